@@ -1,0 +1,44 @@
+"""Generative distributionally robust optimization.
+
+The names in `__all__` are the public API; submodules are internal. They load on first use, so that
+the command line starts without torch.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "errors": ["InputError", "Notice"],
+    "transport.divergence": ["Divergence", "sinkhorn_divergence"],
+    "problems.newsvendor": ["Newsvendor"],
+    "problems.custom": ["Problem"],
+    "problems.feasible": ["Ball", "Box", "Simplex"],
+    "generators.sampler": ["Draws", "TorchGenerator"],
+    "methods.solution": ["Certificate", "Solution", "Status"],
+    "methods.nominal": ["Nominal"],
+    "methods.kl": ["KL"],
+    "methods.w2": ["W2"],
+    "methods.gdro": ["GDRO"],
+    "methods.gas_dro": ["GASDRO"],
+    "methods.sinkhorn_dro": ["SinkhornDRO"],
+    "methods.margin": ["Margin"],
+    "methods.literal": ["Algorithm1"],
+    "methods.families": ["Affine", "Family", "Independent", "LatentShift", "Residual", "Weights"],
+    "solving": ["solve", "stress_test"],
+    "data.scenarios": ["read_scenarios"],
+    "experiments.ordering": ["Orders", "order"],
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'gdro_dist' has no attribute {name!r}")
+    return getattr(import_module(f"gdro_dist.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

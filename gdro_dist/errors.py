@@ -1,0 +1,40 @@
+"""How the package tells a user that something is wrong, or was assumed."""
+
+import difflib
+import numbers
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class RunError(RuntimeError):
+    """Work that failed after it started. The message says what was kept."""
+
+
+class Notice(UserWarning):
+    """A default or a fallback that the user should know about."""
+
+
+def notice(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=2)
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The nearest of `choices` to a misspelt word, or all of them."""
+    options = sorted(choices)
+    nearest = difflib.get_close_matches(word, options, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(options)}."
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+
+
+def require_positive(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
+        raise InputError(f"{name} must be a finite number above 0, got {value!r}.")

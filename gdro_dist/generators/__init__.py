@@ -1,0 +1,1 @@
+"""The sampler interface, the bundled models and their training."""

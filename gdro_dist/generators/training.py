@@ -1,0 +1,97 @@
+"""Training with early stopping, and safetensors checkpoints."""
+
+import copy
+import json
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from gdro_dist.errors import InputError
+from gdro_dist.generators.sampler import TorchGenerator
+from gdro_dist.generators.seeds import global_seed
+
+CHECKPOINT_FORMAT = 1
+Pairs = tuple[Tensor, Tensor]  # contexts [N, ...] and outcomes [N, D]
+
+
+@dataclass(frozen=True)
+class Training:
+    epochs: int
+    patience: int
+    batch_size: int
+    learning_rate: float
+    weight_decay: float
+
+
+class TrainableModel(nn.Module, ABC):
+    @abstractmethod
+    def prepare(self, contexts: Tensor, outcomes: Tensor) -> None:
+        """Fit scalers, on training pairs alone."""
+
+    @abstractmethod
+    def loss(self, contexts: Tensor, outcomes: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def generator(self, contexts: Tensor, outcomes: Tensor) -> TorchGenerator:
+        """The frozen sampler, given the training pairs."""
+
+    def fit(self, train: Pairs, validation: Pairs, settings: Training) -> None:
+        """Adam over shuffled batches, keeping the epoch with the least validation loss."""
+        self.prepare(*train)
+        optimizer = torch.optim.Adam(
+            self.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=True
+        )
+        best, lowest, best_epoch = copy.deepcopy(self.state_dict()), math.inf, 0
+        for epoch in range(settings.epochs):
+            for rows in torch.randperm(len(train[0])).split(settings.batch_size):
+                optimizer.zero_grad()
+                self.loss(train[0][rows], train[1][rows]).backward()
+                optimizer.step()
+            with torch.no_grad(), global_seed(0):  # the same noise each epoch, so that losses compare
+                value = float(self.loss(*validation))
+            if value < lowest:
+                best, lowest, best_epoch = copy.deepcopy(self.state_dict()), value, epoch
+            if epoch - best_epoch >= settings.patience:
+                break
+        if not math.isfinite(lowest):
+            raise InputError(
+                "Training gave no finite loss. Lower generator.learning_rate, and check the data."
+            )
+        self.load_state_dict(best)
+
+
+def to_checkpoint(model: nn.Module, description: dict[str, Any]) -> bytes:
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
+    header = json.dumps({"format_version": CHECKPOINT_FORMAT, **description}, sort_keys=True)
+    return safetensors.torch.save(tensors, {"gdro_dist": header})
+
+
+def read_checkpoint(content: bytes, source: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors and the description that `to_checkpoint` wrote."""
+    try:
+        tensors = safetensors.torch.load(content)
+        header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+        description = json.loads(header["__metadata__"]["gdro_dist"])
+    except (safetensors.SafetensorError, KeyError, ValueError):
+        raise InputError(
+            f"{source} is not a gdro-dist checkpoint, or is damaged. Name a new file to train a model into."
+        ) from None
+    if description["format_version"] > CHECKPOINT_FORMAT:
+        raise InputError(f"{source} was written by a later release of gdro-dist. Upgrade to read it.")
+    return tensors, description
+
+
+def load_weights(model: nn.Module, tensors: dict[str, Tensor], source: str) -> None:
+    try:
+        model.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise InputError(
+            f"{source} does not fit this generator and data ({str(error).splitlines()[1].strip()[:200]}). "
+            "Use the settings that it was trained with, or name a new file."
+        ) from None

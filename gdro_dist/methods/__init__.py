@@ -1,0 +1,1 @@
+"""Decision methods, adversary families and the primal-dual loop."""

@@ -1,0 +1,103 @@
+"""Conditional GAS-DRO: the adversary is held by how well it still reconstructs the training pairs."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from gdro_dist.errors import InputError, require_count
+from gdro_dist.generators.sampler import Draws
+from gdro_dist.methods.adversarial import AdversarialMethod
+from gdro_dist.methods.adversary import Adversary
+from gdro_dist.methods.base import Batch, exactly, make_solution
+from gdro_dist.methods.constraints import Constraint
+from gdro_dist.methods.families import Weights
+from gdro_dist.methods.solution import Solution
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.tensors import as_floats, tiny
+
+
+@dataclass(frozen=True)
+class _Pairs:
+    latents: Tensor  # [N, 1, L]
+    encodings: Tensor  # [N, ...]
+    outcomes: Tensor  # [N, D]
+    weights: Tensor  # [D], of mean 1: each coordinate counts in standardized units
+
+    def error(self, adversary: Adversary, theta: Tensor) -> Tensor:
+        """J(θ) [B], the mean squared reconstruction error with the posterior latents frozen."""
+        generator = adversary.draws.generator
+        assert generator is not None
+        rebuilt = generator.decode_shared(self.latents, self.encodings, adversary.parameters(theta))[:, :, 0]
+        return ((rebuilt - self.outcomes).square() * self.weights).sum(2).mean(1)
+
+
+@dataclass
+class _Reconstruction(Constraint):
+    pairs: _Pairs
+    fitted: Tensor  # [B], J₀
+    bounds_transport: ClassVar[bool] = False
+
+    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        return self.pairs.error(adversary, theta) - self.fitted
+
+
+@dataclass(frozen=True)
+class GASDRO(AdversarialMethod):
+    """The worst decoder weights with J ≤ (1 + radius) · J₀.
+
+    J is the reconstruction loss on the training pairs with the encoder frozen, and J₀ the nominal's.
+    Reading the radius as slack is ours: J ≤ radius · J₀ would exclude the nominal model itself.
+    pairs: how many training pairs, evenly spaced, J averages over. `Solution.divergence` is J / J₀ − 1.
+
+    J says little about a context that is not among the pairs, so the adversary's gain there keeps growing
+    with its steps. The budget is part of the method, and the usual status is `budget_exhausted`.
+    """
+
+    _: KW_ONLY
+    pairs: int = 256
+    budget: Any = 48
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("pairs", self.pairs)
+
+    def check(self, problem: DecisionProblem, draws: Draws) -> None:
+        if draws.generator is None or draws.generator.training_pairs is None:
+            raise InputError(
+                "GAS-DRO needs an explicit decoder and the pairs that it was trained on: a TorchGenerator "
+                "with training_pairs. Use GDRO for a model that only gives samples."
+            )
+
+    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
+        return 4.0
+
+    def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
+        generator = batch.draws.generator
+        assert generator is not None and generator.training_pairs is not None
+        latents, contexts, outcomes = (as_floats(part, "training_pairs") for part in generator.training_pairs)
+        rows = torch.linspace(0, len(outcomes) - 1, min(self.pairs, len(outcomes))).long()
+        variance = outcomes.var(0, correction=0)
+        precision = 1 / (variance + 1e-4 * variance.mean()).clamp(min=tiny(variance) ** 0.5)
+        like = generator.like
+        pairs = _Pairs(
+            latents[rows, None].to(like),
+            generator.encode(contexts[rows]),
+            outcomes[rows].to(like),
+            (precision / precision.mean()).to(like),
+        )
+        adversary = Adversary.build(Weights(), replace(batch.draws, fresh=None), batch.problem)
+        fitted = pairs.error(adversary, adversary.anchor).clamp(min=tiny(like) ** 0.5)
+        ball = _Reconstruction(batch.radius * fitted * (1 - 1e-4), pairs, fitted)
+        found = self.attack(batch, adversary, ball, memory)
+        slack = (found.divergence.value / fitted).clamp(min=0)
+        return make_solution(
+            batch,
+            found.decision,
+            found.scenarios,
+            slack,
+            exactly(slack),
+            status=found.status,
+            steps=found.steps,
+        )

@@ -1,0 +1,1 @@
+"""Decision problems: a loss, a feasible set and an evaluation."""

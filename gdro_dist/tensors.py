@@ -1,0 +1,78 @@
+"""Small tensor helpers shared by every layer."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gdro_dist.errors import InputError
+
+Record = TypeVar("Record")
+
+
+def as_floats(values: Any, name: str) -> Tensor:
+    """`values` as a float32 or float64 tensor. Arrays are copied, as they may be read-only."""
+    if not isinstance(values, Tensor):
+        try:
+            array = np.array(values, order="C")
+            if array.dtype.kind not in "fiub":
+                array = array.astype(np.float64)
+            values = torch.from_numpy(array)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    return values if values.dtype in (torch.float32, torch.float64) else values.float()
+
+
+def per_row(values: Tensor, like: Tensor) -> Tensor:
+    """[B] reshaped to broadcast against `like` [B, ...]."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def choose(mask: Tensor, if_true: Tensor, if_false: Tensor) -> Tensor:
+    """Row b of `if_true` where mask[b], else row b of `if_false`."""
+    return torch.where(per_row(mask, if_true), if_true, if_false)
+
+
+def flat(values: Tensor) -> Tensor:
+    """[B, ...] as [B, K]."""
+    return values.reshape(len(values), -1)
+
+
+def tiny(like: Tensor) -> float:
+    return torch.finfo(like.dtype).tiny
+
+
+def keep_freed_memory() -> None:
+    """Free one large, untouched block. glibc then reuses blocks of that size and stops mapping them anew,
+    which saves a page fault on every temporary tensor.
+    """
+    torch.empty(30 << 20, dtype=torch.uint8)
+
+
+def take_rows(record: Any, index: Any) -> Any:
+    """A copy of a dataclass with every tensor, nested ones too, cut to the contexts `index`."""
+    changes = {}
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if isinstance(value, Tensor):
+            changes[field.name] = value[index]
+        elif hasattr(value, "take"):
+            changes[field.name] = value.take(index)
+    return dataclasses.replace(record, **changes)
+
+
+def join_rows(records: list[Record]) -> Record:
+    """Dataclasses of one type, joined along the context axis."""
+    first: Any = records[0]
+    changes: dict[str, Any] = {}
+    for field in dataclasses.fields(first):
+        values = [getattr(record, field.name) for record in records]
+        if isinstance(values[0], Tensor):
+            changes[field.name] = torch.cat(values)
+        elif isinstance(values[0], tuple):
+            changes[field.name] = tuple(item for value in values for item in value)
+        elif dataclasses.is_dataclass(values[0]):
+            changes[field.name] = join_rows(values)
+    return dataclasses.replace(first, **changes)

@@ -1,0 +1,1 @@
+"""The Sinkhorn divergence: value, gradient and bounds."""
