@@ -1,6 +1,7 @@
 """`solve` and `stress_test`: one process, no Ray."""
 
 import dataclasses
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,7 +31,8 @@ def solve(
 ) -> Solution:
     """The decision of `method` for each context.
 
-    nominal: a TorchGenerator, a sampler(context, n) -> [n, D], or ready scenarios [B, M, D].
+    nominal: a TorchGenerator, a sampler(context, n) -> [n, D], or ready scenarios, as an array [B, M, D]
+        or a table that `read_scenarios` takes.
     contexts: one per row; optional with ready scenarios. Context b's draws depend on (seed, b) alone.
     chunk_size: contexts solved together. The default suits a CPU's cache; raise it on a GPU.
     """
@@ -59,7 +61,7 @@ def make_batch(problem: DecisionProblem, draws: Draws, radius: Tensor, budget: T
     problem.check(draws.scenarios)
     with torch.no_grad():
         return Batch(
-            problem, draws, radius.to(draws.scenarios), problem.best_response(draws.scenarios), budget
+            problem, draws, radius.to(draws.scenarios), problem.local_responses(draws.scenarios), budget
         )
 
 
@@ -104,6 +106,10 @@ def _checked_model(nominal: Any, contexts: Any) -> tuple[Any, int]:
         if not hasattr(contexts, "__len__") or len(contexts) == 0:
             raise InputError("A generator needs contexts, one per row. Without any, pass torch.zeros(1, 1).")
         return nominal, len(contexts)
+    if isinstance(nominal, str | os.PathLike) or hasattr(nominal, "columns"):
+        from gdro_dist.data.scenarios import ScenarioTable, read_scenarios  # pandas is slow to import
+
+        nominal = (nominal if isinstance(nominal, ScenarioTable) else read_scenarios(nominal)).values
     scenarios = as_floats(nominal, "scenarios").detach()
     if scenarios.ndim != 3 or 0 in scenarios.shape:
         raise InputError(

@@ -1,9 +1,13 @@
 import os
+import secrets
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
+
+from gdro_dist.cli import main
+from gdro_dist.engine.session import Session, embedded_environment
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -23,3 +27,34 @@ def shared_data():
             pytest.fail(f"CI needs the real data at {path}")
         pytest.skip("the real data is not beside this checkout")
     return path
+
+
+@pytest.fixture(scope="module")
+def guarded_ray(tmp_path_factory):
+    """The product's own loopback settings, for every Ray that a test starts by other means."""
+    os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # Ray reads it once per process
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in embedded_environment(tmp_path_factory.mktemp("home")).items():
+            patch.setenv(name, value)
+        yield
+
+
+@pytest.fixture(scope="module")
+def local_ray():
+    """One embedded Ray, which the commands of a test module join."""
+    with Session(None, 2) as session:
+        session.connect()
+        yield
+
+
+@pytest.fixture
+def gdro(capsys):
+    """Runs the command in this process, and returns its exit status and output."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        captured = capsys.readouterr()
+        return stop.value.code, captured.out + captured.err
+
+    return run

@@ -28,9 +28,9 @@ class Translation(nn.Module):
         return 20 + 2 * latent + self.shift
 
 
-def generator(outcomes=3):
-    module, rng = Decoder(outcomes), torch.Generator().manual_seed(1)
-    latents, inputs = torch.randn(400, 4, generator=rng), torch.randn(400, 2, generator=rng)
+def generator(outcomes=3, context=2):
+    module, rng = Decoder(outcomes, context=context), torch.Generator().manual_seed(1)
+    latents, inputs = torch.randn(400, 4, generator=rng), torch.randn(400, context, generator=rng)
     with torch.no_grad():
         rebuilt = torch.cat([module(z[None], c) for z, c in zip(latents, inputs)])
     pairs = latents, inputs, rebuilt + torch.randn(400, outcomes, generator=rng)

@@ -1,6 +1,7 @@
 """Nominal models, and the draws that methods work on."""
 
 import copy
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -71,15 +72,13 @@ class TorchGenerator:
 
     def decode_shared(self, latents: Tensor, encodings: Tensor, weights: dict[str, Tensor]) -> Tensor:
         """Outcomes [B, N, M, D] of the same N inputs under each of B sets of weights."""
-        if self._batched.loops:
-            count = len(next(iter(weights.values())))
-            rows = [
-                {name: w[b].expand(len(latents), *w.shape[1:]) for name, w in weights.items()}
-                for b in range(count)
-            ]
-            return torch.stack([self.decode(latents, encodings, row) for row in rows])
-        over_inputs = torch.vmap(self._forward, (None, 0, 0))
-        return torch.vmap(over_inputs, (0, None, None))(weights, latents, encodings)
+        # One call per set: a second vmap would copy the weights for each of the N inputs.
+        outcomes = []
+        for values in zip(*(weight.unbind() for weight in weights.values())):
+            over_inputs = Vectorized(functools.partial(self._forward, dict(zip(weights, values))), "The generator")
+            over_inputs.loops = self._batched.loops
+            outcomes.append(over_inputs(latents, encodings))
+        return torch.stack(outcomes)
 
 
 def _frozen(module: nn.Module) -> nn.Module:

@@ -25,7 +25,7 @@ def stream(seed: int, context_id: int, purpose: Stream) -> np.random.Generator:
 
 def normal_draws(rng: np.random.Generator, count: int, size: int, sampling: str = "random") -> np.ndarray:
     """Standard normal draws [count, size]. A shorter draw from the same stream is a prefix of a longer."""
-    if sampling == "random":
+    if sampling == "random" or size > 21201:  # the most dimensions that Sobol's sequence has
         return rng.standard_normal((count, size))
     from scipy import special, stats
 

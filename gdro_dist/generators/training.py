@@ -4,6 +4,7 @@ import copy
 import json
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from gdro_dist.generators.sampler import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 
 CHECKPOINT_FORMAT = 1
+MAX_CHECKPOINT_BYTES = 1 << 30
 Pairs = tuple[Tensor, Tensor]  # contexts [N, ...] and outcomes [N, D]
 
 
@@ -47,23 +49,32 @@ class TrainableModel(nn.Module, ABC):
         optimizer = torch.optim.Adam(
             self.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=True
         )
-        best, lowest, best_epoch = copy.deepcopy(self.state_dict()), math.inf, 0
-        for epoch in range(settings.epochs):
+
+        def epoch() -> None:
             for rows in torch.randperm(len(train[0])).split(settings.batch_size):
                 optimizer.zero_grad()
                 self.loss(train[0][rows], train[1][rows]).backward()
                 optimizer.step()
-            with torch.no_grad(), global_seed(0):  # the same noise each epoch, so that losses compare
-                value = float(self.loss(*validation))
-            if value < lowest:
-                best, lowest, best_epoch = copy.deepcopy(self.state_dict()), value, epoch
-            if epoch - best_epoch >= settings.patience:
-                break
-        if not math.isfinite(lowest):
-            raise InputError(
-                "Training gave no finite loss. Lower generator.learning_rate, and check the data."
-            )
-        self.load_state_dict(best)
+
+        self.load_state_dict(best_epoch(self, epoch, validation, settings))
+
+
+def best_epoch(
+    model: TrainableModel, epoch: Callable[[], None], validation: Pairs, settings: Training
+) -> dict[str, Tensor]:
+    """Call `epoch` until the model's validation loss stops falling, and return its best weights."""
+    best, lowest, best_at = {}, math.inf, 0
+    for count in range(settings.epochs):
+        epoch()
+        with torch.no_grad(), global_seed(0):  # the same noise each time, so that losses compare
+            value = float(model.loss(*validation))
+        if value < lowest:
+            best, lowest, best_at = copy.deepcopy(model.state_dict()), value, count
+        if count - best_at >= settings.patience:
+            break
+    if not best:
+        raise InputError("Training gave no finite loss. Lower generator.learning_rate, and check the data.")
+    return best
 
 
 def to_checkpoint(model: nn.Module, description: dict[str, Any]) -> bytes:

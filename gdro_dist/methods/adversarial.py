@@ -81,7 +81,7 @@ class AdversarialMethod(RobustMethod):
         harmless = torch.maximum(last[2], rival[2]) < batch.problem.expected_loss(
             decision, batch.draws.scenarios
         )
-        harmless &= closest <= 1e-2 * constraint.limit
+        harmless &= closest <= 0.03 * constraint.limit
         if harmless.any():
             theta = choose(harmless, adversary.anchor, theta)
             scenarios = choose(harmless, adversary.generate(adversary.anchor), scenarios)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count
-from gdro_dist.generators.sampler import Draws
+from gdro_dist.generators.sampler import Draws, TorchGenerator
 from gdro_dist.methods.solution import Certificate, Solution, Status
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.tensors import as_floats, flat, join_rows, take_rows
@@ -24,9 +24,13 @@ class Batch:
     problem: DecisionProblem
     draws: Draws
     radius: Tensor  # [B]
-    nominal: Tensor  # [B, ...], the best decision against the nominal scenarios
+    basins: Tensor  # [B, K, ...], the local optima against the nominal scenarios, best first
     budget: Tensor | None = None  # [B], the most ascent steps, in place of the method's own
     fixed: Tensor | None = None  # [B, ...], a decision to attack and leave unchanged
+
+    @property
+    def nominal(self) -> Tensor:
+        return self.basins[:, 0]
 
     def take(self, index: Any) -> "Batch":
         return take_rows(self, index)
@@ -41,6 +45,7 @@ class Method(ABC):
     samples: int = 128
     sampling: str = "random"
     uses_fresh_draws: ClassVar[bool] = False
+    has_adversary: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_count("samples", self.samples)
@@ -52,24 +57,40 @@ class Method(ABC):
     def radii(self, count: int) -> Tensor:
         return torch.zeros(count)
 
-    def check(self, problem: DecisionProblem, draws: Draws) -> None:  # noqa: B027
-        """Raise InputError if this method cannot work on this problem and kind of nominal model."""
+    def check_model(self, generator: TorchGenerator | None) -> None:  # noqa: B027
+        """Raise InputError if this method cannot work on this generator; None is a model that only samples."""
 
     @abstractmethod
     def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
         """Solve a batch whose radii are all positive. `memory` carries warm starts to the next radius."""
 
+    def _solve_each_basin(self, batch: Batch, memory: dict[str, Any]) -> Solution:
+        """The robust optimum need not lie in the nominal one's basin, so solve from each and keep the best."""
+        count, basins = batch.basins.shape[:2]
+        if basins == 1 or batch.fixed is not None or not self.has_adversary:
+            return self._solve(batch, memory)
+        rows = torch.arange(count, device=batch.basins.device)
+        spread = dataclasses.replace(
+            batch.take(rows.repeat_interleave(basins)), basins=batch.basins.flatten(0, 1)[:, None]
+        )
+        found = self._solve(spread, memory)
+        return reorder(
+            found,
+            rows * basins + found.worst_case_loss.nan_to_num(nan=math.inf).view(count, basins).argmin(1),
+        )
+
     def solve_batch(self, batch: Batch, memory: dict[str, Any] | None = None) -> Solution:
         """Radius 0 is the nominal problem, whatever the method."""
-        self.check(batch.problem, batch.draws)
+        self.check_model(batch.draws.generator)
         robust = batch.radius > 0
         with torch.no_grad():
             if robust.all():
-                return self._solve(batch, {} if memory is None else memory)
+                return self._solve_each_basin(batch, {} if memory is None else memory)
             if not robust.any():
                 return nominal_solution(batch)
-            parts = [self._solve(batch.take(robust), {}), nominal_solution(batch.take(~robust))]
-        return reorder(join_rows(parts), torch.cat([robust.nonzero(), (~robust).nonzero()])[:, 0].argsort())
+            return merge(
+                robust, self._solve_each_basin(batch.take(robust), {}), nominal_solution(batch.take(~robust))
+            )
 
 
 @dataclass(frozen=True)
@@ -108,6 +129,13 @@ def reorder(solution: Solution, order: Tensor) -> Solution:
         take_rows(solution, order),
         status=tuple(solution.status[row] for row in order.tolist()),
         certificate=take_rows(solution.certificate, order),
+    )
+
+
+def merge(mask: Tensor, where_true: Solution, where_false: Solution) -> Solution:
+    """The solutions of batch.take(mask) and batch.take(~mask), back in the batch's order."""
+    return reorder(
+        join_rows([where_true, where_false]), torch.cat([mask.nonzero(), (~mask).nonzero()])[:, 0].argsort()
     )
 
 

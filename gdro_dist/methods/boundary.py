@@ -30,6 +30,10 @@ def step_for_distance(adversary: Adversary, theta: Tensor, direction: Tensor, di
     return torch.where(settled, step, 1e-3)
 
 
+def starts_at_nominal(adversary: Adversary) -> Tensor:
+    return (adversary.generate(adversary.anchor) == adversary.draws.scenarios).flatten(1).all(1)
+
+
 def fit_to_nominal(adversary: Adversary, constraint: Constraint) -> tuple[Adversary, Tensor]:
     """The adversary anchored as close to the nominal cloud as descent gets it, and its measure there [B]."""
 
@@ -38,7 +42,7 @@ def fit_to_nominal(adversary: Adversary, constraint: Constraint) -> tuple[Advers
 
     theta = best = adversary.anchor
     lowest = measure(theta)
-    needed = ~(lowest <= 1e-2 * constraint.limit)
+    needed = ~(lowest <= 1e-2 * constraint.limit) & ~starts_at_nominal(adversary)
     if not needed.any():
         return adversary, lowest
     mean, power, rate = torch.zeros_like(theta), torch.zeros_like(theta), None

@@ -14,7 +14,7 @@ from gdro_dist.transport.assignment import best_pairing, paired_cost, squared_di
 from gdro_dist.transport.divergence import Divergence, batch_divergence, entropic_divergence
 from gdro_dist.transport.entropic import Transport, self_transport
 
-# ε log M may take this share of the radius before Sinkhorn's own iterations pay for themselves.
+# A pairing's slack may take this share of the radius before Sinkhorn's own iterations pay for themselves.
 PAIRING_SLACK = 0.02
 
 
@@ -63,6 +63,30 @@ class PairedBall(Constraint):
         return Divergence(value, lower, upper, value.isfinite())
 
 
+def crowding(cloud: Tensor, epsilon: Tensor) -> Tensor:
+    """A bound [B] on ε log M − OT_ε(cloud, cloud), from the dual. It is 0 when no two points are within √ε."""
+    points, scale = cloud.detach().double(), epsilon[:, None, None]
+    kernel = squared_distances(points, points).div_(-scale).clamp_(-50, 0).exp_()
+    return epsilon * kernel.sum(2).clamp(min=1).log().mean(1) * (1 + 1e-6)
+
+
+@dataclass
+class SeparatedBall(PairedBall):
+    """S_ε ≤ the paired cost + half of each cloud's crowding: tight for well separated points, whatever ε log M is."""
+
+    nominal_crowding: Tensor
+
+    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        extra = (crowding(outputs, self.epsilon) + self.nominal_crowding) / 2
+        return paired_cost(outputs, self.partners) + extra.to(outputs)
+
+    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+        loose = super().certify(adversary, theta, outputs)
+        return replace(
+            loose, upper=torch.minimum(loose.upper, self.measure(adversary, theta, outputs) * (1 + 5e-6))
+        )
+
+
 @dataclass
 class EntropicBall(Constraint):
     """Warm-started Sinkhorn, for an ε that is not small beside the radius."""
@@ -95,6 +119,9 @@ def sinkhorn_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constrain
     slack = (epsilon * math.log(nominal.shape[1])).to(radius)
     if (slack <= PAIRING_SLACK * radius).all():
         return PairedBall((radius - slack) * (1 - 2e-5), nominal, epsilon)
+    crowded = crowding(nominal, epsilon)
+    if (crowded <= PAIRING_SLACK * radius).all():
+        return SeparatedBall(radius * (1 - 2e-5), nominal, epsilon, crowded)
     terms = [
         self_transport(squared_distances(y, y), eps) for y, eps in zip(nominal.double(), epsilon.tolist())
     ]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count
-from gdro_dist.generators.sampler import Draws
+from gdro_dist.generators.sampler import TorchGenerator
 from gdro_dist.methods.adversarial import AdversarialMethod
 from gdro_dist.methods.adversary import Adversary
 from gdro_dist.methods.base import Batch, exactly, make_solution
@@ -63,8 +63,8 @@ class GASDRO(AdversarialMethod):
         super().__post_init__()
         require_count("pairs", self.pairs)
 
-    def check(self, problem: DecisionProblem, draws: Draws) -> None:
-        if draws.generator is None or draws.generator.training_pairs is None:
+    def check_model(self, generator: TorchGenerator | None) -> None:
+        if generator is None or generator.training_pairs is None:
             raise InputError(
                 "GAS-DRO needs an explicit decoder and the pairs that it was trained on: a TorchGenerator "
                 "with training_pairs. Use GDRO for a model that only gives samples."

@@ -43,12 +43,6 @@ class GDRO(AdversarialMethod):
         if not (self.family is None or isinstance(self.family, Family)):
             raise InputError(f"family must be a Family, such as gd.Affine(); got {self.family!r}.")
 
-    def check(self, problem: DecisionProblem, draws: Draws) -> None:
-        if self.enforce_fresh and draws.fresh is None:
-            raise InputError("enforce_fresh needs new draws, and ready scenarios have none. Pass a sampler.")
-        if self.family is not None:
-            self.family.initial(self.family.prepare(draws.take(slice(1))))
-
     def _epsilon(self, batch: Batch) -> Tensor:
         nominal = batch.draws.scenarios
         if self.epsilon is not None:
@@ -60,7 +54,11 @@ class GDRO(AdversarialMethod):
         draws, epsilon = batch.draws, self._epsilon(batch)
         adversary = Adversary.build(self.family or default_family(draws), draws, batch.problem)
         ball = sinkhorn_ball(draws.scenarios, batch.radius, epsilon)
-        if self.enforce_fresh and draws.fresh is not None:
+        if self.enforce_fresh:
+            if draws.fresh is None:
+                raise InputError(
+                    "enforce_fresh needs new draws, and ready scenarios have none. Pass a sampler."
+                )
             ball = AlsoOnFreshDraws(
                 ball.limit, ball, sinkhorn_ball(draws.fresh.scenarios, batch.radius, epsilon)
             )

@@ -1,7 +1,7 @@
 """The baseline that a practitioner tries first."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from gdro_dist.methods.base import Batch, RobustMethod, nominal_solution
 from gdro_dist.methods.solution import Solution
@@ -15,6 +15,8 @@ class Margin(RobustMethod):
     For the newsvendor that is standard deviations added to the order, and for navigation metres added
     to the safety radius. There is no adversary: the worst case reported is the nominal one.
     """
+
+    has_adversary: ClassVar[bool] = False
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         return problem.largest_margin((error / max(variance, 1e-6 * error, 1e-300)) ** 0.5)

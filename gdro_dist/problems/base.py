@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError
 from gdro_dist.problems.descent import minimize
-from gdro_dist.tensors import choose, flat, per_row, tiny
+from gdro_dist.tensors import flat, per_row, tiny
 
 
 @dataclass(frozen=True)
@@ -73,15 +73,19 @@ class DecisionProblem(ABC):
         self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None
     ) -> Tensor:
         """argmin_w Σ_i weights_i f(w, y_i), for weights [B, M] that sum to 1 (uniform unless given)."""
-        scale = self.decision_scale(outcomes)
-        found = [
-            minimize(lambda w: self.expected_loss(w, outcomes, weights), first, self, scale)
-            for first in (self.starts(outcomes) if start is None else [start])
-        ]
-        best, lowest = found[0]
-        for decision, value in found[1:]:
-            best, lowest = choose(value < lowest, decision, best), torch.minimum(value, lowest)
-        return best
+        if start is None:
+            return self.local_responses(outcomes, weights)[:, 0]
+        return minimize(
+            lambda w: self.expected_loss(w, outcomes, weights), start, self, self.decision_scale(outcomes)
+        )[0]
+
+    def local_responses(self, outcomes: Tensor, weights: Tensor | None = None) -> Tensor:
+        """The best response from each start, as [B, starts, ...], with the best first."""
+        found = [self.best_response(outcomes, weights, start) for start in self.starts(outcomes)]
+        order = torch.stack([self.expected_loss(w, outcomes, weights) for w in found], 1).argsort(
+            dim=1, stable=True
+        )
+        return torch.stack(found, 1)[torch.arange(len(order))[:, None], order]
 
     def floor(self, nominal: Tensor) -> Tensor | None:
         """The least outcome [B, 1, D] open to an adversary; −∞ where the nominal model itself goes lower."""

@@ -71,6 +71,9 @@ class Newsvendor(DecisionProblem):
     def starts(self, outcomes: Tensor) -> list[Tensor]:
         return [self.best_response(outcomes)]
 
+    def local_responses(self, outcomes: Tensor, weights: Tensor | None = None) -> Tensor:
+        return self.best_response(outcomes, weights)[:, None]
+
     def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
         if radius is not None:
             return (radius / outcomes.shape[-1]).sqrt()[:, None]

@@ -29,7 +29,7 @@ def test_radius_zero_is_nominal_context_by_context(method):
     assert not torch.equal(mixed.decision[2], nominal.decision[2])
 
 
-@given(st.floats(-2, 2), st.sampled_from(FAMILIES), st.integers(2, 40), st.floats(-4, -2))
+@given(st.floats(-2, 2), st.sampled_from(FAMILIES), st.integers(2, 40), st.floats(-4, -1))
 def test_feasible_and_within_the_lipschitz_bound(log_radius, family, samples, log_share):
     radius = 10**log_radius
     epsilon = radius * 10**log_share
@@ -41,6 +41,13 @@ def test_feasible_and_within_the_lipschitz_bound(log_radius, family, samples, lo
     assert ((found.worst_case_loss - found.nominal_loss).abs() <= bound).all()
     assert (found.certificate.lower_bound <= found.worst_case_loss * (1 + 1e-5)).all()
     assert (found.worst_case_loss <= found.certificate.upper_bound * (1 + 1e-5)).all()
+
+
+def test_separated_points_get_the_whole_radius_though_epsilon_log_m_exceeds_it():
+    found = gd.solve(PROBLEM, models.scenarios(), method=gd.GDRO(0.02, epsilon=0.005))
+    checked = gd.sinkhorn_divergence(found.scenarios, found.nominal_scenarios, 0.005, tolerance=0)
+    assert ((checked.lower > 0.019) & (checked.lower <= found.certificate.divergence_upper)).all()
+    assert (found.certificate.divergence_upper <= 0.02).all()
 
 
 def test_a_large_epsilon_uses_the_whole_sinkhorn_ball():

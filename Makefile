@@ -1,0 +1,25 @@
+PYTHON ?= python3
+# A wrapper that cuts Ray off from the network, used where there is one beside the checkout.
+SANDBOX ?= $(wildcard ../shared/bin/loopback-only)
+
+.PHONY: install demo test lint
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet -c constraints.txt torch
+	.venv/bin/pip install --quiet -c constraints.txt -e '.[dev]'
+	touch $@
+
+demo: install
+	$(SANDBOX) .venv/bin/gdro run demo
+
+test: install
+	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist worksteal -rs --durations 8
+
+lint: install
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports

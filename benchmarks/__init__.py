@@ -1,0 +1,1 @@
+"""Speed and quality beside a peer in the same run. Each module has a main(arguments)."""

@@ -1,0 +1,54 @@
+"""What the benchmarks share."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from gdro_dist.engine import checkpoints
+from gdro_dist.engine.store import Store
+from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.experiments.loading import load_config
+
+Result = TypeVar("Result")
+_MEASURED = """
+import atexit, resource, sys
+atexit.register(lambda: print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+from gdro_dist.cli import main
+main(sys.argv[1:])
+"""
+
+
+def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    started = time.perf_counter()
+    return work(), time.perf_counter() - started
+
+
+def show(rows: list[dict[str, Any]]) -> None:
+    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format), flush=True)
+
+
+def trained(name: str, *overrides: str) -> Experiment:
+    """A bundled experiment, with its generator from the cache or trained in this process."""
+    experiment = Experiment.load(load_config(name, overrides))
+    assert experiment.recipe is not None
+    with tempfile.TemporaryDirectory() as scratch:
+        key, store = experiment.recipe.key(), Store.at(scratch)
+        content, source = checkpoints.find(experiment, store, key) or (experiment.recipe.fit(), name)
+        checkpoints.keep(experiment, store, content, key)
+    experiment.model = experiment.recipe.restore(content, source)
+    return experiment
+
+
+def command(*arguments: str) -> tuple[float, float]:
+    """Seconds, and the driver's peak megabytes on Linux, of one `gdro` command."""
+    done, seconds = timed(
+        lambda: subprocess.run([sys.executable, "-c", _MEASURED, *arguments], capture_output=True, text=True)
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return seconds, int(done.stdout.split()[-1]) / 1024

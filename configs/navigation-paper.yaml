@@ -1,0 +1,45 @@
+# The paper's navigation settings, to the letter. GDRO's radii are the paper's 0.5 and 3 in our units.
+# With GeomLoss and up to 20,000 ascent steps a task, the whole run takes hours.
+name: navigation-paper
+data: {kind: navigation, split: zara1, queries: 4, test_contexts: 200}
+generator: {kind: socialgan}
+problem: {kind: navigation, steps: 600}
+risk: {score: collision_probability, samples: 64, anchors: [0.05, 0.5]}
+methods:
+  nominal: {samples: 64}
+  kl: {radius: {low: 0.1, high: 0.7}, samples: 64}
+  w2:
+    radius: {low: 0.5, high: 3}
+    samples: 8
+    schedule: &free_points
+      outer_steps: 180
+      dual_steps: 15
+      ascent_steps: 1
+      decision_steps: 5
+      ascent_rate: 0.015
+      dual_rate: 2
+      decision_rate: 0.035
+      multiplier: 5
+      loss_scale: 25
+      clip: 1
+      optimizer: adam
+  w2_matched: {method: w2, radius_of: gdro, samples: 8, schedule: *free_points}
+  margin: {radius: 0.25, samples: 64}
+  gdro:
+    radius: {low: 1, high: 6}
+    samples: 8
+    epsilon: 0.005
+    # Our divergence is twice GeomLoss's, so the same steps need half the multiplier and a quarter of its rate.
+    schedule:
+      outer_steps: 150
+      dual_steps: 3
+      ascent_steps: 5
+      decision_steps: 5
+      ascent_rate: 1.0e-6
+      dual_rate: 2.5
+      decision_rate: 0.035
+      multiplier: 2.5
+      loss_scale: 25
+      clip: 1
+      optimizer: adam
+    high_risk_schedule: {outer_steps: 500, dual_steps: 5, ascent_steps: 8}

@@ -1,0 +1,20 @@
+# Robot navigation with the best settings found on zara1's validation scenes (docs/navigation.md).
+name: navigation
+data: {kind: navigation, split: zara1, queries: 4, validation_contexts: 200, test_contexts: 200}
+generator: {kind: socialgan}
+problem: {kind: navigation, steps: 150, detours: true, must_arrive: true}
+risk: {score: collision_probability, samples: 32, anchors: [0.05, 0.5]}
+methods:
+  nominal: {samples: 32}
+  kl: {radius: {low: 0.1, high: 0.7}, samples: 32}
+  w2: {radius: 0.05, samples: 32, budget: 120}
+  w2_matched: {method: w2, radius_of: gdro, samples: 32, budget: 120}
+  margin: {radius: 0.25, samples: 32}
+  gdro:
+    radius: {low: 6, high: 12}
+    budget: {low: 160, high: 320}
+    samples: 32
+    tolerance: 0.005
+    family: {kind: drift, steps: 12}
+tune: {path_points: 5}
+ray: {chunk_size: 32}

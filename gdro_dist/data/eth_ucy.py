@@ -1,0 +1,79 @@
+"""ETH/UCY pedestrian tracks, in the layout that SocialGAN uses: <split>/<train|val|test>/*.txt."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from gdro_dist.data.text import checked_file, read_text
+from gdro_dist.errors import InputError, notice, suggestion
+
+WINDOW = 20
+WHERE_TO_GET = (
+    "The ETH/UCY splits come from github.com/agrimgupta92/sgan (scripts/download_data.sh); "
+    "set data.path to the folder that holds eth, hotel, univ, zara1 and zara2."
+)
+_MAX_BYTES = 50 << 20
+
+
+def split_files(root: str | Path, split: str, part: str) -> list[Path]:
+    root = Path(root).expanduser()
+    splits = [folder.parent.name for folder in root.glob("*/test")]
+    if not splits:
+        raise InputError(f"There are no pedestrian splits in {root}. {WHERE_TO_GET}")
+    if split not in splits:
+        raise InputError(f"There is no split '{split}' in {root}. {suggestion(split, splits)}")
+    files = sorted(
+        path for path in (root / split / part).glob("*.[tT][xX][tT]") if not path.name.startswith(".")
+    )
+    if not files:
+        raise InputError(f"There are no .txt files in {root / split / part}. {WHERE_TO_GET}")
+    return files
+
+
+def _rows(path: Path) -> np.ndarray:
+    rows: list[list[float]] = []
+    for number, line in enumerate(read_text(checked_file(path, _MAX_BYTES)).split("\n"), 1):
+        cells = line.replace(",", ".").split()
+        is_heading = not rows and not any(cell[-1].isdigit() for cell in cells)
+        if not cells or is_heading or cells[0].startswith("#"):
+            continue
+        try:
+            rows.append([float(cell) for cell in cells])
+            if len(cells) != 4 or not math.isfinite(sum(rows[-1])):
+                raise ValueError
+        except ValueError:
+            raise InputError(
+                f"{path}, line {number}: expected four numbers (frame, pedestrian, x, y) between tabs or "
+                f"spaces, got {line[:60]!r}."
+            ) from None
+    return np.array(rows).reshape(-1, 4)
+
+
+def read_windows(path: Path) -> list[np.ndarray]:
+    """Each run of 20 recorded frames with at least two people present throughout, as tracks [N, 20, 2]."""
+    rows = _rows(path)
+    frames, frame_of = np.unique(rows[:, 0], return_inverse=True)
+    people, person_of = np.unique(rows[:, 1], return_inverse=True)
+    members: dict[int, list[np.ndarray]] = {}
+    holed = []
+    for person, own in enumerate(
+        np.split(np.lexsort((frame_of, person_of)), np.bincount(person_of).cumsum()[:-1])
+    ):
+        steps = np.diff(frame_of[own])
+        if (steps == 0).any():
+            frame = frames[frame_of[own][steps.argmin()]]
+            raise InputError(
+                f"{path}: pedestrian {people[person]:g} appears twice in frame {frame:g}. Keep one row."
+            )
+        if (steps > 1).any():
+            holed.append(f"{people[person]:g}")
+        track = rows[own, 2:].round(4).astype(np.float32)
+        for first in range(len(own) - WINDOW + 1):
+            if (steps[first : first + WINDOW - 1] == 1).all():
+                members.setdefault(frame_of[own[first]], []).append(track[first : first + WINDOW])
+    if holed:
+        notice(
+            f"{path.name}: tracks with a hole were dropped from the windows that span it: {', '.join(holed[:10])}."
+        )
+    return [np.stack(tracks) for _, tracks in sorted(members.items()) if len(tracks) > 1]

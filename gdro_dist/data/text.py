@@ -1,0 +1,60 @@
+"""Opening a user's file: its size, and its text whatever the encoding."""
+
+import codecs
+from pathlib import Path
+
+from gdro_dist.errors import InputError, notice
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def checked_file(path: str | Path, limit: int, remedy: str = "Check the path.") -> Path:
+    """`path`, if it is a file of at most `limit` bytes."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(
+            f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}. {remedy}"
+        )
+    size = path.stat().st_size
+    if size > limit:
+        raise InputError(
+            f"{path} is {size >> 20} MB, and the limit is {limit >> 20} MB. Split it or cut it down."
+        )
+    return path
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text, with plain newlines. Without a mark or an `encoding` it is UTF-8, or else Windows-1252."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    head = content[:2000]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"'{encoding}' is not a known encoding. Try utf-8, cp1252, cp1251 or cp932."
+        ) from None
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise InputError(
+                f"{path} is not valid {encoding} at byte {error.start}. Save it as UTF-8."
+            ) from None
+        notice(
+            f"{path.name} is not UTF-8, so it was read as Windows-1252. If names look wrong, set the encoding."
+        )
+        text = content.decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text[:2000]:
+        raise InputError(f"{path} is not a text file. Save it as CSV or plain text.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

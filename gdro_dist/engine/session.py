@@ -1,0 +1,106 @@
+"""Joining a Ray cluster, or starting a private one that stays on loopback.
+
+Ray reads its settings when it is imported, so this module imports it late.
+"""
+
+import contextlib
+import logging
+import os
+import secrets
+import site
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from gdro_dist.errors import InputError, notice
+
+USER_HOME = "GDRO_USER_HOME"
+
+
+def embedded_environment(home: Path) -> dict[str, str]:
+    """The settings under which a Ray head listens and connects on loopback alone.
+
+    A head asks cloud metadata addresses which cloud it is on, even with usage statistics off, unless
+    ray_bootstrap_config.yaml is in its HOME. So it gets a HOME of its own, and the user's stays untouched.
+    """
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return {
+        "HOME": str(home),
+        USER_HOME: str(Path.home()),
+        "PYTHONUSERBASE": os.environ.get("PYTHONUSERBASE") or site.getuserbase(),
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),
+    }
+
+
+def in_ray_job() -> bool:
+    return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+
+
+class Session:
+    """Connects on first need, so that a run with nothing left to do starts no Ray."""
+
+    def __init__(self, address: str | None, num_cpus: int | None) -> None:
+        self.address = address or os.environ.get("RAY_ADDRESS") or ("auto" if in_ray_job() else None)
+        self.num_cpus = num_cpus
+        self._exit = contextlib.ExitStack()
+
+    def __enter__(self) -> "Session":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._exit.close()
+
+    def connect(self) -> None:
+        if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
+            self._exit.enter_context(self._embedded() if self.address in (None, "local") else self._joined())
+        import ray.cloudpickle
+
+        from gdro_dist.experiments.imports import local_modules
+
+        for module in local_modules():
+            ray.cloudpickle.register_pickle_by_value(module)
+
+    @contextlib.contextmanager
+    def _joined(self) -> Iterator[None]:
+        import ray
+
+        if str(self.address).startswith(("http", "ray://")):
+            raise InputError(
+                f"{self.address} is not a cluster's own address. On a node of the cluster use --address auto or "
+                "HOST:6379; from elsewhere use `ray job submit`."
+            )
+        if self.num_cpus is not None:
+            notice("ray.num_cpus sizes the embedded Ray only, and is ignored on an existing cluster.")
+        try:
+            ray.init(self.address, logging_level=logging.ERROR)
+        except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
+            raise InputError(
+                f"Cannot join Ray at {self.address}: {error} Check the address and the token."
+            ) from None
+        try:
+            yield
+        finally:
+            ray.shutdown()
+
+    @contextlib.contextmanager
+    def _embedded(self) -> Iterator[None]:
+        with tempfile.TemporaryDirectory(prefix="gdro-ray-") as home:
+            settings = embedded_environment(Path(home))
+            os.environ.update(settings)
+            try:
+                import ray
+                from ray._private import ray_constants
+
+                ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller imported Ray before we could
+                ray.init(
+                    "local", num_cpus=self.num_cpus, include_dashboard=False, logging_level=logging.ERROR
+                )
+            finally:
+                os.environ["HOME"] = settings[USER_HOME]
+            try:
+                yield
+            finally:
+                ray.shutdown()

@@ -1,0 +1,182 @@
+"""What a worker needs to turn a chunk of contexts into rows of results."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import torch
+from torch import Tensor
+
+from gdro_dist.data.synthetic import Simulator
+from gdro_dist.errors import InputError
+from gdro_dist.experiments.config import Config
+from gdro_dist.experiments.methods import Oracle
+from gdro_dist.experiments.risk import Score
+from gdro_dist.experiments.rows import result_rows
+from gdro_dist.experiments.rules import Budget, Rule, riskiness
+from gdro_dist.experiments.splits import Chunk
+from gdro_dist.generators.sampler import Draws, draw, from_scenarios
+from gdro_dist.generators.seeds import Stream, stream
+from gdro_dist.methods.base import Batch, Method, merge
+from gdro_dist.methods.solution import Solution
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solving import make_batch
+
+Sampling = tuple[int, str]  # how many samples, and of which kind
+
+
+@dataclass(frozen=True)
+class Order:
+    """What a generator is asked for: each sampling, and whether it needs fresh draws too."""
+
+    seed: int
+    samplings: dict[Sampling, bool]
+
+    def fill(self, model: Any, contexts: Tensor, ids: list[int]) -> dict[Sampling, Draws]:
+        if model is None:
+            if contexts.ndim != 3:
+                raise InputError(
+                    f"Ready scenarios must be [contexts, samples, D], got {list(contexts.shape)}."
+                )
+            return dict.fromkeys(self.samplings, from_scenarios(contexts, ids, self.seed))
+        return {
+            key: draw(model, contexts, ids, self.seed, *key, fresh) for key, fresh in self.samplings.items()
+        }
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Config
+    problem: DecisionProblem
+    methods: dict[str, tuple[Method, Method]]  # each label's method at low risk and at high risk
+    score: Score
+    simulator: Simulator | None
+    anchors: tuple[float, float] | None = None
+    paths: dict[str, list[float]] = field(
+        default_factory=dict
+    )  # radii to solve in turn, in place of the rule
+    examples: frozenset[int] = frozenset()  # contexts whose scenarios are kept for the report
+    decisions_only: bool = False
+
+    def _is_adaptive(self, label: str) -> bool:
+        entry = self.config.methods[label]
+        return (
+            isinstance(self.config.radius_of(label), Rule)
+            or isinstance(entry.budget, Budget)
+            or bool(entry.high_risk_schedule)
+        )
+
+    def _own_anchors(self, label: str) -> tuple[float, float] | None:
+        rule = self.config.radius_of(label)
+        return rule.anchors if isinstance(rule, Rule) else None
+
+    def lacks_anchors(self) -> bool:
+        return self.anchors is None and any(
+            self._is_adaptive(name) and not self._own_anchors(name) for name in self.methods
+        )
+
+    def risk_sampling(self) -> Sampling | None:
+        needed = (self.paths and self.config.tune.adaptive) or any(map(self._is_adaptive, self.methods))
+        return (self.config.risk.samples, "random") if needed else None
+
+    def order(self) -> Order:
+        samplings = {risk: False} if (risk := self.risk_sampling()) else {}
+        for method, _ in self.methods.values():
+            fresh = method.uses_fresh_draws and (
+                not self.decisions_only or getattr(method, "enforce_fresh", False)
+            )
+            if not isinstance(method, Oracle):
+                key = method.samples, method.sampling
+                samplings[key] = samplings.get(key, False) or fresh
+        return Order(self.config.seed, samplings)
+
+    def risk(self, batch: Batch) -> np.ndarray:
+        with torch.no_grad():
+            scores = self.score(batch.problem, batch.draws.contexts, batch.draws.scenarios, batch.nominal)  # type: ignore[arg-type]
+        scores = torch.as_tensor(scores).double().cpu()
+        if scores.shape != batch.radius.shape or not scores.isfinite().all():
+            raise InputError(
+                f"risk.score must give one finite number per context, got shape {list(scores.shape)}."
+            )
+        return scores.numpy()
+
+    def solve(self, chunk: Chunk, draws: dict[Sampling, Draws]) -> pa.Table:
+        zero = torch.zeros(len(chunk.ids))
+        batches = {key: make_batch(self.problem, each, zero) for key, each in draws.items()}
+        risk_key = self.risk_sampling()
+        scores = self.risk(batches[risk_key]) if risk_key else np.full(len(zero), math.nan)
+        solved = []
+        for label, (method, _) in self.methods.items():
+            is_oracle = isinstance(method, Oracle)
+            batch = (
+                self._oracle(chunk, method.samples) if is_oracle else batches[method.samples, method.sampling]
+            )
+            memory: dict[str, Any] = {"decisions_only": self.decisions_only}
+            for radius in self.paths.get(label, [self.config.radius_of(label)]):
+                solved.append((label, *self._solve_one(label, batch, radius, scores, memory)))
+        return self._rows(chunk, solved, scores)
+
+    def _solve_one(
+        self, label: str, batch: Batch, radius: float | Rule, scores: np.ndarray, memory: dict[str, Any]
+    ) -> tuple[np.ndarray, Solution]:
+        anchors, budget = self._own_anchors(label) or self.anchors, self.config.methods[label].budget
+        risk = riskiness(scores, anchors) if anchors and self._is_adaptive(label) else np.zeros(len(scores))
+        radii = radius.at(risk) if isinstance(radius, Rule) else np.full(len(scores), radius)
+        budgets = torch.from_numpy(budget.at(risk)).to(batch.radius) if isinstance(budget, Budget) else None
+        batch = dataclasses.replace(batch, radius=torch.from_numpy(radii).to(batch.radius), budget=budgets)
+        calm, risky = self.methods[label]
+        high = torch.from_numpy(risk >= 0.5).to(batch.radius.device)
+        if not self.config.methods[label].high_risk_schedule or not high.any():
+            return radii, calm.solve_batch(batch, memory)
+        if high.all():
+            return radii, risky.solve_batch(batch, memory)
+        return radii, merge(high, risky.solve_batch(batch.take(high)), calm.solve_batch(batch.take(~high)))
+
+    def _simulate(self, chunk: Chunk, count: int, purpose: Stream) -> Tensor:
+        assert self.simulator is not None
+        rows = zip(chunk.contexts.numpy(), (stream(self.config.seed, each, purpose) for each in chunk.ids))
+        return torch.from_numpy(
+            np.concatenate([self.simulator.sample(x[None], count, rng) for x, rng in rows])
+        )
+
+    def _oracle(self, chunk: Chunk, samples: int) -> Batch:
+        draws = from_scenarios(
+            self._simulate(chunk, samples, Stream.ORACLE), chunk.ids, self.config.seed, chunk.contexts
+        )
+        return make_batch(self.problem, draws, torch.zeros(len(chunk.ids)))
+
+    def _rows(
+        self, chunk: Chunk, solved: list[tuple[str, np.ndarray, Solution]], scores: np.ndarray
+    ) -> pa.Table:
+        """Outcomes enter here, after every decision is made."""
+        problem, truth, best = self.problem.bind(chunk.contexts), None, None
+        if chunk.outcomes is not None:
+            truth = chunk.outcomes[:, None]
+        elif self.simulator is not None:
+            truth = self._simulate(chunk, self.config.data.truth_draws, Stream.TRUTH)  # type: ignore[union-attr]
+            oracles = [
+                solution for label, _, solution in solved if isinstance(self.methods[label][0], Oracle)
+            ]
+            decision = oracles[0].decision if oracles else self._oracle(chunk, 4 * truth.shape[1]).nominal
+            best = problem.loss(decision, truth)
+        tables = []
+        for label, radii, solution in solved:
+            outcomes = solution.nominal_scenarios.cpu() if truth is None else truth
+            if outcomes.shape[2] != solution.scenarios.shape[2]:
+                raise InputError(
+                    f"The generator gives {solution.scenarios.shape[2]} values per scenario, but an outcome in "
+                    f"the data has {outcomes.shape[2]}. Make them agree."
+                )
+            metrics = problem.evaluate(solution.decision.cpu().to(outcomes.dtype), outcomes)
+            if best is not None:
+                metrics["regret"] = metrics["cost"] - best
+            wanted = [self.config.save_scenarios or each in self.examples for each in chunk.ids]
+            kept = [
+                keep and not self.decisions_only and not isinstance(self.methods[label][0], Oracle)
+                for keep in wanted
+            ]
+            tables.append(result_rows(chunk, label, radii, scores, solution, metrics, kept))
+        return pa.concat_tables(tables)

@@ -1,0 +1,97 @@
+"""Risk scores: (problem, contexts, nominal scenarios [B, M, D], nominal decision) -> [B].
+
+A score never sees the outcome of the context that it scores. A user's own has the same signature, and is named by import path.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gdro_dist.errors import InputError, suggestion
+from gdro_dist.experiments import imports
+from gdro_dist.experiments.config import Config
+from gdro_dist.experiments.splits import Chunk
+from gdro_dist.generators.sampler import Draws
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.tensors import flat
+
+_LARGEST_CONTEXT = 64
+Score = Callable[[DecisionProblem, Tensor, Tensor, Tensor], Tensor]
+
+
+def nominal_cost(problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor) -> Tensor:
+    return problem.expected_loss(decision, scenarios)
+
+
+def spread(problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor) -> Tensor:
+    return scenarios.var(1, correction=0).sum(1).sqrt()
+
+
+def window_cost(problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor) -> Tensor:
+    """The nominal order, costed against each day of the context's window."""
+    return problem.expected_loss(decision, contexts[..., : scenarios.shape[2]].to(scenarios))
+
+
+def collision_probability(
+    problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor
+) -> Tensor:
+    return problem.evaluate(decision, scenarios)["collisions"].mean(1)
+
+
+@dataclass(frozen=True)
+class Undercoverage:
+    """Predicts by how many of its own standard deviations the generator falls short of the outcome.
+
+    A ridge regression, fitted on training outcomes, on the cloud's level and spread and on the context
+    itself where that is small.
+    """
+
+    center: Tensor | None = None
+    coefficients: Tensor | None = None
+
+    @staticmethod
+    def _features(contexts: Tensor | None, scenarios: Tensor) -> Tensor:
+        features = torch.stack([scenarios.mean((1, 2)), scenarios.std(1, correction=0).mean(1)], 1)
+        if contexts is not None and contexts[0].numel() <= _LARGEST_CONTEXT:
+            features = torch.cat([features, flat(contexts).to(features)], 1)
+        return features.double().cpu()
+
+    @classmethod
+    def fitted(cls, pairs: Iterable[tuple[Chunk, Draws]]) -> "Undercoverage":
+        inputs, shortfalls = [], []
+        for chunk, draws in pairs:
+            assert chunk.outcomes is not None
+            inputs.append(cls._features(draws.contexts, draws.scenarios))
+            shortfalls.append((chunk.outcomes - draws.center[:, 0]).mean(1) / draws.spread.mean((1, 2)))
+        features, target = torch.cat(inputs), torch.cat(shortfalls).double()
+        center, scale = features.mean(0), features.std(0, correction=0).clamp(min=1e-12)
+        standard = (features - center) / scale
+        gram = standard.T @ standard + (0.05 * len(standard) + len(scale)) * torch.eye(len(scale))
+        return cls(center, torch.linalg.solve(gram, standard.T @ target) / scale)
+
+    def __call__(
+        self, problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor
+    ) -> Tensor:
+        assert self.center is not None and self.coefficients is not None
+        return (self._features(contexts, scenarios) - self.center) @ self.coefficients
+
+
+_SCORES: dict[str, Score] = {"undercoverage": Undercoverage()} | {
+    score.__name__: score for score in (nominal_cost, spread, window_cost, collision_probability)
+}
+_NEEDS = {"window_cost": ("m5", "demand"), "collision_probability": ("navigation",)}
+
+
+def risk_score(config: Config) -> Score:
+    name = config.risk.score
+    if ":" in name or "." in name:
+        return imports.resolve(name)
+    if name not in _SCORES:
+        raise InputError(f"risk.score: there is no score '{name}'. {suggestion(name, _SCORES)}")
+    if config.data.kind not in _NEEDS.get(name, (config.data.kind,)):
+        raise InputError(
+            f"risk.score: {name} needs {' or '.join(_NEEDS[name])} data. Use nominal_cost or spread."
+        )
+    return _SCORES[name]

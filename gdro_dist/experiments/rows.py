@@ -1,0 +1,64 @@
+"""A solution as rows of a result table."""
+
+import dataclasses
+
+import numpy as np
+import pyarrow as pa
+from torch import Tensor
+
+from gdro_dist.experiments.splits import Chunk
+from gdro_dist.methods.solution import Solution
+
+SCENARIO_COLUMNS = ["samples", "nominal_scenarios", "scenarios", "weights", "context", "outcome"]
+_TAIL_DRAWS = 64
+
+
+def _numbers(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().double().numpy()
+
+
+def _lists(values: Tensor | None, kept: list[bool], kind: pa.DataType) -> pa.Array:
+    rows = [
+        _numbers(values[row]).ravel() if keep and values is not None else None
+        for row, keep in enumerate(kept)
+    ]
+    return pa.array(
+        [row if row is None else row.astype(kind.to_pandas_dtype()) for row in rows], pa.list_(kind)
+    )
+
+
+def result_rows(
+    chunk: Chunk,
+    label: str,
+    radii: np.ndarray,
+    risk: np.ndarray,
+    solution: Solution,
+    metrics: dict[str, Tensor],
+    keep_scenarios: list[bool],
+) -> pa.Table:
+    """`metrics` are [B, K] over K true outcomes; the table has their means."""
+    count, certificate = len(chunk.ids), solution.certificate
+    scalars = {name: values.mean(1) for name, values in metrics.items()}
+    scalars |= {name: getattr(solution, name) for name in ("divergence", "worst_case_loss", "nominal_loss")}
+    scalars |= {field.name: getattr(certificate, field.name) for field in dataclasses.fields(certificate)}
+    columns = {
+        "context_id": pa.array(chunk.ids, pa.int64()),
+        "method": [label] * count,
+        "slice": chunk.slices,
+        "radius": radii.astype(float),
+        "decision": _lists(solution.decision, [True] * count, pa.float64()),
+        "status": [str(status) for status in solution.status],
+        **{name: _numbers(values) for name, values in scalars.items()},
+        "steps": solution.steps.cpu().numpy(),
+        "risk": risk,
+        "block": pa.array(chunk.blocks, pa.int64()),
+    }
+    if metrics["cost"].shape[1] > 1:
+        columns["cost_draws"] = _lists(metrics["cost"][:, :_TAIL_DRAWS], [True] * count, pa.float32())
+    clouds = solution.nominal_scenarios, solution.scenarios, solution.weights, chunk.contexts, chunk.outcomes
+    columns["samples"] = np.full(count, solution.scenarios.shape[1])
+    columns |= {
+        name: _lists(values, keep_scenarios, pa.float32())
+        for name, values in zip(SCENARIO_COLUMNS[1:], clouds)
+    }
+    return pa.table(columns)

@@ -1,0 +1,35 @@
+"""Writing files so that a crash leaves the old one, and a spreadsheet runs nothing in them."""
+
+import os
+import re
+import uuid
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
+def csv_bytes(table: "pd.DataFrame") -> bytes:
+    """CSV in which text that looks like a formula starts with an apostrophe. Excel needs the mark for accents."""
+    table = table.rename(columns=_as_text)
+    texts = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind not in "fiub"}
+    text = table.assign(**texts).to_csv(index=False, lineterminator="\n")
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")

@@ -1,0 +1,227 @@
+"""The default demand generator: one small network for all series, and a Gaussian copula between them.
+
+A context is a window [W, S + 2]: sales of S series, and the calendar of the period after each row
+(weekday 0-6, and position in the longer cycle, 0-1). The encoder maps each series' window to the knots
+of a quantile function. The decoder reads that function at a normal score made of a few common factors
+and the series' own noise.
+"""
+
+import copy
+import itertools
+import math
+
+import torch
+from torch import Tensor, nn
+
+from gdro_dist.generators.sampler import TorchGenerator
+from gdro_dist.generators.training import Pairs, TrainableModel, Training, best_epoch
+
+CALENDAR_COLUMNS = 2
+_KNOTS, _KNOT_STEP = 17, 0.4  # normal scores from −3.2 to 3.2
+_FACTORS, _EMBEDDING, _MEMBERS, _HARMONICS, _RECENT = 3, 8, 4, 4, 7
+_STEPS_PER_EPOCH = 50
+_MAX_DAYS = 512  # how many of the latest training periods fit the copula
+
+
+def _scores(like: Tensor) -> Tensor:
+    return (torch.arange(_KNOTS).to(like) - _KNOTS // 2) * _KNOT_STEP
+
+
+def _same_weekday(values: Tensor) -> Tensor:
+    """The mean [..., 1] of the entries 7, 14, ... before the end of values [..., W], shrunk where they are erratic."""
+    length = values.shape[-1]
+    mean = values[..., length % 7 :: 7].sum(-1, keepdim=True) / max(length // 7, 1)
+    return mean / (1 + 4 * values.square().mean(-1, keepdim=True).square())
+
+
+def shared_features(contexts: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """What all series of a period share, [B, F], and which rows of its window were closed, [B, W]."""
+    relative = (contexts[..., :-CALENDAR_COLUMNS] @ (1 / levels)) / len(levels)
+    typical = relative.median(1, keepdim=True).values
+    closed = (relative < 0.05 * typical) & (len(levels) > 2)
+    closed &= ~closed.roll(7, 1) | (closed.shape[1] < 14)  # a weekly closing day is a pattern, not a gap
+    market = torch.where(closed, typical, relative)
+    market = market / market.mean(1, keepdim=True).clamp(min=0.05) - 1
+    weekday, cycle = contexts[:, -1, -CALENDAR_COLUMNS:].unbind(1)
+    angles = 2 * math.pi * cycle[:, None] * torch.arange(1, _HARMONICS + 1).to(cycle)
+    weekdays = (weekday[:, None] == torch.arange(7).to(weekday)).to(cycle)
+    recent = nn.functional.pad(market[:, -_RECENT:], (max(_RECENT - market.shape[1], 0), 0))
+    return torch.cat([weekdays, angles.sin() / 2, angles.cos() / 2, recent.clamp(max=4), _same_weekday(market)], 1), closed
+
+
+def series_features(windows: Tensor, closed: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """Unit-free features [..., W + 5] of windows [..., W], and the scale [..., 1] that they were divided by."""
+    open_days = (~closed).to(windows)
+    mean = (windows * open_days).sum(-1, keepdim=True) / open_days.sum(-1, keepdim=True).clamp(min=1)
+    scale = torch.maximum(mean, 0.05 * levels[..., None])
+    shape = (torch.where(closed, mean, windows) / scale - 1).clamp(max=8)
+    summary = [
+        (scale / levels[..., None]).log(),
+        shape.std(-1, correction=0, keepdim=True),
+        shape[..., -_RECENT:].mean(-1, keepdim=True),
+        (windows[..., -1:] == 0).to(windows),
+        _same_weekday(shape),
+    ]
+    return torch.cat([shape, *summary], -1), scale
+
+
+class QuantileEncoder(nn.Module):
+    """Contexts -> quantile knots [B, S, K] in sales units: the mean of a few networks trained side by side."""
+
+    levels: Tensor
+
+    def __init__(self, series: int, window: int, hidden: int) -> None:
+        super().__init__()
+        sizes = [window + 5 + 7 + 2 * _HARMONICS + _RECENT + 1 + _EMBEDDING, hidden, hidden, _KNOTS]
+        shapes = list(zip(sizes, sizes[1:]))
+        self.weights = nn.ParameterList(torch.randn(_MEMBERS, a, b) / (3 * a) ** 0.5 for a, b in shapes)
+        self.biases = nn.ParameterList(torch.zeros(_MEMBERS, 1, b) for _, b in shapes)
+        self.embedding = nn.Parameter(torch.zeros(_MEMBERS, series, _EMBEDDING))
+        self.trust = nn.Parameter(torch.zeros(_MEMBERS, 2, 1))
+        self.seasonal = [window + 4, -1]  # where the series' and the market's weekday effects are among the features
+        self.register_buffer("levels", torch.ones(series))
+
+    def quantiles(self, features: Tensor, embedding: Tensor) -> Tensor:
+        """Increasing knots [members, N, K], in units of the window's scale."""
+        hidden = torch.cat([features.expand(_MEMBERS, -1, -1), embedding], -1)
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases)):
+            hidden = torch.baddbmm(bias, hidden if layer == 0 else nn.functional.silu(hidden), weight)
+        climb = (0.2 * nn.functional.softplus(hidden)).cumsum(-1)
+        # The network corrects a seasonal forecast, so that a short history need not teach it the weekdays.
+        season = (1 + features[:, self.seasonal] @ (self.trust + 0.45)).clamp(min=0.02)
+        return season * (1 + hidden[..., :1] + climb - climb[..., _KNOTS // 2, None])
+
+    def forward(self, contexts: Tensor) -> Tensor:
+        shared, closed = shared_features(contexts, self.levels)
+        own, scale = series_features(contexts[..., :-CALENDAR_COLUMNS].mT, closed[:, None], self.levels)
+        features = torch.cat([own, shared[:, None].expand(-1, own.shape[1], -1)], -1)
+        knots = self.quantiles(features.flatten(0, 1), self.embedding.repeat(1, len(contexts), 1))
+        return knots.mean(0).view(*own.shape[:2], _KNOTS) * scale
+
+
+class CopulaDecoder(nn.Module):
+    """(noise [M, factors + S], knots [S, K]) -> demand [M, S] ≥ 0.
+
+    `adjustment` bends each quantile function in units of its own spread. Training leaves it at zero; it
+    is there so that an adversary on the weights can reshape each series, not only their dependence.
+    """
+
+    def __init__(self, series: int) -> None:
+        super().__init__()
+        self.loadings = nn.Parameter(torch.zeros(_FACTORS, series))
+        self.adjustment = nn.Parameter(torch.zeros(series, _KNOTS))
+
+    def forward(self, noise: Tensor, knots: Tensor) -> Tensor:
+        common, own = noise[:, :_FACTORS], noise[:, _FACTORS:]
+        score = (common @ self.loadings + own) * (1 + self.loadings.square().sum(0)).rsqrt()
+        spread = (knots[:, -1:] - knots[:, :1]).mean() / (_KNOTS * _KNOT_STEP)
+        table = (knots + spread * self.adjustment).T
+        place = score / _KNOT_STEP + _KNOTS // 2
+        left = place.detach().nan_to_num().floor().clamp(0, _KNOTS - 2)
+        index = left.long()
+        return (table.gather(0, index) + (place - left) * table.diff(dim=0).gather(0, index)).relu()
+
+
+class DemandModel(TrainableModel):
+    def __init__(self, series: int, window: int, hidden: int) -> None:
+        super().__init__()
+        self.encoder, self.decoder = QuantileEncoder(series, window, hidden), CopulaDecoder(series)
+
+    def prepare(self, contexts: Tensor, outcomes: Tensor) -> None:
+        self.encoder.levels = usual_levels(outcomes)
+
+    def loss(self, contexts: Tensor, outcomes: Tensor) -> Tensor:
+        return _quantile_score(self.encoder(contexts), outcomes[..., None], self.encoder.levels[:, None])
+
+    def fit(self, train: Pairs, validation: Pairs, settings: Training) -> None:
+        """Steps on random (period, series) pairs, so that the work does not grow with the number of series."""
+        contexts, outcomes = train
+        self.prepare(*train)
+        encoder, levels = self.encoder, self.encoder.levels
+        parts = [shared_features(part, levels) for part in contexts.split(64)]
+        shared, closed = (torch.cat(part) for part in zip(*parts))
+        optimizer = torch.optim.AdamW(
+            encoder.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=True
+        )
+        smooth = copy.deepcopy(self).requires_grad_(False)  # a running average of the weights
+        held_out = [part[:: max(1, validation[1].numel() // 10_000)] for part in validation]
+        recency = torch.linspace(-0.7, 0, len(outcomes)).exp()
+
+        steps = itertools.count(1)
+
+        def epoch() -> None:
+            for step in itertools.islice(steps, _STEPS_PER_EPOCH):
+                days = torch.multinomial(recency, settings.batch_size, replacement=True)
+                series = torch.randint(len(levels), days.shape)
+                own, scale = series_features(contexts[days, :, series], closed[days], levels[series])
+                # Dropping the embedding now and then teaches the network to serve a series it never saw.
+                known = torch.rand(len(days), 1, device=own.device) > 0.1
+                knots = encoder.quantiles(
+                    torch.cat([own, shared[days]], 1), encoder.embedding[:, series] * known
+                )
+                optimizer.zero_grad()
+                _quantile_score(knots * scale, outcomes[days, series, None], levels[series, None]).backward()
+                optimizer.step()
+                for average, current in zip(smooth.encoder.parameters(), encoder.parameters()):
+                    average.lerp_(current.detach(), max(0.005, 3 / (step + 2)))
+
+        self.load_state_dict(best_epoch(smooth, epoch, (held_out[0], held_out[1]), settings))
+        self._fit_copula(contexts[-_MAX_DAYS:], outcomes[-_MAX_DAYS:], closed[-_MAX_DAYS:, -1].roll(-1))
+
+    @torch.no_grad()
+    def _normal_scores(self, contexts: Tensor, outcomes: Tensor) -> Tensor:
+        """Where each outcome [N, S] fell in its predicted law, as a standardized normal score."""
+        knots = torch.cat([self.encoder(part) for part in contexts.split(16)])
+        passed = (
+            ((outcomes[..., None] - knots[..., :-1]) / knots.diff(dim=-1).clamp(min=1e-20))
+            .clamp(0, 1)
+            .sum(-1)
+        )
+        return (passed - passed.mean(0)) / passed.std(0, correction=0).clamp(min=1e-6)
+
+    @torch.no_grad()
+    def _fit_copula(self, contexts: Tensor, outcomes: Tensor, closed: Tensor) -> None:
+        """The leading principal components of the scores, less what sampling noise alone would give."""
+        scores = self._normal_scores(contexts[~closed], outcomes[~closed])
+        _, singular, directions = torch.linalg.svd(scores / len(scores) ** 0.5, full_matrices=False)
+        kept = min(_FACTORS, len(singular) - 1)
+        noise = (
+            singular[kept:].square().sum() / (scores.shape[1] - kept) * (1 + scores.shape[1] / len(scores))
+        )
+        shares = directions[:kept] * (singular[:kept, None].square() - noise).clamp(min=0).sqrt()
+        self.decoder.loadings[:kept] = shares / (1 - shares.square().sum(0)).clamp(min=0.02).sqrt()
+
+    @torch.no_grad()
+    def generator(self, contexts: Tensor, outcomes: Tensor) -> TorchGenerator:
+        """A pair's latent is the posterior mean of the common factors, with no noise of the series' own."""
+        contexts, outcomes, loadings = contexts[-64:].clone(), outcomes[-64:].clone(), self.decoder.loadings
+        scores = self._normal_scores(contexts, outcomes) * (1 + loadings.square().sum(0)).sqrt()
+        common = torch.linalg.solve(torch.eye(_FACTORS) + loadings @ loadings.T, loadings @ scores.T).T
+        pairs = torch.cat([common, torch.zeros_like(outcomes)], 1), contexts, outcomes
+        return TorchGenerator(
+            self.decoder, _FACTORS + outcomes.shape[1], encoder=self.encoder, training_pairs=pairs
+        )
+
+    def for_series(self, known: list[int | None], levels: Tensor) -> "DemandModel":
+        """This model for another list of series: each one's old position, or None and a level for a new one."""
+        model = copy.deepcopy(self)
+        is_known = torch.tensor([position is not None for position in known])
+        rows = torch.tensor([position or 0 for position in known])
+        model.encoder.embedding = nn.Parameter(self.encoder.embedding[:, rows] * is_known[:, None])
+        model.encoder.levels = torch.where(is_known, self.encoder.levels[rows], levels)
+        model.decoder = CopulaDecoder(len(known))
+        model.decoder.loadings = nn.Parameter(self.decoder.loadings[:, rows] * is_known)
+        return model
+
+
+def usual_levels(sales: Tensor) -> Tensor:
+    """Each series' mean [S] since its first sale. One that never sold gets a small share of the others'."""
+    means = sales.sum(0) / (sales.cumsum(0) > 0).sum(0).clamp(min=1)
+    return torch.where(means > 0, means, 0.1 * means[means > 0].min() if means.any() else 1.0)
+
+
+def _quantile_score(knots: Tensor, outcomes: Tensor, levels: Tensor) -> Tensor:
+    """The quantile-weighted CRPS, a proper scoring rule: pinball loss at each knot, in units of the level."""
+    scores = _scores(knots)
+    error = (outcomes - knots) / levels
+    return ((torch.special.ndtr(scores) * error + (-error).relu()) * (-scores.square() / 8).exp()).mean()

@@ -1,0 +1,157 @@
+"""A robot crossing among pedestrians.
+
+A decision is a velocity plan [T, 2], in metres per step. An outcome is N pedestrians' futures
+[2, N, T], flattened. A context starts with the robot's start (x, y) and goal (x, y).
+"""
+
+import copy
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.feasible import onto_ball
+from gdro_dist.tensors import per_row
+
+HORIZON, QUERY_SIZE = 12, 4
+WALKING_SPEED = 0.4
+SPEED_LIMIT = 2 * WALKING_SPEED
+COLLISION_RADIUS, NEAR_MISS_RADIUS, ARRIVAL_RADIUS = 0.5, 0.8, 0.25
+_ARRIVAL_SLACK = 0.2
+_TEMPERATURE = 0.1  # of both the soft minimum and the barrier
+
+
+@dataclass(frozen=True)
+class LossWeights:
+    progress: float = 1.2
+    terminal: float = 35.0
+    tracking: float = 0.05
+    effort: float = 0.15
+    smoothness: float = 0.75
+    barrier: float = 80.0
+    safety_radius: float = 0.55
+
+
+def straight_line(start: Tensor, goal: Tensor) -> Tensor:
+    """The reference path [B, T, 2] at steps 1..T."""
+    shares = torch.arange(1, HORIZON + 1).to(start)[:, None] / HORIZON
+    return start[:, None] + shares * (goal - start)[:, None]
+
+
+def distances(path: Tensor, outcomes: Tensor) -> Tensor:
+    """From path [B, T, 2] to each pedestrian of outcomes [B, M, 2·N·T], as [B, M, N, T]."""
+    count, samples, size = outcomes.shape
+    tiled = path.mT[:, :, None].expand(-1, -1, size // (2 * HORIZON), -1).reshape(count, 1, size)
+    across, along = (outcomes - tiled).chunk(2, 2)
+    return torch.addcmul(across.square() + 1e-12, along, along).sqrt().view(count, samples, -1, HORIZON)
+
+
+class Navigation(DecisionProblem):
+    """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian.
+
+    detours: also search from a path bent to the left and one to the right, and keep the best.
+    must_arrive: plans must end within 0.2 m of the goal, so that no method can buy safety by not arriving.
+    """
+
+    decision_steps = 10
+
+    def __init__(
+        self,
+        weights: LossWeights | None = None,
+        *,
+        detours: bool = True,
+        must_arrive: bool = False,
+        steps: int = 200,
+    ) -> None:
+        self.weights, self.detours, self.descent_steps = weights or LossWeights(), detours, steps
+        self.must_arrive = must_arrive
+        self.margin: Tensor | None = None
+
+    def _ends(self) -> tuple[Tensor, Tensor]:
+        assert self.contexts is not None, "bind the problem to its contexts first"
+        return self.contexts[:, :2], self.contexts[:, 2:QUERY_SIZE]
+
+    def path(self, decision: Tensor) -> Tensor:
+        return self._ends()[0][:, None] + decision.cumsum(1)
+
+    def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
+        weights, (start, goal), path = self.weights, self._ends(), self.path(decision)
+        to_goal = (path - goal[:, None]).square().sum(2)
+        travel = (
+            weights.progress * to_goal.mean(1)
+            + weights.terminal * to_goal[:, -1]
+            + weights.tracking * (path - straight_line(start, goal)).square().sum(2).mean(1)
+            + weights.effort * decision.square().sum(2).mean(1)
+            + weights.smoothness * decision.diff(dim=1).square().sum(2).mean(1)
+        )
+        gaps = distances(path, outcomes)
+        radius = weights.safety_radius + (0 if self.margin is None else per_row(self.margin, gaps))
+        # With equal temperatures, softplus((r − softmin d) / τ) = log(1 + Σ_j exp((r − d_j) / τ)).
+        # The cut at e⁻²⁰ is below float32's precision, and keeps slow denormal numbers out.
+        closeness = ((radius - gaps) / _TEMPERATURE).clamp(min=-20).exp().sum(2)
+        return travel[:, None] + weights.barrier * closeness.log1p().square().mean(2)
+
+    def project(self, decision: Tensor) -> Tensor:
+        if not self.must_arrive:
+            return onto_ball(decision, SPEED_LIMIT)
+        # Ascent on the multiplier of the end constraint, which shifts every velocity alike.
+        start, goal = self._ends()
+        shift = torch.zeros_like(decision[:, 0])
+        for _ in range(200):
+            miss = goal - start - onto_ball(decision + shift[:, None], SPEED_LIMIT).sum(1) + HORIZON * shift
+            shift, before = (miss - onto_ball(miss, _ARRIVAL_SLACK)) / HORIZON, shift
+            if not ((shift - before).abs() > 3e-4).any():
+                break
+        return onto_ball(decision + shift[:, None], SPEED_LIMIT)
+
+    def pool(self, squares: Tensor) -> Tensor:
+        if self.must_arrive:
+            return super().pool(squares)
+        return squares.mean(2, keepdim=True).expand_as(squares)
+
+    def starts(self, outcomes: Tensor) -> list[Tensor]:
+        start, goal = self._ends()
+        straight = ((goal - start) / HORIZON)[:, None].expand(-1, HORIZON, -1).to(outcomes)
+        if not self.detours:
+            return [straight]
+        swing = torch.linspace(1.2, -1.2, HORIZON).to(outcomes)[:, None]
+        sideways = swing * torch.stack([-straight[..., 1], straight[..., 0]], -1)
+        return [straight, straight + sideways, straight - sideways]
+
+    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
+        return outcomes.new_full((len(outcomes), 1, 1), SPEED_LIMIT if radius is None else WALKING_SPEED)
+
+    def _widened(self, margin: Tensor) -> Self:
+        wider = copy.copy(self)
+        wider.margin = margin
+        return wider
+
+    def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: Tensor) -> Tensor:
+        """The nominal planner with `margin` metres added to its safety radius."""
+        return self._widened(margin).best_response(outcomes)
+
+    def largest_margin(self, error_to_spread: float) -> float:
+        return 0.8
+
+    def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
+        """The hard score. Nothing after the first step within reach of the goal counts."""
+        (start, goal), path = self._ends(), self.path(decision)
+        gap = (path - goal[:, None]).norm(dim=2)
+        reached = gap <= ARRIVAL_RADIUS
+        moving = reached.cumsum(1) - reached.long() == 0  # [B, T], up to and including the arrival
+        arrived = reached.any(1, keepdim=True).to(path)
+        nearest = distances(path, outcomes).amin(2).masked_fill(~moving[:, None], torch.inf).amin(2)
+        collided, near = (nearest < COLLISION_RADIUS).to(path), (nearest < NEAR_MISS_RADIUS).to(path)
+        time = moving.sum(1, keepdim=True) + 1 - arrived
+        length = (decision.norm(dim=2) * moving).sum(1, keepdim=True)
+        deviation = (path - straight_line(start, goal)).norm(dim=2).mean(1, keepdim=True)
+        return {
+            "cost": 100 * collided + 20 * near + 50 * (1 - arrived) + time + length + 0.2 * deviation,
+            "collisions": collided,
+            "near_misses": near,
+            "arrivals": arrived,
+            "min_distance": nearest,
+            "terminal_gap": gap[:, -1:],
+        }

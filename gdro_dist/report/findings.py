@@ -1,0 +1,120 @@
+"""What the results say: paired differences, solver health, and the answer in plain words."""
+
+import numpy as np
+import pandas as pd
+
+from gdro_dist.experiments.metrics import paired_difference
+from gdro_dist.report.tables import number
+
+
+def _verdict(low: float, high: float) -> str:
+    return (
+        "better"
+        if high < 0
+        else "worse"
+        if low > 0
+        else "too few contexts"
+        if np.isnan(low)
+        else "within noise"
+    )
+
+
+def differences(results: pd.DataFrame, baseline: str) -> pd.DataFrame:
+    """Each method's cost less the baseline's, per slice."""
+    rows = []
+    for name in ["all", *sorted(set(results["slice"]) - {"all"})]:
+        part = results if name == "all" else results[results["slice"] == name]
+        for method in part["method"].unique():
+            if method != baseline:
+                mean, low, high = paired_difference(part, method, baseline)
+                rows.append([name, method, mean, low, high, _verdict(low, high)])
+    return pd.DataFrame(rows, columns=["slice", "method", "difference", "95% from", "to", "verdict"])
+
+
+def _against(results: pd.DataFrame, method: str, other: str) -> str:
+    mean, low, high = paired_difference(results, method, other)
+    if mean == low == high == 0:
+        return f"the same as {other}"
+    base = results.loc[results["method"] == other, "cost"].mean()
+    size = f"{number(abs(mean))}{f' ({abs(mean / base):.1%})' if base else ''} {'below' if mean < 0 else 'above'} {other}"
+    if np.isnan(low):
+        return f"{size}, on too few contexts to tell from noise"
+    return f"{size}, which is {'more than' if low > 0 or high < 0 else 'within'} noise (95% interval {number(low)} to {number(high)})"
+
+
+def answer(results: pd.DataFrame, kinds: dict[str, str]) -> str:
+    """`kinds` maps each label to its method. The oracle knows the truth, so it does not compete."""
+    means = (
+        results[results["method"].map(kinds) != "oracle"]
+        .groupby("method", sort=False)["cost"]
+        .mean()
+        .dropna()
+    )
+    if means.empty:
+        return "No method but the oracle has a result."
+    means = means.sort_values(kind="stable")
+    best, first_of = means.index[0], {kinds[label]: label for label in means.index[::-1]}
+    count = results["context_id"].nunique()
+    text = f"{best} had the lowest mean cost over {count} test contexts, {number(means.iloc[0])}"
+    rival = first_of.get("nominal", best)
+    rival = rival if rival != best or len(means) == 1 else means.index[1]
+    text += "." if rival == best else f": {_against(results, best, rival)}."
+    gdro = first_of.get("gdro", best)
+    if gdro not in (best, rival):
+        text += f" {gdro} was {_against(results, gdro, best)}."
+    return text
+
+
+def sweep_answer(results: pd.DataFrame, summary: pd.DataFrame, keys: list[str], kinds: dict[str, str]) -> str:
+    overall = summary[(summary["slice"] == "all") & (summary["method"].map(kinds) != "oracle")].dropna(
+        subset="mean_cost"
+    )
+    if overall.empty:
+        return "No method but the oracle has a result."
+    best = overall.loc[overall["mean_cost"].idxmin()]
+    setting = ", ".join(f"{key}={best[key]}" for key in keys)
+    text = f"{best['method']} had the lowest mean cost{f' at {setting}' if keys else ''}, {number(best['mean_cost'])} over {best['seeds']} seed(s)"
+    cell = results[(results[keys] == best[keys]).all(axis=1)] if keys else results
+    per_seed = cell.pivot_table(index="seed", columns="method", values="cost")
+    others = [
+        name
+        for name in per_seed.mean().sort_values().index
+        if name != best["method"] and kinds.get(name) != "oracle"
+    ]
+    if others:
+        from scipy.stats import t
+
+        rival = next((name for name in others if kinds.get(name) == "nominal"), others[0])
+        gain = per_seed[rival] - per_seed[best["method"]]
+        half = t.ppf(0.975, len(gain) - 1) * gain.sem()
+        noise = (
+            "and one seed cannot tell that from noise"
+            if np.isnan(half)
+            else (
+                f"which is {'more than' if gain.mean() > half else 'within'} the noise between seeds (± {number(half)} at 95%)"
+            )
+        )
+        text += f": {number(gain.mean())} below {rival}, {noise}"
+    return (
+        text
+        + "."
+        + " A sweep compares test results: choose a radius with `gdro tune`, not from here." * bool(keys)
+    )
+
+
+def health(results: pd.DataFrame) -> pd.DataFrame:
+    radius = results["radius"].where(results["radius"] > 0)
+    shares = results.assign(
+        used=results["divergence_upper"].fillna(results["divergence"]) / radius,
+        fresh=results["fresh_divergence"] / radius,
+        gap=results["upper_bound"] - results["lower_bound"],
+    ).groupby("method", sort=False)
+    columns = {
+        "divergence / radius, median": shares["used"].median(),
+        "largest": shares["used"].max(),
+        "on fresh draws, median": shares["fresh"].median(),
+        "certified gap, median": shares["gap"].median(),
+        "steps, median": shares["steps"].median(),
+    }
+    statuses = pd.crosstab(results["method"], results["status"])
+    return pd.DataFrame(columns).join(statuses).reset_index()

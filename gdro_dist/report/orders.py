@@ -1,0 +1,31 @@
+"""What `gdro order` prints."""
+
+from gdro_dist.experiments.ordering import Orders
+
+_SHOWN = 30
+
+
+def describe_orders(orders: Orders) -> str:
+    lines = [f"Orders for {orders.period}"] if orders.period else []
+    lines.append(orders.table.head(_SHOWN).to_string(index=False, float_format="{:.4g}".format))
+    if len(orders.table) > _SHOWN:
+        lines.append(f"... and {len(orders.table) - _SHOWN} more rows")
+    lines.append(f"\nRadius: {orders.radius:g}.")
+    if (test := orders.backtest) is None:
+        return "\n".join(lines)
+    if orders.radius == 0:
+        lines[-1] += (
+            " No radius beat the nominal order by more than noise, so the orders are the nominal ones."
+        )
+    low, high = test.interval
+    verdict = "better" if high < 0 else "worse" if low > 0 else "no clear difference"
+    lines.append(
+        f"On {test.periods} held-out periods that were not used to choose it, this rule cost {test.cost:.5g} a period, "
+        f"against {test.nominal_cost:.5g} for the nominal order"
+        + (
+            f" (95% interval of the difference {low:+.3g} to {high:+.3g}: {verdict})."
+            if orders.radius
+            else "."
+        )
+    )
+    return "\n".join(lines)

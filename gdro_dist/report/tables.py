@@ -1,0 +1,125 @@
+"""The summary as text for a terminal, as cells for the page, and as LaTeX."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_HEADINGS = {
+    "mean_cost": "Mean cost",
+    "mean_cost_low": "95% from",
+    "mean_cost_high": "to",
+    "q90": "Q90",
+    "q95": "Q95",
+    "cvar90": "CVaR90",
+    "cvar95": "CVaR95",
+}
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    headings: list[str]
+    rows: list[list[str]]
+    numeric: list[bool]
+
+
+def number(value: Any) -> str:
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if math.isnan(value):
+        return "-"
+    return "0" if value == 0 else f"{value:.2f}" if 10 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def as_table(caption: str, frame: pd.DataFrame) -> Table:
+    headings = [
+        name if "." in name else _HEADINGS.get(name, name[:1].upper() + name[1:].replace("_", " "))
+        for name in frame
+    ]
+    rows = [[number(value) for value in row] for row in frame.itertuples(index=False)]
+    return Table(caption, headings, rows, [frame[name].dtype.kind in "fiu" for name in frame])
+
+
+def summary_tables(summary: pd.DataFrame) -> list[Table]:
+    """One table per slice, with the columns that the paper gives for this kind of problem."""
+    hidden = [
+        "slice",
+        "contexts",
+        "converged",
+        "regret_low",
+        "regret_high",
+        "collisions_low",
+        "collisions_high",
+    ]
+    if "collisions" in summary:
+        hidden += ["q90", "q95", "cvar90", "cvar95"]
+    elif "regret" in summary:
+        hidden += ["q90", "cvar90"]
+    return [
+        as_table(
+            f"{name.capitalize()} contexts ({rows['contexts'].max()})",
+            rows.drop(columns=hidden, errors="ignore"),
+        )
+        for name, rows in summary.groupby("slice", sort=False)
+    ]
+
+
+def terminal_text(summary: pd.DataFrame) -> str:
+    blocks = []
+    for table in summary_tables(summary):
+        grid = [table.headings, *table.rows]
+        widths = [max(map(len, column)) for column in zip(*grid)]
+        aligned = [
+            [c.rjust(w) if right else c.ljust(w) for c, w, right in zip(row, widths, table.numeric)]
+            for row in grid
+        ]
+        blocks.append("\n".join([table.caption, *("  ".join(row) for row in aligned)]))
+    return "\n" + "\n\n".join(blocks)
+
+
+def _escaped(text: str) -> str:
+    return re.sub(
+        r"[\\~^<>&%$#_{}\[\]]",
+        lambda m: _LATEX.get(m[0], f"{{{m[0]}}}" if m[0] in "[]" else "\\" + m[0]),
+        text,
+    )
+
+
+def latex(tables: list[Table]) -> str:
+    """Tables for the booktabs package."""
+    blocks = []
+    for table in tables:
+        head, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in [table.headings, *table.rows])
+        alignment = "".join("r" if right else "l" for right in table.numeric)
+        opening = [
+            r"\begin{table}",
+            r"\centering",
+            rf"\caption{{{_escaped(table.caption)}}}",
+            rf"\begin{{tabular}}{{{alignment}}}",
+        ]
+        blocks.append(
+            "\n".join(
+                [
+                    *opening,
+                    r"\toprule",
+                    head,
+                    r"\midrule",
+                    *body,
+                    r"\bottomrule",
+                    r"\end{tabular}",
+                    r"\end{table}",
+                ]
+            )
+        )
+    return "\n\n".join(blocks) + "\n"

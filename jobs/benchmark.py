@@ -1,0 +1,23 @@
+"""The benchmarks of docs/performance.md: python jobs/benchmark.py [NAME ...] [--m5 FILE] [--yaz FILE]"""
+
+import argparse
+import importlib
+import sys
+from pathlib import Path
+
+NAMES = ["solver", "divergence", "engine", "tuning", "families", "demand", "orders"]
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", default=["solver"], help=f"any of {', '.join(NAMES)}; default: solver"
+    )
+    parser.add_argument("--m5", help="an M5 sales file")
+    parser.add_argument("--yaz", help="the YAZ restaurant's daily demand")
+    arguments = parser.parse_args()
+    for name in arguments.names:
+        if name not in NAMES:
+            parser.error(f"there is no benchmark '{name}'; choose from {', '.join(NAMES)}")
+        print(f"\n== {name}", flush=True)
+        importlib.import_module(f"benchmarks.{name}").main(arguments)

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+
+import gdro_dist as gd
+from gdro_dist.data.eth_ucy import read_windows, split_files
+
+COUNTS = {
+    "eth": [(2785, 29809), (660, 5349), (70, 181)],
+    "hotel": [(2594, 29152), (621, 5136), (301, 1053)],
+    "univ": [(2076, 9231), (530, 2708), (947, 24334)],
+    "zara1": [(2322, 28010), (605, 5118), (602, 2253)],
+    "zara2": [(2112, 25507), (501, 4173), (921, 5833)],
+}
+ROWS = [(10 * frame, person, frame / 2, person) for frame in range(21) for person in (1, 2, 3)]
+
+
+@pytest.mark.parametrize("split", COUNTS)
+def test_window_counts(shared_data, split):
+    for part, expected in zip(("train", "val", "test"), COUNTS[split]):
+        windows = [
+            w
+            for file in split_files(shared_data / "eth_ucy/datasets", split, part)
+            for w in read_windows(file)
+        ]
+        assert (len(windows), sum(map(len, windows))) == expected
+
+
+@pytest.mark.parametrize(("gap", "encoding"), [("\t", "utf-8"), ("  ", "utf-16")])
+def test_tabs_or_spaces_and_a_track_with_a_hole(tmp_path, gap, encoding):
+    lines = [gap.join(map(str, row)) for row in ROWS if row[:2] != (50, 2)]
+    (tmp_path / "scene.txt").write_text("\r\n".join(lines), encoding)
+    with pytest.warns(gd.Notice, match="hole.*: 2"):
+        windows = read_windows(tmp_path / "scene.txt")
+    assert [window.shape for window in windows] == [(2, 20, 2)] * 2
+    np.testing.assert_array_equal(windows[1][:, 0], [[0.5, 1], [0.5, 3]])
+
+
+def test_bad_files_say_where(tmp_path):
+    (tmp_path / "scene.txt").write_text("0 1 2 3\n10 1 2\n")
+    with pytest.raises(gd.InputError, match="line 2"):
+        read_windows(tmp_path / "scene.txt")
+    with pytest.raises(gd.InputError, match="github.com/agrimgupta92/sgan"):
+        split_files(tmp_path, "eth", "test")

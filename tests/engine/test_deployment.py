@@ -1,0 +1,135 @@
+"""The ways that the package is started: a Ray job, an installed wheel, its own Ray, and the autoscaler."""
+
+import contextlib
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import toy
+import yaml
+
+ROOT, RAY = Path(__file__).parents[2], str(Path(sys.executable).with_name("ray"))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def test_a_submitted_job(guarded_ray, tmp_path):
+    toy.write_config(tmp_path / "project")
+    shutil.copytree(ROOT / "jobs", tmp_path / "project/jobs")
+    dashboard = free_port()
+    ports = [
+        f"--{name}={free_port()}"
+        for name in ("port", "ray-client-server-port", "dashboard-agent-listen-port")
+    ]
+    ports += [f"--dashboard-port={dashboard}", "--min-worker-port=0", "--max-worker-port=0"]
+    head = subprocess.Popen(
+        [RAY, "start", "--head", "--block", "--num-cpus=1", *ports], stdout=subprocess.DEVNULL
+    )
+    try:
+        address = f"--address=http://127.0.0.1:{dashboard}"
+        deadline = time.monotonic() + 120
+        while subprocess.run([RAY, "job", "list", address], capture_output=True).returncode:
+            assert head.poll() is None and time.monotonic() < deadline
+        job = [sys.executable, "jobs/run.py", "toy.yaml", "--out", str(tmp_path / "run")]
+        submit = [RAY, "job", "submit", address, "--working-dir", ".", "--", *job]
+        done = subprocess.run(submit, cwd=tmp_path / "project", capture_output=True, text=True, timeout=240)
+    finally:
+        for process in [*psutil.Process(head.pid).children(recursive=True), head]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
+        head.wait()
+    assert done.returncode == 0, done.stdout + done.stderr
+    costs = pd.read_csv(tmp_path / "run/summary.csv").set_index("method")["mean_cost"]
+    assert costs["gdro"] < costs["nominal"] and len(toy.decisions(tmp_path / "run")) == 48
+
+
+def test_the_wheel_tunes_the_demo_on_one_cpu_outside_the_checkout(tmp_path):
+    install = [
+        "-m",
+        "pip",
+        "install",
+        "-q",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--target",
+        tmp_path / "site",
+        ROOT,
+    ]
+    subprocess.run([sys.executable, *install], check=True)
+    assert (tmp_path / "site/gdro_dist/configs/demo.yaml").exists()
+    small = [
+        "data.test_contexts=8",
+        "data.validation_contexts=8",
+        "generator.epochs=2",
+        "methods=[w2]",
+        "tune.trials=3",
+    ]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    process = toy.start(
+        "tune", "demo", *small, "ray.num_cpus=1", "tune.solves=real", cwd=tmp_path, env=environment
+    )
+    output = process.communicate(timeout=300)[0]
+    assert process.returncode == 0 and len(list(tmp_path.glob("runs/demo-tune-*/report.html"))) == 1, output
+
+
+def test_the_embedded_ray_is_started_with_its_guard(tmp_path):
+    """Reads the settings of the processes that the product started."""
+    script = """
+import json, pathlib, psutil
+from gdro_dist.engine.session import Session
+with Session(None, 1) as session:
+    session.connect()
+    heads = [p for p in psutil.Process().children() if p.name() in ("gcs_server", "raylet")]
+    marked = [(pathlib.Path(p.environ()["HOME"]) / "ray_bootstrap_config.yaml").exists() for p in heads]
+    print(json.dumps([[p.environ(), " ".join(p.cmdline()), mark] for p, mark in zip(heads, marked)]))
+"""
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")  # stays on as a second guard
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        env=os.environ | {"HOME": str(tmp_path)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    heads = json.loads(done.stdout.splitlines()[-1])
+    assert len(heads) == 2 and os.listdir(tmp_path) == ["ray_bootstrap_config.yaml"]
+    for environment, command, marked in heads:
+        assert (
+            marked
+            and "gdro-ray-" in environment["HOME"]
+            and "ip-address=127.0.0.1" in command.replace("_", "-")
+        )
+
+
+def test_the_guards_settings(tmp_path):
+    from gdro_dist.engine.session import embedded_environment
+
+    settings = embedded_environment(tmp_path)
+    assert settings["RAY_USAGE_STATS_ENABLED"] == settings["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
+    assert (
+        Path(settings["HOME"], "ray_bootstrap_config.yaml").exists() and len(settings["RAY_AUTH_TOKEN"]) >= 32
+    )
+
+
+def test_cluster_yaml_fits_rays_schema():
+    import jsonschema
+    import ray
+
+    config = yaml.safe_load((ROOT / "cluster.yaml").read_text())
+    jsonschema.validate(
+        config, json.loads((Path(ray.__file__).parent / "autoscaler/ray-schema.json").read_text())
+    )
+    start = config["head_start_ray_commands"][-1]
+    assert "RAY_AUTH_MODE=token" in start and "--dashboard-host=127.0.0.1" in start

@@ -1,0 +1,59 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gdro_dist.experiments.calibration import Candidate, Landscape
+from gdro_dist.experiments.config import Tune
+from gdro_dist.experiments.metrics import cvar, paired_difference
+from gdro_dist.experiments.rules import Rule, riskiness
+
+RADII, RISK = np.array([0.0, 1.0, 4.0]), np.repeat([0.0, 1.0], 50)
+CANDIDATES = [Candidate(0.0), Candidate(1.0), Candidate(4.0), Candidate(Rule(low=0, high=4, anchors=(0, 1)))]
+
+
+def landscape(costs):
+    return Landscape(RADII, costs, RISK, np.arange(100), Tune())
+
+
+@pytest.mark.parametrize(
+    ("calm", "risky", "winner"),
+    [([0, -0.01, 0], [0, -0.01, 0], 0), ([0, -2, -1], [0, -2, -2.01], 1), ([0, 1, 4], [0, -2, -4], 3)],
+)
+def test_the_simplest_rule_that_wins_by_more_than_noise(calm, risky, winner):
+    noise = np.random.default_rng(0).normal(size=(100, 3))
+    surface = landscape(np.repeat([calm, risky], 50, 0) + noise - noise.mean(0))
+    assert surface.choose([(each, surface.read(each.radius)) for each in CANDIDATES]) == CANDIDATES[winner]
+
+
+def test_the_path_is_read_in_the_root_of_the_radius():
+    np.testing.assert_allclose(landscape(np.tile(3 * np.sqrt(RADII), (100, 1))).read(2.25), 4.5)
+
+
+@given(st.lists(st.floats(0, 1), min_size=4, max_size=4))
+def test_every_point_of_the_search_space_is_a_monotone_rule(point):
+    rule = (
+        landscape(np.zeros((100, 3)))
+        .candidate(dict(zip(("low", "rise", "anchor", "width"), point), rule="linear"))
+        .radius
+    )
+    radii = rule.at(riskiness(np.linspace(-1, 2, 30), rule.anchors))
+    assert (np.diff(radii) >= 0).all() and 0 <= radii[0] <= radii[-1] <= 4 + 1e-9
+
+
+def test_cvar_is_the_mean_of_the_tail():
+    assert cvar(np.arange(100.0), 0.95) == pytest.approx(97)
+    assert cvar(np.array([0.0, 0, 4, 10]), 0.6) == pytest.approx((10 * 0.25 + 4 * 0.15) / 0.4)
+
+
+def test_the_interval_counts_blocks_and_not_rows():
+    effects = np.random.default_rng(0).normal(size=100)
+    rows = pd.DataFrame({"context_id": np.arange(400), "block": np.arange(400) // 4})
+    results = pd.concat(
+        [rows.assign(method="a", cost=np.repeat(effects, 4)), rows.assign(method="b", cost=0.0)]
+    )
+    mean, low, high = paired_difference(results, "a", "b")
+    assert mean == pytest.approx(effects.mean()) and high - low == pytest.approx(
+        2 * 1.96 * effects.std() / 10, rel=0.1
+    )

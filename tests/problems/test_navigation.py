@@ -1,0 +1,61 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from scipy.special import logsumexp
+
+from gdro_dist.problems.navigation import Navigation
+
+ENDS = torch.tensor([[0.0, 0.0, 4.8, 0.0]], dtype=torch.float64)
+STEADY = torch.tensor([0.4, 0.0], dtype=torch.float64).expand(1, 12, 2)
+
+
+def standing(*places):
+    return torch.tensor(places, dtype=torch.float64).T[..., None].expand(-1, -1, 12).reshape(1, 1, -1)
+
+
+def test_the_loss_is_the_appendixs_formula():
+    rng = np.random.default_rng(0)
+    plan, people = 0.3 + rng.normal(0, 0.2, (12, 2)), rng.normal(2, 1, (2, 5, 12))
+    path, goal = plan.cumsum(0), np.array([4.8, 0])
+    soft = -0.1 * logsumexp(-np.linalg.norm(path.T[:, None] - people, axis=0) / 0.1, 0)
+    expected = (
+        1.2 * np.square(path - goal).sum(1).mean()
+        + 35 * np.square(path[-1] - goal).sum()
+        + 0.05 * np.square(path - np.arange(1, 13)[:, None] / 12 * goal).sum(1).mean()
+        + 0.15 * np.square(plan).sum(1).mean()
+        + 0.75 * np.square(np.diff(plan, axis=0)).sum(1).mean()
+        + 80 * np.square(np.logaddexp(0, (0.55 - soft) / 0.1)).mean()
+    )
+    found = Navigation().bind(ENDS).loss(torch.tensor(plan)[None], torch.tensor(people).reshape(1, 1, -1))
+    assert float(found) == pytest.approx(expected, rel=1e-7)
+
+
+def test_the_hard_score_stops_at_arrival():
+    problem = Navigation().bind(ENDS)
+    hit = problem.evaluate(STEADY, standing((2.0, 0.3)))
+    assert (
+        float(hit["cost"]) == pytest.approx(100 + 20 + 12 + 4.8) and hit["collisions"] == hit["arrivals"] == 1
+    )
+    onward = problem.evaluate(2 * STEADY, standing((8.0, 0.0)))
+    assert onward["near_misses"] == 0 and float(onward["cost"]) == pytest.approx(6 + 4.8 + 0.2 * 2.6)
+    assert float(problem.evaluate(0 * STEADY, standing((9.0, 9.0)))["cost"]) == pytest.approx(
+        50 + 13 + 0.2 * 2.6
+    )
+
+
+@pytest.mark.parametrize("spread", [0.1, 0.5, 2.0])
+def test_the_projection_that_makes_a_plan_arrive_matches_cvxpy(spread):
+    wanted, plan = 0.3 + np.random.default_rng(0).normal(0, spread, (12, 2)), cp.Variable((12, 2))
+    constraints = [cp.norm(plan, axis=1) <= 0.8, cp.norm(cp.sum(plan, axis=0) - np.array([4.8, 0])) <= 0.2]
+    cp.Problem(cp.Minimize(cp.sum_squares(plan - wanted)), constraints).solve()
+    found = Navigation(must_arrive=True).bind(ENDS).project(torch.tensor(wanted)[None])
+    np.testing.assert_allclose(found[0], plan.value, atol=5e-3)
+
+
+def test_a_margin_widens_the_berth():
+    problem, crowd = Navigation().bind(ENDS), standing((2.4, 0.05))
+    nominal = problem.best_response(crowd)
+    wide = problem.with_margin(crowd, torch.tensor([0.4]), nominal)
+    near, far = (float(problem.evaluate(plan, crowd)["min_distance"]) for plan in (nominal, wide))
+    assert 0.55 < near < far - 0.3 and wide.norm(dim=2).max() <= 0.8 + 1e-9

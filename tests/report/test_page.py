@@ -1,0 +1,63 @@
+import os
+import shutil
+
+import pandas as pd
+import pytest
+import toy
+
+from gdro_dist.report.findings import answer
+
+NASTY = "=<script>alert(1)</script> $x_1$ & 5%"
+
+
+def test_the_answer_says_when_a_baseline_wins_and_when_it_is_noise():
+    rows = pd.DataFrame({"context_id": range(40), "block": range(40)})
+    costs = {"nominal": 10.0, "w2": 8.0, "gdro": [12.0, 4.2] * 20, "oracle": 1.0}
+    results = pd.concat([rows.assign(method=name, cost=cost) for name, cost in costs.items()])
+    text = answer(results, {name: name for name in costs})
+    assert (
+        text.startswith("w2 had the lowest") and "2 (20.0%) below nominal, which is more than noise" in text
+    )
+    assert "gdro was 0.1 (1.2%) above w2, which is within noise" in text
+
+
+def test_the_page_in_a_browser(local_ray, gdro, tmp_path):
+    browser_path = shutil.which("chromium") or shutil.which("google-chrome")
+    if browser_path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no Chromium on PATH")
+    from playwright.sync_api import sync_playwright
+
+    labelled = f"methods={{nominal: {{}}, gdro: {{radius: 1, family: affine}}, '{NASTY}': {{method: w2, radius: 1}}}}"
+    settings = [
+        labelled,
+        f"name='{NASTY}'",
+        "tune.trials=6",
+        "data.options.validation=12",
+        "data.options.count=8",
+    ]
+    assert gdro("tune", toy.write_config(tmp_path), *settings, "--out", tmp_path / "run")[0] == 0
+    first = (tmp_path / "run/report.html").read_bytes()
+    (tmp_path / "run/report.html").unlink()
+    assert gdro("report", tmp_path / "run")[0] == 0 and (tmp_path / "run/report.html").read_bytes() == first
+    assert r"\$x\_1\$ \& 5\%" in (tmp_path / "run/tables.tex").read_text()
+    assert f"all,'{NASTY}" in (tmp_path / "run/summary.csv").read_text()
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-gpu",
+    ]
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=browser_path, args=quiet).new_page()
+        problems, requests, url = [], [], (tmp_path / "run/report.html").as_uri()
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda problem: problems.append(problem))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(url)
+        assert "lowest mean cost" in page.inner_text("#answer") and NASTY in page.inner_text("h1")
+        assert NASTY in page.locator("table").first.inner_text() and page.locator("table").count() >= 4
+        widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        assert len(widths) >= 5 and min(widths) > 0
+        page.set_viewport_size({"width": 375, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert not problems and [each for each in requests if not each.startswith("data:")] == [url]

@@ -1,0 +1,109 @@
+"""A small experiment, named by import path, whose generator and loss can be told to misbehave."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+import yaml
+
+import gdro_dist as gd
+
+GDRO = [sys.executable, "-m", "gdro_dist"]
+
+
+def data(count=24, validation=48, test_shift=0.0):
+    """Contexts are (index, volatility). Demand is wider than the sampler believes, the more so if volatile."""
+    rng = np.random.default_rng(0)
+    contexts = np.stack(
+        [np.arange(validation + count) - validation, rng.integers(2, size=validation + count)], 1
+    )
+    demand = 30 + (2 + 6 * contexts[:, 1:]) * rng.normal(size=(len(contexts), 3))
+    return {
+        "validation": (contexts[:validation], demand[:validation]),
+        "test": (contexts[validation:], demand[validation:] + test_shift),
+    }
+
+
+def _die_once(marker):
+    if marker and not Path(marker).exists():
+        Path(marker).touch()
+        os.kill(os.getpid(), 9)
+
+
+def sampler(die=None, fail_while=None, nan_at=None, log=None):
+    def sample(context, n):
+        if context[0] == 13:
+            _die_once(die)
+            if fail_while and Path(fail_while).exists():
+                raise ZeroDivisionError("no data for this store")
+        if log:
+            import ray
+
+            (Path(log) / ray.get_runtime_context().get_node_id()).touch()
+        return 30 + 2 * np.random.standard_normal((n, 3)) + (np.nan if context[0] == nan_at else 0)
+
+    return sample
+
+
+class _Troubled(gd.Newsvendor):
+    def check(self, outcomes):
+        while self.hold and self.contexts[0, 0] >= 8 and Path(self.hold).exists():
+            time.sleep(0.05)
+        if 13 in self.contexts[:, 0]:
+            _die_once(self.die)
+            if self.fail:
+                raise KeyError("unknown supplier")
+
+
+def problem(die=None, hold=None, fail=False):
+    """While the file `hold` exists, every context from 8 on waits."""
+    made = _Troubled(9.0, 1.0)
+    made.die, made.hold, made.fail = die, hold, fail
+    return made
+
+
+def volatility(problem, contexts, scenarios, decision):
+    return torch.as_tensor(contexts[:, 1])
+
+
+def write_config(folder):
+    config = {
+        "name": "toy",
+        "data": {"kind": "custom", "factory": "toy:data"},
+        "generator": {"kind": "custom", "factory": "toy:sampler"},
+        "problem": {"kind": "custom", "factory": "toy:problem"},
+        "risk": {"score": "toy:volatility", "samples": 32},
+        "methods": {
+            "nominal": {"samples": 32},
+            "gdro": {"radius": 2, "samples": 32, "family": "affine", "budget": 40},
+        },
+        "tune": {"trials": 16, "path_points": 4},
+        "ray": {"chunk_size": 4},
+    }
+    folder.mkdir(exist_ok=True)
+    (folder / "toy.py").write_text(Path(__file__).read_text())
+    (folder / "toy.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
+    return folder / "toy.yaml"
+
+
+def decisions(folder):
+    results = pd.read_parquet(Path(folder) / "results.parquet")
+    return {(row.context_id, row.method): list(row.decision) for row in results.itertuples()}
+
+
+def start(*arguments, **options):
+    command = [*GDRO, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
+
+
+def wait_for_shards(process, folder, count):
+    deadline = time.monotonic() + 180
+    while len(list(Path(folder).glob("shards/0*.parquet"))) < count:
+        assert process.poll() is None, process.stdout.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
