@@ -54,9 +54,7 @@ def lightgbm_costs(experiment: Experiment) -> np.ndarray:
     ]
     best = min(models, key=lambda model: model.best_score["valid_0"]["quantile"])
     features, scale = inputs(dataset.test)
-    orders = (
-        torch.tensor(np.asarray(best.predict(features)) * scale).float().view(len(dataset.test), -1).relu()
-    )
+    orders = torch.tensor(np.asarray(best.predict(features)) * scale).float().view(len(dataset.test), -1).relu()
     return problem.loss(orders, dataset.test.outcomes[:, None])[:, 0].numpy()
 
 
@@ -67,9 +65,7 @@ def compare(name: str, overrides: list[str]) -> dict:
         results = pd.read_parquet(f"{scratch}/results.parquet")
     costs = results.pivot(index="context_id", columns="method", values="cost")
     gdro = results[results["method"] == "gdro"].sort_values("context_id")
-    low, high = np.quantile(
-        block_bootstrap(peer - costs["gdro"].to_numpy(), gdro["block"].to_numpy()), [0.025, 0.975]
-    )
+    low, high = np.quantile(block_bootstrap(peer - costs["gdro"].to_numpy(), gdro["block"].to_numpy()), [0.025, 0.975])
     return {
         "data": name,
         "LightGBM": peer.mean(),
@@ -81,7 +77,7 @@ def compare(name: str, overrides: list[str]) -> dict:
 
 
 def main(arguments: Namespace) -> None:
-    cases = {}
+    cases: dict[str, list[str]] = {}
     if arguments.m5:
         top = [f"data.path={arguments.m5}", "data.products=20", "data.min_nonzero=0.95"]
         cases |= {"M5 1-20": top, "M5 21-40": [*top, "data.skip_products=20"]}

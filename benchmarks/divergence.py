@@ -19,9 +19,7 @@ Estimate = Callable[[Tensor, Tensor], Tensor]
 
 
 def with_geomloss(epsilon: float, scaling: float, x: Tensor, y: Tensor) -> Tensor:
-    return 2 * SamplesLoss(
-        "sinkhorn", p=2, blur=math.sqrt(epsilon / 2), scaling=scaling, backend="tensorized"
-    )(x, y)
+    return 2 * SamplesLoss("sinkhorn", p=2, blur=math.sqrt(epsilon / 2), scaling=scaling, backend="tensorized")(x, y)
 
 
 def with_pot_exact(x: Tensor, y: Tensor) -> Tensor:
@@ -32,9 +30,7 @@ def with_pot_exact(x: Tensor, y: Tensor) -> Tensor:
 
 def with_pot_sinkhorn(epsilon: float, tolerance: float, x: Tensor, y: Tensor) -> Tensor:
     def term(a: Tensor, b: Tensor) -> Tensor:
-        return ot.solve(
-            ot.dist(a, b), reg=epsilon, reg_type="KL", tol=tolerance, max_iter=300, grad="envelope"
-        ).value
+        return ot.solve(ot.dist(a, b), reg=epsilon, reg_type="KL", tol=tolerance, max_iter=300, grad="envelope").value
 
     return term(x, y) - (term(x, x) + term(y, y)) / 2
 
@@ -67,9 +63,7 @@ def main(arguments: Namespace) -> None:
             x, y = (torch.randn(size, 4) @ mixing + 0.3 * torch.randn(size, 20) for _ in range(2))
             truth = float(gd.sinkhorn_divergence(x.double(), y.double(), epsilon).value)
             ours = cheapest([lambda a, b: gd.sinkhorn_divergence(a, b, epsilon).value], x, y, truth)  # noqa: B023
-            geomloss = cheapest(
-                [partial(with_geomloss, epsilon, s) for s in (0.5, 0.8, 0.9, 0.95, 0.99)], x, y, truth
-            )
+            geomloss = cheapest([partial(with_geomloss, epsilon, s) for s in (0.5, 0.8, 0.9, 0.95, 0.99)], x, y, truth)
             sinkhorn: list[Estimate] = [
                 partial(with_pot_sinkhorn, epsilon, tolerance) for tolerance in (1e-2, 1e-3, 1e-4)
             ]

@@ -47,7 +47,7 @@ def plain_loop(draws: Draws) -> tuple[float, float]:
         (multiplier * divergence - loss).backward()
         optimizer.step()
         decay.step()
-        multiplier *= min(max(divergence.item() / (0.98 * RADIUS), 0.5), 2.0) ** 0.05
+        multiplier *= min(max(divergence.item() / (0.95 * RADIUS), 0.5), 2.0) ** 0.05
     return loss.item(), float(gd.sinkhorn_divergence(cloud, nominal, EPSILON).upper)
 
 
@@ -78,9 +78,7 @@ def compare(name: str, generator: gd.TorchGenerator, contexts: Tensor) -> list[d
         optimizer="adam",
     )
     literal, literal_seconds = timed(
-        lambda: gd.solve(
-            PROBLEM, generator, contexts[:1], method=gd.GDRO(RADIUS, epsilon=EPSILON, schedule=schedule)
-        )
+        lambda: gd.solve(PROBLEM, generator, contexts[:1], method=gd.GDRO(RADIUS, epsilon=EPSILON, schedule=schedule))
     )
     peer = median(seconds for _, seconds in loops)
 
@@ -99,7 +97,8 @@ def compare(name: str, generator: gd.TorchGenerator, contexts: Tensor) -> list[d
 
     flops = 6 * 128 * (4 * 128 + 128 * 128 + 128 * 20) * float(solution.steps.float().mean())
     print(
-        f"{name}: {solution.steps.float().mean():.0f} steps, {flops / median(ours) / multiply_rate():.0%} of the matrix-multiply rate"
+        f"{name}: {solution.steps.float().mean():.0f} steps, "
+        f"{flops / median(ours) / multiply_rate():.0%} of the matrix-multiply rate"
     )
     return [
         row_of("GeomLoss loop", peer, *torch.tensor([found for found, _ in loops]).T),

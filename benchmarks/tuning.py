@@ -11,18 +11,14 @@ from gdro_dist.experiments.tuning import validation_job
 
 
 def main(arguments: Namespace) -> None:
-    source = (
-        ["m5", f"data.path={arguments.m5}"] if arguments.m5 else ["synthetic", "data.validation_contexts=96"]
-    )
+    source = ["m5", f"data.path={arguments.m5}"] if arguments.m5 else ["synthetic", "data.validation_contexts=96"]
     experiment = trained(*source, "methods=[gdro]", "tune.trials=50")
     job = validation_job(experiment.anchored_job(), experiment.config, ["gdro"])
     with tempfile.TemporaryDirectory() as scratch, Driver(experiment.config.ray, None) as driver:
         store = Store.at(scratch)
 
         def cold_pass(name: str) -> None:
-            driver.complete(
-                [Pass(job, experiment.model, experiment.dataset.validation, store.child(name))], name
-            )
+            driver.complete([Pass(job, experiment.model, experiment.dataset.validation, store.child(name))], name)
 
         cold_pass("warm-up")
         cold = timed(lambda: cold_pass("cold"))[1]

@@ -1,5 +1,6 @@
 """The `gdro` command. Heavy imports wait until a command runs, so that --help is quick."""
 
+import io
 import sys
 import warnings
 from pathlib import Path
@@ -21,9 +22,7 @@ app = typer.Typer(
 )
 
 Config = Annotated[str, typer.Argument(help="A YAML file, or demo, synthetic, m5, demand, navigation.")]
-Overrides = Annotated[
-    list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Changes to the config.")
-]
+Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Changes to the config.")]
 Out = Annotated[str | None, typer.Option(help="The run directory: a path or a URI. Default: under runs/.")]
 Address = Annotated[str | None, typer.Option(help="A Ray cluster to join. Default: a private, local Ray.")]
 
@@ -81,9 +80,7 @@ def sweep(
     overrides: Overrides = None,
     out: Out = None,
     address: Address = None,
-    dry_run: Annotated[
-        bool, option("Print the cells and the amount of work, and stop.", "--dry-run")
-    ] = False,
+    dry_run: Annotated[bool, option("Print the cells and the amount of work, and stop.", "--dry-run")] = False,
 ) -> None:
     """Run a grid of configs, given as 'sweep.grid.seed=[0,1,2]' or in the file."""
     settings = _load(config, overrides)
@@ -113,9 +110,7 @@ def order(
     underage: Annotated[float | None, option("The cost of one unit short.")] = None,
     overage: Annotated[float | None, option("The cost of one unit left over.")] = None,
     out: Annotated[Path, typer.Option(help="Where to write the orders.")] = Path("orders.csv"),
-    costs: Annotated[
-        Path | None, option("A table of product, underage, overage and optionally size.")
-    ] = None,
+    costs: Annotated[Path | None, option("A table of product, underage, overage and optionally size.")] = None,
     capacity: Annotated[float | None, option("A limit on the sum of size times order.")] = None,
     model: Annotated[Path | None, option("Save the model here, or reuse it if the file exists.")] = None,
     radius: Annotated[float | None, option("Use this radius, and do not calibrate.")] = None,
@@ -129,9 +124,7 @@ def order(
     date_column: Annotated[str | None, option("The column of dates.")] = None,
     product_column: Annotated[str | None, option("The column of products, in a long file.")] = None,
     sales_column: Annotated[str | None, option("The column of sales, in a long file.")] = None,
-    missing: Annotated[
-        str, typer.Option(help="Empty cells and missing dates: zero, interpolate or error.")
-    ] = "zero",
+    missing: Annotated[str, typer.Option(help="Empty cells and missing dates: zero, interpolate or error.")] = "zero",
     duplicates: Annotated[str, typer.Option(help="Repeated rows: error, sum or last.")] = "error",
     negative: Annotated[str, typer.Option(help="Negative sales: zero or error.")] = "zero",
 ) -> None:
@@ -158,6 +151,8 @@ def order(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit status 0 is success, 2 is bad input, and 1 is anything else."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a product's name may not fit the terminal's encoding
     usual = warnings.formatwarning
 
     def brief(message: Any, category: Any, *where: Any) -> str:

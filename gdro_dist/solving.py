@@ -60,9 +60,7 @@ def make_batch(problem: DecisionProblem, draws: Draws, radius: Tensor, budget: T
     problem = problem.bind(draws.contexts)
     problem.check(draws.scenarios)
     with torch.no_grad():
-        return Batch(
-            problem, draws, radius.to(draws.scenarios), problem.local_responses(draws.scenarios), budget
-        )
+        return Batch(problem, draws, radius.to(draws.scenarios), problem.local_responses(draws.scenarios), budget)
 
 
 def _solve(
@@ -75,9 +73,7 @@ def _solve(
     decision: Tensor | None,
 ) -> Solution:
     if not isinstance(problem, DecisionProblem):
-        raise InputError(
-            f"problem must be a gd.Newsvendor or gd.Problem(loss), got {type(problem).__name__}."
-        )
+        raise InputError(f"problem must be a gd.Newsvendor or gd.Problem(loss), got {type(problem).__name__}.")
     if not isinstance(method, Method):
         raise InputError(f"method must be a method object, such as gd.GDRO(radius=1.0); got {method!r}.")
     require_count("seed", seed, 0)
@@ -117,13 +113,9 @@ def _checked_model(nominal: Any, contexts: Any) -> tuple[Any, int]:
             "For one context, use scenarios[None]."
         )
     if scenarios.shape[1] > MAX_POINTS:
-        raise InputError(
-            f"A context may have at most {MAX_POINTS} scenarios, got {scenarios.shape[1]}. Subsample."
-        )
+        raise InputError(f"A context may have at most {MAX_POINTS} scenarios, got {scenarios.shape[1]}. Subsample.")
     if contexts is not None and len(contexts) != len(scenarios):
-        raise InputError(
-            f"There are {len(contexts)} contexts but scenarios for {len(scenarios)}. Give one each."
-        )
+        raise InputError(f"There are {len(contexts)} contexts but scenarios for {len(scenarios)}. Give one each.")
     return scenarios, len(scenarios)
 
 
@@ -146,7 +138,5 @@ def _chunks(
 def _for_contexts(decision: Tensor, like: Tensor, count: int) -> Tensor:
     shape = (count, *like.shape[1:])
     if decision.shape not in (shape, shape[1:]):
-        raise InputError(
-            f"decision must have shape {list(shape)} or {list(shape[1:])}, got {list(decision.shape)}."
-        )
+        raise InputError(f"decision must have shape {list(shape)} or {list(shape[1:])}, got {list(decision.shape)}.")
     return decision.to(like).expand(shape)

@@ -29,9 +29,7 @@ class Vectorized:
 
     def _loop(self, arguments: tuple[Any, ...]) -> Tensor:
         def row(argument: Any, index: int) -> Any:
-            return (
-                {k: v[index] for k, v in argument.items()} if isinstance(argument, dict) else argument[index]
-            )
+            return {k: v[index] for k, v in argument.items()} if isinstance(argument, dict) else argument[index]
 
         # cuDNN has no backward pass for a recurrent layer in eval mode.
         with torch.backends.cudnn.flags(enabled=False):

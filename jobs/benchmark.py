@@ -10,9 +10,7 @@ NAMES = ["solver", "divergence", "engine", "tuning", "families", "demand", "orde
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "names", nargs="*", default=["solver"], help=f"any of {', '.join(NAMES)}; default: solver"
-    )
+    parser.add_argument("names", nargs="*", default=["solver"], help=f"any of {', '.join(NAMES)}; default: solver")
     parser.add_argument("--m5", help="an M5 sales file")
     parser.add_argument("--yaz", help="the YAZ restaurant's daily demand")
     arguments = parser.parse_args()

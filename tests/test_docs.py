@@ -32,9 +32,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_every_key_and_public_name():
     text = (ROOT / "docs/reference.md").read_text()
-    sections = [
-        kind for kind in vars(config).values() if isinstance(kind, type) and issubclass(kind, Section)
-    ]
+    sections = [kind for kind in vars(config).values() if isinstance(kind, type) and issubclass(kind, Section)]
     names = {key for section in sections for key in section.model_fields} | {
         name for name in gd.__all__ if getattr(gd, name)
     }

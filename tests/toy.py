@@ -19,9 +19,7 @@ GDRO = [sys.executable, "-m", "gdro_dist"]
 def data(count=24, validation=48, test_shift=0.0):
     """Contexts are (index, volatility). Demand is wider than the sampler believes, the more so if volatile."""
     rng = np.random.default_rng(0)
-    contexts = np.stack(
-        [np.arange(validation + count) - validation, rng.integers(2, size=validation + count)], 1
-    )
+    contexts = np.stack([np.arange(validation + count) - validation, rng.integers(2, size=validation + count)], 1)
     demand = 30 + (2 + 6 * contexts[:, 1:]) * rng.normal(size=(len(contexts), 3))
     return {
         "validation": (contexts[:validation], demand[:validation]),

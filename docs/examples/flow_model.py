@@ -9,9 +9,7 @@ import gdro_dist as gd
 class Flow(nn.Module):
     def __init__(self):
         super().__init__()
-        self.field = nn.Sequential(
-            nn.Linear(4, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 2)
-        )
+        self.field = nn.Sequential(nn.Linear(4, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 2))
 
     def velocity(self, point, time, context):
         return self.field(torch.cat([point, time.expand(len(point), 1), context.expand(len(point), 1)], 1))

@@ -6,9 +6,9 @@ import pandas as pd
 import gdro_dist as gd
 
 rng = np.random.default_rng(0)
-table = pd.DataFrame(
-    {"context": np.repeat(["north", "south"], 100), "sample": np.tile(np.arange(100), 2)}
-).assign(bread=rng.poisson(60, 200), milk=rng.poisson(25, 200))
+table = pd.DataFrame({"context": np.repeat(["north", "south"], 100), "sample": np.tile(np.arange(100), 2)}).assign(
+    bread=rng.poisson(60, 200), milk=rng.poisson(25, 200)
+)
 
 scenarios = gd.read_scenarios(table)  # or the path of a CSV or Parquet file
 problem = gd.Newsvendor(underage=[3.0, 2.0], overage=0.5, capacity=95)

@@ -39,9 +39,7 @@ def parse_date(cell: Any, day_first: bool) -> datetime.date | None:
             return datetime.date.fromisocalendar(int(match[1]), int(match[2]), 1)
         if _MONTH_NAME.search(text) and re.search(r"\d\d", text):
             text = re.sub(r"^([A-Za-z]+)[-' ]+(\d\d)$", r"\1 20\2", text)  # Excel's Jan-24
-            found = parser.parse(
-                text, default=datetime.datetime(1, 1, 1), dayfirst=True, ignoretz=True
-            ).date()
+            found = parser.parse(text, default=datetime.datetime(1, 1, 1), dayfirst=True, ignoretz=True).date()
             return found if found.year > 1 else None
     except (ValueError, OverflowError):
         pass
@@ -104,8 +102,6 @@ def on_calendar(dates: np.ndarray, source: str) -> tuple[str, np.ndarray, np.nda
     step = 7 if np.median(gaps) >= 7 else 1
     if step == 7 and ((gaps % 7).any() or gaps.min() > 7):
         odd = distinct[int(np.argmax(gaps % 7 > 0)) + 1]
-        raise InputError(
-            f"{source} is not daily, weekly or monthly: see {odd}. Put every date on one such calendar."
-        )
+        raise InputError(f"{source} is not daily, weekly or monthly: see {odd}. Put every date on one such calendar.")
     calendar = np.arange(distinct[0], distinct[-1] + step + 1, step)
     return "weekly" if step == 7 else "daily", (dates - distinct[0]).astype(int) // step, calendar

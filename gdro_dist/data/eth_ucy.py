@@ -23,9 +23,7 @@ def split_files(root: str | Path, split: str, part: str) -> list[Path]:
         raise InputError(f"There are no pedestrian splits in {root}. {WHERE_TO_GET}")
     if split not in splits:
         raise InputError(f"There is no split '{split}' in {root}. {suggestion(split, splits)}")
-    files = sorted(
-        path for path in (root / split / part).glob("*.[tT][xX][tT]") if not path.name.startswith(".")
-    )
+    files = sorted(path for path in (root / split / part).glob("*.[tT][xX][tT]") if not path.name.startswith("."))
     if not files:
         raise InputError(f"There are no .txt files in {root / split / part}. {WHERE_TO_GET}")
     return files
@@ -34,7 +32,7 @@ def split_files(root: str | Path, split: str, part: str) -> list[Path]:
 def _rows(path: Path) -> np.ndarray:
     rows: list[list[float]] = []
     for number, line in enumerate(read_text(checked_file(path, _MAX_BYTES)).split("\n"), 1):
-        cells = line.replace(",", ".").split()
+        cells = line.replace(",", ".").replace('"', "").split()
         is_heading = not rows and not any(cell[-1].isdigit() for cell in cells)
         if not cells or is_heading or cells[0].startswith("#"):
             continue
@@ -47,7 +45,9 @@ def _rows(path: Path) -> np.ndarray:
                 f"{path}, line {number}: expected four numbers (frame, pedestrian, x, y) between tabs or "
                 f"spaces, got {line[:60]!r}."
             ) from None
-    return np.array(rows).reshape(-1, 4)
+    if not rows:
+        raise InputError(f"{path} holds no tracks. {WHERE_TO_GET}")
+    return np.array(rows)
 
 
 def read_windows(path: Path) -> list[np.ndarray]:
@@ -57,15 +57,11 @@ def read_windows(path: Path) -> list[np.ndarray]:
     people, person_of = np.unique(rows[:, 1], return_inverse=True)
     members: dict[int, list[np.ndarray]] = {}
     holed = []
-    for person, own in enumerate(
-        np.split(np.lexsort((frame_of, person_of)), np.bincount(person_of).cumsum()[:-1])
-    ):
+    for person, own in enumerate(np.split(np.lexsort((frame_of, person_of)), np.bincount(person_of).cumsum()[:-1])):
         steps = np.diff(frame_of[own])
         if (steps == 0).any():
             frame = frames[frame_of[own][steps.argmin()]]
-            raise InputError(
-                f"{path}: pedestrian {people[person]:g} appears twice in frame {frame:g}. Keep one row."
-            )
+            raise InputError(f"{path}: pedestrian {people[person]:g} appears twice in frame {frame:g}. Keep one row.")
         if (steps > 1).any():
             holed.append(f"{people[person]:g}")
         track = rows[own, 2:].round(4).astype(np.float32)
@@ -73,7 +69,5 @@ def read_windows(path: Path) -> list[np.ndarray]:
             if (steps[first : first + WINDOW - 1] == 1).all():
                 members.setdefault(frame_of[own[first]], []).append(track[first : first + WINDOW])
     if holed:
-        notice(
-            f"{path.name}: tracks with a hole were dropped from the windows that span it: {', '.join(holed[:10])}."
-        )
+        notice(f"{path.name}: tracks with a hole were dropped from the windows that span it: {', '.join(holed[:10])}.")
     return [np.stack(tracks) for _, tracks in sorted(members.items()) if len(tracks) > 1]

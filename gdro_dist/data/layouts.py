@@ -12,15 +12,65 @@ from gdro_dist.data.options import ReadOptions
 from gdro_dist.data.table import Table, as_text, column_key
 from gdro_dist.errors import InputError, notice
 
-PRODUCT_NAMES = (
-    "uniqueid productid productcode sku itemid itemcode itemnumber itemnbr stockcode product item article artikel "
-    "produkt produit producto material seriesid series productname itemname variable code name id"
-).split()
-_PLACE_NAMES = "storeid storenbr store location locationid shop branch site warehouse".split()
-_DATE_NAMES = "ds date datum fecha salesdate orderdate timestamp datetime day week month period time".split()
-SALES_NAMES = (
-    "y demand quantity qty units unitssold unitsales sold sales menge absatz value target amount".split()
-)
+PRODUCT_NAMES = [
+    "uniqueid",
+    "productid",
+    "productcode",
+    "sku",
+    "itemid",
+    "itemcode",
+    "itemnumber",
+    "itemnbr",
+    "stockcode",
+    "product",
+    "item",
+    "article",
+    "artikel",
+    "produkt",
+    "produit",
+    "producto",
+    "material",
+    "seriesid",
+    "series",
+    "productname",
+    "itemname",
+    "variable",
+    "code",
+    "name",
+    "id",
+]
+_PLACE_NAMES = ["storeid", "storenbr", "store", "location", "locationid", "shop", "branch", "site", "warehouse"]
+_DATE_NAMES = [
+    "ds",
+    "date",
+    "datum",
+    "fecha",
+    "salesdate",
+    "orderdate",
+    "timestamp",
+    "datetime",
+    "day",
+    "week",
+    "month",
+    "period",
+    "time",
+]
+SALES_NAMES = [
+    "y",
+    "demand",
+    "quantity",
+    "qty",
+    "units",
+    "unitssold",
+    "unitsales",
+    "sold",
+    "sales",
+    "menge",
+    "absatz",
+    "value",
+    "target",
+    "amount",
+]
 _CALENDAR_NAMES = {*_DATE_NAMES, "year", "weekday", "dayofweek"}
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt\w*|totale|totaal|合計)\b", re.IGNORECASE)
 M5_DAY_ZERO = np.datetime64("2011-01-28")
@@ -51,13 +101,11 @@ def find_records(table: Table, options: ReadOptions) -> Records:
         cells, place = [table.header[column] for column in dated], f"{table.source}, row {table.header_line}"
         return _products_down(table, dated, read_dates(cells, lambda _: place, options.day_first), options)
     if dated and not table.find(_DATE_NAMES):
-        raise InputError(
-            f"{table.source} has no header: row {table.header_line} is data. Add a row of column names."
-        )
+        raise InputError(f"{table.source} has no header: row {table.header_line} is data. Add a row of column names.")
     return _dates_down(table, options)
 
 
-def _share(table: Table, column: int, test: Any) -> float:
+def share_of(table: Table, column: int, test: Any) -> float:
     """The share of a sample of the column's filled cells that pass `test`; NaN if there are none."""
     filled = np.flatnonzero(table.codes[:, column])
     sample = table.codes[filled[:: max(1, len(filled) // 50)], column]
@@ -74,7 +122,8 @@ def without_footers(table: Table, is_data: np.ndarray, key: int) -> Table:
         dropped[row] = is_note or any(map(is_total, cells)) or (below[row] and table.codes[row, key] == 0)
     if dropped.any():
         notice(
-            f"{table.source}: {dropped.sum()} row(s) of totals or notes were left out, from row {table.lines[dropped][0]}."
+            f"{table.source}: {dropped.sum()} row(s) of totals or notes were left out, "
+            f"from row {table.lines[dropped][0]}."
         )
     return table.keep(~dropped)
 
@@ -90,7 +139,7 @@ def _products_down(table: Table, columns: list[int], dates: np.ndarray, options:
     if not others:
         raise InputError(f"{table.source} has dates across the top but no column of product names. Add one.")
     identifier = table.find(["id"]) if options.product_column is None else []
-    is_m5 = identifier and not _share(table, identifier[0], looks_numeric) > 0.5
+    is_m5 = identifier and not share_of(table, identifier[0], looks_numeric) > 0.5
     keys = identifier if is_m5 else _product_columns(table, options, columns) or others[:1]
     has_sales = np.concatenate([part[:, columns].any(1) for part in np.array_split(table.codes, 32)])
     table = without_footers(table, has_sales & (table.codes[:, keys[0]] != 0), keys[0])
@@ -102,10 +151,12 @@ def _products_down(table: Table, columns: list[int], dates: np.ndarray, options:
 def _product_labels(table: Table, keys: list[int]) -> tuple[list[str], np.ndarray]:
     unnamed = np.flatnonzero(table.codes[:, keys[0]] == 0)
     if len(unnamed):
-        raise InputError(
-            f"{table.place(unnamed[0], keys[0])}: the product is missing. Fill it in or remove the row."
-        )
+        raise InputError(f"{table.place(unnamed[0], keys[0])}: the product is missing. Fill it in or remove the row.")
     return table.labels(keys)
+
+
+def _is_date_or_serial(cell: Any) -> bool:
+    return looks_like_date(cell) or excel_serial(cell) is not None
 
 
 def _date_column(table: Table, options: ReadOptions) -> int:
@@ -113,12 +164,7 @@ def _date_column(table: Table, options: ReadOptions) -> int:
     if options.date_column is not None:
         return named[0]
     for column in [*named, *range(len(table.header))]:
-        if (
-            _share(
-                table, column, lambda cell: looks_like_date(cell) or (column in named and excel_serial(cell))
-            )
-            > 0.6
-        ):  # noqa: B023
+        if share_of(table, column, _is_date_or_serial if column in named else looks_like_date) > 0.6:
             return column
     raise InputError(
         f"{table.source} has no column of dates among {', '.join(table.names[:8])}. Write dates like 2024-01-31, "
@@ -128,22 +174,16 @@ def _date_column(table: Table, options: ReadOptions) -> int:
 
 def _dates_down(table: Table, options: ReadOptions) -> Records:
     date = _date_column(table, options)
-    table = without_footers(
-        table, table.where(date, lambda cell: looks_like_date(cell) or excel_serial(cell)), date
-    )
+    table = without_footers(table, table.where(date, _is_date_or_serial), date)
     codes, first, inverse = np.unique(table.codes[:, date], return_index=True, return_inverse=True)
     cells = [table.vocabulary[code] for code in codes]
     dates = read_dates(cells, lambda index: table.place(first[index], date), options.day_first)[inverse]
-    others = [
-        column for column in range(len(table.header)) if column != date and not _is_row_number(table, column)
-    ]
+    others = [column for column in range(len(table.header)) if column != date and not _is_row_number(table, column)]
     others = [column for column in others if column_key(table.names[column]) not in _CALENDAR_NAMES]
     dates_repeat = len(codes) < 0.75 * len(dates)
-    texts = [column for column in others if _share(table, column, looks_numeric) < (0.9 if dates_repeat else 0.3)]
+    texts = [column for column in others if share_of(table, column, looks_numeric) < (0.9 if dates_repeat else 0.3)]
     keys = _product_columns(table, options, [date])
-    keys = [column for column in keys if column in others] or (
-        texts if dates_repeat else []
-    )
+    keys = [column for column in keys if column in others] or (texts if dates_repeat else [])
     columns = [column for column in others if column not in keys + texts]
     named = table.find(SALES_NAMES, options.sales_column)
     if keys and named and (len(columns) > 1 or options.sales_column) or options.sales_column:
@@ -155,11 +195,7 @@ def _dates_down(table: Table, options: ReadOptions) -> Records:
         )
     if not columns:
         raise InputError(f"{table.source} has no column of sales figures beside its dates.")
-    ignored = [
-        name or "(unnamed)"
-        for column, name in enumerate(table.names)
-        if column not in {date, *keys, *columns}
-    ]
+    ignored = [name or "(unnamed)" for column, name in enumerate(table.names) if column not in {date, *keys, *columns}]
     if ignored:
         notice(f"{table.source}: these columns were not used: {', '.join(ignored[:10])}.")
     values = read_numbers(table, columns, options.decimal, np.float32)
@@ -170,7 +206,8 @@ def _dates_down(table: Table, options: ReadOptions) -> Records:
         if not table.names[column]:
             row = int(np.argmax(table.codes[:, column] != 0))
             raise InputError(
-                f"{table.source}, row {table.lines[row]}: column {column + 1} has a value but no name. Name or remove it."
+                f"{table.source}, row {table.lines[row]}: column {column + 1} has a value but no name. "
+                "Name or remove it."
             )
     return Records([table.names[column] for column in columns], dates, values, table.lines)
 
@@ -179,4 +216,4 @@ def _is_row_number(table: Table, column: int) -> bool:
     if column_key(table.names[column]) not in ("", "unnamed0", "index", "id", "row", "no"):
         return False
     codes = table.codes[:, column]
-    return len(np.unique(codes)) == len(codes) and _share(table, column, looks_numeric) == 1
+    return len(np.unique(codes)) == len(codes) and share_of(table, column, looks_numeric) == 1

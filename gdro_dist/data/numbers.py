@@ -70,11 +70,7 @@ def read_numbers(
     if decimal is None:
         votes = {mark: sum(list(option) == [mark] for option in options.values()) for mark in ".,"}
         decimal = max(votes, key=votes.__getitem__)
-        unclear = [
-            code
-            for code, option in options.items()
-            if len(option) == 2 and abs(option["."] - option[","]) > 0
-        ]
+        unclear = [code for code, option in options.items() if len(option) == 2 and abs(option["."] - option[","]) > 0]
         if unclear and not any(votes.values()):
             decimal = _likelier_mark(table, options, unclear)
             notice(
@@ -85,9 +81,7 @@ def read_numbers(
     for code, option in options.items():
         if decimal not in option or abs(option[decimal]) > 1e15:
             advice = (
-                f"with '{decimal}' as the decimal mark. Set --decimal, or correct"
-                if option
-                else "below 1e15. Correct"
+                f"with '{decimal}' as the decimal mark. Set --decimal, or correct" if option else "below 1e15. Correct"
             )
             raise InputError(f"{cell_at(code)} is not a number {advice} the cell.")
         values[code] = option[decimal]

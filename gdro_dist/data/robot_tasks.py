@@ -39,9 +39,7 @@ def make_tasks(
         tracks = torch.from_numpy(windows[scene])
         observed = tracks[:, :OBSERVED]
         context = torch.cat([torch.zeros(QUERY_SIZE), observed.flatten()])
-        cloud = draw(
-            generator, context[None], [scene], int(rng.integers(2**62)), _SCREENING_SAMPLES
-        ).scenarios
+        cloud = draw(generator, context[None], [scene], int(rng.integers(2**62)), _SCREENING_SAMPLES).scenarios
         ends = _screened(cloud, observed[:, -1], rng)[:queries]
         if len(ends) == queries:
             future = tracks[:, OBSERVED:].permute(2, 0, 1).flatten()
@@ -64,15 +62,11 @@ def _screened(cloud: Tensor, positions: Tensor, rng: np.random.Generator) -> Ten
     turn = rng.choice([-1, 1], _CANDIDATES) * rng.uniform(np.pi / 4, 3 * np.pi / 4, _CANDIDATES)
     walk = expected[:, person, -1] - positions[person].T
     heading = torch.atan2(walk[1], walk[0]) + torch.from_numpy(turn).float()
-    crossing = (
-        expected[:, person, step - 1].T + torch.from_numpy(rng.normal(0, 0.2, (_CANDIDATES, 2))).float()
-    )
+    crossing = expected[:, person, step - 1].T + torch.from_numpy(rng.normal(0, 0.2, (_CANDIDATES, 2))).float()
     velocity = WALKING_SPEED * torch.stack([heading.cos(), heading.sin()], 1)
     start = crossing - torch.from_numpy(step)[:, None] * velocity
     goal = start + HORIZON * velocity
     gaps = distances(straight_line(start, goal), cloud.expand(_CANDIDATES, -1, -1))
     risk = (gaps.amin((2, 3)) < _SCREENING_RADIUS).float().mean(1)
-    clear = (
-        torch.minimum(torch.cdist(start, positions), torch.cdist(goal, positions)).amin(1) >= NEAR_MISS_RADIUS
-    )
+    clear = torch.minimum(torch.cdist(start, positions), torch.cdist(goal, positions)).amin(1) >= NEAR_MISS_RADIUS
     return torch.cat([start, goal], 1)[clear & (risk >= _SCREENING_BAND[0]) & (risk <= _SCREENING_BAND[1])]

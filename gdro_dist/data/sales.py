@@ -21,9 +21,7 @@ class Sales:
     frequency: str
 
     def select(self, columns: Any) -> "Sales":
-        return replace(
-            self, products=[self.products[column] for column in columns], values=self.values[:, columns]
-        )
+        return replace(self, products=[self.products[column] for column in columns], values=self.values[:, columns])
 
     def calendar(self) -> np.ndarray:
         """[T, 2]: the weekday, and the place in the month or year, of the period after each row."""
@@ -109,9 +107,7 @@ def _without_total(sales: Sales, source: str) -> Sales:
             if not own.any() or np.isclose(2 * own, np.nansum(sales.values, 1), rtol=1e-3).mean() > 0.9:
                 notice(f"{source}: '{name}' is the sum of the other products, and was left out.")
                 return sales.select([other for other in range(len(sales.products)) if other != column])
-            notice(
-                f"{source}: '{name}' does not equal the sum of the other products, so it was kept as a product."
-            )
+            notice(f"{source}: '{name}' does not equal the sum of the other products, so it was kept as a product.")
     return sales
 
 
@@ -120,13 +116,12 @@ def _settled(sales: Sales, options: ReadOptions, source: str) -> Sales:
 
     def describe(mask: np.ndarray, what: str) -> str:
         day, column = divmod(int(mask.argmax()), mask.shape[1])
-        return f"{source} has {np.count_nonzero(mask)} {what}, the first for '{sales.products[column]}' on {sales.dates[day]}"
+        first = f"'{sales.products[column]}' on {sales.dates[day]}"
+        return f"{source} has {np.count_nonzero(mask)} {what}, the first for {first}"
 
     if (negative := values < 0).any():
         if options.negative == "error":
-            raise InputError(
-                f"{describe(negative, 'negative sales')}. Correct them, or pass --negative zero."
-            )
+            raise InputError(f"{describe(negative, 'negative sales')}. Correct them, or pass --negative zero.")
         notice(f"{describe(negative, 'negative sales')}. They count as 0; --negative error refuses them.")
         values[negative] = 0
     del negative

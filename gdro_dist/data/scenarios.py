@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gdro_dist.data.layouts import PRODUCT_NAMES, SALES_NAMES
+from gdro_dist.data.layouts import PRODUCT_NAMES, SALES_NAMES, is_total, share_of, without_footers
 from gdro_dist.data.numbers import looks_numeric, read_numbers
 from gdro_dist.data.options import ReadOptions
 from gdro_dist.data.table import Table, read_table
@@ -55,31 +55,32 @@ def read_scenarios(source: Any, **options: Any) -> ScenarioTable:
     table = read_table(source, settings.encoding, settings.sheet)
     context, sample = table.find(_CONTEXT_NAMES)[:1], table.find(_SAMPLE_NAMES)[:1]
     product, value = table.find(PRODUCT_NAMES)[:1], table.find(SALES_NAMES)[:1]
+    if context + sample:
+        table = without_footers(
+            table, ~table.where((context + sample)[0], is_total) & (table.codes[:, -1] != 0), (context + sample)[0]
+        )
     contexts, context_of = _axis(table, context)
     if product and value and sample:
         names, product_of = _axis(table, product)
         values = _filled(table, value, settings.decimal)
     else:
         columns = [column for column in range(len(table.header)) if column not in context + sample]
-        if not columns or (
-            not context and not sample and any("." in n and looks_numeric(n) for n in table.names)
-        ):
-            raise InputError(
-                f"{table.source} needs a header: context, sample, and a name for each column of values."
+        if texts := [column for column in columns if share_of(table, column, looks_numeric) == 0]:
+            notice(
+                f"{table.source}: these columns were not used: {', '.join(table.names[column] for column in texts)}."
             )
+            columns = [column for column in columns if column not in texts]
+        if not columns or (not context and not sample and any("." in n and looks_numeric(n) for n in table.names)):
+            raise InputError(f"{table.source} needs a header: context, sample, and a name for each column of values.")
         names, product_of = [table.names[column] for column in columns], np.zeros_like(context_of)
         values = _filled(table, columns, settings.decimal)
     sample_of = _axis(table, sample)[1] if sample else np.arange(len(values))
     order = np.lexsort((product_of, sample_of, context_of))
     keys = np.stack([context_of, sample_of, product_of], 1)[order]
     for row in order[1:][(keys[1:] == keys[:-1]).all(1)][:1]:
-        raise InputError(
-            f"{table.source}, row {table.lines[row]}: this context and sample appear twice. Remove one."
-        )
+        raise InputError(f"{table.source}, row {table.lines[row]}: this context and sample appear twice. Remove one.")
     per_sample, counts = len(names) // values.shape[1], np.bincount(context_of)
-    complete = (
-        len(values) % per_sample == 0 and (keys[:, 2].reshape(-1, per_sample) == np.arange(per_sample)).all()
-    )
+    complete = len(values) % per_sample == 0 and (keys[:, 2].reshape(-1, per_sample) == np.arange(per_sample)).all()
     if not complete:
         raise InputError(f"{table.source}: some samples lack a product. Give every product in every sample.")
     if counts.min() != counts.max():
@@ -98,36 +99,26 @@ def read_costs(
     key = table.find(PRODUCT_NAMES)[:1] or [0]
     labels, label_of = table.labels(key)
     if len(labels) < len(label_of):
-        raise InputError(
-            f"{table.source} lists '{labels[np.bincount(label_of).argmax()]}' twice. Keep one row."
-        )
+        raise InputError(f"{table.source} lists '{labels[np.bincount(label_of).argmax()]}' twice. Keep one row.")
     exact, folded = (
         {name: row for row, name in enumerate(labels)},
         {n.casefold(): row for row, n in enumerate(labels)},
     )
     rows = np.array([exact.get(name, folded.get(name.casefold(), -1)) for name in products])
-    columns = {
-        name: found[0] for name in defaults if (found := table.find([name, f"{name}cost", f"{name}s"]))
-    }
+    columns = {name: found[0] for name in defaults if (found := table.find([name, f"{name}cost", f"{name}s"]))}
     if not columns:
-        raise InputError(
-            f"{table.source} needs the columns product, underage and overage, and may have size."
-        )
+        raise InputError(f"{table.source} needs the columns product, underage and overage, and may have size.")
     values = read_numbers(table, list(columns.values()), options.decimal)
     for row, column in np.argwhere(values <= 0)[:1]:
         raise InputError(f"{table.place(row, list(columns.values())[column])} must be above 0.")
     if unused := sorted(set(range(len(labels))) - set(rows)):
-        notice(
-            f"{table.source}: {len(unused)} product(s), such as '{labels[unused[0]]}', are not in the sales."
-        )
+        notice(f"{table.source}: {len(unused)} product(s), such as '{labels[unused[0]]}', are not in the sales.")
     costs = {}
     for name, default in defaults.items():
         listed = values[:, list(columns).index(name)] if name in columns else np.full(len(labels), np.nan)
         own = np.where(rows < 0, np.nan, listed[rows])
         if default is None and np.isnan(own).any():
             product = products[int(np.isnan(own).argmax())]
-            raise InputError(
-                f"{table.source} has no {name} for '{product}'. Add it, or pass --{name} as the default."
-            )
+            raise InputError(f"{table.source} has no {name} for '{product}'. Add it, or pass --{name} as the default.")
         costs[name] = np.where(np.isnan(own), default or np.nan, own)
     return costs

@@ -43,9 +43,7 @@ class Simulator:
         shape = (len(contexts), count)
         tail = ((rng.random(shape) < TAIL_PROBABILITY) & self.is_rare(contexts)[:, None])[..., None]
         spread = np.where(tail, _TAIL_STD, _FACTOR_STD)
-        factor = (
-            (contexts @ self.loadings.T)[:, None] + tail * TAIL_SHIFT + spread * rng.normal(size=(*shape, 2))
-        )
+        factor = (contexts @ self.loadings.T)[:, None] + tail * TAIL_SHIFT + spread * rng.normal(size=(*shape, 2))
         score = self.level + (contexts @ self.slopes.T)[:, None] + factor @ self.factors
         score += self.wiggle * np.sin(factor @ self.frequency.T) + NOISE * rng.standard_normal(score.shape)
         softplus = np.maximum(score, 0) + np.log1p(np.exp(-np.abs(score)))

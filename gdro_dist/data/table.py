@@ -61,9 +61,7 @@ class Table:
         for column in columns:
             key = pd.factorize(key * len(self.vocabulary) + self.codes[:, column])[0]
         first = np.unique(key, return_index=True)[1]
-        texts = [
-            "/".join(as_text(self.vocabulary[self.codes[row, column]]) for column in columns) for row in first
-        ]
+        texts = ["/".join(as_text(self.vocabulary[self.codes[row, column]]) for column in columns) for row in first]
         merged, distinct = pd.factorize(np.array(texts, dtype=object))
         return list(distinct), merged[key]
 
@@ -124,9 +122,7 @@ def _sheet_rows(path: Path, sheet: str | None) -> Iterator[Sequence[Any]]:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise InputError(
-                    f"{path} unpacks to over {MAX_BYTES >> 20} MB, which is the limit. Save it as CSV."
-                )
+                raise InputError(f"{path} unpacks to over {MAX_BYTES >> 20} MB, which is the limit. Save it as CSV.")
         with path.open("rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             for page in book.worksheets:
@@ -134,9 +130,7 @@ def _sheet_rows(path: Path, sheet: str | None) -> Iterator[Sequence[Any]]:
             for row in _chosen_sheet(book, sheet, path).iter_rows():
                 yield [_sheet_value(cell) for cell in row]
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise InputError(
-            f"{path} is not a readable .xlsx workbook ({error}). Save it as .xlsx or CSV."
-        ) from None
+        raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it as .xlsx or CSV.") from None
 
 
 def _chosen_sheet(book: Any, sheet: str | None, path: Path) -> Any:
@@ -146,16 +140,12 @@ def _chosen_sheet(book: Any, sheet: str | None, path: Path) -> Any:
         return book[sheet]
 
     def numbers(page: Any) -> int:
-        return sum(
-            looks_numeric(cell) for row in page.iter_rows(max_row=30, values_only=True) for cell in row
-        )
+        return sum(looks_numeric(cell) for row in page.iter_rows(max_row=30, values_only=True) for cell in row)
 
     visible = [page for page in book.worksheets if page.sheet_state == "visible"] or book.worksheets
     chosen = next((page for page in visible if numbers(page) >= 10), max(visible, key=numbers))
     if len(visible) > 1:
-        notice(
-            f"{path.name} has {len(visible)} sheets; '{chosen.title}' was read. Choose another with --sheet."
-        )
+        notice(f"{path.name} has {len(visible)} sheets; '{chosen.title}' was read. Choose another with --sheet.")
     return chosen
 
 
@@ -184,9 +174,7 @@ def _text_rows(path: Path, encoding: str | None) -> Iterator[Sequence[str]]:
         for row in reader:
             yield [] if declared and reader.line_num == 1 else row
     except csv.Error as error:
-        raise InputError(
-            f"{path.name} is not valid CSV ({error}). Look for a quote that is never closed."
-        ) from None
+        raise InputError(f"{path.name} is not valid CSV ({error}). Look for a quote that is never closed.") from None
 
 
 def _clean(cell: Any) -> Any:
@@ -236,15 +224,22 @@ def _with_header(codes: np.ndarray, vocabulary: list[Any], source: str) -> Table
     if len(preview) < 2:
         raise InputError(f"{source} has no rows of data below a header.")
     usual = np.median(filled[preview[len(preview) // 2 :]])
-    for row, below in itertools.pairwise(preview):
+
+    def has_numbers(row: int) -> bool:
+        return any(looks_numeric(vocabulary[code]) for code in codes[row])
+
+    for row, below, further in zip(preview, preview[1:], [*preview[2:], preview[-1]]):
         comment = str(vocabulary[codes[row, 0]]).startswith("# ")
-        is_full = filled[row] >= max(usual - 1, min(usual, 2)) or (usual == 2 and codes[row, 0] == 0)
-        if is_full and not comment and any(looks_numeric(vocabulary[code]) for code in codes[below]):
+        if comment or not (filled[row] >= max(usual - 1, min(usual, 2)) or (usual == 2 and codes[row, 0] == 0)):
+            continue
+        if has_numbers(below):
+            break
+        if has_numbers(further) and len(set(codes[below]) - {0}) < filled[row]:
+            notice(f"{source}: row {below + 1}, under the header, has no numbers and was left out.")
+            codes[below] = 0
             break
     else:
-        raise InputError(
-            f"{source} has no header row with numbers below it. Put the column names above the data."
-        )
+        raise InputError(f"{source} has no header row with numbers below it. Put the column names above the data.")
     header, body = codes[row], codes[row + 1 :]
     table = Table(
         source,
@@ -288,7 +283,5 @@ def _from_frame(frame: pd.DataFrame, source: str) -> Table:
         codes[:, column] = np.where(positions < 0, 0, positions + len(raw))
         raw += distinct.tolist()
     vocabulary = _cleaned(raw, codes)
-    table = Table(
-        source, [_clean(name) for name in frame.columns], codes, vocabulary, 1 + np.arange(len(codes))
-    )
-    return table.keep(codes.any(1))
+    table = Table(source, [_clean(name) for name in frame.columns], codes, vocabulary, 1 + np.arange(len(codes)))
+    return table.keep(np.count_nonzero(codes, axis=1) > 0)

@@ -1,6 +1,7 @@
 """Opening a user's file: its size, and its text whatever the encoding."""
 
 import codecs
+import re
 from pathlib import Path
 
 from gdro_dist.errors import InputError, notice
@@ -18,19 +19,34 @@ def checked_file(path: str | Path, limit: int, remedy: str = "Check the path.") 
     """`path`, if it is a file of at most `limit` bytes."""
     path = Path(path).expanduser()
     if not path.is_file():
-        raise InputError(
-            f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}. {remedy}"
-        )
+        raise InputError(f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}. {remedy}")
     size = path.stat().st_size
     if size > limit:
-        raise InputError(
-            f"{path} is {size >> 20} MB, and the limit is {limit >> 20} MB. Split it or cut it down."
-        )
+        raise InputError(f"{path} is {size >> 20} MB, and the limit is {limit >> 20} MB. Split it or cut it down.")
     return path
 
 
+def _code_page(content: bytes, path: Path, first_bad: int) -> str:
+    """The likeliest Windows code page. Western text has only lone accented letters."""
+    sample = content[: first_bad + 200_000]
+    as_utf8 = sample.decode("utf-8", errors="replace")
+    broken = as_utf8.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f]", as_utf8)) > 3 * broken:
+        line = content.count(b"\n", 0, first_bad) + 1
+        raise InputError(
+            f"{path.name} is UTF-8 with a damaged character on line {line}. Retype it, or pass --encoding."
+        )
+    words = re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", sample[max(0, first_bad - 100) :])
+    if not any(re.search(rb"[\x80-\xff]{4}|([\x81-\x9f].){3}", word) for word in words):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(b" ".join(words), cp_isolation=["cp1251", "cp1253", "cp932", "gbk", "cp949"]).best()
+    return "cp1252" if best is None else best.encoding
+
+
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The file's text, with plain newlines. Without a mark or an `encoding` it is UTF-8, or else Windows-1252."""
+    """The file's text, with plain newlines. Without a mark or an `encoding` it is UTF-8, or else a code page."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -42,18 +58,13 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(
-            f"'{encoding}' is not a known encoding. Try utf-8, cp1252, cp1251 or cp932."
-        ) from None
+        raise InputError(f"'{encoding}' is not a known encoding. Try utf-8, cp1252, cp1251 or cp932.") from None
     except UnicodeDecodeError as error:
         if encoding is not None:
-            raise InputError(
-                f"{path} is not valid {encoding} at byte {error.start}. Save it as UTF-8."
-            ) from None
-        notice(
-            f"{path.name} is not UTF-8, so it was read as Windows-1252. If names look wrong, set the encoding."
-        )
-        text = content.decode("cp1252", errors="replace")
+            raise InputError(f"{path} is not valid {encoding} at byte {error.start}. Save it as UTF-8.") from None
+        encoding = _code_page(content, path, error.start)
+        notice(f"{path.name} is not UTF-8, so it was read as {encoding}. If names look wrong, pass --encoding.")
+        text = content.decode(encoding, errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text[:2000]:
         raise InputError(f"{path} is not a text file. Save it as CSV or plain text.")

@@ -30,9 +30,7 @@ def find(experiment: Experiment, store: Store, key: str) -> tuple[bytes, str] | 
     if named is not None and named.exists():
         content = checked_file(named, MAX_CHECKPOINT_BYTES).read_bytes()
         if own not in (None, content):
-            raise InputError(
-                f"{store.location} was run with another generator than {named}. Choose a new --out."
-            )
+            raise InputError(f"{store.location} was run with another generator than {named}. Choose a new --out.")
         if read_checkpoint(content, str(named))[1].get("key") != key:
             notice(
                 f"{named} was trained on other data, settings or seed. Make sure that it never saw the test contexts."
@@ -59,6 +57,4 @@ def keep(experiment: Experiment, store: Store, content: bytes, key: str | None =
         try:
             write_atomically(named, content)
         except OSError as error:
-            notice(
-                f"The generator could not be saved to {named} ({error.strerror}); it is in {store.location}."
-            )
+            notice(f"The generator could not be saved to {named} ({error.strerror}); it is in {store.location}.")

@@ -51,9 +51,7 @@ class Pass:
 
     def shard_names(self) -> list[str]:
         present = self.shards.names()
-        choices = (
-            (f"{index:07}.parquet", f"{index:07}.incomplete.parquet") for index in range(len(self.plan))
-        )
+        choices = ((f"{index:07}.parquet", f"{index:07}.incomplete.parquet") for index in range(len(self.plan)))
         return [name for names in choices if (name := next((n for n in names if n in present), None))]
 
     def error(self) -> Exception | None:
@@ -144,7 +142,8 @@ class Driver:
         from gdro_dist.engine.workers import train
 
         say(f"Training {len(untrained)} generator(s).")
-        tasks = {train.remote(runs[indices[0]][0].recipe): key for key, indices in untrained.items()}
+        recipes: dict[str, Any] = {key: runs[indices[0]][0].recipe for key, indices in untrained.items()}
+        tasks = {train.remote(recipe): key for key, recipe in recipes.items()}
         while tasks:
             task = ray.wait(list(tasks))[0][0]
             key, reply = tasks.pop(task), ray.get(task)
@@ -174,7 +173,7 @@ class Driver:
         say(f"{title}: {left} of {total} chunks to solve.")
         if not left:
             return
-        console, told, last_said = Console(stderr=True), set(), time.monotonic()
+        console, told, last_said = Console(stderr=True), set[str](), time.monotonic()
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
         replies = self.pool.stream(self._requests(passes, missing))
         with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
@@ -182,9 +181,7 @@ class Driver:
             for done, (request, reply) in enumerate(self._exit.enter_context(contextlib.closing(replies)), 1):  # type: ignore[type-var]
                 each, index = request.tag
                 if reply.value is not None:
-                    each.shards.write(
-                        f"{index:07}{'.incomplete' * bool(reply.failures)}.parquet", reply.value
-                    )
+                    each.shards.write(f"{index:07}{'.incomplete' * bool(reply.failures)}.parquet", reply.value)
                 each.failures += reply.failures
                 each.solved += len(reply.rows)
                 each.seconds += reply.seconds
@@ -197,7 +194,5 @@ class Driver:
                     last_said = time.monotonic()
         for each in passes:
             if each.failures:
-                traces = (
-                    f"Context {failure.context_id}:\n{failure.trace}" for failure in each.failures[:100]
-                )
+                traces = (f"Context {failure.context_id}:\n{failure.trace}" for failure in each.failures[:100])
                 each.shards.write("failures.txt", "\n".join(traces).encode())

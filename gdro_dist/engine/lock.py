@@ -19,9 +19,7 @@ _LEASE_SECONDS, _RENEW_SECONDS, _SETTLE_SECONDS = 60.0, 10.0, 1.0
 
 
 def _refusal(store: Store, advice: str = "") -> InputError:
-    return InputError(
-        f"Another driver is writing {store.location}. Wait for it, or choose a new --out.{advice}"
-    )
+    return InputError(f"Another driver is writing {store.location}. Wait for it, or choose a new --out.{advice}")
 
 
 @contextlib.contextmanager

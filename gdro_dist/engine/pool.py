@@ -55,9 +55,9 @@ class Pool:
 
     def _replace_stranded_actors(self) -> None:
         """Actors that took GPUs only because they were there must not wait for ever once the GPUs are gone."""
-        if self.settings.generator_gpus is None and self.share * len(
-            self.actors
-        ) > ray.cluster_resources().get("GPU", 0):
+        if self.settings.generator_gpus is None and self.share * len(self.actors) > ray.cluster_resources().get(
+            "GPU", 0
+        ):
             notice("The cluster lost a GPU node, so the generators were moved.")
             self.close()
             self._start_actors()
@@ -90,9 +90,7 @@ class Pool:
                     reply = ray.get(ready[0])
                 except ray.exceptions.RayError as error:
                     if request.attempts < _RESUBMISSIONS:
-                        flying[self._submit(request, next(turns))] = replace(
-                            request, attempts=request.attempts + 1
-                        )
+                        flying[self._submit(request, next(turns))] = replace(request, attempts=request.attempts + 1)
                         continue
                     raise RunError(
                         f"The chunk of contexts {request.chunk.ids[0]} to {request.chunk.ids[-1]} was lost again and "

@@ -27,9 +27,7 @@ def write_tables(store: Store, name: str, tables: Iterable[pa.Table]) -> None:
 
 
 def read_pass(finished: Pass, columns: list[str]) -> pd.DataFrame:
-    return pa.concat_tables(
-        finished.shards.read_table(name, columns) for name in finished.shard_names()
-    ).to_pandas()
+    return pa.concat_tables(finished.shards.read_table(name, columns) for name in finished.shard_names()).to_pandas()
 
 
 def assemble(finished: Pass, store: Store) -> pd.DataFrame | None:
@@ -51,12 +49,9 @@ def assemble(finished: Pass, store: Store) -> pd.DataFrame | None:
 
     write_tables(store, "results.parquet", results())
     clouds = (
-        finished.shards.read_table(n, ["context_id", "method", "decision", *SCENARIO_COLUMNS])
-        for n in with_scenarios
+        finished.shards.read_table(n, ["context_id", "method", "decision", *SCENARIO_COLUMNS]) for n in with_scenarios
     )
-    write_tables(
-        store, "scenarios.parquet", (cloud.filter(cloud["scenarios"].is_valid()) for cloud in clouds)
-    )
+    write_tables(store, "scenarios.parquet", (cloud.filter(cloud["scenarios"].is_valid()) for cloud in clouds))
     summary = summarize(store.read_table("results.parquet", SUMMARY_INPUTS).to_pandas())
     store.write("summary.csv", csv_bytes(summary))
     return summary

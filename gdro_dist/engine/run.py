@@ -32,9 +32,7 @@ def run_directory(command: str, config: Config, identity: dict[str, Any], out: s
     slug = re.sub(r"[^\w-]+", "_", config.name)[:60]
     store = Store.at(out or f"runs/{slug}-{command}-{fingerprint(identity)[:8]}")
     if in_ray_job() and store.is_local and not store.location.startswith(("/", "~", "file:")):
-        notice(
-            "A job's working directory is temporary. Give --out an absolute path or a URI to keep the results."
-        )
+        notice("A job's working directory is temporary. Give --out an absolute path or a URI to keep the results.")
     with exclusive(store):
         store.claim(command, identity)
         store.write("config.yaml", to_yaml(config))

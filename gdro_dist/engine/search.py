@@ -66,9 +66,7 @@ class _KeepSolves(tune.Callback):
     def __init__(self, store: Store, known: dict[str, Any]) -> None:
         self.store, self.known = store, known
 
-    def on_trial_result(
-        self, iteration: int, trials: Any, trial: Any, result: dict[str, Any], **info: Any
-    ) -> None:
+    def on_trial_result(self, iteration: int, trials: Any, trial: Any, result: dict[str, Any], **info: Any) -> None:
         if "key" in result and result["key"] not in self.known:
             self.store.write(result["key"], result["costs"].encode())
             self.known[result["key"]] = json.loads(result["costs"])
@@ -82,9 +80,7 @@ def search(
     from ray.tune.schedulers import ASHAScheduler
     from ray.tune.search.optuna import OptunaSearch
 
-    os.environ.update(
-        TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1", TUNE_DISABLE_SIGINT_HANDLER="1", RAY_AIR_NEW_OUTPUT="0"
-    )
+    os.environ.update(TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1", TUNE_DISABLE_SIGINT_HANDLER="1", RAY_AIR_NEW_OUTPUT="0")
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     logging.getLogger("ray.tune").setLevel(logging.ERROR)
     known = {name: json.loads(store.read(name) or "") for name in store.names()}
@@ -97,9 +93,7 @@ def search(
             tune_config=tune.TuneConfig(
                 metric="objective",
                 mode="min",
-                search_alg=OptunaSearch(
-                    landscape.suggest, "objective", "min", landscape.first_trials(), seed=seed
-                ),
+                search_alg=OptunaSearch(landscape.suggest, "objective", "min", landscape.first_trials(), seed=seed),
                 scheduler=solver and ASHAScheduler(max_t=STAGES + 1, reduction_factor=2),
                 num_samples=settings.trials,
                 max_concurrent_trials=1,
@@ -117,7 +111,7 @@ def search(
         reason = str(results.errors[0]).strip().splitlines()[-1] if results.errors else "It was interrupted."
         raise RunError(f"The search did not finish. {reason} The same command resumes it.")
     found = []
-    for result in results:
+    for result in map(results.__getitem__, range(len(results))):
         candidate = landscape.candidate(result.config)
         if solver is None:
             costs = landscape.read(candidate.radius)

@@ -77,9 +77,7 @@ class Session:
         try:
             ray.init(self.address, logging_level=logging.ERROR)
         except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
-            raise InputError(
-                f"Cannot join Ray at {self.address}: {error} Check the address and the token."
-            ) from None
+            raise InputError(f"Cannot join Ray at {self.address}: {error} Check the address and the token.") from None
         try:
             yield
         finally:
@@ -95,9 +93,7 @@ class Session:
                 from ray._private import ray_constants
 
                 ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller imported Ray before we could
-                ray.init(
-                    "local", num_cpus=self.num_cpus, include_dashboard=False, logging_level=logging.ERROR
-                )
+                ray.init("local", num_cpus=self.num_cpus, include_dashboard=False, logging_level=logging.ERROR)
             finally:
                 os.environ["HOME"] = settings[USER_HOME]
             try:

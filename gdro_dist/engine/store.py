@@ -34,13 +34,9 @@ class Store:
         try:
             filesystem, root = fs.FileSystem.from_uri(location)
         except (pa.ArrowException, OSError) as error:
-            raise InputError(
-                f"The URI cannot be opened: {error}. Give a path, or s3://bucket/folder."
-            ) from None
+            raise InputError(f"The URI cannot be opened: {error}. Give a path, or s3://bucket/folder.") from None
         scheme, _, rest = location.partition("?")[0].partition("://")
-        return cls(
-            f"{scheme}://{rest.rpartition('@')[2]}", filesystem, root.rstrip("/")
-        )  # shown without credentials
+        return cls(f"{scheme}://{rest.rpartition('@')[2]}", filesystem, root.rstrip("/"))  # shown without credentials
 
     @property
     def is_local(self) -> bool:
@@ -72,9 +68,7 @@ class Store:
     def read_table(self, name: str, columns: list[str] | None = None) -> pa.Table:
         with self.open(name) as file:
             parquet = pq.ParquetFile(file)
-            return parquet.read(
-                columns and [c for c in columns if c in parquet.schema_arrow.names], use_threads=False
-            )
+            return parquet.read(columns and [c for c in columns if c in parquet.schema_arrow.names], use_threads=False)
 
     @contextlib.contextmanager
     def _reporting(self, name: str) -> Iterator[None]:
@@ -92,9 +86,7 @@ class Store:
             if self.is_local:
                 write_atomically(Path(self.path(name)), content)
             else:
-                with self.filesystem.open_output_stream(
-                    self.path(name)
-                ) as file:  # one upload, which is atomic
+                with self.filesystem.open_output_stream(self.path(name)) as file:  # one upload, which is atomic
                     file.write(content)
 
     @contextlib.contextmanager
@@ -125,9 +117,7 @@ class Store:
                 f"The manifest.json in {self.location} is not gdro-dist's. Choose another folder."
             ) from None
         if version > RUN_FORMAT:
-            raise InputError(
-                f"{self.location} was written by a later release of gdro-dist. Upgrade to read it."
-            )
+            raise InputError(f"{self.location} was written by a later release of gdro-dist. Upgrade to read it.")
         return manifest
 
     def claim(self, command: str, identity: dict[str, Any]) -> None:
@@ -135,9 +125,7 @@ class Store:
         manifest = self.manifest()
         if manifest is None:
             if self.names():
-                raise InputError(
-                    f"{self.location} holds other files and is not a run directory. Choose a new --out."
-                )
+                raise InputError(f"{self.location} holds other files and is not a run directory. Choose a new --out.")
             versions = {"gdro-dist": gdro_dist.__version__} | {
                 name: importlib.metadata.version(name) for name in _PACKAGES
             }
@@ -161,6 +149,4 @@ def parquet_bytes(table: pa.Table) -> bytes:
 def _differences(old: Any, new: Any, prefix: str = "") -> list[str]:
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return [] if old == new else [prefix.rstrip(".")]
-    return [
-        found for key in old | new for found in _differences(old.get(key), new.get(key), f"{prefix}{key}.")
-    ]
+    return [found for key in old | new for found in _differences(old.get(key), new.get(key), f"{prefix}{key}.")]

@@ -15,12 +15,14 @@ from gdro_dist.experiments.config import Config
 from gdro_dist.experiments.experiment import Experiment, fingerprint
 from gdro_dist.experiments.grid import Cell, across_seeds, expand, swept_columns
 from gdro_dist.experiments.loading import to_yaml
+from gdro_dist.experiments.splits import Dataset
 from gdro_dist.files import csv_bytes
 
 
 def _load(cells: list[Cell]) -> tuple[dict[int, Experiment], dict[int, Exception]]:
     """Each cell's experiment, or its error. Cells with the same data share one copy of it."""
-    experiments, errors, datasets = {}, {}, {}
+    experiments, errors = {}, {}
+    datasets: dict[str, Dataset] = {}
     for cell in cells:
         plain = cell.config.plain()
         key = fingerprint([plain["data"], plain["seed"], plain["generator"].get("checkpoint"), plain["risk"]])
@@ -40,9 +42,7 @@ def describe(config: Config) -> tuple[pd.DataFrame, str]:
     experiments, errors = _load(cells)
     table, loaded = swept_columns(cells), [experiments.get(cell.number) for cell in cells]
     table["contexts"] = [len(each.dataset.test) if each else 0 for each in loaded]
-    table["chunks"] = [
-        len(each.dataset.test.plan(each.config.ray.chunk_size)) if each else 0 for each in loaded
-    ]
+    table["chunks"] = [len(each.dataset.test.plan(each.config.ray.chunk_size)) if each else 0 for each in loaded]
     table["solves"] = table["contexts"] * [len(cell.config.methods) for cell in cells]
     if errors:
         table["error"] = [str(errors.get(cell.number, "")) for cell in cells]
@@ -72,12 +72,8 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
         passes = dict(sorted(passes.items()))
         driver.complete(list(passes.values()), f"{len(passes)} cells")
         errors |= {number: problem for number, work in passes.items() if (problem := work.error())}
-        summaries = {
-            n: summary for n, work in passes.items() if (summary := assemble(work, stores[n])) is not None
-        }
-        return Finished(
-            store, _combine(store, stores, swept_columns(cells), summaries, errors), _report(errors)
-        )
+        summaries = {n: summary for n, work in passes.items() if (summary := assemble(work, stores[n])) is not None}
+        return Finished(store, _combine(store, stores, swept_columns(cells), summaries, errors), _report(errors))
 
 
 def _combine(
@@ -87,9 +83,7 @@ def _combine(
     summaries: dict[int, pd.DataFrame],
     errors: dict[int, Exception],
 ) -> pd.DataFrame | None:
-    store.write(
-        "cells.csv", csv_bytes(swept.assign(error=[str(errors.get(number, "")) for number in swept["cell"]]))
-    )
+    store.write("cells.csv", csv_bytes(swept.assign(error=[str(errors.get(number, "")) for number in swept["cell"]])))
     if not summaries:
         return None
     keys = pa.Table.from_pandas(swept, preserve_index=False).replace_schema_metadata()
@@ -101,14 +95,10 @@ def _combine(
             rows = stores[number].read_table("results.parquet")
             own = keys.take([number] * len(rows))
             found = dict(zip(own.column_names + rows.column_names, own.columns + rows.columns))
-            yield pa.table(
-                [found.get(field.name, pa.nulls(len(rows), field.type)) for field in schema], schema
-            )
+            yield pa.table([found.get(field.name, pa.nulls(len(rows), field.type)) for field in schema], schema)
 
     write_tables(store, "results.parquet", tidy())
-    per_cell = swept.merge(
-        pd.concat([summary.assign(cell=number) for number, summary in summaries.items()]), on="cell"
-    )
+    per_cell = swept.merge(pd.concat([summary.assign(cell=number) for number, summary in summaries.items()]), on="cell")
     summary = across_seeds(per_cell, list(swept.columns[2:]))
     store.write("summary.csv", csv_bytes(summary))
     return summary

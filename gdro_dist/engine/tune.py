@@ -51,24 +51,17 @@ class _RealSolves:
 
         job = validation_job(self.job, with_choices(self.job.config, {self.label: candidate}), [self.label])
         references, plan = [*self.model, ray.put(job)], self.split.plan(job.config.ray.chunk_size)
-        requests = (
-            Request(rows, references, job.order(), self.split.chunk(rows)) for rows in plan[stage::STAGES]
-        )
+        requests = (Request(rows, references, job.order(), self.split.chunk(rows)) for rows in plan[stage::STAGES])
         costs = np.full(len(self.split), np.nan)
         for request, reply in self.pool.stream(requests):
             if reply.failures:
-                raise RunError(
-                    f"Context {reply.failures[0].context_id} failed with {reply.failures[0].message}"
-                )
-            costs[list(request.tag)] = np.nan_to_num(
-                pq.read_table(pa.BufferReader(reply.value))["cost"], nan=np.inf
-            )
+                raise RunError(f"Context {reply.failures[0].context_id} failed with {reply.failures[0].message}")
+            solved = pq.read_table(pa.BufferReader(reply.value))["cost"].to_numpy()
+            costs[list(request.tag)] = np.where(np.isnan(solved), np.inf, solved)
         return costs
 
 
-def _validation_costs(
-    driver: Driver, experiment: Experiment, job: Job, shards: Store, title: str
-) -> pd.DataFrame:
+def _validation_costs(driver: Driver, experiment: Experiment, job: Job, shards: Store, title: str) -> pd.DataFrame:
     work = Pass(job, experiment.model, experiment.dataset.validation, shards)
     driver.complete([work], title)
     if error := work.error():
@@ -90,8 +83,7 @@ def _search(
     trials = search(landscape, solver, config.tune, config.seed, store)
     winner = landscape.choose([(candidate, costs) for candidate, _, costs in trials if costs is not None])
     return winner, [
-        trial_row(label, number, each, value, costs is None)
-        for number, (each, value, costs) in enumerate(trials)
+        trial_row(label, number, each, value, costs is None) for number, (each, value, costs) in enumerate(trials)
     ]
 
 
@@ -140,13 +132,9 @@ def tune(config: Config, out: str | None = None, address: str | None = None) -> 
     experiment = Experiment.load(config, tuning=True)
     validation = experiment.dataset.validation
     if len(validation) < 2 or validation.outcomes is None:
-        raise InputError(
-            "Tuning needs at least 2 validation contexts with their outcomes. Add them to the data."
-        )
+        raise InputError("Tuning needs at least 2 validation contexts with their outcomes. Add them to the data.")
     if not tunable(experiment):
-        raise InputError(
-            "No method of this config has a radius to tune. Add one, such as methods.gdro.radius=1."
-        )
+        raise InputError("No method of this config has a radius to tune. Add one, such as methods.gdro.radius=1.")
     with (
         run_directory("tune", config, experiment.identity(), out) as store,
         Driver(config.ray, address) as driver,

@@ -111,17 +111,13 @@ def _fetch(reference: Any, device: str = "cpu") -> Any:
 class GeneratorActor:
     """Holds frozen generators. It reserves no CPU, which on a small machine would starve the solves."""
 
-    def serve(
-        self, references: list[Any], order: Order, chunk_ids: list[int], contexts: torch.Tensor
-    ) -> Reply:
+    def serve(self, references: list[Any], order: Order, chunk_ids: list[int], contexts: torch.Tensor) -> Reply:
         reply = Reply()
         with _working(reply):
             device = _device()
 
             def work(rows: list[int]) -> dict[Sampling, Draws]:
-                draws = order.fill(
-                    _fetch(references[0], device), contexts[rows], [chunk_ids[row] for row in rows]
-                )
+                draws = order.fill(_fetch(references[0], device), contexts[rows], [chunk_ids[row] for row in rows])
                 return {key: each.moved("cpu", None) for key, each in draws.items()}
 
             reply.rows = _isolating(work, chunk_ids, reply)

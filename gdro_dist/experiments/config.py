@@ -215,12 +215,7 @@ class Config(Section):
         Field(discriminator="kind"),
     ]
     generator: Annotated[
-        VAEGenerator
-        | LSTMGenerator
-        | DemandGenerator
-        | SocialGANGenerator
-        | ReadyScenarios
-        | CustomGenerator,
+        VAEGenerator | LSTMGenerator | DemandGenerator | SocialGANGenerator | ReadyScenarios | CustomGenerator,
         Field(discriminator="kind"),
     ]
     problem: Annotated[NewsvendorProblem | NavigationProblem | Custom, Field(discriminator="kind")]
@@ -239,15 +234,11 @@ class Config(Section):
             self.problem.kind == "navigation",
         )
         if any(parts) and not all(parts):
-            raise ValueError(
-                "navigation data, the socialgan generator and the navigation problem go together."
-            )
+            raise ValueError("navigation data, the socialgan generator and the navigation problem go together.")
         if self.generator.kind in ("cvae_lstm", "demand"):
             needed = "m5" if self.generator.kind == "cvae_lstm" else "demand"
             if self.data.kind != needed:
-                raise ValueError(
-                    f"the {self.generator.kind} generator reads sales windows; set data.kind={needed}."
-                )
+                raise ValueError(f"the {self.generator.kind} generator reads sales windows; set data.kind={needed}.")
         if self.data.kind == "scenarios" and self.generator.kind != "scenarios":
             raise ValueError("a table of scenarios needs no model; set generator.kind=scenarios.")
         for label, method in self.methods.items():
@@ -256,9 +247,7 @@ class Config(Section):
                 advice = suggestion(method.radius_of or "", self.methods)
                 raise ValueError(f"methods.{label}.radius_of names no method of this config. {advice}")
             if method.radius_of and (leader.radius is None or method.radius is not None):
-                raise ValueError(
-                    f"methods.{label}: radius_of replaces radius, and must name a method that has one."
-                )
+                raise ValueError(f"methods.{label}: radius_of replaces radius, and must name a method that has one.")
         return self
 
     def radius_of(self, label: str) -> float | Rule:

@@ -44,9 +44,7 @@ def load_dataset(config: schema.Config, with_validation: bool) -> Dataset:
 def _synthetic(data: schema.SyntheticData, seed: int) -> Dataset:
     simulator, splits = Simulator(), []
     for part, count in enumerate((data.train_contexts, data.validation_contexts, data.test_contexts)):
-        contexts = (
-            np.random.default_rng([seed, part, 101]).normal(size=(count, CONTEXT_SIZE)).astype(np.float32)
-        )
+        contexts = np.random.default_rng([seed, part, 101]).normal(size=(count, CONTEXT_SIZE)).astype(np.float32)
         if part == 0:
             simulator.set_threshold(contexts)
         ids = range((2 - part) * _ID_STRIDE, (2 - part) * _ID_STRIDE + count)
@@ -84,10 +82,9 @@ def _sales(data: schema.M5Data | schema.DemandData, path: Path) -> Dataset:
     return Dataset(splits[0], splits[1], splits[2], {"data": file_digest(path)}, sales.products)
 
 
-def _navigation(
-    data: schema.NavigationData, root: Path, config: schema.Config, with_validation: bool
-) -> Dataset:
-    inputs, splits = {}, {"val": EMPTY}
+def _navigation(data: schema.NavigationData, root: Path, config: schema.Config, with_validation: bool) -> Dataset:
+    inputs: dict[str, str] = {}
+    splits = {"val": EMPTY}
     eth_ucy.split_files(root, data.split, "test")
     generator = fixed_model(config)
     for index, (part, count) in enumerate(
@@ -113,17 +110,13 @@ def _scenarios(data: schema.ScenarioData, path: Path) -> Dataset:
             table.columns,
             1,
         ):
-            raise InputError(
-                "data.outcomes must have one row for each context of data.path, with the same columns."
-            )
+            raise InputError("data.outcomes must have one row for each context of data.path, with the same columns.")
         outcomes, inputs["outcomes"] = (
             torch.from_numpy(realized.values[:, 0]),
             file_digest(Path(data.outcomes).expanduser()),
         )
     if data.validation_contexts >= count:
-        raise InputError(
-            f"{path.name} has {count} contexts, so data.validation_contexts must be less than that."
-        )
+        raise InputError(f"{path.name} has {count} contexts, so data.validation_contexts must be less than that.")
     parts = range(data.validation_contexts), range(data.validation_contexts, count)[: data.test_contexts]
     validation, test = (
         Split(ids, clouds[list(ids)], None if outcomes is None else outcomes[list(ids)]) for ids in parts
@@ -132,9 +125,7 @@ def _scenarios(data: schema.ScenarioData, path: Path) -> Dataset:
 
 
 def _custom(data: schema.CustomData) -> Dataset:
-    loaded: Any = imports.call(
-        data.factory, data.options | ({} if data.path is None else {"path": data.path})
-    )
+    loaded: Any = imports.call(data.factory, data.options | ({} if data.path is None else {"path": data.path}))
     names = ("test", "validation", "train")
     if not isinstance(loaded, Mapping) or "test" not in loaded or not set(loaded) <= set(names):
         raise InputError(
@@ -149,18 +140,11 @@ def _custom(data: schema.CustomData) -> Dataset:
             raise InputError(f"{data.factory} must give '{name}' as a pair (contexts, outcomes).")
         limit = data.test_contexts if name == "test" else None
         contexts, outcomes = (as_floats(part, f"The {name} data").detach()[:limit] for part in loaded[name])
-        if (
-            outcomes.ndim != 2
-            or len(contexts) != len(outcomes)
-            or not len(outcomes)
-            or not outcomes.isfinite().all()
-        ):
+        if outcomes.ndim != 2 or len(contexts) != len(outcomes) or not len(outcomes) or not outcomes.isfinite().all():
             raise InputError(
                 f"The {name} data must be contexts [N, ...] and finite outcomes [N, D], got "
                 f"{list(contexts.shape)} and {list(outcomes.shape)}."
             )
-        splits[name] = Split(
-            range(index * _ID_STRIDE, index * _ID_STRIDE + len(contexts)), contexts, outcomes
-        )
+        splits[name] = Split(range(index * _ID_STRIDE, index * _ID_STRIDE + len(contexts)), contexts, outcomes)
         inputs[name] = digest(contexts, outcomes)
     return Dataset(splits["train"], splits["validation"], splits["test"], inputs)

@@ -39,14 +39,9 @@ class Experiment:
     model: Any  # for a trained model, None until the driver has prepared it
 
     @classmethod
-    def load(
-        cls, config: schema.Config, tuning: bool = False, dataset: Dataset | None = None
-    ) -> "Experiment":
+    def load(cls, config: schema.Config, tuning: bool = False, dataset: Dataset | None = None) -> "Experiment":
         """Everything that can be checked without Ray is checked here."""
-        methods = {
-            label: (build_method(config, label), build_method(config, label, True))
-            for label in config.methods
-        }
+        methods = {label: (build_method(config, label), build_method(config, label, True)) for label in config.methods}
         score = risk_score(config)
         dataset = dataset or load_dataset(config, tuning or _needs_validation(config))
         problem = _problem(config, dataset)
@@ -55,9 +50,7 @@ class Experiment:
         examples = frozenset(dataset.test.ids[:: max(1, len(dataset.test) // _EXAMPLES)][:_EXAMPLES])
         job = Job(config, problem, methods, score, dataset.simulator, config.risk.anchors, examples=examples)
         if isinstance(config.generator, schema.TrainedGenerator):
-            return cls(
-                config, dataset, job, dataset.inputs, Recipe.of(config.generator, config.seed, dataset), None
-            )
+            return cls(config, dataset, job, dataset.inputs, Recipe.of(config.generator, config.seed, dataset), None)
         model, inputs = fixed_model(config), dict(dataset.inputs)
         checkpoint = getattr(config.generator, "checkpoint", None)
         if checkpoint and Path(checkpoint).expanduser().is_file():
@@ -103,13 +96,9 @@ class Experiment:
         if self.job.lacks_anchors():
             split = self.dataset.train if len(self.dataset.train) else self.dataset.validation
             if not len(split):
-                raise InputError(
-                    "A radius rule needs anchors. Set risk.anchors, or give the data a training split."
-                )
+                raise InputError("A radius rule needs anchors. Set risk.anchors, or give the data a training split.")
             pairs = self.nominal_draws(split, _ANCHOR_CONTEXTS)
-            scores = [
-                self.job.risk(make_batch(self.job.problem, d, torch.zeros(len(c.ids)))) for c, d in pairs
-            ]
+            scores = [self.job.risk(make_batch(self.job.problem, d, torch.zeros(len(c.ids)))) for c, d in pairs]
             low, high = np.quantile(np.concatenate(scores), self.config.risk.quantiles)
             self.job = replace(self.job, anchors=(float(low), float(high)))
         return self.job
@@ -131,20 +120,13 @@ def _problem(config: schema.Config, dataset: Dataset) -> DecisionProblem:
     settings = config.problem
     if isinstance(settings, schema.NavigationProblem):
         weights = LossWeights(**settings.model_dump(include=set(LossWeights.__annotations__)))
-        return Navigation(
-            weights, detours=settings.detours, must_arrive=settings.must_arrive, steps=settings.steps
-        )
+        return Navigation(weights, detours=settings.detours, must_arrive=settings.must_arrive, steps=settings.steps)
     if isinstance(settings, schema.NewsvendorProblem):
-        costs = [
-            getattr(settings, name) or getattr(dataset.simulator, name, None)
-            for name in ("underage", "overage")
-        ]
+        costs = [getattr(settings, name) or getattr(dataset.simulator, name, None) for name in ("underage", "overage")]
         if any(cost is None for cost in costs):
             raise InputError("The newsvendor needs problem.underage and problem.overage. Set both.")
         return Newsvendor(costs[0], costs[1], capacity=settings.capacity, sizes=settings.sizes)
     problem = imports.call(settings.factory, settings.options)
     if not isinstance(problem, DecisionProblem):
-        raise InputError(
-            f"{settings.factory} must return a gd.Problem or gd.Newsvendor, got {type(problem).__name__}."
-        )
+        raise InputError(f"{settings.factory} must return a gd.Problem or gd.Newsvendor, got {type(problem).__name__}.")
     return problem

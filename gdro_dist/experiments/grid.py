@@ -26,13 +26,12 @@ def expand(config: Config) -> list[Cell]:
     """Each entry of sweep.cells at each point of sweep.grid."""
     grid, listed = config.sweep.grid, config.sweep.cells or [{}]
     if not grid and not config.sweep.cells:
-        raise InputError(
-            "There is nothing to sweep. Add a grid, such as 'sweep.grid.seed=[0,1,2]', or sweep.cells."
-        )
+        raise InputError("There is nothing to sweep. Add a grid, such as 'sweep.grid.seed=[0,1,2]', or sweep.cells.")
     count = len(listed) * int(np.prod([float(len(values)) for values in grid.values()]))
     if count > MAX_CELLS:
         raise InputError(f"This sweep has {count:,} cells, and the limit is {MAX_CELLS:,}. Split it.")
-    cells, base = [], config.plain() | {"sweep": {}}
+    cells = []
+    base: dict[str, Any] = config.plain() | {"sweep": {}}
     for number, (own, point) in enumerate(itertools.product(listed, itertools.product(*grid.values()))):
         changes = own | dict(zip(grid, point))
         try:
@@ -52,9 +51,7 @@ def swept_columns(cells: list[Cell]) -> pd.DataFrame:
         values = [cell.changes.get(key) for cell in cells]
         numeric = all(type(value) in (int, float) for value in values)
         columns[key] = (
-            values
-            if numeric
-            else [v if isinstance(v, str) else "" if v is None else json.dumps(v) for v in values]
+            values if numeric else [v if isinstance(v, str) else "" if v is None else json.dumps(v) for v in values]
         )
     return pd.DataFrame(columns)
 

@@ -29,7 +29,8 @@ def resolve(path: str) -> Any:
         module = importlib.import_module(module_name)
     except ModuleNotFoundError as error:
         raise InputError(
-            f"'{path}' cannot be imported: {error}. Install it, or put it beside the config or in the working directory."
+            f"'{path}' cannot be imported: {error}. "
+            "Install it, or put it beside the config or in the working directory."
         ) from None
     _loaded.update(set(sys.modules) - before, [module_name])
     if not hasattr(module, name):
@@ -56,14 +57,10 @@ def call(path: str, options: dict[str, Any]) -> Any:
 def local_modules() -> list[ModuleType]:
     """The user's modules that are not installed, and so have to travel to the workers."""
     installed = [Path(sysconfig.get_path("stdlib")).resolve(), Path(__file__).resolve().parents[1]]
-    modules = [
-        sys.modules[name] for name in sorted(_loaded) if getattr(sys.modules.get(name), "__file__", None)
-    ]
+    modules = [sys.modules[name] for name in sorted(_loaded) if getattr(sys.modules.get(name), "__file__", None)]
 
     def is_local(path: Path) -> bool:
         in_library = "site-packages" in path.parts or "dist-packages" in path.parts
-        return (
-            path.is_file() and not in_library and not any(path.is_relative_to(folder) for folder in installed)
-        )
+        return path.is_file() and not in_library and not any(path.is_relative_to(folder) for folder in installed)
 
     return [module for module in modules if is_local(Path(str(module.__file__)).resolve())]

@@ -38,13 +38,9 @@ class Order:
     def fill(self, model: Any, contexts: Tensor, ids: list[int]) -> dict[Sampling, Draws]:
         if model is None:
             if contexts.ndim != 3:
-                raise InputError(
-                    f"Ready scenarios must be [contexts, samples, D], got {list(contexts.shape)}."
-                )
+                raise InputError(f"Ready scenarios must be [contexts, samples, D], got {list(contexts.shape)}.")
             return dict.fromkeys(self.samplings, from_scenarios(contexts, ids, self.seed))
-        return {
-            key: draw(model, contexts, ids, self.seed, *key, fresh) for key, fresh in self.samplings.items()
-        }
+        return {key: draw(model, contexts, ids, self.seed, *key, fresh) for key, fresh in self.samplings.items()}
 
 
 @dataclass(frozen=True)
@@ -55,9 +51,7 @@ class Job:
     score: Score
     simulator: Simulator | None
     anchors: tuple[float, float] | None = None
-    paths: dict[str, list[float]] = field(
-        default_factory=dict
-    )  # radii to solve in turn, in place of the rule
+    paths: dict[str, list[float]] = field(default_factory=dict)  # radii to solve in turn, in place of the rule
     examples: frozenset[int] = frozenset()  # contexts whose scenarios are kept for the report
     decisions_only: bool = False
 
@@ -85,9 +79,7 @@ class Job:
     def order(self) -> Order:
         samplings = {risk: False} if (risk := self.risk_sampling()) else {}
         for method, _ in self.methods.values():
-            fresh = method.uses_fresh_draws and (
-                not self.decisions_only or getattr(method, "enforce_fresh", False)
-            )
+            fresh = method.uses_fresh_draws and (not self.decisions_only or getattr(method, "enforce_fresh", False))
             if not isinstance(method, Oracle):
                 key = method.samples, method.sampling
                 samplings[key] = samplings.get(key, False) or fresh
@@ -98,9 +90,7 @@ class Job:
             scores = self.score(batch.problem, batch.draws.contexts, batch.draws.scenarios, batch.nominal)  # type: ignore[arg-type]
         scores = torch.as_tensor(scores).double().cpu()
         if scores.shape != batch.radius.shape or not scores.isfinite().all():
-            raise InputError(
-                f"risk.score must give one finite number per context, got shape {list(scores.shape)}."
-            )
+            raise InputError(f"risk.score must give one finite number per context, got shape {list(scores.shape)}.")
         return scores.numpy()
 
     def solve(self, chunk: Chunk, draws: dict[Sampling, Draws]) -> pa.Table:
@@ -111,9 +101,7 @@ class Job:
         solved = []
         for label, (method, _) in self.methods.items():
             is_oracle = isinstance(method, Oracle)
-            batch = (
-                self._oracle(chunk, method.samples) if is_oracle else batches[method.samples, method.sampling]
-            )
+            batch = self._oracle(chunk, method.samples) if is_oracle else batches[method.samples, method.sampling]
             memory: dict[str, Any] = {"decisions_only": self.decisions_only}
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
                 solved.append((label, *self._solve_one(label, batch, radius, scores, memory)))
@@ -138,9 +126,7 @@ class Job:
     def _simulate(self, chunk: Chunk, count: int, purpose: Stream) -> Tensor:
         assert self.simulator is not None
         rows = zip(chunk.contexts.numpy(), (stream(self.config.seed, each, purpose) for each in chunk.ids))
-        return torch.from_numpy(
-            np.concatenate([self.simulator.sample(x[None], count, rng) for x, rng in rows])
-        )
+        return torch.from_numpy(np.concatenate([self.simulator.sample(x[None], count, rng) for x, rng in rows]))
 
     def _oracle(self, chunk: Chunk, samples: int) -> Batch:
         draws = from_scenarios(
@@ -148,18 +134,14 @@ class Job:
         )
         return make_batch(self.problem, draws, torch.zeros(len(chunk.ids)))
 
-    def _rows(
-        self, chunk: Chunk, solved: list[tuple[str, np.ndarray, Solution]], scores: np.ndarray
-    ) -> pa.Table:
+    def _rows(self, chunk: Chunk, solved: list[tuple[str, np.ndarray, Solution]], scores: np.ndarray) -> pa.Table:
         """Outcomes enter here, after every decision is made."""
         problem, truth, best = self.problem.bind(chunk.contexts), None, None
         if chunk.outcomes is not None:
             truth = chunk.outcomes[:, None]
         elif self.simulator is not None:
             truth = self._simulate(chunk, self.config.data.truth_draws, Stream.TRUTH)  # type: ignore[union-attr]
-            oracles = [
-                solution for label, _, solution in solved if isinstance(self.methods[label][0], Oracle)
-            ]
+            oracles = [solution for label, _, solution in solved if isinstance(self.methods[label][0], Oracle)]
             decision = oracles[0].decision if oracles else self._oracle(chunk, 4 * truth.shape[1]).nominal
             best = problem.loss(decision, truth)
         tables = []
@@ -175,8 +157,7 @@ class Job:
                 metrics["regret"] = metrics["cost"] - best
             wanted = [self.config.save_scenarios or each in self.examples for each in chunk.ids]
             kept = [
-                keep and not self.decisions_only and not isinstance(self.methods[label][0], Oracle)
-                for keep in wanted
+                keep and not self.decisions_only and not isinstance(self.methods[label][0], Oracle) for keep in wanted
             ]
             tables.append(result_rows(chunk, label, radii, scores, solution, metrics, kept))
         return pa.concat_tables(tables)

@@ -24,9 +24,7 @@ class _Loader(yaml.SafeLoader):
         keys = [key.value for key, _ in node.value]
         for index, (key, _) in enumerate(node.value):
             if key.value in keys[:index]:
-                raise yaml.MarkedYAMLError(
-                    problem=f"'{key.value}' appears twice", problem_mark=key.start_mark
-                )
+                raise yaml.MarkedYAMLError(problem=f"'{key.value}' appears twice", problem_mark=key.start_mark)
         return super().construct_mapping(node, deep)
 
 
@@ -111,13 +109,9 @@ def _kept(methods: dict[str, Any], labels: list[Any]) -> dict[str, Any]:
 def parse_config(values: dict[str, Any]) -> Config:
     version = values.get("format_version", CONFIG_FORMAT)
     if isinstance(version, int) and version > CONFIG_FORMAT:
-        raise InputError(
-            f"This config has format {version}, from a later release of gdro-dist. Upgrade to read it."
-        )
+        raise InputError(f"This config has format {version}, from a later release of gdro-dist. Upgrade to read it.")
     if isinstance(values.get("methods"), dict):
-        values = values | {
-            "methods": {label: settings or {} for label, settings in values["methods"].items()}
-        }
+        values = values | {"methods": {label: settings or {} for label, settings in values["methods"].items()}}
     return Config.parse(values)
 
 

@@ -72,9 +72,7 @@ def build_method(config: Config, label: str, high_risk: bool = False) -> Method:
     name = entry.method or label
     try:
         if name not in METHODS:
-            raise InputError(
-                f"There is no method '{name}'. {suggestion(name, METHODS)} A label needs a `method` key."
-            )
+            raise InputError(f"There is no method '{name}'. {suggestion(name, METHODS)} A label needs a `method` key.")
         if name == "oracle" and config.data.kind != "synthetic":
             raise InputError("The oracle needs the true law, which only synthetic data has. Remove it.")
         settings = entry.model_dump(

@@ -21,9 +21,7 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     for name in ["all", *sorted(set(results["slice"]) - {"all"})]:
         part = results if name == "all" else results[results["slice"] == name]
         for method, own in part.groupby("method", sort=False, observed=True):
-            costs = (
-                np.concatenate(own["cost_draws"].tolist()) if "cost_draws" in own else own["cost"].to_numpy()
-            )
+            costs = np.concatenate(own["cost_draws"].tolist()) if "cost_draws" in own else own["cost"].to_numpy()
             row = {
                 "slice": name,
                 "method": method,

@@ -61,9 +61,7 @@ class Recipe:
     def of(cls, settings: schema.TrainedGenerator, seed: int, dataset: Dataset) -> "Recipe":
         if not len(dataset.train) or not len(dataset.validation):
             raise InputError("This generator is trained, so the data needs 'train' and 'validation' splits.")
-        train, validation = (
-            (s.contexts.float(), s.outcomes.float()) for s in (dataset.train, dataset.validation)
-        )
+        train, validation = ((s.contexts.float(), s.outcomes.float()) for s in (dataset.train, dataset.validation))
         return cls(settings, seed, train, validation, dataset.columns)
 
     def key(self) -> str:
@@ -74,9 +72,7 @@ class Recipe:
     def untrained(self) -> TrainableModel:
         settings, contexts, size = self.settings, self.train[0], self.train[1].shape[1]
         if isinstance(settings, schema.VAEGenerator):
-            return ConditionalVAE(
-                contexts[0].numel(), size, settings.latent_dim, settings.hidden, settings.kl_weight
-            )
+            return ConditionalVAE(contexts[0].numel(), size, settings.latent_dim, settings.hidden, settings.kl_weight)
         if isinstance(settings, schema.LSTMGenerator):
             sizes = size, settings.state, settings.latent_dim, settings.hidden
             return CVAELSTM(*sizes, settings.kl_weight, settings.prior_mean_weight)
@@ -89,16 +85,12 @@ class Recipe:
             model = self.untrained()
             model.fit(self.train, self.validation, training)
         settings = self.settings.model_dump(exclude={"checkpoint"})
-        return to_checkpoint(
-            model, {"settings": settings, "columns": self.columns, "key": self.key(), **description}
-        )
+        return to_checkpoint(model, {"settings": settings, "columns": self.columns, "key": self.key(), **description})
 
     def restore(self, checkpoint: bytes, source: str) -> TorchGenerator:
         tensors, description = read_checkpoint(checkpoint, source)
         if description["columns"] != self.columns:
-            raise InputError(
-                f"{source} was trained on other products. Name a new file to train a model into."
-            )
+            raise InputError(f"{source} was trained on other products. Name a new file to train a model into.")
         model = self.untrained()
         load_weights(model, tensors, source)
         return model.generator(*self.train)

@@ -69,9 +69,7 @@ class OrderModel:
     def _read(cls, checkpoint: bytes, source: str, history: Sales) -> "OrderModel":
         tensors, description = read_checkpoint(checkpoint, source)
         if description.get("frequency") != history.frequency:
-            raise InputError(
-                f"{source} is not a `gdro order` model for {history.frequency} sales. Name a new file."
-            )
+            raise InputError(f"{source} is not a `gdro order` model for {history.frequency} sales. Name a new file.")
         if len(history.values) < description["window"]:
             raise InputError(
                 f"{source} needs the last {description['window']} periods, and the file has {len(history.values)}."
@@ -83,18 +81,12 @@ class OrderModel:
             position = {name: index for index, name in enumerate(trained)}
             known = [position.get(name) for name in history.products]
             if known.count(None) == len(known):
-                raise InputError(
-                    f"{source} knows none of these products. Name a new file to train a model into."
-                )
-            notice(
-                f"{source} was trained on another list of products; {known.count(None)} here are new to it."
-            )
+                raise InputError(f"{source} knows none of these products. Name a new file to train a model into.")
+            notice(f"{source} was trained on another list of products; {known.count(None)} here are new to it.")
             network = network.for_series(known, usual_levels(torch.from_numpy(history.values)))
             description.pop("calibration", None)
         if np.datetime64(description["trained_until"]) > history.dates[-2]:
-            notice(
-                f"{source} has seen sales up to {description['trained_until']}, later than this file's last date."
-            )
+            notice(f"{source} has seen sales up to {description['trained_until']}, later than this file's last date.")
         return cls(network, history, description)
 
     def save(self, path: Path) -> None:
@@ -109,9 +101,7 @@ class OrderModel:
 
     def next_draws(self, rule: OrderRule) -> Draws:
         context = windows(self.history, self.description["window"], calendar=True)[0][-1:]
-        day = (
-            int(self.history.dates[-1].astype(int)) % 2**31
-        )  # so that how far back the file goes changes nothing
+        day = int(self.history.dates[-1].astype(int)) % 2**31  # so that how far back the file goes changes nothing
         return draw(self._generator(), context, [day], rule.seed, _ORDER_SAMPLES, "sobol")
 
     def _draws(self, split: Split, rule: OrderRule) -> Iterator[tuple[Chunk, Draws]]:
@@ -124,9 +114,7 @@ class OrderModel:
         rows = []
         for chunk, draws in self._draws(split, rule):
             assert chunk.outcomes is not None
-            rows.append(
-                torch.cat([rule.problem.loss(w, chunk.outcomes[:, None]) for w in rule.path(draws, radii)], 1)
-            )
+            rows.append(torch.cat([rule.problem.loss(w, chunk.outcomes[:, None]) for w in rule.path(draws, radii)], 1))
         return torch.cat(rows).double().numpy()
 
     def calibrated(self, rule: OrderRule) -> tuple[float, Backtest]:
@@ -151,14 +139,10 @@ class OrderModel:
         radii = path_of(method, rule.problem, scale, _PATH_POINTS + 2)[: _PATH_POINTS + 2]
         costs = self._costs(latest, rule, radii)
         landscape = Landscape(np.array(radii), costs, np.zeros(held_out), np.array(latest.blocks), Tune())
-        radius = landscape.choose(
-            [(Candidate(each), costs[:, column]) for column, each in enumerate(radii)]
-        ).radius
+        radius = landscape.choose([(Candidate(each), costs[:, column]) for column, each in enumerate(radii)]).radius
         assert isinstance(radius, float)
         nominal, robust = self._costs(check, rule, [0.0, radius]).T
-        interval = np.quantile(
-            block_bootstrap(robust - nominal, np.array(check.blocks)), [0.025, 0.975]
-        ).tolist()
+        interval = np.quantile(block_bootstrap(robust - nominal, np.array(check.blocks)), [0.025, 0.975]).tolist()
         return {
             "key": rule.key(),
             "radius": radius,

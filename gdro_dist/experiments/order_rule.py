@@ -64,9 +64,7 @@ class OrderRule:
             make_batch(self.problem, draws, torch.zeros(len(draws.seeds))),
         )
         memory: dict[str, Any] = {"decisions_only": True}
-        solutions = (
-            method.solve_batch(replace(batch, radius=batch.radius + radius), memory) for radius in radii
-        )
+        solutions = (method.solve_batch(replace(batch, radius=batch.radius + radius), memory) for radius in radii)
         return [self.placeable(solution.decision) for solution in solutions]
 
     def solve(self, draws: Draws, radius: float) -> tuple[Solution, Tensor]:

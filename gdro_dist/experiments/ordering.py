@@ -73,17 +73,14 @@ def order(
         prices: dict[str, Any] = {"underage": underage, "overage": overage, "size": 1.0}
         prices = prices if costs is None else read_costs(costs, products, prices, options)
         problem = Newsvendor(prices["underage"], prices["overage"], capacity=capacity, sizes=prices["size"])
-        return OrderRule(
-            problem, method, torch.from_numpy((values % 1 == 0).reshape(-1, len(products)).all(0)), seed
-        )
+        return OrderRule(problem, method, torch.from_numpy((values % 1 == 0).reshape(-1, len(products)).all(0)), seed)
 
     if scenarios and radius is not None:
         given = read_scenarios(sales, **read_options)
         rule = rule_for(given.columns, given.values)
         draws = from_scenarios(torch.from_numpy(given.values), range(len(given.contexts)), seed)
         tables = [
-            _table(given.columns, rule, *rule.solve(draws.take([row]), radius))
-            for row in range(len(given.contexts))
+            _table(given.columns, rule, *rule.solve(draws.take([row]), radius)) for row in range(len(given.contexts))
         ]
         if len(tables) > 1:
             tables = [table.assign(context=context) for table, context in zip(tables, given.contexts)]

@@ -1,6 +1,7 @@
 """Risk scores: (problem, contexts, nominal scenarios [B, M, D], nominal decision) -> [B].
 
-A score never sees the outcome of the context that it scores. A user's own has the same signature, and is named by import path.
+A score never sees the outcome of the context that it scores. A user's own has the same signature, and is
+named by import path.
 """
 
 from collections.abc import Callable, Iterable
@@ -34,9 +35,7 @@ def window_cost(problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, d
     return problem.expected_loss(decision, contexts[..., : scenarios.shape[2]].to(scenarios))
 
 
-def collision_probability(
-    problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor
-) -> Tensor:
+def collision_probability(problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor) -> Tensor:
     return problem.evaluate(decision, scenarios)["collisions"].mean(1)
 
 
@@ -71,9 +70,7 @@ class Undercoverage:
         gram = standard.T @ standard + (0.05 * len(standard) + len(scale)) * torch.eye(len(scale))
         return cls(center, torch.linalg.solve(gram, standard.T @ target) / scale)
 
-    def __call__(
-        self, problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor
-    ) -> Tensor:
+    def __call__(self, problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor) -> Tensor:
         assert self.center is not None and self.coefficients is not None
         return (self._features(contexts, scenarios) - self.center) @ self.coefficients
 
@@ -91,7 +88,5 @@ def risk_score(config: Config) -> Score:
     if name not in _SCORES:
         raise InputError(f"risk.score: there is no score '{name}'. {suggestion(name, _SCORES)}")
     if config.data.kind not in _NEEDS.get(name, (config.data.kind,)):
-        raise InputError(
-            f"risk.score: {name} needs {' or '.join(_NEEDS[name])} data. Use nominal_cost or spread."
-        )
+        raise InputError(f"risk.score: {name} needs {' or '.join(_NEEDS[name])} data. Use nominal_cost or spread.")
     return _SCORES[name]

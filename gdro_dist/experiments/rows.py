@@ -18,13 +18,8 @@ def _numbers(values: Tensor) -> np.ndarray:
 
 
 def _lists(values: Tensor | None, kept: list[bool], kind: pa.DataType) -> pa.Array:
-    rows = [
-        _numbers(values[row]).ravel() if keep and values is not None else None
-        for row, keep in enumerate(kept)
-    ]
-    return pa.array(
-        [row if row is None else row.astype(kind.to_pandas_dtype()) for row in rows], pa.list_(kind)
-    )
+    rows = [_numbers(values[row]).ravel() if keep and values is not None else None for row, keep in enumerate(kept)]
+    return pa.array([row if row is None else row.astype(kind.to_pandas_dtype()) for row in rows], pa.list_(kind))
 
 
 def result_rows(
@@ -58,7 +53,6 @@ def result_rows(
     clouds = solution.nominal_scenarios, solution.scenarios, solution.weights, chunk.contexts, chunk.outcomes
     columns["samples"] = np.full(count, solution.scenarios.shape[1])
     columns |= {
-        name: _lists(values, keep_scenarios, pa.float32())
-        for name, values in zip(SCENARIO_COLUMNS[1:], clouds)
+        name: _lists(values, keep_scenarios, pa.float32()) for name, values in zip(SCENARIO_COLUMNS[1:], clouds)
     }
     return pa.table(columns)

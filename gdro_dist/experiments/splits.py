@@ -24,9 +24,7 @@ class Chunk:
 
     def take(self, rows: Sequence[int]) -> "Chunk":
         outcomes = None if self.outcomes is None else self.outcomes[list(rows)]
-        ids, slices, blocks = (
-            [values[row] for row in rows] for values in (self.ids, self.slices, self.blocks)
-        )
+        ids, slices, blocks = ([values[row] for row in rows] for values in (self.ids, self.slices, self.blocks))
         return Chunk(ids, self.contexts[list(rows)], outcomes, slices, blocks)  # type: ignore[arg-type]
 
 

@@ -26,9 +26,7 @@ def for_tuning(config: Config) -> Config:
         kind = METHODS.get(entry.method or label)
         if kind is not None and issubclass(kind, RobustMethod):
             accepted = {field.name for field in fields(kind)}
-            values["methods"][label] |= {
-                k: v for k, v in values["tune"]["method_settings"].items() if k in accepted
-            }
+            values["methods"][label] |= {k: v for k, v in values["tune"]["method_settings"].items() if k in accepted}
     values["tune"]["method_settings"] = {}
     return Config.parse(values)
 
@@ -38,9 +36,7 @@ def tunable(experiment: Experiment) -> list[str]:
 
 
 def validation_job(job: Job, config: Config, labels: list[str]) -> Job:
-    return replace(
-        job, config=config, methods={label: job.methods[label] for label in labels}, decisions_only=True
-    )
+    return replace(job, config=config, methods={label: job.methods[label] for label in labels}, decisions_only=True)
 
 
 def error_and_variance(pairs: Any) -> tuple[float, float]:
@@ -66,9 +62,7 @@ def path_job(experiment: Experiment, labels: list[str]) -> Job:
     for label in labels:
         method = job.methods[label][0]
         assert isinstance(method, RobustMethod)
-        paths[label] = path_of(
-            method, job.problem, scale, config.tune.path_points, config.methods[label].max_radius
-        )
+        paths[label] = path_of(method, job.problem, scale, config.tune.path_points, config.methods[label].max_radius)
     return replace(validation_job(job, config, labels), paths=paths)
 
 
@@ -77,9 +71,7 @@ def landscape_of(experiment: Experiment, label: str, path: pd.DataFrame) -> Land
     costs = rows.pivot(index="context_id", columns="radius", values="cost")
     contexts = rows.drop_duplicates("context_id").sort_values("context_id")
     settings = experiment.config.tune
-    has_budget = (
-        settings.budgets is not None and isinstance(method, AdversarialMethod) and method.schedule is None
-    )
+    has_budget = settings.budgets is not None and isinstance(method, AdversarialMethod) and method.schedule is None
     risk, blocks = contexts["risk"].fillna(0).to_numpy(), contexts["block"].to_numpy()
     return Landscape(costs.columns.to_numpy(), costs.to_numpy(), risk, blocks, settings, has_budget)
 
@@ -92,9 +84,7 @@ def with_choices(config: Config, choices: dict[str, Candidate]) -> Config:
     return config.model_copy(update={"methods": methods})
 
 
-def trial_row(
-    label: str, number: int, candidate: Candidate, objective: float, pruned: bool
-) -> dict[str, Any]:
+def trial_row(label: str, number: int, candidate: Candidate, objective: float, pruned: bool) -> dict[str, Any]:
     radius, budget = candidate.radius, candidate.budget
     low, high = (radius.low, radius.high) if isinstance(radius, Rule) else (radius, radius)
     anchors = getattr(radius, "anchors", None) or (np.nan, np.nan)

@@ -20,14 +20,10 @@ def windows(sales: Sales, length: int, calendar: bool) -> tuple[Tensor, Tensor]:
     return history.unfold(0, length, 1).mT, history[length:, : len(sales.products)]
 
 
-def fitted_sizes(
-    periods: int, window: int, validation: int | None, test: int | None
-) -> tuple[int, int, int, int]:
+def fitted_sizes(periods: int, window: int, validation: int | None, test: int | None) -> tuple[int, int, int, int]:
     """The window and the training, validation and test sizes that suit a history of this length."""
     if periods < MIN_PERIODS:
-        raise InputError(
-            f"The history has {periods} periods, which is too few. At least {MIN_PERIODS} are needed."
-        )
+        raise InputError(f"The history has {periods} periods, which is too few. At least {MIN_PERIODS} are needed.")
     if periods < 3 * window:  # a shorter window, of whole weeks if it can be
         window = periods // 3 // _WEEK * _WEEK or periods // 3
     usable = periods - window
@@ -36,7 +32,8 @@ def fitted_sizes(
     if usable - validation - test < _MIN_TRAINING:
         raise InputError(
             f"The history has {periods} periods, too few for a window of {window}, {validation} validation and "
-            f"{test} test periods with {_MIN_TRAINING} to train on. Lower data.test_contexts or data.validation_contexts."
+            f"{test} test periods with {_MIN_TRAINING} to train on. "
+            "Lower data.test_contexts or data.validation_contexts."
         )
     return window, usable - validation - test, validation, test
 

@@ -46,7 +46,9 @@ def shared_features(contexts: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     angles = 2 * math.pi * cycle[:, None] * torch.arange(1, _HARMONICS + 1).to(cycle)
     weekdays = (weekday[:, None] == torch.arange(7).to(weekday)).to(cycle)
     recent = nn.functional.pad(market[:, -_RECENT:], (max(_RECENT - market.shape[1], 0), 0))
-    return torch.cat([weekdays, angles.sin() / 2, angles.cos() / 2, recent.clamp(max=4), _same_weekday(market)], 1), closed
+    return torch.cat(
+        [weekdays, angles.sin() / 2, angles.cos() / 2, recent.clamp(max=4), _same_weekday(market)], 1
+    ), closed
 
 
 def series_features(windows: Tensor, closed: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,9 +83,11 @@ class QuantileEncoder(nn.Module):
         self.seasonal = [window + 4, -1]  # where the series' and the market's weekday effects are among the features
         self.register_buffer("levels", torch.ones(series))
 
-    def quantiles(self, features: Tensor, embedding: Tensor) -> Tensor:
+    def quantiles(self, features: Tensor, embedding: Tensor, jitter: float = 0.0) -> Tensor:
         """Increasing knots [members, N, K], in units of the window's scale."""
         hidden = torch.cat([features.expand(_MEMBERS, -1, -1), embedding], -1)
+        if jitter:  # relative noise on the inputs, against overfitting
+            hidden = hidden * (1 + jitter * torch.randn_like(hidden))
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases)):
             hidden = torch.baddbmm(bias, hidden if layer == 0 else nn.functional.silu(hidden), weight)
         climb = (0.2 * nn.functional.softplus(hidden)).cumsum(-1)
@@ -156,9 +160,7 @@ class DemandModel(TrainableModel):
                 own, scale = series_features(contexts[days, :, series], closed[days], levels[series])
                 # Dropping the embedding now and then teaches the network to serve a series it never saw.
                 known = torch.rand(len(days), 1, device=own.device) > 0.1
-                knots = encoder.quantiles(
-                    torch.cat([own, shared[days]], 1), encoder.embedding[:, series] * known
-                )
+                knots = encoder.quantiles(torch.cat([own, shared[days]], 1), encoder.embedding[:, series] * known, 0.3)
                 optimizer.zero_grad()
                 _quantile_score(knots * scale, outcomes[days, series, None], levels[series, None]).backward()
                 optimizer.step()
@@ -172,11 +174,7 @@ class DemandModel(TrainableModel):
     def _normal_scores(self, contexts: Tensor, outcomes: Tensor) -> Tensor:
         """Where each outcome [N, S] fell in its predicted law, as a standardized normal score."""
         knots = torch.cat([self.encoder(part) for part in contexts.split(16)])
-        passed = (
-            ((outcomes[..., None] - knots[..., :-1]) / knots.diff(dim=-1).clamp(min=1e-20))
-            .clamp(0, 1)
-            .sum(-1)
-        )
+        passed = ((outcomes[..., None] - knots[..., :-1]) / knots.diff(dim=-1).clamp(min=1e-20)).clamp(0, 1).sum(-1)
         return (passed - passed.mean(0)) / passed.std(0, correction=0).clamp(min=1e-6)
 
     @torch.no_grad()
@@ -185,9 +183,7 @@ class DemandModel(TrainableModel):
         scores = self._normal_scores(contexts[~closed], outcomes[~closed])
         _, singular, directions = torch.linalg.svd(scores / len(scores) ** 0.5, full_matrices=False)
         kept = min(_FACTORS, len(singular) - 1)
-        noise = (
-            singular[kept:].square().sum() / (scores.shape[1] - kept) * (1 + scores.shape[1] / len(scores))
-        )
+        noise = singular[kept:].square().sum() / (scores.shape[1] - kept) * (1 + scores.shape[1] / len(scores))
         shares = directions[:kept] * (singular[:kept, None].square() - noise).clamp(min=0).sqrt()
         self.decoder.loadings[:kept] = shares / (1 - shares.square().sum(0)).clamp(min=0.02).sqrt()
 
@@ -198,9 +194,7 @@ class DemandModel(TrainableModel):
         scores = self._normal_scores(contexts, outcomes) * (1 + loadings.square().sum(0)).sqrt()
         common = torch.linalg.solve(torch.eye(_FACTORS) + loadings @ loadings.T, loadings @ scores.T).T
         pairs = torch.cat([common, torch.zeros_like(outcomes)], 1), contexts, outcomes
-        return TorchGenerator(
-            self.decoder, _FACTORS + outcomes.shape[1], encoder=self.encoder, training_pairs=pairs
-        )
+        return TorchGenerator(self.decoder, _FACTORS + outcomes.shape[1], encoder=self.encoder, training_pairs=pairs)
 
     def for_series(self, known: list[int | None], levels: Tensor) -> "DemandModel":
         """This model for another list of series: each one's old position, or None and a level for a new one."""

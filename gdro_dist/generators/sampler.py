@@ -154,9 +154,7 @@ def draw(
         if not isinstance(model, TorchGenerator):
             clouds = [_call_sampler(model, contexts[row], samples, rng) for row, rng in enumerate(streams)]
             if len({cloud.shape for cloud in clouds}) > 1:
-                raise InputError(
-                    "The sampler's outcomes differ in size between contexts. Solve each size apart."
-                )
+                raise InputError("The sampler's outcomes differ in size between contexts. Solve each size apart.")
             return from_scenarios(torch.stack(clouds), ids, seed, numeric, own)
         if numeric is None:
             raise InputError("A TorchGenerator needs contexts as a rectangular array of numbers [B, C].")
@@ -196,9 +194,7 @@ def _call_module(model: TorchGenerator, latents: Tensor, encodings: Tensor) -> T
     try:
         scenarios = model.decode(latents, encodings)
     except (RuntimeError, TypeError) as error:
-        if not any(
-            word in str(error) for word in ("shape", "size", "Size", "dimension", "argument", "Tensor")
-        ):
+        if not any(word in str(error) for word in ("shape", "size", "Size", "dimension", "argument", "Tensor")):
             raise
         raise InputError(
             f"The module failed on latent {list(latents.shape[1:])} and context {list(encodings.shape[1:])}: "
@@ -208,9 +204,7 @@ def _call_module(model: TorchGenerator, latents: Tensor, encodings: Tensor) -> T
     return scenarios
 
 
-def _call_sampler(
-    sampler: Callable[..., Any], context: Any, samples: int, rng: np.random.Generator
-) -> Tensor:
+def _call_sampler(sampler: Callable[..., Any], context: Any, samples: int, rng: np.random.Generator) -> Tensor:
     with global_seed(int(rng.integers(2**62))), torch.enable_grad():  # guided samplers take gradients
         cloud = as_floats(sampler(context, samples), "The sampler's output").detach()
     _check_shape(cloud.shape, samples)

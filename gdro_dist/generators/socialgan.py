@@ -91,9 +91,7 @@ class TrackDecoder(nn.Module):
         samples, people = len(noise), len(encoding)
         context, step, position = encoding.T[:, None].split([_STATE - NOISE, 2, 2])
         # Features run along the first axis, so that each gate is one contiguous block.
-        state = torch.cat(
-            [context.expand(-1, samples, -1), noise.T[..., None].expand(-1, -1, people)]
-        ).flatten(1)
+        state = torch.cat([context.expand(-1, samples, -1), noise.T[..., None].expand(-1, -1, people)]).flatten(1)
         cell, ones = self.cell, torch.ones_like(state[:1])
         from_step = cell.weight_ih @ self.embedding.weight
         bias = (cell.weight_ih @ self.embedding.bias + cell.bias_ih + cell.bias_hh)[:, None]
@@ -113,9 +111,7 @@ class TrackDecoder(nn.Module):
             state = leave * (2 * (2 * memory).sigmoid() - 1)
             steps.append(self.output.weight @ state)
             matrix, inputs = later, torch.cat([state, ones])
-        moves = (
-            torch.stack(steps, -1).view(2, samples, people, PREDICTED) + self.output.bias[:, None, None, None]
-        )
+        moves = torch.stack(steps, -1).view(2, samples, people, PREDICTED) + self.output.bias[:, None, None, None]
         return (position[..., None] + moves.cumsum(-1)).transpose(0, 1).flatten(1)
 
 
@@ -133,9 +129,7 @@ def load_socialgan(path: str | Path, skip: int = 0) -> TorchGenerator:
         raise InputError(f"{path} is not a SocialGAN checkpoint of plain tensors. {WHERE_TO_GET}") from None
     for name, allowed in _SUPPORTED.items():
         if settings.get(name) not in allowed:
-            raise InputError(
-                f"{path} has {name}={settings.get(name)!r}, but only {allowed[0]!r} is supported."
-            )
+            raise InputError(f"{path} has {name}={settings.get(name)!r}, but only {allowed[0]!r} is supported.")
     encoder, decoder = SceneEncoder(settings.get("pooling_type") == "pool_net", skip), TrackDecoder()
     try:
         both = nn.ModuleDict({"encoder": encoder, "decoder": decoder})

@@ -48,9 +48,7 @@ class Decoder(nn.Module):
         self.scaler = Scaler(outcomes)
 
     def standardized(self, latent: Tensor, features: Tensor) -> Tensor:
-        return self.output(
-            self.hidden((self.from_latent(latent) + self.from_context(features)).relu()).relu()
-        )
+        return self.output(self.hidden((self.from_latent(latent) + self.from_context(features)).relu()).relu())
 
     def forward(self, noise: Tensor, encoding: Tensor) -> Tensor:
         features, mean, std = encoding.split(self.sizes, -1)
@@ -110,9 +108,7 @@ class ConditionalVAE(_VAE):
 
     encoder: _StandardPrior
 
-    def __init__(
-        self, context_size: int, outcomes: int, latent_dim: int, hidden: int, kl_weight: float
-    ) -> None:
+    def __init__(self, context_size: int, outcomes: int, latent_dim: int, hidden: int, kl_weight: float) -> None:
         super().__init__(context_size, latent_dim, hidden, outcomes, kl_weight)
         self.encoder = _StandardPrior(context_size, latent_dim)
 
@@ -160,7 +156,4 @@ class CVAELSTM(_VAE):
         self.decoder.scaler.fit(outcomes)
 
     def prior_mean_loss(self, features: Tensor, prior_mean: Tensor, target: Tensor) -> Tensor:
-        return (
-            self.prior_mean_weight
-            * (self.decoder.standardized(prior_mean, features) - target).square().mean()
-        )
+        return self.prior_mean_weight * (self.decoder.standardized(prior_mean, features) - target).square().mean()

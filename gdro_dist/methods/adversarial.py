@@ -50,9 +50,7 @@ class AdversarialMethod(RobustMethod):
         require_positive("tolerance", self.tolerance)
         budget = as_floats(self.budget, "budget")
         if budget.ndim > 1 or not (budget.isfinite() & (budget >= 1)).all():
-            raise InputError(
-                f"budget must be at least 1 ascent step, or one per context; got {self.budget!r}."
-            )
+            raise InputError(f"budget must be at least 1 ascent step, or one per context; got {self.budget!r}.")
         if not (self.schedule is None or isinstance(self.schedule, Algorithm1)):
             raise InputError(f"schedule must be an Algorithm1 or None, got {self.schedule!r}.")
 
@@ -78,9 +76,7 @@ class AdversarialMethod(RobustMethod):
         keep = last[2] >= rival[2]
         theta, scenarios = choose(keep, last[0], rival[0]), choose(keep, last[1], rival[1])
         runner_up = choose(keep, rival[1], last[1])
-        harmless = torch.maximum(last[2], rival[2]) < batch.problem.expected_loss(
-            decision, batch.draws.scenarios
-        )
+        harmless = torch.maximum(last[2], rival[2]) < batch.problem.expected_loss(decision, batch.draws.scenarios)
         harmless &= closest <= 0.03 * constraint.limit
         if harmless.any():
             theta = choose(harmless, adversary.anchor, theta)
@@ -101,13 +97,9 @@ class AdversarialMethod(RobustMethod):
     ) -> Player:
         if self.schedule is not None:
             return Literal.begin(batch, adversary, constraint, self.schedule, epsilon)
-        budget = (
-            per_context("budget", self.budget, len(batch.radius)) if batch.budget is None else batch.budget
-        )
+        budget = per_context("budget", self.budget, len(batch.radius)) if batch.budget is None else batch.budget
         decision = self._first_decision(batch, constraint.limit, start)
-        return Tuned.begin(
-            batch, adversary, constraint, budget.to(batch.radius), self.tolerance, decision, start
-        )
+        return Tuned.begin(batch, adversary, constraint, budget.to(batch.radius), self.tolerance, decision, start)
 
     def _first_decision(self, batch: Batch, limit: Tensor, start: Start | None) -> Tensor:
         if batch.fixed is not None:

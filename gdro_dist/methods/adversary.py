@@ -40,16 +40,12 @@ class Adversary:
 
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
         parts = theta.split([shape.numel() for shape in self.shapes.values()], 1)
-        return {
-            name: part.view(len(theta), *shape) for (name, shape), part in zip(self.shapes.items(), parts)
-        }
+        return {name: part.view(len(theta), *shape) for (name, shape), part in zip(self.shapes.items(), parts)}
 
     def generate(self, theta: Tensor, draws: Draws | None = None) -> Tensor:
         """Scenarios [B, M, D] for parameters [B, P], on the fitting draws unless others are given."""
         floor = self.floor
         if draws is not None and floor is not None:
             floor = torch.minimum(floor, draws.scenarios)
-        outputs = self.family.generate(self.parameters(theta), draws or self.draws).to(
-            self.draws.scenarios.dtype
-        )
+        outputs = self.family.generate(self.parameters(theta), draws or self.draws).to(self.draws.scenarios.dtype)
         return outputs if floor is None else outputs.clamp(min=floor)

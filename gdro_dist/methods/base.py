@@ -88,9 +88,7 @@ class Method(ABC):
                 return self._solve_each_basin(batch, {} if memory is None else memory)
             if not robust.any():
                 return nominal_solution(batch)
-            return merge(
-                robust, self._solve_each_basin(batch.take(robust), {}), nominal_solution(batch.take(~robust))
-            )
+            return merge(robust, self._solve_each_basin(batch.take(robust), {}), nominal_solution(batch.take(~robust)))
 
 
 @dataclass(frozen=True)
@@ -103,9 +101,7 @@ class RobustMethod(Method):
         super().__post_init__()
         radius = as_floats(self.radius, "radius")
         if radius.ndim > 1 or not (radius.isfinite() & (radius >= 0)).all():
-            raise InputError(
-                f"radius must be a finite number of at least 0, or one per context; got {self.radius!r}."
-            )
+            raise InputError(f"radius must be a finite number of at least 0, or one per context; got {self.radius!r}.")
 
     def radii(self, count: int) -> Tensor:
         return per_context("radius", self.radius, count)
@@ -118,9 +114,7 @@ class RobustMethod(Method):
 def per_context(name: str, values: Any, count: int) -> Tensor:
     tensor = as_floats(values, name).detach()
     if tensor.numel() not in (1, count):
-        raise InputError(
-            f"{name} has {tensor.numel()} entries for {count} contexts. Give one, or one per context."
-        )
+        raise InputError(f"{name} has {tensor.numel()} entries for {count} contexts. Give one, or one per context.")
     return tensor.expand(count)
 
 
@@ -134,9 +128,7 @@ def reorder(solution: Solution, order: Tensor) -> Solution:
 
 def merge(mask: Tensor, where_true: Solution, where_false: Solution) -> Solution:
     """The solutions of batch.take(mask) and batch.take(~mask), back in the batch's order."""
-    return reorder(
-        join_rows([where_true, where_false]), torch.cat([mask.nonzero(), (~mask).nonzero()])[:, 0].argsort()
-    )
+    return reorder(join_rows([where_true, where_false]), torch.cat([mask.nonzero(), (~mask).nonzero()])[:, 0].argsort())
 
 
 def nominal_solution(batch: Batch, decision: Tensor | None = None) -> Solution:
@@ -169,9 +161,7 @@ def make_solution(
         worst_case_loss = batch.problem.expected_loss(decision, scenarios, weights)
     finite = (worst_case_loss.isfinite() & flat(decision).isfinite().all(1)).tolist()
     status = status or (Status.CONVERGED,) * count
-    unknown = {
-        field.name: scenarios.new_full((count,), math.nan) for field in dataclasses.fields(Certificate)
-    }
+    unknown = {field.name: scenarios.new_full((count,), math.nan) for field in dataclasses.fields(Certificate)}
     return Solution(
         decision=decision,
         nominal_scenarios=batch.draws.scenarios,

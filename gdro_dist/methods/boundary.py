@@ -73,9 +73,7 @@ def onto_edge(adversary: Adversary, constraint: Constraint, theta: Tensor) -> tu
     for attempt in range(14):
         trial = adversary.anchor + scale[:, None] * offset
         outputs = adversary.generate(trial)
-        used = (
-            (constraint.measure(adversary, trial, outputs) / constraint.limit).clamp(min=0).sqrt().to(scale)
-        )
+        used = (constraint.measure(adversary, trial, outputs) / constraint.limit).clamp(min=0).sqrt().to(scale)
         fits = (used <= 1) & ~settled
         best, scenarios = choose(fits, trial, best), choose(fits, outputs, scenarios)
         inside, outside = torch.where(fits, scale, inside), torch.where(fits, outside, scale)

@@ -82,9 +82,7 @@ class SeparatedBall(PairedBall):
 
     def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
         loose = super().certify(adversary, theta, outputs)
-        return replace(
-            loose, upper=torch.minimum(loose.upper, self.measure(adversary, theta, outputs) * (1 + 5e-6))
-        )
+        return replace(loose, upper=torch.minimum(loose.upper, self.measure(adversary, theta, outputs) * (1 + 5e-6)))
 
 
 @dataclass
@@ -98,9 +96,7 @@ class EntropicBall(Constraint):
 
     def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
         values = []
-        for row, x, y, epsilon in zip(
-            self.rows.tolist(), outputs, adversary.draws.scenarios, self.epsilon.tolist()
-        ):
+        for row, x, y, epsilon in zip(self.rows.tolist(), outputs, adversary.draws.scenarios, self.epsilon.tolist()):
             if not x.sum().isfinite():
                 values.append(x.sum().double())
                 continue
@@ -122,9 +118,7 @@ def sinkhorn_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constrain
     crowded = crowding(nominal, epsilon)
     if (crowded <= PAIRING_SLACK * radius).all():
         return SeparatedBall(radius * (1 - 2e-5), nominal, epsilon, crowded)
-    terms = [
-        self_transport(squared_distances(y, y), eps) for y, eps in zip(nominal.double(), epsilon.tolist())
-    ]
+    terms = [self_transport(squared_distances(y, y), eps) for y, eps in zip(nominal.double(), epsilon.tolist())]
     rows = torch.arange(len(nominal), device=nominal.device)
     return EntropicBall(radius * (1 - 2e-4), epsilon, rows, [None] * len(nominal), terms)
 
@@ -140,9 +134,7 @@ class AlsoOnFreshDraws(Constraint):
         draws = adversary.draws.fresh
         assert draws is not None
         second = self.fresh.measure(replace(adversary, draws=draws), theta, adversary.generate(theta, draws))
-        return torch.maximum(
-            self.fitted.measure(adversary, theta, outputs), second * self.limit / self.fresh.limit
-        )
+        return torch.maximum(self.fitted.measure(adversary, theta, outputs), second * self.limit / self.fresh.limit)
 
     def refresh(self, outputs: Tensor) -> None:
         self.fitted.refresh(outputs)

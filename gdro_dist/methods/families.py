@@ -50,7 +50,7 @@ class Weights(Family):
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         weights: dict[str, Tensor] = dict(_generator_of(draws, self)[0].module.named_parameters())
         if self.layers is not None:
-            chosen = {}
+            chosen: dict[str, Tensor] = {}
             for layer in [self.layers] if isinstance(self.layers, str) else self.layers:
                 found = {name: w for name, w in weights.items() if f"{name}.".startswith(f"{layer}.")}
                 if not found:
@@ -59,9 +59,7 @@ class Weights(Family):
                 chosen |= found
             weights = chosen
         if not weights:
-            raise InputError(
-                "The generator has no parameters to move. Use the LatentShift or Residual family."
-            )
+            raise InputError("The generator has no parameters to move. Use the LatentShift or Residual family.")
         return {name: weight.expand(len(draws.scenarios), *weight.shape) for name, weight in weights.items()}
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
@@ -92,9 +90,7 @@ class Affine(Family):
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
         unit = draws.spread.mean(2, keepdim=True)
         slope = unit * parameters["stretch"] / draws.spread
-        return torch.addcmul(
-            draws.scenarios + unit * parameters["shift"], slope, draws.scenarios - draws.center
-        )
+        return torch.addcmul(draws.scenarios + unit * parameters["shift"], slope, draws.scenarios - draws.center)
 
 
 @dataclass(frozen=True)
@@ -131,16 +127,12 @@ class Drift(Family):
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         count, _, size = draws.scenarios.shape
         if size % self.steps:
-            raise InputError(
-                f"Drift needs outcomes made of paths of {self.steps} steps, but they have {size} values."
-            )
+            raise InputError(f"Drift needs outcomes made of paths of {self.steps} steps, but they have {size} values.")
         return {"velocity": draws.scenarios.new_zeros(count, 1, size // self.steps, 1)}
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
         elapsed = torch.arange(1, self.steps + 1).to(draws.scenarios) / self.steps
-        return draws.scenarios + draws.spread.mean(2, keepdim=True) * (
-            parameters["velocity"] * elapsed
-        ).flatten(2)
+        return draws.scenarios + draws.spread.mean(2, keepdim=True) * (parameters["velocity"] * elapsed).flatten(2)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_positive
-from gdro_dist.generators.sampler import Draws
 from gdro_dist.methods.adversarial import AdversarialMethod
 from gdro_dist.methods.adversary import Adversary
 from gdro_dist.methods.base import Batch, make_solution
@@ -16,7 +15,6 @@ from gdro_dist.methods.certificates import value_bounds
 from gdro_dist.methods.constraints import AlsoOnFreshDraws, sinkhorn_ball
 from gdro_dist.methods.families import Family, default_family
 from gdro_dist.methods.solution import Solution
-from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.transport.divergence import batch_divergence, default_epsilon
 
 
@@ -56,12 +54,8 @@ class GDRO(AdversarialMethod):
         ball = sinkhorn_ball(draws.scenarios, batch.radius, epsilon)
         if self.enforce_fresh:
             if draws.fresh is None:
-                raise InputError(
-                    "enforce_fresh needs new draws, and ready scenarios have none. Pass a sampler."
-                )
-            ball = AlsoOnFreshDraws(
-                ball.limit, ball, sinkhorn_ball(draws.fresh.scenarios, batch.radius, epsilon)
-            )
+                raise InputError("enforce_fresh needs new draws, and ready scenarios have none. Pass a sampler.")
+            ball = AlsoOnFreshDraws(ball.limit, ball, sinkhorn_ball(draws.fresh.scenarios, batch.radius, epsilon))
         found = self.attack(batch, adversary, ball, memory, epsilon)
         checks = {"divergence_lower": found.divergence.lower, "divergence_upper": found.divergence.upper}
         if not memory.get("decisions_only"):

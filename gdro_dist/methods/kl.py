@@ -22,6 +22,4 @@ class KL(RobustMethod):
     def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
         scenarios = batch.draws.scenarios
         decision, weights, divergence = solve_tilted(batch, scenarios[:, None], batch.radius)
-        return make_solution(
-            batch, decision, scenarios, divergence, exactly(divergence), weights=weights[:, 0]
-        )
+        return make_solution(batch, decision, scenarios, divergence, exactly(divergence), weights=weights[:, 0])

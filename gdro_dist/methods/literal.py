@@ -117,9 +117,7 @@ class Literal(Player):
         self.step += 1
         if self.schedule.clip is not None:
             gradient = onto_ball(gradient, self.schedule.clip)
-        self.theta = self.theta + self.schedule.ascent_rate * self._direction(
-            gradient, self.moments, self.step
-        )
+        self.theta = self.theta + self.schedule.ascent_rate * self._direction(gradient, self.moments, self.step)
 
     def update_multiplier(self) -> None:
         outputs = self.adversary.generate(self.theta)
@@ -131,9 +129,7 @@ class Literal(Player):
         self.total = self.total + self.decision
         for step in range(0 if self.fixed else self.schedule.decision_steps):
             # The gradient over the joined clouds is the mean of the K subgradients.
-            gradient = value_and_gradient(
-                lambda w: self.problem.expected_loss(w, self.clouds), self.decision
-            )[1]
+            gradient = value_and_gradient(lambda w: self.problem.expected_loss(w, self.clouds), self.decision)[1]
             count = self.rounds * self.schedule.decision_steps + step + 1
             direction = self._direction(gradient, self.decision_moments, count)
             moved = self.problem.project(self.decision - self.schedule.decision_rate * direction)

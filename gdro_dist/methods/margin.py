@@ -24,6 +24,4 @@ class Margin(RobustMethod):
     def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
         if batch.fixed is not None:
             return nominal_solution(batch)
-        return nominal_solution(
-            batch, batch.problem.with_margin(batch.draws.scenarios, batch.radius, batch.nominal)
-        )
+        return nominal_solution(batch, batch.problem.with_margin(batch.draws.scenarios, batch.radius, batch.nominal))

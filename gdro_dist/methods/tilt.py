@@ -53,6 +53,8 @@ def solve_tilted(batch: Batch, points: Tensor, budget: Tensor) -> tuple[Tensor, 
     def losses(decision: Tensor) -> Tensor:
         return problem.loss(decision, outcomes).view(points.shape[:3])
 
+    log_beta = exact_tilt(losses(batch.nominal), budget)[2].clamp(-5.0, 5.0)
+
     def dual(decision: Tensor) -> Tensor:
         nonlocal log_beta
         values = losses(decision)
@@ -69,7 +71,6 @@ def solve_tilted(batch: Batch, points: Tensor, budget: Tensor) -> tuple[Tensor, 
 
     decision = batch.fixed
     if decision is None:
-        log_beta = exact_tilt(losses(batch.nominal), budget)[2].clamp(-5.0, 5.0)
         decision = minimize(dual, batch.nominal, problem, problem.decision_scale(outcomes))[0]
     weights, divergence, _ = exact_tilt(losses(decision), budget)
     return decision, weights, divergence

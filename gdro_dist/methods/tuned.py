@@ -146,17 +146,13 @@ class Tuned(Player):
         before = self.outputs
         value, gradient = value_and_gradient(self._lagrangian, self.theta)
         self.finite &= value.isfinite()
-        wanted = (
-            _MOVE * _MOVE_DECAY**self.step * _MOVE_AFTER_STALL**self.stalls * self.constraint.limit.sqrt()
-        )
+        wanted = _MOVE * _MOVE_DECAY**self.step * _MOVE_AFTER_STALL**self.stalls * self.constraint.limit.sqrt()
         if self.step == 0:
             self.rate = step_for_distance(self.adversary, self.theta, gradient.sign(), wanted)
             self.largest_rate = 30 * self.rate
         else:
             moved = paired_cost(before, self.outputs).sqrt()
-            self.rate = torch.minimum(
-                self.rate * ((wanted / moved) ** 0.3).clamp(0.5, 1.3), self.largest_rate
-            )
+            self.rate = torch.minimum(self.rate * ((wanted / moved) ** 0.3).clamp(0.5, 1.3), self.largest_rate)
         self.step += 1
         # Adam, in place: on a wide generator these passes are a good part of the step.
         self.mean.lerp_(gradient, 1 - _BETAS[0])
@@ -240,9 +236,7 @@ class Tuned(Player):
         """The averaged decision, moved onto the ridge where opposite adversaries do equal harm, if it is on one."""
         if self.fixed or not (self.problem.convex and self.on_ridge.any()):
             return self.average
-        found = minimize(
-            lambda w: self._remembered_losses(w).amax(1), self.average, self.problem, self.reach, 40
-        )
+        found = minimize(lambda w: self._remembered_losses(w).amax(1), self.average, self.problem, self.reach, 40)
         return choose(self.on_ridge, found[0], self.average)
 
     def outcome(self) -> Outcome:

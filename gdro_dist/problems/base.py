@@ -69,22 +69,18 @@ class DecisionProblem(ABC):
         losses = self.loss(decision, outcomes)
         return losses.mean(1) if weights is None else (losses * weights).sum(1)
 
-    def best_response(
-        self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None
-    ) -> Tensor:
+    def best_response(self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None) -> Tensor:
         """argmin_w Σ_i weights_i f(w, y_i), for weights [B, M] that sum to 1 (uniform unless given)."""
         if start is None:
             return self.local_responses(outcomes, weights)[:, 0]
-        return minimize(
-            lambda w: self.expected_loss(w, outcomes, weights), start, self, self.decision_scale(outcomes)
-        )[0]
+        return minimize(lambda w: self.expected_loss(w, outcomes, weights), start, self, self.decision_scale(outcomes))[
+            0
+        ]
 
     def local_responses(self, outcomes: Tensor, weights: Tensor | None = None) -> Tensor:
         """The best response from each start, as [B, starts, ...], with the best first."""
         found = [self.best_response(outcomes, weights, start) for start in self.starts(outcomes)]
-        order = torch.stack([self.expected_loss(w, outcomes, weights) for w in found], 1).argsort(
-            dim=1, stable=True
-        )
+        order = torch.stack([self.expected_loss(w, outcomes, weights) for w in found], 1).argsort(dim=1, stable=True)
         return torch.stack(found, 1)[torch.arange(len(order))[:, None], order]
 
     def floor(self, nominal: Tensor) -> Tensor | None:
@@ -98,9 +94,7 @@ class DecisionProblem(ABC):
         """L with |f(w, y) − f(w, y′)| ≤ L ‖y − y′‖ for every w, where one is known."""
         return None
 
-    def wasserstein(
-        self, outcomes: Tensor, radius: Tensor, decision: Tensor | None = None
-    ) -> WassersteinAnswer | None:
+    def wasserstein(self, outcomes: Tensor, radius: Tensor, decision: Tensor | None = None) -> WassersteinAnswer | None:
         """The exact answer over the ball W₂² ≤ radius [B], at `decision` if given, where one is known."""
         return None
 

@@ -43,17 +43,13 @@ class Problem(DecisionProblem):
         steps: int = 300,
     ) -> None:
         if not callable(loss) or not (feasible is None or callable(feasible)):
-            raise InputError(
-                "Problem takes a loss function, and a Box, Ball, Simplex or projection function."
-            )
+            raise InputError("Problem takes a loss function, and a Box, Ball, Simplex or projection function.")
         for name, value in (("scale", scale), ("lipschitz", lipschitz)):
             if value is not None:
                 require_positive(name, value)
         require_count("steps", steps)
         parameters = inspect.signature(loss.forward if isinstance(loss, torch.nn.Module) else loss).parameters
-        required = [
-            p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
-        ]
+        required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
         self._takes_context = len(required) == 3
         self._loss = Vectorized(loss, "The loss")
         self._feasible = feasible or Box()
@@ -72,9 +68,7 @@ class Problem(DecisionProblem):
     def check(self, outcomes: Tensor) -> None:
         start = self._unprojected_start(outcomes)
         if self.project(start).shape != start.shape:
-            raise InputError(
-                f"The projection must return a decision of the shape it got, {list(start.shape[1:])}."
-            )
+            raise InputError(f"The projection must return a decision of the shape it got, {list(start.shape[1:])}.")
         rows = self._arguments(self.project(start), outcomes)
         decision, cloud, *context = (row[0].detach().clone() for row in rows)
         remedy = "Write it with torch operations: no NumPy, .item(), .detach() or rounding."

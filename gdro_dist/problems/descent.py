@@ -55,9 +55,7 @@ def minimize(
     for step in range(steps):
         value, gradient = value_and_gradient(objective, decision)
         best, lowest = choose(value < lowest, decision, best), torch.fmin(value, lowest)
-        direction = adam_direction(
-            gradient, domain.pool(gradient.square()), mean, power, step + 1, (0.85, 0.98)
-        )
+        direction = adam_direction(gradient, domain.pool(gradient.square()), mean, power, step + 1, (0.85, 0.98))
         rate = 0.1 * 1e-4 ** ((step / steps) ** 2.5)
         decision = domain.project(decision - rate * scale * direction)
     return best, lowest

@@ -23,9 +23,7 @@ class Box:
             raise InputError(f"A Box needs lower <= upper, got {self.lower!r} and {self.upper!r}.")
 
     def __call__(self, decision: Tensor) -> Tensor:
-        return decision.clamp(
-            *(as_floats(bound, "a bound").to(decision) for bound in (self.lower, self.upper))
-        )
+        return decision.clamp(*(as_floats(bound, "a bound").to(decision) for bound in (self.lower, self.upper)))
 
 
 @dataclass(frozen=True)

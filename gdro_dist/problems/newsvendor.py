@@ -29,9 +29,7 @@ class Newsvendor(DecisionProblem):
     outcome_floor = 0.0
     descent_steps = 200
 
-    def __init__(
-        self, underage: Any, overage: Any, *, capacity: float | None = None, sizes: Any = 1.0
-    ) -> None:
+    def __init__(self, underage: Any, overage: Any, *, capacity: float | None = None, sizes: Any = 1.0) -> None:
         self.underage = _per_product("underage", underage)
         self.overage = _per_product("overage", overage)
         self.sizes = _per_product("sizes", sizes)
@@ -61,9 +59,7 @@ class Newsvendor(DecisionProblem):
         if self.capacity is None:
             return decision.clamp(min=0)
         sizes = self.sizes.to(decision).expand(decision.shape[1])
-        return (decision - simplex_threshold(decision, sizes, self.capacity).clamp(min=0) * sizes).clamp(
-            min=0
-        )
+        return (decision - simplex_threshold(decision, sizes, self.capacity).clamp(min=0) * sizes).clamp(min=0)
 
     def pool(self, squares: Tensor) -> Tensor:
         return squares if self.capacity is None else super().pool(squares)
@@ -80,9 +76,7 @@ class Newsvendor(DecisionProblem):
         spread = outcomes.std(1, correction=0)
         return spread if self.capacity is None else spread.mean(1, keepdim=True)
 
-    def best_response(
-        self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None
-    ) -> Tensor:
+    def best_response(self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None) -> Tensor:
         """Each product's weighted quantile at underage / (underage + overage), cut to fit the capacity."""
         count = outcomes.shape[1]
         underage, overage = self.underage.to(outcomes.device), self.overage.to(outcomes.device)
@@ -90,11 +84,7 @@ class Newsvendor(DecisionProblem):
         if weights is None and self.capacity is None and (ratio == ratio[0]).all():
             return outcomes.kthvalue(max(int((ratio[0] * count).ceil()), 1), dim=1).values.clamp(min=0)
         levels, order = outcomes.clamp(min=0).mT.contiguous().sort(2)  # [B, D, M]
-        mass = (
-            torch.ones_like(levels)
-            if weights is None
-            else weights[:, None].expand_as(levels).gather(2, order)
-        )
+        mass = torch.ones_like(levels) if weights is None else weights[:, None].expand_as(levels).gather(2, order)
         mass = mass.double() / mass.double().sum(2, keepdim=True)
         reached = mass.cumsum(2)
         rank = (reached < ratio[:, None]).sum(2, keepdim=True).clamp(max=count - 1)
@@ -116,9 +106,7 @@ class Newsvendor(DecisionProblem):
     def lipschitz(self, outcomes: Tensor) -> float:
         return float(torch.maximum(*self.costs(outcomes)).norm())
 
-    def wasserstein(
-        self, outcomes: Tensor, radius: Tensor, decision: Tensor | None = None
-    ) -> WassersteinAnswer:
+    def wasserstein(self, outcomes: Tensor, radius: Tensor, decision: Tensor | None = None) -> WassersteinAnswer:
         return solve_ball(self, self.costs(outcomes), outcomes, radius, decision, self.capacity is None)
 
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: Tensor) -> Tensor:

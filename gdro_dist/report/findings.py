@@ -8,15 +8,7 @@ from gdro_dist.report.tables import number
 
 
 def _verdict(low: float, high: float) -> str:
-    return (
-        "better"
-        if high < 0
-        else "worse"
-        if low > 0
-        else "too few contexts"
-        if np.isnan(low)
-        else "within noise"
-    )
+    return "better" if high < 0 else "worse" if low > 0 else "too few contexts" if np.isnan(low) else "within noise"
 
 
 def differences(results: pd.DataFrame, baseline: str) -> pd.DataFrame:
@@ -36,20 +28,18 @@ def _against(results: pd.DataFrame, method: str, other: str) -> str:
     if mean == low == high == 0:
         return f"the same as {other}"
     base = results.loc[results["method"] == other, "cost"].mean()
-    size = f"{number(abs(mean))}{f' ({abs(mean / base):.1%})' if base else ''} {'below' if mean < 0 else 'above'} {other}"
+    size = (
+        f"{number(abs(mean))}{f' ({abs(mean / base):.1%})' if base else ''} {'below' if mean < 0 else 'above'} {other}"
+    )
     if np.isnan(low):
         return f"{size}, on too few contexts to tell from noise"
-    return f"{size}, which is {'more than' if low > 0 or high < 0 else 'within'} noise (95% interval {number(low)} to {number(high)})"
+    relation = "more than" if low > 0 or high < 0 else "within"
+    return f"{size}, which is {relation} noise (95% interval {number(low)} to {number(high)})"
 
 
 def answer(results: pd.DataFrame, kinds: dict[str, str]) -> str:
     """`kinds` maps each label to its method. The oracle knows the truth, so it does not compete."""
-    means = (
-        results[results["method"].map(kinds) != "oracle"]
-        .groupby("method", sort=False)["cost"]
-        .mean()
-        .dropna()
-    )
+    means = results[results["method"].map(kinds) != "oracle"].groupby("method", sort=False)["cost"].mean().dropna()
     if means.empty:
         return "No method but the oracle has a result."
     means = means.sort_values(kind="stable")
@@ -73,13 +63,12 @@ def sweep_answer(results: pd.DataFrame, summary: pd.DataFrame, keys: list[str], 
         return "No method but the oracle has a result."
     best = overall.loc[overall["mean_cost"].idxmin()]
     setting = ", ".join(f"{key}={best[key]}" for key in keys)
-    text = f"{best['method']} had the lowest mean cost{f' at {setting}' if keys else ''}, {number(best['mean_cost'])} over {best['seeds']} seed(s)"
+    text = f"{best['method']} had the lowest mean cost{f' at {setting}' if keys else ''}, "
+    text += f"{number(best['mean_cost'])} over {best['seeds']} seed(s)"
     cell = results[(results[keys] == best[keys]).all(axis=1)] if keys else results
     per_seed = cell.pivot_table(index="seed", columns="method", values="cost")
     others = [
-        name
-        for name in per_seed.mean().sort_values().index
-        if name != best["method"] and kinds.get(name) != "oracle"
+        name for name in per_seed.mean().sort_values().index if name != best["method"] and kinds.get(name) != "oracle"
     ]
     if others:
         from scipy.stats import t
@@ -91,15 +80,12 @@ def sweep_answer(results: pd.DataFrame, summary: pd.DataFrame, keys: list[str], 
             "and one seed cannot tell that from noise"
             if np.isnan(half)
             else (
-                f"which is {'more than' if gain.mean() > half else 'within'} the noise between seeds (± {number(half)} at 95%)"
+                f"which is {'more than' if gain.mean() > half else 'within'} the noise "
+                f"between seeds (± {number(half)} at 95%)"
             )
         )
         text += f": {number(gain.mean())} below {rival}, {noise}"
-    return (
-        text
-        + "."
-        + " A sweep compares test results: choose a radius with `gdro tune`, not from here." * bool(keys)
-    )
+    return text + "." + " A sweep compares test results: choose a radius with `gdro tune`, not from here." * bool(keys)
 
 
 def health(results: pd.DataFrame) -> pd.DataFrame:

@@ -14,18 +14,12 @@ def describe_orders(orders: Orders) -> str:
     if (test := orders.backtest) is None:
         return "\n".join(lines)
     if orders.radius == 0:
-        lines[-1] += (
-            " No radius beat the nominal order by more than noise, so the orders are the nominal ones."
-        )
+        lines[-1] += " No radius beat the nominal order by more than noise, so the orders are the nominal ones."
     low, high = test.interval
     verdict = "better" if high < 0 else "worse" if low > 0 else "no clear difference"
     lines.append(
         f"On {test.periods} held-out periods that were not used to choose it, this rule cost {test.cost:.5g} a period, "
         f"against {test.nominal_cost:.5g} for the nominal order"
-        + (
-            f" (95% interval of the difference {low:+.3g} to {high:+.3g}: {verdict})."
-            if orders.radius
-            else "."
-        )
+        + (f" (95% interval of the difference {low:+.3g} to {high:+.3g}: {verdict})." if orders.radius else ".")
     )
     return "\n".join(lines)

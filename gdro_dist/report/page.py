@@ -73,8 +73,8 @@ def build_report(open_file: Opener) -> tuple[dict[str, bytes], str]:
         sections.append(
             Section(
                 "Solver health",
-                "Divergence over radius is by the certified upper bound, and is at most 1 inside the ball. Well above 1 "
-                "on fresh draws, the adversary has memorised its samples.",
+                "Divergence over radius is by the certified upper bound, and is at most 1 inside the ball. "
+                "Well above 1 on fresh draws, the adversary has memorised its samples.",
                 [as_table("Statuses and certificates", findings.health(results))],
                 plots.steps_used(results),
             )
@@ -93,8 +93,7 @@ def _run(
 ) -> tuple[str, list[Section]]:
     summary = _csv(open_file, "summary.csv", ["slice", "method"])
     has_outcomes = (
-        config["data"]["kind"] != "scenarios"
-        or "outcomes" in json.loads(_text(open_file, "manifest.json"))["inputs"]
+        config["data"]["kind"] != "scenarios" or "outcomes" in json.loads(_text(open_file, "manifest.json"))["inputs"]
     )
     note = (
         "Realized on test contexts."
@@ -105,21 +104,18 @@ def _run(
     baseline = next((label for label, kind in kinds.items() if kind == "nominal"), None)
     if baseline is not None and len(kinds) > 1:
         table, columns = findings.differences(results, baseline), ("difference", "95% from", "to")
-        unit = {"navigation": "scenes", "m5": "weeks", "demand": "weeks"}.get(
-            config["data"]["kind"], "contexts"
-        )
+        unit = {"navigation": "scenes", "m5": "weeks", "demand": "weeks"}.get(config["data"]["kind"], "contexts")
         unit = unit if results["block"].nunique() < results["context_id"].nunique() else "contexts"
         figures = (
-            plots.intervals(
-                rows, f"{name} contexts".capitalize(), columns, f"cost less {baseline}'s", zero=True
-            )
+            plots.intervals(rows, f"{name} contexts".capitalize(), columns, f"cost less {baseline}'s", zero=True)
             for name, rows in table.groupby("slice", sort=False)
         )
-        text = f"Paired by context. The 95% intervals come from a bootstrap over whole {unit}, with no correction for comparing several methods."
+        text = (
+            f"Paired by context. The 95% intervals come from a bootstrap over whole {unit}, "
+            "with no correction for comparing several methods."
+        )
         sections.append(
-            Section(
-                f"Differences from {baseline}", text, [as_table("Paired differences in cost", table)], figures
-            )
+            Section(f"Differences from {baseline}", text, [as_table("Paired differences in cost", table)], figures)
         )
     if open_file("trials.parquet") is not None:
         sections.append(_calibration(open_file))
@@ -129,15 +125,14 @@ def _run(
 
 
 def _calibration(open_file: Opener) -> Section:
-    trials, curve = (
-        pq.read_table(open_file(name)).to_pandas() for name in ("trials.parquet", "curve.parquet")
-    )
+    trials, curve = (pq.read_table(open_file(name)).to_pandas() for name in ("trials.parquet", "curve.parquet"))
     shown = trials.dropna(axis=1, how="all")
     chosen = shown[shown["chosen"]].drop(columns=["trial", "pruned", "chosen"]).dropna(axis=1, how="all")
     return Section(
         "Cost against radius, and the calibrated rules",
         "Chosen on validation contexts alone. A rule's radius rises from low to high as the risk score goes from one "
-        "anchor to the other. A rule must beat a simpler one by more than noise, so the lowest trial does not always win.",
+        "anchor to the other. A rule must beat a simpler one by more than noise, "
+        "so the lowest trial does not always win.",
         [as_table("Calibrated rules", chosen)],
         plots.calibration(curve, trials),
         [as_table(f"All {len(trials)} trials", shown.drop(columns="solved_objective", errors="ignore"))],
@@ -149,9 +144,7 @@ def _examples(open_file: Opener, problem: str, kinds: dict[str, str]) -> list[Se
     by_context = [group for _, group in rows.groupby("context_id", sort=False)]
     if problem == "navigation":
         adversary = min(rows["method"], key=lambda label: (kinds[label] != "gdro", kinds[label] != "w2"))
-        figures = (
-            plots.scene(group, adversary) for group in by_context[:4] if adversary in set(group["method"])
-        )
+        figures = (plots.scene(group, adversary) for group in by_context[:4] if adversary in set(group["method"]))
         return [
             Section(
                 "Scenes",
@@ -186,17 +179,11 @@ def _sweep(
         )
         for values, rows in groups
     )
-    sections = [
-        Section(
-            "Results", "Means over seeds, with Student's 95% intervals.", summary_tables(summary), figures
-        )
-    ]
+    sections = [Section("Results", "Means over seeds, with Student's 95% intervals.", summary_tables(summary), figures)]
     if curves := list(plots.cost_by_radius(results)):
         sections.append(
             Section("Cost against radius", "On test contexts, averaged over the other keys.", figures=curves)
         )
     failed = int((cells["error"] != "").sum())
-    sections.append(
-        Section("Cells", f"{failed} of {len(cells)} cells failed.", folded=[as_table("All cells", cells)])
-    )
+    sections.append(Section("Cells", f"{failed} of {len(cells)} cells failed.", folded=[as_table("All cells", cells)]))
     return findings.sweep_answer(results, summary, keys, kinds), sections

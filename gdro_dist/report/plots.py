@@ -5,10 +5,10 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 _COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#666666"]
 STYLE: dict[Any, Any] = {
@@ -16,7 +16,7 @@ STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 10,
-    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
+    "axes.prop_cycle": cycler(color=_COLOURS),
     "legend.frameon": False,
     "text.parse_math": False,  # labels are users' text
     "axes.formatter.use_mathtext": False,
@@ -38,9 +38,7 @@ def svg(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def intervals(
-    rows: pd.DataFrame, title: str, columns: tuple[str, str, str], label: str, zero: bool
-) -> Figure:
+def intervals(rows: pd.DataFrame, title: str, columns: tuple[str, str, str], label: str, zero: bool) -> Figure:
     figure, axes = canvas(title, 1.3 + 0.28 * len(rows))
     places, (middle, low, high) = np.arange(len(rows))[::-1], (rows[name] for name in columns)
     axes.hlines(places, low, high, color=NOMINAL)
@@ -83,9 +81,7 @@ def calibration(curve: pd.DataFrame, trials: pd.DataFrame) -> Iterator[Figure]:
             label="rules tried",
         )
         for row in chosen.itertuples():
-            axes.plot(
-                [row.radius_low, row.radius_high], [row.objective] * 2, "-D", color=WORST, label="chosen"
-            )
+            axes.plot([row.radius_low, row.radius_high], [row.objective] * 2, "-D", color=WORST, label="chosen")
         _root_axis(axes, path["radius"])
         lowest, start = min(path["objective"].min(), own["objective"].min()), path["objective"].iloc[0]
         span = max(start - lowest, 0.02 * abs(start))
@@ -121,9 +117,7 @@ def steps_used(results: pd.DataFrame) -> Iterator[Figure]:
 
 def clouds(row: Any, is_order: bool) -> Figure:
     """Nominal against worst-case scenarios of one context, in the coordinate that moved most."""
-    nominal, worst = (
-        np.reshape(cloud, (row.samples, -1)) for cloud in (row.nominal_scenarios, row.scenarios)
-    )
+    nominal, worst = (np.reshape(cloud, (row.samples, -1)) for cloud in (row.nominal_scenarios, row.scenarios))
     column = int(np.square(worst - nominal).sum(0).argmax())
     figure, axes = canvas(f"{row.method}, context {row.context_id}")
     bins = np.histogram_bin_edges(np.concatenate([nominal[:, column], worst[:, column]]), 24).tolist()
@@ -142,9 +136,7 @@ def clouds(row: Any, is_order: bool) -> Figure:
         axes.axvline(row.decision[column], color="black", label="order")
     if row.outcome is not None:
         axes.axvline(row.outcome[column], color="black", linestyle=":", label="outcome")
-    axes.set(
-        xlabel=f"{'demand for product' if is_order else 'coordinate'} {column + 1}", ylabel="probability"
-    )
+    axes.set(xlabel=f"{'demand for product' if is_order else 'coordinate'} {column + 1}", ylabel="probability")
     axes.legend()
     return figure
 
@@ -161,9 +153,7 @@ def scene(rows: pd.DataFrame, adversary: str) -> Figure:
 
     def futures(values: np.ndarray, label: str, **style: Any) -> None:
         tracks = values.reshape(-1, 2, len(observed), 12)[:12].transpose(0, 2, 3, 1)
-        joined = np.concatenate(
-            [np.broadcast_to(observed[:, -1:], (len(tracks), len(observed), 1, 2)), tracks], 2
-        )
+        joined = np.concatenate([np.broadcast_to(observed[:, -1:], (len(tracks), len(observed), 1, 2)), tracks], 2)
         gaps = np.pad(joined, ((0, 0), (0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
         axes.plot(*gaps.T, label=label, **style)
 

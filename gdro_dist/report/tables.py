@@ -37,6 +37,7 @@ class Table:
 def number(value: Any) -> str:
     if not isinstance(value, float | np.floating):
         return str(value)
+    value = float(value)
     if math.isnan(value):
         return "-"
     return "0" if value == 0 else f"{value:.2f}" if 10 <= abs(value) < 1e9 else f"{value:.3g}"
@@ -44,8 +45,7 @@ def number(value: Any) -> str:
 
 def as_table(caption: str, frame: pd.DataFrame) -> Table:
     headings = [
-        name if "." in name else _HEADINGS.get(name, name[:1].upper() + name[1:].replace("_", " "))
-        for name in frame
+        name if "." in name else _HEADINGS.get(name, name[:1].upper() + name[1:].replace("_", " ")) for name in frame
     ]
     rows = [[number(value) for value in row] for row in frame.itertuples(index=False)]
     return Table(caption, headings, rows, [frame[name].dtype.kind in "fiu" for name in frame])
@@ -81,8 +81,7 @@ def terminal_text(summary: pd.DataFrame) -> str:
         grid = [table.headings, *table.rows]
         widths = [max(map(len, column)) for column in zip(*grid)]
         aligned = [
-            [c.rjust(w) if right else c.ljust(w) for c, w, right in zip(row, widths, table.numeric)]
-            for row in grid
+            [c.rjust(w) if right else c.ljust(w) for c, w, right in zip(row, widths, table.numeric)] for row in grid
         ]
         blocks.append("\n".join([table.caption, *("  ".join(row) for row in aligned)]))
     return "\n" + "\n\n".join(blocks)

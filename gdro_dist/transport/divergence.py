@@ -59,9 +59,7 @@ def sinkhorn_divergence(
 def _check_clouds(x: Tensor, y: Tensor) -> None:
     shapes = f"got {list(x.shape)} and {list(y.shape)}"
     if x.ndim not in (2, 3) or y.ndim not in (2, 3) or 0 in (*x.shape, *y.shape):
-        raise InputError(
-            f"Clouds must be [M, D] or [B, M, D] and not empty; {shapes}. In 1-D use x[:, None]."
-        )
+        raise InputError(f"Clouds must be [M, D] or [B, M, D] and not empty; {shapes}. In 1-D use x[:, None].")
     if x.shape[-1] != y.shape[-1] or (x.ndim == y.ndim == 3 and len(x) != len(y)):
         raise InputError(f"Clouds must agree in their dimension D and batch size B; {shapes}.")
     if max(x.shape[-2], y.shape[-2]) > MAX_POINTS:
@@ -70,9 +68,7 @@ def _check_clouds(x: Tensor, y: Tensor) -> None:
         raise InputError("A cloud holds NaN or infinity. Remove those points.")
 
 
-def batch_divergence(
-    x: Tensor, y: Tensor, epsilon: Tensor, tolerance: float = ASSIGNMENT_TOLERANCE
-) -> Divergence:
+def batch_divergence(x: Tensor, y: Tensor, epsilon: Tensor, tolerance: float = ASSIGNMENT_TOLERANCE) -> Divergence:
     """The divergence for x [B, M, D], y [B, N, D] and ε [B]. A non-finite pair gives NaN."""
     dtype = torch.promote_types(x.dtype, y.dtype)
     pairs = zip(x.double(), y.double(), epsilon.tolist())

@@ -17,11 +17,7 @@ ROWS = [(10 * frame, person, frame / 2, person) for frame in range(21) for perso
 @pytest.mark.parametrize("split", COUNTS)
 def test_window_counts(shared_data, split):
     for part, expected in zip(("train", "val", "test"), COUNTS[split]):
-        windows = [
-            w
-            for file in split_files(shared_data / "eth_ucy/datasets", split, part)
-            for w in read_windows(file)
-        ]
+        windows = [w for file in split_files(shared_data / "eth_ucy/datasets", split, part) for w in read_windows(file)]
         assert (len(windows), sum(map(len, windows))) == expected
 
 

@@ -26,6 +26,7 @@ FORMS = {
     "space thousands": WIDE.map(lambda value: f"{value:,}".replace(",", "\u00a0")).to_csv(),
     "spaces": CLEAN.replace(",", " , "),
     "title": "Sales report\nExported,2024-03-01\n\n" + CLEAN,
+    "units row": CLEAN.replace("\n", "\n-,pcs,pcs,pcs\n", 1),
     "blank rows": CLEAN.replace("\n", "\n,,,\n\n"),
     "totals row": CLEAN + "Total," + ",".join(map(str, WIDE.sum())) + "\nSource: tills\n",
     "totals column": WIDE.assign(Total=WIDE.sum(axis=1)).to_csv(),
@@ -35,10 +36,7 @@ FORMS = {
     "reversed": WIDE.iloc[::-1, ::-1].to_csv(),
     "dates across": WIDE.T.rename_axis("SKU").to_csv(),
     "long": LONG.to_csv(index=False),
-    "long shuffled": long(WIDE, (" Item ID", "DATE", "Units Sold"))
-    .sample(frac=1)
-    .assign(price=2)
-    .to_csv(index=False),
+    "long shuffled": long(WIDE, (" Item ID", "DATE", "Units Sold")).sample(frac=1).assign(price=2).to_csv(index=False),
     "long unknown names": long(WIDE, ("what", "when", "how many")).to_csv(index=False),
     "protected codes": LONG.replace({"007": '="007"'}).to_csv(index=False),
     **{
@@ -112,9 +110,7 @@ def test_weekly_and_monthly(tmp_path, code, spelling, frequency, following):
 
 
 def test_another_code_page(tmp_path):
-    assert (
-        "Хлеб" in read(tmp_path, CLEAN.replace("Café", "Хлеб").encode("cp1251"), encoding="cp1251").products
-    )
+    assert "Хлеб" in read(tmp_path, CLEAN.replace("Café", "Хлеб").encode("cp1251"), encoding="cp1251").products
 
 
 @pytest.mark.parametrize(
@@ -172,6 +168,7 @@ def test_defaults_come_with_a_notice(tmp_path, middle, message, default, option,
         ("date,a\n2024-01-01,1\n2024-02-31,1\n2024-01-03,1", "row 3.*not a date"),
         ("date,a\n2024-01-01,1\n2024-01-02,1\n2204-01-03,1", "jumps from"),
         (b"PK\x03\x04broken", "not a readable .xlsx"),
+        ("date,é,ü,ö,ä".encode() + b"\n2024-01-01,\xe9", "damaged character on line 2"),
         (b"PAR1broken", "damaged Parquet"),
     ],
 )
@@ -194,7 +191,7 @@ def test_scenario_tables_in_each_layout(tmp_path):
     values = np.arange(2 * 11 * 2.0).reshape(2, 11, 2) / 4
     keys = {"context": np.repeat([2, 10], 11), "sample": np.tile(np.arange(11), 2)}
     wide = pd.DataFrame(keys | {"a": values[..., 0].ravel(), "b": values[..., 1].ravel()}).sample(frac=1)
-    wide.to_csv(tmp_path / "wide.csv", sep=";", decimal=",", index=False)
+    wide.assign(remark="checked").to_csv(tmp_path / "wide.csv", sep=";", decimal=",", index=False)
     pd.DataFrame(keys | {"values": list(values.reshape(-1, 2))}).to_parquet(tmp_path / "lists.parquet")
     for source in (
         tmp_path / "wide.csv",

@@ -34,9 +34,7 @@ def finish(process):
 def test_no_kill_changes_a_decision(cluster, tmp_path):
     command = ["run", toy.write_config(tmp_path), "--address", cluster.address]
     (tmp_path / "nodes").mkdir()
-    output = finish(
-        toy.start(*command, f"generator.options.log={tmp_path / 'nodes'}", "--out", tmp_path / "calm")
-    )
+    output = finish(toy.start(*command, f"generator.options.log={tmp_path / 'nodes'}", "--out", tmp_path / "calm"))
     assert [path.name for path in (tmp_path / "nodes").iterdir()] == [cluster.gpu_node.node_id]
     assert "no CUDA device" in output or torch.cuda.is_available()
     undisturbed = toy.decisions(tmp_path / "calm")

@@ -28,14 +28,9 @@ def test_a_submitted_job(guarded_ray, tmp_path):
     toy.write_config(tmp_path / "project")
     shutil.copytree(ROOT / "jobs", tmp_path / "project/jobs")
     dashboard = free_port()
-    ports = [
-        f"--{name}={free_port()}"
-        for name in ("port", "ray-client-server-port", "dashboard-agent-listen-port")
-    ]
+    ports = [f"--{name}={free_port()}" for name in ("port", "ray-client-server-port", "dashboard-agent-listen-port")]
     ports += [f"--dashboard-port={dashboard}", "--min-worker-port=0", "--max-worker-port=0"]
-    head = subprocess.Popen(
-        [RAY, "start", "--head", "--block", "--num-cpus=1", *ports], stdout=subprocess.DEVNULL
-    )
+    head = subprocess.Popen([RAY, "start", "--head", "--block", "--num-cpus=1", *ports], stdout=subprocess.DEVNULL)
     try:
         address = f"--address=http://127.0.0.1:{dashboard}"
         deadline = time.monotonic() + 120
@@ -77,9 +72,7 @@ def test_the_wheel_tunes_the_demo_on_one_cpu_outside_the_checkout(tmp_path):
         "tune.trials=3",
     ]
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    process = toy.start(
-        "tune", "demo", *small, "ray.num_cpus=1", "tune.solves=real", cwd=tmp_path, env=environment
-    )
+    process = toy.start("tune", "demo", *small, "ray.num_cpus=1", "tune.solves=real", cwd=tmp_path, env=environment)
     output = process.communicate(timeout=300)[0]
     assert process.returncode == 0 and len(list(tmp_path.glob("runs/demo-tune-*/report.html"))) == 1, output
 
@@ -106,11 +99,7 @@ with Session(None, 1) as session:
     heads = json.loads(done.stdout.splitlines()[-1])
     assert len(heads) == 2 and os.listdir(tmp_path) == ["ray_bootstrap_config.yaml"]
     for environment, command, marked in heads:
-        assert (
-            marked
-            and "gdro-ray-" in environment["HOME"]
-            and "ip-address=127.0.0.1" in command.replace("_", "-")
-        )
+        assert marked and "gdro-ray-" in environment["HOME"] and "ip-address=127.0.0.1" in command.replace("_", "-")
 
 
 def test_the_guards_settings(tmp_path):
@@ -118,9 +107,7 @@ def test_the_guards_settings(tmp_path):
 
     settings = embedded_environment(tmp_path)
     assert settings["RAY_USAGE_STATS_ENABLED"] == settings["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
-    assert (
-        Path(settings["HOME"], "ray_bootstrap_config.yaml").exists() and len(settings["RAY_AUTH_TOKEN"]) >= 32
-    )
+    assert Path(settings["HOME"], "ray_bootstrap_config.yaml").exists() and len(settings["RAY_AUTH_TOKEN"]) >= 32
 
 
 def test_cluster_yaml_fits_rays_schema():
@@ -128,8 +115,6 @@ def test_cluster_yaml_fits_rays_schema():
     import ray
 
     config = yaml.safe_load((ROOT / "cluster.yaml").read_text())
-    jsonschema.validate(
-        config, json.loads((Path(ray.__file__).parent / "autoscaler/ray-schema.json").read_text())
-    )
+    jsonschema.validate(config, json.loads((Path(ray.__file__).parent / "autoscaler/ray-schema.json").read_text()))
     start = config["head_start_ray_commands"][-1]
     assert "RAY_AUTH_MODE=token" in start and "--dashboard-host=127.0.0.1" in start

@@ -43,17 +43,15 @@ def test_a_run_writes_its_files_and_equals_solve(gdro, config, tmp_path):
     assert [toy.decisions(tmp_path / "run")[row, "gdro"] for row in range(24)] == direct.decision.tolist()
     shortage = demand - direct.decision.numpy()
     summary = pd.read_csv(tmp_path / "run/summary.csv").set_index("method")
-    assert summary.loc["gdro", "mean_cost"] == pytest.approx(
-        np.maximum(9 * shortage, -shortage).sum(1).mean()
-    )
+    assert summary.loc["gdro", "mean_cost"] == pytest.approx(np.maximum(9 * shortage, -shortage).sum(1).mean())
     saved = pd.read_parquet(tmp_path / "run/scenarios.parquet").query("method == 'gdro'")
     np.testing.assert_allclose(np.stack(saved["scenarios"]), direct.scenarios.flatten(1), rtol=1e-6)
 
 
 def test_synthetic_slices_regret_and_checkpoint_reuse(gdro, tmp_path):
     named = f"generator.checkpoint={tmp_path / 'model.safetensors'}"
-    first = gdro("run", "synthetic", *SMALL, named, "seed=7", "--out", tmp_path / "a")
-    second = gdro("run", "synthetic", *SMALL, named, "seed=7", "methods=[nominal]", "--out", tmp_path / "b")
+    first = gdro("run", "synthetic", *SMALL, named, "seed=0", "--out", tmp_path / "a")
+    second = gdro("run", "synthetic", *SMALL, named, "seed=0", "methods=[nominal]", "--out", tmp_path / "b")
     assert first[0] == second[0] == 0 and "Training" in first[1] and "Training" not in second[1]
     assert toy.decisions(tmp_path / "b").items() <= toy.decisions(tmp_path / "a").items()
     summary = pd.read_csv(tmp_path / "a/summary.csv").set_index(["slice", "method"])
@@ -143,9 +141,7 @@ def test_a_table_of_scenarios(gdro, tmp_path):
     )
     files = [f"data.path={tmp_path / 's.csv'}", f"data.outcomes={tmp_path / 'y.csv'}"]
     assert gdro("run", tmp_path / "c.yaml", *files, "--out", tmp_path / "run")[0] == 0
-    assert pd.read_parquet(tmp_path / "run/results.parquet").query("method == 'nominal'")[
-        "cost"
-    ].tolist() == [9, 7]
+    assert pd.read_parquet(tmp_path / "run/results.parquet").query("method == 'nominal'")["cost"].tolist() == [9, 7]
 
 
 def test_the_portfolio_example_runs_by_import_path(gdro, tmp_path):
@@ -201,15 +197,11 @@ def test_a_sweep_trains_once_per_seed_and_survives_a_failed_cell(gdro, tmp_path)
     assert status == 1 and "Training 2 generator(s)" in output and "4 cell(s) failed" in output
     results = pd.read_parquet(tmp_path / "sweep/results.parquet")
     assert len(results) == 4 * 24 * 2
-    per_seed = (
-        results[(results["method"] == "w2") & (results["methods.w2.radius"] == 9)]
-        .groupby("seed")["cost"]
-        .mean()
-    )
+    per_seed = results[(results["method"] == "w2") & (results["methods.w2.radius"] == 9)].groupby("seed")["cost"].mean()
     summary = pd.read_csv(tmp_path / "sweep/summary.csv")
-    row = summary[
-        (summary["slice"] == "all") & (summary["method"] == "w2") & (summary["methods.w2.radius"] == 9)
-    ].iloc[0]
+    row = summary[(summary["slice"] == "all") & (summary["method"] == "w2") & (summary["methods.w2.radius"] == 9)].iloc[
+        0
+    ]
     assert row["mean_cost_high"] == pytest.approx(per_seed.mean() + 12.7062 * per_seed.sem(), rel=1e-4)
     assert "Cost against radius" in (tmp_path / "sweep/report.html").read_text()
 
@@ -220,10 +212,7 @@ def test_navigation_runs_every_method_and_draws_its_scenes(gdro, shared_data, tm
         f"generator.checkpoint={shared_data / 'sgan/models/sgan-p-models/zara1_12_model.pt'}",
     ]
     quick = ["data.test_contexts=4", "problem.steps=40"]
-    assert (
-        gdro("run", "navigation", *files, *quick, "methods.gdro.budget=24", "--out", tmp_path / "best")[0]
-        == 0
-    )
+    assert gdro("run", "navigation", *files, *quick, "methods.gdro.budget=24", "--out", tmp_path / "best")[0] == 0
     summary = pd.read_csv(tmp_path / "best/summary.csv")
     assert (
         len(summary) == 6

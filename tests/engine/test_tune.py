@@ -39,19 +39,14 @@ def test_real_solves_search_budgets_prune_and_resume(gdro, tmp_path):
     shutil.rmtree(tmp_path / "run/shards")
     status, output = gdro(*command)
     assert status == 0 and "Radius path: 0 of" in output and calibrated(tmp_path / "run") == rule
-    assert solves and solves == {
-        path: path.stat().st_mtime_ns for path in tmp_path.glob("run/validation/trials/0/*")
-    }
+    assert solves and solves == {path: path.stat().st_mtime_ns for path in tmp_path.glob("run/validation/trials/0/*")}
 
 
 def test_sales_after_a_day_change_no_decision_up_to_it(gdro, tmp_path):
     sales, quick = history(200), ["generator.epochs=3", "tune.trials=4", "methods=[nominal,w2]"]
     for name in "ab":
         sales.to_csv(tmp_path / f"{name}.csv")
-        assert (
-            gdro("tune", "demand", f"data.path={tmp_path / name}.csv", *quick, "--out", tmp_path / name)[0]
-            == 0
-        )
+        assert gdro("tune", "demand", f"data.path={tmp_path / name}.csv", *quick, "--out", tmp_path / name)[0] == 0
         sales.iloc[190:] *= 3
     first, second = toy.decisions(tmp_path / "a"), toy.decisions(tmp_path / "b")
     assert calibrated(tmp_path / "a") == calibrated(tmp_path / "b")

@@ -50,10 +50,6 @@ def test_cvar_is_the_mean_of_the_tail():
 def test_the_interval_counts_blocks_and_not_rows():
     effects = np.random.default_rng(0).normal(size=100)
     rows = pd.DataFrame({"context_id": np.arange(400), "block": np.arange(400) // 4})
-    results = pd.concat(
-        [rows.assign(method="a", cost=np.repeat(effects, 4)), rows.assign(method="b", cost=0.0)]
-    )
+    results = pd.concat([rows.assign(method="a", cost=np.repeat(effects, 4)), rows.assign(method="b", cost=0.0)])
     mean, low, high = paired_difference(results, "a", "b")
-    assert mean == pytest.approx(effects.mean()) and high - low == pytest.approx(
-        2 * 1.96 * effects.std() / 10, rel=0.1
-    )
+    assert mean == pytest.approx(effects.mean()) and high - low == pytest.approx(2 * 1.96 * effects.std() / 10, rel=0.1)

@@ -19,9 +19,7 @@ def test_bundled_configs_build_and_survive_being_saved(name):
 
 
 def test_overrides():
-    config = load_config(
-        "synthetic", ["methods=[w2_matched,kl]", "methods.kl=null", "generator.learning_rate=1e-4"]
-    )
+    config = load_config("synthetic", ["methods=[w2_matched,kl]", "methods.kl=null", "generator.learning_rate=1e-4"])
     assert list(config.methods) == ["w2_matched"] and config.radius_of("w2_matched") == 5
     assert config.generator.learning_rate == 1e-4
 

@@ -44,9 +44,9 @@ def test_another_form_of_the_file_gives_the_same_orders(trained, gdro, tmp_path)
 
 def test_a_saved_model_serves_the_next_day_and_a_new_product(trained, model):
     assert gd.order(SALES, 9, 1, model=model).table.equals(trained[0].table)
-    sunday = gd.order(
-        history(202).assign(new=lambda frame: frame["Café"] * 2), 9, 1, model=model
-    ).table.set_index("product")
+    sunday = gd.order(history(202).assign(new=lambda frame: frame["Café"] * 2), 9, 1, model=model).table.set_index(
+        "product"
+    )
     assert sunday.loc["milk 1.5%", "order"] == pytest.approx(1550, rel=0.15)
     assert sunday.loc["new", "order"] == pytest.approx(74, rel=0.3)
 
@@ -54,17 +54,13 @@ def test_a_saved_model_serves_the_next_day_and_a_new_product(trained, model):
 @pytest.mark.parametrize("method", ["gdro", "w2", "kl", "margin"])
 def test_costs_per_product_and_a_capacity(model, method):
     costs = pd.DataFrame({"product": PRODUCTS, "underage": [50, 20, 1], "size": [1, 3, 0.5]})
-    table = gd.order(
-        SALES, overage=1, costs=costs, capacity=900, radius=0.5, method=method, model=model
-    ).table
+    table = gd.order(SALES, overage=1, costs=costs, capacity=900, radius=0.5, method=method, model=model).table
     assert 896 <= table["order"] @ costs["size"] <= 900 and (table["order"] >= 0).all()
     assert table["worst_case_cost"].sum() >= table["expected_cost"].sum()
 
 
 def test_scenarios_and_names_that_look_like_formulas(gdro, tmp_path):
-    pd.DataFrame({"=1+1": np.arange(100), "b": np.arange(100) / 8}).to_csv(
-        tmp_path / "paths.csv", index=False
-    )
+    pd.DataFrame({"=1+1": np.arange(100), "b": np.arange(100) / 8}).to_csv(tmp_path / "paths.csv", index=False)
     command = [
         "order",
         tmp_path / "paths.csv",

@@ -18,9 +18,7 @@ def fitted_draws(values):
     train, validation, test = time_splits(sales, 28, (len(values) - 28 - 70, 56, 14), calendar=True)
     pairs = [(split.contexts, split.outcomes) for split in (train, validation)]
     recipe = Recipe(DemandGenerator(kind="demand", epochs=15), 0, *pairs, sales.products)
-    return draw(
-        recipe.restore(recipe.fit(), "test"), test.contexts, test.ids, 0, 2048, "sobol"
-    ).scenarios, test.ids
+    return draw(recipe.restore(recipe.fit(), "test"), test.contexts, test.ids, 0, 2048, "sobol").scenarios, test.ids
 
 
 def test_learns_weekday_quantiles_and_dependence_in_any_unit():
@@ -28,9 +26,7 @@ def test_learns_weekday_quantiles_and_dependence_in_any_unit():
     means = np.where(days % 7 == 5, 2.0, 1.0)[:, None] * [10, 100, 1000, 50]
     values = means * (1 + 0.15 * (0.8 * rng.normal(size=(700, 1)) + 0.6 * rng.normal(size=(700, 4))))
     scenarios, ids = fitted_draws(values)
-    np.testing.assert_allclose(
-        scenarios.quantile(0.9, 1), means[ids] * (1 + 0.15 * stats.norm.ppf(0.9)), rtol=0.12
-    )
+    np.testing.assert_allclose(scenarios.quantile(0.9, 1), means[ids] * (1 + 0.15 * stats.norm.ppf(0.9)), rtol=0.12)
     assert float(torch.corrcoef(scenarios[0].T)[0, 1]) == pytest.approx(0.64, abs=0.15)
     np.testing.assert_allclose(fitted_draws(values * 1024)[0] / 1024, scenarios, rtol=1e-3)
 
@@ -42,4 +38,4 @@ def test_intermittent_series_closed_days_and_a_short_history():
     scenarios, ids = fitted_draws(values)
     orders, sunday = scenarios.quantile(0.9, 1), np.array(ids) % 7 == 6
     assert scenarios.min() >= 0 and orders[:, 0].max() < 2 and orders[:, 3].max() < 0.5
-    assert orders[sunday, 1].max() < 5 and 21 < orders[~sunday, 1].min() and orders[~sunday, 1].max() < 31
+    assert orders[sunday, 1].max() < 5 and orders[~sunday, 1].min() > 21 and orders[~sunday, 1].max() < 31

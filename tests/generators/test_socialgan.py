@@ -20,25 +20,19 @@ def test_golden_outputs_and_the_zoos_ade(shared_data, family, split):
     golden = np.load(shared_data / f"sgan/golden/{family}/{split}_12_golden.npz")
     for scene, (first, last) in enumerate(golden["seq_start_end"]):
         context = torch.from_numpy(golden["obs_traj"][:, first:last]).transpose(0, 1).reshape(1, -1)
-        futures = generator.decode(
-            torch.from_numpy(golden["noise"][None, :, scene]).float(), generator.encode(context)
-        )
+        futures = generator.decode(torch.from_numpy(golden["noise"][None, :, scene]).float(), generator.encode(context))
         np.testing.assert_allclose(
             futures.view(4, 2, -1, 12).permute(0, 3, 2, 1),
             golden["pred_abs"][:, :, first:last],
             atol=1e-4,
             rtol=0,
         )
-    windows = [
-        w for file in split_files(shared_data / "eth_ucy/datasets", split, "test") for w in read_windows(file)
-    ]
+    windows = [w for file in split_files(shared_data / "eth_ucy/datasets", split, "test") for w in read_windows(file)]
     total = 0.0
     for index, tracks in enumerate(map(torch.from_numpy, windows)):
         futures = draw(generator, tracks[:, :8].reshape(1, -1), [index], 0, 20).scenarios.view(20, 2, -1, 12)
         total += float((futures - tracks[:, 8:].permute(2, 0, 1)).square().sum(1).sqrt().sum((1, 2)).min())
-    assert total / (12 * sum(map(len, windows))) == pytest.approx(
-        ZOO_ADE[family][SPLITS.index(split)], abs=0.03
-    )
+    assert total / (12 * sum(map(len, windows))) == pytest.approx(ZOO_ADE[family][SPLITS.index(split)], abs=0.03)
 
 
 def test_unsupported_settings_are_named(shared_data, tmp_path):

@@ -114,9 +114,7 @@ def test_a_non_finite_context_does_not_spoil_its_batch():
     roomy = torch.full((3, 1), 1e6, dtype=torch.float64)
     tight = roomy.clone()
     tight[1] = demand[1].max() + 1e-3
-    clean, spoiled = (
-        gd.solve(problem, demand, c, method=gd.GDRO(25.0, family=gd.Affine())) for c in (roomy, tight)
-    )
+    clean, spoiled = (gd.solve(problem, demand, c, method=gd.GDRO(25.0, family=gd.Affine())) for c in (roomy, tight))
     assert spoiled.status == ("converged", "non_finite", "converged")
     np.testing.assert_allclose(spoiled.decision[[0, 2]], clean.decision[[0, 2]], rtol=1e-6)
     assert spoiled.decision.isfinite().all() and spoiled.scenarios.isfinite().all()
@@ -134,9 +132,7 @@ def test_an_independent_generator_is_fitted_first_or_reports_the_least_radius():
     assert set(wide.status) == {"converged"} and (wide.certificate.divergence_upper <= 8).all()
     assert (wide.worst_case_loss > 1.3 * wide.nominal_loss).all()
     narrow = solve(gd.GDRO(1e-5, family=family, samples=32))
-    assert (
-        set(narrow.status) == {"infeasible"} and ((narrow.divergence > 1e-5) & (narrow.divergence < 2)).all()
-    )
+    assert set(narrow.status) == {"infeasible"} and ((narrow.divergence > 1e-5) & (narrow.divergence < 2)).all()
 
 
 def test_fresh_draws_expose_memorising_and_the_radius_can_be_enforced_there():

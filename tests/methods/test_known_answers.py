@@ -95,17 +95,13 @@ def test_sinkhorn_dro_matches_a_direct_minimisation_of_its_dual():
         gd.SinkhornDRO(1.5, epsilon=2.0),
         gd.Newsvendor(9, 1),
     )
-    points = method.smoothed(make_batch(problem, from_scenarios(demand, [0], 0), method.radii(1)))[0][
-        0, :, :, 0
-    ]
+    points = method.smoothed(make_batch(problem, from_scenarios(demand, [0], 0), method.radii(1)))[0][0, :, :, 0]
 
     def worst(order):
         losses = torch.maximum(9 * (points - order), order - points)
 
         def dual(price):
-            return float(
-                price * 1.5 + price * 2.0 * ((losses / (price * 2.0)).logsumexp(1) - np.log(16)).mean()
-            )
+            return float(price * 1.5 + price * 2.0 * ((losses / (price * 2.0)).logsumexp(1) - np.log(16)).mean())
 
         return minimize_scalar(dual, bounds=(1e-3, 100)).fun
 
@@ -155,9 +151,7 @@ def test_a_users_loss_on_each_feasible_set_matches_cvxpy(feasible):
     }[type(feasible)]
     cp.Problem(cp.Minimize(scale @ cp.square(point - demand[0].numpy().mean(0))), constraints).solve()
     problem = gd.Problem(lambda w, y: (y - w).square() @ torch.from_numpy(scale), feasible)
-    np.testing.assert_allclose(
-        gd.solve(problem, demand, method=gd.Nominal()).decision[0], point.value, atol=0.02
-    )
+    np.testing.assert_allclose(gd.solve(problem, demand, method=gd.Nominal()).decision[0], point.value, atol=0.02)
 
 
 def test_literal_algorithm_1_follows_the_printed_steps():

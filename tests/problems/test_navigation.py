@@ -34,14 +34,10 @@ def test_the_loss_is_the_appendixs_formula():
 def test_the_hard_score_stops_at_arrival():
     problem = Navigation().bind(ENDS)
     hit = problem.evaluate(STEADY, standing((2.0, 0.3)))
-    assert (
-        float(hit["cost"]) == pytest.approx(100 + 20 + 12 + 4.8) and hit["collisions"] == hit["arrivals"] == 1
-    )
+    assert float(hit["cost"]) == pytest.approx(100 + 20 + 12 + 4.8) and hit["collisions"] == hit["arrivals"] == 1
     onward = problem.evaluate(2 * STEADY, standing((8.0, 0.0)))
     assert onward["near_misses"] == 0 and float(onward["cost"]) == pytest.approx(6 + 4.8 + 0.2 * 2.6)
-    assert float(problem.evaluate(0 * STEADY, standing((9.0, 9.0)))["cost"]) == pytest.approx(
-        50 + 13 + 0.2 * 2.6
-    )
+    assert float(problem.evaluate(0 * STEADY, standing((9.0, 9.0)))["cost"]) == pytest.approx(50 + 13 + 0.2 * 2.6)
 
 
 @pytest.mark.parametrize("spread", [0.1, 0.5, 2.0])

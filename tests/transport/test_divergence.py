@@ -18,17 +18,13 @@ def clouds(rows, columns, size, seed=0):
 def pot_divergence(x, y, epsilon):
     def term(a, b):
         cost = ot.dist(a, b)
-        plan = ot.sinkhorn(
-            ot.unif(len(a)), ot.unif(len(b)), cost, epsilon, "sinkhorn_log", 3000, 1e-9, warn=False
-        )
+        plan = ot.sinkhorn(ot.unif(len(a)), ot.unif(len(b)), cost, epsilon, "sinkhorn_log", 3000, 1e-9, warn=False)
         return (plan * cost).sum() + epsilon * xlogy(plan, plan * cost.size).sum()
 
     return term(x, y) - term(x, x) / 2 - term(y, y) / 2
 
 
-@pytest.mark.parametrize(
-    ("rows", "columns", "epsilon"), [(20, 20, 1.0), (17, 29, 0.5), (1, 9, 0.3), (12, 12, 40.0)]
-)
+@pytest.mark.parametrize(("rows", "columns", "epsilon"), [(20, 20, 1.0), (17, 29, 0.5), (1, 9, 0.3), (12, 12, 40.0)])
 def test_matches_pot(rows, columns, epsilon):
     x, y = clouds(rows, columns, 2)
     result, truth = gd.sinkhorn_divergence(x, y, epsilon), pot_divergence(x, y, epsilon)
@@ -38,9 +34,7 @@ def test_matches_pot(rows, columns, epsilon):
     assert result.upper - result.lower < 1e-4
 
 
-@pytest.mark.parametrize(
-    ("rows", "columns", "size"), [(128, 128, 20), (64, 96, 3), (61, 47, 2), (100, 100, 1)]
-)
+@pytest.mark.parametrize(("rows", "columns", "size"), [(128, 128, 20), (64, 96, 3), (61, 47, 2), (100, 100, 1)])
 def test_small_epsilon_converges_near_the_exact_transport_cost(rows, columns, size):
     x, y = clouds(rows, columns, size)
     exact = ot.emd2(ot.unif(rows), ot.unif(columns), ot.dist(x, y))
