@@ -36,12 +36,7 @@ def lightgbm_costs(experiment: Experiment) -> np.ndarray:
             features, split.outcomes.flatten().numpy() / scale, weight=scale, categorical_feature=[0]
         )
 
-    fixed = {
-        "objective": "quantile",
-        "alpha": underage / (underage + overage),
-        "learning_rate": 0.05,
-        "verbose": -1,
-    }
+    fixed = {"objective": "quantile", "alpha": underage / (underage + overage), "learning_rate": 0.05, "verbose": -1}
     models = [
         lightgbm.train(
             fixed | {"num_leaves": leaves, "min_data_in_leaf": 50, "feature_fraction": 0.7, "seed": 0},

@@ -16,10 +16,7 @@ def warm_pass(experiment: Experiment, workers: int, scratch: Store) -> dict:
     dataset, job = experiment.dataset, experiment.job
     with Driver(Ray(num_cpus=workers), None) as driver:
         driver.complete([Pass(job, experiment.model, dataset.validation, scratch.child("warm"))], "Warm-up")
-        work, driver_cpu = (
-            Pass(job, experiment.model, dataset.test, scratch.child("timed")),
-            time.process_time(),
-        )
+        work, driver_cpu = (Pass(job, experiment.model, dataset.test, scratch.child("timed")), time.process_time())
         seconds = timed(lambda: driver.complete([work], "Timed"))[1]
         driver_cpu = time.process_time() - driver_cpu
     return {

@@ -35,10 +35,7 @@ def plain_loop(draws: Draws) -> tuple[float, float]:
     module, nominal = copy.deepcopy(draws.generator.module).requires_grad_(), draws.scenarios[0]
     optimizer = torch.optim.Adam(module.parameters(), 2e-3)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-    sinkhorn, multiplier = (
-        SamplesLoss("sinkhorn", p=2, blur=math.sqrt(EPSILON / 2)),
-        W2_INCREASE / (2 * RADIUS),
-    )
+    sinkhorn, multiplier = (SamplesLoss("sinkhorn", p=2, blur=math.sqrt(EPSILON / 2)), W2_INCREASE / (2 * RADIUS))
     for _ in range(STEPS):
         cloud = module(draws.latents[0], draws.encodings[0])
         loss = PROBLEM.expected_loss(PROBLEM.best_response(cloud.detach()[None]), cloud[None])

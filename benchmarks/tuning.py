@@ -23,13 +23,4 @@ def main(arguments: Namespace) -> None:
         cold_pass("warm-up")
         cold = timed(lambda: cold_pass("cold"))[1]
         whole = timed(lambda: calibrate(driver, experiment, store))[1]
-    show(
-        [
-            {
-                "data": source[0],
-                "cold pass, s": cold,
-                "path, 50 trials and winner, s": whole,
-                "passes": whole / cold,
-            }
-        ]
-    )
+    show([{"data": source[0], "cold pass, s": cold, "path, 50 trials and winner, s": whole, "passes": whole / cold}])

@@ -129,10 +129,7 @@ def _chunks(
         if isinstance(nominal, Tensor):
             yield rows, from_scenarios(nominal[rows].clone(), ids, seed, numeric_contexts(part))
         else:
-            yield (
-                rows,
-                draw(nominal, part, ids, seed, method.samples, method.sampling, method.uses_fresh_draws),
-            )
+            yield (rows, draw(nominal, part, ids, seed, method.samples, method.sampling, method.uses_fresh_draws))
 
 
 def _for_contexts(decision: Tensor, like: Tensor, count: int) -> Tensor:

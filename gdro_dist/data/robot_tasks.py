@@ -10,14 +10,7 @@ from gdro_dist.errors import InputError
 from gdro_dist.generators.sampler import TorchGenerator, draw
 from gdro_dist.generators.seeds import Stream, stream
 from gdro_dist.generators.socialgan import OBSERVED
-from gdro_dist.problems.navigation import (
-    HORIZON,
-    NEAR_MISS_RADIUS,
-    QUERY_SIZE,
-    WALKING_SPEED,
-    distances,
-    straight_line,
-)
+from gdro_dist.problems.navigation import HORIZON, NEAR_MISS_RADIUS, QUERY_SIZE, WALKING_SPEED, distances, straight_line
 
 _SCREENING_RADIUS, _SCREENING_BAND, _SCREENING_SAMPLES = 0.30, (0.60, 0.90), 64
 _CANDIDATES = 256

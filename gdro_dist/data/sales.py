@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gdro_dist.data.dates import on_calendar
+from gdro_dist.data.formats import check_size
 from gdro_dist.data.layouts import Records, find_records, is_total
 from gdro_dist.data.options import ReadOptions
-from gdro_dist.data.table import check_size, read_table
+from gdro_dist.data.table import read_table
 from gdro_dist.errors import InputError, notice
 
 
@@ -77,10 +78,7 @@ def _grid(
         grid[np.ix_(period, column)] = records.values
         return grid
     if records.product_of is None:
-        cells, lines = (
-            (period[:, None] * len(products) + column).ravel(),
-            np.repeat(records.lines, len(column)),
-        )
+        cells, lines = ((period[:, None] * len(products) + column).ravel(), np.repeat(records.lines, len(column)))
     else:
         cells, lines = period * len(products) + column[records.product_of], records.lines
     values = pd.Series(records.values.ravel(), index=cells)

@@ -56,9 +56,6 @@ def score(driver: Driver, experiment: Experiment, store: Store) -> Finished:
 
 def run(config: Config, out: str | None = None, address: str | None = None) -> Finished:
     experiment = Experiment.load(config)
-    with (
-        run_directory("run", config, experiment.identity(), out) as store,
-        Driver(config.ray, address) as driver,
-    ):
+    with run_directory("run", config, experiment.identity(), out) as store, Driver(config.ray, address) as driver:
         prepare_one(driver, experiment, store)
         return score(driver, experiment, store)

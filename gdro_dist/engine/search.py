@@ -42,22 +42,14 @@ class _Trial(tune.Trainable):
 
     def step(self) -> dict[str, Any]:
         if self.solver is None:
-            return {
-                "objective": self.landscape.objective(self.landscape.read(self.candidate.radius)),
-                "done": True,
-            }
+            return {"objective": self.landscape.objective(self.landscape.read(self.candidate.radius)), "done": True}
         key = _key(self.candidate, self.stage)
         if key not in self.known:
             self.known[key] = self.solver(self.candidate, self.stage).tolist()
         self.costs, self.stage = np.fmax(self.costs, self.known[key]), self.stage + 1
         seen = self.costs[~np.isnan(self.costs)]
         objective = self.landscape.objective(seen)
-        return {
-            "objective": objective,
-            "done": self.stage == STAGES,
-            "key": key,
-            "costs": json.dumps(self.known[key]),
-        }
+        return {"objective": objective, "done": self.stage == STAGES, "key": key, "costs": json.dumps(self.known[key])}
 
 
 class _KeepSolves(tune.Callback):

@@ -135,10 +135,7 @@ def tune(config: Config, out: str | None = None, address: str | None = None) -> 
         raise InputError("Tuning needs at least 2 validation contexts with their outcomes. Add them to the data.")
     if not tunable(experiment):
         raise InputError("No method of this config has a radius to tune. Add one, such as methods.gdro.radius=1.")
-    with (
-        run_directory("tune", config, experiment.identity(), out) as store,
-        Driver(config.ray, address) as driver,
-    ):
+    with run_directory("tune", config, experiment.identity(), out) as store, Driver(config.ray, address) as driver:
         prepare_one(driver, experiment, store)
         saved = store.read("calibrated.yaml")
         calibrated = calibrate(driver, experiment, store) if saved is None else load_text(saved.decode())

@@ -211,8 +211,7 @@ class Config(Section):
     name: str = "experiment"
     seed: NonNegativeInt = 0
     data: Annotated[
-        SyntheticData | M5Data | DemandData | NavigationData | ScenarioData | CustomData,
-        Field(discriminator="kind"),
+        SyntheticData | M5Data | DemandData | NavigationData | ScenarioData | CustomData, Field(discriminator="kind")
     ]
     generator: Annotated[
         VAEGenerator | LSTMGenerator | DemandGenerator | SocialGANGenerator | ReadyScenarios | CustomGenerator,
@@ -228,11 +227,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        parts = (
-            self.data.kind == "navigation",
-            self.generator.kind == "socialgan",
-            self.problem.kind == "navigation",
-        )
+        parts = (self.data.kind == "navigation", self.generator.kind == "socialgan", self.problem.kind == "navigation")
         if any(parts) and not all(parts):
             raise ValueError("navigation data, the socialgan generator and the navigation problem go together.")
         if self.generator.kind in ("cvae_lstm", "demand"):

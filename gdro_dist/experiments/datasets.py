@@ -105,11 +105,7 @@ def _scenarios(data: schema.ScenarioData, path: Path) -> Dataset:
     clouds, outcomes, count = torch.from_numpy(table.values), None, len(table.contexts)
     if data.outcomes is not None:
         realized = read_scenarios(data.outcomes)
-        if (realized.contexts, realized.columns, realized.values.shape[1]) != (
-            table.contexts,
-            table.columns,
-            1,
-        ):
+        if (realized.contexts, realized.columns, realized.values.shape[1]) != (table.contexts, table.columns, 1):
             raise InputError("data.outcomes must have one row for each context of data.path, with the same columns.")
         outcomes, inputs["outcomes"] = (
             torch.from_numpy(realized.values[:, 0]),

@@ -43,10 +43,7 @@ def expand(config: Config) -> list[Cell]:
 
 def swept_columns(cells: list[Cell]) -> pd.DataFrame:
     """A row per cell: its number, its seed and each swept key, as numbers where they all are."""
-    columns: dict[str, list[Any]] = {
-        "cell": [cell.number for cell in cells],
-        "seed": [c.config.seed for c in cells],
-    }
+    columns: dict[str, list[Any]] = {"cell": [cell.number for cell in cells], "seed": [c.config.seed for c in cells]}
     for key in dict.fromkeys(key for cell in cells for key in cell.changes if key != "seed"):
         values = [cell.changes.get(key) for cell in cells]
         numeric = all(type(value) in (int, float) for value in values)

@@ -22,23 +22,14 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
         part = results if name == "all" else results[results["slice"] == name]
         for method, own in part.groupby("method", sort=False, observed=True):
             costs = np.concatenate(own["cost_draws"].tolist()) if "cost_draws" in own else own["cost"].to_numpy()
-            row = {
-                "slice": name,
-                "method": method,
-                "contexts": len(own),
-                "mean_cost": own["cost"].mean(skipna=False),
-            }
+            row = {"slice": name, "method": method, "contexts": len(own), "mean_cost": own["cost"].mean(skipna=False)}
             row |= {column: int(own[column].sum()) for column in _COUNTS if column in own}
             row |= {column: own[column].mean() for column in _MEANS[:1] if column in own}
             row |= {f"q{level}": float(np.quantile(costs, level / 100)) for level in (90, 95)}
             row |= {f"cvar{level}": cvar(costs, level / 100) for level in (90, 95)}
             row |= {column: own[column].mean() for column in _MEANS[1:] if column in own}
             rows.append(
-                row
-                | {
-                    "mean_radius": own["radius"].mean(),
-                    "converged": int((own["status"] == "converged").sum()),
-                }
+                row | {"mean_radius": own["radius"].mean(), "converged": int((own["status"] == "converged").sum())}
             )
     return pd.DataFrame(rows)
 

@@ -14,14 +14,7 @@ from gdro_dist.generators import socialgan
 from gdro_dist.generators.demand import DemandModel
 from gdro_dist.generators.sampler import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
-from gdro_dist.generators.training import (
-    Pairs,
-    TrainableModel,
-    Training,
-    load_weights,
-    read_checkpoint,
-    to_checkpoint,
-)
+from gdro_dist.generators.training import Pairs, TrainableModel, Training, load_weights, read_checkpoint, to_checkpoint
 from gdro_dist.generators.vae import CVAELSTM, ConditionalVAE
 from gdro_dist.problems.navigation import QUERY_SIZE
 

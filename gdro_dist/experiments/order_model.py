@@ -54,10 +54,7 @@ class OrderModel:
         train, _, latest = time_splits(history, window, (sizes[0], held_out, held_out), calendar=True)
         pairs = [(split.contexts, split.outcomes) for split in (train, latest)]
         checkpoint = Recipe(DemandGenerator(kind="demand"), seed, pairs[0], pairs[1], history.products).fit(
-            window=window,
-            frequency=history.frequency,
-            held_out=held_out,
-            trained_until=str(history.dates[-2]),
+            window=window, frequency=history.frequency, held_out=held_out, trained_until=str(history.dates[-2])
         )
         return cls._read(checkpoint, "the new model", history)
 
@@ -143,8 +140,4 @@ class OrderModel:
         assert isinstance(radius, float)
         nominal, robust = self._costs(check, rule, [0.0, radius]).T
         interval = np.quantile(block_bootstrap(robust - nominal, np.array(check.blocks)), [0.025, 0.975]).tolist()
-        return {
-            "key": rule.key(),
-            "radius": radius,
-            "backtest": [held_out, robust.mean(), nominal.mean(), *interval],
-        }
+        return {"key": rule.key(), "radius": radius, "backtest": [held_out, robust.mean(), nominal.mean(), *interval]}

@@ -114,11 +114,7 @@ class Draws:
 
 
 def from_scenarios(
-    scenarios: Tensor,
-    ids: Sequence[int],
-    seed: int,
-    contexts: Tensor | None = None,
-    purpose: Stream = Stream.METHOD,
+    scenarios: Tensor, ids: Sequence[int], seed: int, contexts: Tensor | None = None, purpose: Stream = Stream.METHOD
 ) -> Draws:
     broken = (~scenarios.isfinite()).flatten(1).any(1).nonzero()
     if len(broken):

@@ -139,13 +139,7 @@ class CVAELSTM(_VAE):
     encoder: _HistoryPrior
 
     def __init__(
-        self,
-        outcomes: int,
-        state: int,
-        latent_dim: int,
-        hidden: int,
-        kl_weight: float,
-        prior_mean_weight: float,
+        self, outcomes: int, state: int, latent_dim: int, hidden: int, kl_weight: float, prior_mean_weight: float
     ) -> None:
         super().__init__(state, latent_dim, hidden, outcomes, kl_weight)
         self.encoder = _HistoryPrior(outcomes, state, latent_dim, hidden)

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError, require_positive
 from gdro_dist.methods.adversary import Adversary
-from gdro_dist.methods.base import Batch, RobustMethod, per_context
+from gdro_dist.methods.base import Batch, RobustMethod, make_solution, per_context
 from gdro_dist.methods.boundary import fit_to_nominal, onto_edge
 from gdro_dist.methods.constraints import Constraint
 from gdro_dist.methods.literal import Algorithm1, Literal
 from gdro_dist.methods.primal_dual import Player, play
-from gdro_dist.methods.solution import Status
+from gdro_dist.methods.solution import Solution, Status
 from gdro_dist.methods.tuned import Start, Tuned
 from gdro_dist.tensors import as_floats, choose
 from gdro_dist.transport.divergence import Divergence
@@ -31,6 +31,18 @@ class Attack:
     divergence: Divergence
     status: tuple[Status, ...]
     steps: Tensor
+
+    def solution(self, batch: Batch, checks: dict[str, Tensor]) -> Solution:
+        bounds = {"divergence_lower": self.divergence.lower, "divergence_upper": self.divergence.upper}
+        return make_solution(
+            batch,
+            self.decision,
+            self.scenarios,
+            self.divergence.value,
+            bounds | checks,
+            status=self.status,
+            steps=self.steps,
+        )
 
 
 @dataclass(frozen=True)
@@ -88,12 +100,7 @@ class AdversarialMethod(RobustMethod):
         return Attack(adversary, decision, theta, scenarios, runner_up, divergence, status, outcome.steps)
 
     def _player(
-        self,
-        batch: Batch,
-        adversary: Adversary,
-        constraint: Constraint,
-        start: Start | None,
-        epsilon: Tensor | None,
+        self, batch: Batch, adversary: Adversary, constraint: Constraint, start: Start | None, epsilon: Tensor | None
     ) -> Player:
         if self.schedule is not None:
             return Literal.begin(batch, adversary, constraint, self.schedule, epsilon)

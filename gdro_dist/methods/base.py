@@ -75,8 +75,7 @@ class Method(ABC):
         )
         found = self._solve(spread, memory)
         return reorder(
-            found,
-            rows * basins + found.worst_case_loss.nan_to_num(nan=math.inf).view(count, basins).argmin(1),
+            found, rows * basins + found.worst_case_loss.nan_to_num(nan=math.inf).view(count, basins).argmin(1)
         )
 
     def solve_batch(self, batch: Batch, memory: dict[str, Any] | None = None) -> Solution:

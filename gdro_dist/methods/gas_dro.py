@@ -93,11 +93,5 @@ class GASDRO(AdversarialMethod):
         found = self.attack(batch, adversary, ball, memory)
         slack = (found.divergence.value / fitted).clamp(min=0)
         return make_solution(
-            batch,
-            found.decision,
-            found.scenarios,
-            slack,
-            exactly(slack),
-            status=found.status,
-            steps=found.steps,
+            batch, found.decision, found.scenarios, slack, exactly(slack), status=found.status, steps=found.steps
         )

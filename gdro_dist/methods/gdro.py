@@ -10,7 +10,7 @@ from torch import Tensor
 from gdro_dist.errors import InputError, require_positive
 from gdro_dist.methods.adversarial import AdversarialMethod
 from gdro_dist.methods.adversary import Adversary
-from gdro_dist.methods.base import Batch, make_solution
+from gdro_dist.methods.base import Batch
 from gdro_dist.methods.certificates import value_bounds
 from gdro_dist.methods.constraints import AlsoOnFreshDraws, sinkhorn_ball
 from gdro_dist.methods.families import Family, default_family
@@ -57,7 +57,7 @@ class GDRO(AdversarialMethod):
                 raise InputError("enforce_fresh needs new draws, and ready scenarios have none. Pass a sampler.")
             ball = AlsoOnFreshDraws(ball.limit, ball, sinkhorn_ball(draws.fresh.scenarios, batch.radius, epsilon))
         found = self.attack(batch, adversary, ball, memory, epsilon)
-        checks = {"divergence_lower": found.divergence.lower, "divergence_upper": found.divergence.upper}
+        checks: dict[str, Tensor] = {}
         if not memory.get("decisions_only"):
             transport = batch.radius + (epsilon * math.log(draws.scenarios.shape[1])).to(batch.radius)
             checks |= value_bounds(batch, found.decision, found.scenarios, found.runner_up, transport)
@@ -65,12 +65,4 @@ class GDRO(AdversarialMethod):
                 cloud = found.adversary.generate(found.theta, fresh)
                 checks["fresh_divergence"] = batch_divergence(cloud, fresh.scenarios, epsilon, 0.05).value
                 checks["fresh_loss"] = batch.problem.expected_loss(found.decision, cloud)
-        return make_solution(
-            batch,
-            found.decision,
-            found.scenarios,
-            found.divergence.value,
-            checks,
-            status=found.status,
-            steps=found.steps,
-        )
+        return found.solution(batch, checks)

@@ -65,12 +65,7 @@ class Literal(Player):
 
     @classmethod
     def begin(
-        cls,
-        batch: Batch,
-        adversary: Adversary,
-        constraint: Constraint,
-        schedule: Algorithm1,
-        epsilon: Tensor | None,
+        cls, batch: Batch, adversary: Adversary, constraint: Constraint, schedule: Algorithm1, epsilon: Tensor | None
     ) -> "Literal":
         decision = batch.nominal if batch.fixed is None else batch.fixed
         return cls(

@@ -178,10 +178,7 @@ class Tuned(Player):
         nominal = self.adversary.draws.scenarios
         # To first order this is the cloud of θ drawn back to the edge, without another forward pass.
         cloud = torch.lerp(nominal, self.outputs, per_row(self.used.clamp(min=0.8).rsqrt(), nominal))
-        known, value = (
-            self._remembered_losses(self.decision),
-            self.problem.expected_loss(self.decision, cloud),
-        )
+        known, value = (self._remembered_losses(self.decision), self.problem.expected_loss(self.decision, cloud))
         slot = torch.arange(len(cloud)), 2 + known[:, 2:].argmin(1)  # the first two are kept
         self.thetas[slot], self.clouds[slot] = self.theta, cloud
         worst = torch.fmax(value, known.amax(1))

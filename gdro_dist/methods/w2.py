@@ -37,16 +37,8 @@ class W2(AdversarialMethod):
         adversary = Adversary.build(FreePoints(), batch.draws, batch.problem)
         ball = PairedBall(batch.radius * (1 - 2e-5), nominal, torch.zeros_like(batch.radius))
         found = self.attack(batch, adversary, ball, memory)
-        checks = value_bounds(batch, found.decision, found.scenarios, found.runner_up, batch.radius)
-        checks |= {"divergence_lower": found.divergence.lower, "divergence_upper": found.divergence.upper}
-        return make_solution(
-            batch,
-            found.decision,
-            found.scenarios,
-            found.divergence.value,
-            checks,
-            status=found.status,
-            steps=found.steps,
+        return found.solution(
+            batch, value_bounds(batch, found.decision, found.scenarios, found.runner_up, batch.radius)
         )
 
 

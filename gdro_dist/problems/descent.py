@@ -38,11 +38,7 @@ def adam_direction(
 
 
 def minimize(
-    objective: Callable[[Tensor], Tensor],
-    start: Tensor,
-    domain: Domain,
-    scale: Tensor,
-    steps: int | None = None,
+    objective: Callable[[Tensor], Tensor], start: Tensor, domain: Domain, scale: Tensor, steps: int | None = None
 ) -> tuple[Tensor, Tensor]:
     """The best decision [B, ...] met by projected Adam, and its value [B].
 

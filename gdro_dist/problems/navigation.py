@@ -58,12 +58,7 @@ class Navigation(DecisionProblem):
     decision_steps = 10
 
     def __init__(
-        self,
-        weights: LossWeights | None = None,
-        *,
-        detours: bool = True,
-        must_arrive: bool = False,
-        steps: int = 200,
+        self, weights: LossWeights | None = None, *, detours: bool = True, must_arrive: bool = False, steps: int = 200
     ) -> None:
         self.weights, self.detours, self.descent_steps = weights or LossWeights(), detours, steps
         self.must_arrive = must_arrive

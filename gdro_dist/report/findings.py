@@ -43,7 +43,7 @@ def answer(results: pd.DataFrame, kinds: dict[str, str]) -> str:
     if means.empty:
         return "No method but the oracle has a result."
     means = means.sort_values(kind="stable")
-    best, first_of = means.index[0], {kinds[label]: label for label in means.index[::-1]}
+    best, first_of = means.index[0], {kinds[label]: label for label in reversed(kinds) if label in means}
     count = results["context_id"].nunique()
     text = f"{best} had the lowest mean cost over {count} test contexts, {number(means.iloc[0])}"
     rival = first_of.get("nominal", best)
@@ -100,7 +100,7 @@ def health(results: pd.DataFrame) -> pd.DataFrame:
         "largest": shares["used"].max(),
         "on fresh draws, median": shares["fresh"].median(),
         "certified gap, median": shares["gap"].median(),
-        "steps, median": shares["steps"].median(),
+        "steps, median": shares["steps"].median().astype(int),
     }
     statuses = pd.crosstab(results["method"], results["status"])
     return pd.DataFrame(columns).join(statuses).reset_index()

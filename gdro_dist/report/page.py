@@ -79,7 +79,7 @@ def build_report(open_file: Opener) -> tuple[dict[str, bytes], str]:
                 plots.steps_used(results),
             )
         )
-        template = jinja2.Template(Path(__file__).with_name("page.html").read_text(), autoescape=True)
+        template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
         settings = _text(open_file, "calibrated.yaml") or _text(open_file, "config.yaml")
         page = template.render(
             name=config["name"], manifest=manifest, answer=answer, sections=sections, config=settings
@@ -147,9 +147,7 @@ def _examples(open_file: Opener, problem: str, kinds: dict[str, str]) -> list[Se
         figures = (plots.scene(group, adversary) for group in by_context[:4] if adversary in set(group["method"]))
         return [
             Section(
-                "Scenes",
-                "Tasks at even spacing through the test set, not picked by their outcome.",
-                figures=figures,
+                "Scenes", "Tasks at even spacing through the test set, not picked by their outcome.", figures=figures
             )
         ]
     moved = [row for row in by_context[0].itertuples() if kinds[row.method] not in ("nominal", "margin")]
@@ -171,11 +169,7 @@ def _sweep(
     columns = ("mean_cost", "mean_cost_low", "mean_cost_high")
     figures = (
         plots.intervals(
-            rows,
-            ", ".join(f"{k}={v}" for k, v in zip(keys, values)) or "All seeds",
-            columns,
-            "mean cost",
-            zero=False,
+            rows, ", ".join(f"{k}={v}" for k, v in zip(keys, values)) or "All seeds", columns, "mean cost", zero=False
         )
         for values, rows in groups
     )

@@ -46,10 +46,7 @@ def intervals(rows: pd.DataFrame, title: str, columns: tuple[str, str, str], lab
     if zero:
         axes.axvline(0, color="#888888", linewidth=0.8)
     axes.set(
-        yticks=places,
-        yticklabels=[name[:32] for name in rows["method"]],
-        xlabel=label,
-        ylim=(-0.6, len(rows) - 0.4),
+        yticks=places, yticklabels=[name[:32] for name in rows["method"]], xlabel=label, ylim=(-0.6, len(rows) - 0.4)
     )
     return figure
 
@@ -73,12 +70,7 @@ def calibration(curve: pd.DataFrame, trials: pd.DataFrame) -> Iterator[Figure]:
         own = trials[(trials["method"] == method) & ~trials["pruned"]]
         rules, chosen = own[own["rule"] == "linear"], own[own["chosen"]]
         axes.hlines(
-            rules["objective"],
-            rules["radius_low"],
-            rules["radius_high"],
-            "#bbbbbb",
-            linewidth=0.8,
-            label="rules tried",
+            rules["objective"], rules["radius_low"], rules["radius_high"], "#bbbbbb", linewidth=0.8, label="rules tried"
         )
         for row in chosen.itertuples():
             axes.plot([row.radius_low, row.radius_high], [row.objective] * 2, "-D", color=WORST, label="chosen")
@@ -109,7 +101,10 @@ def steps_used(results: pd.DataFrame) -> Iterator[Figure]:
     used = results[results["steps"] > 0]
     if len(used):
         figure, axes = canvas("Contexts finished, by ascent steps")
-        lines = [axes.ecdf(rows["steps"], compress=True) for _, rows in used.groupby("method", sort=False)]
+        lines = []
+        for _, rows in used.groupby("method", sort=False):
+            shares = rows["steps"].value_counts(normalize=True).sort_index().cumsum()
+            lines += axes.step([0, *shares.index, 1.05 * used["steps"].max()], [0, *shares, 1], where="post")
         axes.legend(lines, list(used["method"].unique()))
         axes.set(xlabel="ascent steps", ylabel="share of contexts", xlim=(0, None))
         yield figure
@@ -124,13 +119,7 @@ def clouds(row: Any, is_order: bool) -> Figure:
     uniform = np.full(row.samples, 1 / row.samples)
     axes.hist(nominal[:, column], bins, weights=uniform, color=NOMINAL, alpha=0.35, label="nominal")
     axes.hist(
-        worst[:, column],
-        bins,
-        weights=row.weights,
-        color=WORST,
-        histtype="step",
-        linewidth=1.5,
-        label="worst case",
+        worst[:, column], bins, weights=row.weights, color=WORST, histtype="step", linewidth=1.5, label="worst case"
     )
     if is_order:
         axes.axvline(row.decision[column], color="black", label="order")
@@ -144,11 +133,7 @@ def clouds(row: Any, is_order: bool) -> Figure:
 def scene(rows: pd.DataFrame, adversary: str) -> Figure:
     """One robot task: observed tracks, nominal and worst-case futures, the true future, and each path."""
     shown = rows[rows["method"] == adversary].iloc[0]
-    start, goal, observed = (
-        shown["context"][:2],
-        shown["context"][2:4],
-        shown["context"][4:].reshape(-1, 8, 2),
-    )
+    start, goal, observed = (shown["context"][:2], shown["context"][2:4], shown["context"][4:].reshape(-1, 8, 2))
     figure, axes = canvas(f"Task {shown['context_id']}", 5.0)
 
     def futures(values: np.ndarray, label: str, **style: Any) -> None:
@@ -161,9 +146,7 @@ def scene(rows: pd.DataFrame, adversary: str) -> Figure:
     futures(shown["scenarios"], f"worst case of {adversary}", color="#fdae6b", linewidth=0.6)
     futures(shown["outcome"], "true future", color="black", linestyle=":", linewidth=1.3)
     axes.plot(
-        *np.pad(observed, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T,
-        "k-",
-        label="observed",
+        *np.pad(observed, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T, "k-", label="observed"
     )
     for row in rows.itertuples():
         path = start + np.vstack([[0, 0], np.reshape(row.decision, (-1, 2))]).cumsum(0)

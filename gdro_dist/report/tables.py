@@ -17,13 +17,7 @@ _HEADINGS = {
     "cvar90": "CVaR90",
     "cvar95": "CVaR95",
 }
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-}
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 
 
 @dataclass(frozen=True)
@@ -53,24 +47,13 @@ def as_table(caption: str, frame: pd.DataFrame) -> Table:
 
 def summary_tables(summary: pd.DataFrame) -> list[Table]:
     """One table per slice, with the columns that the paper gives for this kind of problem."""
-    hidden = [
-        "slice",
-        "contexts",
-        "converged",
-        "regret_low",
-        "regret_high",
-        "collisions_low",
-        "collisions_high",
-    ]
+    hidden = ["slice", "contexts", "converged", "regret_low", "regret_high", "collisions_low", "collisions_high"]
     if "collisions" in summary:
         hidden += ["q90", "q95", "cvar90", "cvar95"]
     elif "regret" in summary:
         hidden += ["q90", "cvar90"]
     return [
-        as_table(
-            f"{name.capitalize()} contexts ({rows['contexts'].max()})",
-            rows.drop(columns=hidden, errors="ignore"),
-        )
+        as_table(f"{name.capitalize()} contexts ({rows['contexts'].max()})", rows.drop(columns=hidden, errors="ignore"))
         for name, rows in summary.groupby("slice", sort=False)
     ]
 
@@ -89,9 +72,7 @@ def terminal_text(summary: pd.DataFrame) -> str:
 
 def _escaped(text: str) -> str:
     return re.sub(
-        r"[\\~^<>&%$#_{}\[\]]",
-        lambda m: _LATEX.get(m[0], f"{{{m[0]}}}" if m[0] in "[]" else "\\" + m[0]),
-        text,
+        r"[\\~^<>&%$#_{}\[\]]", lambda m: _LATEX.get(m[0], f"{{{m[0]}}}" if m[0] in "[]" else "\\" + m[0]), text
     )
 
 
@@ -109,16 +90,7 @@ def latex(tables: list[Table]) -> str:
         ]
         blocks.append(
             "\n".join(
-                [
-                    *opening,
-                    r"\toprule",
-                    head,
-                    r"\midrule",
-                    *body,
-                    r"\bottomrule",
-                    r"\end{tabular}",
-                    r"\end{table}",
-                ]
+                [*opening, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", r"\end{table}"]
             )
         )
     return "\n\n".join(blocks) + "\n"

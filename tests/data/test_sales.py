@@ -5,7 +5,7 @@ import pytest
 from sales_files import PRODUCTS, history, long
 
 import gdro_dist as gd
-from gdro_dist.data import table
+from gdro_dist.data import formats
 from gdro_dist.data.options import ReadOptions
 from gdro_dist.data.sales import read_sales
 from gdro_dist.data.scenarios import read_costs
@@ -117,18 +117,8 @@ def test_another_code_page(tmp_path):
     ("content", "message", "option", "expected"),
     [
         ("date,a\n01/02/2024,1\n02/02/2024,2", "row 2.*--day-first", {"day_first": True}, [1, 2]),
-        (
-            "date,a\n2024-01-01,1\n2024-01-02,2\n2024-01-02,3",
-            "row 4.*--duplicates",
-            {"duplicates": "sum"},
-            [1, 5],
-        ),
-        (
-            "sku,ds,y\na,2024-01-01,1\na,2024-01-01,2\na,2024-01-02,3",
-            "row 3.*twice",
-            {"duplicates": "last"},
-            [2, 3],
-        ),
+        ("date,a\n2024-01-01,1\n2024-01-02,2\n2024-01-02,3", "row 4.*--duplicates", {"duplicates": "sum"}, [1, 5]),
+        ("sku,ds,y\na,2024-01-01,1\na,2024-01-01,2\na,2024-01-02,3", "row 3.*twice", {"duplicates": "last"}, [2, 3]),
         ("sku,ds,p,q\na,2024-01-01,1,5\na,2024-01-02,2,6", "--sales-column", {"sales_column": "q"}, [5, 6]),
     ],
 )
@@ -179,10 +169,10 @@ def test_broken_files(tmp_path, content, message):
 
 def test_size_limits(tmp_path, monkeypatch):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(table.MAX_BYTES + 1)
+        file.truncate(formats.MAX_BYTES + 1)
     with pytest.raises(gd.InputError, match="limit is 1024 MB"):
         read_sales(tmp_path / "huge.csv")
-    monkeypatch.setattr(table, "MAX_CELLS", 100)
+    monkeypatch.setattr(formats, "MAX_CELLS", 100)
     with pytest.raises(gd.InputError, match="over 100 cells"):
         read(tmp_path, CLEAN)
 
@@ -193,11 +183,7 @@ def test_scenario_tables_in_each_layout(tmp_path):
     wide = pd.DataFrame(keys | {"a": values[..., 0].ravel(), "b": values[..., 1].ravel()}).sample(frac=1)
     wide.assign(remark="checked").to_csv(tmp_path / "wide.csv", sep=";", decimal=",", index=False)
     pd.DataFrame(keys | {"values": list(values.reshape(-1, 2))}).to_parquet(tmp_path / "lists.parquet")
-    for source in (
-        tmp_path / "wide.csv",
-        tmp_path / "lists.parquet",
-        wide.melt(list(keys), var_name="product"),
-    ):
+    for source in (tmp_path / "wide.csv", tmp_path / "lists.parquet", wide.melt(list(keys), var_name="product")):
         np.testing.assert_array_equal(gd.read_scenarios(source).values, values)
     with pytest.raises(gd.InputError, match="same number"):
         gd.read_scenarios(wide.iloc[1:])

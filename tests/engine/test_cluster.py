@@ -11,14 +11,9 @@ import toy
 def cluster(guarded_ray):
     from ray.cluster_utils import Cluster
 
-    health = {
-        "health_check_initial_delay_ms": 0,
-        "health_check_period_ms": 1000,
-        "health_check_failure_threshold": 8,
-    }
+    health = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 1000, "health_check_failure_threshold": 8}
     nodes = Cluster(
-        initialize_head=True,
-        head_node_args={"num_cpus": 0, "include_dashboard": False, "_system_config": health},
+        initialize_head=True, head_node_args={"num_cpus": 0, "include_dashboard": False, "_system_config": health}
     )
     nodes.gpu_node, nodes.cpu_node = nodes.add_node(num_cpus=0, num_gpus=1), nodes.add_node(num_cpus=2)
     yield nodes

@@ -18,12 +18,7 @@ from gdro_dist.engine import store
 from gdro_dist.engine.lock import exclusive
 
 pytestmark = pytest.mark.usefixtures("local_ray")
-SMALL = [
-    "data.train_contexts=100",
-    "data.validation_contexts=16",
-    "data.test_contexts=24",
-    "generator.epochs=3",
-]
+SMALL = ["data.train_contexts=100", "data.validation_contexts=16", "data.test_contexts=24", "generator.epochs=3"]
 
 
 @pytest.fixture
@@ -70,13 +65,7 @@ def test_m5_runs_with_risk_dependent_radii(gdro, shared_data, tmp_path):
 
 def test_a_generators_exception_keeps_the_good_rows_and_the_rerun_completes(gdro, config, tmp_path):
     (tmp_path / "broken").touch()
-    command = [
-        "run",
-        config,
-        f"generator.options.fail_while={tmp_path / 'broken'}",
-        "--out",
-        tmp_path / "run",
-    ]
+    command = ["run", config, f"generator.options.fail_while={tmp_path / 'broken'}", "--out", tmp_path / "run"]
     status, output = gdro(*command)
     assert status == 1 and "Context 13 failed with ZeroDivisionError: no data for this store" in output
     assert {context for context, _ in toy.decisions(tmp_path / "run")} == set(range(24)) - {13}
@@ -154,11 +143,7 @@ def test_out_may_be_s3(gdro, config, monkeypatch):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    for name, value in {
-        "ACCESS_KEY_ID": "test",
-        "SECRET_ACCESS_KEY": "test",
-        "EC2_METADATA_DISABLED": "true",
-    }.items():
+    for name, value in {"ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "EC2_METADATA_DISABLED": "true"}.items():
         monkeypatch.setenv(f"AWS_{name}", value)
     server = subprocess.Popen(
         [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)], stderr=subprocess.DEVNULL

@@ -29,10 +29,7 @@ def test_overrides():
     [
         (["demo", "data.test_context=5"], "data: unknown key 'test_context'. Did you mean 'test_contexts'?"),
         (["demo", "sead=1"], "Did you mean 'seed'?"),
-        (
-            ["demo", "methods.gdro.radius=-1"],
-            "methods.gdro.radius: Input should be greater than or equal to 0",
-        ),
+        (["demo", "methods.gdro.radius=-1"], "methods.gdro.radius: Input should be greater than or equal to 0"),
         (["demo", "methods.gdro.radius={low: 3, high: 1}"], "low must not exceed high"),
         (["demo", "methods.gdro.family=afine"], "Did you mean 'affine'?"),
         (["demo", "methods.kl.family=affine"], "KL has no setting 'family'"),
@@ -59,12 +56,7 @@ def test_m5_series_are_chosen_on_training_days_alone(gdro, tmp_path):
     frame = pd.DataFrame(values, pd.Index(list("abcde"), name="id"), [f"d_{day}" for day in range(5, 75)])
     frame.to_csv(tmp_path / "m5.csv")
     path = f"data.path={tmp_path / 'm5.csv'}"
-    sizes = [
-        "data.products=2",
-        "data.train_contexts=40",
-        "data.validation_contexts=10",
-        "data.test_contexts=10",
-    ]
+    sizes = ["data.products=2", "data.train_contexts=40", "data.validation_contexts=10", "data.test_contexts=10"]
     dataset = Experiment.load(load_config("m5", [path, *sizes])).dataset
     assert dataset.columns == ["b", "c"] and dataset.train.ids[-1] + 11 == dataset.test.ids[0] == 60
     assert "70 days, too few" in gdro("run", "m5", path)[1]

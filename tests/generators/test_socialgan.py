@@ -22,10 +22,7 @@ def test_golden_outputs_and_the_zoos_ade(shared_data, family, split):
         context = torch.from_numpy(golden["obs_traj"][:, first:last]).transpose(0, 1).reshape(1, -1)
         futures = generator.decode(torch.from_numpy(golden["noise"][None, :, scene]).float(), generator.encode(context))
         np.testing.assert_allclose(
-            futures.view(4, 2, -1, 12).permute(0, 3, 2, 1),
-            golden["pred_abs"][:, :, first:last],
-            atol=1e-4,
-            rtol=0,
+            futures.view(4, 2, -1, 12).permute(0, 3, 2, 1), golden["pred_abs"][:, :, first:last], atol=1e-4, rtol=0
         )
     windows = [w for file in split_files(shared_data / "eth_ucy/datasets", split, "test") for w in read_windows(file)]
     total = 0.0

@@ -52,11 +52,7 @@ def test_solves_or_refuses_with_the_reason(method, problem, kind):
             solve()
         return
     found = solve()
-    assert set(found.status) <= {"converged", "budget_exhausted"} and found.scenarios.shape == (
-        2,
-        SAMPLES,
-        SIZE,
-    )
+    assert set(found.status) <= {"converged", "budget_exhausted"} and found.scenarios.shape == (2, SAMPLES, SIZE)
     torch.testing.assert_close(
         PROBLEMS[problem].bind(CONTEXTS).project(found.decision), found.decision, atol=1e-3, rtol=0
     )

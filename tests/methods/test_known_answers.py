@@ -35,12 +35,7 @@ def test_weighted_quantiles_and_capacity_match_cvxpy(capacity):
 @pytest.mark.parametrize(("radius", "capacity"), [(0.05, None), (0.5, None), (2.0, None), (0.5, 95.0)])
 def test_kl_matches_cvxpy(radius, capacity):
     demand = models.scenarios(1)
-    order, level, price, bound = (
-        cp.Variable(3, nonneg=True),
-        cp.Variable(),
-        cp.Variable(nonneg=True),
-        cp.Variable(64),
-    )
+    order, level, price, bound = (cp.Variable(3, nonneg=True), cp.Variable(), cp.Variable(nonneg=True), cp.Variable(64))
     losses = cp.Variable(64)
     constraints = [
         losses >= cvx_losses(order, demand[0].numpy()),
@@ -90,11 +85,7 @@ def test_w2_by_the_loop_matches_the_closed_form_for_squared_error():
 
 
 def test_sinkhorn_dro_matches_a_direct_minimisation_of_its_dual():
-    demand, method, problem = (
-        models.scenarios(1, 32, 1),
-        gd.SinkhornDRO(1.5, epsilon=2.0),
-        gd.Newsvendor(9, 1),
-    )
+    demand, method, problem = (models.scenarios(1, 32, 1), gd.SinkhornDRO(1.5, epsilon=2.0), gd.Newsvendor(9, 1))
     points = method.smoothed(make_batch(problem, from_scenarios(demand, [0], 0), method.radii(1)))[0][0, :, :, 0]
 
     def worst(order):
@@ -111,11 +102,7 @@ def test_sinkhorn_dro_matches_a_direct_minimisation_of_its_dual():
 
 @pytest.mark.parametrize("radius", [0.25, 1.0, 4.0, 25.0])
 def test_a_translating_generator_matches_brute_force_and_not_w2(radius):
-    problem, generator, contexts = (
-        gd.Newsvendor(20, 2),
-        gd.TorchGenerator(models.Translation(), 1),
-        torch.zeros(4, 1),
-    )
+    problem, generator, contexts = (gd.Newsvendor(20, 2), gd.TorchGenerator(models.Translation(), 1), torch.zeros(4, 1))
     solution = gd.solve(problem, generator, contexts, method=gd.GDRO(radius))
     free = gd.solve(problem, generator, contexts, method=gd.W2(radius))
     orders, shifts = np.linspace(15, 35, 2001), np.linspace(-1, 1, 5) * radius**0.5
@@ -157,13 +144,7 @@ def test_a_users_loss_on_each_feasible_set_matches_cvxpy(feasible):
 def test_literal_algorithm_1_follows_the_printed_steps():
     """Under translation the divergence is the squared shift, so the steps can be redone in NumPy."""
     schedule = gd.Algorithm1(
-        outer_steps=4,
-        dual_steps=2,
-        ascent_steps=3,
-        ascent_rate=0.05,
-        dual_rate=0.3,
-        decision_rate=0.1,
-        multiplier=0.5,
+        outer_steps=4, dual_steps=2, ascent_steps=3, ascent_rate=0.05, dual_rate=0.3, decision_rate=0.1, multiplier=0.5
     )
     generator, problem = gd.TorchGenerator(models.Translation().double(), 1), gd.Newsvendor(20, 2)
     method = gd.GDRO(0.01, samples=8, epsilon=0.005, schedule=schedule)

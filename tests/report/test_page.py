@@ -26,25 +26,14 @@ def test_the_page_in_a_browser(local_ray, gdro, tmp_path):
     from playwright.sync_api import sync_playwright
 
     labelled = f"methods={{nominal: {{}}, gdro: {{radius: 1, family: affine}}, '{NASTY}': {{method: w2, radius: 1}}}}"
-    settings = [
-        labelled,
-        f"name='{NASTY}'",
-        "tune.trials=6",
-        "data.options.validation=12",
-        "data.options.count=8",
-    ]
+    settings = [labelled, f"name='{NASTY}'", "tune.trials=6", "data.options.validation=12", "data.options.count=8"]
     assert gdro("tune", toy.write_config(tmp_path), *settings, "--out", tmp_path / "run")[0] == 0
     first = (tmp_path / "run/report.html").read_bytes()
     (tmp_path / "run/report.html").unlink()
     assert gdro("report", tmp_path / "run")[0] == 0 and (tmp_path / "run/report.html").read_bytes() == first
     assert r"\$x\_1\$ \& 5\%" in (tmp_path / "run/tables.tex").read_text()
     assert f"all,'{NASTY}" in (tmp_path / "run/summary.csv").read_text()
-    quiet = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-gpu",
-    ]
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-gpu"]
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=browser_path, args=quiet).new_page()
         problems, requests, url = [], [], (tmp_path / "run/report.html").as_uri()
