@@ -16,5 +16,7 @@ methods:
 # Beyond the paper: only `gdro tune` reads what follows. It was chosen on seeds 100 to 102.
 risk: {score: undercoverage}
 tune:
-  caution: 0
+  objective: cvar # of all but the cheapest tenth, which leans a little towards the costly contexts
+  cvar_level: 0.1
+  caution: 0 # 500 outcomes show a gain of this size as under one standard error
   method_settings: {samples: 256, sampling: sobol, family: affine}

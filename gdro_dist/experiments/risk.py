@@ -43,8 +43,8 @@ def collision_probability(problem: DecisionProblem, contexts: Tensor, scenarios:
 class Undercoverage:
     """Predicts by how many of its own standard deviations the generator falls short of the outcome.
 
-    A ridge regression, fitted on training outcomes, on the cloud's level and spread and on the context
-    itself where that is small.
+    A ridge regression, fitted on training outcomes. It reads the context, or if that is large, the cloud's
+    level and spread.
     """
 
     center: Tensor | None = None
@@ -52,10 +52,9 @@ class Undercoverage:
 
     @staticmethod
     def _features(contexts: Tensor | None, scenarios: Tensor) -> Tensor:
-        features = torch.stack([scenarios.mean((1, 2)), scenarios.std(1, correction=0).mean(1)], 1)
         if contexts is not None and contexts[0].numel() <= _LARGEST_CONTEXT:
-            features = torch.cat([features, flat(contexts).to(features)], 1)
-        return features.double().cpu()
+            return flat(contexts).double().cpu()
+        return torch.stack([scenarios.mean((1, 2)), scenarios.std(1, correction=0).mean(1)], 1).double().cpu()
 
     @classmethod
     def fitted(cls, pairs: Iterable[tuple[Chunk, Draws]]) -> "Undercoverage":

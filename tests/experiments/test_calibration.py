@@ -1,13 +1,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gdro_dist.experiments.calibration import Candidate, Landscape
 from gdro_dist.experiments.config import Tune
 from gdro_dist.experiments.metrics import cvar, paired_difference
+from gdro_dist.experiments.risk import Undercoverage
 from gdro_dist.experiments.rules import Rule, riskiness
+from gdro_dist.experiments.splits import Split
+from gdro_dist.generators.sampler import from_scenarios
 
 RADII, RISK = np.array([0.0, 1.0, 4.0]), np.repeat([0.0, 1.0], 50)
 CANDIDATES = [Candidate(0.0), Candidate(1.0), Candidate(4.0), Candidate(Rule(low=0, high=4, anchors=(0, 1)))]
@@ -40,6 +44,15 @@ def test_every_point_of_the_search_space_is_a_monotone_rule(point):
     )
     radii = rule.at(riskiness(np.linspace(-1, 2, 30), rule.anchors))
     assert (np.diff(radii) >= 0).all() and 0 <= radii[0] <= radii[-1] <= 4 + 1e-9
+
+
+def test_undercoverage_finds_the_contexts_that_the_model_falls_short_on():
+    torch.manual_seed(0)
+    contexts = torch.randn(400, 3)
+    outcomes = 0.8 * contexts[:, 1:2] + torch.randn(400, 2)
+    draws = from_scenarios(torch.randn(400, 64, 2), range(400), 0, contexts)
+    score = Undercoverage.fitted([(Split(range(400), contexts, outcomes).chunk(range(400)), draws)])
+    np.testing.assert_allclose(score(None, torch.eye(3), None, None), [0, 0.8, 0], atol=0.15)
 
 
 def test_cvar_is_the_mean_of_the_tail():
