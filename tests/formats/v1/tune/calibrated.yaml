@@ -1,0 +1,54 @@
+format_version: 1
+name: demo
+seed: 0
+data:
+  kind: synthetic
+  train_contexts: 200
+  validation_contexts: 32
+  test_contexts: 8
+  truth_draws: 1024
+generator:
+  hidden: 8
+  epochs: 5
+  patience: 300
+  batch_size: 128
+  learning_rate: 0.001
+  weight_decay: 0.0
+  kind: cvae
+  latent_dim: 4
+  kl_weight: 0.02
+problem:
+  kind: newsvendor
+  sizes: 1.0
+methods:
+  nominal:
+    samples: 256
+  w2:
+    radius:
+      low: 267.9
+      high: 291.8
+      anchors:
+      - -2.647496534784116
+      - -2.6462037143950363
+risk:
+  score: undercoverage
+  samples: 256
+  quantiles:
+  - 0.1
+  - 0.9
+tune:
+  trials: 20
+  objective: mean
+  cvar_level: 0.9
+  adaptive: true
+  solves: path
+  path_points: 7
+  caution: 0.0
+  method_settings: {}
+sweep:
+  grid: {}
+  cells: []
+ray:
+  chunk_size: 16
+  solver_gpus: 0.0
+save_scenarios: false
