@@ -104,6 +104,7 @@ def search(
         raise RunError(f"The search did not finish. {reason} The same command resumes it.")
     found = []
     for result in map(results.__getitem__, range(len(results))):
+        assert result.config is not None and result.metrics is not None
         candidate = landscape.candidate(result.config)
         if solver is None:
             costs = landscape.read(candidate.radius)
