@@ -36,7 +36,10 @@ def _same_weekday(values: Tensor) -> Tensor:
 
 def shared_features(contexts: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """What all series of a period share, [B, F], and which rows of its window were closed, [B, W]."""
-    relative = (contexts[..., :-CALENDAR_COLUMNS] @ (1 / levels)) / len(levels)
+    sales = contexts[..., :-CALENDAR_COLUMNS]
+    # An intermittent series says little about the market, and one sale of it would look like a boom.
+    voices = (sales > 0).to(sales).mean(1) ** 4 + 1e-9
+    relative = (sales @ (voices / voices.sum(1, keepdim=True) / levels)[..., None])[..., 0]
     typical = relative.median(1, keepdim=True).values
     closed = (relative < 0.05 * typical) & (len(levels) > 2)
     closed &= ~closed.roll(7, 1) | (closed.shape[1] < 14)  # a weekly closing day is a pattern, not a gap

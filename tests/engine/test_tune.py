@@ -29,7 +29,7 @@ def test_tuning_ignores_test_outcomes_and_its_rule_runs_again(gdro, tmp_path):
 
 
 def test_real_solves_search_budgets_prune_and_resume(gdro, tmp_path):
-    settings = ["tune.budgets=[8,24]", "tune.trials=6", "tune.objective=cvar", "ray.chunk_size=16"]
+    settings = ["tune.budgets=[8,24]", "tune.trials=10", "tune.objective=cvar", "ray.chunk_size=16"]
     command = ["tune", toy.write_config(tmp_path), *settings, "--out", tmp_path / "run"]
     assert gdro(*command)[0] == 0
     trials, rule = pd.read_parquet(tmp_path / "run/trials.parquet"), calibrated(tmp_path / "run")

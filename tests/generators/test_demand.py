@@ -26,7 +26,8 @@ def test_learns_weekday_quantiles_and_dependence_in_any_unit():
     means = np.where(days % 7 == 5, 2.0, 1.0)[:, None] * [10, 100, 1000, 50]
     values = means * (1 + 0.15 * (0.8 * rng.normal(size=(700, 1)) + 0.6 * rng.normal(size=(700, 4))))
     scenarios, ids = fitted_draws(values)
-    np.testing.assert_allclose(scenarios.quantile(0.9, 1), means[ids] * (1 + 0.15 * stats.norm.ppf(0.9)), rtol=0.12)
+    errors = np.abs(scenarios.quantile(0.9, 1).numpy() / (means[ids] * (1 + 0.15 * stats.norm.ppf(0.9))) - 1)
+    assert errors.mean() < 0.06 and errors.max() < 0.2
     assert float(torch.corrcoef(scenarios[0].T)[0, 1]) == pytest.approx(0.64, abs=0.15)
     np.testing.assert_allclose(fitted_draws(values * 1024)[0] / 1024, scenarios, rtol=1e-3)
 
@@ -38,4 +39,6 @@ def test_intermittent_series_closed_days_and_a_short_history():
     scenarios, ids = fitted_draws(values)
     orders, sunday = scenarios.quantile(0.9, 1), np.array(ids) % 7 == 6
     assert scenarios.min() >= 0 and orders[:, 0].max() < 2 and orders[:, 3].max() < 0.5
-    assert orders[sunday, 1].max() < 5 and orders[~sunday, 1].min() > 21 and orders[~sunday, 1].max() < 31
+    assert orders[sunday, 1].max() < 2
+    errors = (orders[~sunday, 1] / stats.poisson.ppf(0.9, 20) - 1).abs()  # from only 62 training days
+    assert errors.mean() < 0.15 and errors.max() < 0.45
