@@ -2,7 +2,7 @@
 name: navigation
 data: {kind: navigation, split: zara1, queries: 4, validation_contexts: 200, test_contexts: 200}
 generator: {kind: socialgan}
-problem: {kind: navigation, steps: 150, detours: true, must_arrive: true}
+problem: {kind: navigation, steps: 150, detours: true, arrive_by: 8}
 risk: {score: collision_probability, samples: 32, anchors: [0.05, 0.5]}
 methods:
   nominal: {samples: 32}
@@ -11,10 +11,10 @@ methods:
   w2_matched: {method: w2, radius_of: gdro, samples: 32, budget: 120}
   margin: {radius: 0.25, samples: 32}
   gdro:
-    radius: {low: 6, high: 12}
-    budget: {low: 160, high: 320}
+    radius: {low: 0.08, high: 0.2}
+    budget: {low: 64, high: 128}
     samples: 32
     tolerance: 0.005
-    family: {kind: drift, steps: 12}
+    family: affine
 tune: {path_points: 5}
 ray: {chunk_size: 32}

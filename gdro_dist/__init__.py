@@ -25,7 +25,7 @@ _EXPORTS = {
     "methods.sinkhorn_dro": ["SinkhornDRO"],
     "methods.margin": ["Margin"],
     "methods.literal": ["Algorithm1"],
-    "methods.families": ["Affine", "Drift", "Family", "Independent", "LatentShift", "Residual", "Weights"],
+    "methods.families": ["Affine", "Family", "Independent", "LatentShift", "Residual", "Weights"],
     "solving": ["solve", "stress_test"],
     "data.scenarios": ["read_scenarios"],
     "experiments.ordering": ["Orders", "order"],

@@ -136,7 +136,7 @@ class NewsvendorProblem(Section):
 class NavigationProblem(Section):
     kind: Literal["navigation"]
     detours: bool = False
-    must_arrive: bool = False
+    arrive_by: Annotated[int, Field(ge=7, le=12)] | None = None  # at the speed limit the way takes 6 steps
     steps: PositiveInt = 600
     progress: NonNegativeFloat = 1.2
     terminal: NonNegativeFloat = 35.0

@@ -120,7 +120,7 @@ def _problem(config: schema.Config, dataset: Dataset) -> DecisionProblem:
     settings = config.problem
     if isinstance(settings, schema.NavigationProblem):
         weights = LossWeights(**settings.model_dump(include=set(LossWeights.__annotations__)))
-        return Navigation(weights, detours=settings.detours, must_arrive=settings.must_arrive, steps=settings.steps)
+        return Navigation(weights, detours=settings.detours, arrive_by=settings.arrive_by, steps=settings.steps)
     if isinstance(settings, schema.NewsvendorProblem):
         costs = [getattr(settings, name) or getattr(dataset.simulator, name, None) for name in ("underage", "overage")]
         if any(cost is None for cost in costs):

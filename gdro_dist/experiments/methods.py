@@ -8,7 +8,7 @@ from gdro_dist.experiments import imports
 from gdro_dist.experiments.config import Config
 from gdro_dist.experiments.rules import Budget
 from gdro_dist.methods.base import Method, RobustMethod
-from gdro_dist.methods.families import Affine, Drift, Family, LatentShift, Residual, Weights
+from gdro_dist.methods.families import Affine, Family, LatentShift, Residual, Weights
 from gdro_dist.methods.gas_dro import GASDRO
 from gdro_dist.methods.gdro import GDRO
 from gdro_dist.methods.kl import KL
@@ -41,7 +41,6 @@ FAMILIES: dict[str, type[Family]] = {
     "latent": LatentShift,
     "affine": Affine,
     "residual": Residual,
-    "drift": Drift,
 }
 
 

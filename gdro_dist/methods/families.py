@@ -116,26 +116,6 @@ class Residual(Family):
 
 
 @dataclass(frozen=True)
-class Drift(Family):
-    """For outcomes made of paths of `steps` values each: every path gains a constant velocity of its own."""
-
-    steps: int
-
-    def __post_init__(self) -> None:
-        require_count("steps", self.steps)
-
-    def initial(self, draws: Draws) -> dict[str, Tensor]:
-        count, _, size = draws.scenarios.shape
-        if size % self.steps:
-            raise InputError(f"Drift needs outcomes made of paths of {self.steps} steps, but they have {size} values.")
-        return {"velocity": draws.scenarios.new_zeros(count, 1, size // self.steps, 1)}
-
-    def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        elapsed = torch.arange(1, self.steps + 1).to(draws.scenarios) / self.steps
-        return draws.scenarios + draws.spread.mean(2, keepdim=True) * (parameters["velocity"] * elapsed).flatten(2)
-
-
-@dataclass(frozen=True)
 class Independent(Family):
     """The weights of another generator, with latents of its own, first fitted to the nominal cloud."""
 

@@ -48,20 +48,31 @@ def distances(path: Tensor, outcomes: Tensor) -> Tensor:
     return torch.addcmul(across.square() + 1e-12, along, along).sqrt().view(count, samples, -1, HORIZON)
 
 
+def _then_still(moves: Tensor) -> Tensor:
+    """Velocities [B, up to T, 2] as a whole plan [B, T, 2]."""
+    return torch.nn.functional.pad(moves, (0, 0, 0, HORIZON - moves.shape[1]))
+
+
 class Navigation(DecisionProblem):
     """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian.
 
     detours: also search from a path bent to the left and one to the right, and keep the best.
-    must_arrive: plans must end within 0.2 m of the goal, so that no method can buy safety by not arriving.
+    arrive_by: plans must be within 0.2 m of the goal at this step, and stop there, so that no method can buy
+        safety by not arriving. The barrier ends there too, as the hard score does.
     """
 
     decision_steps = 10
 
     def __init__(
-        self, weights: LossWeights | None = None, *, detours: bool = True, must_arrive: bool = False, steps: int = 200
+        self,
+        weights: LossWeights | None = None,
+        *,
+        detours: bool = True,
+        arrive_by: int | None = None,
+        steps: int = 200,
     ) -> None:
         self.weights, self.detours, self.descent_steps = weights or LossWeights(), detours, steps
-        self.must_arrive = must_arrive
+        self.must_arrive, self.moves = arrive_by is not None, arrive_by or HORIZON
         self.margin: Tensor | None = None
 
     def _ends(self) -> tuple[Tensor, Tensor]:
@@ -81,25 +92,25 @@ class Navigation(DecisionProblem):
             + weights.effort * decision.square().sum(2).mean(1)
             + weights.smoothness * decision.diff(dim=1).square().sum(2).mean(1)
         )
-        gaps = distances(path, outcomes)
+        gaps = distances(path, outcomes)[..., : self.moves]
         radius = weights.safety_radius + (0 if self.margin is None else per_row(self.margin, gaps))
         # With equal temperatures, softplus((r − softmin d) / τ) = log(1 + Σ_j exp((r − d_j) / τ)).
         # The cut at e⁻²⁰ is below float32's precision, and keeps slow denormal numbers out.
         closeness = ((radius - gaps) / _TEMPERATURE).clamp(min=-20).exp().sum(2)
-        return travel[:, None] + weights.barrier * closeness.log1p().square().mean(2)
+        return travel[:, None] + weights.barrier * closeness.log1p().square().sum(2) / HORIZON
 
     def project(self, decision: Tensor) -> Tensor:
         if not self.must_arrive:
             return onto_ball(decision, SPEED_LIMIT)
         # Ascent on the multiplier of the end constraint, which shifts every velocity alike.
         start, goal = self._ends()
-        shift = torch.zeros_like(decision[:, 0])
+        moves, shift = decision[:, : self.moves], torch.zeros_like(decision[:, 0])
         for _ in range(200):
-            miss = goal - start - onto_ball(decision + shift[:, None], SPEED_LIMIT).sum(1) + HORIZON * shift
-            shift, before = (miss - onto_ball(miss, _ARRIVAL_SLACK)) / HORIZON, shift
+            miss = goal - start - onto_ball(moves + shift[:, None], SPEED_LIMIT).sum(1) + self.moves * shift
+            shift, before = (miss - onto_ball(miss, _ARRIVAL_SLACK)) / self.moves, shift
             if not ((shift - before).abs() > 3e-4).any():
                 break
-        return onto_ball(decision + shift[:, None], SPEED_LIMIT)
+        return _then_still(onto_ball(moves + shift[:, None], SPEED_LIMIT))
 
     def pool(self, squares: Tensor) -> Tensor:
         if self.must_arrive:
@@ -108,12 +119,12 @@ class Navigation(DecisionProblem):
 
     def starts(self, outcomes: Tensor) -> list[Tensor]:
         start, goal = self._ends()
-        straight = ((goal - start) / HORIZON)[:, None].expand(-1, HORIZON, -1).to(outcomes)
+        straight = ((goal - start) / self.moves)[:, None].expand(-1, self.moves, -1).to(outcomes)
         if not self.detours:
-            return [straight]
-        swing = torch.linspace(1.2, -1.2, HORIZON).to(outcomes)[:, None]
+            return [_then_still(straight)]
+        swing = torch.linspace(1.2, -1.2, self.moves).to(outcomes)[:, None]
         sideways = swing * torch.stack([-straight[..., 1], straight[..., 0]], -1)
-        return [straight, straight + sideways, straight - sideways]
+        return [_then_still(plan) for plan in (straight, straight + sideways, straight - sideways)]
 
     def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
         return outcomes.new_full((len(outcomes), 1, 1), SPEED_LIMIT if radius is None else WALKING_SPEED)

@@ -40,13 +40,26 @@ def test_the_hard_score_stops_at_arrival():
     assert float(problem.evaluate(0 * STEADY, standing((9.0, 9.0)))["cost"]) == pytest.approx(50 + 13 + 0.2 * 2.6)
 
 
+@pytest.mark.parametrize("arrive_by", [8, 12])
 @pytest.mark.parametrize("spread", [0.1, 0.5, 2.0])
-def test_the_projection_that_makes_a_plan_arrive_matches_cvxpy(spread):
+def test_the_projection_that_makes_a_plan_arrive_matches_cvxpy(spread, arrive_by):
     wanted, plan = 0.3 + np.random.default_rng(0).normal(0, spread, (12, 2)), cp.Variable((12, 2))
     constraints = [cp.norm(plan, axis=1) <= 0.8, cp.norm(cp.sum(plan, axis=0) - np.array([4.8, 0])) <= 0.2]
+    constraints += [plan[step] == 0 for step in range(arrive_by, 12)]
     cp.Problem(cp.Minimize(cp.sum_squares(plan - wanted)), constraints).solve()
-    found = Navigation(must_arrive=True).bind(ENDS).project(torch.tensor(wanted)[None])
+    found = Navigation(arrive_by=arrive_by).bind(ENDS).project(torch.tensor(wanted)[None])
     np.testing.assert_allclose(found[0], plan.value, atol=5e-3)
+
+
+def test_someone_who_reaches_the_goal_after_the_robot_changes_no_plan():
+    problem, nobody = Navigation(arrive_by=8).bind(ENDS), standing((4.8, 9.0))
+    latecomer = nobody.clone()
+    latecomer[..., 12 + 8 :] = 0.0
+    plan = problem.best_response(latecomer)
+    torch.testing.assert_close(plan, problem.best_response(nobody))
+    score = problem.evaluate(plan, latecomer)
+    assert score["arrivals"] == 1 and score["near_misses"] == 0
+    assert Navigation().bind(ENDS).loss(plan, latecomer) > problem.loss(plan, latecomer) + 100
 
 
 def test_a_margin_widens_the_berth():
