@@ -19,6 +19,7 @@ from gdro_dist.generators.training import Pairs, TrainableModel, Training, best_
 CALENDAR_COLUMNS = 2
 _KNOTS, _KNOT_STEP = 17, 0.4  # normal scores from −3.2 to 3.2
 _FACTORS, _EMBEDDING, _MEMBERS, _HARMONICS, _RECENT = 3, 8, 4, 4, 7
+_CALENDAR_FEATURES = 7 + 2 * _HARMONICS
 _STEPS_PER_EPOCH = 50
 _MAX_DAYS = 512  # how many of the latest training periods fit the copula
 
@@ -77,11 +78,13 @@ class QuantileEncoder(nn.Module):
 
     def __init__(self, series: int, window: int, hidden: int) -> None:
         super().__init__()
-        sizes = [window + 5 + 7 + 2 * _HARMONICS + _RECENT + 1 + _EMBEDDING, hidden, hidden, _KNOTS]
+        sizes = [window + 5 + _CALENDAR_FEATURES + _RECENT + 1 + _EMBEDDING, hidden, hidden, _KNOTS]
         shapes = list(zip(sizes, sizes[1:]))
         self.weights = nn.ParameterList(torch.randn(_MEMBERS, a, b) / (3 * a) ** 0.5 for a, b in shapes)
         self.biases = nn.ParameterList(torch.zeros(_MEMBERS, 1, b) for _, b in shapes)
         self.embedding = nn.Parameter(torch.zeros(_MEMBERS, series, _EMBEDDING))
+        self.own_calendar = nn.Parameter(torch.zeros(_MEMBERS, _EMBEDDING, _CALENDAR_FEATURES))
+        self.calendar = slice(window + 5, window + 5 + _CALENDAR_FEATURES)
         self.trust = nn.Parameter(torch.zeros(_MEMBERS, 2, 1))
         self.seasonal = [window + 4, -1]  # where the series' and the market's weekday effects are among the features
         self.register_buffer("levels", torch.ones(series))
@@ -96,6 +99,8 @@ class QuantileEncoder(nn.Module):
         climb = (0.2 * nn.functional.softplus(hidden)).cumsum(-1)
         # The network corrects a seasonal forecast, so that a short history need not teach it the weekdays.
         season = (1 + features[:, self.seasonal] @ (self.trust + 0.45)).clamp(min=0.02)
+        # Each series may have a week and a month of its own, such as a rush after pay day.
+        season = season * (1 + 0.3 * (embedding @ self.own_calendar * features[:, self.calendar]).sum(-1, keepdim=True))
         return season * (1 + hidden[..., :1] + climb - climb[..., _KNOTS // 2, None])
 
     def forward(self, contexts: Tensor) -> Tensor:
