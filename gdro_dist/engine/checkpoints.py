@@ -4,6 +4,7 @@ import contextlib
 import os
 from pathlib import Path
 
+from gdro_dist import __version__
 from gdro_dist.data.text import checked_file
 from gdro_dist.engine.store import Store
 from gdro_dist.errors import InputError, notice
@@ -16,7 +17,8 @@ NAME = "generator.safetensors"
 
 def _cached(key: str) -> Path:
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gdro-dist"
-    return Path(os.environ.get("GDRO_CACHE_DIR") or default) / f"{key}.safetensors"
+    # Another release may train the same settings into another model.
+    return Path(os.environ.get("GDRO_CACHE_DIR") or default) / f"{__version__}-{key}.safetensors"
 
 
 def _named(experiment: Experiment) -> Path | None:
