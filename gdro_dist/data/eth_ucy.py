@@ -1,6 +1,7 @@
 """ETH/UCY pedestrian tracks, in the layout that SocialGAN uses: <split>/<train|val|test>/*.txt."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ WHERE_TO_GET = (
     "set data.path to the folder that holds eth, hotel, univ, zara1 and zara2."
 )
 _MAX_BYTES = 50 << 20
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
 
 
 def split_files(root: str | Path, split: str, part: str) -> list[Path]:
@@ -34,7 +36,7 @@ def _rows(path: Path) -> np.ndarray:
     for number, line in enumerate(read_text(checked_file(path, _MAX_BYTES)).split("\n"), 1):
         cells = line.replace(",", ".").replace('"', "").split()
         is_heading = not rows and not any(cell[-1].isdigit() for cell in cells)
-        if not cells or is_heading or cells[0].startswith("#"):
+        if not cells or is_heading or (cells[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(cells[0])):
             continue
         try:
             rows.append([float(cell) for cell in cells])

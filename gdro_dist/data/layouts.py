@@ -114,12 +114,14 @@ def share_of(table: Table, column: int, test: Any) -> float:
 
 def without_footers(table: Table, is_data: np.ndarray, key: int) -> Table:
     """Drop totals rows anywhere, and notes below the data. Other odd rows stay, to be reported."""
-    below = np.arange(len(is_data)) > np.flatnonzero(is_data).max(initial=-1)
+    below = (np.arange(len(is_data)) > np.flatnonzero(is_data).max(initial=-1)) & is_data.any()
     dropped = np.zeros_like(is_data)
     for row in np.flatnonzero(~is_data)[:100_000]:
         cells = [table.vocabulary[code] for code in table.codes[row] if code]
         is_note = (below[row] or str(cells[0]).startswith("#")) and not any(map(looks_numeric, cells))
         dropped[row] = is_note or any(map(is_total, cells)) or (below[row] and table.codes[row, key] == 0)
+    if dropped.all():
+        raise InputError(f"{table.source} has no rows but totals or notes. Export the single rows.")
     if dropped.any():
         notice(
             f"{table.source}: {dropped.sum()} row(s) of totals or notes were left out, "

@@ -13,6 +13,14 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+# Where each code page keeps its alphabet, or its first level of characters.
+_EVERYDAY = {
+    "cp1251": rb"[\xa8\xb8\xc0-\xff]",
+    "cp1253": rb"[\xb8-\xfe]",
+    "cp949": rb"[\xb0-\xc8][\xa1-\xfe]",
+    "gbk": rb"[\xb0-\xd7][\xa1-\xfe]",
+    "cp932": rb"[\x81-\x83\x88-\x98].|[\xa6-\xdf]",
+}
 
 
 def checked_file(path: str | Path, limit: int, remedy: str = "Check the path.") -> Path:
@@ -24,6 +32,14 @@ def checked_file(path: str | Path, limit: int, remedy: str = "Check the path.") 
     if size > limit:
         raise InputError(f"{path} is {size >> 20} MB, and the limit is {limit >> 20} MB. Split it or cut it down.")
     return path
+
+
+def _everyday_share(names: bytes, page: str) -> float:
+    """The share of the non-ASCII text that `page` reads as common letters, in words of a regular case."""
+    words = re.findall(r"[^\x00-\x7f]+", names.decode(page, errors="replace"))
+    regular = "".join(word for word in words if word in (word.lower(), word.upper(), word.capitalize()))
+    common = sum(bool(re.fullmatch(_EVERYDAY[page], letter.encode(page, errors="ignore"))) for letter in regular)
+    return common / max(1, sum(map(len, words)))
 
 
 def _code_page(content: bytes, path: Path, first_bad: int) -> str:
@@ -41,8 +57,12 @@ def _code_page(content: bytes, path: Path, first_bad: int) -> str:
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(b" ".join(words), cp_isolation=["cp1251", "cp1253", "cp932", "gbk", "cp949"]).best()
-    return "cp1252" if best is None else best.encoding
+    # On a few names the library takes nearly anything for Korean, so it only breaks ties.
+    names = b" ".join(words)
+    shares = {page: _everyday_share(names, page) for page in _EVERYDAY}
+    likely = [page for page, share in shares.items() if share >= max(shares.values()) - 0.05]
+    best = from_bytes(names, cp_isolation=likely).best()
+    return likely[0] if best is None else best.encoding
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:

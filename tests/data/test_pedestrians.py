@@ -31,9 +31,10 @@ def test_tabs_or_spaces_and_a_track_with_a_hole(tmp_path, gap, encoding):
     np.testing.assert_array_equal(windows[1][:, 0], [[0.5, 1], [0.5, 3]])
 
 
-def test_bad_files_say_where(tmp_path):
-    (tmp_path / "scene.txt").write_text("0 1 2 3\n10 1 2\n")
-    with pytest.raises(gd.InputError, match="line 2"):
+@pytest.mark.parametrize("row", ["10 1 2", "#DIV/0! 1 2 3"])
+def test_bad_files_say_where(tmp_path, row):
+    (tmp_path / "scene.txt").write_text(f"0 1 2 3\n# a comment\n{row}\n")
+    with pytest.raises(gd.InputError, match="line 3"):
         read_windows(tmp_path / "scene.txt")
     with pytest.raises(gd.InputError, match="github.com/agrimgupta92/sgan"):
         split_files(tmp_path, "eth", "test")

@@ -109,6 +109,15 @@ def test_weekly_and_monthly(tmp_path, code, spelling, frequency, following):
     assert (sales.frequency, str(sales.dates[-1]), len(sales.values)) == (frequency, following, 30)
 
 
+@pytest.mark.parametrize(
+    ("name", "page"),
+    [("Молоко", "cp1251"), ("Γάλα", "cp1253"), ("矿泉水", "gbk"), ("사과 주스", "cp949"), ("緑茶と醤油", "cp932")],
+)
+def test_one_name_tells_the_code_page(tmp_path, name, page):
+    with pytest.warns(gd.Notice, match=f"read as {page}"):
+        assert name in read(tmp_path, CLEAN.replace("Café", name).encode(page)).products
+
+
 def test_another_code_page(tmp_path):
     assert "Хлеб" in read(tmp_path, CLEAN.replace("Café", "Хлеб").encode("cp1251"), encoding="cp1251").products
 
@@ -153,6 +162,8 @@ def test_defaults_come_with_a_notice(tmp_path, middle, message, default, option,
     [
         ("", "empty"),
         ("date,a\n", "no rows"),
+        ("id,d_1,d_2,d_3\n,1,2,3\n,4,5,6", "row 2.*product is missing"),
+        ("sku,ds,y\n,2024-01-01,1\n,2024-01-02,2", "row 2.*product is missing"),
         ("2024-01-01,1\n2024-01-02,2\n2024-01-03,2", "no header"),
         ("date,a\n2024-01-01,1\n2024-01-02,lots\n2024-01-03,1", "row 3, column 'a': 'lots' is not a number"),
         ("date,a\n2024-01-01,1\n2024-02-31,1\n2024-01-03,1", "row 3.*not a date"),
