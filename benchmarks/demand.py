@@ -12,7 +12,7 @@ import torch
 from benchmarks.common import command, show
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.loading import load_config
-from gdro_dist.experiments.metrics import block_bootstrap
+from gdro_dist.experiments.metrics import block_interval
 from gdro_dist.experiments.splits import Split
 from gdro_dist.generators.demand import CALENDAR_COLUMNS, series_features, shared_features, usual_levels
 
@@ -60,7 +60,7 @@ def compare(name: str, overrides: list[str]) -> dict:
         results = pd.read_parquet(f"{scratch}/results.parquet")
     costs = results.pivot(index="context_id", columns="method", values="cost")
     gdro = results[results["method"] == "gdro"].sort_values("context_id")
-    low, high = np.quantile(block_bootstrap(peer - costs["gdro"].to_numpy(), gdro["block"].to_numpy()), [0.025, 0.975])
+    low, high = block_interval(peer - costs["gdro"].to_numpy(), gdro["block"].to_numpy())
     return {
         "data": name,
         "LightGBM": peer.mean(),

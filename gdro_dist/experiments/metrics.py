@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 
 _COUNTS = ["collisions", "near_misses", "arrivals"]
 _MEANS = ["regret", "stockout", "mean_order", "min_distance", "terminal_gap"]
@@ -34,15 +35,21 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def block_bootstrap(values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Means of `values` [N] under resampling of whole blocks; NaN if there is only one block."""
+def block_interval(values: np.ndarray, blocks: np.ndarray) -> tuple[float, float]:
+    """A 95% interval for the mean of `values` [N], by resampling whole blocks; NaN if there is only one block.
+
+    Percentiles of n blocks are too narrow, so they are widened about the mean by √(n / (n − 1)) · t_{n−1} / z.
+    """
     index = np.unique(blocks, return_inverse=True)[1]
     sums, sizes = np.bincount(index, values), np.bincount(index)
-    if len(sums) < 2:
-        return np.full(_RESAMPLES, np.nan)
+    count, mean = len(sums), sums.sum() / sizes.sum()
+    if count < 2:
+        return np.nan, np.nan
     rng = np.random.default_rng(0)
-    picks = (rng.integers(len(sums), size=len(sums)) for _ in range(_RESAMPLES))
-    return np.array([sums[pick].sum() / sizes[pick].sum() for pick in picks])
+    picks = (rng.integers(count, size=count) for _ in range(_RESAMPLES))
+    ends = np.quantile([sums[pick].sum() / sizes[pick].sum() for pick in picks], [0.025, 0.975])
+    low, high = mean + (ends - mean) * np.sqrt(count / (count - 1)) * stdtrit(count - 1, 0.975) / ndtri(0.975)
+    return float(low), float(high)
 
 
 def paired_difference(
@@ -53,6 +60,5 @@ def paired_difference(
     difference = (own[column] - other[column]).dropna()
     if difference.empty:
         return np.nan, np.nan, np.nan
-    means = block_bootstrap(difference.to_numpy(), own["block"].loc[difference.index].to_numpy())
-    low, high = np.quantile(means, [0.025, 0.975])
-    return float(difference.mean()), float(low), float(high)
+    low, high = block_interval(difference.to_numpy(), own["block"].loc[difference.index].to_numpy())
+    return float(difference.mean()), low, high

@@ -16,7 +16,7 @@ from gdro_dist.data.text import checked_file
 from gdro_dist.errors import InputError, notice
 from gdro_dist.experiments.calibration import Candidate, Landscape
 from gdro_dist.experiments.config import DemandGenerator, Tune
-from gdro_dist.experiments.metrics import block_bootstrap
+from gdro_dist.experiments.metrics import block_interval
 from gdro_dist.experiments.models import Recipe
 from gdro_dist.experiments.order_rule import ORDER_METHODS, OrderRule
 from gdro_dist.experiments.splits import Chunk, Split
@@ -139,5 +139,5 @@ class OrderModel:
         radius = landscape.choose([(Candidate(each), costs[:, column]) for column, each in enumerate(radii)]).radius
         assert isinstance(radius, float)
         nominal, robust = self._costs(check, rule, [0.0, radius]).T
-        interval = np.quantile(block_bootstrap(robust - nominal, np.array(check.blocks)), [0.025, 0.975]).tolist()
+        interval = list(block_interval(robust - nominal, np.array(check.blocks)))
         return {"key": rule.key(), "radius": radius, "backtest": [held_out, robust.mean(), nominal.mean(), *interval]}

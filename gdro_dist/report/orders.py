@@ -1,5 +1,7 @@
 """What `gdro order` prints."""
 
+import math
+
 from gdro_dist.experiments.ordering import Orders
 
 _SHOWN = 30
@@ -17,9 +19,11 @@ def describe_orders(orders: Orders) -> str:
         lines[-1] += " No radius beat the nominal order by more than noise, so the orders are the nominal ones."
     low, high = test.interval
     verdict = "better" if high < 0 else "worse" if low > 0 else "no clear difference"
+    noise = f"95% interval of the difference {low:+.3g} to {high:+.3g}: {verdict}"
+    if math.isnan(low):
+        noise = "too few periods to tell from noise"
     lines.append(
         f"On {test.periods} held-out periods that were not used to choose it, this rule cost {test.cost:.5g} a period, "
-        f"against {test.nominal_cost:.5g} for the nominal order"
-        + (f" (95% interval of the difference {low:+.3g} to {high:+.3g}: {verdict})." if orders.radius else ".")
+        f"against {test.nominal_cost:.5g} for the nominal order" + (f" ({noise})." if orders.radius else ".")
     )
     return "\n".join(lines)
