@@ -99,6 +99,8 @@ class Landscape:
         """Whether the paired gain exceeds this many standard errors, with whole blocks as the unit."""
         gain = self.contributions(rival) - self.contributions(costs)
         sums = np.bincount(np.unique(self.blocks, return_inverse=True)[1], gain - gain.mean())
+        if len(sums) == 1:  # one block shows no spread, so its contexts stand in
+            sums = gain - gain.mean()
         error = np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(gain)
         return bool(gain.mean() > errors * self.settings.caution * error)
 

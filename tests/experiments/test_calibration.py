@@ -31,6 +31,13 @@ def test_the_simplest_rule_that_wins_by_more_than_noise(calm, risky, winner):
     assert surface.choose([(each, surface.read(each.radius)) for each in CANDIDATES]) == CANDIDATES[winner]
 
 
+def test_a_single_block_does_not_make_noise_a_gain():
+    rival, noise = np.zeros(100), np.random.default_rng(0).normal(size=100)
+    surface = Landscape(RADII, np.zeros((100, 3)), RISK, np.zeros(100), Tune())
+    assert not surface.beats(noise - noise.mean() - 0.01, rival, errors=1)
+    assert surface.beats(noise - noise.mean() - 1, rival, errors=1)
+
+
 def test_the_path_is_read_in_the_root_of_the_radius():
     np.testing.assert_allclose(landscape(np.tile(3 * np.sqrt(RADII), (100, 1))).read(2.25), 4.5)
 
