@@ -1,0 +1,60 @@
+"""A program written against a release keeps working. Add to tests/releases, and never edit a pinned file."""
+
+import json
+from pathlib import Path
+
+import pytest
+from releases import surface
+
+from gdro_dist.experiments.loading import bundled_configs, parse_config
+
+PINNED = sorted((Path(__file__).parent / "releases").glob("*.json"))
+
+
+@pytest.fixture(params=PINNED, ids=lambda path: path.stem)
+def release(request):
+    return json.loads(request.param.read_text())
+
+
+def holds(old, new):
+    """Every old key is there with its old value."""
+    if not isinstance(old, dict):
+        return old == new
+    return all(key in new and holds(value, new[key]) for key, value in old.items())
+
+
+def test_python_names_keep_their_parameters_and_defaults(release):
+    today = surface.python_names()
+    for name, old in release["python"].items():
+        new = today[name]
+        positional = [each for each in old["parameters"] if each[1] == "POSITIONAL_OR_KEYWORD"]
+        assert [each[:2] for each in new["parameters"][: len(positional)]] == [each[:2] for each in positional], name
+        defaults = {key: default for key, _, default in new["parameters"]}
+        for key, _, default in old["parameters"]:
+            assert key in defaults and default in ("required", defaults[key]), f"{name}({key})"
+        known = {key for key, _, _ in old["parameters"]}
+        assert [key for key in defaults.keys() - known if defaults[key] == "required"] == [], name
+        assert set(old["fields"]) <= set(new["fields"]), name
+
+
+def test_commands_keep_their_flags_and_defaults(release):
+    today = surface.commands()
+    for name, flags in release["commands"].items():
+        assert holds(flags, today[name]), name
+
+
+def test_configs_keep_their_names_keys_and_defaults(release):
+    assert release["configs"].keys() <= bundled_configs().keys()
+    for name, values in release["configs"].items():
+        assert holds(values, parse_config(values).plain()), name
+    custom = {"kind": "custom", "factory": "a:b"}
+    bare = {"data": custom, "generator": custom, "problem": custom, "methods": {"nominal": {}}}
+    today = parse_config(bare).model_dump(mode="json")
+    assert holds({key: value for key, value in release["config"].items() if value is not None}, today)
+    assert set(release["method_keys"]) <= today["methods"]["nominal"].keys()
+    for section, kinds in release["kinds"].items():
+        for kind, keys in kinds.items():
+            partners = (each for each in release["configs"].values() if each[section]["kind"] == kind)
+            base = next(partners, bare | {"generator": {"kind": "scenarios"}})
+            given = {"kind": kind} | ({"factory": "a:b"} if "factory" in keys else {})
+            assert holds(keys | given, parse_config(base | {section: given}).model_dump(mode="json")[section]), kind
