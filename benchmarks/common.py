@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from gdro_dist.engine import checkpoints
-from gdro_dist.engine.store import Store
+from gdro_dist.config.loading import load_config
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.experiments.loading import load_config
+from gdro_dist.runs import checkpoints
+from gdro_dist.runs.store import Store
 
 Result = TypeVar("Result")
 _MEASURED = """
@@ -37,9 +37,9 @@ def trained(name: str, *overrides: str) -> Experiment:
     experiment = Experiment.load(load_config(name, overrides))
     assert experiment.recipe is not None
     with tempfile.TemporaryDirectory() as scratch:
-        key, store = experiment.recipe.key(), Store.at(scratch)
-        content, source = checkpoints.find(experiment, store, key) or (experiment.recipe.fit(), name)
-        checkpoints.keep(experiment, store, content, key)
+        store = Store.at(scratch)
+        content, source = checkpoints.find(experiment.recipe, store) or (experiment.recipe.fit(), name)
+        checkpoints.keep(experiment.recipe, store, content, is_new=True)
     experiment.model = experiment.recipe.restore(content, source)
     return experiment
 

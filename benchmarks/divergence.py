@@ -28,11 +28,20 @@ def with_pot_exact(x: Tensor, y: Tensor) -> Tensor:
     )
 
 
-def with_pot_sinkhorn(epsilon: float, tolerance: float, x: Tensor, y: Tensor) -> Tensor:
+def with_pot_sinkhorn(epsilon: float, tolerance: float, x: Tensor, y: Tensor, iterations: int = 300) -> Tensor:
     def term(a: Tensor, b: Tensor) -> Tensor:
-        return ot.solve(ot.dist(a, b), reg=epsilon, reg_type="KL", tol=tolerance, max_iter=300, grad="envelope").value
+        return ot.solve(
+            ot.dist(a, b), reg=epsilon, reg_type="KL", tol=tolerance, max_iter=iterations, grad="envelope"
+        ).value
 
     return term(x, y) - (term(x, x) + term(y, y)) / 2
+
+
+def reference(x: Tensor, y: Tensor, epsilon: float) -> float:
+    """The truth, from POT: converged Sinkhorn, or at small ε exact transport, which is within ε log M of it."""
+    if epsilon < 1:
+        return float(with_pot_exact(x, y))
+    return float(with_pot_sinkhorn(epsilon, 1e-7, x, y, iterations=20_000))
 
 
 def cheapest(settings: list[Estimate], x: Tensor, y: Tensor, truth: float) -> float:
@@ -61,7 +70,7 @@ def main(arguments: Namespace) -> None:
         for size in (64, 128, 512, 2048):
             mixing = torch.randn(4, 20)
             x, y = (torch.randn(size, 4) @ mixing + 0.3 * torch.randn(size, 20) for _ in range(2))
-            truth = float(gd.sinkhorn_divergence(x.double(), y.double(), epsilon).value)
+            truth = reference(x.double(), y.double(), epsilon)
             ours = cheapest([lambda a, b: gd.sinkhorn_divergence(a, b, epsilon).value], x, y, truth)  # noqa: B023
             geomloss = cheapest([partial(with_geomloss, epsilon, s) for s in (0.5, 0.8, 0.9, 0.95, 0.99)], x, y, truth)
             sinkhorn: list[Estimate] = [

@@ -5,10 +5,10 @@ import time
 from argparse import Namespace
 
 from benchmarks.common import command, show, timed, trained
+from gdro_dist.config.schema import Ray
 from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.engine.store import Store
-from gdro_dist.experiments.config import Ray
 from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.runs.store import Store
 
 
 def warm_pass(experiment: Experiment, workers: int, scratch: Store) -> dict:

@@ -5,9 +5,9 @@ from argparse import Namespace
 
 from benchmarks.common import show, timed, trained
 from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.engine.store import Store
 from gdro_dist.engine.tune import calibrate
-from gdro_dist.experiments.tuning import validation_job
+from gdro_dist.experiments.validation import validation_job
+from gdro_dist.runs.store import Store
 
 
 def main(arguments: Namespace) -> None:

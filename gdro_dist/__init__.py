@@ -12,11 +12,14 @@ __version__ = "0.2.0"
 _EXPORTS = {
     "errors": ["InputError", "Notice"],
     "transport.divergence": ["Divergence", "sinkhorn_divergence"],
+    "problems.base": ["DecisionProblem", "Metric"],
+    "methods.base": ["Method", "RobustMethod"],
+    "solver.batch": ["Batch"],
     "problems.newsvendor": ["Newsvendor"],
     "problems.custom": ["Problem"],
     "problems.feasible": ["Ball", "Box", "Simplex"],
     "generators.sampler": ["Draws", "TorchGenerator"],
-    "methods.solution": ["Certificate", "Solution", "Status"],
+    "solver.solution": ["Certificate", "Solution", "Status"],
     "methods.nominal": ["Nominal"],
     "methods.kl": ["KL"],
     "methods.w2": ["W2"],
@@ -24,11 +27,11 @@ _EXPORTS = {
     "methods.gas_dro": ["GASDRO"],
     "methods.sinkhorn_dro": ["SinkhornDRO"],
     "methods.margin": ["Margin"],
-    "methods.literal": ["Algorithm1"],
-    "methods.families": ["Affine", "Family", "Independent", "LatentShift", "Residual", "Weights"],
+    "solver.algorithm1": ["Algorithm1"],
+    "solver.families": ["Affine", "Family", "Independent", "LatentShift", "Residual", "Weights"],
     "solving": ["solve", "stress_test"],
     "data.scenarios": ["read_scenarios"],
-    "experiments.ordering": ["Orders", "order"],
+    "orders.command": ["Orders", "order"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

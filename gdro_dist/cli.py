@@ -32,25 +32,26 @@ def option(text: str, *names: str) -> Any:
 
 
 def _load(config: str, overrides: list[str] | None) -> Any:
-    from gdro_dist.experiments.loading import load_config
+    from gdro_dist.config.loading import load_config
 
     return load_config(config, overrides or [])
 
 
 def _present(finished: "Finished") -> None:
     if finished.summary is not None:
+        from gdro_dist.report.page import notes_of
         from gdro_dist.report.tables import terminal_text
 
-        print(terminal_text(finished.summary))
-        _write_report(finished.store)
+        print(terminal_text(finished.summary, notes_of(finished.store.manifest() or {})["hidden_columns"]))
+        _write_report(finished.store, finished.problem)
     if finished.error is not None:
         raise finished.error
 
 
-def _write_report(store: Any) -> None:
+def _write_report(store: Any, problem: Any = None) -> None:
     from gdro_dist.report.page import build_report
 
-    files, answer = build_report(store.open)
+    files, answer = build_report(store.open, problem)
     for name, content in files.items():
         store.write(name, content)
     print(f"\n{answer}\nReport: {store.location}/report.html")
@@ -95,8 +96,8 @@ def sweep(
 
 @app.command()
 def report(directory: Annotated[str, typer.Argument(help="A run directory: a path or a URI.")]) -> None:
-    """Rebuild report.html and tables.tex of a run, tuning or sweep."""
-    from gdro_dist.engine.store import Store
+    """Rebuild report.html and tables.tex of a run, calibrating or sweep."""
+    from gdro_dist.runs.store import Store
 
     store = Store.at(directory)
     if store.manifest() is None:
@@ -134,9 +135,9 @@ def order(
         raise InputError(f"--out {out} must be a file in a folder that exists.")
     if out.resolve() in [path.resolve() for path in (file, costs, model) if path]:
         raise InputError(f"--out {out} would overwrite an input. Choose another file.")
-    from gdro_dist.experiments.ordering import order
     from gdro_dist.files import csv_bytes, write_atomically
-    from gdro_dist.report.orders import describe_orders
+    from gdro_dist.orders.command import order
+    from gdro_dist.orders.text import describe_orders
 
     orders = order(file, **settings)
     print(describe_orders(orders))

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count
 from gdro_dist.generators.sampler import Draws, TorchGenerator, draw, from_scenarios, numeric_contexts
-from gdro_dist.methods.adversarial import AdversarialMethod
-from gdro_dist.methods.base import Batch, Method, per_context
-from gdro_dist.methods.solution import Solution
+from gdro_dist.methods.base import Method, per_context
+from gdro_dist.methods.game import GameMethod
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solver.batch import make_batch
+from gdro_dist.solver.solution import Solution
 from gdro_dist.tensors import as_floats, join_rows, keep_freed_memory
 from gdro_dist.transport.divergence import MAX_POINTS
 
@@ -56,13 +57,6 @@ def stress_test(
     return _solve(problem, nominal, contexts, method, seed, chunk_size, decision)
 
 
-def make_batch(problem: DecisionProblem, draws: Draws, radius: Tensor, budget: Tensor | None = None) -> Batch:
-    problem = problem.bind(draws.contexts)
-    problem.check(draws.scenarios)
-    with torch.no_grad():
-        return Batch(problem, draws, radius.to(draws.scenarios), problem.local_responses(draws.scenarios), budget)
-
-
 def _solve(
     problem: DecisionProblem,
     nominal: Any,
@@ -81,7 +75,7 @@ def _solve(
     require_count("chunk_size", chunk_size)
     nominal, count = _checked_model(nominal, contexts)
     radii = method.radii(count)
-    budgets = per_context("budget", method.budget, count) if isinstance(method, AdversarialMethod) else None
+    budgets = per_context("budget", method.budget, count) if isinstance(method, GameMethod) else None
     solutions = []
     keep_freed_memory()
     with torch.inference_mode(False):

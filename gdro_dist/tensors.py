@@ -1,7 +1,7 @@
 """Small tensor helpers shared by every layer."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -61,6 +61,13 @@ def take_rows(record: Any, index: Any) -> Any:
         elif hasattr(value, "take"):
             changes[field.name] = value.take(index)
     return dataclasses.replace(record, **changes)
+
+
+class PerContext:
+    """A dataclass whose tensors have the context as their first axis."""
+
+    def take(self, index: Any) -> Self:
+        return take_rows(self, index)
 
 
 def join_rows(records: list[Record]) -> Record:

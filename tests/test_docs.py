@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 import gdro_dist as gd
-from gdro_dist.experiments import config
+from gdro_dist.config import schema as config
+from gdro_dist.kinds import registry
 from gdro_dist.schema import Section
 
 ROOT = Path(__file__).parents[1]
@@ -33,6 +34,9 @@ def test_links_lead_somewhere(page):
 def test_the_reference_names_every_key_and_public_name():
     text = (ROOT / "docs/reference.md").read_text()
     sections = [kind for kind in vars(config).values() if isinstance(kind, type) and issubclass(kind, Section)]
+    sections += [
+        registry.find(part, name) for part in ("data", "generator", "problem") for name in registry.names(part)
+    ]
     names = {key for section in sections for key in section.model_fields} | {
         name for name in gd.__all__ if getattr(gd, name)
     }

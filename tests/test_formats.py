@@ -8,9 +8,9 @@ import pytest
 from sales_files import history
 
 import gdro_dist as gd
+from gdro_dist.calibration.rules import Rule
+from gdro_dist.config.loading import load_config
 from gdro_dist.engine.session import Session
-from gdro_dist.experiments.loading import load_config
-from gdro_dist.experiments.rules import Rule
 
 VERSIONS = sorted((Path(__file__).parent / "formats").iterdir())
 

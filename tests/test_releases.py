@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from releases import surface
 
-from gdro_dist.experiments.loading import bundled_configs, parse_config
+from gdro_dist.config.loading import bundled_configs, parse_config
 
 PINNED = sorted((Path(__file__).parent / "releases").glob("*.json"))
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gdro_dist.data.text import checked_file, read_text
 from gdro_dist.errors import InputError, notice, suggestion
+from gdro_dist.tables.text import checked_file, read_text
 
 WINDOW = 20
 WHERE_TO_GET = (

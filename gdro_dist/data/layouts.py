@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gdro_dist.data.dates import excel_serial, looks_like_date, read_dates
-from gdro_dist.data.numbers import looks_numeric, read_numbers
 from gdro_dist.data.options import ReadOptions
-from gdro_dist.data.table import Table, as_text, column_key
 from gdro_dist.errors import InputError, notice
+from gdro_dist.tables.dates import excel_serial, looks_like_date, read_dates
+from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.tables.table import Table, as_text, column_key
+from gdro_dist.tables.values import read_numbers
 
 PRODUCT_NAMES = [
     "uniqueid",

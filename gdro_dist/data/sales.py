@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdro_dist.data.dates import on_calendar
-from gdro_dist.data.formats import check_size
 from gdro_dist.data.layouts import Records, find_records, is_total
 from gdro_dist.data.options import ReadOptions
-from gdro_dist.data.table import read_table
 from gdro_dist.errors import InputError, notice
+from gdro_dist.tables.dates import on_calendar
+from gdro_dist.tables.formats import check_size
+from gdro_dist.tables.table import read_table
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from gdro_dist.data.layouts import PRODUCT_NAMES, SALES_NAMES, is_total, share_of, without_footers
-from gdro_dist.data.numbers import looks_numeric, read_numbers
 from gdro_dist.data.options import ReadOptions
-from gdro_dist.data.table import Table, read_table
 from gdro_dist.errors import InputError, notice
+from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.tables.table import Table, read_table
+from gdro_dist.tables.values import read_numbers
 
 _CONTEXT_NAMES = ["context", "contextid", "date", "ds", "period", "day"]
 _SAMPLE_NAMES = ["sample", "sampleid", "scenario", "scenarioid", "path", "draw", "", "unnamed0"]

@@ -10,16 +10,19 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from gdro_dist.engine import checkpoints
+from gdro_dist.config.schema import Ray
+from gdro_dist.data.splits import Split
 from gdro_dist.engine.session import Session
-from gdro_dist.engine.store import Store
 from gdro_dist.errors import InputError, RunError, notice
-from gdro_dist.experiments.config import Ray
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
-from gdro_dist.experiments.splits import Split
+from gdro_dist.runs import checkpoints
+from gdro_dist.runs.results import assemble
+from gdro_dist.runs.store import Store
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from gdro_dist.engine.pool import Pool, Request
     from gdro_dist.engine.workers import Failure
 
@@ -53,6 +56,9 @@ class Pass:
         present = self.shards.names()
         choices = ((f"{index:07}.parquet", f"{index:07}.incomplete.parquet") for index in range(len(self.plan)))
         return [name for names in choices if (name := next((n for n in names if n in present), None))]
+
+    def assemble(self, store: Store) -> "pd.DataFrame | None":
+        return assemble(self.shards, self.shard_names(), store, self.job.problem.metrics)
 
     def error(self) -> Exception | None:
         if not self.failures:
@@ -122,13 +128,13 @@ class Driver:
             if (key, content) not in restored:
                 restored[key, content] = experiment.recipe.restore(content, source)
             experiment.model = restored[key, content]
-            checkpoints.keep(experiment, store, content, key if is_new else None)
+            checkpoints.keep(experiment.recipe, store, content, is_new)
 
         for index, (experiment, store) in enumerate(runs):
             if experiment.recipe is not None and experiment.model is None:
                 key = experiment.recipe.key()
                 try:
-                    if found := checkpoints.find(experiment, store, key):
+                    if found := checkpoints.find(experiment.recipe, store):
                         adopt(index, key, *found)
                     else:
                         untrained.setdefault(key, []).append(index)
@@ -161,10 +167,10 @@ class Driver:
 
         for each, indices in zip(passes, missing):
             if indices:
-                references, order = [self.reference(each.model), self.put(each.job)], each.job.order()
+                references, draw_plan = [self.reference(each.model), self.put(each.job)], each.job.draw_plan()
             for index in indices:
                 if each.solved or len(each.failures) < _HOPELESS:
-                    yield Request((each, index), references, order, each.split.chunk(each.plan[index]))
+                    yield Request((each, index), references, draw_plan, each.split.chunk(each.plan[index]))
 
     def complete(self, passes: list[Pass], title: str) -> None:
         """Solve what is missing of all these passes, which share the cluster."""

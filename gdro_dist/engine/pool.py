@@ -8,11 +8,11 @@ from typing import Any
 
 import ray
 
+from gdro_dist.config.schema import Ray
+from gdro_dist.data.splits import Chunk
 from gdro_dist.engine.workers import GeneratorActor, Reply, solve_chunk
 from gdro_dist.errors import RunError, notice
-from gdro_dist.experiments.config import Ray
-from gdro_dist.experiments.job import Order
-from gdro_dist.experiments.splits import Chunk
+from gdro_dist.experiments.job import DrawPlan
 
 _CPUS_PER_ACTOR = 16
 _IN_FLIGHT_PER_CPU = 3
@@ -23,7 +23,7 @@ _RESUBMISSIONS = 2
 class Request:
     tag: Any
     references: list[Any]  # the model and the job, in the object store
-    order: Order
+    draw_plan: DrawPlan
     chunk: Chunk
     attempts: int = 0
 
@@ -64,7 +64,7 @@ class Pool:
 
     def _submit(self, request: Request, turn: int) -> Any:
         actor, chunk = self.actors[turn % len(self.actors)], request.chunk
-        served = actor.serve.remote(request.references[:1], request.order, chunk.ids, chunk.contexts)
+        served = actor.serve.remote(request.references[:1], request.draw_plan, chunk.ids, chunk.contexts)
         # DEFAULT scheduling takes a task out of a Tune trial's placement group, where it would starve.
         task = solve_chunk.options(num_gpus=self.settings.solver_gpus, scheduling_strategy="DEFAULT")
         return task.remote(request.references, chunk, served)

@@ -4,19 +4,21 @@ import contextlib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from gdro_dist.config.loading import to_yaml
+from gdro_dist.config.schema import Config
+from gdro_dist.data.splits import fingerprint
 from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.engine.lock import exclusive
-from gdro_dist.engine.results import assemble
 from gdro_dist.engine.session import in_ray_job
-from gdro_dist.engine.store import Store
 from gdro_dist.errors import notice
-from gdro_dist.experiments.config import Config
-from gdro_dist.experiments.experiment import Experiment, fingerprint
-from gdro_dist.experiments.loading import to_yaml
+from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.runs.lock import exclusive
+from gdro_dist.runs.store import Store
 
 
 @dataclass(frozen=True)
@@ -24,17 +26,25 @@ class Finished:
     store: Store
     summary: pd.DataFrame | None
     error: Exception | None  # some contexts or cells failed, and the rest are in the store
+    problem: DecisionProblem | None = None
+
+
+def _default_directory(command: str, config: Config, identity: dict[str, Any]) -> str:
+    stem = "runs/" + re.sub(r"[^\w-]+", "_", config.name)[:60] + f"-{command}-"
+    without_code = stem + fingerprint({key: value for key, value in identity.items() if key != "code"})[:8]
+    return without_code if Path(without_code).is_dir() else stem + fingerprint(identity)[:8]  # as 0.1.0 named it
 
 
 @contextlib.contextmanager
-def run_directory(command: str, config: Config, identity: dict[str, Any], out: str | None) -> Iterator[Store]:
+def run_directory(
+    command: str, config: Config, identity: dict[str, Any], out: str | None, notes: dict[str, Any]
+) -> Iterator[Store]:
     """The locked directory of this work. The default name depends on the work, so a repeat resumes it."""
-    slug = re.sub(r"[^\w-]+", "_", config.name)[:60]
-    store = Store.at(out or f"runs/{slug}-{command}-{fingerprint(identity)[:8]}")
+    store = Store.at(out or _default_directory(command, config, identity))
     if in_ray_job() and store.is_local and not store.location.startswith(("/", "~", "file:")):
         notice("A job's working directory is temporary. Give --out an absolute path or a URI to keep the results.")
     with exclusive(store):
-        store.claim(command, identity)
+        store.claim(command, identity, notes)
         store.write("config.yaml", to_yaml(config))
         yield store
 
@@ -51,11 +61,14 @@ def scoring_pass(experiment: Experiment, store: Store) -> Pass:
 def score(driver: Driver, experiment: Experiment, store: Store) -> Finished:
     work = scoring_pass(experiment, store)
     driver.complete([work], "Test contexts")
-    return Finished(store, assemble(work, store), work.error())
+    return Finished(store, work.assemble(store), work.error(), experiment.job.problem)
 
 
 def run(config: Config, out: str | None = None, address: str | None = None) -> Finished:
     experiment = Experiment.load(config)
-    with run_directory("run", config, experiment.identity(), out) as store, Driver(config.ray, address) as driver:
+    with (
+        run_directory("run", config, experiment.identity(), out, experiment.notes()) as store,
+        Driver(config.ray, address) as driver,
+    ):
         prepare_one(driver, experiment, store)
         return score(driver, experiment, store)

@@ -15,10 +15,10 @@ import numpy as np
 import ray
 from ray import tune
 
-from gdro_dist.engine.store import Store
+from gdro_dist.calibration.choice import Candidate, Landscape
+from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.errors import RunError
-from gdro_dist.experiments.calibration import Candidate, Landscape
-from gdro_dist.experiments.config import Tune
+from gdro_dist.runs.store import Store
 
 Solver = Callable[[Candidate, int], np.ndarray]  # validation costs [N] of one stage, NaN outside it
 STAGES = 3
@@ -65,7 +65,7 @@ class _KeepSolves(tune.Callback):
 
 
 def search(
-    landscape: Landscape, solver: Solver | None, settings: Tune, seed: int, store: Store
+    landscape: Landscape, solver: Solver | None, settings: Criterion, seed: int, store: Store
 ) -> list[tuple[Candidate, float, np.ndarray | None]]:
     """Each trial's candidate, objective and validation costs; a pruned trial has no costs."""
     import optuna

@@ -58,7 +58,7 @@ class Session:
             self._exit.enter_context(self._embedded() if self.address in (None, "local") else self._joined())
         import ray.cloudpickle
 
-        from gdro_dist.experiments.imports import local_modules
+        from gdro_dist.kinds.imports import local_modules
 
         for module in local_modules():
             ray.cloudpickle.register_pickle_by_value(module)

@@ -6,17 +6,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from gdro_dist.config.grid import Cell, expand, swept_columns
+from gdro_dist.config.loading import to_yaml
+from gdro_dist.config.schema import Config
+from gdro_dist.data.splits import Dataset, fingerprint
 from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.engine.results import assemble, write_tables
 from gdro_dist.engine.run import Finished, run_directory, scoring_pass
-from gdro_dist.engine.store import Store
 from gdro_dist.errors import RunError
-from gdro_dist.experiments.config import Config
-from gdro_dist.experiments.experiment import Experiment, fingerprint
-from gdro_dist.experiments.grid import Cell, across_seeds, expand, swept_columns
-from gdro_dist.experiments.loading import to_yaml
-from gdro_dist.experiments.splits import Dataset
+from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.experiments.metrics import across_seeds
 from gdro_dist.files import csv_bytes
+from gdro_dist.runs.results import write_tables
+from gdro_dist.runs.store import Store
 
 
 def _load(cells: list[Cell]) -> tuple[dict[int, Experiment], dict[int, Exception]]:
@@ -54,11 +55,12 @@ def describe(config: Config) -> tuple[pd.DataFrame, str]:
 def sweep(config: Config, out: str | None = None, address: str | None = None) -> Finished:
     cells = expand(config)
     experiments, errors = _load(cells)
+    first = next(iter(experiments.values()))
     identity = {"config": config.plain() | {"ray": {"chunk_size": config.ray.chunk_size}}}
-    with run_directory("sweep", config, identity, out) as store, Driver(config.ray, address) as driver:
+    with run_directory("sweep", config, identity, out, first.notes()) as store, Driver(config.ray, address) as driver:
         stores = {number: store.child(f"cells/{number:04}") for number in experiments}
         for number, experiment in experiments.items():
-            stores[number].claim("run", experiment.identity())
+            stores[number].claim("run", experiment.identity(), experiment.notes())
             stores[number].write("config.yaml", to_yaml(experiment.config))
         numbers = list(experiments)
         failed = driver.prepare([(experiments[number], stores[number]) for number in numbers])
@@ -72,8 +74,10 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
         passes = dict(sorted(passes.items()))
         driver.complete(list(passes.values()), f"{len(passes)} cells")
         errors |= {number: problem for number, work in passes.items() if (problem := work.error())}
-        summaries = {n: summary for n, work in passes.items() if (summary := assemble(work, stores[n])) is not None}
-        return Finished(store, _combine(store, stores, swept_columns(cells), summaries, errors), _report(errors))
+        summaries = {n: summary for n, work in passes.items() if (summary := work.assemble(stores[n])) is not None}
+        headlines = [name for name, metric in first.job.problem.metrics.items() if metric.headline]
+        summary = _combine(store, stores, swept_columns(cells), summaries, errors, headlines)
+        return Finished(store, summary, _report(errors))
 
 
 def _combine(
@@ -82,6 +86,7 @@ def _combine(
     swept: pd.DataFrame,
     summaries: dict[int, pd.DataFrame],
     errors: dict[int, Exception],
+    headlines: list[str],
 ) -> pd.DataFrame | None:
     store.write("cells.csv", csv_bytes(swept.assign(error=[str(errors.get(number, "")) for number in swept["cell"]])))
     if not summaries:
@@ -99,7 +104,7 @@ def _combine(
 
     write_tables(store, "results.parquet", tidy())
     per_cell = swept.merge(pd.concat([summary.assign(cell=number) for number, summary in summaries.items()]), on="cell")
-    summary = across_seeds(per_cell, list(swept.columns[2:]))
+    summary = across_seeds(per_cell, list(swept.columns[2:]), headlines)
     store.write("summary.csv", csv_bytes(summary))
     return summary
 

@@ -8,26 +8,26 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from gdro_dist.calibration.choice import Candidate, Landscape
+from gdro_dist.config.loading import load_text, to_yaml
+from gdro_dist.config.schema import Config
+from gdro_dist.data.splits import Split
 from gdro_dist.engine.driver import Driver, Pass, say
-from gdro_dist.engine.results import read_pass
 from gdro_dist.engine.run import Finished, prepare_one, run_directory, score
-from gdro_dist.engine.store import Store
 from gdro_dist.errors import InputError, RunError, notice
-from gdro_dist.experiments.calibration import Candidate, Landscape
-from gdro_dist.experiments.config import Config
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
-from gdro_dist.experiments.loading import load_text, to_yaml
-from gdro_dist.experiments.splits import Split
-from gdro_dist.experiments.tuning import (
-    for_tuning,
+from gdro_dist.experiments.validation import (
     landscape_of,
     path_job,
     trial_row,
-    tunable,
     validation_job,
     with_choices,
+    with_method_settings,
+    with_radius,
 )
+from gdro_dist.runs.results import read_shards
+from gdro_dist.runs.store import Store
 
 if TYPE_CHECKING:
     from gdro_dist.engine.pool import Pool
@@ -51,7 +51,7 @@ class _RealSolves:
 
         job = validation_job(self.job, with_choices(self.job.config, {self.label: candidate}), [self.label])
         references, plan = [*self.model, ray.put(job)], self.split.plan(job.config.ray.chunk_size)
-        requests = (Request(rows, references, job.order(), self.split.chunk(rows)) for rows in plan[stage::STAGES])
+        requests = (Request(rows, references, job.draw_plan(), self.split.chunk(rows)) for rows in plan[stage::STAGES])
         costs = np.full(len(self.split), np.nan)
         for request, reply in self.pool.stream(requests):
             if reply.failures:
@@ -66,7 +66,7 @@ def _validation_costs(driver: Driver, experiment: Experiment, job: Job, shards: 
     driver.complete([work], title)
     if error := work.error():
         raise error
-    return read_pass(work, ["context_id", "method", "radius", "cost", "risk", "block"])
+    return read_shards(work.shards, work.shard_names(), ["context_id", "method", "radius", "cost", "risk", "block"])
 
 
 def _search(
@@ -89,7 +89,7 @@ def _search(
 
 def calibrate(driver: Driver, experiment: Experiment, store: Store) -> Config:
     """Write curve.parquet, trials.parquet and calibrated.yaml. Nothing here reads a test context."""
-    config, labels = experiment.config, tunable(experiment)
+    config, labels = experiment.config, with_radius(experiment)
     job = path_job(experiment, labels)
     path = _validation_costs(driver, experiment, job, store.child("validation/path"), "Radius path")
     landscapes = {label: landscape_of(experiment, label, path) for label in labels}
@@ -128,14 +128,17 @@ def calibrate(driver: Driver, experiment: Experiment, store: Store) -> Config:
 
 
 def tune(config: Config, out: str | None = None, address: str | None = None) -> Finished:
-    config = for_tuning(config)
-    experiment = Experiment.load(config, tuning=True)
+    config = with_method_settings(config)
+    experiment = Experiment.load(config, calibrating=True)
     validation = experiment.dataset.validation
     if len(validation) < 2 or validation.outcomes is None:
         raise InputError("Tuning needs at least 2 validation contexts with their outcomes. Add them to the data.")
-    if not tunable(experiment):
+    if not with_radius(experiment):
         raise InputError("No method of this config has a radius to tune. Add one, such as methods.gdro.radius=1.")
-    with run_directory("tune", config, experiment.identity(), out) as store, Driver(config.ray, address) as driver:
+    with (
+        run_directory("tune", config, experiment.identity(), out, experiment.notes()) as store,
+        Driver(config.ray, address) as driver,
+    ):
         prepare_one(driver, experiment, store)
         saved = store.read("calibrated.yaml")
         calibrated = calibrate(driver, experiment, store) if saved is None else load_text(saved.decode())

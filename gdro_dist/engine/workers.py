@@ -18,13 +18,13 @@ import pyarrow as pa
 import ray
 import torch
 
+from gdro_dist.data.splits import Chunk
 from gdro_dist.engine.session import USER_HOME
-from gdro_dist.engine.store import parquet_bytes
 from gdro_dist.errors import InputError, Notice, notice
-from gdro_dist.experiments.job import Job, Order, Sampling
-from gdro_dist.experiments.models import Recipe
-from gdro_dist.experiments.splits import Chunk
+from gdro_dist.experiments.job import DrawPlan, Job, Sampling
 from gdro_dist.generators.sampler import Draws, TorchGenerator
+from gdro_dist.kinds.recipe import Recipe
+from gdro_dist.runs.store import parquet_bytes
 from gdro_dist.tensors import keep_freed_memory
 
 RETRIES = 5
@@ -111,13 +111,13 @@ def _fetch(reference: Any, device: str = "cpu") -> Any:
 class GeneratorActor:
     """Holds frozen generators. It reserves no CPU, which on a small machine would starve the solves."""
 
-    def serve(self, references: list[Any], order: Order, chunk_ids: list[int], contexts: torch.Tensor) -> Reply:
+    def serve(self, references: list[Any], draw_plan: DrawPlan, chunk_ids: list[int], contexts: torch.Tensor) -> Reply:
         reply = Reply()
         with _working(reply):
             device = _device()
 
             def work(rows: list[int]) -> dict[Sampling, Draws]:
-                draws = order.fill(_fetch(references[0], device), contexts[rows], [chunk_ids[row] for row in rows])
+                draws = draw_plan.fill(_fetch(references[0], device), contexts[rows], [chunk_ids[row] for row in rows])
                 return {key: each.moved("cpu", None) for key, each in draws.items()}
 
             reply.rows = _isolating(work, chunk_ids, reply)

@@ -1,1 +1,1 @@
-"""Configs, radius rules and metrics: what joins data, a generator and a problem."""
+"""A config joined with its parts."""

@@ -1,7 +1,5 @@
 """A config joined with its data, problem and nominal model."""
 
-import hashlib
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,20 +8,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from gdro_dist.errors import InputError
-from gdro_dist.experiments import config as schema
-from gdro_dist.experiments import imports
-from gdro_dist.experiments.datasets import load_dataset
-from gdro_dist.experiments.job import Job, Order
-from gdro_dist.experiments.methods import build_method
-from gdro_dist.experiments.models import Recipe, fixed_model
-from gdro_dist.experiments.risk import Undercoverage, risk_score
-from gdro_dist.experiments.splits import Chunk, Dataset, Split, file_digest
+from gdro_dist.calibration.risk import SCORES, Score, Undercoverage
+from gdro_dist.config.schema import Config
+from gdro_dist.data.splits import Chunk, Dataset, Split, file_digest
+from gdro_dist.errors import InputError, suggestion
+from gdro_dist.experiments.job import DrawPlan, Job
 from gdro_dist.generators.sampler import Draws, TorchGenerator
-from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.navigation import LossWeights, Navigation
-from gdro_dist.problems.newsvendor import Newsvendor
-from gdro_dist.solving import make_batch
+from gdro_dist.kinds import imports
+from gdro_dist.kinds.base import DataRequest
+from gdro_dist.kinds.code import code_digests
+from gdro_dist.kinds.recipe import Recipe, TrainedGenerator
+from gdro_dist.methods.base import Method
+from gdro_dist.solver.batch import make_batch
 
 _EXAMPLES = 4
 _ANCHOR_CONTEXTS = 2000
@@ -31,7 +27,7 @@ _ANCHOR_CONTEXTS = 2000
 
 @dataclass
 class Experiment:
-    config: schema.Config
+    config: Config
     dataset: Dataset
     job: Job
     inputs: dict[str, str]
@@ -39,19 +35,23 @@ class Experiment:
     model: Any  # for a trained model, None until the driver has prepared it
 
     @classmethod
-    def load(cls, config: schema.Config, tuning: bool = False, dataset: Dataset | None = None) -> "Experiment":
+    def load(cls, config: Config, calibrating: bool = False, dataset: Dataset | None = None) -> "Experiment":
         """Everything that can be checked without Ray is checked here."""
-        methods = {label: (build_method(config, label), build_method(config, label, True)) for label in config.methods}
-        score = risk_score(config)
-        dataset = dataset or load_dataset(config, tuning or _needs_validation(config))
-        problem = _problem(config, dataset)
-        if isinstance(problem, Newsvendor) and len(dataset.train):
-            problem.check(dataset.train.outcomes)
+        methods, score = _methods(config), _risk_score(config)
+        needs_validation = calibrating or config.risk.anchors is None
+        request = DataRequest(config.seed, needs_validation, lambda: config.generator.build(config.seed))
+        dataset = dataset or config.data.build(request)
+        for label, (method, _) in methods.items():
+            if method.sees_truth and dataset.truth is None:
+                raise InputError(f"methods.{label} needs the true law, which only simulated data has. Remove it.")
+        problem = config.problem.build(dataset.problem_defaults)
+        if len(dataset.train):
+            problem.check_size(dataset.train.outcomes.shape[1])
         examples = frozenset(dataset.test.ids[:: max(1, len(dataset.test) // _EXAMPLES)][:_EXAMPLES])
-        job = Job(config, problem, methods, score, dataset.simulator, config.risk.anchors, examples=examples)
-        if isinstance(config.generator, schema.TrainedGenerator):
+        job = Job(config, problem, methods, score, dataset.truth, config.risk.anchors, examples=examples)
+        if isinstance(config.generator, TrainedGenerator):
             return cls(config, dataset, job, dataset.inputs, Recipe.of(config.generator, config.seed, dataset), None)
-        model, inputs = fixed_model(config), dict(dataset.inputs)
+        model, inputs = config.generator.build(config.seed), dict(dataset.inputs)
         checkpoint = getattr(config.generator, "checkpoint", None)
         if checkpoint and Path(checkpoint).expanduser().is_file():
             inputs["checkpoint"] = file_digest(Path(checkpoint).expanduser())
@@ -71,21 +71,31 @@ class Experiment:
     def identity(self) -> dict[str, Any]:
         """What decides the results. Where files lie and how many workers there are do not."""
         settings = self.config.plain() | {"ray": {"chunk_size": self.config.ray.chunk_size}, "sweep": {}}
-        for section, key in (("data", "path"), ("data", "outcomes"), ("generator", "checkpoint")):
-            settings[section].pop(key, None)
-        return {"config": settings, "inputs": self.inputs}
+        for name, section in self.config.sections().items():
+            settings[name] = {key: value for key, value in settings[name].items() if key not in section.locations}
+        modules = {imports.module_and_name(path)[0] for path in self.config.import_paths()}
+        code = code_digests(name for name in modules if name.partition(".")[0] != "gdro_dist")
+        return {"config": settings, "inputs": self.inputs} | ({"code": code} if code else {})
+
+    def notes(self) -> dict[str, Any]:
+        """What a report needs to know of the data and the problem."""
+        return {
+            "block_name": self.config.data.block_name,
+            "has_outcomes": self.dataset.test.outcomes is not None or self.dataset.truth is not None,
+            "hidden_columns": list(self.job.problem.hidden_columns),
+        }
 
     def nominal_draws(self, split: Split, limit: int) -> Iterator[tuple[Chunk, Draws]]:
         """(chunk, draws) for about `limit` contexts spread over the split, drawn in this process."""
         sampling, plan = (self.config.risk.samples, "random"), split.plan(self.config.ray.chunk_size)
-        order = Order(self.config.seed, {sampling: False})
+        draw_plan = DrawPlan(self.config.seed, {sampling: False})
         chunks = (split.chunk(rows) for rows in plan[:: -(-len(split) // limit)])
-        return ((chunk, order.fill(self.model, chunk.contexts, chunk.ids)[sampling]) for chunk in chunks)
+        return ((chunk, draw_plan.fill(self.model, chunk.contexts, chunk.ids)[sampling]) for chunk in chunks)
 
-    def anchored_job(self, tuning: bool = False) -> Job:
+    def anchored_job(self, calibrating: bool = False) -> Job:
         """The job, with its risk score fitted and its open anchors set to quantiles of the training scores."""
         score = self.job.score
-        if isinstance(score, Undercoverage) and score.center is None and (tuning or self.job.risk_sampling()):
+        if isinstance(score, Undercoverage) and score.center is None and (calibrating or self.job.risk_sampling()):
             if not len(self.dataset.train):
                 raise InputError(
                     "The undercoverage score is fitted on training outcomes. Give the data a training split."
@@ -103,30 +113,26 @@ class Experiment:
             self.job = replace(self.job, anchors=(float(low), float(high)))
         return self.job
 
-    def with_config(self, config: schema.Config) -> "Experiment":
+    def with_config(self, config: Config) -> "Experiment":
         """The same data and model under other radii and budgets."""
         return replace(self, config=config, job=replace(self.job, config=config))
 
 
-def fingerprint(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+def _methods(config: Config) -> dict[str, tuple[Method, Method]]:
+    methods = {}
+    for label, entry in config.methods.items():
+        try:
+            methods[label] = entry.build(label), entry.build(label, high_risk=True)
+        except InputError as error:
+            raise InputError(f"methods.{label}: {error}") from None
+    return methods
 
 
-def _needs_validation(config: schema.Config) -> bool:
-    return config.data.kind == "navigation" and config.risk.anchors is None
-
-
-def _problem(config: schema.Config, dataset: Dataset) -> DecisionProblem:
-    settings = config.problem
-    if isinstance(settings, schema.NavigationProblem):
-        weights = LossWeights(**settings.model_dump(include=set(LossWeights.__annotations__)))
-        return Navigation(weights, detours=settings.detours, arrive_by=settings.arrive_by, steps=settings.steps)
-    if isinstance(settings, schema.NewsvendorProblem):
-        costs = [getattr(settings, name) or getattr(dataset.simulator, name, None) for name in ("underage", "overage")]
-        if any(cost is None for cost in costs):
-            raise InputError("The newsvendor needs problem.underage and problem.overage. Set both.")
-        return Newsvendor(costs[0], costs[1], capacity=settings.capacity, sizes=settings.sizes)
-    problem = imports.call(settings.factory, settings.options)
-    if not isinstance(problem, DecisionProblem):
-        raise InputError(f"{settings.factory} must return a gd.Problem or gd.Newsvendor, got {type(problem).__name__}.")
-    return problem
+def _risk_score(config: Config) -> Score:
+    name = config.risk.score
+    if imports.is_path(name):
+        return imports.resolve(name)
+    scores = SCORES | {key: score for kind in config.sections().values() for key, score in kind.risk_scores.items()}
+    if name not in scores:
+        raise InputError(f"risk.score: this data and problem have no score '{name}'. {suggestion(name, scores)}")
+    return scores[name]

@@ -10,26 +10,24 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from gdro_dist.data.synthetic import Simulator
+from gdro_dist.calibration.risk import Score
+from gdro_dist.calibration.rules import Budget, Rule, riskiness
+from gdro_dist.config.schema import Config
+from gdro_dist.data.splits import Chunk, TrueLaw
 from gdro_dist.errors import InputError
-from gdro_dist.experiments.config import Config
-from gdro_dist.experiments.methods import Oracle
-from gdro_dist.experiments.risk import Score
 from gdro_dist.experiments.rows import result_rows
-from gdro_dist.experiments.rules import Budget, Rule, riskiness
-from gdro_dist.experiments.splits import Chunk
 from gdro_dist.generators.sampler import Draws, draw, from_scenarios
 from gdro_dist.generators.seeds import Stream, stream
-from gdro_dist.methods.base import Batch, Method, merge
-from gdro_dist.methods.solution import Solution
+from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.solving import make_batch
+from gdro_dist.solver.batch import Batch, Trail, make_batch
+from gdro_dist.solver.solution import Solution, merge
 
 Sampling = tuple[int, str]  # how many samples, and of which kind
 
 
 @dataclass(frozen=True)
-class Order:
+class DrawPlan:
     """What a generator is asked for: each sampling, and whether it needs fresh draws too."""
 
     seed: int
@@ -49,7 +47,7 @@ class Job:
     problem: DecisionProblem
     methods: dict[str, tuple[Method, Method]]  # each label's method at low risk and at high risk
     score: Score
-    simulator: Simulator | None
+    truth: TrueLaw | None
     anchors: tuple[float, float] | None = None
     paths: dict[str, list[float]] = field(default_factory=dict)  # radii to solve in turn, in place of the rule
     examples: frozenset[int] = frozenset()  # contexts whose scenarios are kept for the report
@@ -76,14 +74,14 @@ class Job:
         needed = (self.paths and self.config.tune.adaptive) or any(map(self._is_adaptive, self.methods))
         return (self.config.risk.samples, "random") if needed else None
 
-    def order(self) -> Order:
+    def draw_plan(self) -> DrawPlan:
         samplings = {risk: False} if (risk := self.risk_sampling()) else {}
         for method, _ in self.methods.values():
             fresh = method.uses_fresh_draws and (not self.decisions_only or getattr(method, "enforce_fresh", False))
-            if not isinstance(method, Oracle):
+            if not method.sees_truth:
                 key = method.samples, method.sampling
                 samplings[key] = samplings.get(key, False) or fresh
-        return Order(self.config.seed, samplings)
+        return DrawPlan(self.config.seed, samplings)
 
     def risk(self, batch: Batch) -> np.ndarray:
         with torch.no_grad():
@@ -100,15 +98,15 @@ class Job:
         scores = self.risk(batches[risk_key]) if risk_key else np.full(len(zero), math.nan)
         solved = []
         for label, (method, _) in self.methods.items():
-            is_oracle = isinstance(method, Oracle)
+            is_oracle = method.sees_truth
             batch = self._oracle(chunk, method.samples) if is_oracle else batches[method.samples, method.sampling]
-            memory: dict[str, Any] = {"decisions_only": self.decisions_only}
+            batch = dataclasses.replace(batch, decisions_only=self.decisions_only, trail=Trail())
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
-                solved.append((label, *self._solve_one(label, batch, radius, scores, memory)))
+                solved.append((label, *self._solve_one(label, batch, radius, scores)))
         return self._rows(chunk, solved, scores)
 
     def _solve_one(
-        self, label: str, batch: Batch, radius: float | Rule, scores: np.ndarray, memory: dict[str, Any]
+        self, label: str, batch: Batch, radius: float | Rule, scores: np.ndarray
     ) -> tuple[np.ndarray, Solution]:
         anchors, budget = self._own_anchors(label) or self.anchors, self.config.methods[label].budget
         risk = riskiness(scores, anchors) if anchors and self._is_adaptive(label) else np.zeros(len(scores))
@@ -118,15 +116,15 @@ class Job:
         calm, risky = self.methods[label]
         high = torch.from_numpy(risk >= 0.5).to(batch.radius.device)
         if not self.config.methods[label].high_risk_schedule or not high.any():
-            return radii, calm.solve_batch(batch, memory)
+            return radii, calm.solve_batch(batch)
         if high.all():
-            return radii, risky.solve_batch(batch, memory)
+            return radii, risky.solve_batch(batch)
         return radii, merge(high, risky.solve_batch(batch.take(high)), calm.solve_batch(batch.take(~high)))
 
     def _simulate(self, chunk: Chunk, count: int, purpose: Stream) -> Tensor:
-        assert self.simulator is not None
+        assert self.truth is not None
         rows = zip(chunk.contexts.numpy(), (stream(self.config.seed, each, purpose) for each in chunk.ids))
-        return torch.from_numpy(np.concatenate([self.simulator.sample(x[None], count, rng) for x, rng in rows]))
+        return torch.from_numpy(np.concatenate([self.truth.sample(x[None], count, rng) for x, rng in rows]))
 
     def _oracle(self, chunk: Chunk, samples: int) -> Batch:
         draws = from_scenarios(
@@ -139,9 +137,9 @@ class Job:
         problem, truth, best = self.problem.bind(chunk.contexts), None, None
         if chunk.outcomes is not None:
             truth = chunk.outcomes[:, None]
-        elif self.simulator is not None:
-            truth = self._simulate(chunk, self.config.data.truth_draws, Stream.TRUTH)  # type: ignore[union-attr]
-            oracles = [solution for label, _, solution in solved if isinstance(self.methods[label][0], Oracle)]
+        elif self.truth is not None:
+            truth = self._simulate(chunk, self.truth.draws, Stream.TRUTH)
+            oracles = [solution for label, _, solution in solved if self.methods[label][0].sees_truth]
             decision = oracles[0].decision if oracles else self._oracle(chunk, 4 * truth.shape[1]).nominal
             best = problem.loss(decision, truth)
         tables = []
@@ -156,8 +154,6 @@ class Job:
             if best is not None:
                 metrics["regret"] = metrics["cost"] - best
             wanted = [self.config.save_scenarios or each in self.examples for each in chunk.ids]
-            kept = [
-                keep and not self.decisions_only and not isinstance(self.methods[label][0], Oracle) for keep in wanted
-            ]
+            kept = [keep and not self.decisions_only and not self.methods[label][0].sees_truth for keep in wanted]
             tables.append(result_rows(chunk, label, radii, scores, solution, metrics, kept))
         return pa.concat_tables(tables)

@@ -1,55 +1,58 @@
-"""Summaries of result rows, and how sure we can be of a difference."""
+"""Summaries of result rows."""
+
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
 
-_COUNTS = ["collisions", "near_misses", "arrivals"]
-_MEANS = ["regret", "stockout", "mean_order", "min_distance", "terminal_gap"]
-SUMMARY_INPUTS = ["method", "slice", "cost", "cost_draws", "radius", "status", *_COUNTS, *_MEANS]
-_RESAMPLES = 1000
+from gdro_dist.estimates import block_interval, cvar, half_width
+from gdro_dist.experiments.rows import BOOKKEEPING
+from gdro_dist.problems.base import Metric
 
-
-def cvar(costs: np.ndarray, level: float) -> float:
-    """The mean of the worst (1 − level) share of the costs, splitting the one on the boundary."""
-    threshold = np.quantile(costs, level, method="inverted_cdf")
-    return float(threshold + np.maximum(costs - threshold, 0).mean() / (1 - level))
+REGRET = {"regret": Metric(headline=True)}  # cost less the oracle's, where the data has a true law
 
 
-def summarize(results: pd.DataFrame) -> pd.DataFrame:
+def metrics_of(columns: list[str], declared: Mapping[str, Metric]) -> dict[str, Metric]:
+    """The metrics among a result table's columns, the declared ones first. The others are averaged."""
+    known = {name: metric for name, metric in (REGRET | dict(declared)).items() if name in columns}
+    return known | {name: Metric() for name in columns if name not in {*BOOKKEEPING, *known, "cost"}}
+
+
+def summarize(results: pd.DataFrame, metrics: dict[str, Metric]) -> pd.DataFrame:
     """A row per slice and method. Tail metrics pool the cost draws, where contexts have several."""
-    rows = []
+
+    def totals(rows: pd.DataFrame, headline: bool) -> dict[str, float]:
+        chosen = {name: metric for name, metric in metrics.items() if metric.headline == headline}
+        return {name: metric.of(rows[name].to_numpy()) for name, metric in chosen.items()}
+
+    table = []
     for name in ["all", *sorted(set(results["slice"]) - {"all"})]:
         part = results if name == "all" else results[results["slice"] == name]
         for method, own in part.groupby("method", sort=False, observed=True):
             costs = np.concatenate(own["cost_draws"].tolist()) if "cost_draws" in own else own["cost"].to_numpy()
             row = {"slice": name, "method": method, "contexts": len(own), "mean_cost": own["cost"].mean(skipna=False)}
-            row |= {column: int(own[column].sum()) for column in _COUNTS if column in own}
-            row |= {column: own[column].mean() for column in _MEANS[:1] if column in own}
+            row |= totals(own, headline=True)
             row |= {f"q{level}": float(np.quantile(costs, level / 100)) for level in (90, 95)}
             row |= {f"cvar{level}": cvar(costs, level / 100) for level in (90, 95)}
-            row |= {column: own[column].mean() for column in _MEANS[1:] if column in own}
-            rows.append(
+            row |= totals(own, headline=False)
+            table.append(
                 row | {"mean_radius": own["radius"].mean(), "converged": int((own["status"] == "converged").sum())}
             )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(table)
 
 
-def block_interval(values: np.ndarray, blocks: np.ndarray) -> tuple[float, float]:
-    """A 95% interval for the mean of `values` [N], by resampling whole blocks; NaN if there is only one block.
-
-    Percentiles of n blocks are too narrow, so they are widened about the mean by √(n / (n − 1)) · t_{n−1} / z.
-    """
-    index = np.unique(blocks, return_inverse=True)[1]
-    sums, sizes = np.bincount(index, values), np.bincount(index)
-    count, mean = len(sums), sums.sum() / sizes.sum()
-    if count < 2:
-        return np.nan, np.nan
-    rng = np.random.default_rng(0)
-    picks = (rng.integers(count, size=count) for _ in range(_RESAMPLES))
-    ends = np.quantile([sums[pick].sum() / sizes[pick].sum() for pick in picks], [0.025, 0.975])
-    low, high = mean + (ends - mean) * np.sqrt(count / (count - 1)) * stdtrit(count - 1, 0.975) / ndtri(0.975)
-    return float(low), float(high)
+def across_seeds(summaries: pd.DataFrame, keys: list[str], headlines: list[str]) -> pd.DataFrame:
+    """Each metric's mean over the seeds, and Student's 95% interval for the cost and the `headlines`."""
+    groups = summaries.drop(columns=["cell", "seed"]).groupby([*keys, "slice", "method"], sort=False)
+    table, seeds = groups.mean(), groups.size()
+    table.insert(0, "seeds", seeds)
+    table["contexts"] = groups["contexts"].sum()
+    for metric in [name for name in dict.fromkeys(["mean_cost", *REGRET, *headlines]) if name in table]:
+        half = half_width(groups[metric].sem(), seeds)
+        place = table.columns.get_loc(metric)
+        table.insert(place + 1, f"{metric}_low", table[metric] - half)
+        table.insert(place + 2, f"{metric}_high", table[metric] + half)
+    return table.reset_index()
 
 
 def paired_difference(

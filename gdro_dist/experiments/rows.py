@@ -6,10 +6,29 @@ import numpy as np
 import pyarrow as pa
 from torch import Tensor
 
-from gdro_dist.experiments.splits import Chunk
-from gdro_dist.methods.solution import Solution
+from gdro_dist.data.splits import Chunk
+from gdro_dist.errors import InputError
+from gdro_dist.solver.solution import Certificate, Solution
 
 SCENARIO_COLUMNS = ["samples", "nominal_scenarios", "scenarios", "weights", "context", "outcome"]
+# Every column of a result table that is not a problem's metric.
+BOOKKEEPING = {
+    *("context_id", "method", "slice", "radius", "decision", "status", "steps", "risk", "block", "cost_draws"),
+    *("divergence", "worst_case_loss", "nominal_loss", *SCENARIO_COLUMNS),
+    *(field.name for field in dataclasses.fields(Certificate)),
+}
+_SUMMARY_COLUMNS = {
+    "contexts",
+    "mean_cost",
+    "q90",
+    "q95",
+    "cvar90",
+    "cvar95",
+    "mean_radius",
+    "converged",
+    "seed",
+    "cell",
+}
 _TAIL_DRAWS = 64
 
 
@@ -33,7 +52,9 @@ def result_rows(
 ) -> pa.Table:
     """`metrics` are [B, K] over K true outcomes; the table has their means."""
     count, certificate = len(chunk.ids), solution.certificate
-    scalars = {name: values.mean(1) for name, values in metrics.items()}
+    if taken := sorted(metrics.keys() & (BOOKKEEPING | _SUMMARY_COLUMNS)):
+        raise InputError(f"The problem's metric '{taken[0]}' has the name of a column of the results. Rename it.")
+    scalars = {name: values.reshape(count, -1).double().mean(1) for name, values in metrics.items()}
     scalars |= {name: getattr(solution, name) for name in ("divergence", "worst_case_loss", "nominal_loss")}
     scalars |= {field.name: getattr(certificate, field.name) for field in dataclasses.fields(certificate)}
     columns = {

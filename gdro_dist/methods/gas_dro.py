@@ -8,13 +8,13 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count
 from gdro_dist.generators.sampler import TorchGenerator
-from gdro_dist.methods.adversarial import AdversarialMethod
-from gdro_dist.methods.adversary import Adversary
-from gdro_dist.methods.base import Batch, exactly, make_solution
-from gdro_dist.methods.constraints import Constraint
-from gdro_dist.methods.families import Weights
-from gdro_dist.methods.solution import Solution
+from gdro_dist.methods.game import GameMethod
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solver.adversary import Adversary
+from gdro_dist.solver.batch import Batch, exactly
+from gdro_dist.solver.constraints import Constraint
+from gdro_dist.solver.families import Weights
+from gdro_dist.solver.solution import Solution
 from gdro_dist.tensors import as_floats, tiny
 
 
@@ -44,7 +44,7 @@ class _Reconstruction(Constraint):
 
 
 @dataclass(frozen=True)
-class GASDRO(AdversarialMethod):
+class GASDRO(GameMethod):
     """The worst decoder weights with J ≤ (1 + radius) · J₀.
 
     J is the reconstruction loss on the training pairs with the encoder frozen, and J₀ the nominal's.
@@ -58,6 +58,7 @@ class GASDRO(AdversarialMethod):
     _: KW_ONLY
     pairs: int = 256
     budget: Any = 48
+    kind: ClassVar[str] = "gas_dro"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,7 +74,7 @@ class GASDRO(AdversarialMethod):
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         return 4.0
 
-    def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
+    def solve(self, batch: Batch) -> Solution:
         generator = batch.draws.generator
         assert generator is not None and generator.training_pairs is not None
         latents, contexts, outcomes = (as_floats(part, "training_pairs") for part in generator.training_pairs)
@@ -90,8 +91,8 @@ class GASDRO(AdversarialMethod):
         adversary = Adversary.build(Weights(), replace(batch.draws, fresh=None), batch.problem)
         fitted = pairs.error(adversary, adversary.anchor).clamp(min=tiny(like) ** 0.5)
         ball = _Reconstruction(batch.radius * fitted * (1 - 1e-4), pairs, fitted)
-        found = self.attack(batch, adversary, ball, memory)
+        found = self.attack(batch, adversary, ball)
         slack = (found.divergence.value / fitted).clamp(min=0)
-        return make_solution(
-            batch, found.decision, found.scenarios, slack, exactly(slack), status=found.status, steps=found.steps
+        return batch.solution(
+            found.decision, found.scenarios, slack, exactly(slack), status=found.status, steps=found.steps
         )

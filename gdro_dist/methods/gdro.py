@@ -2,24 +2,24 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_positive
-from gdro_dist.methods.adversarial import AdversarialMethod
-from gdro_dist.methods.adversary import Adversary
-from gdro_dist.methods.base import Batch
-from gdro_dist.methods.certificates import value_bounds
-from gdro_dist.methods.constraints import AlsoOnFreshDraws, sinkhorn_ball
-from gdro_dist.methods.families import Family, default_family
-from gdro_dist.methods.solution import Solution
+from gdro_dist.methods.game import GameMethod
+from gdro_dist.solver.adversary import Adversary
+from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.certificates import value_bounds
+from gdro_dist.solver.constraints import AlsoOnFreshDraws, sinkhorn_ball
+from gdro_dist.solver.families import Family, default_family
+from gdro_dist.solver.solution import Solution
 from gdro_dist.transport.divergence import batch_divergence, default_epsilon
 
 
 @dataclass(frozen=True)
-class GDRO(AdversarialMethod):
+class GDRO(GameMethod):
     """min_w max_θ mean_i f(w, G_θ(z_i)) subject to S_ε(G_θ's cloud, the nominal cloud) ≤ radius.
 
     radius and epsilon are in squared outcome units.
@@ -32,6 +32,7 @@ class GDRO(AdversarialMethod):
     family: Family | None = None
     epsilon: float | None = None
     enforce_fresh: bool = False
+    kind: ClassVar[str] = "gdro"
     uses_fresh_draws: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -48,7 +49,7 @@ class GDRO(AdversarialMethod):
         largest = 1e-3 * batch.radius.double() / math.log(max(nominal.shape[1], 2))
         return torch.minimum(default_epsilon(nominal), largest).maximum(1e-6 * largest)
 
-    def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
+    def solve(self, batch: Batch) -> Solution:
         draws, epsilon = batch.draws, self._epsilon(batch)
         adversary = Adversary.build(self.family or default_family(draws), draws, batch.problem)
         ball = sinkhorn_ball(draws.scenarios, batch.radius, epsilon)
@@ -56,9 +57,9 @@ class GDRO(AdversarialMethod):
             if draws.fresh is None:
                 raise InputError("enforce_fresh needs new draws, and ready scenarios have none. Pass a sampler.")
             ball = AlsoOnFreshDraws(ball.limit, ball, sinkhorn_ball(draws.fresh.scenarios, batch.radius, epsilon))
-        found = self.attack(batch, adversary, ball, memory, epsilon)
+        found = self.attack(batch, adversary, ball, epsilon)
         checks: dict[str, Tensor] = {}
-        if not memory.get("decisions_only"):
+        if not batch.decisions_only:
             transport = batch.radius + (epsilon * math.log(draws.scenarios.shape[1])).to(batch.radius)
             checks |= value_bounds(batch, found.decision, found.scenarios, found.runner_up, transport)
             if (fresh := found.adversary.draws.fresh) is not None:

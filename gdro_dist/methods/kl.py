@@ -1,12 +1,13 @@
 """KL-DRO: reweight the nominal scenarios."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar
 
-from gdro_dist.methods.base import Batch, RobustMethod, exactly, make_solution
-from gdro_dist.methods.solution import Solution
-from gdro_dist.methods.tilt import solve_tilted
+from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solver.batch import Batch, exactly
+from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.tilt import solve_tilted
 
 
 @dataclass(frozen=True)
@@ -16,10 +17,12 @@ class KL(RobustMethod):
     The scenarios stay where they are; the worst case is in `Solution.weights`.
     """
 
+    kind: ClassVar[str] = "kl"
+
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         return 3.0
 
-    def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
+    def solve(self, batch: Batch) -> Solution:
         scenarios = batch.draws.scenarios
         decision, weights, divergence = solve_tilted(batch, scenarios[:, None], batch.radius)
-        return make_solution(batch, decision, scenarios, divergence, exactly(divergence), weights=weights[:, 0])
+        return batch.solution(decision, scenarios, divergence, exactly(divergence), weights=weights[:, 0])

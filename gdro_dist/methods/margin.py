@@ -1,11 +1,12 @@
 """The baseline that a practitioner tries first."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from gdro_dist.methods.base import Batch, RobustMethod, nominal_solution
-from gdro_dist.methods.solution import Solution
+from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -16,12 +17,14 @@ class Margin(RobustMethod):
     to the safety radius. There is no adversary: the worst case reported is the nominal one.
     """
 
+    kind: ClassVar[str] = "margin"
+    squared_radius: ClassVar[bool] = False
     has_adversary: ClassVar[bool] = False
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         return problem.largest_margin((error / max(variance, 1e-6 * error, 1e-300)) ** 0.5)
 
-    def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
+    def solve(self, batch: Batch) -> Solution:
         if batch.fixed is not None:
-            return nominal_solution(batch)
-        return nominal_solution(batch, batch.problem.with_margin(batch.draws.scenarios, batch.radius, batch.nominal))
+            return batch.nominal_solution()
+        return batch.solution(batch.problem.with_margin(batch.draws.scenarios, batch.radius, batch.nominal))

@@ -1,17 +1,19 @@
 """Trust the model."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from gdro_dist.methods.base import Batch, Method, nominal_solution
-from gdro_dist.methods.solution import Solution
+from gdro_dist.methods.base import Method
+from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.solution import Solution
 
 
 @dataclass(frozen=True, kw_only=True)
 class Nominal(Method):
     """The decision with the least mean loss over the nominal scenarios."""
 
+    kind: ClassVar[str] = "nominal"
     has_adversary: ClassVar[bool] = False
 
-    def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
-        return nominal_solution(batch)
+    def solve(self, batch: Batch) -> Solution:
+        return batch.nominal_solution()

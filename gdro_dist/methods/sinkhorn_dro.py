@@ -1,15 +1,16 @@
 """Sinkhorn DRO in the ambient space (Wang, Gao and Xie)."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import require_count, require_positive
-from gdro_dist.methods.base import Batch, RobustMethod, make_solution
-from gdro_dist.methods.solution import Solution
-from gdro_dist.methods.tilt import solve_tilted
+from gdro_dist.methods.base import RobustMethod
+from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.tilt import solve_tilted
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class SinkhornDRO(RobustMethod):
     _: KW_ONLY
     epsilon: float | None = None
     draws: int = 16
+    kind: ClassVar[str] = "sinkhorn_dro"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,7 +44,7 @@ class SinkhornDRO(RobustMethod):
         floor = batch.problem.floor(nominal)
         return (points if floor is None else torch.maximum(points, floor[:, None])), epsilon
 
-    def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
+    def solve(self, batch: Batch) -> Solution:
         points, epsilon = self.smoothed(batch)
         count, samples, _, size = points.shape
         decision, weights, nats = solve_tilted(batch, points, batch.radius / epsilon)
@@ -50,4 +52,4 @@ class SinkhornDRO(RobustMethod):
         levels = (torch.arange(samples).to(points)[:, None] + 0.5) / samples
         picked = (weights.cumsum(2) < levels).sum(2).clamp(max=self.draws - 1)
         scenarios = points.gather(2, picked[..., None, None].expand(count, samples, 1, size))[:, :, 0]
-        return make_solution(batch, decision, scenarios, nats * epsilon, worst_case_loss=loss)
+        return batch.solution(decision, scenarios, nats * epsilon, worst_case_loss=loss)

@@ -1,23 +1,23 @@
 """Wasserstein DRO over free support points."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from gdro_dist.methods.adversarial import AdversarialMethod
-from gdro_dist.methods.adversary import Adversary
-from gdro_dist.methods.base import Batch, make_solution
-from gdro_dist.methods.certificates import value_bounds
-from gdro_dist.methods.constraints import PairedBall
-from gdro_dist.methods.families import FreePoints
-from gdro_dist.methods.solution import Solution
+from gdro_dist.methods.game import GameMethod
+from gdro_dist.solver.adversary import Adversary
+from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.certificates import value_bounds
+from gdro_dist.solver.constraints import PairedBall
+from gdro_dist.solver.families import FreePoints
+from gdro_dist.solver.solution import Solution
 from gdro_dist.transport.assignment import paired_cost
 
 
 @dataclass(frozen=True)
-class W2(AdversarialMethod):
+class W2(GameMethod):
     """min_w max_y mean_i f(w, y_i) subject to mean_i ‖y_i − nominal_i‖² ≤ radius.
 
     Exact where the problem has a dual (the newsvendor); otherwise by the primal-dual loop.
@@ -25,18 +25,19 @@ class W2(AdversarialMethod):
 
     _: KW_ONLY
     tolerance: float = 0.005
+    kind: ClassVar[str] = "w2"
 
-    def _solve(self, batch: Batch, memory: dict[str, Any]) -> Solution:
+    def solve(self, batch: Batch) -> Solution:
         nominal = batch.draws.scenarios
         exact = None if self.schedule else batch.problem.wasserstein(nominal, batch.radius, batch.fixed)
         if exact is not None:
             scenarios = _inside(exact.scenarios, nominal, batch.radius)
             cost = paired_cost(scenarios, nominal)
             checks = value_bounds(batch, exact.decision, scenarios, None, batch.radius, exact.value)
-            return make_solution(batch, exact.decision, scenarios, cost, checks | {"divergence_upper": cost})
+            return batch.solution(exact.decision, scenarios, cost, checks | {"divergence_upper": cost})
         adversary = Adversary.build(FreePoints(), batch.draws, batch.problem)
         ball = PairedBall(batch.radius * (1 - 2e-5), nominal, torch.zeros_like(batch.radius))
-        found = self.attack(batch, adversary, ball, memory)
+        found = self.attack(batch, adversary, ball)
         return found.solution(
             batch, value_bounds(batch, found.decision, found.scenarios, found.runner_up, batch.radius)
         )

@@ -2,15 +2,20 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError
 from gdro_dist.problems.descent import minimize
 from gdro_dist.tensors import flat, per_row, tiny
+
+if TYPE_CHECKING:
+    from gdro_dist.problems.pictures import Examples, Pictures
 
 
 @dataclass(frozen=True)
@@ -20,9 +25,35 @@ class WassersteinAnswer:
     value: Tensor  # [B], the dual value: no law in the ball does worse at `decision`
 
 
-class DecisionProblem(ABC):
-    """A batch of problems min_w E f(w, Y). Decisions are [B, ...] and outcomes [B, M, D]."""
+@dataclass(frozen=True)
+class Metric:
+    """How one of a problem's metrics is summed over contexts.
 
+    total: "mean", "sum", "min" or "max".
+    headline: show it beside the cost, and give it an interval across a sweep's seeds.
+    """
+
+    total: str = "mean"
+    headline: bool = False
+
+    def __post_init__(self) -> None:
+        if self.total not in ("mean", "sum", "min", "max"):
+            raise InputError(f"A Metric's total must be mean, sum, min or max, got {self.total!r}.")
+
+    def of(self, values: np.ndarray) -> float:
+        found = float(getattr(values, self.total)())
+        return int(found) if self.total == "sum" and found.is_integer() else found
+
+
+class DecisionProblem(ABC):
+    """A batch of problems min_w E f(w, Y). Decisions are [B, ...] and outcomes [B, M, D].
+
+    A subclass writes `loss`, and as it needs: `project` and `starts`; `evaluate` and `metrics` for metrics
+    of its own; `pictures` for the report. `self.contexts` holds the batch's contexts.
+    """
+
+    metrics: ClassVar[Mapping[str, Metric]] = {}  # those of `evaluate` that are not listed are averaged
+    hidden_columns: ClassVar[tuple[str, ...]] = ()  # of the summary, which the report's tables leave out
     convex = False
     cheap_response = False  # `best_response` costs about as much as one gradient
     outcome_floor: float | None = None
@@ -34,20 +65,24 @@ class DecisionProblem(ABC):
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
         """f(w_b, y_bi), as [B, M]."""
 
-    @abstractmethod
     def project(self, decision: Tensor) -> Tensor:
         """The nearest feasible decisions."""
+        return decision
 
-    @abstractmethod
     def starts(self, outcomes: Tensor) -> list[Tensor]:
-        """Decisions to search from: one for a convex problem, one per basin for another."""
+        """Decisions to search from: one for a convex problem, one per basin for another. The default is D zeros."""
+        return [self.project(torch.zeros_like(outcomes[:, 0]))]
 
-    @abstractmethod
     def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
         """How far a coordinate may have to move: from a start, or in answer to an adversary of `radius`."""
+        return outcomes.abs().amax()
 
-    def check(self, outcomes: Tensor) -> None:  # noqa: B027
+    def check_size(self, size: int) -> None:  # noqa: B027
+        """Raise InputError if this problem cannot take outcomes of `size` numbers."""
+
+    def check(self, outcomes: Tensor) -> None:
         """Raise InputError if this problem cannot take these outcomes."""
+        self.check_size(outcomes.shape[-1])
 
     def bind(self, contexts: Tensor | None) -> Self:
         """This problem for the contexts [B, ...]."""
@@ -108,6 +143,13 @@ class DecisionProblem(ABC):
     def largest_margin(self, error_to_spread: float) -> float:
         """Where a search over margins should end, given the model's error over its own spread."""
         return 1.5 * max(error_to_spread, 1.0)
+
+    @classmethod
+    def pictures(cls, examples: "Examples") -> "Pictures":
+        """The report's pictures of a few solved contexts."""
+        from gdro_dist.problems.pictures import worst_cases
+
+        return worst_cases(examples)
 
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
         """Realized metrics [B, K] against true outcomes [B, K, D]. `cost` is always among them."""

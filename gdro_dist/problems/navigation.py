@@ -5,14 +5,15 @@ A decision is a velocity plan [T, 2], in metres per step. An outcome is N pedest
 """
 
 import copy
-from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Any, Self
 
 import torch
+from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
-from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.base import DecisionProblem, Metric
 from gdro_dist.problems.feasible import onto_ball
+from gdro_dist.schema import Section
 from gdro_dist.tensors import per_row
 
 HORIZON, QUERY_SIZE = 12, 4
@@ -23,15 +24,24 @@ _ARRIVAL_SLACK = 0.2
 _TEMPERATURE = 0.1  # of both the soft minimum and the barrier
 
 
-@dataclass(frozen=True)
-class LossWeights:
-    progress: float = 1.2
-    terminal: float = 35.0
-    tracking: float = 0.05
-    effort: float = 0.15
-    smoothness: float = 0.75
-    barrier: float = 80.0
-    safety_radius: float = 0.55
+class NavigationSettings(Section):
+    """The loss's weights, and how plans are searched.
+
+    detours: also search from a path bent to the left and one to the right, and keep the best.
+    arrive_by: plans must be within 0.2 m of the goal at this step, and stop there, so that no method can buy
+        safety by not arriving. The barrier ends there too, as the hard score does.
+    """
+
+    detours: bool = False
+    arrive_by: Annotated[int, Field(ge=7, le=12)] | None = None  # at the speed limit the way takes 6 steps
+    steps: PositiveInt = 600
+    progress: NonNegativeFloat = 1.2
+    terminal: NonNegativeFloat = 35.0
+    tracking: NonNegativeFloat = 0.05
+    effort: NonNegativeFloat = 0.15
+    smoothness: NonNegativeFloat = 0.75
+    barrier: NonNegativeFloat = 80.0
+    safety_radius: Annotated[float, Field(gt=0, le=4)] = 0.55
 
 
 def straight_line(start: Tensor, goal: Tensor) -> Tensor:
@@ -54,24 +64,19 @@ def _then_still(moves: Tensor) -> Tensor:
 
 
 class Navigation(DecisionProblem):
-    """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian.
-
-    detours: also search from a path bent to the left and one to the right, and keep the best.
-    arrive_by: plans must be within 0.2 m of the goal at this step, and stop there, so that no method can buy
-        safety by not arriving. The barrier ends there too, as the hard score does.
-    """
+    """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian."""
 
     decision_steps = 10
+    metrics = {
+        "collisions": Metric("sum", headline=True),
+        "near_misses": Metric("sum", headline=True),
+        "arrivals": Metric("sum", headline=True),
+    }
+    hidden_columns = ("q90", "q95", "cvar90", "cvar95")
 
-    def __init__(
-        self,
-        weights: LossWeights | None = None,
-        *,
-        detours: bool = True,
-        arrive_by: int | None = None,
-        steps: int = 200,
-    ) -> None:
-        self.weights, self.detours, self.descent_steps = weights or LossWeights(), detours, steps
+    def __init__(self, **settings: Any) -> None:
+        self.settings = NavigationSettings.parse(settings)
+        self.descent_steps, arrive_by = self.settings.steps, self.settings.arrive_by
         self.must_arrive, self.moves = arrive_by is not None, arrive_by or HORIZON
         self.margin: Tensor | None = None
 
@@ -83,7 +88,7 @@ class Navigation(DecisionProblem):
         return self._ends()[0][:, None] + decision.cumsum(1)
 
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
-        weights, (start, goal), path = self.weights, self._ends(), self.path(decision)
+        weights, (start, goal), path = self.settings, self._ends(), self.path(decision)
         to_goal = (path - goal[:, None]).square().sum(2)
         travel = (
             weights.progress * to_goal.mean(1)
@@ -120,7 +125,7 @@ class Navigation(DecisionProblem):
     def starts(self, outcomes: Tensor) -> list[Tensor]:
         start, goal = self._ends()
         straight = ((goal - start) / self.moves)[:, None].expand(-1, self.moves, -1).to(outcomes)
-        if not self.detours:
+        if not self.settings.detours:
             return [_then_still(straight)]
         swing = torch.linspace(1.2, -1.2, self.moves).to(outcomes)[:, None]
         sideways = swing * torch.stack([-straight[..., 1], straight[..., 0]], -1)
@@ -140,6 +145,12 @@ class Navigation(DecisionProblem):
 
     def largest_margin(self, error_to_spread: float) -> float:
         return 0.8
+
+    @classmethod
+    def pictures(cls, examples: Any) -> Any:
+        from gdro_dist.problems.navigation_scenes import scenes
+
+        return scenes(examples)
 
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
         """The hard score. Nothing after the first step within reach of the goal counts."""

@@ -37,12 +37,12 @@ class Newsvendor(DecisionProblem):
             require_positive("capacity", capacity)
         self.capacity = capacity
 
-    def check(self, outcomes: Tensor) -> None:
+    def check_size(self, size: int) -> None:
         for name in ("underage", "overage", "sizes"):
             count = getattr(self, name).numel()
-            if count not in (1, outcomes.shape[-1]):
+            if count not in (1, size):
                 raise InputError(
-                    f"{name} has {count} entries but the scenarios have {outcomes.shape[-1]} products. "
+                    f"{name} has {count} entries but the scenarios have {size} products. "
                     "Give one number, or one per product."
                 )
 
@@ -112,6 +112,12 @@ class Newsvendor(DecisionProblem):
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: Tensor) -> Tensor:
         """The nominal order plus `margin` standard deviations of each product's scenarios."""
         return self.project(nominal + margin[:, None] * outcomes.std(1, correction=0))
+
+    @classmethod
+    def pictures(cls, examples: Any) -> Any:
+        from gdro_dist.problems.pictures import worst_cases
+
+        return worst_cases(examples, "order")
 
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
         return {

@@ -3,12 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from gdro_dist.estimates import half_width, verdict
 from gdro_dist.experiments.metrics import paired_difference
 from gdro_dist.report.tables import number
-
-
-def _verdict(low: float, high: float) -> str:
-    return "better" if high < 0 else "worse" if low > 0 else "too few contexts" if np.isnan(low) else "within noise"
 
 
 def differences(results: pd.DataFrame, baseline: str) -> pd.DataFrame:
@@ -19,7 +16,7 @@ def differences(results: pd.DataFrame, baseline: str) -> pd.DataFrame:
         for method in part["method"].unique():
             if method != baseline:
                 mean, low, high = paired_difference(part, method, baseline)
-                rows.append([name, method, mean, low, high, _verdict(low, high)])
+                rows.append([name, method, mean, low, high, verdict(low, high)])
     return pd.DataFrame(rows, columns=["slice", "method", "difference", "95% from", "to", "verdict"])
 
 
@@ -71,11 +68,9 @@ def sweep_answer(results: pd.DataFrame, summary: pd.DataFrame, keys: list[str], 
         name for name in per_seed.mean().sort_values().index if name != best["method"] and kinds.get(name) != "oracle"
     ]
     if others:
-        from scipy.stats import t
-
         rival = next((name for name in others if kinds.get(name) == "nominal"), others[0])
         gain = per_seed[rival] - per_seed[best["method"]]
-        half = t.ppf(0.975, len(gain) - 1) * gain.sem()
+        half = half_width(gain.sem(), len(gain))
         noise = (
             "and one seed cannot tell that from noise"
             if np.isnan(half)

@@ -3,7 +3,7 @@
 import base64
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,12 @@ import pyarrow.parquet as pq
 from matplotlib.figure import Figure
 
 from gdro_dist.errors import InputError
+from gdro_dist.figures import STYLE, svg
+from gdro_dist.kinds import registry
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.pictures import Examples
 from gdro_dist.report import findings, plots
-from gdro_dist.report.tables import Table, as_table, latex, summary_tables
+from gdro_dist.report.tables import Printed, as_table, latex, summary_tables
 
 Opener = Callable[[str], Any]  # a file of the run directory by name, or None
 _UNUSED = {
@@ -29,19 +33,28 @@ _UNUSED = {
     "nominal_loss",
 }
 _EXAMPLE_ROWS = 256
+_ABOUT_EXAMPLES = "From test contexts at even spacing, not picked by their outcome."
+PICTURES = "pictures.json"
+Image = tuple[str, str]  # a title, and an SVG in base 64
 
 
 @dataclass(frozen=True)
-class Section:
+class Chapter:
     title: str
     text: str
-    tables: list[Table] = field(default_factory=list)
+    tables: list[Printed] = field(default_factory=list)
     figures: Iterable[Figure] = ()
-    folded: list[Table] = field(default_factory=list)
+    folded: list[Printed] = field(default_factory=list)
 
-    def images(self) -> Iterator[tuple[str, str]]:
-        for figure in self.figures:
-            yield figure.axes[0].get_title("left"), base64.b64encode(plots.svg(figure)).decode()
+    drawn: Iterable[Image] = ()
+
+    def images(self) -> list[Image]:
+        return [*map(_image, self.figures), *self.drawn]
+
+
+def _image(figure: Figure) -> Image:
+    axes = figure.axes[0]
+    return axes.get_title("left") or axes.get_title(), base64.b64encode(svg(figure)).decode()
 
 
 def _text(open_file: Opener, name: str) -> str:
@@ -56,7 +69,20 @@ def _csv(open_file: Opener, name: str, text_columns: Iterable[str]) -> pd.DataFr
     return pd.read_csv(open_file(name), converters=texts)
 
 
-def build_report(open_file: Opener) -> tuple[dict[str, bytes], str]:
+def notes_of(manifest: dict[str, Any]) -> dict[str, Any]:
+    """What the run recorded of its data and problem. Format 1 recorded nothing, so there it is inferred."""
+    if "notes" in manifest:
+        return manifest["notes"]
+    data, problem = (manifest["config"][name] for name in ("data", "problem"))
+    settings = registry.find("data", data["kind"])
+    return {
+        "block_name": settings.block_name,
+        "has_outcomes": "outcomes" not in settings.model_fields or "outcomes" in manifest.get("inputs", {}),
+        "hidden_columns": registry.find("problem", problem["kind"]).problem_type.hidden_columns,
+    }
+
+
+def build_report(open_file: Opener, problem: DecisionProblem | None = None) -> tuple[dict[str, bytes], str]:
     """The files to write, and the answer that the page opens with."""
     if open_file("summary.csv") is None or open_file("results.parquet") is None:
         raise InputError("This run has no results yet. Run its command again to finish it.")
@@ -66,12 +92,14 @@ def build_report(open_file: Opener) -> tuple[dict[str, bytes], str]:
     parquet = pq.ParquetFile(open_file("results.parquet"))
     results = parquet.read([name for name in parquet.schema_arrow.names if name not in _UNUSED]).to_pandas()
     kinds = {label: kinds.get(label, label) for label in results["method"].unique()}
-    with matplotlib.rc_context(plots.STYLE), warnings.catch_warnings():
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Mean of empty slice|All-NaN")
         build = _sweep if manifest["command"] == "sweep" else _run
-        answer, sections = build(open_file, config, results, kinds)
+        answer, sections = build(open_file, notes_of(manifest), results, kinds)
+        pictures = _pictures(open_file, config["problem"]["kind"], problem, kinds)
+        sections += [Chapter(title, _ABOUT_EXAMPLES, drawn=images) for title, images in pictures.items()]
         sections.append(
-            Section(
+            Chapter(
                 "Solver health",
                 "Divergence over radius is by the certified upper bound, and is at most 1 inside the ball. "
                 "Well above 1 on fresh draws, the adversary has memorised its samples.",
@@ -85,27 +113,25 @@ def build_report(open_file: Opener) -> tuple[dict[str, bytes], str]:
             name=config["name"], manifest=manifest, answer=answer, sections=sections, config=settings
         )
     tables = latex([table for section in sections for table in section.tables])
-    return {"report.html": page.encode(), "tables.tex": tables.encode()}, answer
+    files = {"report.html": page, "tables.tex": tables, PICTURES: json.dumps(pictures)}
+    return {name: text.encode() for name, text in files.items()}, answer
 
 
 def _run(
-    open_file: Opener, config: dict[str, Any], results: pd.DataFrame, kinds: dict[str, str]
-) -> tuple[str, list[Section]]:
+    open_file: Opener, notes: dict[str, Any], results: pd.DataFrame, kinds: dict[str, str]
+) -> tuple[str, list[Chapter]]:
     summary = _csv(open_file, "summary.csv", ["slice", "method"])
-    has_outcomes = (
-        config["data"]["kind"] != "scenarios" or "outcomes" in json.loads(_text(open_file, "manifest.json"))["inputs"]
-    )
+    has_outcomes = notes["has_outcomes"]
     note = (
         "Realized on test contexts."
         if has_outcomes
         else "No outcomes were given: costs are expectations under the scenarios."
     )
-    sections = [Section("Results", f"{note} Lower cost is better.", summary_tables(summary))]
+    sections = [Chapter("Results", f"{note} Lower cost is better.", summary_tables(summary, notes["hidden_columns"]))]
     baseline = next((label for label, kind in kinds.items() if kind == "nominal"), None)
     if baseline is not None and len(kinds) > 1:
         table, columns = findings.differences(results, baseline), ("difference", "95% from", "to")
-        unit = {"navigation": "scenes", "m5": "weeks", "demand": "weeks"}.get(config["data"]["kind"], "contexts")
-        unit = unit if results["block"].nunique() < results["context_id"].nunique() else "contexts"
+        unit = notes["block_name"] if results["block"].nunique() < results["context_id"].nunique() else "contexts"
         figures = (
             plots.intervals(rows, f"{name} contexts".capitalize(), columns, f"cost less {baseline}'s", zero=True)
             for name, rows in table.groupby("slice", sort=False)
@@ -115,20 +141,18 @@ def _run(
             "with no correction for comparing several methods."
         )
         sections.append(
-            Section(f"Differences from {baseline}", text, [as_table("Paired differences in cost", table)], figures)
+            Chapter(f"Differences from {baseline}", text, [as_table("Paired differences in cost", table)], figures)
         )
     if open_file("trials.parquet") is not None:
         sections.append(_calibration(open_file))
-    if open_file("scenarios.parquet") is not None:
-        sections += _examples(open_file, config["problem"]["kind"], kinds)
     return findings.answer(results, kinds) + ("" if has_outcomes else f" {note}"), sections
 
 
-def _calibration(open_file: Opener) -> Section:
+def _calibration(open_file: Opener) -> Chapter:
     trials, curve = (pq.read_table(open_file(name)).to_pandas() for name in ("trials.parquet", "curve.parquet"))
     shown = trials.dropna(axis=1, how="all")
     chosen = shown[shown["chosen"]].drop(columns=["trial", "pruned", "chosen"]).dropna(axis=1, how="all")
-    return Section(
+    return Chapter(
         "Cost against radius, and the calibrated rules",
         "Chosen on validation contexts alone. A rule's radius rises from low to high as the risk score goes from one "
         "anchor to the other. A rule must beat a simpler one by more than noise, "
@@ -139,27 +163,23 @@ def _calibration(open_file: Opener) -> Section:
     )
 
 
-def _examples(open_file: Opener, problem: str, kinds: dict[str, str]) -> list[Section]:
+def _pictures(
+    open_file: Opener, kind: str, problem: DecisionProblem | None, kinds: dict[str, str]
+) -> dict[str, list[Image]]:
+    """The problem's own pictures. A run directory keeps them, because a report runs none of a user's code."""
+    if problem is None and (kept := _text(open_file, PICTURES)):
+        return json.loads(kept)
+    if open_file("scenarios.parquet") is None:
+        return {}
     rows = next(pq.ParquetFile(open_file("scenarios.parquet")).iter_batches(_EXAMPLE_ROWS)).to_pandas()
-    by_context = [group for _, group in rows.groupby("context_id", sort=False)]
-    if problem == "navigation":
-        adversary = min(rows["method"], key=lambda label: (kinds[label] != "gdro", kinds[label] != "w2"))
-        figures = (plots.scene(group, adversary) for group in by_context[:4] if adversary in set(group["method"]))
-        return [
-            Section(
-                "Scenes", "Tasks at even spacing through the test set, not picked by their outcome.", figures=figures
-            )
-        ]
-    moved = [row for row in by_context[0].itertuples() if kinds[row.method] not in ("nominal", "margin")]
-    moved = [row for row in moved if pd.notna(row.scenarios).all()]
-    text = "The first test context, in the coordinate that each adversary moved most."
-    figures = (plots.clouds(row, problem == "newsvendor") for row in moved)
-    return [Section("Nominal against worst-case scenarios", text, figures=figures)] if moved else []
+    examples = Examples([group for _, group in rows.groupby("context_id", sort=False)], kinds)
+    drawn = (problem or registry.find("problem", kind).problem_type).pictures(examples)
+    return {title: images for title, figures in drawn.items() if (images := [_image(each) for each in figures])}
 
 
 def _sweep(
-    open_file: Opener, config: dict[str, Any], results: pd.DataFrame, kinds: dict[str, str]
-) -> tuple[str, list[Section]]:
+    open_file: Opener, notes: dict[str, Any], results: pd.DataFrame, kinds: dict[str, str]
+) -> tuple[str, list[Chapter]]:
     cells = _csv(open_file, "cells.csv", ["error"])
     keys = list(cells.columns[2:-1])
     texts = [key for key in keys if results[key].dtype.kind not in "fiu"]
@@ -173,11 +193,18 @@ def _sweep(
         )
         for values, rows in groups
     )
-    sections = [Section("Results", "Means over seeds, with Student's 95% intervals.", summary_tables(summary), figures)]
+    sections = [
+        Chapter(
+            "Results",
+            "Means over seeds, with Student's 95% intervals.",
+            summary_tables(summary, notes["hidden_columns"]),
+            figures,
+        )
+    ]
     if curves := list(plots.cost_by_radius(results)):
         sections.append(
-            Section("Cost against radius", "On test contexts, averaged over the other keys.", figures=curves)
+            Chapter("Cost against radius", "On test contexts, averaged over the other keys.", figures=curves)
         )
     failed = int((cells["error"] != "").sum())
-    sections.append(Section("Cells", f"{failed} of {len(cells)} cells failed.", folded=[as_table("All cells", cells)]))
+    sections.append(Chapter("Cells", f"{failed} of {len(cells)} cells failed.", folded=[as_table("All cells", cells)]))
     return findings.sweep_answer(results, summary, keys, kinds), sections

@@ -1,6 +1,5 @@
 """The report's figures, as SVG."""
 
-import io
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -8,34 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
 
-_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#666666"]
-STYLE: dict[Any, Any] = {
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlesize": 10,
-    "axes.prop_cycle": cycler(color=_COLOURS),
-    "legend.frameon": False,
-    "text.parse_math": False,  # labels are users' text
-    "axes.formatter.use_mathtext": False,
-    "svg.hashsalt": "gdro",
-}
-NOMINAL, WORST = _COLOURS[:2]
-
-
-def canvas(title: str, height: float = 3.0) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(4.4, height), layout="constrained")
-    axes = figure.subplots()
-    axes.set_title(title[:60], loc="left")
-    return figure, axes
-
-
-def svg(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", metadata={"Date": None})
-    return buffer.getvalue()
+from gdro_dist.figures import NOMINAL, WORST, canvas
 
 
 def intervals(rows: pd.DataFrame, title: str, columns: tuple[str, str, str], label: str, zero: bool) -> Figure:
@@ -108,52 +81,3 @@ def steps_used(results: pd.DataFrame) -> Iterator[Figure]:
         axes.legend(lines, list(used["method"].unique()))
         axes.set(xlabel="ascent steps", ylabel="share of contexts", xlim=(0, None))
         yield figure
-
-
-def clouds(row: Any, is_order: bool) -> Figure:
-    """Nominal against worst-case scenarios of one context, in the coordinate that moved most."""
-    nominal, worst = (np.reshape(cloud, (row.samples, -1)) for cloud in (row.nominal_scenarios, row.scenarios))
-    column = int(np.square(worst - nominal).sum(0).argmax())
-    figure, axes = canvas(f"{row.method}, context {row.context_id}")
-    bins = np.histogram_bin_edges(np.concatenate([nominal[:, column], worst[:, column]]), 24).tolist()
-    uniform = np.full(row.samples, 1 / row.samples)
-    axes.hist(nominal[:, column], bins, weights=uniform, color=NOMINAL, alpha=0.35, label="nominal")
-    axes.hist(
-        worst[:, column], bins, weights=row.weights, color=WORST, histtype="step", linewidth=1.5, label="worst case"
-    )
-    if is_order:
-        axes.axvline(row.decision[column], color="black", label="order")
-    if row.outcome is not None:
-        axes.axvline(row.outcome[column], color="black", linestyle=":", label="outcome")
-    axes.set(xlabel=f"{'demand for product' if is_order else 'coordinate'} {column + 1}", ylabel="probability")
-    axes.legend()
-    return figure
-
-
-def scene(rows: pd.DataFrame, adversary: str) -> Figure:
-    """One robot task: observed tracks, nominal and worst-case futures, the true future, and each path."""
-    shown = rows[rows["method"] == adversary].iloc[0]
-    start, goal, observed = (shown["context"][:2], shown["context"][2:4], shown["context"][4:].reshape(-1, 8, 2))
-    figure, axes = canvas(f"Task {shown['context_id']}", 5.0)
-
-    def futures(values: np.ndarray, label: str, **style: Any) -> None:
-        tracks = values.reshape(-1, 2, len(observed), 12)[:12].transpose(0, 2, 3, 1)
-        joined = np.concatenate([np.broadcast_to(observed[:, -1:], (len(tracks), len(observed), 1, 2)), tracks], 2)
-        gaps = np.pad(joined, ((0, 0), (0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
-        axes.plot(*gaps.T, label=label, **style)
-
-    futures(shown["nominal_scenarios"], "nominal futures", color="#9ecae1", linewidth=0.6)
-    futures(shown["scenarios"], f"worst case of {adversary}", color="#fdae6b", linewidth=0.6)
-    futures(shown["outcome"], "true future", color="black", linestyle=":", linewidth=1.3)
-    axes.plot(
-        *np.pad(observed, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T, "k-", label="observed"
-    )
-    for row in rows.itertuples():
-        path = start + np.vstack([[0, 0], np.reshape(row.decision, (-1, 2))]).cumsum(0)
-        axes.plot(*path.T, "-o", markersize=2, linewidth=1.3, label=f"{row.method} "[:24].lstrip("_"))
-    axes.plot(*start, "ks", label="start")
-    axes.plot(*goal, "k*", markersize=11, label="goal")
-    (x, y), reach = (start + goal) / 2, 4.5
-    axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), aspect="equal", xlabel="metres")
-    figure.legend(loc="outside lower center", ncols=3, fontsize=7.5)
-    return figure

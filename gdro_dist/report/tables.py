@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasci
 
 
 @dataclass(frozen=True)
-class Table:
+class Printed:
     caption: str
     headings: list[str]
     rows: list[list[str]]
@@ -37,30 +38,27 @@ def number(value: Any) -> str:
     return "0" if value == 0 else f"{value:.2f}" if 10 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
-def as_table(caption: str, frame: pd.DataFrame) -> Table:
+def as_table(caption: str, frame: pd.DataFrame) -> Printed:
     headings = [
         name if "." in name else _HEADINGS.get(name, name[:1].upper() + name[1:].replace("_", " ")) for name in frame
     ]
     rows = [[number(value) for value in row] for row in frame.itertuples(index=False)]
-    return Table(caption, headings, rows, [frame[name].dtype.kind in "fiu" for name in frame])
+    return Printed(caption, headings, rows, [frame[name].dtype.kind in "fiu" for name in frame])
 
 
-def summary_tables(summary: pd.DataFrame) -> list[Table]:
-    """One table per slice, with the columns that the paper gives for this kind of problem."""
-    hidden = ["slice", "contexts", "converged", "regret_low", "regret_high", "collisions_low", "collisions_high"]
-    if "collisions" in summary:
-        hidden += ["q90", "q95", "cvar90", "cvar95"]
-    elif "regret" in summary:
-        hidden += ["q90", "cvar90"]
+def summary_tables(summary: pd.DataFrame, hide: Iterable[str] = ()) -> list[Printed]:
+    """One table per slice. Of the intervals across seeds, only the cost's is shown."""
+    ends = [f"{name}_{end}" for name in summary if name != "mean_cost" for end in ("low", "high")]
+    hidden = ["slice", "contexts", "converged", *ends, *hide]
     return [
         as_table(f"{name.capitalize()} contexts ({rows['contexts'].max()})", rows.drop(columns=hidden, errors="ignore"))
         for name, rows in summary.groupby("slice", sort=False)
     ]
 
 
-def terminal_text(summary: pd.DataFrame) -> str:
+def terminal_text(summary: pd.DataFrame, hide: Iterable[str]) -> str:
     blocks = []
-    for table in summary_tables(summary):
+    for table in summary_tables(summary, hide):
         grid = [table.headings, *table.rows]
         widths = [max(map(len, column)) for column in zip(*grid)]
         aligned = [
@@ -76,7 +74,7 @@ def _escaped(text: str) -> str:
     )
 
 
-def latex(tables: list[Table]) -> str:
+def latex(tables: list[Printed]) -> str:
     """Tables for the booktabs package."""
     blocks = []
     for table in tables:

@@ -14,8 +14,8 @@ import pytest
 import toy
 
 import gdro_dist as gd
-from gdro_dist.engine import store
-from gdro_dist.engine.lock import exclusive
+from gdro_dist.runs import store
+from gdro_dist.runs.lock import exclusive
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 SMALL = ["data.train_contexts=100", "data.validation_contexts=16", "data.test_contexts=24", "generator.epochs=3"]
@@ -199,11 +199,15 @@ def test_navigation_runs_every_method_and_draws_its_scenes(gdro, shared_data, tm
     quick = ["data.test_contexts=4", "problem.steps=40"]
     assert gdro("run", "navigation", *files, *quick, "methods.gdro.budget=24", "--out", tmp_path / "best")[0] == 0
     summary = pd.read_csv(tmp_path / "best/summary.csv")
-    assert (
-        len(summary) == 6
-        and (summary["arrivals"] == 4).all()
-        and (summary["collisions"] <= summary["near_misses"]).all()
-    )
+    gaps = {}
+    for row in pd.read_parquet(tmp_path / "best/scenarios.parquet").itertuples():
+        path, people = row.context[:2] + row.decision.reshape(12, 2).cumsum(0), row.outcome.reshape(2, -1, 12)
+        arrival = np.argmax(np.linalg.norm(path - row.context[2:4], axis=1) <= 0.25)
+        gaps.setdefault(row.method, []).append(np.linalg.norm(people - path.T[:, None], axis=0)[:, : arrival + 1].min())
+    assert len(summary) == 6
+    for row in summary.itertuples():
+        assert row.min_distance == pytest.approx(np.mean(gaps[row.method]), rel=1e-4)
+        assert row.near_misses == (np.array(gaps[row.method]) < 0.8).sum()
     assert "Scenes: Task 0" in (tmp_path / "best/report.html").read_text()
     short = [f"methods.gdro.{key}.outer_steps=1" for key in ("schedule", "high_risk_schedule")]
     assert (

@@ -5,10 +5,10 @@ import torch
 from scipy import stats
 
 from gdro_dist.data.sales import read_sales
-from gdro_dist.experiments.config import DemandGenerator
-from gdro_dist.experiments.models import Recipe
-from gdro_dist.experiments.windows import time_splits
+from gdro_dist.data.windows import time_splits
 from gdro_dist.generators.sampler import draw
+from gdro_dist.kinds.generator.demand import DemandGenerator
+from gdro_dist.kinds.recipe import Recipe
 
 
 def fitted_draws(values):

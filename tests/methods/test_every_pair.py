@@ -1,8 +1,11 @@
 """Every method, on every problem, with every kind of nominal model."""
 
 import models
+import numpy as np
+import ot
 import pytest
 import torch
+from scipy import stats
 
 import gdro_dist as gd
 from gdro_dist.generators.sampler import draw
@@ -17,12 +20,18 @@ PROBLEMS = {
     "own loss": gd.Problem(models.squared_error, gd.Box(0, 60), convex=True, steps=40),
     "navigation": Navigation(steps=20),
 }
+FEASIBLE = {
+    "newsvendor": lambda w: w >= 0,
+    "capacity": lambda w: (w.min(1) >= 0) & (w.sum(1) <= 600.001),
+    "own loss": lambda w: (w >= 0) & (w <= 60),
+    "navigation": lambda w: np.linalg.norm(w, axis=2) <= 0.80001,
+}
 METHODS = {
     "nominal": gd.Nominal(samples=SAMPLES),
     "kl": gd.KL(0.3, samples=SAMPLES),
-    "w2": gd.W2(0.5, samples=SAMPLES, budget=16),
-    "gdro": gd.GDRO(0.5, samples=SAMPLES, budget=16),
-    "gas_dro": gd.GASDRO(0.2, samples=SAMPLES, budget=16, pairs=32),
+    "w2": gd.W2(0.5, samples=SAMPLES, budget=56),
+    "gdro": gd.GDRO(0.5, samples=SAMPLES, budget=56),
+    "gas_dro": gd.GASDRO(0.2, samples=SAMPLES, budget=56, pairs=32),
     "sinkhorn_dro": gd.SinkhornDRO(0.5, samples=SAMPLES, draws=4),
     "margin": gd.Margin(0.2, samples=SAMPLES),
 }
@@ -40,8 +49,10 @@ def nominal_model(kind):
 @pytest.mark.parametrize("problem", PROBLEMS)
 @pytest.mark.parametrize("method", METHODS)
 def test_solves_or_refuses_with_the_reason(method, problem, kind):
-    def solve():
-        return gd.solve(PROBLEMS[problem], nominal_model(kind), CONTEXTS, method=METHODS[method])
+    arguments = PROBLEMS[problem], nominal_model(kind), CONTEXTS
+
+    def solve(chosen=METHODS[method]):
+        return gd.solve(*arguments, method=chosen)
 
     refusals = {
         "explicit decoder": method == "gas_dro" and kind != "module",
@@ -53,9 +64,19 @@ def test_solves_or_refuses_with_the_reason(method, problem, kind):
         return
     found = solve()
     assert set(found.status) <= {"converged", "budget_exhausted"} and found.scenarios.shape == (2, SAMPLES, SIZE)
-    torch.testing.assert_close(
-        PROBLEMS[problem].bind(CONTEXTS).project(found.decision), found.decision, atol=1e-3, rtol=0
+    decision, worst, nominal = (
+        each.double().numpy() for each in (found.decision, found.scenarios, found.nominal_scenarios)
     )
-    assert (found.divergence <= METHODS[method].radii(2) + 1e-6).all()
-    if method not in ("nominal", "margin"):
-        assert (found.worst_case_loss >= found.nominal_loss - 1e-4).all()
+    assert FEASIBLE[problem](decision).all()
+    moved = [ot.emd2([], [], ot.dist(x, y)) for x, y in zip(worst, nominal)]
+    if method in ("w2", "gdro"):
+        assert 0.45 < min(moved) <= max(moved) <= 0.5
+    if method == "kl":
+        np.testing.assert_allclose(stats.entropy(found.weights, np.ones(SAMPLES), axis=1), 0.3, rtol=1e-3)
+    if method in ("kl", "w2", "gdro", "sinkhorn_dro"):
+        trusting = solve(gd.Nominal(samples=SAMPLES))
+        attacked = gd.stress_test(*arguments, decision=trusting.decision, method=METHODS[method])
+        assert (found.worst_case_loss > trusting.nominal_loss).all()
+        assert (found.worst_case_loss <= 1.02 * attacked.worst_case_loss).all()
+        if problem == "newsvendor":
+            assert (found.worst_case_loss < 0.999 * attacked.worst_case_loss).all()

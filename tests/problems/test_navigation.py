@@ -1,12 +1,9 @@
-from dataclasses import asdict
-
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 from scipy.special import logsumexp
 
-from gdro_dist.experiments.config import NavigationProblem
 from gdro_dist.problems.navigation import Navigation
 
 ENDS = torch.tensor([[0.0, 0.0, 4.8, 0.0]], dtype=torch.float64)
@@ -66,13 +63,8 @@ def test_someone_who_reaches_the_goal_after_the_robot_changes_no_plan():
 
 
 def test_a_margin_widens_the_berth():
-    problem, crowd = Navigation().bind(ENDS), standing((2.4, 0.05))
+    problem, crowd = Navigation(detours=True, steps=200).bind(ENDS), standing((2.4, 0.05))
     nominal = problem.best_response(crowd)
     wide = problem.with_margin(crowd, torch.tensor([0.4]), nominal)
     near, far = (float(problem.evaluate(plan, crowd)["min_distance"]) for plan in (nominal, wide))
     assert 0.55 < near < far - 0.3 and wide.norm(dim=2).max() <= 0.8 + 1e-9
-
-
-def test_a_config_defaults_to_the_same_loss():
-    weights = asdict(Navigation().weights)
-    assert NavigationProblem(kind="navigation").model_dump(include=set(weights)) == weights

@@ -1,0 +1,1 @@
+"""Choosing a radius from outcomes. It needs no config and no Ray."""

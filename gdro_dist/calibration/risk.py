@@ -1,0 +1,65 @@
+"""Risk scores: (problem, contexts, nominal scenarios [B, M, D], nominal decision) -> [B].
+
+A score never sees the outcome of the context that it scores. A user's own has the same signature, and is
+named by import path.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gdro_dist.data.splits import Chunk
+from gdro_dist.generators.sampler import Draws
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.tensors import flat
+
+_LARGEST_CONTEXT = 64
+Score = Callable[[DecisionProblem, Tensor, Tensor, Tensor], Tensor]
+
+
+def nominal_cost(problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor) -> Tensor:
+    return problem.expected_loss(decision, scenarios)
+
+
+def spread(problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor) -> Tensor:
+    return scenarios.var(1, correction=0).sum(1).sqrt()
+
+
+@dataclass(frozen=True)
+class Undercoverage:
+    """Predicts by how many of its own standard deviations the generator falls short of the outcome.
+
+    A ridge regression, fitted on training outcomes. It reads the context, or if that is large, the cloud's
+    level and spread.
+    """
+
+    center: Tensor | None = None
+    coefficients: Tensor | None = None
+
+    @staticmethod
+    def _features(contexts: Tensor | None, scenarios: Tensor) -> Tensor:
+        if contexts is not None and contexts[0].numel() <= _LARGEST_CONTEXT:
+            return flat(contexts).double().cpu()
+        return torch.stack([scenarios.mean((1, 2)), scenarios.std(1, correction=0).mean(1)], 1).double().cpu()
+
+    @classmethod
+    def fitted(cls, pairs: Iterable[tuple[Chunk, Draws]]) -> "Undercoverage":
+        inputs, shortfalls = [], []
+        for chunk, draws in pairs:
+            assert chunk.outcomes is not None
+            inputs.append(cls._features(draws.contexts, draws.scenarios))
+            shortfalls.append((chunk.outcomes - draws.center[:, 0]).mean(1) / draws.spread.mean((1, 2)))
+        features, target = torch.cat(inputs), torch.cat(shortfalls).double()
+        center, scale = features.mean(0), features.std(0, correction=0).clamp(min=1e-12)
+        standard = (features - center) / scale
+        gram = standard.T @ standard + (0.05 * len(standard) + len(scale)) * torch.eye(len(scale))
+        return cls(center, torch.linalg.solve(gram, standard.T @ target) / scale)
+
+    def __call__(self, problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor) -> Tensor:
+        assert self.center is not None and self.coefficients is not None
+        return (self._features(contexts, scenarios) - self.center) @ self.coefficients
+
+
+SCORES: dict[str, Score] = {"undercoverage": Undercoverage(), "nominal_cost": nominal_cost, "spread": spread}

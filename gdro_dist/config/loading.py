@@ -1,0 +1,127 @@
+"""From a file or bundled name, plus KEY=VALUE overrides, to a checked config."""
+
+import copy
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from gdro_dist.config.schema import CONFIG_FORMAT, Config
+from gdro_dist.errors import InputError, suggestion
+from gdro_dist.kinds.base import Kind
+from gdro_dist.kinds.imports import search_also
+from gdro_dist.tables.text import checked_file, read_text
+
+_MAX_BYTES = 1 << 20
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, and reads 1e-3 as a number."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value]
+        for index, (key, _) in enumerate(node.value):
+            if key.value in keys[:index]:
+                raise yaml.MarkedYAMLError(problem=f"'{key.value}' appears twice", problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
+)
+
+
+def bundled_configs() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def _parse(text: str, source: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"{source}, line {mark.line + 1}" if mark else source
+        raise InputError(
+            f"{where} is not valid YAML: {getattr(error, 'problem', error)}. Correct it; indent with spaces."
+        ) from None
+
+
+def read_config(name: str, overrides: Iterable[str] = ()) -> dict[str, Any]:
+    """The config's plain values, with the overrides applied."""
+    bundled = bundled_configs()
+    path = bundled[name] if name in bundled and not Path(name).is_file() else Path(name)
+    remedy = f"Give a YAML file or a bundled name. {suggestion(name, bundled)}"
+    values = _parse(read_text(checked_file(path, _MAX_BYTES, remedy)), str(path))
+    if not isinstance(values, dict):
+        raise InputError(f"{path} must be a YAML mapping with the keys data, generator, problem and methods.")
+    if name not in bundled:
+        search_also(path.parent)
+    changes = {}
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals or not key:
+            raise InputError(f"'{override}' is not KEY=VALUE. Write it like seed=1 or data.path=sales.csv.")
+        is_path = key.rpartition(".")[2] in Kind.locations and text != "null" and not key.startswith("sweep.")
+        changes[key] = text if is_path else _parse(text, f"The value of {key}")
+    return with_changes(values, changes)
+
+
+def with_changes(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A copy with dotted keys set. `methods=[a, b]` keeps those methods, and `methods.a=null` drops one."""
+    values = copy.deepcopy(values)
+    for key, value in changes.items():
+        *parents, last = key.split(".", 2) if key.startswith("sweep.grid.") else key.split(".")
+        node = values
+        for part in parents:
+            if not isinstance(node.get(part), dict):
+                node[part] = {}
+            node = node[part]
+        if key == "methods" and isinstance(value, list | str):
+            node[last] = _kept(node.get(last) or {}, [value] if isinstance(value, str) else value)
+        elif parents == ["methods"] and value is None:
+            _drop(node, last)
+        else:
+            node[last] = copy.deepcopy(value)
+    return values
+
+
+def _drop(methods: dict[str, Any], label: str) -> None:
+    kept = _kept(methods, [other for other in methods if other != label])
+    methods.clear()
+    methods.update(kept)
+
+
+def _kept(methods: dict[str, Any], labels: list[Any]) -> dict[str, Any]:
+    """These methods alone. One that followed a dropped method's radius takes that radius over."""
+    kept = {}
+    for label in map(str, labels):
+        settings = dict(methods.get(label) or {})
+        if settings.get("radius_of") in methods.keys() - set(labels):
+            settings["radius"] = (methods[settings.pop("radius_of")] or {}).get("radius")
+        kept[label] = settings
+    return kept
+
+
+def parse_config(values: dict[str, Any]) -> Config:
+    version = values.get("format_version", CONFIG_FORMAT)
+    if isinstance(version, int) and version > CONFIG_FORMAT:
+        raise InputError(f"This config has format {version}, from a later release of gdro-dist. Upgrade to read it.")
+    if isinstance(values.get("methods"), dict):
+        values = values | {"methods": {label: settings or {} for label, settings in values["methods"].items()}}
+    return Config.parse(values)
+
+
+def load_config(name: str, overrides: Iterable[str] = ()) -> Config:
+    return parse_config(read_config(name, overrides))
+
+
+def load_text(text: str) -> Config:
+    return parse_config(_parse(text, "The saved config"))
+
+
+def to_yaml(config: Config) -> bytes:
+    return yaml.safe_dump(config.plain(), sort_keys=False, allow_unicode=True).encode()

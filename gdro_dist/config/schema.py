@@ -1,0 +1,106 @@
+"""The config schema. docs/reference.md describes every key."""
+
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    SerializeAsAny,
+    model_validator,
+)
+
+from gdro_dist.calibration.criterion import Criterion
+from gdro_dist.calibration.rules import Rule
+from gdro_dist.errors import suggestion
+from gdro_dist.kinds import imports, registry
+from gdro_dist.kinds.base import DataKind, GeneratorKind, Kind, ProblemKind, Share
+from gdro_dist.kinds.method import MethodConfig
+from gdro_dist.schema import Section
+
+CONFIG_FORMAT = 1
+
+
+class Risk(Section):
+    score: str = "nominal_cost"
+    samples: PositiveInt = 256
+    anchors: tuple[float, float] | None = None
+    quantiles: tuple[Share, Share] = (0.1, 0.9)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        for name, pair in (("anchors", self.anchors), ("quantiles", self.quantiles)):
+            if pair and pair[0] >= pair[1]:
+                raise ValueError(f"{name} must be [low, high] with low < high, got {list(pair)}.")
+        return self
+
+
+class Tune(Criterion):
+    solves: Literal["path", "real"] = "path"
+    method_settings: MethodConfig = MethodConfig()
+
+    @model_validator(mode="after")
+    def _known_method_settings(self) -> Self:
+        for key in self.method_settings.model_extra or ():
+            raise ValueError(f"method_settings has no key '{key}'. {suggestion(key, MethodConfig.model_fields)}")
+        return self
+
+
+class Sweep(Section):
+    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+    cells: list[dict[str, Any]] = []
+
+
+class Ray(Section):
+    num_cpus: PositiveInt | None = None
+    chunk_size: PositiveInt = 16
+    generator_actors: PositiveInt | None = None
+    generator_gpus: Share | None = None
+    solver_gpus: Share = 0.0
+
+
+class Config(Section):
+    format_version: int = CONFIG_FORMAT
+    name: str = "experiment"
+    seed: NonNegativeInt = 0
+    data: Annotated[SerializeAsAny[DataKind], BeforeValidator(partial(registry.settings, "data"))]
+    generator: Annotated[SerializeAsAny[GeneratorKind], BeforeValidator(partial(registry.settings, "generator"))]
+    problem: Annotated[SerializeAsAny[ProblemKind], BeforeValidator(partial(registry.settings, "problem"))]
+    methods: Annotated[dict[str, MethodConfig], Field(min_length=1)]
+    risk: Risk = Risk()
+    tune: Tune = Tune()
+    sweep: Sweep = Sweep()
+    ray: Ray = Ray()
+    save_scenarios: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for name, section in self.sections().items():
+            for other, needed in section.partners.items():
+                if self.sections()[other].kind != needed:
+                    raise ValueError(f"{name}.kind={section.kind} needs {other}.kind={needed}. Set that.")
+        for label, method in self.methods.items():
+            leader = self.methods.get(method.radius_of or label)
+            if leader is None:
+                advice = suggestion(method.radius_of or "", self.methods)
+                raise ValueError(f"methods.{label}.radius_of names no method of this config. {advice}")
+            if method.radius_of and (leader.radius is None or method.radius is not None):
+                raise ValueError(f"methods.{label}: radius_of replaces radius, and must name a method that has one.")
+        return self
+
+    def sections(self) -> dict[str, Kind]:
+        return {"data": self.data, "generator": self.generator, "problem": self.problem}
+
+    def import_paths(self) -> list[str]:
+        """All of the user's code that it names."""
+        parts: list[Any] = [*self.sections().values(), *self.methods.values()]
+        scores = [self.risk.score] if imports.is_path(self.risk.score) else []
+        return [path for part in parts for path in part.import_paths()] + scores
+
+    def radius_of(self, label: str) -> float | Rule:
+        return self.methods[self.methods[label].radius_of or label].radius or 0.0
+
+    def plain(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)

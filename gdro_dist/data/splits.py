@@ -1,0 +1,107 @@
+"""Contexts with their outcomes, and the chunks that they are solved in."""
+
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_CHUNK_VALUES = 2048  # outcome values per chunk, past which its working set falls out of the cache
+
+
+@dataclass(frozen=True)
+class Chunk:
+    ids: list[int]
+    contexts: Tensor
+    outcomes: Tensor | None  # [B, D]; read only once the decisions are made
+    slices: list[str]
+    blocks: list[int]
+
+    def take(self, rows: Sequence[int]) -> "Chunk":
+        outcomes = None if self.outcomes is None else self.outcomes[list(rows)]
+        ids, slices, blocks = ([values[row] for row in rows] for values in (self.ids, self.slices, self.blocks))
+        return Chunk(ids, self.contexts[list(rows)], outcomes, slices, blocks)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Split:
+    ids: Sequence[int]
+    contexts: Any  # a tensor [N, ...], or a list of tensors where sizes differ
+    outcomes: Any  # likewise, or None
+    slices: Sequence[str] | None = None
+    blocks: Sequence[int] | None = None  # contexts of one block are not independent: a week, or a scene
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def plan(self, size: int) -> list[Sequence[int]]:
+        """The rows of each chunk: contexts of one shape, in order. It depends on nothing but the config."""
+        groups: dict[Any, Any] = {None: range(len(self))}
+        if isinstance(self.contexts, list):
+            groups = {}
+            for row, context in enumerate(self.contexts):
+                groups.setdefault(context.shape, []).append(row)
+        chunks = []
+        for rows in filter(len, groups.values()):
+            values = 1 if self.outcomes is None else len(self.outcomes[rows[0]])
+            step = min(size, max(size // 8, size * _CHUNK_VALUES // 16 // values, 1))
+            chunks += [rows[first : first + step] for first in range(0, len(rows), step)]
+        return chunks
+
+    def chunk(self, rows: Sequence[int]) -> Chunk:
+        return Chunk(
+            ids=[int(self.ids[row]) for row in rows],
+            contexts=torch.stack([self.contexts[row] for row in rows]),
+            outcomes=None if self.outcomes is None else torch.stack([self.outcomes[row] for row in rows]),
+            slices=["all" if self.slices is None else str(self.slices[row]) for row in rows],
+            blocks=[int((self.ids if self.blocks is None else self.blocks)[row]) for row in rows],
+        )
+
+
+EMPTY = Split([], [], [])
+
+
+def split_ids(part: int, count: int) -> range:
+    """Ids for the test (0), validation (1) or training (2) split, so far apart that no two share random draws."""
+    return range(part * 1_000_000_000, part * 1_000_000_000 + count)
+
+
+@dataclass(frozen=True)
+class TrueLaw:
+    """What really makes the outcomes. Only simulated data has one."""
+
+    sample: Callable[[np.ndarray, int, np.random.Generator], np.ndarray]  # contexts [B, C] -> [B, count, D]
+    draws: int  # per context, to score a decision by
+
+
+@dataclass(frozen=True)
+class Dataset:
+    train: Split
+    validation: Split
+    test: Split
+    inputs: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each input
+    columns: list[str] | None = None  # names of an outcome's coordinates
+    truth: TrueLaw | None = None
+    problem_defaults: dict[str, Any] = field(default_factory=dict)  # settings that come with the data, such as costs
+
+
+def digest(*tensors: Tensor) -> str:
+    hasher = hashlib.sha256()
+    for tensor in tensors:
+        hasher.update(str(tuple(tensor.shape)).encode())
+        for part in tensor.split(64):  # windows are views, far larger laid out than in memory
+            hasher.update(np.ascontiguousarray(part.numpy()).data)
+    return hasher.hexdigest()
+
+
+def file_digest(path: Any) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def fingerprint(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,47 @@
+"""Tail means, and how sure we can be of a difference."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+_RESAMPLES = 1000
+
+
+def cvar_terms(costs: np.ndarray, level: float) -> np.ndarray:
+    """Terms [N] whose mean is the CVaR, in Rockafellar and Uryasev's form."""
+    threshold = np.quantile(costs, level, method="inverted_cdf")
+    return threshold + np.maximum(costs - threshold, 0) / (1 - level)
+
+
+def cvar(costs: np.ndarray, level: float) -> float:
+    """The mean of the worst (1 − level) share of the costs, splitting the one on the boundary."""
+    return float(cvar_terms(costs.astype(float), level).mean())
+
+
+def half_width(standard_error: Any, count: Any) -> Any:
+    """Half of Student's 95% interval for a mean of `count` values; NaN for one."""
+    return stdtrit(count - 1, 0.975) * standard_error
+
+
+def block_interval(values: np.ndarray, blocks: np.ndarray) -> tuple[float, float]:
+    """A 95% interval for the mean of `values` [N], by resampling whole blocks; NaN if there is only one block.
+
+    Percentiles of n blocks are too narrow, so they are widened about the mean by √(n / (n − 1)) · t_{n−1} / z.
+    """
+    index = np.unique(blocks, return_inverse=True)[1]
+    sums, sizes = np.bincount(index, values), np.bincount(index)
+    count, mean = len(sums), sums.sum() / sizes.sum()
+    if count < 2:
+        return np.nan, np.nan
+    rng = np.random.default_rng(0)
+    picks = (rng.integers(count, size=count) for _ in range(_RESAMPLES))
+    ends = np.quantile([sums[pick].sum() / sizes[pick].sum() for pick in picks], [0.025, 0.975])
+    low, high = mean + (ends - mean) * half_width(np.sqrt(count / (count - 1)), count) / ndtri(0.975)
+    return float(low), float(high)
+
+
+def verdict(low: float, high: float) -> str:
+    """What an interval for a difference in cost says."""
+    return "better" if high < 0 else "worse" if low > 0 else "too few to tell" if math.isnan(low) else "within noise"

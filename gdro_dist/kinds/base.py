@@ -1,0 +1,74 @@
+"""What each category of kind has to give."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
+
+from gdro_dist.calibration.risk import Score
+from gdro_dist.data.splits import Dataset
+from gdro_dist.errors import InputError
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.schema import Section
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Kind(Section):
+    """The settings of one section of a config. A subclass gives `kind` its file's name as the default."""
+
+    kind: str
+    partners: ClassVar[Mapping[str, str]] = {}  # the kind that another section must have
+    risk_scores: ClassVar[Mapping[str, Score]] = {}  # scores that make sense with this kind alone
+    locations: ClassVar[tuple[str, ...]] = ("path", "outcomes", "checkpoint")  # keys that only say where a file lies
+
+    def import_paths(self) -> list[str]:
+        """The user's code that it names."""
+        return []
+
+
+@dataclass(frozen=True)
+class DataRequest:
+    seed: int
+    needs_validation: bool  # a source may skip a costly split that nothing will read
+    generator: Callable[[], Any]  # builds the nominal model, for a source that screens its contexts with it
+
+
+class DataKind(Kind):
+    block_name: ClassVar[str] = "contexts"  # what a block of dependent contexts is, in the plural
+
+    @abstractmethod
+    def build(self, request: DataRequest) -> Dataset: ...
+
+    def file(self, path: str | None, advice: str = "Pass data.path=FILE.") -> Path:
+        if path is None:
+            raise InputError(f"data.path is not set. {advice}")
+        return Path(path).expanduser()
+
+
+class GeneratorKind(Kind):
+    @abstractmethod
+    def build(self, seed: int) -> Any:
+        """The nominal model; None where each context is its own scenarios."""
+
+
+class ProblemKind(Kind):
+    problem_type: ClassVar[Any] = DecisionProblem  # draws for a report that has no pictures yet
+
+    @abstractmethod
+    def build(self, defaults: dict[str, Any]) -> DecisionProblem:
+        """`defaults` are settings that come with the data."""
+
+
+class Factory(Kind):
+    """A user's `module:name`, and the arguments to call it with."""
+
+    kind: str = "custom"
+    factory: str
+    options: dict[str, Any] = {}
+
+    def import_paths(self) -> list[str]:
+        return [self.factory]

@@ -1,0 +1,59 @@
+"""Fingerprints of code, so that results and cached models are not taken for those of other code."""
+
+import ast
+import hashlib
+import importlib.machinery
+import importlib.util
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from gdro_dist.kinds.imports import is_local
+
+_DOCUMENTED = ast.Module | ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef
+
+
+def _source_of(name: str) -> Path | None:
+    """The module's file, found without running it."""
+    file = getattr(sys.modules.get(name), "__file__", None)
+    if name not in sys.modules:
+        folders = None
+        for part in name.split("."):
+            spec = importlib.machinery.PathFinder.find_spec(part, folders)
+            if spec is None:
+                return None
+            file, folders = spec.origin, list(spec.submodule_search_locations or [])
+    return Path(file) if file and file.endswith(".py") and Path(file).is_file() else None
+
+
+def _imported_by(tree: ast.AST, package: str) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.level <= package.count(".") + bool(package):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+
+
+def code_digests(modules: Iterable[str]) -> dict[str, str]:
+    """The SHA-256 of each module, and of what it imports from its own package or from the user's folders.
+
+    Comments, docstrings and layout do not count.
+    """
+    waiting, digests = list(modules), {}
+    packages, seen = {name.partition(".")[0] for name in waiting}, set[str]()
+    while waiting:
+        name = waiting.pop()
+        if name in seen:
+            continue
+        seen.add(name)
+        file = _source_of(name)
+        if file is None or not (name.partition(".")[0] in packages or is_local(str(file))):
+            continue
+        tree = ast.parse(file.read_bytes())
+        for node in ast.walk(tree):
+            if isinstance(node, _DOCUMENTED) and ast.get_docstring(node) is not None:
+                node.body = node.body[1:]
+        digests[name] = hashlib.sha256(ast.unparse(tree).encode()).hexdigest()
+        waiting += _imported_by(tree, name if file.name == "__init__.py" else name.rpartition(".")[0])
+    return dict(sorted(digests.items()))

@@ -1,0 +1,21 @@
+"""Any sales history, as windows with their calendar."""
+
+from pydantic import PositiveInt
+
+from gdro_dist.data.sales import read_sales
+from gdro_dist.data.splits import Dataset
+from gdro_dist.data.windows import fitted_sizes
+from gdro_dist.kinds.base import DataRequest
+from gdro_dist.kinds.sales import SalesData
+
+
+class DemandData(SalesData):
+    kind: str = "demand"
+    window: PositiveInt = 28
+    validation_contexts: PositiveInt | None = None
+    test_contexts: PositiveInt | None = None
+
+    def build(self, request: DataRequest) -> Dataset:
+        sales = read_sales(self.file(self.path), self.read)
+        sizes = fitted_sizes(len(sales.values), self.window, self.validation_contexts, self.test_contexts)
+        return self.windows(sales, sizes[0], sizes[1:], calendar=True)

@@ -1,0 +1,37 @@
+"""Robot tasks among the ETH/UCY pedestrians."""
+
+from pydantic import PositiveInt
+
+from gdro_dist.data import eth_ucy
+from gdro_dist.data.robot_tasks import make_tasks
+from gdro_dist.data.splits import EMPTY, Dataset, Split, file_digest, split_ids
+from gdro_dist.kinds.base import DataKind, DataRequest
+
+
+class NavigationData(DataKind):
+    kind: str = "navigation"
+    path: str | None = None
+    split: str = "zara1"
+    queries: PositiveInt = 4
+    validation_contexts: PositiveInt = 200
+    test_contexts: PositiveInt = 200
+    block_name = "scenes"
+    partners = {"generator": "socialgan", "problem": "navigation"}
+
+    def build(self, request: DataRequest) -> Dataset:
+        root = self.file(self.path, eth_ucy.WHERE_TO_GET)
+        inputs: dict[str, str] = {}
+        splits = {"val": EMPTY}
+        eth_ucy.split_files(root, self.split, "test")
+        generator = request.generator()
+        for index, (part, count) in enumerate(
+            [("test", self.test_contexts), ("val", self.validation_contexts)][: 1 + request.needs_validation]
+        ):
+            files = eth_ucy.split_files(root, self.split, part)
+            inputs |= {f"{part}/{file.name}": file_digest(file) for file in files}
+            scenes = [window for file in files for window in eth_ucy.read_windows(file)]
+            tasks = make_tasks(scenes, generator, count, self.queries, request.seed, index)
+            ids = split_ids(index, count)
+            contexts, futures = [task.context for task in tasks], [task.future for task in tasks]
+            splits[part] = Split(ids, contexts, futures, blocks=[task.scene for task in tasks])
+        return Dataset(EMPTY, splits["val"], splits["test"], inputs)

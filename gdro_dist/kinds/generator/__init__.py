@@ -1,0 +1,1 @@
+"""Nominal models, a file each."""

@@ -1,0 +1,1 @@
+"""Decision problems, a file each."""

@@ -1,0 +1,27 @@
+"""Orders against uncertain demand."""
+
+from typing import Any
+
+from pydantic import PositiveFloat
+
+from gdro_dist.errors import InputError
+from gdro_dist.kinds.base import ProblemKind
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.newsvendor import Newsvendor
+
+PerProduct = PositiveFloat | list[PositiveFloat]
+
+
+class NewsvendorProblem(ProblemKind):
+    kind: str = "newsvendor"
+    underage: PerProduct | None = None
+    overage: PerProduct | None = None
+    capacity: PositiveFloat | None = None
+    sizes: PerProduct = 1.0
+    problem_type = Newsvendor
+
+    def build(self, defaults: dict[str, Any]) -> DecisionProblem:
+        costs = [getattr(self, name) or defaults.get(name) for name in ("underage", "overage")]
+        if any(cost is None for cost in costs):
+            raise InputError("The newsvendor needs problem.underage and problem.overage. Set both.")
+        return Newsvendor(costs[0], costs[1], capacity=self.capacity, sizes=self.sizes)

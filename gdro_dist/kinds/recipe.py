@@ -1,0 +1,76 @@
+"""Generators that are trained on the data: their settings, and all that a training reads."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+
+from gdro_dist.data.splits import Dataset, digest, fingerprint
+from gdro_dist.errors import InputError
+from gdro_dist.generators.sampler import TorchGenerator
+from gdro_dist.generators.seeds import global_seed
+from gdro_dist.generators.training import Pairs, TrainableModel, Training, load_weights, read_checkpoint, to_checkpoint
+from gdro_dist.kinds.base import GeneratorKind
+from gdro_dist.kinds.code import code_digests
+
+
+class TrainedGenerator(GeneratorKind):
+    checkpoint: str | None = None
+    hidden: PositiveInt = 128
+    epochs: PositiveInt = 300
+    patience: PositiveInt = 300
+    batch_size: PositiveInt = 128
+    learning_rate: PositiveFloat = 1e-3
+    weight_decay: NonNegativeFloat = 0.0
+
+    @abstractmethod
+    def untrained(self, train: Pairs) -> TrainableModel: ...
+
+    def build(self, seed: int) -> Any:
+        """None: a Recipe trains the model, or restores it."""
+        return None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that training reads. It holds no test context."""
+
+    settings: TrainedGenerator
+    seed: int
+    train: Pairs
+    validation: Pairs
+    columns: list[str] | None
+
+    @classmethod
+    def of(cls, settings: TrainedGenerator, seed: int, dataset: Dataset) -> "Recipe":
+        if not len(dataset.train) or not len(dataset.validation):
+            raise InputError("This generator is trained, so the data needs 'train' and 'validation' splits.")
+        train, validation = ((s.contexts.float(), s.outcomes.float()) for s in (dataset.train, dataset.validation))
+        return cls(settings, seed, train, validation, dataset.columns)
+
+    def key(self) -> str:
+        settings = self.settings.model_dump(exclude={"checkpoint"})
+        parts = [settings, self.seed, self.columns, digest(*self.train, *self.validation)]
+        return fingerprint(parts)
+
+    def code_key(self) -> str:
+        """The key, and the code that does the training: other code may train the same settings into another model."""
+        return fingerprint([self.key(), code_digests([type(self.settings).__module__])])
+
+    def fit(self, **description: Any) -> bytes:
+        """Train, and return the checkpoint."""
+        training = Training(**self.settings.model_dump(include=set(Training.__annotations__)))
+        with global_seed(self.seed):
+            model = self.settings.untrained(self.train)
+            model.fit(self.train, self.validation, training)
+        settings = self.settings.model_dump(exclude={"checkpoint"})
+        return to_checkpoint(model, {"settings": settings, "columns": self.columns, "key": self.key(), **description})
+
+    def restore(self, checkpoint: bytes, source: str) -> TorchGenerator:
+        tensors, description = read_checkpoint(checkpoint, source)
+        if description["columns"] != self.columns:
+            raise InputError(f"{source} was trained on other products. Name a new file to train a model into.")
+        model = self.settings.untrained(self.train)
+        load_weights(model, tensors, source)
+        return model.generator(*self.train)

@@ -1,0 +1,1 @@
+"""`gdro order`: its model, its rule and what it prints."""

@@ -1,0 +1,1 @@
+"""What methods share: the batch, the solution, adversaries, balls and the primal-dual loop."""

@@ -1,0 +1,51 @@
+"""A family bound to a batch of contexts, with each context's parameters in one flat row."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gdro_dist.errors import InputError
+from gdro_dist.generators.sampler import Draws
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solver.families import Family
+from gdro_dist.tensors import flat, take_rows
+
+
+@dataclass(frozen=True)
+class Adversary:
+    family: Family
+    draws: Draws
+    shapes: dict[str, torch.Size]
+    anchor: Tensor  # [B, P], the parameters closest to the nominal model
+    floor: Tensor | None  # [B, 1, D]
+
+    @classmethod
+    def build(cls, family: Family, draws: Draws, problem: DecisionProblem) -> "Adversary":
+        draws = replace(family.prepare(draws), fresh=draws.fresh and family.prepare(draws.fresh))
+        parameters = family.initial(draws)
+        shape = family.generate(parameters, draws).shape
+        if shape != draws.scenarios.shape:
+            raise InputError(
+                f"The {type(family).__name__} family must generate scenarios of the nominal's shape "
+                f"{list(draws.scenarios.shape)}, got {list(shape)}."
+            )
+        shapes = {name: value.shape[1:] for name, value in parameters.items()}
+        anchor = torch.cat([flat(value) for value in parameters.values()], 1)
+        return cls(family, draws, shapes, anchor, problem.floor(draws.scenarios))
+
+    def take(self, index: Any) -> "Adversary":
+        return take_rows(self, index)
+
+    def parameters(self, theta: Tensor) -> dict[str, Tensor]:
+        parts = theta.split([shape.numel() for shape in self.shapes.values()], 1)
+        return {name: part.view(len(theta), *shape) for (name, shape), part in zip(self.shapes.items(), parts)}
+
+    def generate(self, theta: Tensor, draws: Draws | None = None) -> Tensor:
+        """Scenarios [B, M, D] for parameters [B, P], on the fitting draws unless others are given."""
+        floor = self.floor
+        if draws is not None and floor is not None:
+            floor = torch.minimum(floor, draws.scenarios)
+        outputs = self.family.generate(self.parameters(theta), draws or self.draws).to(self.draws.scenarios.dtype)
+        return outputs if floor is None else outputs.clamp(min=floor)

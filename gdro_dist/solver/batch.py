@@ -1,0 +1,109 @@
+"""Contexts that are solved together, and how a method reports on them."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gdro_dist.generators.sampler import Draws
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solver.solution import Certificate, Solution, Status
+from gdro_dist.tensors import flat, take_rows
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a solve at a smaller radius ended."""
+
+    radius: Tensor
+    theta: Tensor
+    decision: Tensor
+
+
+@dataclass
+class Trail:
+    """Carries the end of one solve to the next radius of a path."""
+
+    start: Start | None = None
+
+    def take(self, index: Any) -> "Trail":
+        return Trail()
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What a method gets: the `problem`, the model's `draws`, each `radius`, and the `nominal` decisions."""
+
+    problem: DecisionProblem
+    draws: Draws
+    radius: Tensor  # [B]
+    basins: Tensor  # [B, K, ...], the local optima against the nominal scenarios, best first
+    budget: Tensor | None = None  # [B], the most ascent steps, in place of the method's own
+    fixed: Tensor | None = None  # [B, ...], a decision to attack and leave unchanged
+    decisions_only: bool = False  # nothing will read the certificates
+    trail: Trail = field(default_factory=Trail)
+
+    @property
+    def nominal(self) -> Tensor:
+        return self.basins[:, 0]
+
+    def take(self, index: Any) -> "Batch":
+        return take_rows(self, index)
+
+    def solution(
+        self,
+        decision: Tensor,
+        scenarios: Tensor | None = None,
+        divergence: Tensor | None = None,
+        checks: dict[str, Tensor] | None = None,
+        *,
+        weights: Tensor | None = None,
+        worst_case_loss: Tensor | None = None,
+        status: tuple[Status, ...] | None = None,
+        steps: Tensor | None = None,
+    ) -> Solution:
+        """A Solution with its losses filled in; `checks` are the Certificate's entries that are known.
+
+        Without `scenarios` or `weights`, the worst case is the nominal one.
+        """
+        if divergence is None:
+            unmoved = scenarios is None and weights is None
+            divergence = torch.full_like(self.radius, 0.0 if unmoved else math.nan)
+            checks = exactly(divergence) | (checks or {})
+        scenarios = self.draws.scenarios if scenarios is None else scenarios
+        count, samples, _ = scenarios.shape
+        if worst_case_loss is None:
+            worst_case_loss = self.problem.expected_loss(decision, scenarios, weights)
+        finite = (worst_case_loss.isfinite() & flat(decision).isfinite().all(1)).tolist()
+        status = status or (Status.CONVERGED,) * count
+        unknown = {each.name: scenarios.new_full((count,), math.nan) for each in dataclasses.fields(Certificate)}
+        return Solution(
+            decision=decision,
+            nominal_scenarios=self.draws.scenarios,
+            scenarios=scenarios,
+            weights=scenarios.new_full((count, samples), 1 / samples) if weights is None else weights,
+            worst_case_loss=worst_case_loss,
+            nominal_loss=self.problem.expected_loss(decision, self.draws.scenarios),
+            divergence=divergence,
+            status=tuple(state if ok else Status.NON_FINITE for state, ok in zip(status, finite)),
+            steps=torch.zeros(count, dtype=torch.long, device=scenarios.device) if steps is None else steps,
+            certificate=Certificate(**(unknown | (checks or {}))),
+        )
+
+    def nominal_solution(self) -> Solution:
+        return self.solution(self.nominal if self.fixed is None else self.fixed)
+
+
+def make_batch(problem: DecisionProblem, draws: Draws, radius: Tensor, budget: Tensor | None = None) -> Batch:
+    problem = problem.bind(draws.contexts)
+    problem.check(draws.scenarios)
+    with torch.no_grad():
+        return Batch(problem, draws, radius.to(draws.scenarios), problem.local_responses(draws.scenarios), budget)
+
+
+def exactly(divergence: Tensor) -> dict[str, Tensor]:
+    """The certificate of a divergence that is computed without error."""
+    return {"divergence_lower": divergence, "divergence_upper": divergence}

@@ -1,0 +1,143 @@
+"""The ball that holds the adversary: how it is measured during the ascent, and certified after it."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from gdro_dist.solver.adversary import Adversary
+from gdro_dist.tensors import take_rows
+from gdro_dist.transport.assignment import best_pairing, paired_cost, squared_distances
+from gdro_dist.transport.divergence import Divergence, batch_divergence, entropic_divergence
+from gdro_dist.transport.entropic import Transport, self_transport
+
+# A pairing's slack may take this share of the radius before Sinkhorn's own iterations pay for themselves.
+PAIRING_SLACK = 0.02
+
+
+@dataclass
+class Constraint(ABC):
+    """measure ≤ limit [B], in squared outcome units."""
+
+    limit: Tensor
+    bounds_transport: ClassVar[bool] = True  # the limit is also how far the scenarios can move
+
+    def take(self, index: Any) -> Self:
+        return take_rows(self, index)
+
+    @abstractmethod
+    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        """[B], differentiable. A value within `limit` certifies that the adversary is inside the ball."""
+
+    def refresh(self, outputs: Tensor) -> None:  # noqa: B027
+        """Tighten `measure` around the current outputs."""
+
+    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+        value = self.measure(adversary, theta, outputs)
+        return Divergence(value, value, value, value.isfinite())
+
+
+@dataclass
+class PairedBall(Constraint):
+    """Any pairing of the two clouds bounds W₂² from above, and W₂² + ε log M bounds the divergence."""
+
+    partners: Tensor  # [B, M, D], the nominal scenarios in the order of their pairing
+    epsilon: Tensor  # [B]; zero for the Wasserstein ball itself
+
+    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        return paired_cost(outputs, self.partners)
+
+    def refresh(self, outputs: Tensor) -> None:
+        pairs = zip(outputs, self.partners)
+        self.partners = torch.stack([y[best_pairing(x, y)] if x.sum().isfinite() else y for x, y in pairs])
+
+    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+        self.refresh(outputs)
+        value = paired_cost(outputs.double(), self.partners.double())
+        slack = self.epsilon * math.log(outputs.shape[1]) * (value > 0)
+        bounds = (value, (value - slack).clamp(min=0) * (1 - 2e-7), (value + slack) * (1 + 2e-7))
+        value, lower, upper = (bound.to(outputs) for bound in bounds)
+        return Divergence(value, lower, upper, value.isfinite())
+
+
+def crowding(cloud: Tensor, epsilon: Tensor) -> Tensor:
+    """A bound [B] on ε log M − OT_ε(cloud, cloud), from the dual. It is 0 when no two points are within √ε."""
+    points, scale = cloud.detach().double(), epsilon[:, None, None]
+    kernel = squared_distances(points, points).div_(-scale).clamp_(-50, 0).exp_()
+    return epsilon * kernel.sum(2).clamp(min=1).log().mean(1) * (1 + 1e-6)
+
+
+@dataclass
+class SeparatedBall(PairedBall):
+    """S_ε ≤ the paired cost + half of each cloud's crowding: tight for well separated points, whatever ε log M is."""
+
+    nominal_crowding: Tensor
+
+    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        extra = (crowding(outputs, self.epsilon) + self.nominal_crowding) / 2
+        return paired_cost(outputs, self.partners) + extra.to(outputs)
+
+    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+        loose = super().certify(adversary, theta, outputs)
+        return replace(loose, upper=torch.minimum(loose.upper, self.measure(adversary, theta, outputs) * (1 + 5e-6)))
+
+
+@dataclass
+class EntropicBall(Constraint):
+    """Warm-started Sinkhorn, for an ε that is not small beside the radius."""
+
+    epsilon: Tensor  # [B]
+    rows: Tensor  # [B], each context's place in the two lists
+    potentials: list[Tensor | None]
+    nominal_terms: list[Transport]
+
+    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        values = []
+        for row, x, y, epsilon in zip(self.rows.tolist(), outputs, adversary.draws.scenarios, self.epsilon.tolist()):
+            if not x.sum().isfinite():
+                values.append(x.sum().double())
+                continue
+            result, self.potentials[row] = entropic_divergence(
+                x.double(), y.double(), epsilon, self.potentials[row], self.nominal_terms[row]
+            )
+            values.append((result.value + (result.upper - result.value).detach())[0])
+        return torch.stack(values).to(outputs)
+
+    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+        return batch_divergence(outputs, adversary.draws.scenarios, self.epsilon, tolerance=0.0)
+
+
+def sinkhorn_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constraint:
+    """The ball S_ε ≤ radius [B] around nominal [B, M, D]."""
+    slack = (epsilon * math.log(nominal.shape[1])).to(radius)
+    if (slack <= PAIRING_SLACK * radius).all():
+        return PairedBall((radius - slack) * (1 - 2e-5), nominal, epsilon)
+    crowded = crowding(nominal, epsilon)
+    if (crowded <= PAIRING_SLACK * radius).all():
+        return SeparatedBall(radius * (1 - 2e-5), nominal, epsilon, crowded)
+    terms = [self_transport(squared_distances(y, y), eps) for y, eps in zip(nominal.double(), epsilon.tolist())]
+    rows = torch.arange(len(nominal), device=nominal.device)
+    return EntropicBall(radius * (1 - 2e-4), epsilon, rows, [None] * len(nominal), terms)
+
+
+@dataclass
+class AlsoOnFreshDraws(Constraint):
+    """A ball that must hold on the fitting draws and on a second, independent set."""
+
+    fitted: Constraint
+    fresh: Constraint
+
+    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        draws = adversary.draws.fresh
+        assert draws is not None
+        second = self.fresh.measure(replace(adversary, draws=draws), theta, adversary.generate(theta, draws))
+        return torch.maximum(self.fitted.measure(adversary, theta, outputs), second * self.limit / self.fresh.limit)
+
+    def refresh(self, outputs: Tensor) -> None:
+        self.fitted.refresh(outputs)
+
+    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+        return self.fitted.certify(adversary, theta, outputs)

@@ -1,0 +1,1 @@
+"""Any table from any file: text, formats, numbers and dates."""

@@ -1,0 +1,43 @@
+"""Numbers as people write them: decimal commas, thousands separators, currency signs."""
+
+import math
+import re
+import unicodedata
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+_EMPTY = {"", "-", "–", "—", "--", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
+_READINGS = {
+    mark: re.compile(
+        rf"[-+]?(\d+|[1-9]\d{{0,2}}([{other}]\d{{2,3}})*[{other}]\d{{3}}|(?=[{mark}]\d))([{mark}]\d*)?([eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def _bare(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    text = re.sub(r"(?<=\d)[ '’](?=\d{3}\b)", "", text)
+    text = re.sub(r"\s*[$€£¥₹]\s*", "", text)
+    negative = re.fullmatch(r"\((.+)\)|(.+)-", text)
+    return "-" + (negative.group(1) or negative.group(2)) if negative else text
+
+
+def readings(cell: Any) -> dict[str, float]:
+    """The cell's value under each decimal mark that can explain it. An empty cell is NaN."""
+    if not isinstance(cell, str):
+        is_number = isinstance(cell, Real | Decimal) and math.isfinite(cell)
+        return dict.fromkeys(".,", float(cell)) if is_number else {}
+    if cell.casefold() in _EMPTY:
+        return dict.fromkeys(".,", math.nan)
+    text = cell if cell.isascii() and cell.isdigit() else _bare(cell)
+    return {
+        mark: float(text.replace(other, "").replace(mark, "."))
+        for mark, other in (".,", ",.")
+        if _READINGS[mark].fullmatch(text)
+    }
+
+
+def looks_numeric(cell: Any) -> bool:
+    return any(not math.isnan(value) for value in readings(cell).values())

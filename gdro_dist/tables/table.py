@@ -1,0 +1,198 @@
+"""Any table as people save it (CSV, TSV, xlsx, Parquet, or a DataFrame), as a header and a grid of cells.
+
+Cells are stored as codes into one vocabulary, so a large file stays small in memory and each distinct
+spelling is parsed once.
+"""
+
+import itertools
+import re
+import unicodedata
+from array import array
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gdro_dist.errors import InputError, notice, suggestion
+from gdro_dist.tables.formats import MAX_BYTES, PREVIEW_ROWS, check_size, parquet_frame, sheet_rows, text_rows
+from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.tables.text import checked_file
+
+
+@dataclass(frozen=True)
+class Table:
+    source: str
+    header: list[Any]
+    codes: np.ndarray  # [rows, columns]; 0 is an empty cell
+    vocabulary: list[Any]
+    lines: np.ndarray  # [rows], each row's number in the file
+    header_line: int = 1
+
+    @property
+    def names(self) -> list[str]:
+        return [as_text(cell) for cell in self.header]
+
+    def cells(self, column: int) -> list[Any]:
+        return [self.vocabulary[code] for code in self.codes[:, column]]
+
+    def place(self, row: int, column: int) -> str:
+        return f"{self.source}, row {self.lines[row]}, column '{self.names[column]}'"
+
+    def keep(self, rows: np.ndarray) -> "Table":
+        return self if rows.all() else replace(self, codes=self.codes[rows], lines=self.lines[rows])
+
+    def where(self, column: int, test: Callable[[Any], Any]) -> np.ndarray:
+        """test(cell) [rows], asked once per distinct cell."""
+        distinct, inverse = np.unique(self.codes[:, column], return_inverse=True)
+        return np.array([bool(test(self.vocabulary[code])) for code in distinct], dtype=bool)[inverse]
+
+    def labels(self, columns: Sequence[int]) -> tuple[list[str], np.ndarray]:
+        """The distinct texts of these columns taken together, in order of appearance, and each row's."""
+        key = np.zeros(len(self.codes), dtype=np.int64)
+        for column in columns:
+            key = pd.factorize(key * len(self.vocabulary) + self.codes[:, column])[0]
+        first = np.unique(key, return_index=True)[1]
+        texts = ["/".join(as_text(self.vocabulary[self.codes[row, column]]) for column in columns) for row in first]
+        merged, distinct = pd.factorize(np.array(texts, dtype=object))
+        return list(distinct), merged[key]
+
+    def find(self, aliases: Iterable[str], chosen: str | None = None) -> list[int]:
+        """The columns with one of these names, in the order of `aliases`; or the one that the user chose."""
+        keys = [column_key(name) for name in self.names]
+        if chosen is not None and column_key(chosen) not in keys:
+            raise InputError(f"{self.source} has no column '{chosen}'. {suggestion(chosen, self.names[:50])}")
+        wanted = aliases if chosen is None else [column_key(chosen)]
+        return [keys.index(alias) for alias in wanted if alias in keys]
+
+
+def column_key(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def as_text(cell: Any) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def read_table(source: Any, encoding: str | None = None, sheet: str | None = None) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source, "the DataFrame")
+    path = checked_file(source, MAX_BYTES)
+    try:
+        with path.open("rb") as file:
+            magic = file.read(4)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    if magic == b"PAR1":
+        return _from_frame(parquet_frame(path), path.name)
+    if magic == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
+    rows = sheet_rows(path, sheet) if magic == b"PK\x03\x04" else text_rows(path, encoding)
+    return _from_rows(rows, path.name)
+
+
+def _clean(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return "" if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)) else cell
+    text = unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\ufeff", "").strip()
+    kept_as_text = re.fullmatch(r'="(.*)"|\'([=+\-@\d][^\']*)', text)  # how spreadsheets protect a code
+    return kept_as_text.group(1) or kept_as_text.group(2) or "" if kept_as_text else text
+
+
+def _cleaned(raw: Iterable[Any], codes: np.ndarray) -> list[Any]:
+    """The vocabulary, cleaned. `codes` are renumbered in place, so that equal cells share one and empty is 0."""
+    numbered: dict[Any, int] = {"": 0}
+    mapping = np.array([numbered.setdefault(_clean(cell), len(numbered)) for cell in raw], dtype=codes.dtype)
+    for first in range(0, len(codes), 1024):
+        codes[first : first + 1024] = mapping[codes[first : first + 1024]]
+    return list(numbered)
+
+
+def _from_rows(rows: Iterable[Sequence[Any]], source: str) -> Table:
+    index: dict[Any, int] = defaultdict(itertools.count(1).__next__, {"": 0})
+
+    cells, widths = array("H"), array("I")
+    for row in rows:
+        found = list(map(index.__getitem__, row))
+        if len(index) > 65_000 and cells.typecode == "H":
+            cells = array("I", cells)
+        cells.fromlist(found)
+        widths.append(len(found))
+        check_size(len(cells), source)
+    if not cells:
+        raise InputError(f"{source} is empty.")
+    codes, width = np.asarray(cells), max(widths)
+    check_size(len(widths) * width, source)
+    if len(codes) < len(widths) * width:
+        padded = np.zeros((len(widths), width), dtype=codes.dtype)
+        padded[np.arange(width) < np.asarray(widths)[:, None]] = codes
+        codes = padded
+    codes = codes.reshape(-1, width)
+    return _with_header(codes, _cleaned(index, codes), source)
+
+
+def _with_header(codes: np.ndarray, vocabulary: list[Any], source: str) -> Table:
+    """Pass over titles and blank rows. The header is the first full row that has numbers right below it."""
+    filled = np.count_nonzero(codes[:10_000], axis=1)
+    preview = np.flatnonzero(filled)[:PREVIEW_ROWS]
+    if len(preview) < 2:
+        raise InputError(f"{source} has no rows of data below a header.")
+    usual = np.median(filled[preview[len(preview) // 2 :]])
+
+    def has_numbers(row: int) -> bool:
+        return any(looks_numeric(vocabulary[code]) for code in codes[row])
+
+    for row, below, further in zip(preview, preview[1:], [*preview[2:], preview[-1]]):
+        comment = str(vocabulary[codes[row, 0]]).startswith("# ")
+        if comment or not (filled[row] >= max(usual - 1, min(usual, 2)) or (usual == 2 and codes[row, 0] == 0)):
+            continue
+        if has_numbers(below):
+            break
+        if has_numbers(further) and len(set(codes[below]) - {0}) < filled[row]:
+            notice(f"{source}: row {below + 1}, under the header, has no numbers and was left out.")
+            codes[below] = 0
+            break
+    else:
+        raise InputError(f"{source} has no header row with numbers below it. Put the column names above the data.")
+    header, body = codes[row], codes[row + 1 :]
+    table = Table(
+        source, [vocabulary[code] for code in header], body, vocabulary, row + 2 + np.arange(len(body)), row + 1
+    )
+    table = table.keep(body.any(1) & (body != header).any(1))  # exports repeat the header on each page
+    used = table.codes.any(0) | (header != 0)
+    if used.all():
+        return table
+    return replace(table, header=list(itertools.compress(table.header, used)), codes=table.codes[:, used])
+
+
+def _spread_lists(frame: pd.DataFrame) -> pd.DataFrame:
+    """A column of lists, as Parquet often stores a vector, becomes one column per entry."""
+    for name in [name for name, cell in frame.iloc[0].items() if isinstance(cell, list | np.ndarray)]:
+        entries = pd.DataFrame(frame[name].tolist(), index=frame.index).add_prefix(f"{name}_")
+        frame = pd.concat([frame.drop(columns=name), entries], axis=1)
+    return frame
+
+
+def _from_frame(frame: pd.DataFrame, source: str) -> Table:
+    check_size(frame.size, source)
+    if frame.empty:
+        raise InputError(f"{source} is empty.")
+    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+        frame = frame.reset_index(allow_duplicates=True)
+    frame = _spread_lists(frame)
+    raw: list[Any] = [""]
+    codes = np.zeros(frame.shape, dtype=np.uint32)
+    for column in range(frame.shape[1]):
+        try:
+            positions, distinct = pd.factorize(frame.iloc[:, column])
+        except TypeError:
+            raise InputError(
+                f"{source}: column '{frame.columns[column]}' holds nested values. Give one value per cell."
+            ) from None
+        codes[:, column] = np.where(positions < 0, 0, positions + len(raw))
+        raw += distinct.tolist()
+    vocabulary = _cleaned(raw, codes)
+    table = Table(source, [_clean(name) for name in frame.columns], codes, vocabulary, 1 + np.arange(len(codes)))
+    return table.keep(np.count_nonzero(codes, axis=1) > 0)
