@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 import gdro_dist as gd
 from benchmarks.common import show, timed, trained
-from gdro_dist.generators.sampler import Draws, draw
+from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.vae import mlp
 
 RADIUS, EPSILON, STEPS = 5.0, 0.005, 300

@@ -22,7 +22,10 @@ def as_floats(values: Any, name: str) -> Tensor:
             values = torch.from_numpy(array)
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
-    return values if values.dtype in (torch.float32, torch.float64) else values.float()
+    if values.dtype in (torch.float32, torch.float64):
+        return values
+    is_large = not values.is_floating_point() and values.numel() and values.double().abs().max() > 2**24
+    return values.double() if is_large else values.float()  # single precision holds whole numbers only so far
 
 
 def per_row(values: Tensor, like: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from gdro_dist.errors import notice
 class Vectorized:
     """`function` mapped over the first axis of its arguments: by vmap if it can be, else by a loop."""
 
-    def __init__(self, function: Callable[..., Tensor], subject: str) -> None:
+    def __init__(self, function: Callable[..., Tensor], subject: str | None) -> None:
         self.function, self.subject, self.loops = function, subject, False
 
     def __call__(self, *arguments: Any) -> Tensor:
@@ -20,11 +20,12 @@ class Vectorized:
             return self._loop(arguments)
         try:
             return torch.vmap(self.function)(*arguments)
-        except (RuntimeError, ValueError) as error:
+        except (RuntimeError, ValueError, TypeError) as error:
             result = self._loop(arguments)  # a fault of the function itself is raised from here
             self.loops = True
             reason = str(error).splitlines()[0][:120]
-            notice(f"{self.subject} cannot be batched by vmap ({reason}), so it runs in a slower loop.")
+            if self.subject:
+                notice(f"{self.subject} cannot be batched by vmap ({reason}), so it runs in a slower loop.")
             return result
 
     def _loop(self, arguments: tuple[Any, ...]) -> Tensor:

@@ -5,7 +5,7 @@ import importlib
 import sys
 from pathlib import Path
 
-NAMES = ["solver", "divergence", "engine", "tuning", "families", "demand", "orders"]
+NAMES = ["solver", "divergence", "engine", "tuning", "families", "demand", "orders", "portfolio"]
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -13,6 +13,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=["solver"], help=f"any of {', '.join(NAMES)}; default: solver")
     parser.add_argument("--m5", help="an M5 sales file")
     parser.add_argument("--yaz", help="the YAZ restaurant's daily demand")
+    parser.add_argument("--prices", help="daily prices, a column per asset")
     arguments = parser.parse_args()
     for name in arguments.names:
         if name not in NAMES:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from gdro_dist.data.splits import Chunk
-from gdro_dist.generators.sampler import Draws
+from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.base import DecisionProblem
 

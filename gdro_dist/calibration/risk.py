@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.data.splits import Chunk
-from gdro_dist.generators.sampler import Draws
+from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.tensors import flat
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError
-from gdro_dist.generators.sampler import TorchGenerator, draw
+from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.seeds import Stream, stream
 from gdro_dist.generators.socialgan import OBSERVED
 from gdro_dist.problems.navigation import HORIZON, NEAR_MISS_RADIUS, QUERY_SIZE, WALKING_SPEED, distances, straight_line

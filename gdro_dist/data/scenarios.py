@@ -21,6 +21,7 @@ class ScenarioTable:
     values: np.ndarray  # [B, M, D]
     contexts: list[str]
     columns: list[str]
+    weights: np.ndarray | None = None  # [B, M], where the table gives probabilities
 
 
 def _natural(labels: list[str]) -> np.ndarray:

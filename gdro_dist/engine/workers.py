@@ -22,7 +22,8 @@ from gdro_dist.data.splits import Chunk
 from gdro_dist.engine.session import USER_HOME
 from gdro_dist.errors import InputError, Notice, notice
 from gdro_dist.experiments.job import DrawPlan, Job, Sampling
-from gdro_dist.generators.sampler import Draws, TorchGenerator
+from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.recipe import Recipe
 from gdro_dist.runs.store import parquet_bytes
 from gdro_dist.tensors import keep_freed_memory

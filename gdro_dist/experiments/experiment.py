@@ -13,7 +13,8 @@ from gdro_dist.config.schema import Config
 from gdro_dist.data.splits import Chunk, Dataset, Split, file_digest
 from gdro_dist.errors import InputError, suggestion
 from gdro_dist.experiments.job import DrawPlan, Job
-from gdro_dist.generators.sampler import Draws, TorchGenerator
+from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds import imports
 from gdro_dist.kinds.base import DataRequest
 from gdro_dist.kinds.code import code_digests

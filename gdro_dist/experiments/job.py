@@ -16,7 +16,8 @@ from gdro_dist.config.schema import Config
 from gdro_dist.data.splits import Chunk, TrueLaw
 from gdro_dist.errors import InputError
 from gdro_dist.experiments.rows import result_rows
-from gdro_dist.generators.sampler import Draws, draw, from_scenarios
+from gdro_dist.generators.draws import Draws, from_scenarios
+from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.seeds import Stream, stream
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
@@ -35,7 +36,7 @@ class DrawPlan:
 
     def fill(self, model: Any, contexts: Tensor, ids: list[int]) -> dict[Sampling, Draws]:
         if model is None:
-            if contexts.ndim != 3:
+            if contexts.ndim < 3:
                 raise InputError(f"Ready scenarios must be [contexts, samples, D], got {list(contexts.shape)}.")
             return dict.fromkeys(self.samplings, from_scenarios(contexts, ids, self.seed))
         return {key: draw(model, contexts, ids, self.seed, *key, fresh) for key, fresh in self.samplings.items()}
@@ -103,7 +104,7 @@ class Job:
             batch = dataclasses.replace(batch, decisions_only=self.decisions_only, trail=Trail())
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
                 solved.append((label, *self._solve_one(label, batch, radius, scores)))
-        return self._rows(chunk, solved, scores)
+        return self._rows(chunk, solved, scores, next((each.outcome_shape for each in draws.values()), None))
 
     def _solve_one(
         self, label: str, batch: Batch, radius: float | Rule, scores: np.ndarray
@@ -132,9 +133,11 @@ class Job:
         )
         return make_batch(self.problem, draws, torch.zeros(len(chunk.ids)))
 
-    def _rows(self, chunk: Chunk, solved: list[tuple[str, np.ndarray, Solution]], scores: np.ndarray) -> pa.Table:
+    def _rows(
+        self, chunk: Chunk, solved: list[tuple[str, np.ndarray, Solution]], scores: np.ndarray, shape: Any
+    ) -> pa.Table:
         """Outcomes enter here, after every decision is made."""
-        problem, truth, best = self.problem.bind(chunk.contexts), None, None
+        problem, truth, best = self.problem.bind(chunk.contexts, shape), None, None
         if chunk.outcomes is not None:
             truth = chunk.outcomes[:, None]
         elif self.truth is not None:

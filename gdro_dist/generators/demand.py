@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.generators.sampler import TorchGenerator
+from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.training import Pairs, TrainableModel, Training, best_epoch
 
 CALENDAR_COLUMNS = 2

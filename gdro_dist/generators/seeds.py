@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import pickle
 import random
 import warnings
 from collections.abc import Iterator
@@ -42,7 +43,7 @@ def global_seed(seed: int) -> Iterator[None]:
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     with torch.random.fork_rng(devices=devices):
         torch.default_generator.manual_seed(seed)
-        if devices:
+        if torch.cuda.is_available():  # before CUDA starts this is queued, for a sampler that loads lazily
             torch.cuda.manual_seed_all(seed)
         np.random.seed(seed % 2**32)
         random.seed(seed)
@@ -51,3 +52,9 @@ def global_seed(seed: int) -> Iterator[None]:
         finally:
             np.random.set_state(states[0])
             random.setstate(states[1])
+
+
+def random_state() -> list[bytes]:
+    """A snapshot of the global generators, to tell whether something drew from them."""
+    states = [torch.get_rng_state(), *(torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else [])]
+    return [state.numpy().tobytes() for state in states] + [pickle.dumps((np.random.get_state(), random.getstate()))]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from gdro_dist.errors import InputError
-from gdro_dist.generators.sampler import TorchGenerator
+from gdro_dist.generators.module import TorchGenerator
 
 OBSERVED, PREDICTED, NOISE = 8, 12, 8
 WHERE_TO_GET = (

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.generators.sampler import TorchGenerator
+from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.training import TrainableModel
 
 MAX_TRAINING_PAIRS = 2048

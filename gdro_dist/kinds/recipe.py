@@ -8,7 +8,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from gdro_dist.data.splits import Dataset, digest, fingerprint
 from gdro_dist.errors import InputError
-from gdro_dist.generators.sampler import TorchGenerator
+from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 from gdro_dist.generators.training import Pairs, TrainableModel, Training, load_weights, read_checkpoint, to_checkpoint
 from gdro_dist.kinds.base import GeneratorKind

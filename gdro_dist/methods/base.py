@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count
-from gdro_dist.generators.sampler import TorchGenerator
+from gdro_dist.generators.draws import moments
+from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution, merge, reorder
@@ -105,3 +106,36 @@ def per_context(name: str, values: Any, count: int) -> Tensor:
     if tensor.numel() not in (1, count):
         raise InputError(f"{name} has {tensor.numel()} entries for {count} contexts. Give one, or one per context.")
     return tensor.expand(count)
+
+
+def check_slopes(batch: Batch) -> None:
+    """For a method that moves the scenarios."""
+    batch.problem.check_outcome_slopes(batch.draws.scenarios, batch.nominal, batch.draws.spread)
+
+
+def check_scale(scale: Any) -> None:
+    if scale is None or (isinstance(scale, str) and scale == "spread"):
+        return
+    values = None if isinstance(scale, str) else as_floats(scale, "scale")
+    if values is None or values.ndim > 2 or not (values.isfinite() & (values > 0)).all():
+        raise InputError(f"scale must be 'spread', or numbers above 0 of shape [D] or [B, D]; got {scale!r}.")
+
+
+def shaped(batch: Batch, scale: Any) -> Batch:
+    """The batch with the unit [B, 1, D] in which a ball of this `scale` measures each coordinate."""
+    if scale is None:
+        return batch
+    draws = batch.draws
+    if isinstance(scale, str):
+        spread = moments(draws.scenarios, draws.weights)[1]
+        # A coordinate that does not vary has no unit of its own, and stays all but fixed.
+        is_constant = spread <= 8 * torch.finfo(spread.dtype).eps * draws.center.abs()
+        units = torch.where(is_constant, 1e-3 * draws.spread, spread)
+    else:
+        units = as_floats(scale, "scale").to(draws.center) if batch.scale is None else batch.scale.to(draws.center)
+        count, _, size = draws.center.shape
+        if units.shape not in ((), (1,), (size,), (1, size), (count, size)):
+            raise InputError(f"scale has shape {list(units.shape)}. Give one number for each of {size} coordinates.")
+        units = units.expand(count, size)[:, None]
+    fresh = draws.fresh and dataclasses.replace(draws.fresh, scale=units)
+    return dataclasses.replace(batch, draws=dataclasses.replace(draws, scale=units, fresh=fresh))

@@ -1,48 +1,51 @@
 """What GDRO, W2 and GAS-DRO share: set up the game, play it, and end inside the ball."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, require_positive
+from gdro_dist.errors import InputError, notice, require_positive
 from gdro_dist.methods.base import RobustMethod, per_context
+from gdro_dist.problems.search import MAX_SEARCHED
 from gdro_dist.solver.adaptive import AdaptiveSteps
 from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.algorithm1 import Algorithm1, Algorithm1Steps
 from gdro_dist.solver.batch import Batch, Start
-from gdro_dist.solver.boundary import fit_to_nominal, onto_edge
+from gdro_dist.solver.boundary import fit_to_nominal
+from gdro_dist.solver.certificates import lower_bound, upper_bounds
 from gdro_dist.solver.constraints import Constraint
-from gdro_dist.solver.primal_dual import Player, play
-from gdro_dist.solver.solution import Solution, Status
-from gdro_dist.tensors import as_floats, choose
+from gdro_dist.solver.game import Ending, by_search, by_the_loop
+from gdro_dist.solver.primal_dual import Player
+from gdro_dist.solver.solution import Solution
+from gdro_dist.status import Status, weakest
+from gdro_dist.tensors import as_floats, join_rows
 from gdro_dist.transport.divergence import Divergence
+
+_IDLE = 1e-3  # an adversary that uses less of the ball than this has not moved
 
 
 @dataclass(frozen=True)
 class Attack:
-    """The end of a game. Both clouds are real outputs of the adversary, and inside the ball if it can be."""
-
     adversary: Adversary
-    decision: Tensor
-    theta: Tensor
-    scenarios: Tensor
-    runner_up: Tensor  # [B, M, D], another adversary that was found
+    ending: Ending
     divergence: Divergence
-    status: tuple[Status, ...]
-    steps: Tensor
 
     def solution(self, batch: Batch, checks: dict[str, Tensor]) -> Solution:
-        bounds = {"divergence_lower": self.divergence.lower, "divergence_upper": self.divergence.upper}
+        ending, divergence = self.ending, self.divergence
+        checks = {"divergence_lower": divergence.lower, "divergence_upper": divergence.upper} | checks
         return batch.solution(
-            self.decision,
-            self.scenarios,
-            self.divergence.value,
-            bounds | checks,
-            status=self.status,
-            steps=self.steps,
+            ending.decision, ending.scenarios, divergence.value, checks, status=ending.status, steps=ending.steps
         )
+
+    def bounds(self, batch: Batch, transport: Tensor) -> dict[str, Tensor]:
+        """The bounds on the value, for a ball that lies within W₂² ≤ transport [B]."""
+        ending, lower = self.ending, self.ending.lower
+        if batch.draws.weights is None and (lower is None or lower.isnan().any()):
+            found = lower_bound(batch, ending.decision, ending.scenarios, ending.runner_up)
+            lower = found if lower is None else torch.fmax(lower, found)
+        return upper_bounds(batch, ending.decision, transport) | ({} if lower is None else {"lower_bound": lower})
 
 
 @dataclass(frozen=True)
@@ -67,58 +70,63 @@ class GameMethod(RobustMethod):
             raise InputError(f"schedule must be an Algorithm1 or None, got {self.schedule!r}.")
 
     def attack(
-        self,
-        batch: Batch,
-        adversary: Adversary,
-        constraint: Constraint,
-        epsilon: Tensor | None = None,
+        self, batch: Batch, adversary: Adversary, constraint: Constraint, epsilon: Tensor | None = None
     ) -> Attack:
+        if self.schedule is not None and batch.draws.weights is not None:
+            raise InputError("Algorithm1 takes equally likely scenarios. Leave out the schedule, or the weights.")
         adversary, closest = fit_to_nominal(adversary, constraint)
-        feasible = closest <= constraint.limit
-        outcome = play(self._player(batch, adversary, constraint, batch.trail.start, epsilon))
-        decision = choose(feasible, outcome.decision, batch.nominal if batch.fixed is None else batch.fixed)
+        budget = per_context("budget", self.budget, len(closest)) if batch.budget is None else batch.budget
 
-        def inside(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            usable = feasible & theta.sum(1).isfinite()
-            theta, cloud = onto_edge(adversary, constraint, choose(usable, theta, adversary.anchor))
-            return theta, cloud, batch.problem.expected_loss(decision, cloud).nan_to_num(nan=-torch.inf)
+        def searched(row: int) -> Ending:
+            rows = slice(row, row + 1)
+            parts = batch.take(rows), adversary.take(rows), constraint.take(rows), closest[rows]
+            return by_search(*parts, int(budget[row]), self.tolerance)
 
-        last, rival = inside(outcome.theta), inside(outcome.rival)
-        keep = last[2] >= rival[2]
-        theta, scenarios = choose(keep, last[0], rival[0]), choose(keep, last[1], rival[1])
-        runner_up = choose(keep, rival[1], last[1])
-        harmless = torch.maximum(last[2], rival[2]) < batch.problem.expected_loss(decision, batch.draws.scenarios)
-        harmless &= closest <= 0.03 * constraint.limit
-        if harmless.any():
-            theta = choose(harmless, adversary.anchor, theta)
-            scenarios = choose(harmless, adversary.generate(adversary.anchor), scenarios)
-        batch.trail.start = Start(batch.radius, theta, decision)
-        flags = zip(feasible.tolist(), outcome.finite.tolist(), outcome.converged.tolist())
-        status = tuple(_status(*row) for row in flags)
-        divergence = constraint.certify(adversary, theta, scenarios)
-        return Attack(adversary, decision, theta, scenarios, runner_up, divergence, status, outcome.steps)
-
-    def _player(
-        self, batch: Batch, adversary: Adversary, constraint: Constraint, start: Start | None, epsilon: Tensor | None
-    ) -> Player:
+        player: Player
         if self.schedule is not None:
-            return Algorithm1Steps.begin(batch, adversary, constraint, self.schedule, epsilon)
-        budget = per_context("budget", self.budget, len(batch.radius)) if batch.budget is None else batch.budget
-        decision = self._first_decision(batch, constraint.limit, start)
-        return AdaptiveSteps.begin(batch, adversary, constraint, budget.to(batch.radius), self.tolerance, decision)
+            player = Algorithm1Steps.begin(batch, adversary, constraint, self.schedule, epsilon)
+            ending = by_the_loop(batch, adversary, constraint, closest, player)
+        elif batch.runs_batched:
+            decision = _first_decision(batch, constraint.limit)
+            player = AdaptiveSteps.begin(batch, adversary, constraint, budget.to(closest), self.tolerance, decision)
+            ending = by_the_loop(batch, adversary, constraint, closest, player)
+            # A point forecast can sit on a kink, where the ascent sees one side or nothing. The search does not.
+            nominal = batch.draws.scenarios
+            is_point = (nominal == nominal[:, :1]).flatten(1).all(1) & constraint.bounds_transport
+            for row in is_point.nonzero()[:, 0].tolist() if batch.nominal[0].numel() <= MAX_SEARCHED else ():
+                ending = _with_row(ending, row, searched(row))
+        else:
+            ending = join_rows([searched(row) for row in range(len(closest))])
+        ending = _owning_up(ending, adversary, constraint)
+        batch.trail.start = Start(batch.radius, ending.theta, ending.decision)
+        return Attack(adversary, ending, constraint.certify(adversary, ending.theta, ending.scenarios))
 
-    def _first_decision(self, batch: Batch, limit: Tensor, start: Start | None) -> Tensor:
-        if batch.fixed is not None:
-            return batch.fixed
-        exact = batch.problem.wasserstein(batch.draws.scenarios, limit)
-        if exact is not None:
-            return exact.decision
-        return batch.nominal if start is None else start.decision
+
+def _with_row(ending: Ending, row: int, one: Ending) -> Ending:
+    changes: dict[str, Any] = {"status": (*ending.status[:row], *one.status, *ending.status[row + 1 :])}
+    for name in ("decision", "theta", "scenarios", "runner_up", "steps"):
+        values = getattr(ending, name)
+        changes[name] = torch.cat([values[:row], getattr(one, name), values[row + 1 :]])
+    return replace(ending, **changes)
 
 
-def _status(feasible: bool, finite: bool, converged: bool) -> Status:
-    if not feasible:
-        return Status.INFEASIBLE
-    if not finite:
-        return Status.NON_FINITE
-    return Status.CONVERGED if converged else Status.BUDGET_EXHAUSTED
+def _owning_up(ending: Ending, adversary: Adversary, constraint: Constraint) -> Ending:
+    """An adversary that stayed put because it has no gradient has tested nothing."""
+    idle = adversary.draws.distance(ending.scenarios, adversary.draws.scenarios) < _IDLE * constraint.limit
+    if not idle.any() or not (stuck := idle & ~adversary.can_move()).any():
+        return ending
+    notice(
+        f"The {type(adversary.family).__name__} family has no gradient for some contexts, so their adversary could "
+        "not move. Use gd.Residual() or gd.Affine(), which need only samples."
+    )
+    status = tuple(weakest(own, Status.STALLED) if flag else own for own, flag in zip(ending.status, stuck.tolist()))
+    return replace(ending, status=status)
+
+
+def _first_decision(batch: Batch, limit: Tensor) -> Tensor:
+    if batch.fixed is not None:
+        return batch.fixed
+    exact = batch.problem.wasserstein(batch.draws.scenarios, limit, None, batch.draws.scale)
+    if exact is not None:
+        return exact.decision
+    return batch.nominal if batch.trail.start is None else batch.trail.start.decision

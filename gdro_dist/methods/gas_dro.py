@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count
-from gdro_dist.generators.sampler import TorchGenerator
+from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.methods.base import check_slopes
 from gdro_dist.methods.game import GameMethod
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.adversary import Adversary
@@ -77,9 +78,10 @@ class GASDRO(GameMethod):
     def solve(self, batch: Batch) -> Solution:
         generator = batch.draws.generator
         assert generator is not None and generator.training_pairs is not None
+        check_slopes(batch)
         latents, contexts, outcomes = (as_floats(part, "training_pairs") for part in generator.training_pairs)
         rows = torch.linspace(0, len(outcomes) - 1, min(self.pairs, len(outcomes))).long()
-        variance = outcomes.var(0, correction=0)
+        variance = (outcomes := outcomes.reshape(len(outcomes), -1)).var(0, correction=0)
         precision = 1 / (variance + 1e-4 * variance.mean()).clamp(min=tiny(variance) ** 0.5)
         like = generator.like
         pairs = _Pairs(
@@ -92,7 +94,5 @@ class GASDRO(GameMethod):
         fitted = pairs.error(adversary, adversary.anchor).clamp(min=tiny(like) ** 0.5)
         ball = _Reconstruction(batch.radius * fitted * (1 - 1e-4), pairs, fitted)
         found = self.attack(batch, adversary, ball)
-        slack = (found.divergence.value / fitted).clamp(min=0)
-        return batch.solution(
-            found.decision, found.scenarios, slack, exactly(slack), status=found.status, steps=found.steps
-        )
+        end, slack = found.ending, (found.divergence.value / fitted).clamp(min=0)
+        return batch.solution(end.decision, end.scenarios, slack, exactly(slack), status=end.status, steps=end.steps)

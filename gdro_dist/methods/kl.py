@@ -3,18 +3,22 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gdro_dist.methods.base import RobustMethod
+from torch import Tensor
+
+from gdro_dist.methods.reweighting import Reweighting
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.solver.batch import Batch, exactly
-from gdro_dist.solver.solution import Solution
-from gdro_dist.solver.tilt import solve_tilted
+from gdro_dist.solver.reweighting import WeightBall
+from gdro_dist.solver.tilt import TiltBall, kl_divergence
 
 
 @dataclass(frozen=True)
-class KL(RobustMethod):
-    """min_w max_p Σ p_i f(w, y_i) subject to KL(p ‖ uniform) ≤ radius, in nats.
+class KL(Reweighting):
+    """min_w max_p Σ p_i f(w, y_i) subject to KL(p ‖ nominal) ≤ radius, in nats.
 
-    The scenarios stay where they are; the worst case is in `Solution.weights`.
+    >>> two = torch.tensor([[[0.0], [10.0]]])
+    >>> found = gd.stress_test(gd.Newsvendor(1, 1), two, decision=[0.0], method=gd.KL(0.02))
+    >>> found.weights.round(decimals=2)
+    tensor([[0.4000, 0.6000]])
     """
 
     kind: ClassVar[str] = "kl"
@@ -22,7 +26,8 @@ class KL(RobustMethod):
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         return 3.0
 
-    def solve(self, batch: Batch) -> Solution:
-        scenarios = batch.draws.scenarios
-        decision, weights, divergence = solve_tilted(batch, scenarios[:, None], batch.radius)
-        return batch.solution(decision, scenarios, divergence, exactly(divergence), weights=weights[:, 0])
+    def ball(self) -> WeightBall:
+        return TiltBall()
+
+    def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
+        return kl_divergence(weights, nominal)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from gdro_dist.generators.draws import moments
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch
@@ -27,4 +28,6 @@ class Margin(RobustMethod):
     def solve(self, batch: Batch) -> Solution:
         if batch.fixed is not None:
             return batch.nominal_solution()
-        return batch.solution(batch.problem.with_margin(batch.draws.scenarios, batch.radius, batch.nominal))
+        spread = moments(batch.draws.scenarios, batch.draws.weights)[1][:, 0]
+        found = batch.problem.with_margin(batch.draws.scenarios, batch.radius, batch.reply, spread)
+        return batch.solution(found.decision, status=found.status)

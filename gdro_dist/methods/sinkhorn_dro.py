@@ -1,16 +1,18 @@
 """Sinkhorn DRO in the ambient space (Wang, Gao and Xie)."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import require_count, require_positive
-from gdro_dist.methods.base import RobustMethod
+from gdro_dist.methods.base import RobustMethod, check_scale, shaped
+from gdro_dist.methods.reweighting import probabilities
 from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.reweighting import decide
 from gdro_dist.solver.solution import Solution
-from gdro_dist.solver.tilt import solve_tilted
+from gdro_dist.solver.tilt import TiltBall, kl_divergence
 
 
 @dataclass(frozen=True)
@@ -21,35 +23,43 @@ class SinkhornDRO(RobustMethod):
     epsilon: ε. The default, ε = ρ, gives one nat to tilt with, which shifts the mean by about √ρ.
     draws: Monte Carlo points per scenario. `Solution.scenarios` holds one of them per scenario, drawn
         by the worst-case weights, and `worst_case_loss` averages over all of them.
+    scale: the unit in which each coordinate's moves are measured: "spread" for its nominal standard deviation,
+        which leaves the radius without units, or an array [D] or [B, D]. By default, the outcomes' own.
     """
 
     _: KW_ONLY
     epsilon: float | None = None
     draws: int = 16
+    scale: Any = None
     kind: ClassVar[str] = "sinkhorn_dro"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_scale(self.scale)
         require_count("draws", self.draws, 2)
         if self.epsilon is not None:
             require_positive("epsilon", self.epsilon)
 
     def smoothed(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The points Z [B, M, draws, D], kept above the problem's floor, and ε [B]."""
+        """The points Z [B, M, draws, D], kept within the problem's limits, and ε [B]."""
         nominal = batch.draws.scenarios
         count, samples, size = nominal.shape
         epsilon = batch.radius if self.epsilon is None else torch.full_like(batch.radius, self.epsilon)
         noise = batch.draws.normal(samples * self.draws, size).view(count, samples, self.draws, size)
+        noise = noise if batch.draws.scale is None else noise * batch.draws.scale[:, None]
         points = nominal[:, :, None] + (epsilon / 2).sqrt()[:, None, None, None] * noise
-        floor = batch.problem.floor(nominal)
-        return (points if floor is None else torch.maximum(points, floor[:, None])), epsilon
+        return batch.problem.support(nominal).clamp(points.flatten(1, 2)).view_as(points), epsilon
 
     def solve(self, batch: Batch) -> Solution:
+        batch = shaped(batch, self.scale)
         points, epsilon = self.smoothed(batch)
         count, samples, _, size = points.shape
-        decision, weights, nats = solve_tilted(batch, points, batch.radius / epsilon)
-        loss = batch.problem.expected_loss(decision, points.flatten(1, 2), weights.flatten(1) / samples)
-        levels = (torch.arange(samples).to(points)[:, None] + 0.5) / samples
-        picked = (weights.cumsum(2) < levels).sum(2).clamp(max=self.draws - 1)
+        nominal = probabilities(batch).repeat_interleave(self.draws, 1) / self.draws
+        found, weights = decide(batch, TiltBall(samples), points.flatten(1, 2), nominal, batch.radius / epsilon)
+        loss = batch.problem.expected_loss(found.decision, points.flatten(1, 2), weights)
+        divergence = torch.minimum(kl_divergence(weights, nominal).to(loss) * epsilon, batch.radius)
+        reached = weights.view(count, samples, -1).cumsum(2)
+        levels = (torch.arange(samples, device=points.device)[:, None] + 0.5) / samples * reached[..., -1:]
+        picked = (reached < levels).sum(2).clamp(max=self.draws - 1)
         scenarios = points.gather(2, picked[..., None, None].expand(count, samples, 1, size))[:, :, 0]
-        return batch.solution(decision, scenarios, nats * epsilon, worst_case_loss=loss)
+        return batch.solution(found.decision, scenarios, divergence, worst_case_loss=loss, status=found.status)

@@ -13,7 +13,7 @@ from gdro_dist.data.options import ReadOptions
 from gdro_dist.data.sales import Sales, read_sales
 from gdro_dist.data.scenarios import read_costs, read_scenarios
 from gdro_dist.errors import InputError, require_count, require_positive
-from gdro_dist.generators.sampler import from_scenarios
+from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.orders.model import Backtest, OrderModel
 from gdro_dist.orders.rule import OrderRule, order_method
 from gdro_dist.problems.newsvendor import Newsvendor

@@ -21,7 +21,9 @@ from gdro_dist.errors import InputError, notice
 from gdro_dist.estimates import block_interval
 from gdro_dist.files import write_atomically
 from gdro_dist.generators.demand import DemandModel, usual_levels
-from gdro_dist.generators.sampler import Draws, TorchGenerator, draw
+from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.training import MAX_CHECKPOINT_BYTES, load_weights, read_checkpoint, to_checkpoint
 from gdro_dist.kinds import registry
 from gdro_dist.kinds.recipe import Recipe

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gdro_dist.data.splits import fingerprint
 from gdro_dist.errors import InputError
-from gdro_dist.generators.sampler import Draws
+from gdro_dist.generators.draws import Draws
 from gdro_dist.kinds import registry
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.newsvendor import Newsvendor

@@ -2,20 +2,22 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError
-from gdro_dist.problems.descent import minimize
-from gdro_dist.tensors import flat, per_row, tiny
-
-if TYPE_CHECKING:
-    from gdro_dist.problems.pictures import Examples, Pictures
+from gdro_dist.optimize.objective import Objective
+from gdro_dist.optimize.region import Region
+from gdro_dist.optimize.survey import survey
+from gdro_dist.precision import Matching, wide
+from gdro_dist.problems.one_context import Expectation
+from gdro_dist.problems.search import Reply, search
+from gdro_dist.tensors import PerContext, as_floats, join_rows
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,20 @@ class WassersteinAnswer:
     decision: Tensor  # [B, ...]
     scenarios: Tensor  # [B, M, D], inside the ball
     value: Tensor  # [B], the dual value: no law in the ball does worse at `decision`
+
+
+@dataclass(frozen=True)
+class Support(PerContext):
+    floor: Tensor | None  # [B, 1, D]
+    ceiling: Tensor | None
+
+    def clamp(self, outcomes: Tensor) -> Tensor:
+        return outcomes if self.floor is None and self.ceiling is None else outcomes.clamp(self.floor, self.ceiling)
+
+    def holding(self, cloud: Tensor) -> "Support":
+        """Widened, point by point, to hold another nominal cloud."""
+        floor = None if self.floor is None else torch.minimum(self.floor, cloud)
+        return Support(floor, None if self.ceiling is None else torch.maximum(self.ceiling, cloud))
 
 
 @dataclass(frozen=True)
@@ -54,12 +70,13 @@ class DecisionProblem(ABC):
 
     metrics: ClassVar[Mapping[str, Metric]] = {}  # those of `evaluate` that are not listed are averaged
     hidden_columns: ClassVar[tuple[str, ...]] = ()  # of the summary, which the report's tables leave out
-    convex = False
-    cheap_response = False  # `best_response` costs about as much as one gradient
-    outcome_floor: float | None = None
+    convex = False  # in the decision, which enables lower bounds
+    outcome_floor: Any = None
+    outcome_ceiling: Any = None
     descent_steps = 300
-    decision_steps = 2  # steps of the decision in each round of the primal-dual loop
     contexts: Tensor | None = None
+    outcome_shape: tuple[int, ...] | None = None  # of one outcome before it was flattened, if it was
+    records: Any = None  # the contexts as the user gave them, where they have names
 
     @abstractmethod
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
@@ -73,10 +90,6 @@ class DecisionProblem(ABC):
         """Decisions to search from: one for a convex problem, one per basin for another. The default is D zeros."""
         return [self.project(torch.zeros_like(outcomes[:, 0]))]
 
-    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
-        """How far a coordinate may have to move: from a start, or in answer to an adversary of `radius`."""
-        return outcomes.abs().amax()
-
     def check_size(self, size: int) -> None:  # noqa: B027
         """Raise InputError if this problem cannot take outcomes of `size` numbers."""
 
@@ -84,60 +97,117 @@ class DecisionProblem(ABC):
         """Raise InputError if this problem cannot take these outcomes."""
         self.check_size(outcomes.shape[-1])
 
-    def bind(self, contexts: Tensor | None) -> Self:
+    def check_decision_slopes(self, outcomes: Tensor, decision: Tensor) -> None:  # noqa: B027
+        """Raise InputError if, around these decisions, part of the loss is hidden from its gradient."""
+
+    def check_outcome_slopes(self, outcomes: Tensor, decision: Tensor, reach: Tensor) -> None:  # noqa: B027
+        """Raise InputError if an adversary that moves the outcomes by `reach` [B, 1, D] would have no gradient."""
+
+    def bind(self, contexts: Tensor | None, shape: tuple[int, ...] | None = None, records: Any = None) -> Self:
         """This problem for the contexts [B, ...]."""
         bound = copy.copy(self)
-        bound.contexts = contexts
+        bound.contexts, bound.outcome_shape, bound.records = contexts, shape, records
         return bound
 
     def take(self, index: Any) -> Self:
-        return self if self.contexts is None else self.bind(self.contexts[index])
+        parts = (None if part is None else part[index] for part in (self.contexts, self.records))
+        return self.bind(next(parts), self.outcome_shape, next(parts))
 
-    def pool(self, squares: Tensor) -> Tensor:
-        """Average over the coordinates that `project` couples.
-
-        Those must share one step size, or projected descent settles in the wrong place.
-        """
-        return per_row(flat(squares).mean(1), squares).expand_as(squares)
+    def as_given(self, decision: Tensor) -> Tensor:
+        """Decisions [B, ...] in the shape that a user expects."""
+        return decision
 
     def expected_loss(self, decision: Tensor, outcomes: Tensor, weights: Tensor | None = None) -> Tensor:
         losses = self.loss(decision, outcomes)
         return losses.mean(1) if weights is None else (losses * weights).sum(1)
 
+    def on_host(self) -> Self:
+        contexts = self.contexts
+        if contexts is not None:
+            contexts = wide(contexts) if contexts.is_floating_point() else contexts.cpu()
+        return self.bind(contexts, self.outcome_shape, self.records)
+
+    def single_loss(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """For a problem of one context: (decision, outcomes [M, D]) -> [M], in double precision on the host."""
+        host = self.on_host()
+        return Matching(lambda decision, outcomes: host.loss(decision[None], outcomes[None])[0].double())
+
+    def region(self, start: Tensor) -> Region:
+        """For a problem of one context: its feasible set, learned from `project` around the feasible `start`."""
+        host = self.on_host()
+        project = Matching(lambda decision: host.project(decision[None])[0], lead=0)
+
+        def projection(point: np.ndarray) -> np.ndarray:
+            return wide(project(torch.from_numpy(point.copy()).view(start.shape)).detach()).flatten().numpy().copy()
+
+        return survey(projection, projection(wide(start).flatten().numpy()))
+
+    def search(self, objective: Objective, start: Tensor, seems_convex: bool = True) -> Reply:
+        """For a problem of one context: the decision [1, ...] that minimises `objective`."""
+        return search(objective, self.region(start), start, self.descent_steps, self.convex, seems_convex)
+
     def best_response(self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None) -> Tensor:
         """argmin_w Σ_i weights_i f(w, y_i), for weights [B, M] that sum to 1 (uniform unless given)."""
-        if start is None:
-            return self.local_responses(outcomes, weights)[:, 0]
-        return minimize(lambda w: self.expected_loss(w, outcomes, weights), start, self, self.decision_scale(outcomes))[
-            0
-        ]
+        return self.replies(outcomes, weights, start)[0].decision
 
-    def local_responses(self, outcomes: Tensor, weights: Tensor | None = None) -> Tensor:
-        """The best response from each start, as [B, starts, ...], with the best first."""
-        found = [self.best_response(outcomes, weights, start) for start in self.starts(outcomes)]
-        order = torch.stack([self.expected_loss(w, outcomes, weights) for w in found], 1).argsort(dim=1, stable=True)
-        return torch.stack(found, 1)[torch.arange(len(order))[:, None], order]
+    def reply(self, outcomes: Tensor, weights: Tensor | None, start: Tensor) -> Reply:
+        """The best response from `start`, with its status and bound."""
+        found = []
+        for row in range(len(outcomes)):
+            one, own = self.take(slice(row, row + 1)), None if weights is None else weights[row]
+            found.append(one.search(Expectation(one.single_loss(), start.shape[1:], outcomes[row], own), start[row]))
+        return join_rows(found)
 
-    def floor(self, nominal: Tensor) -> Tensor | None:
-        """The least outcome [B, 1, D] open to an adversary; −∞ where the nominal model itself goes lower."""
-        if self.outcome_floor is None:
-            return None
-        respected = nominal.amin(1, keepdim=True) >= self.outcome_floor
-        return torch.where(respected, self.outcome_floor, -torch.inf).to(nominal)
+    def replies(
+        self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None
+    ) -> tuple[Reply, Tensor]:
+        """The best reply over all starts, and the decision from each, as [B, starts, ...] with the best first."""
+        starts = self.starts(outcomes) if start is None else [start]
+        count, device = len(outcomes), outcomes.device
+        if len(starts) == 1:
+            found = self.reply(outcomes, weights, starts[0])
+            return found, found.decision[:, None]
+        rows = torch.arange(count, device=device).repeat(len(starts))
+        spread, own = self.take(rows), None if weights is None else weights[rows]
+        found = spread.reply(outcomes[rows], own, torch.cat(starts))
+        losses = spread.expected_loss(found.decision, outcomes[rows], own).view(-1, count).T
+        order = losses.argsort(dim=1, stable=True) * count + torch.arange(count, device=device)[:, None]
+        return found.take(order[:, 0]), found.decision[order]
 
-    def lipschitz(self, outcomes: Tensor) -> float | None:
-        """L with |f(w, y) − f(w, y′)| ≤ L ‖y − y′‖ for every w, where one is known."""
+    def support(self, nominal: Tensor) -> Support:
+        """Where an adversary may put outcomes. A limit that the nominal model itself crosses does not bind."""
+        floor = ceiling = None
+        if self.outcome_floor is not None:
+            floor = self._per_coordinate(self.outcome_floor, "outcome_floor", nominal)
+            floor = torch.where(nominal.amin(1, keepdim=True) >= floor, floor, -torch.inf)
+        if self.outcome_ceiling is not None:
+            ceiling = self._per_coordinate(self.outcome_ceiling, "outcome_ceiling", nominal)
+            ceiling = torch.where(nominal.amax(1, keepdim=True) <= ceiling, ceiling, torch.inf)
+        return Support(floor, ceiling)
+
+    def _per_coordinate(self, limit: Any, name: str, like: Tensor) -> Tensor:
+        if isinstance(limit, int | float):
+            return torch.full_like(like[:1, :1], limit)
+        values = as_floats(limit, name).to(like)
+        try:
+            return values.expand(self.outcome_shape or like.shape[2:]).reshape(1, 1, -1)
+        except RuntimeError:
+            raise InputError(f"{name} must be one number, or one for each of {like.shape[2]} coordinates.") from None
+
+    def lipschitz(self, outcomes: Tensor, scale: Tensor | None = None) -> Tensor | None:
+        """L [B] with |f(w, y) − f(w, y′)| ≤ L ‖(y − y′) / scale‖ for every w, where one is known."""
         return None
 
-    def wasserstein(self, outcomes: Tensor, radius: Tensor, decision: Tensor | None = None) -> WassersteinAnswer | None:
+    def wasserstein(
+        self, outcomes: Tensor, radius: Tensor, decision: Tensor | None = None, scale: Tensor | None = None
+    ) -> WassersteinAnswer | None:
         """The exact answer over the ball W₂² ≤ radius [B], at `decision` if given, where one is known."""
         return None
 
-    def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: Tensor) -> Tensor:
-        """The practitioner's safety margin [B] applied to the `nominal` decision."""
+    def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: Reply, spread: Tensor) -> Reply:
+        """The practitioner's safety margin [B] on the `nominal` decision, for outcomes of this `spread` [B, D]."""
         raise InputError(
-            f"Margin is defined for the newsvendor and navigation, but {type(self).__name__} has no "
-            "direction that is always safer. Use W2, KL or GDRO."
+            f"{type(self).__name__} has no direction that is always safer, so it has no Margin. Use W2, KL or GDRO."
         )
 
     def largest_margin(self, error_to_spread: float) -> float:
@@ -145,8 +215,8 @@ class DecisionProblem(ABC):
         return 1.5 * max(error_to_spread, 1.0)
 
     @classmethod
-    def pictures(cls, examples: "Examples") -> "Pictures":
-        """The report's pictures of a few solved contexts."""
+    def pictures(cls, examples: Any) -> Any:
+        """The report's pictures, as {heading: matplotlib figures}, of a few solved contexts (`pictures.Examples`)."""
         from gdro_dist.problems.pictures import worst_cases
 
         return worst_cases(examples)
@@ -154,9 +224,3 @@ class DecisionProblem(ABC):
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
         """Realized metrics [B, K] against true outcomes [B, K, D]. `cost` is always among them."""
         return {"cost": self.loss(decision, outcomes)}
-
-
-def relative_reach(outcomes: Tensor, radius: Tensor) -> Tensor:
-    """√(radius / variance) [B], at most 1: how much an adversary can change the cloud."""
-    variance = outcomes.var(1, correction=0).sum(1)
-    return (radius / variance.clamp(min=tiny(variance))).sqrt().clamp(max=1)

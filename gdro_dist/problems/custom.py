@@ -4,31 +4,42 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count, require_positive
-from gdro_dist.problems.base import DecisionProblem, relative_reach
-from gdro_dist.problems.feasible import Ball, Box, Simplex
-from gdro_dist.tensors import as_floats, per_row
+from gdro_dist.optimize.region import Region
+from gdro_dist.optimize.search import scales_at
+from gdro_dist.precision import Matching, wide
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.feasible import Box, FeasibleSet, Polytope
+from gdro_dist.problems.one_context import Expectation
+from gdro_dist.problems.slopes import hides_slope
+from gdro_dist.tensors import as_floats
 from gdro_dist.vectorize import Vectorized
+
+_REMEDY = "Write it with torch operations: no NumPy, .item(), .detach(), comparisons or rounding."
+_CHECKED_SCENARIOS = 32
 
 
 class Problem(DecisionProblem):
-    """min_w E loss(w, Y) over a feasible set.
+    """min_w E loss(w, Y) over a feasible set. No unit or offset of the outcomes, loss or decision matters.
 
     loss: (decision [K], outcomes [M, D]) -> [M], in torch; a third argument receives the context.
-    feasible: a Box, Ball or Simplex, or a function that projects one decision [K]. None is unconstrained.
-    initial: a decision to start from, which also sets its shape. The default is D zeros.
-    scale: how far the best decision may lie from `initial`. The default is the feasible set's size, or
-        the outcomes' magnitude if it has none.
+    feasible: a Box, Ball, Simplex or Polytope, or a function that gives the nearest feasible decision, which
+        may round. None is unconstrained.
+    initial: a decision to start from, which also sets its shape. The default is zeros, shaped like an outcome.
+    scale: not needed, since the search measures the decision's units itself.
     convex: the loss is convex in the decision, which enables the lower bound of the certificate.
     lipschitz: the loss's Lipschitz constant in the outcome, which enables the upper bound.
-    outcome_floor: the least possible outcome, which no adversary will cross.
-    steps: the number of descent steps in a best response.
-    """
+    outcome_floor, outcome_ceiling: limits, for all coordinates or for each, that no adversary will cross.
+    steps: the search's budget. It may evaluate the loss max(4, K / 2) times per step.
 
-    decision_steps = 5
+    >>> median = gd.Problem(lambda w, y: (y - w).abs().sum(1), gd.Box(0, 100), convex=True)
+    >>> gd.solve(median, [[[1.0], [7.0], [50.0]]], method=gd.Nominal()).decision.round(decimals=2)
+    tensor([[7.]], dtype=torch.float64)
+    """
 
     def __init__(
         self,
@@ -39,91 +50,139 @@ class Problem(DecisionProblem):
         scale: float | None = None,
         convex: bool = False,
         lipschitz: float | None = None,
-        outcome_floor: float | None = None,
+        outcome_floor: Any = None,
+        outcome_ceiling: Any = None,
         steps: int = 300,
     ) -> None:
         if not callable(loss) or not (feasible is None or callable(feasible)):
-            raise InputError("Problem takes a loss function, and a Box, Ball, Simplex or projection function.")
+            raise InputError("Problem takes a loss function, and a Box, Ball, Simplex, Polytope or projection.")
         for name, value in (("scale", scale), ("lipschitz", lipschitz)):
             if value is not None:
                 require_positive(name, value)
         require_count("steps", steps)
         parameters = inspect.signature(loss.forward if isinstance(loss, torch.nn.Module) else loss).parameters
         required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-        self._takes_context = len(required) == 3
-        self._loss = Vectorized(loss, "The loss")
+        self._takes_context, self._whole_contexts = len(required) == 3, False
+        self._loss = Matching(loss)
+        self._batched = Vectorized(self._loss, None)
         self._feasible = feasible or Box()
-        self._projection = Vectorized(self._feasible, "The projection")
-        self._initial = None if initial is None else as_floats(initial, "initial").detach()
-        self._scale, self._lipschitz = scale, lipschitz
-        self.convex, self.outcome_floor, self.descent_steps = convex, outcome_floor, steps
+        self._projection = Matching(self._feasible, lead=0)
+        self._initial = None if initial is None else wide(as_floats(initial, "initial").detach()).clone()
+        if initial is None and isinstance(feasible, Polytope):
+            self._initial = torch.zeros(feasible.size, dtype=torch.float64)
+        self._regions: dict[torch.Size, Region] = {}  # of the batch in hand
+        self._lipschitz, self.convex, self.descent_steps = lipschitz, convex, steps
+        self.outcome_floor, self.outcome_ceiling = outcome_floor, outcome_ceiling
 
-    def _arguments(self, decision: Tensor, outcomes: Tensor) -> tuple[Tensor, ...]:
+    def _shaped(self, outcomes: Tensor) -> Tensor:
+        shape = self.outcome_shape
+        return outcomes if shape is None else outcomes.reshape(*outcomes.shape[:-1], *shape)
+
+    def _contexts(self, like: Tensor) -> list[Any]:
+        """The loss's third argument for each context, in a list that is empty if it takes none."""
         if not self._takes_context:
-            return decision, outcomes
+            return []
+        if self.records is not None:
+            return [self.records.for_loss(like)]
         if self.contexts is None:
             raise InputError("The loss takes a context as its third argument. Pass contexts to solve().")
-        return decision, outcomes, self.contexts.to(outcomes)
-
-    def check(self, outcomes: Tensor) -> None:
-        start = self._unprojected_start(outcomes)
-        if self.project(start).shape != start.shape:
-            raise InputError(f"The projection must return a decision of the shape it got, {list(start.shape[1:])}.")
-        rows = self._arguments(self.project(start), outcomes)
-        decision, cloud, *context = (row[0].detach().clone() for row in rows)
-        remedy = "Write it with torch operations: no NumPy, .item(), .detach() or rounding."
-        with torch.enable_grad():
-            try:
-                losses = self._loss.function(decision.requires_grad_(), cloud.requires_grad_(), *context)
-            except RuntimeError as error:
-                shapes = f"a decision {list(decision.shape)} (`initial` sets this) and outcomes {list(cloud.shape)}"
-                advice = remedy if "grad" in str(error) else f"It got {shapes}."
-                raise InputError(f"The loss failed: {error} {advice}") from error
-            if not isinstance(losses, Tensor) or not losses.requires_grad:
-                raise InputError(f"The loss has no gradient. {remedy}")
-            if losses.shape != cloud.shape[:1]:
-                raise InputError(
-                    f"The loss must return one value per scenario, shape [{len(cloud)}]; got "
-                    f"{list(losses.shape)}. Sum over an outcome's coordinates, and do not average over scenarios."
-                )
-            gradients = torch.autograd.grad(losses.sum(), (decision, cloud), allow_unused=True)
-        for name, gradient in zip(("decision", "outcomes"), gradients):
-            if gradient is None:
-                raise InputError(f"The loss has no gradient in the {name}. {remedy}")
+        return [self.contexts.to(like.device, torch.long if self._whole_contexts else like.dtype)]
 
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
-        return self._loss(*self._arguments(decision, outcomes)).to(outcomes.dtype)
+        arguments = decision, self._shaped(outcomes), *self._contexts(outcomes)
+        if len(decision) == 1 or (self._takes_context and self.records is not None):
+            return torch.stack([self._loss(*row) for row in zip(*arguments)]).to(outcomes.dtype)
+        return self._batched(*arguments).to(outcomes.dtype)
+
+    def single_loss(self) -> Callable[[Tensor, Tensor], Tensor]:
+        context = [each[0] for each in self._contexts(torch.empty(0, dtype=torch.float64))]
+        return lambda decision, outcomes: wide(self._loss(decision, self._shaped(outcomes), *context))
 
     def project(self, decision: Tensor) -> Tensor:
-        if isinstance(self._feasible, Box):
-            return self._feasible(decision)
-        if isinstance(self._feasible, Ball | Simplex):
-            return self._feasible(decision.reshape(len(decision), -1)).view_as(decision)
-        return self._projection(decision)
+        if isinstance(self._feasible, FeasibleSet):
+            region, points = self._feasible.region(decision.shape[1:]), wide(decision).reshape(len(decision), -1)
+            found = np.stack([region.feasible(point) for point in points.numpy()])
+            return torch.from_numpy(found).view(decision.shape).to(decision)
+        rows = [as_floats(self._projection(row.clone()), "The projection's result") for row in decision]
+        if rows[0].shape != decision.shape[1:]:
+            raise InputError(f"The projection must return a decision of the shape it got, {list(decision.shape[1:])}.")
+        return torch.stack(rows).to(decision)
 
-    def pool(self, squares: Tensor) -> Tensor:
-        return squares if isinstance(self._feasible, Box) else super().pool(squares)
+    def region(self, start: Tensor) -> Region:
+        if isinstance(self._feasible, FeasibleSet):
+            return self._feasible.region(start.shape)
+        if start.shape not in self._regions:
+            self._regions[start.shape] = super().region(self._start(start.shape))
+        return self._regions[start.shape]
 
-    def _unprojected_start(self, outcomes: Tensor) -> Tensor:
-        start = torch.zeros(outcomes.shape[-1]) if self._initial is None else self._initial
-        return start.to(outcomes).expand(len(outcomes), *start.shape).clone()
+    def _start(self, shape: Any) -> Tensor:
+        initial = torch.zeros(shape, dtype=torch.float64) if self._initial is None else self._initial
+        start = self.project(initial[None])[0]
+        return start if start.isfinite().all() else self.project(initial[None] + 1)[0]  # w / w.sum() at 0
 
     def starts(self, outcomes: Tensor) -> list[Tensor]:
-        return [self.project(self._unprojected_start(outcomes))]
+        start = self._start(self.outcome_shape or outcomes.shape[2:]).to(outcomes)
+        return [start.expand(len(outcomes), *start.shape).clone()]
 
-    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
-        start = self.starts(outcomes)[0]
-        scale = torch.full_like(start, self._scale) if self._scale else self._size_of_set(start, outcomes)
-        return scale if radius is None else scale * per_row(relative_reach(outcomes, radius), start) / 2
+    def _first_gradients(self, decision: Tensor, cloud: Tensor) -> tuple[Tensor | None, ...]:
+        """In the decision and in the outcomes, for the first context; None where the loss has none."""
+        decision, cloud = wide(decision).clone().requires_grad_(), wide(cloud).clone().requires_grad_()
+        context = [each[0] for each in self._contexts(cloud)]
+        try:
+            losses = self._loss(decision, self._shaped(cloud), *context)
+        except (RuntimeError, IndexError) as error:
+            whole = self.contexts is not None and context and (self.contexts == self.contexts.long()).all()
+            if whole and not self._whole_contexts and "ind" in str(error).lower():  # the context is an index
+                self._whole_contexts = True
+                return self._first_gradients(decision.detach(), cloud.detach())
+            shapes = f"a decision {list(decision.shape)} (`initial` sets this) and outcomes"
+            advice = _REMEDY if "grad" in str(error) else f"It got {shapes} {list(self._shaped(cloud).shape)}."
+            raise InputError(f"The loss failed: {error} {advice}") from error
+        if not isinstance(losses, Tensor) or not losses.requires_grad:
+            raise InputError(f"The loss has no gradient. {_REMEDY}")
+        if losses.shape != cloud.shape[:1]:
+            raise InputError(
+                f"The loss must return one value per scenario, shape [{len(cloud)}]; got "
+                f"{list(losses.shape)}. Sum over an outcome's coordinates, and do not average over scenarios."
+            )
+        return torch.autograd.grad(losses.sum(), (decision, cloud), allow_unused=True)
 
-    def _size_of_set(self, start: Tensor, outcomes: Tensor) -> Tensor:
-        """The feasible set's width, seen by projecting distant points; where it has none, the outcomes' size."""
-        magnitude = per_row(outcomes.abs().amax((1, 2)), start).expand_as(start)
-        far = 1e4 * (1 + magnitude + start.abs())
-        signs = 1 - 2 * (torch.arange(start[0].numel()).view_as(start[0]) % 2).to(start)
-        widths = [(self.project(start + far * s) - self.project(start - far * s)).abs() for s in (signs, 1)]
-        width = self.pool(torch.maximum(*widths).square()).sqrt()
-        return torch.where(width < 1e-2 * far, width, magnitude)
+    def check(self, outcomes: Tensor) -> None:
+        self._regions = {}
+        start = self.starts(wide(outcomes[:1]))[0][0]
+        with torch.enable_grad():
+            if self._first_gradients(start, outcomes[0])[0] is None:
+                raise InputError(f"The loss has no gradient in the decision. {_REMEDY}")
 
-    def lipschitz(self, outcomes: Tensor) -> float | None:
-        return self._lipschitz
+    def check_decision_slopes(self, outcomes: Tensor, decision: Tensor) -> None:
+        one, cloud = self.take(slice(0, 1)), wide(outcomes[0, :: -(-outcomes.shape[1] // _CHECKED_SCENARIOS)])
+        loss, point = one.single_loss(), wide(decision[0])
+        region = one.region(point)
+        scales = scales_at(Expectation(loss, point.shape, cloud), region, point.flatten().numpy())
+        move = scales * np.random.default_rng(0).uniform(0.5, 1.5, (2, len(scales))) * [[-1.0], [1.0]]
+        middle = point.flatten().numpy()
+        ends = middle + np.maximum(np.minimum(move, 0.99 * (region.upper - middle)), 0.99 * (region.lower - middle))
+        first, last = torch.from_numpy(ends).view(2, *point.shape)
+        along = Vectorized(lambda place: loss(first + place * (last - first), cloud), None)
+        if hides_slope(along):
+            raise InputError(
+                f"Part of the loss has no gradient in the decision: it jumps, or autograd cannot see it. {_REMEDY} "
+                "For whole-number decisions, round in the projection."
+            )
+
+    def check_outcome_slopes(self, outcomes: Tensor, decision: Tensor, reach: Tensor) -> None:
+        one, cloud = self.take(slice(0, 1)), wide(outcomes[0, :: -(-outcomes.shape[1] // _CHECKED_SCENARIOS)])
+        loss, point = one.single_loss(), wide(decision[0])
+        move = wide(reach[0]) * torch.from_numpy(np.random.default_rng(0).normal(size=cloud.shape))
+        with torch.enable_grad():
+            missing = one._first_gradients(point, cloud)[1] is None
+        if missing or hides_slope(Vectorized(lambda place: loss(point, cloud + place * move), None)):
+            raise InputError(
+                f"The loss, or part of it, has no gradient in the outcomes, and this method moves them. {_REMEDY} "
+                "KL and the other reweighting methods need no such gradient."
+            )
+
+    def lipschitz(self, outcomes: Tensor, scale: Tensor | None = None) -> Tensor | None:
+        if self._lipschitz is None:
+            return None
+        return self._lipschitz * (torch.ones_like(outcomes[:, 0, 0]) if scale is None else scale.amax((1, 2)))

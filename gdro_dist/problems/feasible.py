@@ -1,34 +1,69 @@
-"""Feasible sets. Each is called on decisions [B, K] and returns their Euclidean projections."""
+"""Feasible sets. Each is called on one decision [K], or on many [..., K], and returns the nearest feasible ones."""
 
 import math
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_positive
+from gdro_dist.optimize.region import Region
+from gdro_dist.precision import wide
 from gdro_dist.tensors import as_floats, tiny
 
 
+class FeasibleSet(ABC):
+    @abstractmethod
+    def __call__(self, decision: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def region(self, shape: torch.Size) -> Region:
+        """The set, for flattened decisions of this shape."""
+
+
+def _numbers(values: Any, name: str, shape: torch.Size) -> np.ndarray:
+    tensor = wide(as_floats(values, name).detach())
+    try:
+        return (tensor if tensor.numel() == shape.numel() else tensor.expand(shape)).flatten().numpy().copy()
+    except RuntimeError:
+        raise InputError(
+            f"The set's {name} has shape {list(tensor.shape)}, but a decision has {list(shape)}. "
+            "Give `initial` of the decision's shape."
+        ) from None
+
+
 @dataclass(frozen=True)
-class Box:
-    """lower ≤ w ≤ upper, with scalars or one bound per coordinate."""
+class Box(FeasibleSet):
+    """lower ≤ w ≤ upper, with scalars or one bound per coordinate.
+
+    >>> gd.Box(0, [1, 5])(torch.tensor([3.0, 3.0]))
+    tensor([1., 3.])
+    """
 
     lower: Any = -math.inf
     upper: Any = math.inf
 
     def __post_init__(self) -> None:
-        if not (as_floats(self.lower, "lower") <= as_floats(self.upper, "upper")).all():
+        if not (wide(as_floats(self.lower, "lower")) <= wide(as_floats(self.upper, "upper"))).all():
             raise InputError(f"A Box needs lower <= upper, got {self.lower!r} and {self.upper!r}.")
 
     def __call__(self, decision: Tensor) -> Tensor:
         return decision.clamp(*(as_floats(bound, "a bound").to(decision) for bound in (self.lower, self.upper)))
 
+    def region(self, shape: torch.Size) -> Region:
+        return Region.box(_numbers(self.lower, "lower", shape), _numbers(self.upper, "upper", shape))
+
 
 @dataclass(frozen=True)
-class Ball:
-    """‖w − center‖ ≤ radius."""
+class Ball(FeasibleSet):
+    """‖w − center‖ ≤ radius.
+
+    >>> gd.Ball(5.0)(torch.tensor([6.0, 8.0]))
+    tensor([3., 4.])
+    """
 
     radius: float = 1.0
     center: Any = 0.0
@@ -40,10 +75,23 @@ class Ball:
         center = as_floats(self.center, "center").to(decision)
         return center + onto_ball(decision - center, self.radius)
 
+    def region(self, shape: torch.Size) -> Region:
+        center = _numbers(self.center, "center", shape)
+
+        def nearest(point: np.ndarray) -> np.ndarray:
+            distance = np.linalg.norm(point - center)
+            return point if distance <= self.radius else center + (point - center) * (self.radius / distance)
+
+        return replace(Region.box(center - self.radius, center + self.radius), projection=nearest)
+
 
 @dataclass(frozen=True)
-class Simplex:
-    """w ≥ 0 and Σ w = total."""
+class Simplex(FeasibleSet):
+    """w ≥ 0 and Σ w = total.
+
+    >>> gd.Simplex()(torch.tensor([1.0, 0.5, -1.0]))
+    tensor([0.7500, 0.2500, 0.0000])
+    """
 
     total: float = 1.0
 
@@ -51,8 +99,75 @@ class Simplex:
         require_positive("A Simplex's total", self.total)
 
     def __call__(self, decision: Tensor) -> Tensor:
-        unit = torch.ones_like(decision[0])
-        return (decision - simplex_threshold(decision, unit, self.total)).clamp(min=0)
+        centred = decision - decision.amax(-1, keepdim=True)  # so that a distant point loses no precision
+        unit = decision.new_ones(decision.shape[-1])
+        return (centred - simplex_threshold(centred, unit, self.total)).clamp(min=0)
+
+    def region(self, shape: torch.Size) -> Region:
+        ones = np.ones(shape.numel())
+        return replace(Region.box(0 * ones, self.total * ones), sums=ones[None], totals=np.array([self.total]))
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope(FeasibleSet):
+    """A w ≤ b and A_eq w = b_eq, for group limits, budgets and storage. Each pair is optional.
+
+    A and A_eq have a row per constraint and a column per entry of the flattened decision.
+
+    >>> budget = gd.Polytope(A=[[1, 1], [-1, 0], [0, -1]], b=[10, 0, 0])
+    >>> budget(torch.tensor([9.0, 5.0]))
+    tensor([7., 3.])
+    """
+
+    A: Any = None
+    b: Any = None
+    A_eq: Any = None
+    b_eq: Any = None
+
+    def __post_init__(self) -> None:
+        pairs = {name: self._pair(name, bound) for name, bound in (("A", "b"), ("A_eq", "b_eq"))}
+        sizes = {pair[0].shape[1] for pair in pairs.values() if pair}
+        if len(sizes) != 1:
+            raise InputError("A Polytope needs A and b, or A_eq and b_eq, with one column per entry of the decision.")
+        free = np.full(sizes.pop(), np.inf)
+        region = Region.box(-free, free)
+        region = region.with_rows(*pairs["A"]) if pairs["A"] else region
+        region = replace(region, sums=pairs["A_eq"][0], totals=pairs["A_eq"][1]) if pairs["A_eq"] else region
+        if (region.lower > region.upper).any():
+            raise InputError("No decision meets all the constraints. Check their signs and their limits.")
+        region.nearest(np.zeros_like(free))  # refuses an empty set
+        object.__setattr__(self, "_region", region)
+
+    def _pair(self, name: str, bound: str) -> tuple[np.ndarray, np.ndarray] | None:
+        given = getattr(self, name), getattr(self, bound)
+        if given[0] is None and given[1] is None:
+            return None
+        if given[0] is None or given[1] is None:
+            raise InputError(f"A Polytope takes {name} and {bound} together. Give both.")
+        dense = given[0].toarray() if hasattr(given[0], "toarray") else given[0]
+        rows = np.atleast_2d(wide(as_floats(dense, name).detach()).numpy()).copy()
+        limits = wide(as_floats(given[1], bound).detach()).numpy().ravel()
+        usable = np.isfinite(limits) | (limits > 0) & (bound == "b")
+        if rows.ndim != 2 or len(limits) not in (1, len(rows)) or not (np.isfinite(rows).all() and usable.all()):
+            raise InputError(
+                f"{name} must be a finite matrix with a row for each entry of {bound}; got shapes "
+                f"{list(rows.shape)} and {list(limits.shape)}."
+            )
+        return rows, np.broadcast_to(limits, len(rows)).copy()
+
+    @property
+    def size(self) -> int:
+        return len(vars(self)["_region"].lower)
+
+    def __call__(self, decision: Tensor) -> Tensor:
+        region = self.region(decision.shape[-1:])
+        points = [region.nearest(point) for point in wide(decision.detach()).reshape(-1, self.size).numpy()]
+        return torch.from_numpy(np.stack(points)).to(decision).view(decision.shape)
+
+    def region(self, shape: torch.Size) -> Region:
+        if shape.numel() != self.size:
+            raise InputError(f"The Polytope has {self.size} columns, but a decision has shape {list(shape)}.")
+        return vars(self)["_region"]
 
 
 def onto_ball(vectors: Tensor, radius: float | Tensor) -> Tensor:
@@ -61,7 +176,7 @@ def onto_ball(vectors: Tensor, radius: float | Tensor) -> Tensor:
 
 
 def simplex_threshold(points: Tensor, sizes: Tensor, total: float) -> Tensor:
-    """t [B, 1] with Σ_j sizes_j · max(points_j − t · sizes_j, 0) = total, for points [B, K]."""
-    order = (points / sizes).argsort(1, descending=True)
-    used = (points * sizes).gather(1, order).cumsum(1)
-    return ((used - total) / sizes[order].square().cumsum(1)).amax(1, keepdim=True)
+    """t [..., 1] with Σ_j sizes_j · max(points_j − t · sizes_j, 0) = total, for points [..., K]."""
+    order = (points / sizes).argsort(-1, descending=True)
+    used = (points * sizes).gather(-1, order).cumsum(-1)
+    return ((used - total) / sizes[order].square().cumsum(-1)).amax(-1, keepdim=True)

@@ -11,8 +11,10 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
-from gdro_dist.problems.base import DecisionProblem, Metric
+from gdro_dist.problems.base import Metric
+from gdro_dist.problems.batched import BatchedProblem
 from gdro_dist.problems.feasible import onto_ball
+from gdro_dist.problems.search import Reply
 from gdro_dist.schema import Section
 from gdro_dist.tensors import per_row
 
@@ -63,7 +65,7 @@ def _then_still(moves: Tensor) -> Tensor:
     return torch.nn.functional.pad(moves, (0, 0, 0, HORIZON - moves.shape[1]))
 
 
-class Navigation(DecisionProblem):
+class Navigation(BatchedProblem):
     """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian."""
 
     decision_steps = 10
@@ -134,14 +136,19 @@ class Navigation(DecisionProblem):
     def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
         return outcomes.new_full((len(outcomes), 1, 1), SPEED_LIMIT if radius is None else WALKING_SPEED)
 
+    def take(self, index: Any) -> Self:
+        taken = super().take(index)
+        taken.margin = None if self.margin is None else self.margin[index]
+        return taken
+
     def _widened(self, margin: Tensor) -> Self:
         wider = copy.copy(self)
         wider.margin = margin
         return wider
 
-    def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: Tensor) -> Tensor:
+    def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: Reply, spread: Tensor) -> Reply:
         """The nominal planner with `margin` metres added to its safety radius."""
-        return self._widened(margin).best_response(outcomes)
+        return self._widened(margin).replies(outcomes)[0]
 
     def largest_margin(self, error_to_spread: float) -> float:
         return 0.8

@@ -3,7 +3,8 @@
 At the price λ = 1 / (2a) per unit of squared distance, the adversary moves each demand either up by
 a · underage or down by a · overage (but not through the floor), whichever pays more. The order at which
 the two pay the same rises with the demand, so the best order is a nominal answer on those thresholds.
-Away from the floor and without a capacity, a = √(radius / Σ underage · overage).
+Away from the floor and without a capacity, a = √(radius / Σ underage · overage). In a ball with scale s, each
+product's a is multiplied by s².
 """
 
 import math
@@ -23,11 +24,13 @@ def solve_ball(
     radius: Tensor,
     decision: Tensor | None,
     separable: bool,
+    scale: Tensor | None,
 ) -> WassersteinAnswer:
     """For outcomes [B, M, D] and radius [B] > 0; the orders are optimised unless `decision` is given."""
     underage, overage = costs
-    floor = problem.floor(outcomes)
+    floor = problem.support(outcomes).floor
     assert floor is not None
+    squares = torch.ones_like(floor) if scale is None else scale.square()  # [B, 1, D]
     headroom = outcomes - floor
     quantile = problem.best_response(outcomes)[:, None] if separable and decision is None else None
     if quantile is not None and ((quantile == 0) & floor.isinf()).any():  # cut off by w ≥ 0
@@ -35,7 +38,7 @@ def solve_ball(
 
     def moves(reach: Tensor, room: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The rise and the fall of each demand, and what each gains net of its price."""
-        reach = reach[:, None, None]
+        reach = reach[:, None, None] * squares
         rise, fall = reach * underage, torch.minimum(reach * overage, room)
         return rise, fall, underage * rise / 2, fall * (overage - fall / (2 * reach))
 
@@ -56,17 +59,17 @@ def solve_ball(
         best = torch.maximum(*payoffs(reach, orders(reach)))
         return radius / (2 * reach) + best.sum(2).mean(1)
 
-    reach = (radius / (underage * overage).sum()).sqrt()
-    unbounded = (headroom >= reach[:, None, None] * overage).flatten(1).all(1)
+    reach = (radius / (underage * overage * squares).sum((1, 2))).sqrt()
+    unbounded = (headroom >= reach[:, None, None] * squares * overage).flatten(1).all(1)
     closed = unbounded & (orders(reach) > 0).all(1) & (quantile is not None)
     if not closed.all():
-        shortest = (radius / torch.maximum(underage, overage).square().sum()).sqrt()
-        longest = 30 * (radius / torch.minimum(underage, overage).square().sum()).sqrt()
+        shortest = (radius / (torch.maximum(underage, overage).square() * squares).sum((1, 2))).sqrt()
+        longest = 30 * (radius / (torch.minimum(underage, overage).square() * squares).sum((1, 2))).sqrt()
         reach = torch.where(closed, reach, _golden_section(dual, shortest, longest))
     order = orders(reach)
     up, down = payoffs(reach, order)
     rise, fall, _, _ = moves(reach, headroom)
-    shift = _spend(up - down, rise.expand_as(fall), fall, radius)
+    shift = _spend(up - down, rise.expand_as(fall) / squares.sqrt(), fall / squares.sqrt(), radius) * squares.sqrt()
     return WassersteinAnswer(order, torch.maximum(outcomes + shift, floor), dual(reach))
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gdro_dist.problems.batched import BatchedProblem
 from gdro_dist.problems.descent import value_and_gradient
 from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.ascent import Ascent
@@ -47,6 +48,7 @@ class AdaptiveSteps(Player):
         decision: Tensor,
     ) -> "AdaptiveSteps":
         problem, nominal, start = batch.problem, batch.draws.scenarios, batch.trail.start
+        assert isinstance(problem, BatchedProblem)
         target = batch.nominal if batch.fixed is None else batch.fixed
         opening = _OPENING_STEPS if problem.cheap_response and batch.fixed is None else 0
         theta = adversary.anchor
@@ -56,13 +58,14 @@ class AdaptiveSteps(Player):
         if opening and not constraint.bounds_transport:  # no scale to step the decision by
             opening = int(budget.max()) + ROUND
         baseline, slopes = value_and_gradient(lambda y: problem.expected_loss(target, y), nominal)
+        shape = batch.draws.scale[:, 0] if problem.cheap_response and batch.draws.scale is not None else 1
         return cls(
             rows=torch.arange(len(nominal), device=nominal.device),
             dual_steps=ROUND,
             ascent_steps=1,
             ascent=Ascent.begin(adversary, constraint, theta, slopes),
             memory=Memory.begin(problem, adversary),
-            decision=DecisionSteps.begin(decision, problem.decision_scale(nominal, constraint.limit)),
+            decision=DecisionSteps.begin(decision, problem.decision_scale(nominal, constraint.limit) * shape),
             stopping=Stopping(budget, tolerance, baseline, torch.zeros_like(baseline)),
             target=target if start is None else decision,
             opening=opening,

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError
-from gdro_dist.generators.sampler import Draws
-from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.generators.draws import Draws
+from gdro_dist.problems.base import DecisionProblem, Support
 from gdro_dist.solver.families import Family
 from gdro_dist.tensors import flat, take_rows
 
@@ -19,7 +19,7 @@ class Adversary:
     draws: Draws
     shapes: dict[str, torch.Size]
     anchor: Tensor  # [B, P], the parameters closest to the nominal model
-    floor: Tensor | None  # [B, 1, D]
+    support: Support
 
     @classmethod
     def build(cls, family: Family, draws: Draws, problem: DecisionProblem) -> "Adversary":
@@ -33,7 +33,7 @@ class Adversary:
             )
         shapes = {name: value.shape[1:] for name, value in parameters.items()}
         anchor = torch.cat([flat(value) for value in parameters.values()], 1)
-        return cls(family, draws, shapes, anchor, problem.floor(draws.scenarios))
+        return cls(family, draws, shapes, anchor, problem.support(draws.scenarios))
 
     def take(self, index: Any) -> "Adversary":
         return take_rows(self, index)
@@ -44,8 +44,16 @@ class Adversary:
 
     def generate(self, theta: Tensor, draws: Draws | None = None) -> Tensor:
         """Scenarios [B, M, D] for parameters [B, P], on the fitting draws unless others are given."""
-        floor = self.floor
-        if draws is not None and floor is not None:
-            floor = torch.minimum(floor, draws.scenarios)
-        outputs = self.family.generate(self.parameters(theta), draws or self.draws).to(self.draws.scenarios.dtype)
-        return outputs if floor is None else outputs.clamp(min=floor)
+        support = self.support if draws is None else self.support.holding(draws.scenarios)
+        outputs = self.family.generate(self.parameters(theta), draws or self.draws)
+        return support.clamp(outputs.to(self.draws.scenarios.dtype))
+
+    def can_move(self) -> Tensor:
+        """[B]: some parameter has a gradient. A generator that ends in round() has none."""
+        with torch.enable_grad():
+            theta = self.anchor.clone().requires_grad_()
+            outputs = self.generate(theta)
+            if not outputs.requires_grad:
+                return torch.zeros_like(theta[:, 0], dtype=torch.bool)
+            mix = torch.linspace(1, 2, outputs[0].numel(), dtype=outputs.dtype, device=outputs.device)
+            return (torch.autograd.grad((flat(outputs) @ mix).sum(), theta)[0] != 0).any(1)

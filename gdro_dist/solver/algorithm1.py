@@ -101,7 +101,8 @@ class Algorithm1Steps(Player):
         if self.epsilon is None:
             return self.constraint.measure(self.adversary, theta, outputs)
         # One call per context: GeomLoss takes its schedule from the whole batch that it is given.
-        pairs = zip(outputs, self.adversary.draws.scenarios, self.epsilon.tolist())
+        draws = self.adversary.draws
+        pairs = zip(draws.measured(outputs), draws.measured(draws.scenarios), self.epsilon.tolist())
         return torch.stack([geomloss_divergence(x, y, epsilon) for x, y, epsilon in pairs])
 
     def _lagrangian(self, theta: Tensor) -> Tensor:
@@ -146,7 +147,7 @@ class Algorithm1Steps(Player):
     def outcome(self) -> Outcome:
         return Outcome(
             rows=self.rows,
-            decision=self.decision if self.fixed else self.total / self.rounds,
+            decision=self.decision if self.fixed else self.problem.project(self.total / self.rounds),
             theta=self.theta,
             rival=self.theta,
             steps=torch.full_like(self.rows, self.step),

@@ -15,7 +15,6 @@ from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.boundary import step_for_distance
 from gdro_dist.solver.constraints import Constraint
 from gdro_dist.tensors import PerContext, tiny
-from gdro_dist.transport.assignment import paired_cost
 
 _BETAS = (0.87, 0.85)
 _FIRST_MULTIPLIER, _LEAST_MULTIPLIER = 0.4, 1e-3  # in units of a free adversary's gain over ρ
@@ -45,7 +44,8 @@ class Ascent(PerContext):
     @classmethod
     def begin(cls, adversary: Adversary, constraint: Constraint, theta: Tensor, slopes: Tensor) -> "Ascent":
         """`slopes` [B, M, D] is the gradient of the mean loss in the nominal scenarios."""
-        nominal = adversary.draws.scenarios
+        nominal, scale = adversary.draws.scenarios, adversary.draws.scale
+        slopes = slopes if scale is None else slopes * scale
         steepness = slopes.double().square().sum((1, 2)).mul(nominal.shape[1]).sqrt().to(nominal)
         gain = (steepness * constraint.limit.sqrt()).clamp(min=tiny(nominal) ** 0.25)
         zero = torch.zeros_like(gain)
@@ -91,7 +91,7 @@ class Ascent(PerContext):
             self.rate = step_for_distance(self.adversary, self.theta, gradient.sign(), wanted)
             self.largest_rate = _LARGEST_RATE * self.rate
         else:
-            change = (wanted / paired_cost(before, self.outputs).sqrt()) ** _STEERING
+            change = (wanted / self.adversary.draws.distance(before, self.outputs).sqrt()) ** _STEERING
             self.rate = torch.minimum(self.rate * change.clamp(*_STEERING_RANGE), self.largest_rate)
 
     def update_multiplier(self) -> None:

@@ -2,15 +2,19 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gdro_dist.generators.sampler import Draws
+from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.solver.solution import Certificate, Solution, Status
+from gdro_dist.problems.batched import BatchedProblem
+from gdro_dist.problems.search import Reply
+from gdro_dist.solver.solution import Certificate, Solution
+from gdro_dist.status import Status
 from gdro_dist.tensors import flat, take_rows
 
 
@@ -40,9 +44,11 @@ class Batch:
     problem: DecisionProblem
     draws: Draws
     radius: Tensor  # [B]
+    reply: Reply  # the best response to the nominal scenarios
     basins: Tensor  # [B, K, ...], the local optima against the nominal scenarios, best first
     budget: Tensor | None = None  # [B], the most ascent steps, in place of the method's own
     fixed: Tensor | None = None  # [B, ...], a decision to attack and leave unchanged
+    scale: Tensor | None = None  # [B, D], these contexts' rows of the method's scale
     decisions_only: bool = False  # nothing will read the certificates
     trail: Trail = field(default_factory=Trail)
 
@@ -67,7 +73,7 @@ class Batch:
     ) -> Solution:
         """A Solution with its losses filled in; `checks` are the Certificate's entries that are known.
 
-        Without `scenarios` or `weights`, the worst case is the nominal one.
+        Without `scenarios` or `weights`, the worst case is the nominal one. Without a `status`, it is `unchecked`.
         """
         if divergence is None:
             unmoved = scenarios is None and weights is None
@@ -75,10 +81,17 @@ class Batch:
             checks = exactly(divergence) | (checks or {})
         scenarios = self.draws.scenarios if scenarios is None else scenarios
         count, samples, _ = scenarios.shape
+        weights = self.draws.weights if weights is None else weights
         if worst_case_loss is None:
             worst_case_loss = self.problem.expected_loss(decision, scenarios, weights)
         finite = (worst_case_loss.isfinite() & flat(decision).isfinite().all(1)).tolist()
-        status = status or (Status.CONVERGED,) * count
+        status = status or (Status.UNCHECKED,) * count
+        checks = dict(checks or {})
+        if "lower_bound" in checks:  # it rests on adversaries in the ball, and must survive rounding
+            lower = checks["lower_bound"].to(scenarios)
+            lower = torch.minimum(lower - torch.finfo(lower.dtype).eps * lower.abs(), worst_case_loss)
+            unfounded = [not ok or state in (Status.INFEASIBLE, Status.NON_FINITE) for state, ok in zip(status, finite)]
+            checks["lower_bound"] = lower.masked_fill(torch.tensor(unfounded).to(lower.device), math.nan)
         unknown = {each.name: scenarios.new_full((count,), math.nan) for each in dataclasses.fields(Certificate)}
         return Solution(
             decision=decision,
@@ -86,22 +99,44 @@ class Batch:
             scenarios=scenarios,
             weights=scenarios.new_full((count, samples), 1 / samples) if weights is None else weights,
             worst_case_loss=worst_case_loss,
-            nominal_loss=self.problem.expected_loss(decision, self.draws.scenarios),
+            nominal_loss=self.problem.expected_loss(decision, self.draws.scenarios, self.draws.weights),
             divergence=divergence,
             status=tuple(state if ok else Status.NON_FINITE for state, ok in zip(status, finite)),
             steps=torch.zeros(count, dtype=torch.long, device=scenarios.device) if steps is None else steps,
-            certificate=Certificate(**(unknown | (checks or {}))),
+            certificate=Certificate(**(unknown | checks)),
         )
 
     def nominal_solution(self) -> Solution:
-        return self.solution(self.nominal if self.fixed is None else self.fixed)
+        status = self.reply.status if self.fixed is None else (Status.CONVERGED,) * len(self.radius)
+        decision = self.nominal if self.fixed is None else self.fixed
+        return self.solution(decision, checks={"lower_bound": self.reply.lower}, status=status)
+
+    def rows(self) -> Iterator["Batch"]:
+        return (self.take(slice(row, row + 1)) for row in range(len(self.radius)))
+
+    @property
+    def runs_batched(self) -> bool:
+        """Whether the problem's batched steps apply. Otherwise each context gets a search of its own."""
+        return isinstance(self.problem, BatchedProblem) and self.draws.weights is None
+
+    def expectation(self) -> tuple[Any, ...]:
+        """For a batch of one context: the arguments of an `Expectation` over its nominal scenarios."""
+        weights = None if self.draws.weights is None else self.draws.weights[0]
+        return self.problem.single_loss(), self.nominal.shape[1:], self.draws.scenarios[0], weights
 
 
-def make_batch(problem: DecisionProblem, draws: Draws, radius: Tensor, budget: Tensor | None = None) -> Batch:
-    problem = problem.bind(draws.contexts)
+def make_batch(
+    problem: DecisionProblem, draws: Draws, radius: Tensor, budget: Tensor | None = None, start: Tensor | None = None
+) -> Batch:
+    """A batch with its nominal problem solved, from `start` [B, ...] if given."""
+    problem = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
     problem.check(draws.scenarios)
     with torch.no_grad():
-        return Batch(problem, draws, radius.to(draws.scenarios), problem.local_responses(draws.scenarios), budget)
+        reply, basins = problem.replies(
+            draws.scenarios, draws.weights, None if start is None else problem.project(start)
+        )
+        problem.check_decision_slopes(draws.scenarios, reply.decision)
+    return Batch(problem, draws, radius.to(draws.scenarios), reply, basins, budget)
 
 
 def exactly(divergence: Tensor) -> dict[str, Tensor]:

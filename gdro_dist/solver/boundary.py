@@ -10,7 +10,6 @@ from gdro_dist.problems.descent import adam_direction, value_and_gradient
 from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.constraints import Constraint
 from gdro_dist.tensors import choose, tiny
-from gdro_dist.transport.assignment import paired_cost
 
 _FIT_STEPS = 600
 
@@ -21,7 +20,7 @@ def step_for_distance(adversary: Adversary, theta: Tensor, direction: Tensor, di
     step = torch.full_like(theta[:, 0], 1e-3)
     settled = torch.zeros_like(step, dtype=torch.bool)
     for _ in range(8):
-        moved = paired_cost(adversary.generate(theta + step[:, None] * direction), origin).sqrt()
+        moved = adversary.draws.distance(adversary.generate(theta + step[:, None] * direction), origin).sqrt()
         factor = (distance / moved).nan_to_num(nan=0.03).clamp(0.01, 100).to(step)
         step = torch.where(settled, step, step * factor)
         settled |= (factor > 0.2) & (factor < 5)

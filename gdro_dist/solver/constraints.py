@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from gdro_dist.errors import InputError
+from gdro_dist.generators.draws import Draws
 from gdro_dist.solver.adversary import Adversary
 from gdro_dist.tensors import take_rows
 from gdro_dist.transport.assignment import best_pairing, paired_cost, squared_distances
@@ -90,13 +92,14 @@ class EntropicBall(Constraint):
     """Warm-started Sinkhorn, for an ε that is not small beside the radius."""
 
     epsilon: Tensor  # [B]
+    nominal: Tensor
     rows: Tensor  # [B], each context's place in the two lists
     potentials: list[Tensor | None]
     nominal_terms: list[Transport]
 
     def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
         values = []
-        for row, x, y, epsilon in zip(self.rows.tolist(), outputs, adversary.draws.scenarios, self.epsilon.tolist()):
+        for row, x, y, epsilon in zip(self.rows.tolist(), outputs, self.nominal, self.epsilon.tolist()):
             if not x.sum().isfinite():
                 values.append(x.sum().double())
                 continue
@@ -107,11 +110,52 @@ class EntropicBall(Constraint):
         return torch.stack(values).to(outputs)
 
     def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
-        return batch_divergence(outputs, adversary.draws.scenarios, self.epsilon, tolerance=0.0)
+        return batch_divergence(outputs, self.nominal, self.epsilon, tolerance=0.0)
 
 
-def sinkhorn_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constraint:
-    """The ball S_ε ≤ radius [B] around nominal [B, M, D]."""
+@dataclass
+class WeightedBall(Constraint):
+    """For scenarios of unequal probability. Each stays paired with itself, which bounds W₂² from above."""
+
+    slack: Tensor  # [B], ε log M
+
+    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        return adversary.draws.distance(outputs, adversary.draws.scenarios)
+
+    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+        value = self.measure(adversary, theta, outputs)
+        return Divergence(value, torch.zeros_like(value), (value + self.slack) * (1 + 5e-6), value.isfinite())
+
+
+@dataclass
+class ShapedBall(Constraint):
+    """A ball that measures each coordinate in its own unit."""
+
+    plain: Constraint
+    scale: Tensor  # [B, 1, D]
+
+    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        return self.plain.measure(adversary, theta, outputs / self.scale)
+
+    def refresh(self, outputs: Tensor) -> None:
+        self.plain.refresh(outputs / self.scale)
+
+    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+        return self.plain.certify(adversary, theta, outputs / self.scale)
+
+
+def sinkhorn_ball(draws: Draws, radius: Tensor, epsilon: Tensor) -> Constraint:
+    """The ball S_ε ≤ radius [B] around the nominal scenarios. At ε = 0 it is the Wasserstein ball."""
+    if draws.weights is not None:
+        slack = (epsilon * math.log(draws.scenarios.shape[1])).to(radius)
+        if (slack > radius / 2).any():
+            raise InputError("With scenario weights, epsilon · log M must be under half the radius. Lower epsilon.")
+        return WeightedBall((radius - slack) * (1 - 2e-5), slack)
+    ball = _round_ball(draws.measured(draws.scenarios), radius, epsilon)
+    return ball if draws.scale is None else ShapedBall(ball.limit, ball, draws.scale)
+
+
+def _round_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constraint:
     slack = (epsilon * math.log(nominal.shape[1])).to(radius)
     if (slack <= PAIRING_SLACK * radius).all():
         return PairedBall((radius - slack) * (1 - 2e-5), nominal, epsilon)
@@ -120,7 +164,7 @@ def sinkhorn_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constrain
         return SeparatedBall(radius * (1 - 2e-5), nominal, epsilon, crowded)
     terms = [self_transport(squared_distances(y, y), eps) for y, eps in zip(nominal.double(), epsilon.tolist())]
     rows = torch.arange(len(nominal), device=nominal.device)
-    return EntropicBall(radius * (1 - 2e-4), epsilon, rows, [None] * len(nominal), terms)
+    return EntropicBall(radius * (1 - 2e-4), epsilon, nominal, rows, [None] * len(nominal), terms)
 
 
 @dataclass

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count, suggestion
-from gdro_dist.generators.sampler import Draws, TorchGenerator
+from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.module import TorchGenerator
 
 
 class Family(ABC):
@@ -32,13 +33,13 @@ class Family(ABC):
         return draws
 
 
-def _generator_of(draws: Draws, family: Family) -> tuple[TorchGenerator, Tensor, Tensor]:
+def _generator_of(draws: Draws, family: Family) -> tuple[TorchGenerator, Tensor]:
     if draws.generator is None or draws.latents is None or draws.encodings is None:
         raise InputError(
             f"The {type(family).__name__} family needs the inside of the nominal model. Wrap the module in "
             "TorchGenerator, or use Affine or Residual, which need only samples."
         )
-    return draws.generator, draws.latents, draws.encodings
+    return draws.generator, draws.latents
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,7 @@ class Weights(Family):
         return {name: weight.expand(len(draws.scenarios), *weight.shape) for name, weight in weights.items()}
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        generator, latents, encodings = _generator_of(draws, self)
-        return generator.decode(latents, encodings, parameters)
+        return draws.decode(_generator_of(draws, self)[1], parameters)
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,8 @@ class LatentShift(Family):
         return {"shift": zero, "stretch": zero}
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        generator, latents, encodings = _generator_of(draws, self)
-        return generator.decode(latents * (1 + parameters["stretch"]) + parameters["shift"], encodings)
+        latents = _generator_of(draws, self)[1]
+        return draws.decode(latents * (1 + parameters["stretch"]) + parameters["shift"])
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Affine(Family):
         return {"shift": torch.zeros_like(draws.center), "stretch": torch.zeros_like(draws.center)}
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        unit = draws.spread.mean(2, keepdim=True)
+        unit = draws.unit
         slope = unit * parameters["stretch"] / draws.spread
         return torch.addcmul(draws.scenarios + unit * parameters["shift"], slope, draws.scenarios - draws.center)
 
@@ -111,7 +111,7 @@ class Residual(Family):
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
         standard = (draws.scenarios - draws.center) / (draws.spread * draws.spread.shape[2] ** 0.5)
         features = torch.baddbmm(parameters["bias"], standard, parameters["first"]).mul(4).tanh()
-        unit = draws.spread.mean(2, keepdim=True) / self.hidden**0.5
+        unit = draws.unit / self.hidden**0.5
         return torch.baddbmm(Affine().generate(parameters, draws), features, unit * parameters["last"])
 
 
@@ -130,7 +130,9 @@ class Independent(Family):
         generator = self.generator.to(str(draws.scenarios.device))
         contexts = draws.scenarios.new_zeros(count, 0) if draws.contexts is None else draws.contexts
         latents = draws.normal(samples, generator.latent_dim).to(generator.like)
-        return replace(draws, generator=generator, latents=latents, encodings=generator.encode(contexts))
+        encodings = generator.encode(contexts)
+        generator.inspect(latents[0], encodings[0])
+        return replace(draws, generator=generator, latents=latents, encodings=encodings, correction=None)
 
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         return Weights().initial(draws)
@@ -147,7 +149,7 @@ class FreePoints(Family):
         return {"move": torch.zeros_like(draws.scenarios)}
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        return draws.scenarios + parameters["move"]
+        return draws.scenarios + parameters["move"] * (1 if draws.scale is None else draws.scale)
 
 
 NAMED_FAMILIES: dict[str, type[Family]] = {

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.batched import BatchedProblem
 from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.ascent import Ascent
 from gdro_dist.solver.boundary import onto_edge
@@ -23,13 +23,13 @@ _RIDGE = 0.1  # the share of the gain within which the mirror image is as harmfu
 
 @dataclass
 class Memory(PerContext):
-    problem: DecisionProblem
+    problem: BatchedProblem
     thetas: Tensor  # [B, _SLOTS, P]
     clouds: Tensor  # [B, _SLOTS, M, D]
     on_ridge: Tensor  # [B], the mirror image has been about as harmful as the worst adversary
 
     @classmethod
-    def begin(cls, problem: DecisionProblem, adversary: Adversary) -> "Memory":
+    def begin(cls, problem: BatchedProblem, adversary: Adversary) -> "Memory":
         anchor, nominal = adversary.anchor, adversary.draws.scenarios
         never = torch.zeros_like(anchor[:, 0], dtype=torch.bool)
         return cls(problem, anchor[:, None].repeat(1, _SLOTS, 1), nominal[:, None].repeat(1, _SLOTS, 1, 1), never)

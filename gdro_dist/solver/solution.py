@@ -1,19 +1,24 @@
 """What every method returns."""
 
-import enum
-from dataclasses import dataclass, replace
+import json
+import os
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import safetensors.torch
 import torch
 from torch import Tensor
 
+from gdro_dist.errors import InputError
+from gdro_dist.files import write_atomically
+from gdro_dist.status import Status
 from gdro_dist.tensors import join_rows, take_rows
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-class Status(enum.StrEnum):
-    CONVERGED = "converged"
-    BUDGET_EXHAUSTED = "budget_exhausted"  # inside the ball, but still improving when the steps ran out
-    INFEASIBLE = "infeasible"  # the family never got inside the ball; `divergence` is the least it reached
-    NON_FINITE = "non_finite"  # the loss or the adversary gave NaN or infinity
+SOLUTION_FORMAT = 2  # the format of the release that first saved one
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class Certificate:
     fresh_divergence: Tensor  # the same adversary on draws that it was not fitted to
     fresh_loss: Tensor
     lipschitz_bound: Tensor  # nominal_loss + L √(radius + ε log M)
-    lower_bound: Tensor  # no decision does better against the adversaries found
+    lower_bound: Tensor  # proved: no decision has a lower worst case
     upper_bound: Tensor  # no adversary in the ball does worse against `decision`
 
     @property
@@ -40,13 +45,50 @@ class Solution:
     decision: Tensor  # [B, ...]
     nominal_scenarios: Tensor  # [B, M, D]
     scenarios: Tensor  # [B, M, D], the worst case found
-    weights: Tensor  # [B, M], of `scenarios`; uniform except under KL
+    weights: Tensor  # [B, M], of `scenarios`; the nominal ones unless the method reweights
     worst_case_loss: Tensor  # [B]
     nominal_loss: Tensor  # [B]
     divergence: Tensor  # [B], in the units of the method's radius
     status: tuple[Status, ...]
     steps: Tensor  # [B], the ascent steps used
     certificate: Certificate
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per context: the decision's entries, the status, the losses and the certificate."""
+        import pandas as pd
+
+        decisions = self.decision.reshape(len(self.status), -1).cpu().numpy()
+        columns: dict[str, Any] = {f"decision_{index}": values for index, values in enumerate(decisions.T)}
+        columns["status"] = [str(status) for status in self.status]
+        numbers = {name: getattr(self, name) for name in ("worst_case_loss", "nominal_loss", "divergence", "steps")}
+        columns |= {name: values.cpu().numpy() for name, values in (numbers | vars(self.certificate)).items()}
+        return pd.DataFrame(columns).rename_axis("context")
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write it as one safetensors file, which `Solution.load` reads."""
+        parts = {
+            name: value for name, value in (vars(self) | vars(self.certificate)).items() if isinstance(value, Tensor)
+        }
+        tensors = {name: value.detach().cpu().contiguous().clone() for name, value in parts.items()}
+        header = json.dumps({"format_version": SOLUTION_FORMAT, "status": self.status})
+        try:
+            write_atomically(Path(path).expanduser(), safetensors.torch.save(tensors, {"gdro_dist_solution": header}))
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}. Choose another file.") from None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> "Solution":
+        """What `save` wrote. Nothing in the file is executed."""
+        try:
+            with safetensors.safe_open(Path(path).expanduser(), "pt") as file:
+                header = json.loads(file.metadata()["gdro_dist_solution"])
+                tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            if header["format_version"] <= SOLUTION_FORMAT:
+                certificate = Certificate(**{each.name: tensors.pop(each.name) for each in fields(Certificate)})
+                return cls(**tensors, status=tuple(map(Status, header["status"])), certificate=certificate)
+        except (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError):
+            raise InputError(f"{path} is missing, damaged or not a saved Solution. Check the path.") from None
+        raise InputError(f"{path} was written by a later release of gdro-dist. Upgrade to read it.")
 
 
 def reorder(solution: Solution, order: Tensor) -> Solution:

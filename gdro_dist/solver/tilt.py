@@ -1,76 +1,92 @@
 """Worst-case reweighting within a KL budget, which KL and Sinkhorn DRO share.
 
-Losses are [B, G, N]: G equally likely groups of N points. The adversary reweights inside each group,
-subject to mean_g KL(p_g ‖ uniform) ≤ budget. The optimum is p ∝ exp(β · loss), with one β per context.
+The points come in groups of one size, and each group keeps its probability. The adversary reweights inside the
+groups, subject to KL(p ‖ nominal) ≤ budget. The optimum is p ∝ nominal · exp(β · loss), with one β per context.
 """
 
-import math
-
+import numpy as np
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
-from gdro_dist.problems.descent import minimize
-from gdro_dist.solver.batch import Batch
+from gdro_dist.precision import wide
+from gdro_dist.solver.reweighting import WeightBall
 from gdro_dist.tensors import tiny
 
-_LOG_BETA_RANGE = (-14.0, 9.0)
+_LOG_BETA_RANGE, _DESCENT_RANGE = (-20.0, 25.0), 5.0  # for losses of unit spread
 
 
-def _standardized(losses: Tensor) -> Tensor:
-    centred = losses - losses.mean(2, keepdim=True)
-    return centred / centred.square().mean((1, 2), keepdim=True).sqrt().clamp(min=tiny(losses))
+def kl_divergence(weights: Tensor, nominal: Tensor) -> Tensor:
+    weights, nominal = weights.double(), nominal.double()
+    return torch.xlogy(weights, weights / nominal.clamp(min=1e-300)).sum(1).clamp(min=0)
 
 
-def _tilted(scores: Tensor, log_beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Weights [B, G, N], their KL [B], and its derivative in log β [B]."""
-    log_weights = (scores * log_beta.exp()[:, None, None]).log_softmax(2).clamp(min=-60)
-    weights = log_weights.exp()
-    negentropy = (weights * log_weights).sum(2, keepdim=True)
-    slope = (weights * (log_weights - negentropy).square()).sum(2).mean(1)
-    return weights, negentropy.mean((1, 2)) + math.log(scores.shape[2]), slope
+def _exact(losses: np.ndarray, nominal: np.ndarray, budget: float) -> tuple[np.ndarray, float]:
+    """For one context's [G, N]: the worst probabilities, whose KL is never above the budget, and log β."""
+    mass, possible = nominal.sum(1, keepdims=True), nominal > 0
+    inner = nominal / np.maximum(mass, 1e-300)
+    centred = losses - (inner * losses).sum(1, keepdims=True)
+    spread = np.sqrt((nominal * centred**2).sum())
+    if not spread > 0:
+        return nominal, 0.0
+    scores = np.where(possible, centred - centred.max(1, keepdims=True, where=possible, initial=0.0), 0) / spread
+
+    def tilted(log_beta: float) -> tuple[np.ndarray, float]:
+        exponents = np.maximum(scores * np.exp(log_beta), -700)
+        raised = inner * np.exp(exponents)
+        sums = np.maximum(raised.sum(1, keepdims=True), 1e-300)
+        weights = raised * (mass / sums)
+        return weights, (weights * exponents).sum() - (mass * np.log(sums)).sum() - budget
+
+    low, log_beta = _LOG_BETA_RANGE
+    if tilted(log_beta)[1] > 0:
+        middle = 0.5 * np.log(2 * budget)  # the answer for a small budget
+        low, high = (
+            (middle - 1.5, middle + 1.5) if tilted(middle - 1.5)[1] < 0 < tilted(middle + 1.5)[1] else (low, log_beta)
+        )
+        log_beta = low if tilted(low)[1] >= 0 else brentq(lambda each: tilted(each)[1], low, high, xtol=1e-9) - 1e-7
+    return tilted(log_beta)[0], log_beta
 
 
-def exact_tilt(losses: Tensor, budget: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The worst weights, their KL (never above the budget) and log β, by bisection."""
-    scores = _standardized(losses.double())
-    low, high = (torch.full_like(scores[:, 0, 0], end) for end in _LOG_BETA_RANGE)
-    for _ in range(32):
-        middle = (low + high) / 2
-        inside = _tilted(scores, middle)[1] <= budget
-        low, high = torch.where(inside, middle, low), torch.where(inside, high, middle)
-    weights, divergence, _ = _tilted(scores, low)
-    return weights.to(losses), divergence.clamp(min=0).to(losses), low.to(losses)
+class TiltBall(WeightBall):
+    def __init__(self, groups: int = 1) -> None:
+        self.groups = groups
+        self.log_beta: Tensor | None = None
 
+    def _solved(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+        grouped = (wide(each).view(len(each), self.groups, -1).numpy() for each in (losses, nominal))
+        weights, log_beta = zip(*(_exact(*row) for row in zip(*grouped, radius.tolist())))
+        return torch.from_numpy(np.stack(weights)).flatten(1).to(losses), torch.tensor(log_beta).to(losses)
 
-def solve_tilted(batch: Batch, points: Tensor, budget: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The robust decision against points [B, G, N, D], with the worst weights [B, G, N] and their KL.
+    def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
+        return self._solved(losses, nominal, radius)[0]
 
-    Descends the dual mean_g [log mean_n exp(β f) + budget] / β. Any β bounds the worst case from above,
-    so one Newton step on β per step of the decision is enough.
-    """
-    problem, outcomes = batch.problem, points.flatten(1, 2)
+    def surrogate(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+        """The dual [log E exp(β f) + budget] / β. Any β bounds the worst case, so one Newton step a call is enough."""
+        values = losses.detach()
+        if self.log_beta is None:
+            self.log_beta = self._solved(values, nominal, radius)[1].clamp(-_DESCENT_RANGE, _DESCENT_RANGE)
+        base = nominal.view(len(losses), self.groups, -1)
+        mass = base.sum(2, keepdim=True)
+        inner = base / mass.clamp(min=tiny(base))
+        means = (inner * values.view_as(base)).sum(2, keepdim=True)
+        centred = values.view_as(base) - means
+        spread = (base * centred.square()).sum((1, 2)).sqrt().clamp(min=tiny(values) ** 0.5)
+        beta = self.log_beta.exp() / spread
+        exponents = centred * beta[:, None, None]
+        logits = exponents + inner.clamp(min=tiny(base)).log()
+        totals = logits.logsumexp(2, keepdim=True)
+        weights, ratios = (logits - totals).clamp(min=-60).exp(), exponents - totals
+        own = (weights * ratios).sum(2, keepdim=True)
+        divergence = (mass * own).sum((1, 2)).clamp(min=1e-12)
+        slope = (mass * weights * (ratios - own).square()).sum((1, 2)).clamp(min=1e-12)
+        step = ((radius / divergence).log() * divergence / slope).clamp(-0.5, 0.5)
+        self.log_beta = (self.log_beta + step).clamp(-_DESCENT_RANGE, _DESCENT_RANGE)
+        dual = (mass * means).sum((1, 2)) + ((mass * totals).sum((1, 2)) + radius) / beta
+        weights = (mass * weights).flatten(1)
+        return dual + (weights * (losses - values)).sum(1), weights
 
-    def losses(decision: Tensor) -> Tensor:
-        return problem.loss(decision, outcomes).view(points.shape[:3])
-
-    log_beta = exact_tilt(losses(batch.nominal), budget)[2].clamp(-5.0, 5.0)
-
-    def dual(decision: Tensor) -> Tensor:
-        nonlocal log_beta
-        values = losses(decision)
-        scores = _standardized(values.detach())
-        _, divergence, slope = _tilted(scores, log_beta)
-        divergence = divergence.clamp(min=1e-12)
-        step = ((budget / divergence).log() * divergence / slope.clamp(min=1e-12)).clamp(-0.5, 0.5)
-        log_beta = (log_beta + step).clamp(-5.0, 5.0)
-        centred = values - values.detach().mean(2, keepdim=True)
-        spread = centred.detach().square().mean((1, 2)).sqrt().clamp(min=tiny(values) ** 0.5)
-        beta = log_beta.exp() / spread
-        soft_maximum = (centred * beta[:, None, None]).logsumexp(2).mean(1) - math.log(points.shape[2])
-        return values.detach().mean((1, 2)) + (soft_maximum + budget) / beta
-
-    decision = batch.fixed
-    if decision is None:
-        decision = minimize(dual, batch.nominal, problem, problem.decision_scale(outcomes))[0]
-    weights, divergence, _ = exact_tilt(losses(decision), budget)
-    return decision, weights, divergence
+    def pulled_in(self, weights: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
+        # KL is convex, so a share s of the way from the nominal has at most s times the divergence.
+        share = (radius * (1 - 1e-5) / kl_divergence(weights, nominal).clamp(min=1e-300)).clamp(max=1)
+        return torch.lerp(nominal, weights, share.to(weights)[:, None])

@@ -12,7 +12,7 @@ from gdro_dist.calibration.rules import Rule, riskiness
 from gdro_dist.data.splits import Split
 from gdro_dist.estimates import cvar
 from gdro_dist.experiments.metrics import paired_difference
-from gdro_dist.generators.sampler import from_scenarios
+from gdro_dist.generators.draws import from_scenarios
 
 RADII, RISK = np.array([0.0, 1.0, 4.0]), np.repeat([0.0, 1.0], 50)
 CANDIDATES = [Candidate(0.0), Candidate(1.0), Candidate(4.0), Candidate(Rule(low=0, high=4, anchors=(0, 1)))]

@@ -17,8 +17,8 @@ CONTEXTS = torch.tensor([[28.0, 30.0, 32.8, 30.0], [30.0, 28.0, 30.0, 32.8]])
 PROBLEMS = {
     "newsvendor": gd.Newsvendor(9, 1),
     "capacity": gd.Newsvendor(9, 1, capacity=600),
-    "own loss": gd.Problem(models.squared_error, gd.Box(0, 60), convex=True, steps=40),
-    "navigation": Navigation(steps=20),
+    "own loss": gd.Problem(models.squared_error, gd.Box(0, 60), convex=True),
+    "navigation": Navigation(steps=150, safety_radius=4.0),
 }
 FEASIBLE = {
     "newsvendor": lambda w: w >= 0,

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import minimize_scalar
 
 import gdro_dist as gd
-from gdro_dist.generators.sampler import from_scenarios
+from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.solver.batch import make_batch
 
 UNDER, OVER = np.array([20.0, 9.0, 4.0]), np.array([2.0, 1.0, 3.0])

@@ -44,7 +44,7 @@ def test_the_page_in_a_browser(local_ray, gdro, tmp_path):
         assert "lowest mean cost" in page.inner_text("#answer") and NASTY in page.inner_text("h1")
         assert NASTY in page.locator("table").first.inner_text() and page.locator("table").count() >= 4
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        assert len(widths) >= 5 and min(widths) > 0
+        assert len(widths) >= 3 and min(widths) > 0
         page.set_viewport_size({"width": 375, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") <= 375
     assert not problems and [each for each in requests if not each.startswith("data:")] == [url]

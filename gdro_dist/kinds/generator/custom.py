@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from gdro_dist.errors import InputError
-from gdro_dist.generators.sampler import TorchGenerator
+from gdro_dist.generators.adapters import as_sampler
+from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 from gdro_dist.kinds import imports
 from gdro_dist.kinds.base import Factory, GeneratorKind
@@ -19,8 +20,10 @@ class CustomGenerator(Factory, GeneratorKind):
         extra = {} if self.checkpoint is None else {"checkpoint": self.checkpoint}
         with global_seed(seed):
             model = imports.call(self.factory, self.options | extra)
-        if hasattr(model, "state_dict") or not (isinstance(model, TorchGenerator) or callable(model)):
+        found = model if isinstance(model, TorchGenerator) else as_sampler(model)
+        if found is None:
             raise InputError(
-                f"{self.factory} must return a gd.TorchGenerator or a sampler(context, n), got {type(model).__name__}."
+                f"{self.factory} must return a gd.TorchGenerator, a sampler(context, n) or a distribution, "
+                f"got {type(model).__name__}."
             )
-        return model
+        return found.to("cpu") if isinstance(found, TorchGenerator) else found  # a worker may have no GPU

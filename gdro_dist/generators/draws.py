@@ -1,0 +1,119 @@
+"""The nominal model's samples, as methods and adversaries get them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gdro_dist.errors import InputError
+from gdro_dist.generators.contexts import Records
+from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.generators.seeds import Stream, normal_draws, stream
+from gdro_dist.tensors import PerContext
+
+
+@dataclass(frozen=True)
+class Draws(PerContext):
+    """The nominal model's samples for a batch of contexts. A Family makes its scenarios from them.
+
+    >>> class Shift(gd.Family):
+    ...     def initial(self, draws):
+    ...         return {"shift": torch.zeros_like(draws.center)}
+    ...     def generate(self, parameters, draws):
+    ...         return draws.scenarios + draws.spread * parameters["shift"]
+    >>> gd.solve(problem, scenarios, method=gd.GDRO(1.0, family=Shift())).divergence.round(decimals=1)
+    tensor([1.])
+    """
+
+    scenarios: Tensor  # [B, M, D]
+    center: Tensor  # [B, 1, D], the mean of the cloud that the adversary is fitted on
+    spread: Tensor  # [B, 1, D], its standard deviation, made positive
+    seeds: Tensor  # [B], for a method's own randomness
+    contexts: Tensor | None = None  # [B, ...]
+    latents: Tensor | None = None  # [B, M, L]; these three only for a TorchGenerator
+    encodings: Tensor | None = None  # [B, ...]
+    generator: TorchGenerator | None = None
+    fresh: "Draws | None" = None  # independent samples, to check the adversary out of sample
+    weights: Tensor | None = None  # [B, M], the scenarios' probabilities; None is uniform
+    scale: Tensor | None = None  # [B, 1, D], the unit in which the ball measures each coordinate
+    correction: Tensor | None = None  # [B, 2, D]: tracking turned the model's y into correction[0] + correction[1] · y
+    outcome_shape: tuple[int, ...] | None = None  # of one outcome, where that is not [D]
+    records: Records | None = None
+
+    def normal(self, count: int, size: int) -> Tensor:
+        """Each context's own standard normal draws [B, count, size]."""
+        rows = [normal_draws(np.random.default_rng(seed), count, size) for seed in self.seeds.tolist()]
+        return torch.from_numpy(np.stack(rows)).to(self.scenarios)
+
+    def decode(self, latents: Tensor, weights: dict[str, Tensor] | None = None) -> Tensor:
+        """The generator's scenarios [B, M, D] for other latents or weights, with the same noise and tracking."""
+        assert self.generator is not None and self.encodings is not None
+        outcomes = self.generator.decode(latents, self.encodings, weights, self.seeds)
+        if self.correction is None:
+            return outcomes
+        return torch.addcmul(self.correction[:, :1], self.correction[:, 1:], outcomes)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The expectation [B] of values [B, M]."""
+        return values.mean(1) if self.weights is None else (values * self.weights).sum(1)
+
+    def measured(self, outcomes: Tensor) -> Tensor:
+        """Outcomes in the ball's units."""
+        return outcomes if self.scale is None else outcomes / self.scale
+
+    def distance(self, first: Tensor, second: Tensor) -> Tensor:
+        """The mean squared distance [B] between two clouds, point by point, as the ball measures it."""
+        return self.mean(self.measured(first - second).square().sum(2))
+
+    @property
+    def unit(self) -> Tensor:
+        """[B, 1, D or 1]: a move of the cloud's own size that the ball prices alike in every coordinate."""
+        unit = self.measured(self.spread).mean(2, keepdim=True)
+        return unit if self.scale is None else unit * self.scale
+
+    def moved(self, device: str, generator: TorchGenerator | None) -> "Draws":
+        tensors: dict[str, Any] = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
+        fresh = self.fresh and self.fresh.moved(device, generator)
+        return replace(self, **tensors, generator=generator, fresh=fresh)
+
+
+def moments(scenarios: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation, each [B, 1, D]."""
+    if weights is None:
+        return scenarios.mean(1, keepdim=True), scenarios.std(1, correction=0, keepdim=True)
+    center = weights[:, None] @ scenarios
+    return center, (weights[:, None] @ (scenarios - center).square()).sqrt()
+
+
+def seeds_of(ids: Sequence[int], seed: int, purpose: Stream) -> Tensor:
+    return torch.tensor([int(stream(seed, context_id, purpose).integers(2**62)) for context_id in ids])
+
+
+def from_scenarios(
+    scenarios: Tensor,
+    ids: Sequence[int],
+    seed: int,
+    contexts: Tensor | None = None,
+    purpose: Stream = Stream.METHOD,
+    weights: Tensor | None = None,
+) -> Draws:
+    """Draws of scenarios [B, M, ...]."""
+    shape = None if scenarios.ndim == 3 else tuple(scenarios.shape[2:])
+    scenarios = scenarios.reshape(*scenarios.shape[:2], -1)
+    broken = (~scenarios.isfinite()).flatten(1).any(1).nonzero()
+    if len(broken):
+        raise InputError(
+            f"The nominal model gave NaN or infinity for context {ids[int(broken[0])]}. "
+            "Check that context's values and the model's weights."
+        )
+    weights = None if weights is None else weights.to(scenarios)
+    center, spread = moments(scenarios, weights)
+    typical, size = spread.mean(2, keepdim=True), scenarios.abs().amax((1, 2), keepdim=True)
+    rounding = 8 * torch.finfo(scenarios.dtype).eps
+    typical = torch.where(typical > rounding * size, typical, torch.where(size > 0, size, 1.0))
+    seeds, spread = seeds_of(ids, seed, purpose).to(scenarios.device), torch.maximum(spread, 0.01 * typical)
+    contexts = None if contexts is None else contexts.to(scenarios.device)
+    return Draws(scenarios, center, spread, seeds, contexts, weights=weights, outcome_shape=shape)

@@ -1,0 +1,50 @@
+"""DRO over the CVaR ball."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from gdro_dist.errors import InputError
+from gdro_dist.methods.reweighting import Reweighting
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solver.reweighting import WeightBall
+from gdro_dist.tensors import as_floats
+
+
+class _Ball(WeightBall):
+    def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
+        order = losses.argsort(1, descending=True)
+        own = nominal.gather(1, order) / (1 - radius[:, None]).clamp(min=1e-7)
+        return torch.zeros_like(own).scatter(1, order, torch.minimum(own, (1 - own.cumsum(1) + own).clamp(min=0)))
+
+
+@dataclass(frozen=True)
+class CVaR(Reweighting):
+    """min_w of the mean loss over the worst 1 − radius of the scenarios: p_i ≤ q_i / (1 − radius).
+
+    The radius is the CVaR's level, from 0 (the mean) to below 1.
+
+    >>> two = torch.tensor([[[0.0], [10.0]]])
+    >>> found = gd.stress_test(gd.Newsvendor(1, 1), two, decision=[0.0], method=gd.CVaR(0.2))
+    >>> found.weights.round(decimals=2)
+    tensor([[0.3800, 0.6200]])
+    """
+
+    kind: ClassVar[str] = "cvar"
+    squared_radius: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (as_floats(self.radius, "radius") >= 1).any():
+            raise InputError(f"CVaR's radius is its level, and must be below 1; got {self.radius!r}.")
+
+    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
+        return 0.9
+
+    def ball(self) -> WeightBall:
+        return _Ball()
+
+    def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
+        return (1 - 1 / (weights / nominal.clamp(min=1e-300)).amax(1)).clamp(min=0)

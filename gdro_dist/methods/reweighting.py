@@ -1,0 +1,42 @@
+"""What the methods that reweight the nominal scenarios share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gdro_dist.methods.base import RobustMethod
+from gdro_dist.solver.batch import Batch, exactly
+from gdro_dist.solver.reweighting import WeightBall, decide
+from gdro_dist.solver.solution import Solution
+
+
+def probabilities(batch: Batch) -> Tensor:
+    """The nominal scenarios' own [B, M]."""
+    scenarios, weights = batch.draws.scenarios, batch.draws.weights
+    return torch.full_like(scenarios[..., 0], 1 / scenarios.shape[1]) if weights is None else weights
+
+
+@dataclass(frozen=True)
+class Reweighting(RobustMethod):
+    """The scenarios stay where they are; the worst case is in `Solution.weights`."""
+
+    @abstractmethod
+    def ball(self) -> WeightBall: ...
+
+    @abstractmethod
+    def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
+        """[B], in the radius's units, for probabilities [B, M]."""
+
+    def solve(self, batch: Batch) -> Solution:
+        scenarios, nominal = batch.draws.scenarios, probabilities(batch)
+        found, weights = decide(batch, self.ball(), scenarios, nominal, batch.radius)
+        # The weights are inside the ball by construction; their rounding may measure just outside it.
+        measured = self.divergence(weights.double(), nominal.double()).to(scenarios)
+        divergence = torch.where(measured <= batch.radius + 1e-5, torch.minimum(measured, batch.radius), measured)
+        checks = exactly(divergence) | {"lower_bound": found.lower}
+        worst = batch.problem.expected_loss(found.decision, scenarios, weights)
+        checks["upper_bound"] = worst + 1e-6 * (worst - batch.problem.expected_loss(found.decision, scenarios, nominal))
+        checks["upper_bound"] += 8 * torch.finfo(worst.dtype).eps * worst.abs()
+        return batch.solution(found.decision, scenarios, divergence, checks, weights=weights, status=found.status)

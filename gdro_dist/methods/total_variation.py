@@ -1,0 +1,45 @@
+"""DRO over a total-variation ball."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from gdro_dist.methods.reweighting import Reweighting
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solver.reweighting import WeightBall
+
+
+class _Ball(WeightBall):
+    def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
+        """The probability `radius` goes from the best scenarios to the worst one."""
+        order = losses.masked_fill(nominal == 0, -torch.inf).argsort(1)
+        own = nominal.gather(1, order)
+        taken = torch.minimum(own, (radius[:, None] - own.cumsum(1) + own).clamp(min=0))
+        weights = own - taken
+        weights[:, -1] += taken.sum(1)
+        return torch.zeros_like(own).scatter(1, order, weights)
+
+
+@dataclass(frozen=True)
+class TotalVariation(Reweighting):
+    """min_w max_p Σ p_i f(w, y_i) subject to ½ Σ |p_i − q_i| ≤ radius, where q is nominal.
+
+    >>> two = torch.tensor([[[0.0], [10.0]]])
+    >>> found = gd.stress_test(gd.Newsvendor(1, 1), two, decision=[0.0], method=gd.TotalVariation(0.1))
+    >>> found.weights.round(decimals=2)
+    tensor([[0.4000, 0.6000]])
+    """
+
+    kind: ClassVar[str] = "total_variation"
+    squared_radius: ClassVar[bool] = False
+
+    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
+        return 0.5
+
+    def ball(self) -> WeightBall:
+        return _Ball()
+
+    def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
+        return (weights - nominal).abs().sum(1) / 2

@@ -1,0 +1,174 @@
+"""Quasi-Newton steps for speed, then a level method that finishes the work and proves it.
+
+The level method asks for the nearest point at which all the cuts lie a given depth below the best value. If
+there is one, it is tried. If there is none, that level is a lower bound.
+"""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from gdro_dist.optimize.cuts import Cuts, OutOfCalls
+from gdro_dist.optimize.frame import Frame, coordinate_scales, frame_at
+from gdro_dist.optimize.linear import shortest
+from gdro_dist.optimize.objective import Objective, Sample
+from gdro_dist.optimize.region import Region, Shape
+
+_ROUNDS = 12
+_ACCEPTED = 10  # an exact search that can get no further has converged within this many tolerances
+_STALE = 30.0  # a frame is renewed once the spread has changed by this factor
+
+
+@dataclass(frozen=True)
+class Optimum:
+    point: np.ndarray
+    value: float
+    lower: float  # true if the function is convex, and −∞ where nothing was proved
+    converged: bool
+    seems_convex: bool
+
+
+class _LeftTheSet(Exception):
+    pass
+
+
+def gap_to_reach(cuts: Cuts) -> float:
+    """The objective's tolerance, of the spread or of the value if that is smaller; never below rounding."""
+    at = cuts.best_sample()
+    unit = min(at.spread, max(abs(at.value), 0.01 * at.spread)) if at.spread > 1e-12 * abs(at.value) else abs(at.value)
+    return max(cuts.objective.tolerance * unit, 1e-12 * (abs(at.value) + np.abs(at.gradient) @ np.abs(cuts.point)))
+
+
+def _quasi_newton(cuts: Cuts, frame: Frame) -> None:
+    origin, start, basis = cuts.point, cuts.value, frame.basis
+    rows, room = cuts.region.around(origin, basis)
+    room = room.clip(0)
+
+    def scaled(step: np.ndarray) -> tuple[float, np.ndarray]:
+        # SLSQP gives up on rounding errors by stepping anywhere at all.
+        if not np.isfinite(step).all() or (rows @ step - room).max(initial=0) > 1e-9:
+            raise _LeftTheSet
+        point, moved = cuts.admit(origin + basis @ step)
+        found = cuts.add(point)
+        if moved:
+            raise _LeftTheSet
+        return min((found.value - start) / frame.unit, 1e6), found.gradient @ basis / frame.unit
+
+    constraints = [{"type": "ineq", "fun": lambda step: room - rows @ step, "jac": lambda step: -rows}] * bool(
+        len(rows)
+    )
+    options = {"maxiter": 30 + 8 * basis.shape[1], "ftol": 0.3 * cuts.objective.tolerance}
+    with contextlib.suppress(_LeftTheSet):
+        zero = np.zeros(basis.shape[1])
+        optimize.minimize(scaled, zero, jac=True, method="SLSQP", constraints=constraints, options=options)
+
+
+def _level_steps(cuts: Cuts, frame: Frame, lower: float) -> float:
+    """Step until the gap closes or the frame is stale, and return the best lower bound."""
+    basis, spread = frame.basis, cuts.best_sample().spread
+    depth, reach = (0.0 if cuts.objective.exact else 0.03 * frame.unit), 0.0
+    for _ in range(100 + 20 * basis.shape[1]):
+        point, value, wanted = cuts.point, cuts.value, gap_to_reach(cuts)
+        if value - lower <= wanted or not spread / _STALE <= cuts.best_sample().spread <= (spread or np.inf) * _STALE:
+            break
+        depth = max(min(depth, 0.5 * (value - lower)), 0.8 * wanted, 1e-300)
+        rows, room = cuts.region.around(point, basis)
+        # A plane that passes above the best point disproves convexity. Mirrored, it still describes its vicinity.
+        limits = np.append(np.abs(cuts.clearances()) - depth, room.clip(0))
+        step = shortest(np.vstack([cuts.gradients @ basis, rows]), limits)
+        if step is None:
+            lower, depth = value - depth, 0.3 * depth
+            continue
+        length, allowed = np.linalg.norm(step), max(reach, (depth / frame.unit) ** 0.5)
+        share = min(1.0, allowed / length) if length else 1.0
+        if (rows @ step - room.clip(0)).max(initial=0) * share > 1e-9:  # too nearly empty to be solved accurately
+            depth *= 0.5 if depth > wanted else 2.5
+            continue
+        gain = value - cuts.add(cuts.admit(point + share * basis @ step)[0], bar=value).value
+        if gain > 0.5 * share * depth:
+            depth *= 2
+        reach = 3 * share * length if gain > 0 else 0.8 * reach
+    return lower
+
+
+def _finds_better(cuts: Cuts, frame: Frame, rng: np.random.Generator) -> bool:
+    """Look around a stationary point, which may be a saddle, a plateau or a shallow dip."""
+    point, bar = cuts.point, cuts.value - gap_to_reach(cuts)
+    mixed = frame.basis @ rng.standard_normal((frame.basis.shape[1], 4)) / frame.basis.shape[1] ** 0.5
+    directions = np.hstack([frame.basis, np.diag(frame.scales), mixed]).T
+    tried = point + np.vstack([size * directions for size in (-3, -0.3, 0.3, 3)])
+    tried = tried.clip(cuts.region.lower, cuts.region.upper)
+    ranked = np.argsort(np.nan_to_num(cuts.objective.responses(tried).mean(1), nan=np.inf))
+    for candidate in [*tried[ranked[:4]], *(point + mixed.T), *(point - mixed.T)]:
+        cuts.add(cuts.region.feasible(candidate), bar=bar)
+    return cuts.value < bar
+
+
+def _finite_start(objective: Objective, region: Region, start: np.ndarray) -> tuple[np.ndarray, Sample]:
+    """`start`, or else a feasible point at which the loss is defined."""
+    rng, first = np.random.default_rng(0), objective.sample(start)
+    if np.isfinite(first.value):
+        return start, first
+    width = np.where(np.isfinite(region.upper - region.lower), region.upper - region.lower, np.abs(start) + 1)
+    for size in 10.0 ** np.array([-1, 0, -3, 1, -6, 3, 6]):
+        for signs in (1, -1, *rng.choice([-1, 1], (3, len(start)))):
+            point = region.feasible(start + size * signs * width * rng.uniform(0.5, 1, len(start)))
+            if np.isfinite((found := objective.sample(point)).value):
+                return point, found
+    return start, first
+
+
+def scales_at(objective: Objective, region: Region, point: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return coordinate_scales(objective, region, point, objective.sample(point))[0]
+
+
+def descend(cuts: Cuts, start: np.ndarray, trusted: bool) -> Optimum:
+    """Search from the feasible `start`. Unless convexity is `trusted`, a solution must survive a look around."""
+    objective, rng = cuts.objective, np.random.default_rng(0)
+    point, at = _finite_start(objective, cuts.region, start)
+    lower, converged, dent = -np.inf, False, 0.0
+    if not np.isfinite(at.value):
+        return Optimum(start, np.nan, lower, False, False)
+    with contextlib.suppress(OutOfCalls):
+        for _ in range(_ROUNDS):
+            frame = frame_at(objective, cuts.region, point, at)
+            cuts.interior = cuts.region.interior(point, frame.basis, rng)
+            if not len(cuts.values) and not np.isfinite(cuts.add(point).value):
+                return Optimum(point, np.nan, lower, False, False)
+            before, spread = cuts.value, cuts.best_sample().spread
+            if objective.exact and frame.basis.size:
+                _quasi_newton(cuts, frame)
+            fresh = not cuts.best_sample().spread < spread / _STALE
+            lower = _level_steps(cuts, frame, lower if fresh else -np.inf) if fresh else -np.inf
+            if not objective.exact and cuts.value - lower <= gap_to_reach(cuts):
+                for _ in range(3):  # the best point may only be the one whose adversary was missed
+                    checked = cuts.point
+                    cuts.add(checked, thorough=True)
+                    if (cuts.point == checked).all():
+                        break
+            wanted, gain = gap_to_reach(cuts), before - cuts.value
+            slack = _ACCEPTED if objective.exact and gain <= wanted else 1 if objective.exact else 1.5
+            converged = cuts.value - lower <= slack * wanted
+            if converged and not trusted and frame.basis.size:
+                converged = False  # until the look around is complete
+                converged = not _finds_better(cuts, frame, rng)
+            dent = max(dent, -cuts.clearances().min())
+            if dent > _ACCEPTED * wanted:  # far planes prove nothing, so only a fresh start that gains nothing counts
+                converged, lower = converged and gain <= _ACCEPTED * wanted and not cuts.convex, -np.inf
+                cuts.convex = False
+                cuts.keep_only_the_best()
+            if converged or (objective.exact and fresh and gain <= 0 and cuts.convex):
+                break
+            point, at = cuts.point, cuts.best_sample()
+    dent = max(dent, -cuts.clearances().min())
+    seems_convex = cuts.convex and dent <= _ACCEPTED * gap_to_reach(cuts)
+    # Only the nearest point tells a face of the set.
+    proved = cuts.region.shape is Shape.CONVEX or not cuts.left_the_set
+    bound = lower - dent if seems_convex and cuts.region.shape is Shape.CONVEX else -np.inf
+    point, best = cuts.point, cuts.best_sample()
+    if objective.exact and not objective.sample(point).value <= best.value + gap_to_reach(cuts):
+        point = cuts.origins[cuts.best]  # the loss is undefined, or jumps, on the very edge
+    return Optimum(point, best.value, bound, bool(converged and proved), seems_convex)

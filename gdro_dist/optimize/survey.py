@@ -1,0 +1,81 @@
+"""Learning a feasible set's bounds, equalities and shape from its projection alone."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space
+
+from gdro_dist.errors import InputError
+from gdro_dist.optimize.region import Projection, Region, Shape, has_moved
+
+_FAR = 1e12  # in units of the start's size; what has not been stopped by then has no bound
+_NOISE = 1e-6  # a user's projection may work in single precision
+
+
+def _bound(project: Projection, start: np.ndarray, column: int, sign: float) -> tuple[float, np.ndarray]:
+    """The furthest that a coordinate can go, and a point that is there. A push that gains nothing proves it."""
+    size = np.abs(start).max() or 1.0
+    point, push = start, size
+    while push < _FAR * max(size, 1.0):
+        pushed = point.copy()
+        pushed[column] += sign * push
+        found = project(pushed)
+        gain = sign * (found[column] - point[column])
+        if not np.isfinite(gain):
+            break
+        # A push below 1 proves nothing for a projection that rounds.
+        if gain <= 1e-13 * push and push >= 1e3 * max(size, 1.0):
+            return point[column], point
+        point, push = (found if gain > 1e-13 * push else point), 100 * push
+    return sign * np.inf, start
+
+
+def _lattice_steps(project: Projection, points: list[np.ndarray]) -> np.ndarray:
+    """Each coordinate's spacing, where all that the projection returns lies on a grid; else 0."""
+    rng, steps = np.random.default_rng(1), np.zeros(len(points[0]))
+    pairs = [rng.choice(len(points), 2) for _ in range(60)]
+    blends = [project(points[a] + rng.random() * (points[b] - points[a])) for a, b in pairs]
+    near = [project(blends[0] + size * rng.standard_normal(len(steps))) for size in np.geomspace(1e-3, 1e3, 60)]
+    values = np.array([*points, *blends, *near])
+    for column, own in enumerate(values.T):
+        gaps = np.diff(np.unique(own))
+        gaps = gaps[gaps > _NOISE * np.abs(own).max()]
+        if len(gaps) and np.abs((multiples := (own - own[0]) / gaps.min()) - multiples.round()).max() < 1e-4:
+            steps[column] = gaps.min()
+    return steps
+
+
+def survey(project: Projection, start: np.ndarray) -> Region:
+    """The Region of a projection, around the feasible point `start`."""
+    if not np.isfinite(start).all():
+        raise InputError("The projection gave NaN or infinity at the start. Pass an `initial` that it can take.")
+    rng, size = np.random.default_rng(0), len(start)
+    ends = [[_bound(project, start, column, sign) for column in range(size)] for sign in (-1.0, 1.0)]
+    lower, upper = (np.array([bound for bound, _ in side]) for side in ends)
+    corners = [point for side in ends for _, point in side]
+    reach = np.where(np.isfinite(upper - lower), upper - lower, 0.0)
+    reach = np.where(np.isfinite(upper - lower), reach, max(reach.max(), np.abs(start).max()) or 1.0)
+    middle = np.mean(corners, 0)
+    tried = [middle + share * reach * rng.standard_normal(size) for share in np.geomspace(0.1, 10, size + 12)]
+    landed = [project(point) for point in tried]
+    tried, landed = ([each for each, end in zip(part, landed) if np.isfinite(end).all()] for part in (tried, landed))
+    if any(has_moved(point, project(point), 1e-3) for point in landed[:4]):
+        raise InputError(
+            "The projection moves points that it has itself returned, so it does not describe a set. Return the "
+            "nearest feasible decision, or give a gd.Simplex, gd.Box or gd.Polytope; a softmax is gd.Simplex()."
+        )
+    points = np.array([start, *corners, *landed])
+    lower, upper = np.minimum(lower, points.min(0)), np.maximum(upper, points.max(0))
+    units = np.where(reach > 0, reach, 1.0)
+    sums = null_space((points - start) / units, _NOISE).T / units
+    region = replace(Region.box(lower, upper), sums=sums, totals=sums @ start, projection=project)
+    blends = [a + rng.uniform(0.2, 0.8) * (b - a) for a, b in zip(points, points[::-1])]
+    if any(has_moved(point, project(point), 100 * _NOISE) for point in blends):
+        steps = _lattice_steps(project, list(points))
+        return replace(region, shape=Shape.LATTICE if steps.any() else Shape.IRREGULAR, steps=steps)
+    # The nearest point p to z has (z − p)·(q − p) ≤ 0 for every feasible q.
+    for point, end in zip(tried, landed):
+        slack = 100 * _NOISE * np.linalg.norm(point - end) * np.linalg.norm(points - end, axis=1).max()
+        if has_moved(point, end, _NOISE) and ((points - end) @ (point - end)).max() > slack:
+            return replace(region, shape=Shape.RETRACTED)
+    return region

@@ -1,0 +1,54 @@
+"""Running a user's function in another precision, or on another device, than its own constants have."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+_CURABLE = ("dtype", "scalar type", "same device", "Inference tensors", "!=")
+
+
+class _Matched(TorchFunctionMode):
+    """Converts every tensor that an operation reads to the precision and device of `like`."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.dtype, self.device = like.dtype, like.device
+
+    def _convert(self, tensor: Tensor) -> Tensor:
+        tensor = tensor.clone() if tensor.is_inference() else tensor
+        return tensor.to(self.device, self.dtype if tensor.is_floating_point() else tensor.dtype)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        in_place = name in ("__setitem__", "__get__", "__set__") or (name.endswith("_") and not name.endswith("__"))
+        kept = int(in_place or name.startswith("__i") and name not in ("__int__", "__invert__", "__index__"))
+        rest, kwargs = tree_map_only(Tensor, self._convert, (args[kept:], kwargs or {}))
+        return func(*args[:kept], *rest, **kwargs)
+
+
+class Matching:
+    """`function`, whose constants are matched to its argument number `lead` from the first time that they clash."""
+
+    def __init__(self, function: Callable[..., Any], lead: int = 1) -> None:
+        self.function, self.lead, self.converts = function, lead, False
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self.converts:
+            try:
+                return self.function(*arguments)
+            except RuntimeError as error:
+                if not any(word in str(error) for word in _CURABLE):
+                    raise
+        with _Matched(arguments[self.lead]):
+            result = self.function(*arguments)
+        self.converts = True
+        return result
+
+
+def wide(tensor: Tensor) -> Tensor:
+    """In double precision on the host, where the search for a decision runs."""
+    return tensor.to("cpu", torch.float64)

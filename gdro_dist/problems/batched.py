@@ -1,0 +1,45 @@
+"""Problems whose decisions are found for a whole batch at once, by projected descent in units that they know."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.descent import minimize, value_and_gradient
+from gdro_dist.problems.search import Reply
+from gdro_dist.tensors import flat, per_row, tiny
+
+_SETTLED = 1e-3  # of the loss
+
+
+class BatchedProblem(DecisionProblem):
+    cheap_response = False  # `best_response` is exact, and costs about as much as one gradient
+    decision_steps = 2  # steps of the decision in each round of the primal-dual loop
+
+    @abstractmethod
+    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
+        """How far a coordinate may have to move: from a start, or in answer to an adversary of `radius`."""
+
+    def pool(self, squares: Tensor) -> Tensor:
+        """Average over the coordinates that `project` couples.
+
+        Those must share one step size, or projected descent settles in the wrong place.
+        """
+        return per_row(flat(squares).mean(1), squares).expand_as(squares)
+
+    def is_stationary(self, objective: Callable[[Tensor], Tensor], decision: Tensor, scale: Tensor) -> Tensor:
+        """[B]: no projected gradient step, long or short, gains a thousandth of the loss."""
+        value, gradient = value_and_gradient(objective, decision)
+        direction = scale * gradient / per_row(flat(gradient).norm(dim=1).clamp(min=tiny(value)), gradient)
+        tried = [objective(self.project(decision - share * direction)) for share in (0.3, 0.1, 0.03, 0.01, 0.003)]
+        return value - torch.stack(tried).amin(0) <= _SETTLED * value.abs()
+
+    def reply(self, outcomes: Tensor, weights: Tensor | None, start: Tensor) -> Reply:
+        def objective(decision: Tensor) -> Tensor:
+            return self.expected_loss(decision, outcomes, weights)
+
+        scale = self.decision_scale(outcomes)
+        decision = minimize(objective, start, self, scale)[0]
+        return Reply.of(decision, self.is_stationary(objective, decision, scale))
