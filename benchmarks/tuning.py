@@ -1,26 +1,29 @@
-"""A whole GDRO calibration of 50 trials beside one cold pass over the validation contexts."""
+"""Calibrating with real solves on two workers beside one."""
 
 import tempfile
 from argparse import Namespace
 
 from benchmarks.common import show, timed, trained
+from gdro_dist.config.schema import Ray
 from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.engine.tune import calibrate
-from gdro_dist.experiments.validation import validation_job
+from gdro_dist.engine.tune import Calibration, calibrate
 from gdro_dist.runs.store import Store
 
 
+def real_solves(workers: int, scratch: Store) -> dict:
+    settings = ["methods=[gdro,kl]", "data.validation_contexts=96", "tune.solves=real", "tune.trials=32"]
+    experiment = trained("synthetic", *settings, "tune.path_points=3", "data.test_contexts=64")
+    with Driver(Ray(num_cpus=workers), None) as driver:
+        driver.complete(
+            [Pass(experiment.job, experiment.model, experiment.dataset.test, scratch.child("w"))], "Warm-up"
+        )
+        calibration = Calibration(experiment, scratch)
+        seconds = timed(lambda: calibrate(driver, [calibration]))[1]
+    return {"workers": workers, "seconds": seconds, "rules": str(calibration.winners)}
+
+
 def main(arguments: Namespace) -> None:
-    source = ["m5", f"data.path={arguments.m5}"] if arguments.m5 else ["synthetic", "data.validation_contexts=96"]
-    experiment = trained(*source, "methods=[gdro]", "tune.trials=50")
-    job = validation_job(experiment.anchored_job(), experiment.config, ["gdro"])
-    with tempfile.TemporaryDirectory() as scratch, Driver(experiment.config.ray, None) as driver:
-        store = Store.at(scratch)
-
-        def cold_pass(name: str) -> None:
-            driver.complete([Pass(job, experiment.model, experiment.dataset.validation, store.child(name))], name)
-
-        cold_pass("warm-up")
-        cold = timed(lambda: cold_pass("cold"))[1]
-        whole = timed(lambda: calibrate(driver, experiment, store))[1]
-    show([{"data": source[0], "cold pass, s": cold, "path, 50 trials and winner, s": whole, "passes": whole / cold}])
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = [real_solves(workers, Store.at(f"{scratch}/{workers}")) for workers in (1, 2)]
+        same = rows[0].pop("rules") == rows[1].pop("rules")
+        show([row | {"speed-up": rows[0]["seconds"] / row["seconds"], "same rules": same} for row in rows])

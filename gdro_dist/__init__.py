@@ -34,6 +34,7 @@ _EXPORTS = {
     "methods.margin": ["Margin"],
     "solver.algorithm1": ["Algorithm1"],
     "solver.families": ["Affine", "Family", "Independent", "LatentShift", "Residual", "Weights"],
+    "calibration.backtests": ["Backtest", "Calibration", "backtest", "calibrate"],
     "solving": ["solve", "stress_test"],
     "data.scenarios": ["read_scenarios"],
     "orders.command": ["Orders", "order"],

@@ -106,6 +106,22 @@ def report(directory: Annotated[str, typer.Argument(help="A run directory: a pat
 
 
 @app.command()
+def doctor(
+    address: Address = None, out: Annotated[str | None, option("The folder or URI that runs will write to.")] = None
+) -> None:
+    """Check that a cluster and a store are ready: versions, GPUs, a small solve and a write."""
+    from gdro_dist.engine.doctor import doctor
+
+    failed = 0
+    for finding in doctor(address, out):
+        print(f"{'ok  ' if finding.passed else 'FAIL'}  {finding.text}", flush=True)
+        failed += not finding.passed
+    if failed:
+        raise RunError(f"{failed} check(s) failed.")
+    print("Ready.")
+
+
+@app.command()
 def order(
     file: Annotated[Path, typer.Argument(help="Sales as CSV, TSV, xlsx or Parquet; wide or long.")],
     underage: Annotated[float | None, option("The cost of one unit short.")] = None,

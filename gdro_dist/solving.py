@@ -145,8 +145,10 @@ class Request:
             raise InputError(f"scale has {len(scale)} rows for {self.count} contexts. Give one, or one per context.")
         return replace(batch, scale=scale.expand(self.count, -1)[rows])
 
-    def solved(self, start: Tensor | None = None, fixed: Tensor | None = None, adjust: Any = None) -> Solution:
-        """`adjust(rows, draws)` may replace the nominal model's draws."""
+    def solved(
+        self, start: Tensor | None = None, fixed: Tensor | None = None, adjust: Any = None, watch: Any = None
+    ) -> Solution:
+        """`adjust(rows, draws)` may replace the model's draws, and `watch(rows, batch, solution)` sees each chunk."""
         solutions = []
         keep_freed_memory()
         with torch.inference_mode(False):
@@ -156,7 +158,10 @@ class Request:
                     batch = replace(
                         batch, fixed=self._per_context(fixed, "decision", batch.problem, batch.nominal)[rows]
                     )
-                solutions.append(_as_given(self.method.solve_batch(batch), batch))
+                solution = self.method.solve_batch(batch)
+                if watch is not None:
+                    watch(rows, batch, solution)
+                solutions.append(_as_given(solution, batch))
         return join_rows(solutions)
 
     def _per_context(self, decision: Tensor, name: str, problem: DecisionProblem, like: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import torch
 import yaml
 
@@ -96,9 +97,13 @@ def start(*arguments, **options):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
 
 
+def chunks_kept(folder):
+    return sum(pq.ParquetFile(path).num_row_groups for path in Path(folder).glob("shards/0*.parquet"))
+
+
 def wait_for_shards(process, folder, count):
     deadline = time.monotonic() + 180
-    while len(list(Path(folder).glob("shards/0*.parquet"))) < count:
+    while chunks_kept(folder) < count:
         assert process.poll() is None, process.stdout.read()
         assert time.monotonic() < deadline
         time.sleep(0.1)

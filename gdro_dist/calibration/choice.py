@@ -1,13 +1,18 @@
-"""Choosing a radius rule from validation costs. No torch here: trials import this, and must start fast."""
+"""Choosing a radius rule from validation costs. No torch here: Tune's trials import this, and must start fast."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.rules import Budget, Rule, riskiness
 from gdro_dist.estimates import cvar_terms
+
+DEFAULT_CONFIDENCE = 0.9
+_RESAMPLES = 400
 
 
 @dataclass(frozen=True)
@@ -30,12 +35,13 @@ class Landscape:
     blocks: np.ndarray  # [N]
     settings: Criterion
     search_budget: bool = False
+    promised: np.ndarray | None = None  # [N, R], the worst-case loss that each solve reported
 
     @property
     def adaptive(self) -> bool:
         return self.settings.adaptive and bool(np.ptp(self.risk) > 0)
 
-    def suggest(self, trial: Any) -> None:
+    def suggest(self, trial: Any) -> Candidate:
         """The Optuna search space. Radii are places along the path, and anchors are quantiles of the risk."""
         trial.suggest_float("low", 0, 1)
         if trial.suggest_categorical("rule", ["fixed", "linear"][: 1 + self.adaptive]) == "linear":
@@ -44,6 +50,7 @@ class Landscape:
         if self.search_budget:
             for name in ("budget_low", "budget_rise"):
                 trial.suggest_float(name, 0, 1)
+        return self.candidate(trial.params)
 
     def first_trials(self) -> list[dict[str, Any]]:
         """Radius 0, and fixed radii along the path, in up to half of the trials."""
@@ -67,48 +74,82 @@ class Landscape:
         anchors = np.quantile(self.risk, _rising(point["anchor"], point["width"])).tolist()
         return Candidate(Rule(low=low_radius, high=high_radius, anchors=tuple(anchors)), budget)
 
-    def read(self, radius: float | Rule) -> np.ndarray:
-        """Each context's cost [N] under a rule, interpolated along the path in √radius."""
-        radii = (
-            np.full(len(self.risk), radius)
-            if not isinstance(radius, Rule)
-            else radius.at(riskiness(self.risk, radius.anchors or (0, 1)))
-        )
+    def radii_under(self, radius: float | Rule) -> np.ndarray:
+        if isinstance(radius, Rule):
+            return radius.at(riskiness(self.risk, radius.anchors or (0, 1)))
+        return np.full(len(self.risk), radius)
+
+    def read(self, radius: float | Rule, table: np.ndarray | None = None) -> np.ndarray:
+        """Each context's cost [N] under a rule, or its entry of `table`, interpolated along the path in √radius."""
+        radii, table = self.radii_under(radius), self.costs if table is None else table
         place = np.interp(np.sqrt(radii), np.sqrt(self.radii), np.arange(len(self.radii)))
         left, rows = np.minimum(place.astype(int), len(self.radii) - 2), np.arange(len(radii))
-        return self.costs[rows, left] + (place - left) * (self.costs[rows, left + 1] - self.costs[rows, left])
+        return table[rows, left] + (place - left) * (table[rows, left + 1] - table[rows, left])
 
     def contributions(self, costs: np.ndarray) -> np.ndarray:
         """Terms [N] whose mean is the objective."""
-        if self.settings.objective == "mean":
+        if self.settings.objective != "cvar":
             return costs
         return cvar_terms(costs, self.settings.cvar_level)
 
     def objective(self, costs: np.ndarray) -> float:
         return float(np.nan_to_num(self.contributions(costs).mean(), nan=np.inf, posinf=np.inf))
 
-    def beats(self, costs: np.ndarray, rival: np.ndarray, errors: float) -> bool:
-        """Whether the paired gain exceeds this many standard errors, with whole blocks as the unit."""
-        gain = self.contributions(rival) - self.contributions(costs)
-        sums = np.bincount(np.unique(self.blocks, return_inverse=True)[1], gain - gain.mean())
-        if len(sums) == 1:  # one block shows no spread, so its contexts stand in
-            sums = gain - gain.mean()
-        error = np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(gain)
-        return bool(gain.mean() > errors * self.settings.caution * error)
+    def _block_of(self) -> np.ndarray:
+        """Each context's block, from 0. One block shows no spread, so there its contexts stand in."""
+        index = np.unique(self.blocks, return_inverse=True)[1]
+        return index if index.any() else np.arange(len(index))
+
+    def standard_error(self, values: np.ndarray) -> float:
+        """Of the mean of values [N], with whole blocks as the unit."""
+        sums = np.bincount(self._block_of(), values - values.mean())
+        return float(np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(values))
 
     def choose(self, tried: list[tuple[Candidate, np.ndarray]]) -> Candidate:
-        """Start from no robustness, and take the best rule of the next kind only if it wins by more than noise.
+        """The rule nearest to the average, in √radius, of the winners over many reweightings of the blocks.
 
-        A fixed radius must win by one standard error. A linear rule, with four numbers to fit, needs two.
+        The single best trial jumps about with the noise, and this average does not. In each reweighting a fixed
+        radius must beat 0, and a rule the best of those, by half of `caution` standard errors for each step in
+        complexity. If 0 wins most of them, it is the choice.
         """
-        chosen, costs = Candidate(0.0), self.costs[:, 0]
-        for complexity in (1, 2):
-            same_kind = [pair for pair in tried if pair[0].complexity == complexity]
-            if same_kind:
-                best = min(same_kind, key=lambda pair: self.objective(pair[1]))
-                if self.beats(best[1], costs, errors=complexity):
-                    chosen, costs = best
-        return chosen
+        tried = [(Candidate(0.0), self.costs[:, 0]), *(pair for pair in tried if np.isfinite(pair[1]).all())]
+        terms = np.stack([self.contributions(costs) for _, costs in tried])
+        kinds = np.array([candidate.complexity for candidate, _ in tried])
+        simpler = terms[np.where(kinds < 2, terms.mean(1), np.inf).argmin()]
+        errors = [self.standard_error(own - (simpler if kind == 2 else terms[0])) for own, kind in zip(terms, kinds)]
+        toll = self.settings.caution * kinds * np.array(errors) / 2
+        toll[kinds == 2] += self.settings.caution * self.standard_error(simpler - terms[0]) / 2
+        block = self._block_of()
+        weights = np.random.default_rng(0).exponential(size=(_RESAMPLES, block.max() + 1))
+        sums = np.stack([np.bincount(block, own) for own in terms], 1)
+        winners = (weights @ sums / (weights @ np.bincount(block))[:, None] + toll).argmin(1)
+        if (kinds[winners] == 0).mean() >= 0.5:
+            return Candidate(0.0)
+        votes = np.bincount(winners, minlength=len(tried)) / _RESAMPLES
+        profiles = np.sqrt([self.radii_under(candidate.radius) for candidate, _ in tried])
+        budget = tried[int(np.where(kinds > 0, votes, -1).argmax())][0].budget
+        if votes[kinds == 2].sum() < 0.5:
+            return Candidate(float(f"{(votes @ profiles).mean() ** 2:.4g}"), budget)
+        return Candidate(self._rule_through(votes @ profiles), budget)
+
+    def _rule_through(self, roots: np.ndarray) -> Rule:
+        """The rule whose √radius is nearest to `roots` [N], among anchors at every twentieth of the risk."""
+        ends = np.unique(np.quantile(self.risk, np.linspace(0, 1, 21)))
+        rules = []
+        for first, second in itertools.combinations(ends.tolist(), 2):
+            low, high = (float(f"{roots[part].mean() ** 2:.4g}") for part in (self.risk <= first, self.risk >= second))
+            rules.append(Rule(low=low, high=max(low, high), anchors=(first, second)))
+        return min(rules, key=lambda rule: np.square(np.sqrt(self.radii_under(rule)) - roots).sum())
+
+    def covering(self) -> Candidate | None:
+        """The smallest radius whose mean worst-case loss is above the mean realized cost, with the set confidence."""
+        assert self.promised is not None
+        quantile = stdtrit(max(self._block_of().max(), 1), self.settings.confidence or DEFAULT_CONFIDENCE)
+        for radius in map(self._radius, np.linspace(0, 1, 16 * (len(self.radii) - 1) + 1)):
+            room = self.read(radius, self.promised - self.costs)
+            if room.mean() >= quantile * self.standard_error(room):
+                return Candidate(radius)
+        return None
 
 
 def _rising(start: float, share: float) -> tuple[float, float]:

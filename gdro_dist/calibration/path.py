@@ -1,13 +1,15 @@
 """The ladder of radii that a calibration solves."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from gdro_dist.data.splits import Chunk
-from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.draws import Draws, moments
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.tensors import as_floats
 
 _PATH_RANGE = 1000.0  # the largest radius on the path over the smallest that is not 0
 
@@ -18,13 +20,16 @@ def radius_path(largest: float, points: int, squared: bool) -> list[float]:
     return [0.0, *(float(f"{radius:.3g}") for radius in np.geomspace(largest / span, largest, points))]
 
 
-def error_and_variance(pairs: Iterable[tuple[Chunk, Draws]]) -> tuple[float, float]:
-    """The model's mean squared error and its own variance, over (chunk, draws) pairs: the data's scale."""
+def error_and_variance(pairs: Iterable[tuple[Draws, Any]], scale: Any = None) -> tuple[float, float]:
+    """The model's mean squared error and its own variance, over (draws, outcomes) pairs, in a ball's units."""
     errors, variances = [], []
-    for chunk, draws in pairs:
-        assert chunk.outcomes is not None
-        errors += (chunk.outcomes - draws.center[:, 0].cpu()).square().sum(1).tolist()
-        variances += draws.scenarios.var(1, correction=0).sum(1).tolist()
+    for draws, outcomes in pairs:
+        center, spread = (each.cpu() for each in moments(draws.scenarios, draws.weights))
+        unit = 1.0 if scale is None else draws.spread.cpu() if isinstance(scale, str) else as_floats(scale, "scale")
+        unit = unit.mean(0) if isinstance(unit, Tensor) and unit.ndim == 2 else unit
+        misses = (outcomes.reshape(len(center), -1, center.shape[2]) - center) / unit
+        errors += misses.square().sum(2).mean(1).tolist()
+        variances += (spread / unit).square().sum((1, 2)).tolist()
     return float(np.mean(errors)), float(np.mean(variances))
 
 

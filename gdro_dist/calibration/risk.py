@@ -50,7 +50,7 @@ class Undercoverage:
         for chunk, draws in pairs:
             assert chunk.outcomes is not None
             inputs.append(cls._features(draws.contexts, draws.scenarios))
-            shortfalls.append((chunk.outcomes - draws.center[:, 0]).mean(1) / draws.spread.mean((1, 2)))
+            shortfalls.append((chunk.outcomes - draws.center[:, 0].cpu()).mean(1) / draws.spread.mean((1, 2)).cpu())
         features, target = torch.cat(inputs), torch.cat(shortfalls).double()
         center, scale = features.mean(0), features.std(0, correction=0).clamp(min=1e-12)
         standard = (features - center) / scale

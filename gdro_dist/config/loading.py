@@ -120,7 +120,10 @@ def load_config(name: str, overrides: Iterable[str] = ()) -> Config:
 
 
 def load_text(text: str) -> Config:
-    return parse_config(_parse(text, "The saved config"))
+    values = _parse(text, "The saved config")
+    if not isinstance(values, dict):
+        raise InputError("The saved config is not a YAML mapping.")
+    return parse_config(values)
 
 
 def to_yaml(config: Config) -> bytes:

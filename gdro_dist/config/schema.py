@@ -40,6 +40,7 @@ class Risk(Section):
 class Tune(Criterion):
     solves: Literal["path", "real"] = "path"
     method_settings: MethodConfig = MethodConfig()
+    track: bool | None = None
 
     @model_validator(mode="after")
     def _known_method_settings(self) -> Self:
@@ -51,6 +52,7 @@ class Tune(Criterion):
 class Sweep(Section):
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     cells: list[dict[str, Any]] = []
+    command: Literal["run", "tune"] | None = None
 
 
 class Ray(Section):
@@ -59,6 +61,7 @@ class Ray(Section):
     generator_actors: PositiveInt | None = None
     generator_gpus: Share | None = None
     solver_gpus: Share = 0.0
+    max_cpus: PositiveInt | None = None
 
 
 class Config(Section):

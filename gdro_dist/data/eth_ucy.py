@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -52,8 +53,11 @@ def _rows(path: Path) -> np.ndarray:
     return np.array(rows)
 
 
-def read_windows(path: Path) -> list[np.ndarray]:
-    """Each run of 20 recorded frames with at least two people present throughout, as tracks [N, 20, 2]."""
+def read_windows(path: Path, without: Iterable[Path] = ()) -> list[np.ndarray]:
+    """Each run of 20 recorded frames with at least two people present throughout, as tracks [N, 20, 2].
+
+    A run is left out if it has a frame that one of the files `without` has too, going by the positions in it.
+    """
     rows = _rows(path)
     frames, frame_of = np.unique(rows[:, 0], return_inverse=True)
     people, person_of = np.unique(rows[:, 1], return_inverse=True)
@@ -72,4 +76,8 @@ def read_windows(path: Path) -> list[np.ndarray]:
                 members.setdefault(frame_of[own[first]], []).append(track[first : first + WINDOW])
     if holed:
         notice(f"{path.name}: tracks with a hole were dropped from the windows that span it: {', '.join(holed[:10])}.")
-    return [np.stack(tracks) for _, tracks in sorted(members.items()) if len(tracks) > 1]
+    seen = {tuple(row) for other in without for row in _rows(other)[:, [0, 2, 3]].round(2).tolist()}
+    is_seen = [tuple(row) in seen for row in rows[:, [0, 2, 3]].round(2).tolist()]
+    used = np.bincount(frame_of, is_seen) > np.bincount(frame_of) / 2
+    kept = (tracks for first, tracks in sorted(members.items()) if not used[first : first + WINDOW].any())
+    return [np.stack(tracks) for tracks in kept if len(tracks) > 1]

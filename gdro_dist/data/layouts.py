@@ -10,7 +10,7 @@ from gdro_dist.data.options import ReadOptions
 from gdro_dist.errors import InputError, notice
 from gdro_dist.tables.dates import excel_serial, looks_like_date, read_dates
 from gdro_dist.tables.numbers import looks_numeric
-from gdro_dist.tables.table import Table, as_text, column_key
+from gdro_dist.tables.table import Table, column_key
 from gdro_dist.tables.values import read_numbers
 
 PRODUCT_NAMES = [
@@ -73,7 +73,6 @@ SALES_NAMES = [
     "amount",
 ]
 _CALENDAR_NAMES = {*_DATE_NAMES, "year", "weekday", "dayofweek"}
-_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt\w*|totale|totaal|合計)\b", re.IGNORECASE)
 M5_DAY_ZERO = np.datetime64("2011-01-28")
 
 
@@ -86,10 +85,6 @@ class Records:
     values: np.ndarray
     lines: np.ndarray  # where each date was read
     product_of: np.ndarray | None = None
-
-
-def is_total(cell: Any) -> bool:
-    return bool(_TOTAL.match(as_text(cell)))
 
 
 def find_records(table: Table, options: ReadOptions) -> Records:
@@ -106,31 +101,6 @@ def find_records(table: Table, options: ReadOptions) -> Records:
     return _dates_down(table, options)
 
 
-def share_of(table: Table, column: int, test: Any) -> float:
-    """The share of a sample of the column's filled cells that pass `test`; NaN if there are none."""
-    filled = np.flatnonzero(table.codes[:, column])
-    sample = table.codes[filled[:: max(1, len(filled) // 50)], column]
-    return float(np.mean([bool(test(table.vocabulary[code])) for code in sample])) if len(sample) else np.nan
-
-
-def without_footers(table: Table, is_data: np.ndarray, key: int) -> Table:
-    """Drop totals rows anywhere, and notes below the data. Other odd rows stay, to be reported."""
-    below = (np.arange(len(is_data)) > np.flatnonzero(is_data).max(initial=-1)) & is_data.any()
-    dropped = np.zeros_like(is_data)
-    for row in np.flatnonzero(~is_data)[:100_000]:
-        cells = [table.vocabulary[code] for code in table.codes[row] if code]
-        is_note = (below[row] or str(cells[0]).startswith("#")) and not any(map(looks_numeric, cells))
-        dropped[row] = is_note or any(map(is_total, cells)) or (below[row] and table.codes[row, key] == 0)
-    if dropped.all():
-        raise InputError(f"{table.source} has no rows but totals or notes. Export the single rows.")
-    if dropped.any():
-        notice(
-            f"{table.source}: {dropped.sum()} row(s) of totals or notes were left out, "
-            f"from row {table.lines[dropped][0]}."
-        )
-    return table.keep(~dropped)
-
-
 def _product_columns(table: Table, options: ReadOptions, taken: list[int]) -> list[int]:
     named = [column for column in table.find(PRODUCT_NAMES, options.product_column) if column not in taken]
     return named[:1] + [column for column in table.find(_PLACE_NAMES)[:1] if column not in named]
@@ -142,10 +112,10 @@ def _products_down(table: Table, columns: list[int], dates: np.ndarray, options:
     if not others:
         raise InputError(f"{table.source} has dates across the top but no column of product names. Add one.")
     identifier = table.find(["id"]) if options.product_column is None else []
-    is_m5 = identifier and not share_of(table, identifier[0], looks_numeric) > 0.5
+    is_m5 = identifier and not table.share(identifier[0], looks_numeric) > 0.5
     keys = identifier if is_m5 else _product_columns(table, options, columns) or others[:1]
     has_sales = np.concatenate([part[:, columns].any(1) for part in np.array_split(table.codes, 32)])
-    table = without_footers(table, has_sales & (table.codes[:, keys[0]] != 0), keys[0])
+    table = table.without_footers(has_sales & (table.codes[:, keys[0]] != 0), keys[0])
     names, row_of = _product_labels(table, keys)
     values = read_numbers(table, columns, options.decimal, np.float32).T
     return Records([names[index] for index in row_of], dates, values, np.full(len(dates), table.header_line))
@@ -167,7 +137,7 @@ def _date_column(table: Table, options: ReadOptions) -> int:
     if options.date_column is not None:
         return named[0]
     for column in [*named, *range(len(table.header))]:
-        if share_of(table, column, _is_date_or_serial if column in named else looks_like_date) > 0.6:
+        if table.share(column, _is_date_or_serial if column in named else looks_like_date) > 0.6:
             return column
     raise InputError(
         f"{table.source} has no column of dates among {', '.join(table.names[:8])}. Write dates like 2024-01-31, "
@@ -177,14 +147,14 @@ def _date_column(table: Table, options: ReadOptions) -> int:
 
 def _dates_down(table: Table, options: ReadOptions) -> Records:
     date = _date_column(table, options)
-    table = without_footers(table, table.where(date, _is_date_or_serial), date)
+    table = table.without_footers(table.where(date, _is_date_or_serial), date)
     codes, first, inverse = np.unique(table.codes[:, date], return_index=True, return_inverse=True)
     cells = [table.vocabulary[code] for code in codes]
     dates = read_dates(cells, lambda index: table.place(first[index], date), options.day_first)[inverse]
     others = [column for column in range(len(table.header)) if column != date and not _is_row_number(table, column)]
     others = [column for column in others if column_key(table.names[column]) not in _CALENDAR_NAMES]
     dates_repeat = len(codes) < 0.75 * len(dates)
-    texts = [column for column in others if share_of(table, column, looks_numeric) < (0.9 if dates_repeat else 0.3)]
+    texts = [column for column in others if table.share(column, looks_numeric) < (0.9 if dates_repeat else 0.3)]
     keys = _product_columns(table, options, [date])
     keys = [column for column in keys if column in others] or (texts if dates_repeat else [])
     columns = [column for column in others if column not in keys + texts]
@@ -219,4 +189,4 @@ def _is_row_number(table: Table, column: int) -> bool:
     if column_key(table.names[column]) not in ("", "unnamed0", "index", "id", "row", "no"):
         return False
     codes = table.codes[:, column]
-    return len(np.unique(codes)) == len(codes) and share_of(table, column, looks_numeric) == 1
+    return len(np.unique(codes)) == len(codes) and table.share(column, looks_numeric) == 1

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdro_dist.data.layouts import Records, find_records, is_total
+from gdro_dist.data.layouts import Records, find_records
 from gdro_dist.data.options import ReadOptions
 from gdro_dist.errors import InputError, notice
 from gdro_dist.tables.dates import on_calendar
 from gdro_dist.tables.formats import check_size
-from gdro_dist.tables.table import read_table
+from gdro_dist.tables.table import is_total, read_table
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,9 @@ class Sales:
 
     def select(self, columns: Any) -> "Sales":
         return replace(self, products=[self.products[column] for column in columns], values=self.values[:, columns])
+
+    def first(self, periods: int) -> "Sales":
+        return replace(self, values=self.values[:periods], dates=self.dates[: periods + 1])
 
     def calendar(self) -> np.ndarray:
         """[T, 2]: the weekday, and the place in the month or year, of the period after each row."""

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gdro_dist.data.layouts import PRODUCT_NAMES, SALES_NAMES, is_total, share_of, without_footers
+from gdro_dist.data.layouts import PRODUCT_NAMES, SALES_NAMES
 from gdro_dist.data.options import ReadOptions
 from gdro_dist.errors import InputError, notice
 from gdro_dist.tables.numbers import looks_numeric
-from gdro_dist.tables.table import Table, read_table
+from gdro_dist.tables.table import Table, is_total, read_table
 from gdro_dist.tables.values import read_numbers
 
 _CONTEXT_NAMES = ["context", "contextid", "date", "ds", "period", "day"]
@@ -58,8 +58,8 @@ def read_scenarios(source: Any, **options: Any) -> ScenarioTable:
     context, sample = table.find(_CONTEXT_NAMES)[:1], table.find(_SAMPLE_NAMES)[:1]
     product, value = table.find(PRODUCT_NAMES)[:1], table.find(SALES_NAMES)[:1]
     if context + sample:
-        table = without_footers(
-            table, ~table.where((context + sample)[0], is_total) & (table.codes[:, -1] != 0), (context + sample)[0]
+        table = table.without_footers(
+            ~table.where((context + sample)[0], is_total) & (table.codes[:, -1] != 0), (context + sample)[0]
         )
     contexts, context_of = _axis(table, context)
     if product and value and sample:
@@ -67,7 +67,7 @@ def read_scenarios(source: Any, **options: Any) -> ScenarioTable:
         values = _filled(table, value, settings.decimal)
     else:
         columns = [column for column in range(len(table.header)) if column not in context + sample]
-        if texts := [column for column in columns if share_of(table, column, looks_numeric) == 0]:
+        if texts := [column for column in columns if table.share(column, looks_numeric) == 0]:
             notice(
                 f"{table.source}: these columns were not used: {', '.join(table.names[column] for column in texts)}."
             )

@@ -17,14 +17,16 @@ _CHUNK_VALUES = 2048  # outcome values per chunk, past which its working set fal
 class Chunk:
     ids: list[int]
     contexts: Tensor
-    outcomes: Tensor | None  # [B, D]; read only once the decisions are made
+    outcomes: Tensor | None  # [B, D], or [B, K, D] for several each; read only once the decisions are made
     slices: list[str]
     blocks: list[int]
+    tracking: Tensor | None = None  # [B, 2, D], each context's shift and stretch, from earlier outcomes
 
     def take(self, rows: Sequence[int]) -> "Chunk":
         outcomes = None if self.outcomes is None else self.outcomes[list(rows)]
         ids, slices, blocks = ([values[row] for row in rows] for values in (self.ids, self.slices, self.blocks))
-        return Chunk(ids, self.contexts[list(rows)], outcomes, slices, blocks)  # type: ignore[arg-type]
+        tracking = None if self.tracking is None else self.tracking[list(rows)]
+        return Chunk(ids, self.contexts[list(rows)], outcomes, slices, blocks, tracking)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Split:
     outcomes: Any  # likewise, or None
     slices: Sequence[str] | None = None
     blocks: Sequence[int] | None = None  # contexts of one block are not independent: a week, or a scene
+    tracking: Tensor | None = None
+    run_length: int | None = None  # contexts in each chunk, where a decision depends on the one before it
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -49,6 +53,7 @@ class Split:
         for rows in filter(len, groups.values()):
             values = 1 if self.outcomes is None else len(self.outcomes[rows[0]])
             step = min(size, max(size // 8, size * _CHUNK_VALUES // 16 // values, 1))
+            step = self.run_length or step
             chunks += [rows[first : first + step] for first in range(0, len(rows), step)]
         return chunks
 
@@ -59,6 +64,7 @@ class Split:
             outcomes=None if self.outcomes is None else torch.stack([self.outcomes[row] for row in rows]),
             slices=["all" if self.slices is None else str(self.slices[row]) for row in rows],
             blocks=[int((self.ids if self.blocks is None else self.blocks)[row]) for row in rows],
+            tracking=None if self.tracking is None else self.tracking[list(rows)],
         )
 
 
@@ -86,6 +92,7 @@ class Dataset:
     inputs: dict[str, str] = field(default_factory=dict)  # the SHA-256 of each input
     columns: list[str] | None = None  # names of an outcome's coordinates
     truth: TrueLaw | None = None
+    in_time_order: bool = False  # test follows validation, and each outcome is known by the next decision
     problem_defaults: dict[str, Any] = field(default_factory=dict)  # settings that come with the data, such as costs
 
 

@@ -3,10 +3,10 @@
 import contextlib
 import sys
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
@@ -16,16 +16,19 @@ from gdro_dist.engine.session import Session
 from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
+from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.runs import checkpoints
 from gdro_dist.runs.results import assemble
+from gdro_dist.runs.shards import Shards, Writer
 from gdro_dist.runs.store import Store
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from gdro_dist.engine.pool import Pool, Request
-    from gdro_dist.engine.workers import Failure
+    from gdro_dist.engine.workers import Failure, Reply
 
+_TRAINING_GPU_SHARE = 0.25  # the models are small
 _HOPELESS = 64  # this many failed contexts and no good one: stop asking
 
 
@@ -33,32 +36,21 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-@dataclass
 class Pass:
-    """One job over one split. Chunk k becomes k.parquet, or k.incomplete.parquet if some contexts failed."""
+    """One job over one split, and the shards that it has so far."""
 
-    job: Job
-    model: Any
-    split: Split
-    shards: Store
-    failures: "list[Failure]" = field(default_factory=list)
-    solved: int = 0  # contexts solved by this driver
-    seconds: float = 0.0  # that the workers spent on them
-
-    def __post_init__(self) -> None:
-        self.plan = self.split.plan(self.job.config.ray.chunk_size)
+    def __init__(self, job: Job, model: Any, split: Split, store: Store) -> None:
+        self.job, self.model, self.split, self.shards = job, model, split, Shards(store)
+        self.plan = split.plan(job.config.ray.chunk_size)
+        self.failures: list[Failure] = []
+        self.solved = 0  # contexts solved by this driver
+        self.seconds = 0.0  # that the workers spent on them
 
     def missing(self) -> list[int]:
-        present = self.shards.names()
-        return [index for index in range(len(self.plan)) if f"{index:07}.parquet" not in present]
-
-    def shard_names(self) -> list[str]:
-        present = self.shards.names()
-        choices = ((f"{index:07}.parquet", f"{index:07}.incomplete.parquet") for index in range(len(self.plan)))
-        return [name for names in choices if (name := next((n for n in names if n in present), None))]
+        return [index for index in range(len(self.plan)) if not self.shards.is_complete(index)]
 
     def assemble(self, store: Store) -> "pd.DataFrame | None":
-        return assemble(self.shards, self.shard_names(), store, self.job.problem.metrics)
+        return assemble(self.shards, store, self.job.problem.metrics)
 
     def error(self) -> Exception | None:
         if not self.failures:
@@ -71,7 +63,7 @@ class Pass:
         first = next(failure for failure in failures if not failure.is_bad_input)
         return RunError(
             f"Context {first.context_id} failed with {first.message}\nFailed context ids: {ids}. {kept} "
-            f"Tracebacks are in {self.shards.location}/failures.txt."
+            f"Tracebacks are in {self.shards.store.location}/failures.txt."
         )
 
 
@@ -80,6 +72,8 @@ class Driver:
         self.settings, self._exit = settings, contextlib.ExitStack()
         self.session = self._exit.enter_context(Session(address, settings.num_cpus))
         self._pool: Pool | None = None
+        self.devices: set[tuple[str, str]] = set()  # each role, and what it has run on
+        self._told: set[str] = set()
         self._models: dict[int, tuple[Any, Any]] = {}
 
     def __enter__(self) -> "Driver":
@@ -94,7 +88,7 @@ class Driver:
         if self._pool is None:
             from gdro_dist.engine.pool import Pool
 
-            self._pool = Pool(self.settings)
+            self._pool = Pool(self.settings, can_grow=self.session.is_joined)
             self._exit.callback(self._pool.close)
         return self._pool
 
@@ -103,6 +97,24 @@ class Driver:
         if id(model) not in self._models:
             self._models[id(model)] = model, self.put(model)
         return self._models[id(model)][1]
+
+    def solve_references(self, job: Job, model: Any) -> list[Any]:
+        """A solve calls a TorchGenerator, but never a plain sampler, which may be costly to load."""
+        return [self.put(job), *([self.reference(model)] if isinstance(model, TorchGenerator) else [])]
+
+    def heed(self, reply: "Reply") -> None:
+        for message in reply.notices - self._told:
+            notice(message)
+        self._told |= reply.notices
+        self.devices |= reply.devices
+
+    def record_devices(self, store: Store) -> None:
+        """Add to the manifest what this driver's work ran on."""
+        known = (store.manifest() or {}).get("devices", {})
+        pairs = self.devices | {(role, name) for role, names in known.items() for name in names}
+        devices = {role: sorted(name for each, name in pairs if each == role) for role, _ in sorted(pairs)}
+        if devices != known:
+            store.update_manifest({"devices": devices})
 
     def put(self, value: Any) -> Any:
         self.session.connect()
@@ -142,17 +154,37 @@ class Driver:
                     errors[index] = error
         if not untrained:
             return errors
-        self.pool  # noqa: B018 - the actors start while the training runs
+        self.pool.release()  # training may need the GPUs that actors hold
+        self.pool.ask_for(len(untrained))
         import ray
 
+        from gdro_dist.engine.pool import live_nodes
         from gdro_dist.engine.workers import train
 
         say(f"Training {len(untrained)} generator(s).")
         recipes: dict[str, Any] = {key: runs[indices[0]][0].recipe for key, indices in untrained.items()}
-        tasks = {train.remote(recipe): key for key, recipe in recipes.items()}
+
+        def has_gpu() -> bool:
+            return self.settings.generator_gpus != 0 and any(node.gpus for node in live_nodes())
+
+        def start(keys: Iterable[str], on_gpu: bool) -> dict[Any, str]:
+            options = {"num_gpus": _TRAINING_GPU_SHARE, "num_cpus": 0} if on_gpu else {}
+            return {train.options(**options).remote(recipes[key]): key for key in keys}
+
+        on_gpu = has_gpu()
+        tasks = start(recipes, on_gpu)
+        if not on_gpu:
+            self.pool.survey(len(untrained))  # the actors start while the training runs
         while tasks:
-            task = ray.wait(list(tasks))[0][0]
-            key, reply = tasks.pop(task), ray.get(task)
+            ready = ray.wait(list(tasks), timeout=3)[0]
+            if not ready:
+                if on_gpu and not (on_gpu := has_gpu()):
+                    for task in tasks:
+                        ray.cancel(task)
+                    tasks = start(tasks.values(), on_gpu)
+                continue
+            key, reply = tasks.pop(ready[0]), ray.get(ready[0])
+            self.heed(reply)
             for index in untrained[key]:
                 if reply.failures:
                     errors[index] = (InputError if reply.failures[0].is_bad_input else RunError)(
@@ -167,10 +199,10 @@ class Driver:
 
         for each, indices in zip(passes, missing):
             if indices:
-                references, draw_plan = [self.reference(each.model), self.put(each.job)], each.job.draw_plan()
+                shared = self.reference(each.model), self.solve_references(each.job, each.model), each.job.draw_plan()
             for index in indices:
                 if each.solved or len(each.failures) < _HOPELESS:
-                    yield Request((each, index), references, draw_plan, each.split.chunk(each.plan[index]))
+                    yield Request((each, index), *shared, each.split.chunk(each.plan[index]))
 
     def complete(self, passes: list[Pass], title: str) -> None:
         """Solve what is missing of all these passes, which share the cluster."""
@@ -179,21 +211,20 @@ class Driver:
         say(f"{title}: {left} of {total} chunks to solve.")
         if not left:
             return
-        console, told, last_said = Console(stderr=True), set[str](), time.monotonic()
+        console, last_said = Console(stderr=True), time.monotonic()
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        replies = self.pool.stream(self._requests(passes, missing))
-        with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+        replies = self.pool.stream(self._requests(passes, missing), left)
+        progress = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+        with Writer(passes[0].shards.store.is_local) as writer, progress:
             bar = progress.add_task(title, total=left)
             for done, (request, reply) in enumerate(self._exit.enter_context(contextlib.closing(replies)), 1):  # type: ignore[type-var]
                 each, index = request.tag
                 if reply.value is not None:
-                    each.shards.write(f"{index:07}{'.incomplete' * bool(reply.failures)}.parquet", reply.value)
+                    writer.add(each.shards, (index, not reply.failures), pa.ipc.open_stream(reply.value).read_all())
                 each.failures += reply.failures
                 each.solved += len(reply.rows)
                 each.seconds += reply.seconds
-                for message in reply.notices - told:
-                    notice(message)
-                told |= reply.notices
+                self.heed(reply)
                 progress.advance(bar)
                 if not console.is_terminal and time.monotonic() - last_said > 30:
                     say(f"{title}: {done} of {left} chunks done.")
@@ -201,4 +232,4 @@ class Driver:
         for each in passes:
             if each.failures:
                 traces = (f"Context {failure.context_id}:\n{failure.trace}" for failure in each.failures[:100])
-                each.shards.write("failures.txt", "\n".join(traces).encode())
+                each.shards.store.write("failures.txt", "\n".join(traces).encode())

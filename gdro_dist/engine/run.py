@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from gdro_dist.config.loading import to_yaml
 from gdro_dist.config.schema import Config
@@ -55,12 +56,19 @@ def prepare_one(driver: Driver, experiment: Experiment, store: Store) -> None:
 
 
 def scoring_pass(experiment: Experiment, store: Store) -> Pass:
-    return Pass(experiment.anchored_job(), experiment.model, experiment.dataset.test, store.child("shards"))
+    split = experiment.tracked_split("test")
+    if split.tracking is not None:
+        shift, stretch = split.tracking.mean(2).T.numpy()
+        store.write_table(
+            "drift.parquet", pa.table({"context_id": list(split.ids), "shift": shift, "stretch": stretch})
+        )
+    return Pass(experiment.anchored_job(), experiment.model, split, store.child("shards"))
 
 
 def score(driver: Driver, experiment: Experiment, store: Store) -> Finished:
     work = scoring_pass(experiment, store)
     driver.complete([work], "Test contexts")
+    driver.record_devices(store)
     return Finished(store, work.assemble(store), work.error(), experiment.job.problem)
 
 

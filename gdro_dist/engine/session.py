@@ -53,9 +53,13 @@ class Session:
     def __exit__(self, *_: object) -> None:
         self._exit.close()
 
+    @property
+    def is_joined(self) -> bool:
+        return self.address not in (None, "local")
+
     def connect(self) -> None:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
-            self._exit.enter_context(self._embedded() if self.address in (None, "local") else self._joined())
+            self._exit.enter_context(self._joined() if self.is_joined else self._embedded())
         import ray.cloudpickle
 
         from gdro_dist.kinds.imports import local_modules

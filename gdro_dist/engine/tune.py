@@ -1,145 +1,202 @@
 """`gdro tune`: calibrate each method's rule on validation contexts, then score the winners once on test."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from gdro_dist.calibration.choice import Candidate, Landscape
+from gdro_dist.calibration.search import Trial, search, winner
 from gdro_dist.config.loading import load_text, to_yaml
 from gdro_dist.config.schema import Config
-from gdro_dist.data.splits import Split
 from gdro_dist.engine.driver import Driver, Pass, say
 from gdro_dist.engine.run import Finished, prepare_one, run_directory, score
 from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
 from gdro_dist.experiments.validation import (
+    as_tuned,
+    cost_rows,
     landscape_of,
     path_job,
     trial_row,
     validation_job,
     with_choices,
-    with_method_settings,
     with_radius,
 )
-from gdro_dist.runs.results import read_shards
+from gdro_dist.runs.results import read_columns
 from gdro_dist.runs.store import Store
 
-if TYPE_CHECKING:
-    from gdro_dist.engine.pool import Pool
+_COLUMNS = ["context_id", "method", "radius", "cost", "cost_draws", "worst_case_loss", "risk", "block"]
 
 
-@dataclass(frozen=True)
-class _RealSolves:
-    """Runs inside a trial: solves every third chunk of the validation contexts under a candidate rule."""
+@dataclass
+class Calibration:
+    """One experiment on its way to a calibrated config. Several go through each stage together."""
 
-    pool: "Pool"
-    model: list[Any]
-    job: Job
-    label: str
-    split: Split
+    experiment: Experiment
+    store: Store
+    landscapes: dict[str, Landscape] = field(default_factory=dict)
+    trials: dict[str, list[Trial]] = field(default_factory=dict)
+    winners: dict[str, Candidate] = field(default_factory=dict)
+    config: Config | None = None  # once it is calibrated
+    error: Exception | None = None
 
-    def __call__(self, candidate: Candidate, stage: int) -> np.ndarray:
-        import ray
+    def saved(self) -> Config | None:
+        content = self.store.read("calibrated.yaml")
+        try:
+            return None if content is None else load_text(content.decode())
+        except (InputError, UnicodeDecodeError):
+            notice(f"{self.store.location}/calibrated.yaml is damaged, so the rules are chosen again.")
+            return None
 
-        from gdro_dist.engine.pool import Request
-        from gdro_dist.engine.search import STAGES
+    def path_job(self) -> Job:
+        return path_job(self.experiment, with_radius(self.experiment))
 
-        job = validation_job(self.job, with_choices(self.job.config, {self.label: candidate}), [self.label])
-        references, plan = [*self.model, ray.put(job)], self.split.plan(job.config.ray.chunk_size)
-        requests = (Request(rows, references, job.draw_plan(), self.split.chunk(rows)) for rows in plan[stage::STAGES])
-        costs = np.full(len(self.split), np.nan)
-        for request, reply in self.pool.stream(requests):
-            if reply.failures:
-                raise RunError(f"Context {reply.failures[0].context_id} failed with {reply.failures[0].message}")
-            solved = pq.read_table(pa.BufferReader(reply.value))["cost"].to_numpy()
-            costs[list(request.tag)] = np.where(np.isnan(solved), np.inf, solved)
-        return costs
+    def winners_job(self) -> Job:
+        self.winners = {label: winner(each, self.trials[label], label) for label, each in self.landscapes.items()}
+        config = with_choices(self.experiment.config, self.winners)
+        return validation_job(self.experiment.anchored_job(), config, list(self.winners))
 
-
-def _validation_costs(driver: Driver, experiment: Experiment, job: Job, shards: Store, title: str) -> pd.DataFrame:
-    work = Pass(job, experiment.model, experiment.dataset.validation, shards)
-    driver.complete([work], title)
-    if error := work.error():
-        raise error
-    return read_shards(work.shards, work.shard_names(), ["context_id", "method", "radius", "cost", "risk", "block"])
-
-
-def _search(
-    driver: Driver, experiment: Experiment, label: str, landscape: Landscape, store: Store
-) -> tuple[Candidate, list[dict]]:
-    config, solver, pool = experiment.config, None, driver.pool
-    from gdro_dist.engine.search import search
-
-    if config.tune.solves == "real" or landscape.search_budget:
-        solver = _RealSolves(
-            pool, [driver.reference(experiment.model)], experiment.job, label, experiment.dataset.validation
-        )
-    say(f"Searching {label}: {config.tune.trials} trials.")
-    trials = search(landscape, solver, config.tune, config.seed, store)
-    winner = landscape.choose([(candidate, costs) for candidate, _, costs in trials if costs is not None])
-    return winner, [
-        trial_row(label, number, each, value, costs is None) for number, (each, value, costs) in enumerate(trials)
-    ]
+    def finish(self, exact: pd.DataFrame) -> None:
+        """Check the winners' cold solves, and write curve.parquet, trials.parquet and calibrated.yaml."""
+        rows, curve = [], []
+        for label, landscape in self.landscapes.items():
+            costs = exact[exact["method"] == label].sort_values(["context_id", "draw"])["cost"].to_numpy()
+            chosen, solved = self.winners[label], landscape.objective(costs)
+            nominal = landscape.objective(landscape.costs[:, 0])
+            if chosen.complexity and solved >= nominal and landscape.settings.objective != "coverage":
+                notice(f"Solved exactly, {label}'s best rule is no better than radius 0, so it gets 0.")
+                chosen = self.winners[label] = Candidate(0.0)
+                solved = nominal
+            rows += [trial_row(label, n, trial) | {"chosen": False} for n, trial in enumerate(self.trials[label])]
+            read = Trial(chosen, landscape.objective(landscape.read(chosen.radius)), costs)
+            rows.append(trial_row(label, -1, read) | {"chosen": True, "solved_objective": solved})
+            objectives = map(landscape.objective, landscape.costs.T)
+            curve += [
+                {"method": label, "radius": r, "objective": value} for r, value in zip(landscape.radii, objectives)
+            ]
+        self.store.write_table("curve.parquet", pa.Table.from_pylist(curve))
+        self.store.write_table("trials.parquet", pa.Table.from_pandas(_with_choice_marked(rows), preserve_index=False))
+        self.config = with_choices(self.experiment.config, self.winners)
+        self.store.write("calibrated.yaml", to_yaml(self.config))
 
 
-def calibrate(driver: Driver, experiment: Experiment, store: Store) -> Config:
-    """Write curve.parquet, trials.parquet and calibrated.yaml. Nothing here reads a test context."""
-    config, labels = experiment.config, with_radius(experiment)
-    job = path_job(experiment, labels)
-    path = _validation_costs(driver, experiment, job, store.child("validation/path"), "Radius path")
-    landscapes = {label: landscape_of(experiment, label, path) for label in labels}
-    winners, rows = {}, []
-    for index, label in enumerate(labels):
-        winners[label], trials = _search(
-            driver, experiment, label, landscapes[label], store.child(f"validation/trials/{index}")
-        )
-        rows += trials
-    job = validation_job(experiment.anchored_job(), with_choices(config, winners), labels)
-    exact = _validation_costs(driver, experiment, job, store.child("validation/winners"), "Winners")
-    solved = {}
-    for label, landscape in landscapes.items():
-        costs = exact[exact["method"] == label].sort_values("context_id")["cost"].to_numpy()
-        solved[label] = landscape.objective(costs)
-        if winners[label].complexity and solved[label] >= landscape.objective(landscape.costs[:, 0]):
-            notice(
-                f"Solved exactly, {label}'s best rule is no better than radius 0, so it gets 0. Try tune.solves=real."
-            )
-            winners[label], solved[label] = Candidate(0.0), landscape.objective(landscape.costs[:, 0])
-    trials_table = pd.DataFrame(rows)
-    chosen = [row.pop("candidate") == winners[row["method"]] for row in rows]
-    trials_table = trials_table.drop(columns="candidate").assign(chosen=chosen)
-    trials_table["chosen"] &= ~trials_table.duplicated(["method", "chosen"])
-    trials_table["solved_objective"] = trials_table["method"].map(solved).where(trials_table["chosen"])
-    curve = [
-        {"method": label, "radius": radius, "objective": landscape.objective(landscape.costs[:, column])}
-        for label, landscape in landscapes.items()
-        for column, radius in enumerate(landscape.radii)
-    ]
-    store.write_table("curve.parquet", pa.Table.from_pylist(curve))
-    store.write_table("trials.parquet", pa.Table.from_pandas(trials_table, preserve_index=False))
-    calibrated = with_choices(config, winners)
-    store.write("calibrated.yaml", to_yaml(calibrated))
-    return calibrated
+def _with_choice_marked(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    """The chosen rule is trial −1, unless it is one of the trials."""
+    table = pd.DataFrame(rows)
+    rule = [name for name in table if name.startswith(("method", "radius", "anchor", "budget"))]
+    for index in table.index[table["chosen"]]:
+        same = (table[rule].fillna(0) == table.loc[index, rule].fillna(0)).all(axis=1) & ~table["chosen"]
+        if same.any():
+            table.loc[same.idxmax(), ["chosen", "solved_objective"]] = True, table.loc[index, "solved_objective"]
+            table = table.drop(index)
+    return table
 
 
-def tune(config: Config, out: str | None = None, address: str | None = None) -> Finished:
-    config = with_method_settings(config)
-    experiment = Experiment.load(config, calibrating=True)
+def _solve_validation(
+    driver: Driver, running: list[Calibration], job_of: Any, folder: str, title: str
+) -> list[tuple[Calibration, pd.DataFrame]]:
+    passes = []
+    for each in running:
+        try:
+            experiment = each.experiment
+            split, store = experiment.tracked_split("validation"), each.store.child(f"validation/{folder}")
+            passes.append((each, Pass(job_of(each), experiment.model, split, store)))
+        except Exception as error:
+            each.error = error
+    if passes:
+        driver.complete([work for _, work in passes], title)
+    for each, work in passes:
+        each.error = work.error()
+    return [(each, cost_rows(read_columns(work.shards, _COLUMNS))) for each, work in passes if each.error is None]
+
+
+def _served(driver: Driver, each: Calibration, labels: list[str]) -> tuple[list[Any], list[Any]]:
+    """What real solves share: the job and the model, and every validation chunk with its draws.
+
+    The driver keeps the draws, so that they outlive the node that made them.
+    """
+    from gdro_dist.engine.pool import Request
+
+    experiment, split = each.experiment, each.experiment.tracked_split("validation")
+    job, plan = each.path_job(), split.plan(experiment.config.ray.chunk_size)
+    model, chunks = driver.reference(experiment.model), {}
+    repeats, rank = len(each.landscapes[labels[0]].risk) // len(split), np.argsort(np.argsort(split.ids))
+    requests = (Request(index, model, None, job.draw_plan(), split.chunk(rows)) for index, rows in enumerate(plan))
+    for request, reply in driver.pool.stream(requests, len(plan)):
+        if reply.failures:
+            raise RunError(f"Context {reply.failures[0].context_id} failed with {reply.failures[0].message}")
+        rows = (repeats * rank[list(plan[request.tag])][:, None] + np.arange(repeats)).ravel().tolist()
+        chunks[request.tag] = rows, driver.put(request.chunk), driver.put(reply)
+    return driver.solve_references(experiment.job, experiment.model), [chunks[index] for index in sorted(chunks)]
+
+
+def _search(driver: Driver, running: list[Calibration]) -> None:
+    real: list[tuple[Calibration, list[str]]] = []
+    for each in running:
+        settings = each.experiment.config.tune
+        solves = settings.objective != "coverage"
+        labels = [
+            k for k, own in each.landscapes.items() if solves and (settings.solves == "real" or own.search_budget)
+        ]
+        real += [(each, labels)] * bool(labels)
+        seed = each.experiment.config.seed
+        each.trials = {label: search(own, seed) for label, own in each.landscapes.items() if label not in labels}
+    if not real:
+        return
+    driver.pool  # noqa: B018 - Ray must be started before it is imported
+    from gdro_dist.engine.search import RealSearch, known_solves, run_searches
+
+    searches, stores, owners = [], [], []
+    for each, labels in real:
+        config, shared = each.experiment.config, _served(driver, each, labels)
+        for label in labels:
+            stores.append(each.store.child(f"validation/trials/{list(each.landscapes).index(label)}"))
+            rest = config.ray.solver_gpus, known_solves(stores[-1])
+            searches.append(RealSearch(label, each.landscapes[label], config.seed, *shared, *rest))
+            owners.append(each)
+    say(f"Searching {len(searches)} method(s) side by side, with real solves.")
+    driver.pool.release()
+    driver.pool.ask_for(sum(3 * len(each.chunks) for each in searches))  # a batch of trials on a third of the chunks
+    for owner, work, trials in zip(owners, searches, run_searches(searches, stores)):
+        owner.trials[work.label] = trials
+
+
+def calibrate(driver: Driver, calibrations: list[Calibration]) -> None:
+    """Give each its `config` or its `error`. Nothing here reads a test context."""
+    for each in calibrations:
+        each.config = each.saved()
+    running = [each for each in calibrations if each.config is None]
+    paths = _solve_validation(driver, running, Calibration.path_job, "path", "Radius path")
+    for each, path in paths:
+        each.landscapes = {label: landscape_of(each.experiment, label, path) for label in with_radius(each.experiment)}
+    running = [each for each, _ in paths]
+    _search(driver, running)
+    # Format 1's `winners` are not reused: they may be those of another way of choosing.
+    for each, exact in _solve_validation(driver, running, Calibration.winners_job, "chosen", "Winners"):
+        each.finish(exact)
+
+
+def load_for_tuning(config: Config, dataset: Any = None) -> Experiment:
+    experiment = Experiment.load(as_tuned(config), calibrating=True, dataset=dataset)
     validation = experiment.dataset.validation
     if len(validation) < 2 or validation.outcomes is None:
         raise InputError("Tuning needs at least 2 validation contexts with their outcomes. Add them to the data.")
     if not with_radius(experiment):
         raise InputError("No method of this config has a radius to tune. Add one, such as methods.gdro.radius=1.")
-    with (
-        run_directory("tune", config, experiment.identity(), out, experiment.notes()) as store,
-        Driver(config.ray, address) as driver,
-    ):
+    return experiment
+
+
+def tune(config: Config, out: str | None = None, address: str | None = None) -> Finished:
+    experiment = load_for_tuning(config)
+    directory = run_directory("tune", experiment.config, experiment.identity(), out, experiment.notes())
+    with directory as store, Driver(config.ray, address) as driver:
         prepare_one(driver, experiment, store)
-        saved = store.read("calibrated.yaml")
-        calibrated = calibrate(driver, experiment, store) if saved is None else load_text(saved.decode())
-        return score(driver, experiment.with_config(calibrated), store)
+        calibration = Calibration(experiment, store)
+        calibrate(driver, [calibration])
+        if calibration.config is None:
+            raise calibration.error or RunError("The calibration did not finish.")
+        return score(driver, experiment.with_config(calibration.config), store)

@@ -19,13 +19,13 @@ import ray
 import torch
 
 from gdro_dist.data.splits import Chunk
+from gdro_dist.engine.devices import device_name, worker_device
 from gdro_dist.engine.session import USER_HOME
 from gdro_dist.errors import InputError, Notice, notice
 from gdro_dist.experiments.job import DrawPlan, Job, Sampling
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.recipe import Recipe
-from gdro_dist.runs.store import parquet_bytes
 from gdro_dist.tensors import keep_freed_memory
 
 RETRIES = 5
@@ -51,6 +51,7 @@ class Reply:
     rows: list[int] = field(default_factory=list)  # of the chunk, that `value` covers
     failures: list[Failure] = field(default_factory=list)
     notices: set[str] = field(default_factory=set)
+    devices: set[tuple[str, str]] = field(default_factory=set)  # each role, and what it ran on
     seconds: float = 0.0
 
 
@@ -89,60 +90,88 @@ def _isolating(work: Callable[[list[int]], Any], ids: list[int], reply: Reply) -
     return good
 
 
-def _device() -> str:
-    if not ray.get_gpu_ids():
-        return "cpu"
-    if not torch.cuda.is_available():
-        notice("Ray offers a GPU but torch finds no CUDA device, so the work runs on the CPU.")
-        return "cpu"
-    return "cuda"
-
-
-def _on_device(model: Any, device: str) -> Any:
-    return model.to(device) if isinstance(model, TorchGenerator) and device != "cpu" else model
-
-
 @functools.lru_cache(maxsize=8)
-def _fetch(reference: Any, device: str = "cpu") -> Any:
+def fetch(reference: Any, device: str = "cpu") -> Any:
     """A job or a model, read from the object store once per process."""
-    return _on_device(ray.get(reference), device)
+    if device == "cpu":
+        return ray.get(reference)
+    model = fetch(reference)
+    return model.to(device) if isinstance(model, TorchGenerator) else model
+
+
+_fallen_back: set[Any] = set()  # what this process has found not to run on its GPU
+
+
+def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, reply: Reply) -> Any:
+    """work(device) on the worker's GPU; or on the CPU, with a notice, if it runs only there."""
+    device, cause = "cpu" if subject in _fallen_back else worker_device(), None
+    if device != "cpu":
+        try:
+            found = work(device)
+        except Exception as error:
+            device, cause = "cpu", f"{type(error).__name__}: {str(error).splitlines()[0][:200]}"
+    if device == "cpu":
+        found = work(device)
+    if cause is not None:
+        _fallen_back.add(subject)
+        notice(f"{role.capitalize()} failed on the GPU ({cause}), so it runs on the CPU.")
+    reply.devices.add((role, device_name(device)))
+    return found
 
 
 @ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=RETRIES)
 class GeneratorActor:
     """Holds frozen generators. It reserves no CPU, which on a small machine would starve the solves."""
 
-    def serve(self, references: list[Any], draw_plan: DrawPlan, chunk_ids: list[int], contexts: torch.Tensor) -> Reply:
+    def serve(self, model: list[Any], draw_plan: DrawPlan, chunk_ids: list[int], contexts: torch.Tensor) -> Reply:
         reply = Reply()
         with _working(reply):
-            device = _device()
 
             def work(rows: list[int]) -> dict[Sampling, Draws]:
-                draws = draw_plan.fill(_fetch(references[0], device), contexts[rows], [chunk_ids[row] for row in rows])
-                return {key: each.moved("cpu", None) for key, each in draws.items()}
+                def on(device: str) -> dict[Sampling, Draws]:
+                    draws = draw_plan.fill(fetch(model[0], device), contexts[rows], [chunk_ids[row] for row in rows])
+                    return {key: each.moved("cpu", None) for key, each in draws.items()}
+
+                fetch(model[0])  # loading a model may be what makes its device available
+                return _on_best_device(on, model[0], "sampling", reply)
 
             reply.rows = _isolating(work, chunk_ids, reply)
         return reply
 
 
-@ray.remote(num_cpus=1, max_retries=RETRIES)
-def solve_chunk(references: list[Any], chunk: Chunk, served: Reply) -> Reply:
-    """The chunk's rows, as Parquet bytes."""
-    reply = Reply(failures=list(served.failures), notices=set(served.notices))
+def solve_served(
+    references: list[Any], chunk: Chunk, served: Reply, change: Callable[[Job], Job] | None = None
+) -> Reply:
+    """The chunk's rows. `references` are the job, and the model if solves call it."""
+    reply = Reply(failures=list(served.failures), notices=set(served.notices), devices=set(served.devices))
     if not served.rows:
         return reply
     with _working(reply):
-        device, chunk = _device(), chunk.take(served.rows)
+        chunk = chunk.take(served.rows)
 
         def work(rows: list[int]) -> pa.Table:
-            model, job = _fetch(references[0], device), _fetch(references[1])
-            assert isinstance(job, Job)
-            generator = model if isinstance(model, TorchGenerator) else None
-            draws = {key: each.take(rows).moved(device, generator) for key, each in served.value.items()}
-            return job.solve(chunk.take(rows), draws)
+            def on(device: str) -> pa.Table:
+                generator = fetch(references[1], device) if references[1:] else None
+                draws = {key: each.take(rows).moved(device, generator) for key, each in served.value.items()}
+                return job.solve(chunk.take(rows), draws).combine_chunks()
+
+            job = [fetch(reference) for reference in references][0]
+            job = job if change is None else change(job)
+            return _on_best_device(on, references[0], "solving", reply)
 
         reply.rows = _isolating(work, chunk.ids, reply)
-    reply.value = reply.value and parquet_bytes(reply.value)
+    return reply
+
+
+@ray.remote(num_cpus=1, max_retries=RETRIES)
+def solve_chunk(references: list[Any], chunk: Chunk, served: Reply) -> Reply:
+    reply = solve_served(references, chunk, served)
+    # Arrow's own format, which the driver reads without a copy and at a fraction of the cost of unpickling.
+    if reply.value is not None:
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, reply.value.schema) as stream:
+            stream.write_table(reply.value)
+        reply.value = sink.getvalue().to_pybytes()
     return reply
 
 
@@ -151,7 +180,7 @@ def train(recipe: Recipe) -> Reply:
     reply = Reply()
     with _working(reply):
         try:
-            reply.value = recipe.fit()
+            reply.value = _on_best_device(recipe.fit, type(recipe.settings), "training", reply)
         except Exception as error:
             reply.failures.append(Failure.of(None, error))
     return reply

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from gdro_dist.calibration.risk import SCORES, Score, Undercoverage
+from gdro_dist.calibration.tracking import Tracker
 from gdro_dist.config.schema import Config
 from gdro_dist.data.splits import Chunk, Dataset, Split, file_digest
 from gdro_dist.errors import InputError, suggestion
@@ -45,9 +46,14 @@ class Experiment:
         for label, (method, _) in methods.items():
             if method.sees_truth and dataset.truth is None:
                 raise InputError(f"methods.{label} needs the true law, which only simulated data has. Remove it.")
+        can_track = dataset.in_time_order and dataset.test.outcomes is not None
+        if not can_track and any(entry.track for entry in config.methods.values()):
+            raise InputError(
+                f"Tracking needs outcomes in time order, and {config.data.kind} data has none. Turn it off."
+            )
         problem = config.problem.build(dataset.problem_defaults)
         if len(dataset.train):
-            problem.check_size(dataset.train.outcomes.shape[1])
+            problem.check_size(dataset.train.outcomes.shape[-1])
         examples = frozenset(dataset.test.ids[:: max(1, len(dataset.test) // _EXAMPLES)][:_EXAMPLES])
         job = Job(config, problem, methods, score, dataset.truth, config.risk.anchors, examples=examples)
         if isinstance(config.generator, TrainedGenerator):
@@ -83,6 +89,7 @@ class Experiment:
         return {
             "block_name": self.config.data.block_name,
             "has_outcomes": self.dataset.test.outcomes is not None or self.dataset.truth is not None,
+            "judged_by": self.job.problem.judged_by,
             "hidden_columns": list(self.job.problem.hidden_columns),
         }
 
@@ -92,6 +99,20 @@ class Experiment:
         draw_plan = DrawPlan(self.config.seed, {sampling: False})
         chunks = (split.chunk(rows) for rows in plan[:: -(-len(split) // limit)])
         return ((chunk, draw_plan.fill(self.model, chunk.contexts, chunk.ids)[sampling]) for chunk in chunks)
+
+    def tracked_split(self, name: str) -> Split:
+        """The validation or test split, with each context's tracking if a method wants it.
+
+        The tracker starts with the validation split, because errors on training contexts are too small.
+        """
+        if not any(entry.track for entry in self.config.methods.values()):
+            return getattr(self.dataset, name)
+        tracker, states = Tracker(), None
+        for split in [self.dataset.validation, self.dataset.test][: 1 + (name == "test")]:
+            if len(split):
+                pairs = self.nominal_draws(split, len(split))
+                states = tracker.follow_all((draws, chunk.outcomes) for chunk, draws in pairs)  # type: ignore[misc]
+        return replace(getattr(self.dataset, name), tracking=states)
 
     def anchored_job(self, calibrating: bool = False) -> Job:
         """The job, with its risk score fitted and its open anchors set to quantiles of the training scores."""

@@ -1,6 +1,7 @@
 """What a worker needs to turn a chunk of contexts into rows of results."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from gdro_dist.calibration.risk import Score
 from gdro_dist.calibration.rules import Budget, Rule, riskiness
+from gdro_dist.calibration.tracking import tracked
 from gdro_dist.config.schema import Config
 from gdro_dist.data.splits import Chunk, TrueLaw
 from gdro_dist.errors import InputError
@@ -20,7 +22,7 @@ from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.seeds import Stream, stream
 from gdro_dist.methods.base import Method
-from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.base import DecisionProblem, Step
 from gdro_dist.solver.batch import Batch, Trail, make_batch
 from gdro_dist.solver.solution import Solution, merge
 
@@ -94,17 +96,41 @@ class Job:
 
     def solve(self, chunk: Chunk, draws: dict[Sampling, Draws]) -> pa.Table:
         zero = torch.zeros(len(chunk.ids))
-        batches = {key: make_batch(self.problem, each, zero) for key, each in draws.items()}
+
+        @functools.cache
+        def draws_for(sampling: Sampling, track: bool) -> Draws:
+            return tracked(draws[sampling], chunk.tracking, self.problem) if track else draws[sampling]  # type: ignore[arg-type]
+
+        batch_for = functools.cache(lambda sampling, track: make_batch(self.problem, draws_for(sampling, track), zero))
         risk_key = self.risk_sampling()
-        scores = self.risk(batches[risk_key]) if risk_key else np.full(len(zero), math.nan)
+        scores = self.risk(batch_for(risk_key, False)) if risk_key else np.full(len(zero), math.nan)
         solved = []
         for label, (method, _) in self.methods.items():
-            is_oracle = method.sees_truth
-            batch = self._oracle(chunk, method.samples) if is_oracle else batches[method.samples, method.sampling]
-            batch = dataclasses.replace(batch, decisions_only=self.decisions_only, trail=Trail())
+            key, trail = ((method.samples, method.sampling), bool(self.config.methods[label].track)), Trail()
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
-                solved.append((label, *self._solve_one(label, batch, radius, scores)))
+                if self.problem.plays_out:
+                    solved.append((label, *self._play_out(label, chunk, draws_for(*key), radius, scores)))
+                    continue
+                batch = self._oracle(chunk, method.samples) if method.sees_truth else batch_for(*key)
+                solved.append((label, *self._solve_one(label, dataclasses.replace(batch, trail=trail), radius, scores)))
         return self._rows(chunk, solved, scores, next((each.outcome_shape for each in draws.values()), None))
+
+    def _play_out(
+        self, label: str, chunk: Chunk, first: Draws, radius: float | Rule, scores: np.ndarray
+    ) -> tuple[np.ndarray, Solution]:
+        """For a problem that decides in steps. It shows each step only what had happened by then."""
+        method, radii = self.methods[label][0], np.zeros(len(scores))
+
+        def decide(step: Step) -> Solution:
+            draws, ids = first.take(step.rows), chunk.ids[step.rows]
+            if step.contexts is not None:
+                seed = int(np.random.default_rng([self.config.seed, step.number]).integers(2**62))
+                draws = draw(first.generator, step.contexts, ids, seed, method.samples, method.sampling)  # type: ignore[arg-type]
+            batch = make_batch(step.problem, draws, torch.zeros(len(ids)))
+            radii[step.rows], solution = self._solve_one(label, batch, radius, scores[step.rows])
+            return solution
+
+        return radii, self.problem.play_out(chunk.contexts, chunk.outcomes, decide)
 
     def _solve_one(
         self, label: str, batch: Batch, radius: float | Rule, scores: np.ndarray
@@ -113,7 +139,9 @@ class Job:
         risk = riskiness(scores, anchors) if anchors and self._is_adaptive(label) else np.zeros(len(scores))
         radii = radius.at(risk) if isinstance(radius, Rule) else np.full(len(scores), radius)
         budgets = torch.from_numpy(budget.at(risk)).to(batch.radius) if isinstance(budget, Budget) else None
-        batch = dataclasses.replace(batch, radius=torch.from_numpy(radii).to(batch.radius), budget=budgets)
+        batch = dataclasses.replace(
+            batch, radius=torch.from_numpy(radii).to(batch.radius), budget=budgets, decisions_only=self.decisions_only
+        )
         calm, risky = self.methods[label]
         high = torch.from_numpy(risk >= 0.5).to(batch.radius.device)
         if not self.config.methods[label].high_risk_schedule or not high.any():
@@ -139,7 +167,7 @@ class Job:
         """Outcomes enter here, after every decision is made."""
         problem, truth, best = self.problem.bind(chunk.contexts, shape), None, None
         if chunk.outcomes is not None:
-            truth = chunk.outcomes[:, None]
+            truth = chunk.outcomes if chunk.outcomes.ndim == 3 else chunk.outcomes[:, None]
         elif self.truth is not None:
             truth = self._simulate(chunk, self.truth.draws, Stream.TRUTH)
             oracles = [solution for label, _, solution in solved if self.methods[label][0].sees_truth]

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gdro_dist.calibration.choice import Candidate, Landscape
+from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.path import error_and_variance, path_of
 from gdro_dist.calibration.rules import Rule
+from gdro_dist.calibration.search import Trial
 from gdro_dist.config.schema import Config
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
@@ -18,13 +20,20 @@ from gdro_dist.methods.game import GameMethod
 _SCALE_CONTEXTS = 256
 
 
-def with_method_settings(config: Config) -> Config:
-    """The config with tune.method_settings given to every method that has a radius and takes them."""
+def as_tuned(config: Config) -> Config:
+    """The config with tune.method_settings and tune.track given to every method that has a radius.
+
+    Each nominal method gets a tracked twin, so that the gain of tracking shows apart from the radius's.
+    """
     values = config.plain()
     for label, entry in config.methods.items():
+        own = values["methods"][label]
         if entry.radius is not None or entry.radius_of is not None:
-            accepted = entry.takes(label)
-            values["methods"][label] |= {k: v for k, v in values["tune"]["method_settings"].items() if k in accepted}
+            accepted = entry.takes(label) | {"track"}
+            own |= {key: value for key, value in values["tune"]["method_settings"].items() if key in accepted}
+            own |= {"track": True} if config.tune.track and entry.track is None else {}
+        elif config.tune.track and (entry.method or label) == "nominal" and not entry.track:
+            values["methods"].setdefault(f"{label}_tracked", own | {"method": "nominal", "track": True})
     values["tune"]["method_settings"] = {}
     return Config.parse(values)
 
@@ -40,22 +49,42 @@ def validation_job(job: Job, config: Config, labels: list[str]) -> Job:
 def path_job(experiment: Experiment, labels: list[str]) -> Job:
     """Each method along its ladder of radii, every solve starting from the last."""
     config, job, paths = experiment.config, experiment.anchored_job(calibrating=True), {}
-    scale = error_and_variance(experiment.nominal_draws(experiment.dataset.validation, _SCALE_CONTEXTS))
+    drawn = experiment.nominal_draws(experiment.dataset.validation, _SCALE_CONTEXTS)
+    pairs = [(draws, chunk.outcomes) for chunk, draws in drawn]
     for label in labels:
         method = job.methods[label][0]
         assert isinstance(method, RobustMethod)
+        scale = error_and_variance(pairs, getattr(method, "scale", None))
         paths[label] = path_of(method, job.problem, scale, config.tune.path_points, config.methods[label].max_radius)
     return replace(validation_job(job, config, labels), paths=paths)
 
 
+def candidate_job(job: Job, label: str, candidate: Candidate) -> Job:
+    return validation_job(job, with_choices(job.config, {label: candidate}), [label])
+
+
+def cost_rows(results: pd.DataFrame) -> pd.DataFrame:
+    """A row per realized cost: several per context, where each has several outcomes."""
+    if "cost_draws" not in results:
+        return results.assign(draw=0)
+    rows = results.drop(columns="cost").explode("cost_draws").rename(columns={"cost_draws": "cost"})
+    return rows.assign(draw=rows.groupby(level=0).cumcount(), cost=rows["cost"].astype(float))
+
+
 def landscape_of(experiment: Experiment, label: str, path: pd.DataFrame) -> Landscape:
     rows, method = path[path["method"] == label], experiment.job.methods[label][0]
-    costs = rows.pivot(index="context_id", columns="radius", values="cost")
-    contexts = rows.drop_duplicates("context_id").sort_values("context_id")
+    costs, promised = (
+        rows.pivot(index=["context_id", "draw"], columns="radius", values=name) for name in ("cost", "worst_case_loss")
+    )
+    contexts = rows.drop_duplicates(["context_id", "draw"]).sort_values(["context_id", "draw"])
     settings = experiment.config.tune
     has_budget = settings.budgets is not None and isinstance(method, GameMethod) and method.schedule is None
     risk, blocks = contexts["risk"].fillna(0).to_numpy(), contexts["block"].to_numpy()
-    return Landscape(costs.columns.to_numpy(), costs.to_numpy(), risk, blocks, settings, has_budget)
+    # The plain settings, which a Tune trial can load without the kinds and their models.
+    criterion = Criterion(**settings.model_dump(include=set(Criterion.model_fields)))
+    return Landscape(
+        costs.columns.to_numpy(), costs.to_numpy(), risk, blocks, criterion, has_budget, promised.to_numpy()
+    )
 
 
 def with_choices(config: Config, choices: dict[str, Candidate]) -> Config:
@@ -66,7 +95,8 @@ def with_choices(config: Config, choices: dict[str, Candidate]) -> Config:
     return config.model_copy(update={"methods": methods})
 
 
-def trial_row(label: str, number: int, candidate: Candidate, objective: float, pruned: bool) -> dict[str, Any]:
+def trial_row(label: str, number: int, trial: Trial) -> dict[str, Any]:
+    candidate = trial.candidate
     radius, budget = candidate.radius, candidate.budget
     low, high = (radius.low, radius.high) if isinstance(radius, Rule) else (radius, radius)
     anchors = getattr(radius, "anchors", None) or (np.nan, np.nan)
@@ -80,7 +110,6 @@ def trial_row(label: str, number: int, candidate: Candidate, objective: float, p
         "anchor_high": anchors[1],
         "budget_low": float(budget.low) if budget else np.nan,
         "budget_high": float(budget.high) if budget else np.nan,
-        "objective": objective,
-        "pruned": pruned,
-        "candidate": candidate,
+        "objective": trial.objective,
+        "pruned": trial.costs is None,
     }

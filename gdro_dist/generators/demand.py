@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from gdro_dist.generators.module import TorchGenerator
-from gdro_dist.generators.training import Pairs, TrainableModel, Training, best_epoch
+from gdro_dist.generators.training import Pairs, TrainableModel, Training, best_epoch, can_fuse
 
 CALENDAR_COLUMNS = 2
 _KNOTS, _KNOT_STEP = 17, 0.4  # normal scores from −3.2 to 3.2
@@ -25,7 +25,7 @@ _MAX_DAYS = 512  # how many of the latest training periods fit the copula
 
 
 def _scores(like: Tensor) -> Tensor:
-    return (torch.arange(_KNOTS).to(like) - _KNOTS // 2) * _KNOT_STEP
+    return (torch.arange(_KNOTS, device=like.device).to(like.dtype) - _KNOTS // 2) * _KNOT_STEP
 
 
 def _same_weekday(values: Tensor) -> Tensor:
@@ -153,7 +153,7 @@ class DemandModel(TrainableModel):
         parts = [shared_features(part, levels) for part in contexts.split(64)]
         shared, closed = (torch.cat(part) for part in zip(*parts))
         optimizer = torch.optim.AdamW(
-            encoder.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=True
+            encoder.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=can_fuse(outcomes)
         )
         smooth = copy.deepcopy(self).requires_grad_(False)  # a running average of the weights
         held_out = [part[:: max(1, validation[1].numel() // 10_000)] for part in validation]
@@ -165,6 +165,7 @@ class DemandModel(TrainableModel):
             for step in itertools.islice(steps, _STEPS_PER_EPOCH):
                 days = torch.multinomial(recency, settings.batch_size, replacement=True)
                 series = torch.randint(len(levels), days.shape)
+                days, series = days.to(levels.device), series.to(levels.device)
                 own, scale = series_features(contexts[days, :, series], closed[days], levels[series])
                 # Dropping the embedding now and then teaches the network to serve a series it never saw.
                 known = torch.rand(len(days), 1, device=own.device) > 0.1

@@ -209,6 +209,7 @@ def _frozen(module: nn.Module) -> nn.Module:
         parameter.requires_grad_(False)
     for layer in frozen.modules():
         if parametrize.is_parametrized(layer):  # torch forbids pickling these, and workers need them
+            layer._load_state_dict_pre_hooks.clear()  # these point at the original
             layer.__class__ = type(type(layer).__name__, (type(layer),), {"__getstate__": lambda self: vars(self)})
     return frozen
 

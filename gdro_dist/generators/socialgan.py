@@ -101,7 +101,7 @@ class TrackDecoder(nn.Module):
             [cell.weight_hh + from_step @ self.output.weight, bias + from_step @ self.output.bias[:, None]], 1
         )
         # tanh(x) = 2 sigmoid(2x) − 1, and torch's sigmoid is several times faster on a CPU.
-        doubling = torch.tensor([1.0, 1.0, 2.0, 1.0], device=noise.device).repeat_interleave(_STATE)[:, None]
+        doubling = 1 + (torch.arange(4 * _STATE, device=noise.device)[:, None] // _STATE == 2)
         matrix, later = doubling * first, doubling * later
         inputs = torch.cat([state, step.expand(-1, samples, -1).flatten(1), ones])
         memory, steps = torch.zeros_like(state), []

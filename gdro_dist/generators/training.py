@@ -1,6 +1,7 @@
 """Training with early stopping, and safetensors checkpoints."""
 
 import copy
+import hashlib
 import json
 import math
 from abc import ABC, abstractmethod
@@ -17,7 +18,7 @@ from gdro_dist.errors import InputError
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2  # the latest that can be read; a file says 1 unless 0.1.0 would misread it
 MAX_CHECKPOINT_BYTES = 1 << 30
 Pairs = tuple[Tensor, Tensor]  # contexts [N, ...] and outcomes [N, D]
 
@@ -47,16 +48,20 @@ class TrainableModel(nn.Module, ABC):
         """Adam over shuffled batches, keeping the epoch with the least validation loss."""
         self.prepare(*train)
         optimizer = torch.optim.Adam(
-            self.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=True
+            self.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=can_fuse(train[1])
         )
 
         def epoch() -> None:
-            for rows in torch.randperm(len(train[0])).split(settings.batch_size):
+            for rows in torch.randperm(len(train[0])).to(train[1].device).split(settings.batch_size):
                 optimizer.zero_grad()
                 self.loss(train[0][rows], train[1][rows]).backward()
                 optimizer.step()
 
         self.load_state_dict(best_epoch(self, epoch, validation, settings))
+
+
+def can_fuse(like: Tensor) -> bool:
+    return like.device.type in ("cpu", "cuda")
 
 
 def best_epoch(
@@ -77,25 +82,41 @@ def best_epoch(
     return best
 
 
+def _checksum(tensors: dict[str, Tensor]) -> str:
+    return hashlib.sha256(b"".join(tensors[name].numpy().tobytes() for name in sorted(tensors))).hexdigest()
+
+
 def to_checkpoint(model: nn.Module, description: dict[str, Any]) -> bytes:
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
-    header = json.dumps({"format_version": CHECKPOINT_FORMAT, **description}, sort_keys=True)
+    header = json.dumps({"format_version": 1, **description, "checksum": _checksum(tensors)}, sort_keys=True)
     return safetensors.torch.save(tensors, {"gdro_dist": header})
 
 
-def read_checkpoint(content: bytes, source: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The tensors and the description that `to_checkpoint` wrote."""
+def _parsed(content: bytes) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
     try:
         tensors = safetensors.torch.load(content)
         header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
         description = json.loads(header["__metadata__"]["gdro_dist"])
     except (safetensors.SafetensorError, KeyError, ValueError):
+        return None
+    is_later = description.get("format_version", 0) > CHECKPOINT_FORMAT
+    return (tensors, description) if is_later or description.get("checksum") in (None, _checksum(tensors)) else None
+
+
+def is_damaged(content: bytes) -> bool:
+    return _parsed(content) is None
+
+
+def read_checkpoint(content: bytes, source: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors and the description that `to_checkpoint` wrote."""
+    found = _parsed(content)
+    if found is None:
         raise InputError(
             f"{source} is not a gdro-dist checkpoint, or is damaged. Name a new file to train a model into."
-        ) from None
-    if description["format_version"] > CHECKPOINT_FORMAT:
+        )
+    if found[1]["format_version"] > CHECKPOINT_FORMAT:
         raise InputError(f"{source} was written by a later release of gdro-dist. Upgrade to read it.")
-    return tensors, description
+    return found
 
 
 def load_weights(model: nn.Module, tensors: dict[str, Tensor], source: str) -> None:

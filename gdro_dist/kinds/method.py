@@ -14,7 +14,7 @@ from gdro_dist.schema import Section
 from gdro_dist.solver.algorithm1 import Algorithm1
 from gdro_dist.solver.families import NAMED_FAMILIES, Family
 
-_NOT_THE_METHODS_OWN = {"method", "radius_of", "max_radius", "high_risk_schedule", "options"}
+_NOT_THE_METHODS_OWN = {"method", "radius_of", "max_radius", "high_risk_schedule", "options", "track"}
 
 
 def _construct(kind: Any, settings: dict[str, Any]) -> Any:
@@ -58,6 +58,8 @@ class MethodConfig(Section):
     pairs: PositiveInt | None = None
     schedule: dict[str, Any] | None = None
     high_risk_schedule: dict[str, Any] | None = None
+    scale: Literal["spread"] | PositiveFloat | list[PositiveFloat] | None = None
+    track: bool | None = None
     options: dict[str, Any] | None = None
 
     def method_type(self, label: str) -> type[Method]:
@@ -79,6 +81,8 @@ class MethodConfig(Section):
         settings = self.model_dump(exclude_none=True, exclude=_NOT_THE_METHODS_OWN) | (self.options or {})
         if "radius" in settings or (self.radius_of and issubclass(kind, RobustMethod)):
             settings["radius"] = 0.0
+        elif issubclass(kind, RobustMethod):
+            raise InputError(f"{kind.__name__} needs 'radius'. Set it.")
         if isinstance(self.budget, Budget):
             settings["budget"] = self.budget.high
         if self.family is not None:

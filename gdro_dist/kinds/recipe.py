@@ -4,6 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from gdro_dist.data.splits import Dataset, digest, fingerprint
@@ -56,14 +57,19 @@ class Recipe:
 
     def code_key(self) -> str:
         """The key, and the code that does the training: other code may train the same settings into another model."""
-        return fingerprint([self.key(), code_digests([type(self.settings).__module__])])
+        with global_seed(0):
+            model = self.settings.untrained(self.train)
+        own = [type(self.settings).__module__, type(model).__module__, __name__, Training.__module__]
+        digests = code_digests(own)
+        return fingerprint([self.key(), torch.__version__, [digests[name] for name in own]])
 
-    def fit(self, **description: Any) -> bytes:
+    def fit(self, device: str = "cpu", **description: Any) -> bytes:
         """Train, and return the checkpoint."""
         training = Training(**self.settings.model_dump(include=set(Training.__annotations__)))
         with global_seed(self.seed):
-            model = self.settings.untrained(self.train)
-            model.fit(self.train, self.validation, training)
+            model = self.settings.untrained(self.train).to(device)
+            train, validation = ((pairs[0].to(device), pairs[1].to(device)) for pairs in (self.train, self.validation))
+            model.fit(train, validation, training)
         settings = self.settings.model_dump(exclude={"checkpoint"})
         return to_checkpoint(model, {"settings": settings, "columns": self.columns, "key": self.key(), **description})
 

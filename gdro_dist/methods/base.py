@@ -81,19 +81,21 @@ class Method(ABC):
 class RobustMethod(Method):
     """A method with a radius, which `gdro tune` can calibrate. At radius 0 it is the nominal method.
 
-    radius: one number, or one per context.
+    radius: one number, or one per context. Only `calibrate` does without.
     """
 
-    radius: Any
+    radius: Any = None
     squared_radius: ClassVar[bool] = True  # the decision moves about as its root
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        radius = as_floats(self.radius, "radius")
+        radius = as_floats(0.0 if self.radius is None else self.radius, "radius")
         if radius.ndim > 1 or not (radius.isfinite() & (radius >= 0)).all():
             raise InputError(f"radius must be a finite number of at least 0, or one per context; got {self.radius!r}.")
 
     def radii(self, count: int) -> Tensor:
+        if self.radius is None:
+            raise InputError(f"{type(self).__name__} has no radius. Give one, or choose it with gd.calibrate.")
         return per_context("radius", self.radius, count)
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:

@@ -37,7 +37,7 @@ class CVaR(Reweighting):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (as_floats(self.radius, "radius") >= 1).any():
+        if self.radius is not None and (as_floats(self.radius, "radius") >= 1).any():
             raise InputError(f"CVaR's radius is its level, and must be below 1; got {self.radius!r}.")
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:

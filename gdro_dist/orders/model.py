@@ -133,7 +133,7 @@ class OrderModel:
                 "Give a longer history, or --radius."
             )
         _, check, latest = time_splits(self.history, window, (0, held_out, held_out), calendar=True)
-        scale = error_and_variance(self._draws(latest, rule))
+        scale = error_and_variance((draws, chunk.outcomes) for chunk, draws in self._draws(latest, rule))
         method = order_method(rule.method, 0.0)
         # The model is fitted to this very loss, so the top of the usual range is never the best.
         radii = path_of(method, rule.problem, scale, _PATH_POINTS + 2)[: _PATH_POINTS + 2]

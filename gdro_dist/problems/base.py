@@ -70,6 +70,8 @@ class DecisionProblem(ABC):
 
     metrics: ClassVar[Mapping[str, Metric]] = {}  # those of `evaluate` that are not listed are averaged
     hidden_columns: ClassVar[tuple[str, ...]] = ()  # of the summary, which the report's tables leave out
+    judged_by: ClassVar[str | None] = None  # a column of the summary that matters more than the mean cost
+    plays_out = False  # it decides in steps, through `play_out`
     convex = False  # in the decision, which enables lower bounds
     outcome_floor: Any = None
     outcome_ceiling: Any = None
@@ -214,6 +216,14 @@ class DecisionProblem(ABC):
         """Where a search over margins should end, given the model's error over its own spread."""
         return 1.5 * max(error_to_spread, 1.0)
 
+    def play_out(self, contexts: Tensor, outcomes: Tensor | None, decide: Callable[["Step"], Any]) -> Any:
+        """The Solution of a problem that `plays_out`, from the Solutions that `decide` gives for its steps."""
+        raise NotImplementedError
+
+    def baseline(self, name: str, outcomes: Tensor) -> Reply:
+        """The decisions of a rule of thumb that practitioners of this problem use."""
+        raise InputError(f"{type(self).__name__} has no baseline '{name}'.")
+
     @classmethod
     def pictures(cls, examples: Any) -> Any:
         """The report's pictures, as {heading: matplotlib figures}, of a few solved contexts (`pictures.Examples`)."""
@@ -224,3 +234,13 @@ class DecisionProblem(ABC):
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
         """Realized metrics [B, K] against true outcomes [B, K, D]. `cost` is always among them."""
         return {"cost": self.loss(decision, outcomes)}
+
+
+@dataclass(frozen=True)
+class Step:
+    """One decision of a problem that plays out."""
+
+    problem: DecisionProblem  # as it stands by now
+    rows: slice  # of the chunk
+    number: int = 0
+    contexts: Tensor | None = None  # if they have changed, and the model must predict again

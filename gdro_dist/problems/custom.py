@@ -159,8 +159,12 @@ class Problem(DecisionProblem):
         loss, point = one.single_loss(), wide(decision[0])
         region = one.region(point)
         scales = scales_at(Expectation(loss, point.shape, cloud), region, point.flatten().numpy())
+        middle, losses = point.flatten().numpy(), loss(point, cloud)
+        # Where the scenarios agree, the scales shrink to where rounding would pass for a jump.
+        scales = np.maximum(
+            scales, 1e-5 * np.abs(middle) if losses.max() > losses.min() else 1e-3 * (np.abs(middle) + 1)
+        )
         move = scales * np.random.default_rng(0).uniform(0.5, 1.5, (2, len(scales))) * [[-1.0], [1.0]]
-        middle = point.flatten().numpy()
         ends = middle + np.maximum(np.minimum(move, 0.99 * (region.upper - middle)), 0.99 * (region.lower - middle))
         first, last = torch.from_numpy(ends).view(2, *point.shape)
         along = Vectorized(lambda place: loss(first + place * (last - first), cloud), None)

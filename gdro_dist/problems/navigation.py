@@ -5,17 +5,20 @@ A decision is a velocity plan [T, 2], in metres per step. An outcome is N pedest
 """
 
 import copy
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
-from gdro_dist.problems.base import Metric
+from gdro_dist.problems.base import Metric, Step
 from gdro_dist.problems.batched import BatchedProblem
 from gdro_dist.problems.feasible import onto_ball
 from gdro_dist.problems.search import Reply
 from gdro_dist.schema import Section
+from gdro_dist.status import weakest
 from gdro_dist.tensors import per_row
 
 HORIZON, QUERY_SIZE = 12, 4
@@ -23,6 +26,7 @@ WALKING_SPEED = 0.4
 SPEED_LIMIT = 2 * WALKING_SPEED
 COLLISION_RADIUS, NEAR_MISS_RADIUS, ARRIVAL_RADIUS = 0.5, 0.8, 0.25
 _ARRIVAL_SLACK = 0.2
+_REPLAN_SHARE = 4  # a warm-started plan gets a quarter of the steps
 _TEMPERATURE = 0.1  # of both the soft minimum and the barrier
 
 
@@ -32,11 +36,13 @@ class NavigationSettings(Section):
     detours: also search from a path bent to the left and one to the right, and keep the best.
     arrive_by: plans must be within 0.2 m of the goal at this step, and stop there, so that no method can buy
         safety by not arriving. The barrier ends there too, as the hard score does.
+    replan: predict and plan again at every step, from where everyone then is.
     """
 
     detours: bool = False
     arrive_by: Annotated[int, Field(ge=7, le=12)] | None = None  # at the speed limit the way takes 6 steps
     steps: PositiveInt = 600
+    replan: bool | None = None
     progress: NonNegativeFloat = 1.2
     terminal: NonNegativeFloat = 35.0
     tracking: NonNegativeFloat = 0.05
@@ -48,7 +54,7 @@ class NavigationSettings(Section):
 
 def straight_line(start: Tensor, goal: Tensor) -> Tensor:
     """The reference path [B, T, 2] at steps 1..T."""
-    shares = torch.arange(1, HORIZON + 1).to(start)[:, None] / HORIZON
+    shares = torch.arange(1, HORIZON + 1, device=start.device)[:, None] / HORIZON
     return start[:, None] + shares * (goal - start)[:, None]
 
 
@@ -80,7 +86,9 @@ class Navigation(BatchedProblem):
         self.settings = NavigationSettings.parse(settings)
         self.descent_steps, arrive_by = self.settings.steps, self.settings.arrive_by
         self.must_arrive, self.moves = arrive_by is not None, arrive_by or HORIZON
+        self.plays_out = bool(self.settings.replan)
         self.margin: Tensor | None = None
+        self.previous: Tensor | None = None  # [B, T, 2], the rest of the last plan, when replanning
 
     def _ends(self) -> tuple[Tensor, Tensor]:
         assert self.contexts is not None, "bind the problem to its contexts first"
@@ -125,6 +133,8 @@ class Navigation(BatchedProblem):
         return squares.mean(2, keepdim=True).expand_as(squares)
 
     def starts(self, outcomes: Tensor) -> list[Tensor]:
+        if self.previous is not None:
+            return [self.previous.to(outcomes)]
         start, goal = self._ends()
         straight = ((goal - start) / self.moves)[:, None].expand(-1, self.moves, -1).to(outcomes)
         if not self.settings.detours:
@@ -139,6 +149,7 @@ class Navigation(BatchedProblem):
     def take(self, index: Any) -> Self:
         taken = super().take(index)
         taken.margin = None if self.margin is None else self.margin[index]
+        taken.previous = None if self.previous is None else self.previous[index]
         return taken
 
     def _widened(self, margin: Tensor) -> Self:
@@ -149,6 +160,33 @@ class Navigation(BatchedProblem):
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: Reply, spread: Tensor) -> Reply:
         """The nominal planner with `margin` metres added to its safety radius."""
         return self._widened(margin).replies(outcomes)[0]
+
+    def _later(self, step: int, previous: Tensor) -> Self:
+        """The problem that is left after `step` moves."""
+        later = copy.copy(self)
+        later.moves, later.previous = self.moves - step, previous
+        later.descent_steps = max(1, self.descent_steps // _REPLAN_SHARE)
+        return later
+
+    def play_out(self, contexts: Tensor, outcomes: Tensor | None, decide: Callable[[Step], Any]) -> Any:
+        """The first plan's solution, with the moves that were really made as its decision."""
+        assert outcomes is not None
+        count, everyone = len(contexts), slice(None)
+        tracks = contexts[:, QUERY_SIZE:].view(count, outcomes.shape[1] // (2 * HORIZON), -1, 2)
+        futures = outcomes.view(count, 2, -1, HORIZON).permute(0, 2, 3, 1)
+        position, goal, solutions = contexts[:, :2], contexts[:, 2:QUERY_SIZE], [decide(Step(self, everyone))]
+        for step in range(1, self.moves):
+            plan = solutions[-1].decision
+            position = position + plan[:, 0].cpu()
+            tracks = torch.cat([tracks[:, :, 1:], futures[:, :, step - 1 : step]], 2)
+            now = torch.cat([position, goal, tracks.flatten(1)], 1)
+            solutions.append(decide(Step(self._later(step, _then_still(plan[:, 1:])), everyone, step, now)))
+        return replace(
+            solutions[0],
+            decision=_then_still(torch.stack([each.decision[:, 0] for each in solutions], 1)),
+            status=tuple(weakest(*own) for own in zip(*(each.status for each in solutions))),
+            steps=sum(each.steps for each in solutions),
+        )
 
     def largest_margin(self, error_to_spread: float) -> float:
         return 0.8

@@ -83,6 +83,22 @@ def sweep_answer(results: pd.DataFrame, summary: pd.DataFrame, keys: list[str], 
     return text + "." + " A sweep compares test results: choose a radius with `gdro tune`, not from here." * bool(keys)
 
 
+def lowest(summary: pd.DataFrame, column: str) -> str:
+    ranked = summary[summary["slice"] == "all"].sort_values(column, kind="stable")
+    values = ", ".join(f"{method} {value:.4g}" for method, value in zip(ranked["method"], ranked[column]))
+    return f"By {column}, lowest first: {values}. "
+
+
+def coverage(results: pd.DataFrame) -> pd.DataFrame:
+    rows, rng = [], np.random.default_rng(0)
+    for method, own in results.groupby("method", sort=False):
+        room = (own["worst_case_loss"] - own["cost"]).groupby(own["block"]).sum().to_numpy()
+        resampled = [room[rng.integers(len(room), size=len(room))].sum() >= 0 for _ in range(200)]
+        means = own["worst_case_loss"].mean(), own["cost"].mean()
+        rows.append([method, *means, "yes" if room.sum() >= 0 else "no", np.mean(resampled), np.mean(room >= 0)])
+    return pd.DataFrame(rows, columns=["method", "worst case", "realized", "covers", "of resamplings", "of blocks"])
+
+
 def health(results: pd.DataFrame) -> pd.DataFrame:
     radius = results["radius"].where(results["radius"] > 0)
     shares = results.assign(

@@ -29,7 +29,6 @@ _UNUSED = {
     "divergence_lower",
     "fresh_loss",
     "lipschitz_bound",
-    "worst_case_loss",
     "nominal_loss",
 }
 _EXAMPLE_ROWS = 256
@@ -145,7 +144,21 @@ def _run(
         )
     if open_file("trials.parquet") is not None:
         sections.append(_calibration(open_file))
-    return findings.answer(results, kinds) + ("" if has_outcomes else f" {note}"), sections
+    if has_outcomes and not notes.get("judged_by") and results["radius"].any():
+        text = (
+            "A worst case covers when its mean is at least the mean realized cost. How often it does is the share of "
+            "resamplings of the test blocks in which it does, and the share of single blocks."
+        )
+        sections.append(
+            Chapter("Coverage", text, [as_table("Worst case against realized", findings.coverage(results))])
+        )
+    if open_file("drift.parquet") is not None:
+        text = "How tracking corrected the frozen model before each decision, averaged over the coordinates."
+        sections.append(
+            Chapter("Drift", text, figures=plots.drift(pq.read_table(open_file("drift.parquet")).to_pandas()))
+        )
+    lead = findings.lowest(summary, notes["judged_by"]) if notes.get("judged_by") else ""
+    return lead + findings.answer(results, kinds) + ("" if has_outcomes else f" {note}"), sections
 
 
 def _calibration(open_file: Opener) -> Chapter:
@@ -155,8 +168,8 @@ def _calibration(open_file: Opener) -> Chapter:
     return Chapter(
         "Cost against radius, and the calibrated rules",
         "Chosen on validation contexts alone. A rule's radius rises from low to high as the risk score goes from one "
-        "anchor to the other. A rule must beat a simpler one by more than noise, "
-        "so the lowest trial does not always win.",
+        "anchor to the other. The choice is the average of the winners over many reweightings of the "
+        "validation contexts, so it is seldom the lowest trial.",
         [as_table("Calibrated rules", chosen)],
         plots.calibration(curve, trials),
         [as_table(f"All {len(trials)} trials", shown.drop(columns="solved_objective", errors="ignore"))],

@@ -57,6 +57,15 @@ def calibration(curve: pd.DataFrame, trials: pd.DataFrame) -> Iterator[Figure]:
         yield figure
 
 
+def drift(states: pd.DataFrame) -> Iterator[Figure]:
+    for column, title, rest in (("shift", "Shift, in nominal standard deviations", 0), ("stretch", "Stretch", 1)):
+        figure, axes = canvas(title, 2.4)
+        axes.axhline(rest, color="#888888", linewidth=0.8)
+        axes.plot(states["context_id"], states[column], linewidth=1)
+        axes.set_xlabel("test context")
+        yield figure
+
+
 def cost_by_radius(results: pd.DataFrame) -> Iterator[Figure]:
     """Mean test cost against mean radius, for the methods whose radius a sweep varied."""
     cells = results.groupby(["method", "cell"], sort=False)[["radius", "cost"]].mean().round({"radius": 9})

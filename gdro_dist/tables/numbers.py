@@ -39,5 +39,9 @@ def readings(cell: Any) -> dict[str, float]:
     }
 
 
+def is_blank(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.casefold() in _EMPTY
+
+
 def looks_numeric(cell: Any) -> bool:
     return any(not math.isnan(value) for value in readings(cell).values())

@@ -18,8 +18,10 @@ import pandas as pd
 
 from gdro_dist.errors import InputError, notice, suggestion
 from gdro_dist.tables.formats import MAX_BYTES, PREVIEW_ROWS, check_size, parquet_frame, sheet_rows, text_rows
-from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.tables.numbers import is_blank, looks_numeric
 from gdro_dist.tables.text import checked_file
+
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt\w*|totale|totaal|合計)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Table:
     vocabulary: list[Any]
     lines: np.ndarray  # [rows], each row's number in the file
     header_line: int = 1
+    usual_mark: str | None = None  # the decimal mark, where the file's format settles it
 
     @property
     def names(self) -> list[str]:
@@ -49,6 +52,30 @@ class Table:
         distinct, inverse = np.unique(self.codes[:, column], return_inverse=True)
         return np.array([bool(test(self.vocabulary[code])) for code in distinct], dtype=bool)[inverse]
 
+    def share(self, column: int, test: Callable[[Any], Any]) -> float:
+        """The share of a sample of the column's filled cells that pass `test`; NaN if there are none."""
+        filled = np.flatnonzero(self.codes[:, column])
+        sample = [self.vocabulary[code] for code in self.codes[filled[:: max(1, len(filled) // 50)], column]]
+        sample = [cell for cell in sample if not is_blank(cell)]
+        return float(np.mean([bool(test(cell)) for cell in sample])) if sample else np.nan
+
+    def without_footers(self, is_data: np.ndarray, key: int) -> "Table":
+        """Drop totals rows anywhere, and notes below the data. Other odd rows stay, to be reported."""
+        below = (np.arange(len(is_data)) > np.flatnonzero(is_data).max(initial=-1)) & is_data.any()
+        dropped = np.zeros_like(is_data)
+        for row in np.flatnonzero(~is_data)[:100_000]:
+            cells = [self.vocabulary[code] for code in self.codes[row] if code]
+            numeric = list(map(looks_numeric, cells))
+            is_note = (below[row] or str(cells[0]).startswith("#")) and not any(numeric)
+            is_sum = below[row] and self.codes[row, key] == 0 and all(numeric) and below.sum() <= 2
+            dropped[row] = is_note or is_sum or any(map(is_total, cells))
+        if dropped.all():
+            raise InputError(f"{self.source} has no rows but totals or notes. Export the single rows.")
+        if dropped.any():
+            first = self.lines[dropped][0]
+            notice(f"{self.source}: {dropped.sum()} row(s) of totals or notes were left out, from row {first}.")
+        return self.keep(~dropped)
+
     def labels(self, columns: Sequence[int]) -> tuple[list[str], np.ndarray]:
         """The distinct texts of these columns taken together, in order of appearance, and each row's."""
         key = np.zeros(len(self.codes), dtype=np.int64)
@@ -66,6 +93,10 @@ class Table:
             raise InputError(f"{self.source} has no column '{chosen}'. {suggestion(chosen, self.names[:50])}")
         wanted = aliases if chosen is None else [column_key(chosen)]
         return [keys.index(alias) for alias in wanted if alias in keys]
+
+
+def is_total(cell: Any) -> bool:
+    return bool(_TOTAL.match(as_text(cell)))
 
 
 def column_key(name: str) -> str:

@@ -1,13 +1,16 @@
 """A method and a problem from one file outside the package."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import toy
 
-from gdro_dist.kinds import registry
+from gdro_dist.config.loading import load_config
+from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.generators import vae
 from gdro_dist.kinds.code import code_digests
 
 PLUGIN = """
@@ -82,6 +85,9 @@ def test_the_fingerprint_follows_imports_inside_functions(tmp_path, monkeypatch)
     assert list(found[0]) == ["inner_model", "outer_model"] and found[0]["inner_model"] != found[1]["inner_model"]
 
 
-def test_a_cached_generator_is_keyed_by_the_code_that_trained_it():
-    covered = code_digests([registry.find("generator", "cvae").__module__])
-    assert {"gdro_dist.generators.vae", "gdro_dist.generators.training"} <= covered.keys()
+def test_a_cached_generator_is_keyed_by_the_code_that_trained_it(tmp_path, monkeypatch):
+    recipe = Experiment.load(load_config("demo")).recipe
+    keys = recipe.key(), recipe.code_key()
+    (tmp_path / "vae.py").write_text(Path(vae.__file__).read_text().replace("nn.ReLU", "nn.Tanh"))
+    monkeypatch.setattr(vae, "__file__", str(tmp_path / "vae.py"))
+    assert recipe.key() == keys[0] and recipe.code_key() != keys[1]

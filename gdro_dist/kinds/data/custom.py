@@ -44,4 +44,6 @@ class CustomData(Factory, DataKind):
                 )
             splits[name] = Split(split_ids(index, len(contexts)), contexts, outcomes)
             inputs[name] = digest(contexts, outcomes)
-        return Dataset(splits["train"], splits["validation"], splits["test"], inputs)
+        return Dataset(
+            splits["train"], splits["validation"], splits["test"], inputs, in_time_order=True
+        )  # if it is tracked

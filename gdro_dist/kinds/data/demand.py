@@ -2,7 +2,6 @@
 
 from pydantic import PositiveInt
 
-from gdro_dist.data.sales import read_sales
 from gdro_dist.data.splits import Dataset
 from gdro_dist.data.windows import fitted_sizes
 from gdro_dist.kinds.base import DataRequest
@@ -16,6 +15,6 @@ class DemandData(SalesData):
     test_contexts: PositiveInt | None = None
 
     def build(self, request: DataRequest) -> Dataset:
-        sales = read_sales(self.file(self.path), self.read)
+        sales = self.sales(self.file(self.path))
         sizes = fitted_sizes(len(sales.values), self.window, self.validation_contexts, self.test_contexts)
         return self.windows(sales, sizes[0], sizes[1:], calendar=True)

@@ -4,7 +4,6 @@ from typing import Annotated
 
 from pydantic import Field, PositiveInt
 
-from gdro_dist.data.sales import read_sales
 from gdro_dist.data.splits import Dataset
 from gdro_dist.errors import InputError
 from gdro_dist.kinds.base import DataRequest, Share
@@ -23,7 +22,7 @@ class M5Data(SalesData):
     def build(self, request: DataRequest) -> Dataset:
         advice = "Download sales_train_evaluation.csv from Kaggle's M5 competition and pass data.path=FILE."
         path = self.file(self.path, advice)
-        sales = read_sales(path, self.read)
+        sales = self.sales(path)
         train, validation, test = sizes = self.train_contexts, self.validation_contexts, self.test_contexts
         if len(sales.values) < self.window + sum(sizes):
             raise InputError(

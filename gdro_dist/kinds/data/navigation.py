@@ -15,6 +15,7 @@ class NavigationData(DataKind):
     queries: PositiveInt = 4
     validation_contexts: PositiveInt = 200
     test_contexts: PositiveInt = 200
+    leave_out: str | None = None  # a split whose validation frames chose settings, and so must not be tested on
     block_name = "scenes"
     partners = {"generator": "socialgan", "problem": "navigation"}
 
@@ -29,7 +30,8 @@ class NavigationData(DataKind):
         ):
             files = eth_ucy.split_files(root, self.split, part)
             inputs |= {f"{part}/{file.name}": file_digest(file) for file in files}
-            scenes = [window for file in files for window in eth_ucy.read_windows(file)]
+            used = eth_ucy.split_files(root, self.leave_out, "val") if self.leave_out and part == "test" else []
+            scenes = [window for file in files for window in eth_ucy.read_windows(file, used)]
             tasks = make_tasks(scenes, generator, count, self.queries, request.seed, index)
             ids = split_ids(index, count)
             contexts, futures = [task.context for task in tasks], [task.future for task in tasks]

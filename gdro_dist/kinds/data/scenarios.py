@@ -39,4 +39,4 @@ class ScenarioData(DataKind):
         validation, test = (
             Split(ids, clouds[list(ids)], None if outcomes is None else outcomes[list(ids)]) for ids in parts
         )
-        return Dataset(EMPTY, validation, test, inputs, table.columns)
+        return Dataset(EMPTY, validation, test, inputs, table.columns, in_time_order=True)

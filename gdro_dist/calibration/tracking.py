@@ -1,0 +1,104 @@
+"""Correcting a frozen model's cloud from its recent errors, where contexts come in time order.
+
+Each error is measured in its own context's nominal spread. Exponential averages of it and of its variance give a
+shift and a stretch, at three half-lives, per coordinate or pooled. Each period uses whichever of those six, or
+none, has had the lowest discounted CRPS. This reads no loss and no decision, so solves stay independent.
+"""
+
+import collections
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gdro_dist.generators.draws import Draws, moments
+from gdro_dist.precision import wide
+from gdro_dist.problems.base import DecisionProblem
+
+_HALF_LIVES = (3.0, 10.0, 40.0)  # in periods; a variance's is twice as long
+_SCORE_HALF_LIFE = 20.0
+_CLIP = 6.0
+_LEAD = 0.02  # the share by which a correction must beat the model as it is
+_LEVELS = 32  # quantiles that stand for a cloud in the CRPS
+
+
+def _standard(draws: Draws) -> tuple[Tensor, Tensor]:
+    center, spread = moments(draws.scenarios, draws.weights)
+    return center, torch.where(spread > 0, spread, draws.spread)
+
+
+def _quantiles(cloud: Tensor, weights: Tensor | None, levels: Tensor) -> Tensor:
+    """[levels, D] of a cloud [M, D]."""
+    ranked, order = cloud.T.contiguous().sort(1)
+    if weights is None:
+        return ranked[:, (levels * len(cloud)).long()].T
+    places = torch.searchsorted(weights[order].cumsum(1), levels.expand(len(ranked), -1).contiguous())
+    return ranked.gather(1, places.clamp(max=len(cloud) - 1)).T
+
+
+class Tracker:
+    """delay: how many more periods pass before an outcome is known. At 0 it is known by the next decision."""
+
+    def __init__(self, delay: int = 0) -> None:
+        self.delay, self.unknown = delay, collections.deque[tuple[Tensor, Tensor, Tensor]]()
+        self.rates = 1 - 0.5 ** (1 / torch.tensor(_HALF_LIVES * 2, dtype=torch.float64))[:, None]
+        self.mean, self.variance = torch.zeros_like(self.rates), torch.ones_like(self.rates)
+        self.scores = torch.zeros(1 + len(self.rates), dtype=torch.float64)
+        self.levels = (torch.arange(_LEVELS, dtype=torch.float64) + 0.5) / _LEVELS
+
+    def _candidates(self, size: int) -> Tensor:
+        """[7, 2, D]: shifts and stretches, the first of which changes nothing."""
+        moving = torch.stack([self.mean, self.variance.sqrt()], 1).expand(-1, -1, size)
+        return torch.cat([torch.tensor([[[0.0], [1.0]]]).to(moving).expand(-1, -1, size), moving])
+
+    def state(self, size: int) -> Tensor:
+        """[2, D]: the shift, in nominal standard deviations, and the stretch for the next decision."""
+        return self._candidates(size)[(self.scores * torch.tensor([1 - _LEAD, *[1] * len(self.rates)])).argmin()]
+
+    def _learn(self, quantiles: Tensor, error: Tensor, candidates: Tensor) -> None:
+        seen = error.isfinite()
+        if not seen.any():
+            return
+        error, pooled = error.nan_to_num().clamp(-_CLIP, _CLIP), slice(len(_HALF_LIVES), None)
+        misses = (error - candidates[:, :1] - candidates[:, 1:] * quantiles)[..., seen]
+        crps = (misses * self.levels[:, None] + (-misses).relu()).mean((1, 2))
+        self.scores = 0.5 ** (1 / _SCORE_HALF_LIFE) * self.scores + crps
+        surprise = error - self.mean
+        steps, squares = surprise * seen, (surprise.square() - self.variance) * seen
+        for change in (steps, squares):
+            change[pooled] = change[pooled].sum(1, keepdim=True) / seen.sum()
+        self.mean = self.mean + self.rates * steps
+        self.variance = self.variance + (1 - (1 - self.rates).sqrt()) * squares
+
+    def follow(self, draws: Draws, outcomes: Tensor) -> Tensor:
+        """The states [B, 2, D] of the next contexts. Each reads only earlier outcomes [B, D]; NaN is unobserved."""
+        center, spread = (wide(each) for each in _standard(draws))
+        errors, states = (wide(outcomes).view(len(center), -1) - center[:, 0]) / spread[:, 0], []
+        for row, error in enumerate(errors):
+            states.append(self.state(len(error)))
+            weights = None if draws.weights is None else wide(draws.weights[row])
+            quantiles = (wide(_quantiles(draws.scenarios[row].cpu(), weights, self.levels)) - center[row]) / spread[row]
+            self.unknown.append((quantiles, error, self._candidates(len(error))))
+            if len(self.unknown) > self.delay:
+                self._learn(*self.unknown.popleft())
+        return torch.stack(states)
+
+    def follow_all(self, pairs: Iterable[tuple[Draws, Tensor]]) -> Tensor:
+        return torch.cat([self.follow(draws, outcomes) for draws, outcomes in pairs])
+
+
+def tracked(draws: Draws, states: Tensor, problem: DecisionProblem) -> Draws:
+    """The draws shifted and stretched by states [B, 2, D], within the problem's limits on outcomes."""
+    shift, stretch = states.to(draws.scenarios).split(1, 1)
+    center, spread = _standard(draws)
+    correction = torch.cat([center * (1 - stretch) + spread * shift, stretch], 1)
+    bound = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
+
+    def corrected(each: Draws) -> Draws:
+        moved = torch.addcmul(correction[:, :1], correction[:, 1:], each.scenarios)
+        scenarios = bound.support(each.scenarios).clamp(moved)
+        frame = {"center": draws.center + spread * shift, "spread": draws.spread * stretch}
+        return replace(each, scenarios=scenarios, correction=correction, **frame)  # type: ignore[arg-type]
+
+    return replace(corrected(draws), fresh=draws.fresh and corrected(draws.fresh))

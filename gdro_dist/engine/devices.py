@@ -1,0 +1,25 @@
+"""Which device a worker uses."""
+
+import ray
+import torch
+
+from gdro_dist.errors import notice
+
+
+def accelerator() -> str | None:
+    """The kind of device that torch can use beside the CPU, such as cuda."""
+    found = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    return None if found is None else found.type
+
+
+def worker_device() -> str:
+    """The accelerator if Ray gave this worker a GPU, else the CPU."""
+    if not ray.get_gpu_ids():
+        return "cpu"
+    if accelerator() is None:
+        notice("Ray offers a GPU but torch finds no CUDA device, so the work runs on the CPU.")
+    return accelerator() or "cpu"
+
+
+def device_name(device: str) -> str:
+    return torch.cuda.get_device_name() if device == "cuda" else device

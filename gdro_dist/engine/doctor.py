@@ -1,0 +1,118 @@
+"""`gdro doctor`: whether a cluster and a store are ready for a run."""
+
+import contextlib
+import importlib.metadata
+import platform
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from gdro_dist.engine.session import Session
+from gdro_dist.errors import InputError, RunError
+from gdro_dist.runs.store import Store
+
+_PATIENCE_SECONDS = 45
+_SAME_ANSWER = 0.02  # devices round differently, and the ascent amplifies that
+
+
+@dataclass(frozen=True)
+class Finding:
+    passed: bool
+    text: str
+
+
+def _examine() -> dict[str, Any]:
+    """On one node: its versions, and a small solve on the CPU and on its GPU."""
+    import ray
+    import torch
+
+    import gdro_dist as gd
+    from gdro_dist.engine.devices import accelerator, device_name
+
+    torch.set_num_threads(1)
+    found: dict[str, Any] = {"versions": _versions(), "losses": {}}
+    demand = 30 + 5 * torch.randn(2, 64, 3, generator=torch.Generator().manual_seed(0))
+    device = accelerator() if ray.get_gpu_ids() else None
+    for each in filter(None, ("cpu", device)):
+        solution = gd.solve(gd.Newsvendor(9, 1), demand.to(each), method=gd.GDRO(2.0))
+        found["losses"][device_name(each)] = float(solution.worst_case_loss.mean())
+    return found
+
+
+def _versions() -> dict[str, str]:
+    import gdro_dist
+
+    packages = {
+        name: importlib.metadata.version(name).partition("+")[0] for name in ("ray", "torch", "numpy", "pyarrow")
+    }
+    return {"python": ".".join(platform.python_version_tuple()[:2]), "gdro-dist": gdro_dist.__version__, **packages}
+
+
+def _node_findings(name: str, has_gpu: bool, found: dict[str, Any]) -> Iterator[Finding]:
+    own = _versions()
+    other = [
+        f"{key} {value} (the driver has {own[key]})" for key, value in found["versions"].items() if value != own[key]
+    ]
+    same = ", ".join(f"{key} {value}" for key, value in own.items())
+    yield Finding(
+        not other, f"{name} has {', '.join(other)}. Install the same versions." if other else f"{name}: {same}."
+    )
+    if has_gpu and len(found["losses"]) == 1:
+        yield Finding(
+            False, f"{name}: Ray offers a GPU but torch finds no CUDA device. Check torch's build and the driver."
+        )
+    elif has_gpu:
+        (_, host), (device, loss) = found["losses"].items()
+        difference = abs(loss / host - 1)
+        yield Finding(difference < _SAME_ANSWER, f"{name}: a solve on {device} is {difference:.2%} off the CPU's.")
+
+
+def _cluster_findings() -> Iterator[Finding]:
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    from gdro_dist.engine.pool import live_nodes
+
+    nodes, examine = live_nodes(), ray.remote(num_cpus=0, max_retries=0)(_examine)
+    cpus, gpus = sum(node.cpus for node in nodes), sum(node.gpus for node in nodes)
+    waits = "" if cpus else " A run will wait until an autoscaler adds a worker, and no worker could be checked."
+    yield Finding(cpus > 0, f"{len(nodes)} node(s), {cpus:g} CPU(s), {gpus:g} GPU(s).{waits}")
+    places = [NodeAffinitySchedulingStrategy(node.id, soft=False) for node in nodes]
+    tasks = [
+        examine.options(num_gpus=0.01 * bool(node.gpus), scheduling_strategy=place).remote()
+        for node, place in zip(nodes, places)
+    ]
+    ready = ray.wait(tasks, num_returns=len(tasks), timeout=_PATIENCE_SECONDS)[0]
+    for node, task in zip(nodes, tasks):
+        name = f"Node {node.id[:8]}"
+        if task not in ready:
+            ray.cancel(task)
+            yield Finding(False, f"{name} did not answer in {_PATIENCE_SECONDS} s. Other work may hold all its GPUs.")
+            continue
+        try:
+            yield from _node_findings(name, node.gpus > 0, ray.get(task))
+        except ray.exceptions.RayError as error:
+            yield Finding(False, f"{name} cannot run a solve: {str(error).strip().splitlines()[-1]}")
+
+
+def _store_finding(out: str) -> Finding:
+    name, content = f".doctor-{uuid.uuid4().hex[:8]}", uuid.uuid4().bytes
+    try:
+        store = Store.at(out)
+        store.write(name, content)
+        passed = store.read(name) == content
+    except (InputError, RunError) as error:
+        return Finding(
+            False, str(error).replace("Finished chunks are kept: ", "To mend it, ").partition(", and run")[0]
+        )
+    with contextlib.suppress(OSError):
+        store.filesystem.delete_file(store.path(name))
+    return Finding(passed, f"{store.location} took a file and gave {'it' if passed else 'another'} back.")
+
+
+def doctor(address: str | None, out: str | None) -> Iterator[Finding]:
+    yield _store_finding(out or "runs")
+    with Session(address, None) as session:
+        session.connect()
+        yield from _cluster_findings()

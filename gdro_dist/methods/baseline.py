@@ -1,0 +1,19 @@
+"""A rule of thumb that comes with the problem, as a row to compare with."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from gdro_dist.methods.base import Method
+from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.solution import Solution
+
+
+@dataclass(frozen=True, kw_only=True)
+class Baseline(Method):
+    rule: str
+    kind: ClassVar[str] = "baseline"
+    has_adversary: ClassVar[bool] = False
+
+    def solve(self, batch: Batch) -> Solution:
+        found = batch.problem.baseline(self.rule, batch.draws.scenarios)
+        return batch.solution(found.decision, status=found.status)
