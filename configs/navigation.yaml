@@ -1,6 +1,6 @@
 # Robot navigation with the best settings found on zara1's validation scenes (docs/navigation.md).
 name: navigation
-data: {kind: navigation, split: zara1, queries: 4, validation_contexts: 200, test_contexts: 200}
+data: {kind: navigation, split: zara1, queries: 4, validation_contexts: 200, test_contexts: 200, leave_out: zara1}
 generator: {kind: socialgan}
 problem: {kind: navigation, steps: 150, detours: true, arrive_by: 8}
 risk: {score: collision_probability, samples: 32, anchors: [0.05, 0.5]}

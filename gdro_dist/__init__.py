@@ -36,6 +36,8 @@ _EXPORTS = {
     "solver.families": ["Affine", "Family", "Independent", "LatentShift", "Residual", "Weights"],
     "calibration.backtests": ["Backtest", "Calibration", "backtest", "calibrate"],
     "solving": ["solve", "stress_test"],
+    "data.sales": ["read_sales"],
+    "data.history": ["Sales"],
     "data.scenarios": ["read_scenarios"],
     "orders.command": ["Orders", "order"],
 }

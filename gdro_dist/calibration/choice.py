@@ -1,6 +1,5 @@
 """Choosing a radius rule from validation costs. No torch here: Tune's trials import this, and must start fast."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -106,7 +105,7 @@ class Landscape:
         return float(np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(values))
 
     def choose(self, tried: list[tuple[Candidate, np.ndarray]]) -> Candidate:
-        """The rule nearest to the average, in √radius, of the winners over many reweightings of the blocks.
+        """The trial nearest to the average, in √radius, of the winners over many reweightings of the blocks.
 
         The single best trial jumps about with the noise, and this average does not. In each reweighting a fixed
         radius must beat 0, and a rule the best of those, by half of `caution` standard errors for each step in
@@ -127,19 +126,10 @@ class Landscape:
             return Candidate(0.0)
         votes = np.bincount(winners, minlength=len(tried)) / _RESAMPLES
         profiles = np.sqrt([self.radii_under(candidate.radius) for candidate, _ in tried])
-        budget = tried[int(np.where(kinds > 0, votes, -1).argmax())][0].budget
-        if votes[kinds == 2].sum() < 0.5:
-            return Candidate(float(f"{(votes @ profiles).mean() ** 2:.4g}"), budget)
-        return Candidate(self._rule_through(votes @ profiles), budget)
-
-    def _rule_through(self, roots: np.ndarray) -> Rule:
-        """The rule whose √radius is nearest to `roots` [N], among anchors at every twentieth of the risk."""
-        ends = np.unique(np.quantile(self.risk, np.linspace(0, 1, 21)))
-        rules = []
-        for first, second in itertools.combinations(ends.tolist(), 2):
-            low, high = (float(f"{roots[part].mean() ** 2:.4g}") for part in (self.risk <= first, self.risk >= second))
-            rules.append(Rule(low=low, high=max(low, high), anchors=(first, second)))
-        return min(rules, key=lambda rule: np.square(np.sqrt(self.radii_under(rule)) - roots).sum())
+        misfit = np.square(profiles - votes @ profiles).sum(1)
+        allowed = (kinds > 0) & (kinds <= (2 if votes[kinds == 2].sum() >= 0.5 else 1))
+        # Among near ties, as between budgets at one radius, the more frequent winner.
+        return tried[int(np.where(allowed if allowed.any() else kinds > 0, misfit - 1e-9 * votes, np.inf).argmin())][0]
 
     def covering(self) -> Candidate | None:
         """The smallest radius whose mean worst-case loss is above the mean realized cost, with the set confidence."""

@@ -41,6 +41,8 @@ class Tune(Criterion):
     solves: Literal["path", "real"] = "path"
     method_settings: MethodConfig = MethodConfig()
     track: bool | None = None
+    path_contexts: PositiveInt | None = None
+    training_outcomes: bool | None = None
 
     @model_validator(mode="after")
     def _known_method_settings(self) -> Self:

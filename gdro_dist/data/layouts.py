@@ -1,78 +1,20 @@
-"""Finding products, dates and sales in a table: wide either way round, long, or Kaggle's M5."""
+"""Sales as a table has them: wide either way round, long, a till's lines, or Kaggle's M5."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from gdro_dist.data.date_columns import dated
 from gdro_dist.data.options import ReadOptions
+from gdro_dist.data.roles import Columns, Role, quantity_rows
 from gdro_dist.errors import InputError, notice
-from gdro_dist.tables.dates import excel_serial, looks_like_date, read_dates
+from gdro_dist.tables.dates import looks_like_date, read_dates
+from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.tables.numbers import looks_numeric
-from gdro_dist.tables.table import Table, column_key
-from gdro_dist.tables.values import read_numbers
+from gdro_dist.tables.table import Table, is_total
+from gdro_dist.tables.values import read_feature, read_numbers
 
-PRODUCT_NAMES = [
-    "uniqueid",
-    "productid",
-    "productcode",
-    "sku",
-    "itemid",
-    "itemcode",
-    "itemnumber",
-    "itemnbr",
-    "stockcode",
-    "product",
-    "item",
-    "article",
-    "artikel",
-    "produkt",
-    "produit",
-    "producto",
-    "material",
-    "seriesid",
-    "series",
-    "productname",
-    "itemname",
-    "variable",
-    "code",
-    "name",
-    "id",
-]
-_PLACE_NAMES = ["storeid", "storenbr", "store", "location", "locationid", "shop", "branch", "site", "warehouse"]
-_DATE_NAMES = [
-    "ds",
-    "date",
-    "datum",
-    "fecha",
-    "salesdate",
-    "orderdate",
-    "timestamp",
-    "datetime",
-    "day",
-    "week",
-    "month",
-    "period",
-    "time",
-]
-SALES_NAMES = [
-    "y",
-    "demand",
-    "quantity",
-    "qty",
-    "units",
-    "unitssold",
-    "unitsales",
-    "sold",
-    "sales",
-    "menge",
-    "absatz",
-    "value",
-    "target",
-    "amount",
-]
-_CALENDAR_NAMES = {*_DATE_NAMES, "year", "weekday", "dayofweek"}
 M5_DAY_ZERO = np.datetime64("2011-01-28")
 
 
@@ -84,7 +26,11 @@ class Records:
     dates: np.ndarray
     values: np.ndarray
     lines: np.ndarray  # where each date was read
+    roles: dict[str, str]  # of each column, by name
     product_of: np.ndarray | None = None
+    features: dict[str, np.ndarray] = field(default_factory=dict)  # each shaped like `values`
+    adds_up: bool = False  # rows are a till's lines, so several for one product and date are expected
+    missed_key: str | None = None  # an unused column that tells repeated rows apart
 
 
 def find_records(table: Table, options: ReadOptions) -> Records:
@@ -92,101 +38,141 @@ def find_records(table: Table, options: ReadOptions) -> Records:
     numbered = {column: M5_DAY_ZERO + int(match[1]) for column, match in days.items() if match}
     if len(numbered) >= 3:
         return _products_down(table, list(numbered), np.array(list(numbered.values())), options)
-    dated = [column for column, cell in enumerate(table.header) if looks_like_date(cell)]
-    if len(dated) >= 3 and not table.find(_DATE_NAMES):
-        cells, place = [table.header[column] for column in dated], f"{table.source}, row {table.header_line}"
-        return _products_down(table, dated, read_dates(cells, lambda _: place, options.day_first), options)
-    if dated and not table.find(_DATE_NAMES):
+    across = [column for column, cell in enumerate(table.header) if looks_like_date(cell)]
+    named = [c for c, name in enumerate(table.names) if hint(name).is_plain and hint(name).meaning is Meaning.DATE]
+    if len(across) >= 3 and not any(table.share(column, looks_like_date) > 0.6 for column in named):
+        cells, place = [table.header[column] for column in across], f"{table.source}, row {table.header_line}"
+        return _products_down(
+            table, across, read_dates(cells, lambda _: place, options.day_first, options.timezone), options
+        )
+    if across and not named:
         raise InputError(f"{table.source} has no header: row {table.header_line} is data. Add a row of column names.")
-    return _dates_down(table, options)
-
-
-def _product_columns(table: Table, options: ReadOptions, taken: list[int]) -> list[int]:
-    named = [column for column in table.find(PRODUCT_NAMES, options.product_column) if column not in taken]
-    return named[:1] + [column for column in table.find(_PLACE_NAMES)[:1] if column not in named]
-
-
-def _products_down(table: Table, columns: list[int], dates: np.ndarray, options: ReadOptions) -> Records:
-    dated = set(columns)
-    others = [column for column in range(len(table.header)) if column not in dated]
-    if not others:
-        raise InputError(f"{table.source} has dates across the top but no column of product names. Add one.")
-    identifier = table.find(["id"]) if options.product_column is None else []
-    is_m5 = identifier and not table.share(identifier[0], looks_numeric) > 0.5
-    keys = identifier if is_m5 else _product_columns(table, options, columns) or others[:1]
-    has_sales = np.concatenate([part[:, columns].any(1) for part in np.array_split(table.codes, 32)])
-    table = table.without_footers(has_sales & (table.codes[:, keys[0]] != 0), keys[0])
-    names, row_of = _product_labels(table, keys)
-    values = read_numbers(table, columns, options.decimal, np.float32).T
-    return Records([names[index] for index in row_of], dates, values, np.full(len(dates), table.header_line))
-
-
-def _product_labels(table: Table, keys: list[int]) -> tuple[list[str], np.ndarray]:
-    unnamed = np.flatnonzero(table.codes[:, keys[0]] == 0)
-    if len(unnamed):
-        raise InputError(f"{table.place(unnamed[0], keys[0])}: the product is missing. Fill it in or remove the row.")
-    return table.labels(keys)
-
-
-def _is_date_or_serial(cell: Any) -> bool:
-    return looks_like_date(cell) or excel_serial(cell) is not None
-
-
-def _date_column(table: Table, options: ReadOptions) -> int:
-    named = table.find(_DATE_NAMES, options.date_column)
-    if options.date_column is not None:
-        return named[0]
-    for column in [*named, *range(len(table.header))]:
-        if table.share(column, _is_date_or_serial if column in named else looks_like_date) > 0.6:
-            return column
-    raise InputError(
-        f"{table.source} has no column of dates among {', '.join(table.names[:8])}. Write dates like 2024-01-31, "
-        "or name the column with --date-column."
+    table, date_columns, dates = dated(table, options)
+    table, dates = _quantities_only(table, dates, [c for c in range(len(table.header)) if c not in date_columns])
+    columns = Columns(table, options, date_columns, np.unique(dates, return_inverse=True)[1])
+    columns.take_options()
+    if not options.product_columns:
+        columns.take_keys()
+    is_till = options.count_rows or (columns.repeats([]) and not any(map(columns.is_numeric, columns.free())))
+    return (
+        _long(columns, dates)
+        if columns.keys() or (is_till and not columns.named(Role.QUANTITY))
+        else _wide(columns, dates)
     )
 
 
-def _dates_down(table: Table, options: ReadOptions) -> Records:
-    date = _date_column(table, options)
-    table = table.without_footers(table.where(date, _is_date_or_serial), date)
-    codes, first, inverse = np.unique(table.codes[:, date], return_index=True, return_inverse=True)
-    cells = [table.vocabulary[code] for code in codes]
-    dates = read_dates(cells, lambda index: table.place(first[index], date), options.day_first)[inverse]
-    others = [column for column in range(len(table.header)) if column != date and not _is_row_number(table, column)]
-    others = [column for column in others if column_key(table.names[column]) not in _CALENDAR_NAMES]
-    dates_repeat = len(codes) < 0.75 * len(dates)
-    texts = [column for column in others if table.share(column, looks_numeric) < (0.9 if dates_repeat else 0.3)]
-    keys = _product_columns(table, options, [date])
-    keys = [column for column in keys if column in others] or (texts if dates_repeat else [])
-    columns = [column for column in others if column not in keys + texts]
-    named = table.find(SALES_NAMES, options.sales_column)
-    if keys and named and (len(columns) > 1 or options.sales_column) or options.sales_column:
-        columns = named[:1]
-    elif keys and len(columns) > 1:
-        raise InputError(
-            f"{table.source} has a row per product and date, but several columns could be the sales: "
-            f"{', '.join(table.names[column] for column in columns[:8])}. Choose one with --sales-column."
-        )
-    if not columns:
-        raise InputError(f"{table.source} has no column of sales figures beside its dates.")
-    ignored = [name or "(unnamed)" for column, name in enumerate(table.names) if column not in {date, *keys, *columns}]
-    if ignored:
-        notice(f"{table.source}: these columns were not used: {', '.join(ignored[:10])}.")
-    values = read_numbers(table, columns, options.decimal, np.float32)
-    if keys:
-        products, product_of = _product_labels(table, keys)
-        return Records(products, dates, values[:, 0], table.lines, product_of)
-    for column in columns:
-        if not table.names[column]:
-            row = int(np.argmax(table.codes[:, column] != 0))
-            raise InputError(
-                f"{table.source}, row {table.lines[row]}: column {column + 1} has a value but no name. "
-                "Name or remove it."
-            )
-    return Records([table.names[column] for column in columns], dates, values, table.lines)
+def _quantities_only(table: Table, per_row: np.ndarray, columns: list[int]) -> tuple[Table, np.ndarray]:
+    for column in columns[:20]:
+        if table.share(column, looks_numeric) == 0 and (rows := quantity_rows(table, column)) is not None:
+            kept = table.cells(column)[int(rows.argmax())]
+            notice(f"{table.source}: only the rows whose '{table.names[column]}' is '{kept}' are quantities.")
+            return table.keep(rows), per_row[rows]
+    return table, per_row
 
 
-def _is_row_number(table: Table, column: int) -> bool:
-    if column_key(table.names[column]) not in ("", "unnamed0", "index", "id", "row", "no"):
-        return False
-    codes = table.codes[:, column]
-    return len(np.unique(codes)) == len(codes) and table.share(column, looks_numeric) == 1
+def _role_names(columns: Columns) -> dict[str, str]:
+    return {
+        columns.names[column] or f"(column {column + 1})": str(role) for column, role in sorted(columns.roles.items())
+    }
+
+
+def series_labels(table: Table, keys: list[int]) -> tuple[list[str], np.ndarray]:
+    """The names of the series, and each row's. A store that is written only on a group's first row is carried down."""
+    unnamed = np.flatnonzero(table.codes[:, keys[0]] == 0)
+    if len(unnamed):
+        raise InputError(f"{table.place(unnamed[0], keys[0])}: the product is missing. Fill it in or remove the row.")
+    for key in keys[1:]:
+        if len(blank := np.flatnonzero(table.codes[:, key] == 0)):
+            notice(f"{table.place(blank[0], key)} and {len(blank) - 1} more are empty, and take the store above them.")
+            filled = np.where(table.codes[:, key] != 0, np.arange(len(table.codes)), 0)
+            table.codes[:, key] = table.codes[np.maximum.accumulate(filled), key]
+    return table.labels(keys)
+
+
+def _missed_key(columns: Columns) -> int | None:
+    """An unused column by which the rows that repeat a product and date differ."""
+    keys = columns.keys()
+    if not columns.repeats(keys):
+        return None
+    before, total = columns.groups(keys, dated=True), len(columns.days)
+    unused = [column for column in columns.named(Role.UNUSED) if columns.could_be_key(column)]
+    explained = {column: columns.groups([*keys, column], dated=True) - before for column in unused}
+    return next((column for column, count in explained.items() if count >= 0.9 * (total - before)), None)
+
+
+def _has_times(columns: Columns) -> bool:
+    stamps = [column for column in columns.named(Role.DATE) if ":" in str(columns.table.cells(column)[0])]
+    return columns.groups(stamps, dated=True) > 1.5 * (columns.days.max() + 1)
+
+
+def _long(columns: Columns, dates: np.ndarray) -> Records:
+    table, options, keys = columns.table, columns.options, columns.keys()
+    columns.take_quantity()
+    columns.take_the_rest()
+    sold = columns.named(Role.QUANTITY)
+    values = read_numbers(table, sold, options.decimal, np.float32)[:, 0] if sold else np.ones(len(dates), np.float32)
+    products, product_of = series_labels(table, keys) if keys else (["all"], np.zeros(len(dates), int))
+    missed = _missed_key(columns)
+    by_payment = missed is not None and columns.meaning(missed) is Meaning.ATTRIBUTE
+    lines = [
+        c
+        for c in columns.named(Role.LINE_ID)
+        if not {"row", "index", "unnamed", "id"} >= set(hint(columns.names[c]).words)
+    ]
+    adds_up = not sold or bool(lines) or by_payment or _has_times(columns)
+    features = {columns.names[c]: read_feature(table, c, options.decimal) for c in columns.named(Role.FEATURE)}
+    roles = _role_names(columns) | ({} if sold else {"(each row)": "one unit"})
+    missed_key = None if missed is None or by_payment else columns.names[missed]
+    return Records(products, dates, values, table.lines, roles, product_of, features, adds_up, missed_key)
+
+
+def _wide(columns: Columns, dates: np.ndarray) -> Records:
+    table, decimal = columns.table, columns.options.decimal
+    adds_up = columns.repeats([]) and (_has_times(columns) or any(columns.free(Meaning.LINE_ID)))
+    for column in columns.free(Meaning.LINE_ID) if adds_up else ():
+        columns.roles[column] = Role.LINE_ID
+    products, described = columns.take_wide()
+    for column in (column for column in products if not table.names[column]):
+        row = table.lines[int(np.argmax(table.codes[:, column] != 0))]
+        raise InputError(f"{table.source}, row {row}: column {column + 1} has a value but no name. Name or remove it.")
+    values, names = read_numbers(table, list(products), decimal, np.float32), list(products.values())
+    features: dict[str, np.ndarray] = {}
+    for column, (name, product) in described.items():
+        own = slice(None) if product is None else slice(names.index(product), names.index(product) + 1)
+        features.setdefault(name, np.zeros_like(values))[:, own] = read_feature(table, column, decimal)[:, None]
+    missed = _missed_key(columns)
+    missed_key = None if missed is None else columns.names[missed]
+    return Records(names, dates, values, table.lines, _role_names(columns), None, features, adds_up, missed_key)
+
+
+def _products_down(table: Table, across: list[int], dates: np.ndarray, options: ReadOptions) -> Records:
+    others = sorted(set(range(len(table.header))) - set(across))
+    if not others:
+        raise InputError(f"{table.source} has dates across the top but no column of product names. Add one.")
+    has_sales = np.concatenate([part[:, across].any(1) for part in np.array_split(table.codes, 32)])
+    # A named row without figures is a product that sold nothing, unless it reads like a note.
+    is_name = table.where(others[0], lambda cell: not re.search(r"^[#*]|:|(\S+\s+){5}", str(cell)))
+    follows = np.diff(table.lines, prepend=table.header_line) == 1
+    is_row = (has_sales | (is_name & follows)) & table.codes[:, others].any(1)
+    is_sum = table.where(others[0], lambda cell: is_total(cell) and len(str(cell).split()) <= 2)
+    table = table.without_footers(
+        is_row & ~(is_sum & (np.arange(len(is_row)) >= np.flatnonzero(has_sales).max(initial=0))), others[0]
+    )
+    table = _quantities_only(table, table.lines, others)[0]
+    columns = Columns(table, options, across, np.zeros(len(table.codes), int))
+    columns.take_options()
+    identifier = [column for column in table.find(["id"]) if not table.share(column, looks_numeric) > 0.5]
+    if identifier and not columns.keys():  # M5's id names the store too
+        columns.roles[identifier[0]] = Role.PRODUCT
+    else:
+        columns.take_keys()
+    if not columns.keys():
+        texts = [column for column in others if not columns.is_numeric(column)] or others
+        columns.roles[max(texts, key=lambda column: len(columns.distinct(column)))] = Role.PRODUCT
+    columns.roles |= dict.fromkeys(columns.free(), Role.UNUSED)
+    names, row_of = series_labels(table, columns.keys())
+    roles = {columns.names[c] or f"(column {c + 1})": str(columns.roles[c]) for c in others}
+    roles[f"{table.names[across[0]]} to {table.names[across[-1]]}"] = str(Role.QUANTITY)
+    values, missed = read_numbers(table, across, options.decimal, np.float32).T, _missed_key(columns)
+    lines, missed_key = np.full(len(dates), table.header_line), None if missed is None else columns.names[missed]
+    return Records([names[index] for index in row_of], dates, values, lines, roles, missed_key=missed_key)

@@ -1,6 +1,8 @@
 """The choices that settle what a sales file leaves ambiguous."""
 
-from typing import Literal
+from typing import Any, Literal
+
+from pydantic import field_validator
 
 from gdro_dist.schema import Section
 
@@ -13,6 +15,17 @@ class ReadOptions(Section):
     date_column: str | None = None
     product_column: str | None = None
     sales_column: str | None = None
+    store_column: str | None = None
+    product_columns: list[str] | None = None
+    feature_columns: list[str] | None = None
+    count_rows: bool | None = None
+    timezone: str | None = None
+    last_period: Literal["keep", "drop"] | None = None
     missing: Literal["zero", "interpolate", "error"] = "zero"
     duplicates: Literal["error", "sum", "last"] = "error"
     negative: Literal["zero", "error"] = "zero"
+
+    @field_validator("product_columns", "feature_columns", mode="before")
+    @classmethod
+    def _listed(cls, names: Any) -> Any:
+        return [name.strip() for name in names.split(",")] if isinstance(names, str) else names

@@ -26,7 +26,7 @@ def read_prices(source: Any, options: ReadOptions) -> tuple[list[str], np.ndarra
     dates = read_dates(table.cells(dated[0]), lambda row: table.place(row, dated[0]), options.day_first)
     asset, price = table.find(_ASSETS, options.product_column)[:1], table.find(_PRICES, options.sales_column)[:1]
     numeric = price or [c for c in columns if c != dated[0] and table.names[c] and table.share(c, looks_numeric) > 0.5]
-    frame = pd.DataFrame(read_numbers(table, numeric, options.decimal or table.usual_mark), dates)
+    frame = pd.DataFrame(read_numbers(table, numeric, options.decimal), dates)
     frame.columns = [table.names[column] for column in numeric]
     if asset and price:
         labels, label_of = table.labels(asset)

@@ -1,52 +1,71 @@
-"""A sales history on a regular calendar, from any supported file or DataFrame."""
+"""Reading a sales history from any supported file or DataFrame."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gdro_dist.data.calendars import find_calendar, weekday
+from gdro_dist.data.history import Sales
 from gdro_dist.data.layouts import Records, find_records
 from gdro_dist.data.options import ReadOptions
 from gdro_dist.errors import InputError, notice
-from gdro_dist.tables.dates import on_calendar
 from gdro_dist.tables.formats import check_size
 from gdro_dist.tables.table import is_total, read_table
 
-
-@dataclass(frozen=True)
-class Sales:
-    products: list[str]  # sorted, so that the order of rows and columns in the file changes nothing
-    values: np.ndarray  # [T, S], float32, finite and at least 0
-    dates: np.ndarray  # [T + 1]; the last is the period to come
-    frequency: str
-
-    def select(self, columns: Any) -> "Sales":
-        return replace(self, products=[self.products[column] for column in columns], values=self.values[:, columns])
-
-    def first(self, periods: int) -> "Sales":
-        return replace(self, values=self.values[:periods], dates=self.dates[: periods + 1])
-
-    def calendar(self) -> np.ndarray:
-        """[T, 2]: the weekday, and the place in the month or year, of the period after each row."""
-        following = pd.DatetimeIndex(self.dates[1:])
-        if self.frequency == "daily":
-            return np.stack([following.day_of_week, (following.day - 1) / 31], 1).astype(np.float32)
-        return np.stack([np.zeros(len(following)), (following.day_of_year - 1) / 366], 1).astype(np.float32)
+_UNLIKELY = 1e-3  # a run of blanks this improbable, going by the product's later ones, is a launch
+_PARTIAL = 0.6  # of the least recent total
 
 
-def read_sales(source: Any, options: ReadOptions | None = None) -> Sales:
-    options = options or ReadOptions()
+def read_sales(source: Any, options: ReadOptions | None = None, **settings: Any) -> Sales:
+    """A sales history from a file or DataFrame: wide, long, or a till's lines.
+
+    settings: encoding, sheet, decimal, day_first, timezone, date_column, product_column, store_column,
+        sales_column, product_columns, feature_columns, count_rows, missing, duplicates, negative, last_period.
+
+    >>> print(gd.read_sales(till))
+    Columns: Date: date; Receipt: line id; Item: product; (each row): one unit
+    Products: 2 (Bun, Tart)
+    Periods: 28, daily, 2024-03-04 to 2024-03-31
+    Total units: 84
+    Next period: 2024-04-01
+    """
+    options = options or ReadOptions.parse(settings)
     table = read_table(source, options.encoding, options.sheet)
     name, records = table.source, find_records(table, options)
     del table
-    frequency, period, calendar = on_calendar(records.dates, name)
-    products, column = _distinct_products(records, period, name)
-    check_size(len(calendar) * len(products), f"{name}, laid out by date and product,")
-    values = _grid(records, period, column, products, calendar, options, name)
+    sales, adds_up = _laid_out(records, options, name), records.adds_up
     del records
-    sales = _without_total(Sales(products, values, calendar, frequency), name)
-    return _settled(sales, options, name)
+    return _without_partial_period(_settled(_without_total(sales, name), options, name, adds_up), options, name)
+
+
+def _laid_out(records: Records, options: ReadOptions, source: str) -> Sales:
+    """On its calendar, with NaN where the file has nothing. Blank rows at either end are not history."""
+    recorded = ~np.isnan(records.values).reshape(len(records.dates), -1).all(1)
+    if not recorded.any():
+        raise InputError(f"{source} has no sales figures. Check the file, or name the column with --sales-column.")
+    series = None if records.product_of is None else records.product_of[recorded]
+    periods, first = find_calendar(records.dates[recorded], series, source)
+    period = periods.number(records.dates, first)
+    count = int(period[recorded].max()) + 1
+    usable = (period >= 0) & (np.isin(weekday(records.dates), periods.weekdays) | (periods.step != 1))
+    if (blank := len(np.unique(period[usable & (period >= count)]))) and not records.features:
+        notice(f"{source}: the last {blank} date(s) have no figures, and were taken to be still to come.")
+    products, column = _distinct_products(records, period, source)
+    check_size(count * len(products), f"{source}, laid out by date and product,")
+    dates = periods.periods(first, count + 1)
+    grid = _grid(records, np.where(usable & (period < count), period, -1), column, products, dates, options, source)
+    features = {}
+    for name, values in records.features.items():
+        features[name] = np.full((int(period[usable].max()) + 1, len(products)), np.nan, np.float32)
+        place = (
+            np.ix_(period[usable], column)
+            if records.product_of is None
+            else (period[usable], column[records.product_of[usable]])
+        )
+        features[name][place] = values[usable]
+    return Sales(products, grid, dates, periods, records.roles, features=features)
 
 
 def _distinct_products(records: Records, period: np.ndarray, source: str) -> tuple[list[str], np.ndarray]:
@@ -71,31 +90,39 @@ def _grid(
     period: np.ndarray,
     column: np.ndarray,
     products: list[str],
-    calendar: np.ndarray,
+    dates: np.ndarray,
     options: ReadOptions,
     source: str,
 ) -> np.ndarray:
-    """Sales [T, S], with NaN where the file has none."""
-    grid = np.full((len(calendar) - 1, len(products)), np.nan, dtype=np.float32)
+    """Sales [T, S], with NaN where the file has none. Records of period −1 are left out."""
+    grid, kept = np.full((len(dates) - 1, len(products)), np.nan, dtype=np.float32), period >= 0
+    period, found = period[kept], records.values if kept.all() else records.values[kept]
     if records.product_of is None and len(set(period)) == len(period) and len(products) == len(column):
-        grid[np.ix_(period, column)] = records.values
+        grid[np.ix_(period, column)] = found
         return grid
     if records.product_of is None:
-        cells, lines = ((period[:, None] * len(products) + column).ravel(), np.repeat(records.lines, len(column)))
+        cells, lines = (period[:, None] * len(products) + column).ravel(), np.repeat(records.lines[kept], len(column))
     else:
-        cells, lines = period * len(products) + column[records.product_of], records.lines
-    values = pd.Series(records.values.ravel(), index=cells)
-    repeated = values.index.duplicated()
-    if repeated.any():
+        cells, lines = period * len(products) + column[records.product_of[kept]], records.lines[kept]
+    values = pd.Series(found.ravel(), index=cells, dtype=float)
+    if (repeated := values.index.duplicated()).any():
         first = int(repeated.argmax())
-        if options.duplicates == "error":
-            day, product = divmod(int(cells[first]), len(products))
-            raise InputError(
-                f"{source}, row {lines[first]}: '{products[product]}' appears twice for {calendar[day]}. "
-                "Remove one, or pass --duplicates sum or --duplicates last."
-            )
+        day, product = divmod(int(cells[first]), len(products))
+        twice, missed = (
+            f"{source}, row {lines[first]}: '{products[product]}' appears twice for {dates[day]}",
+            records.missed_key,
+        )
+        if options.duplicates == "error" and not records.adds_up:
+            if missed is not None:
+                raise InputError(
+                    f"{twice}, and those rows differ in '{missed}'. To order for each, pass --store-column '{missed}'; "
+                    f"if it names the product, --product-column '{missed}'."
+                )
+            raise InputError(f"{twice}. Remove one, or pass --duplicates sum or --duplicates last.")
+        if missed is not None:
+            notice(f"{twice}, and rows that differ in '{missed}' were taken together. --store-column keeps them apart.")
         groups = values.groupby(level=0)
-        values = groups.sum(min_count=1) if options.duplicates == "sum" else groups.last()
+        values = groups.last() if options.duplicates == "last" else groups.sum(min_count=1)
     grid.ravel()[values.index] = values.to_numpy()
     return grid
 
@@ -112,7 +139,14 @@ def _without_total(sales: Sales, source: str) -> Sales:
     return sales
 
 
-def _settled(sales: Sales, options: ReadOptions, source: str) -> Sales:
+def _launches(missing: np.ndarray) -> np.ndarray:
+    """Each product's first period [S]: 0, unless it starts with more blanks than its later record explains."""
+    leading = np.where(missing.all(0), 0, missing.argmin(0))
+    later = (missing.sum(0) - leading + 0.5) / (len(missing) - leading + 1)
+    return np.where(later**leading < _UNLIKELY, leading, 0)
+
+
+def _settled(sales: Sales, options: ReadOptions, source: str, is_till: bool) -> Sales:
     values = sales.values
 
     def describe(mask: np.ndarray, what: str) -> str:
@@ -126,13 +160,48 @@ def _settled(sales: Sales, options: ReadOptions, source: str) -> Sales:
         notice(f"{describe(negative, 'negative sales')}. They count as 0; --negative error refuses them.")
         values[negative] = 0
     del negative
-    if (missing := np.isnan(values)).any():
+    if not (missing := np.isnan(values)).any():
+        return sales
+    if options.missing == "error":
         found = describe(missing, "empty cells or missing dates")
-        if options.missing == "error":
-            raise InputError(f"{found}. Fill them in, or pass --missing zero or --missing interpolate.")
-        if options.missing == "interpolate":
-            values = pd.DataFrame(values).interpolate().to_numpy(np.float32, copy=True)
-        else:
-            notice(f"{found}. They count as 0 sales; --missing interpolate or --missing error changes that.")
-        np.nan_to_num(values, copy=False)
-    return replace(sales, values=values)
+        raise InputError(f"{found}. Fill them in, or pass --missing zero or --missing interpolate.")
+    for ends, what in (
+        (missing, "start late, and the blanks before do not count as 0"),
+        (missing[::-1], "end in blanks, which count as 0"),
+    ):
+        if len(named := np.flatnonzero(_launches(ends))) and (ends is missing or options.missing == "zero"):
+            notice(f"{source}: {len(named)} product(s) {what}: {', '.join(sales.products[n] for n in named[:8])}.")
+    if (launches := _launches(missing)).any():
+        sales = replace(sales, launches=launches)
+        missing &= ~sales.unlaunched()
+    if options.missing == "interpolate":
+        sales = replace(
+            sales, values=pd.DataFrame(values).interpolate().to_numpy(np.float32, copy=True), interpolated=missing
+        )
+    elif missing.any() and not is_till:
+        found = describe(missing, "empty cells or missing dates")
+        notice(f"{found}. They count as 0 sales; --missing interpolate or --missing error changes that.")
+    np.nan_to_num(sales.values, copy=False)
+    return sales
+
+
+def _without_partial_period(sales: Sales, options: ReadOptions, source: str) -> Sales:
+    """An export that is made in mid-week ends on a week that is far too low. A low day may just be a holiday."""
+    totals, is_daily = sales.values.sum(1, dtype=float), sales.periods.step == 1
+    week = len(sales.periods.weekdays) if is_daily else 1
+    before = totals[:-1][::-1][week - 1 :: week][:13]
+    looks_partial = (
+        len(before) >= 4 and totals[-1] < _PARTIAL * before.min() and totals[-1] < np.median(before) - 3 * before.std()
+    )
+    drops = options.last_period == "drop" or (looks_partial and not is_daily and options.last_period is None)
+    if looks_partial and options.last_period != "drop":
+        done = (
+            "It was left out; --last-period keep keeps it."
+            if drops
+            else "It was kept; --last-period drop leaves it out."
+        )
+        notice(
+            f"{source}: the last period, {sales.dates[-2]}, looks incomplete, with {totals[-1]:,.0f} units against "
+            f"a usual {np.median(before):,.0f}. {done}"
+        )
+    return sales.first(len(totals) - 1) if drops else sales

@@ -1,19 +1,26 @@
-"""Ready scenarios from a table, and costs per product."""
+"""Ready scenarios from a table: another forecaster's samples or quantiles."""
 
+import contextlib
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from gdro_dist.data.layouts import PRODUCT_NAMES, SALES_NAMES
 from gdro_dist.data.options import ReadOptions
+from gdro_dist.data.quantiles import quantile_columns, scenarios_from_quantiles
 from gdro_dist.errors import InputError, notice
+from gdro_dist.tables.dates import looks_like_date, read_dates
+from gdro_dist.tables.meanings import Meaning, hint, rank
 from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.table import Table, is_total, read_table
-from gdro_dist.tables.values import read_numbers
+from gdro_dist.tables.values import read_feature, read_numbers
 
 _CONTEXT_NAMES = ["context", "contextid", "date", "ds", "period", "day"]
-_SAMPLE_NAMES = ["sample", "sampleid", "scenario", "scenarioid", "path", "draw", "", "unnamed0"]
+_SAMPLE_NAMES = ["sample", "sampleid", "scenario", "scenarioid", "path", "draw", "simulation", "", "unnamed0"]
+_WEIGHT_NAMES = ["probability", "probabilities", "prob", "weight", "weights", "likelihood"]
+_NUMBERED_SAMPLE = re.compile(r"(?i)(?:.*[-_ ])?(?:sample|scenario|path|draw|sim)[-_ ]?\d+|\d+")
 
 
 @dataclass(frozen=True)
@@ -25,11 +32,15 @@ class ScenarioTable:
 
 
 def _natural(labels: list[str]) -> np.ndarray:
-    """Each label's rank: as numbers if they all are, else as text."""
+    """Each label's rank: as numbers or dates if they all are, else as text."""
     try:
         keys: list[Any] = [float(label) for label in labels]
     except ValueError:
         keys = labels
+        if len(labels) > 1 and all(map(looks_like_date, labels)):
+            with contextlib.suppress(InputError):
+                keys = list(zip(read_dates(labels, str, None).astype(str), labels))
+                keys = [" ".join(pair) for pair in keys]
     return np.argsort(np.argsort(np.array(keys), kind="stable"))
 
 
@@ -43,84 +54,117 @@ def _filled(table: Table, columns: list[int], decimal: str | None) -> np.ndarray
 def _axis(table: Table, columns: list[int]) -> tuple[list[str], np.ndarray]:
     """The sorted labels of a key column, and each row's place among them."""
     labels, label_of = table.labels(columns)
-    rank = _natural(labels)
-    return [labels[index] for index in rank.argsort()], rank[label_of]
+    places = _natural(labels)
+    return [labels[index] for index in places.argsort()], places[label_of]
+
+
+def _series_columns(table: Table, taken: list[int], options: ReadOptions) -> list[int]:
+    """The product's column and the store's, if the table has a row per product."""
+    found = []
+    for chosen, meanings in (
+        (options.product_column, (Meaning.PRODUCT, Meaning.LABEL)),
+        (options.store_column, (Meaning.STORE,)),
+    ):
+        hints = {column: hint(name) for column, name in enumerate(table.names) if column not in taken}
+        named = [
+            c
+            for c, each in hints.items()
+            if each.meaning in meanings and each.is_plain and not re.search(r"\d", table.names[c])
+        ]
+        named.sort(key=lambda column: rank(table.names[column], meanings[0]))
+        found += table.find([], chosen) or named[:1]
+    return found
+
+
+def _value_column(table: Table, numeric: list[int], options: ReadOptions) -> list[int]:
+    named = [column for column in numeric if hint(table.names[column]).meaning in (Meaning.QUANTITY, Meaning.AMOUNT)]
+    found = table.find([], options.sales_column) or (numeric if len(numeric) == 1 else named)
+    if len(found) != 1 or (len(numeric) > 1 and table.names[found[0]] == "y" and not options.sales_column):
+        raise InputError(
+            f"{table.source} has a row per product, and several columns could hold its samples: "
+            f"{', '.join(table.names[column] for column in numeric[:8])}. Choose one with --sales-column."
+        )
+    return found
+
+
+def _cube(table: Table, axes: list[np.ndarray], values: np.ndarray, contexts: list[str]) -> np.ndarray:
+    """Rows [N, ...] as [contexts, samples, products, ...], given each row's context, sample and product."""
+    order = np.lexsort(axes[::-1])
+    keys, products = np.stack(axes, 1)[order], axes[2].max() + 1
+    for row in order[1:][(keys[1:] == keys[:-1]).all(1)][:1]:
+        raise InputError(f"{table.source}, row {table.lines[row]}: this context and sample appear twice. Remove one.")
+    if len(keys) % products or (keys[:, 2].reshape(-1, products) != np.arange(products)).any():
+        raise InputError(f"{table.source}: some samples lack a product. Give every product in every sample.")
+    counts = np.bincount(axes[0]) // products
+    if counts.min() != counts.max():
+        raise InputError(
+            f"{table.source}: context '{contexts[counts.argmin()]}' has {counts.min()} samples but "
+            f"'{contexts[counts.argmax()]}' has {counts.max()}. Give every context the same number."
+        )
+    return values[order].reshape(len(contexts), counts[0], products, *values.shape[1:])
 
 
 def read_scenarios(source: Any, **options: Any) -> ScenarioTable:
-    """Scenarios from a file or DataFrame with columns (context, sample, one per coordinate).
+    """Scenarios from a file or DataFrame, with `values` [B, M, D], `contexts`, `columns` and `weights`.
 
-    The first two are optional, and the long form (context, sample, product, value) is read too. Contexts
-    are sorted by name, as numbers if they all are. `options` are encoding, sheet and decimal.
+    The columns are (context, sample, one per coordinate), of which the first two are optional; or (context, sample,
+    product, value), as statsforecast writes; or a row per product, with a column per sample or per quantile.
+    A column of probabilities weights the samples. `options` are those of `read_sales` that apply.
+
+    >>> table = pd.DataFrame({"sample": [0, 1], "bread": [10, 20], "probability": [0.9, 0.1]})
+    >>> gd.read_scenarios(table).weights
+    array([[0.9, 0.1]])
     """
     settings = ReadOptions.parse(options)
     table = read_table(source, settings.encoding, settings.sheet)
-    context, sample = table.find(_CONTEXT_NAMES)[:1], table.find(_SAMPLE_NAMES)[:1]
-    product, value = table.find(PRODUCT_NAMES)[:1], table.find(SALES_NAMES)[:1]
+    context, sample = table.find(_CONTEXT_NAMES, settings.date_column)[:1], table.find(_SAMPLE_NAMES)[:1]
     if context + sample:
-        table = table.without_footers(
-            ~table.where((context + sample)[0], is_total) & (table.codes[:, -1] != 0), (context + sample)[0]
-        )
-    contexts, context_of = _axis(table, context)
-    if product and value and sample:
-        names, product_of = _axis(table, product)
-        values = _filled(table, value, settings.decimal)
-    else:
-        columns = [column for column in range(len(table.header)) if column not in context + sample]
-        if texts := [column for column in columns if table.share(column, looks_numeric) == 0]:
-            notice(
-                f"{table.source}: these columns were not used: {', '.join(table.names[column] for column in texts)}."
-            )
-            columns = [column for column in columns if column not in texts]
-        if not columns or (not context and not sample and any("." in n and looks_numeric(n) for n in table.names)):
-            raise InputError(f"{table.source} needs a header: context, sample, and a name for each column of values.")
-        names, product_of = [table.names[column] for column in columns], np.zeros_like(context_of)
-        values = _filled(table, columns, settings.decimal)
-    sample_of = _axis(table, sample)[1] if sample else np.arange(len(values))
-    order = np.lexsort((product_of, sample_of, context_of))
-    keys = np.stack([context_of, sample_of, product_of], 1)[order]
-    for row in order[1:][(keys[1:] == keys[:-1]).all(1)][:1]:
-        raise InputError(f"{table.source}, row {table.lines[row]}: this context and sample appear twice. Remove one.")
-    per_sample, counts = len(names) // values.shape[1], np.bincount(context_of)
-    complete = len(values) % per_sample == 0 and (keys[:, 2].reshape(-1, per_sample) == np.arange(per_sample)).all()
-    if not complete:
-        raise InputError(f"{table.source}: some samples lack a product. Give every product in every sample.")
-    if counts.min() != counts.max():
-        raise InputError(
-            f"{table.source}: context '{contexts[counts.argmin()]}' has {counts.min() // per_sample} samples but "
-            f"'{contexts[counts.argmax()]}' has {counts.max() // per_sample}. Give every context the same number."
-        )
-    return ScenarioTable(values[order].reshape(len(contexts), -1, len(names)), contexts, names)
-
-
-def read_costs(
-    source: Any, products: list[str], defaults: dict[str, float | None], options: ReadOptions
-) -> dict[str, np.ndarray]:
-    """Underage, overage and size [S] from a table with a row per product; `defaults` fill what it leaves out."""
-    table = read_table(source, options.encoding)
-    key = table.find(PRODUCT_NAMES)[:1] or [0]
-    labels, label_of = table.labels(key)
-    if len(labels) < len(label_of):
-        raise InputError(f"{table.source} lists '{labels[np.bincount(label_of).argmax()]}' twice. Keep one row.")
-    exact, folded = (
-        {name: row for row, name in enumerate(labels)},
-        {n.casefold(): row for row, n in enumerate(labels)},
+        is_data = ~table.where((context + sample)[0], is_total) & (table.codes[:, -1] != 0)
+        table = table.without_footers(is_data, (context + sample)[0])
+    weight = table.find(_WEIGHT_NAMES)[:1]
+    series = _series_columns(table, context + sample + weight, settings)
+    rest = [column for column in range(len(table.header)) if column not in context + sample + weight + series]
+    numeric = [column for column in rest if table.share(column, looks_numeric) != 0]
+    levels = quantile_columns(table, numeric, settings.sales_column)
+    across = [column for column in numeric if _NUMBERED_SAMPLE.fullmatch(table.names[column])]
+    is_across = (
+        len(across) > 1 and len(across) >= len(numeric) - 1 and (bool(series) or not table.names[across[0]].isdigit())
     )
-    rows = np.array([exact.get(name, folded.get(name.casefold(), -1)) for name in products])
-    columns = {name: found[0] for name in defaults if (found := table.find([name, f"{name}cost", f"{name}s"]))}
-    if not columns:
-        raise InputError(f"{table.source} needs the columns product, underage and overage, and may have size.")
-    values = read_numbers(table, list(columns.values()), options.decimal)
-    for row, column in np.argwhere(values <= 0)[:1]:
-        raise InputError(f"{table.place(row, list(columns.values())[column])} must be above 0.")
-    if unused := sorted(set(range(len(labels))) - set(rows)):
-        notice(f"{table.source}: {len(unused)} product(s), such as '{labels[unused[0]]}', are not in the sales.")
-    costs = {}
-    for name, default in defaults.items():
-        listed = values[:, list(columns).index(name)] if name in columns else np.full(len(labels), np.nan)
-        own = np.where(rows < 0, np.nan, listed[rows])
-        if default is None and np.isnan(own).any():
-            product = products[int(np.isnan(own).argmax())]
-            raise InputError(f"{table.source} has no {name} for '{product}'. Add it, or pass --{name} as the default.")
-        costs[name] = np.where(np.isnan(own), default or np.nan, own)
-    return costs
+    if (levels or is_across) and not series:  # the products' names are in whatever text there is
+        series = [column for column in [*rest, *sample] if table.share(column, looks_numeric) == 0][:1]
+    if series and not (levels or is_across) and len(numeric) > 1 and table.share(series[0], looks_numeric) > 0:
+        series, numeric = (
+            ([], sorted(numeric + series))
+            if not sample or len(table.labels(context + sample)[0]) == len(table.codes)
+            else (series, numeric)
+        )
+    if unused := [table.names[column] for column in rest if column not in numeric + series]:
+        notice(f"{table.source}: these columns were not used: {', '.join(unused)}.")
+    if not numeric or (not (context or sample or levels) and any("." in n and looks_numeric(n) for n in table.names)):
+        raise InputError(f"{table.source} needs a header: context, sample, and a name for each column of values.")
+    (contexts, context_of), (names, product_of) = _axis(table, context), _axis(table, series)
+    names = names if series else ["value"]
+    if levels or is_across:
+        values = _filled(table, list(levels) or across, settings.decimal)
+        cube = _cube(table, [context_of, 0 * context_of, product_of], values, contexts)[:, 0]
+        scenarios = (
+            scenarios_from_quantiles(cube, list(levels.values()), table.source) if levels else cube.swapaxes(1, 2)
+        )
+        return ScenarioTable(np.ascontiguousarray(scenarios), contexts, names)
+    columns = _value_column(table, numeric, settings) if series else numeric
+    names = names if series else [table.names[column] for column in columns]
+    is_index = sample and series and len(_axis(table, sample)[0]) == len(table.codes)
+    place = pd.Series(context_of).groupby([context_of, product_of]).cumcount().to_numpy()
+    axes = [context_of, _axis(table, sample)[1] if sample and not is_index else place, product_of]
+    cube = _cube(table, axes, _filled(table, columns, settings.decimal), contexts)
+    weights = _weights(table, weight[0], axes, contexts, settings.decimal) if weight else None
+    return ScenarioTable(cube.reshape(*cube.shape[:2], -1), contexts, names, weights)
+
+
+def _weights(table: Table, column: int, axes: list[np.ndarray], contexts: list[str], decimal: str | None) -> np.ndarray:
+    values = _cube(table, axes, read_feature(table, column, decimal).astype(float).round(7), contexts)
+    if not (values >= 0).all() or (values != values[..., :1]).any() or not values.sum(1).all():
+        raise InputError(f"{table.source}: '{table.names[column]}' must be one number of at least 0 for each sample.")
+    if not np.allclose(values[..., 0].sum(1), 1, atol=1e-3):
+        notice(f"{table.source}: '{table.names[column]}' was taken for the samples' weights, and scaled to sum to 1.")
+    return values[..., 0] / values[..., :1].sum(1)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,18 @@ class Split:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    def part(self, rows: slice) -> "Split":
+        values = {name: getattr(self, name) for name in ("ids", "contexts", "outcomes", "slices", "blocks", "tracking")}
+        return replace(self, **{name: each[rows] for name, each in values.items() if each is not None})
+
+    @classmethod
+    def joined(cls, parts: list["Split"]) -> "Split":
+        """Splits of tensors, one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        ids = [each for part in parts for each in part.ids]
+        return cls(ids, torch.cat([part.contexts for part in parts]), torch.cat([part.outcomes for part in parts]))
 
     def plan(self, size: int) -> list[Sequence[int]]:
         """The rows of each chunk: contexts of one shape, in order. It depends on nothing but the config."""

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.data.sales import Sales
+from gdro_dist.data.history import Sales
 from gdro_dist.data.splits import Split
 from gdro_dist.errors import InputError
 
@@ -15,7 +15,7 @@ _WEEK = 7
 
 def windows(sales: Sales, length: int, calendar: bool) -> tuple[Tensor, Tensor]:
     """Views [N + 1, length, S (+ 2)] and outcomes [N, S]. The last window is for the period to come."""
-    columns = np.concatenate([sales.values, sales.calendar()], 1) if calendar else sales.values
+    columns = np.concatenate([sales.as_known(), sales.calendar()], 1) if calendar else sales.as_known()
     history = torch.from_numpy(np.ascontiguousarray(columns))
     return history.unfold(0, length, 1).mT, history[length:, : len(sales.products)]
 
@@ -54,7 +54,7 @@ def largest_series(sales: Sales, training: slice, count: int | None, skip: int, 
     """The series ranked skip + 1 to skip + count by mean sales, among the steady ones, on training days alone."""
     if count is None and not skip and not min_nonzero:
         return sales
-    days = sales.values[training]
+    days = sales.as_known()[training]
     steady = np.flatnonzero(np.count_nonzero(days, axis=0) >= min_nonzero * len(days) - 1e-9)
     if len(steady) < skip + (count or 1):
         raise InputError(

@@ -1,6 +1,8 @@
 """`gdro tune`: calibrate each method's rule on validation contexts, then score the winners once on test."""
 
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,11 @@ from gdro_dist.calibration.choice import Candidate, Landscape
 from gdro_dist.calibration.search import Trial, search, winner
 from gdro_dist.config.loading import load_text, to_yaml
 from gdro_dist.config.schema import Config
+from gdro_dist.data.splits import Split
 from gdro_dist.engine.driver import Driver, Pass, say
 from gdro_dist.engine.run import Finished, prepare_one, run_directory, score
 from gdro_dist.errors import InputError, RunError, notice
+from gdro_dist.experiments.borrowing import borrowed_path, solved_and_borrowing
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
 from gdro_dist.experiments.validation import (
@@ -29,10 +33,10 @@ from gdro_dist.experiments.validation import (
 from gdro_dist.runs.results import read_columns
 from gdro_dist.runs.store import Store
 
-_COLUMNS = ["context_id", "method", "radius", "cost", "cost_draws", "worst_case_loss", "risk", "block"]
+_COLUMNS = ["context_id", "method", "radius", "cost", "cost_draws", "worst_case_loss", "risk", "block", "decision"]
 
 
-@dataclass
+@dataclass(eq=False)
 class Calibration:
     """One experiment on its way to a calibrated config. Several go through each stage together."""
 
@@ -52,59 +56,71 @@ class Calibration:
             notice(f"{self.store.location}/calibrated.yaml is damaged, so the rules are chosen again.")
             return None
 
-    def path_job(self) -> Job:
+    @functools.cached_property
+    def validation(self) -> Split:
+        return self.experiment.tracked_split("validation")
+
+    @functools.cached_property
+    def ladder(self) -> Job:
         return path_job(self.experiment, with_radius(self.experiment))
 
-    def winners_job(self) -> Job:
+    @functools.cached_property
+    def parts(self) -> tuple[Split, Split]:
+        """The contexts that are solved along the path, and those that borrow its moves."""
+        return solved_and_borrowing(self.experiment, self.validation)
+
+    def path_work(self) -> tuple[Job, Split]:
+        return self.ladder, self.parts[0]
+
+    def borrowing_work(self) -> tuple[Job, Split]:
+        return replace(self.ladder, paths=dict.fromkeys(self.ladder.paths, [0.0])), self.parts[1]
+
+    def winners_work(self) -> tuple[Job, Split]:
         self.winners = {label: winner(each, self.trials[label], label) for label, each in self.landscapes.items()}
         config = with_choices(self.experiment.config, self.winners)
-        return validation_job(self.experiment.anchored_job(), config, list(self.winners))
+        return validation_job(self.experiment.anchored_job(), config, list(self.winners)), self.validation
 
     def finish(self, exact: pd.DataFrame) -> None:
         """Check the winners' cold solves, and write curve.parquet, trials.parquet and calibrated.yaml."""
         rows, curve = [], []
         for label, landscape in self.landscapes.items():
-            costs = exact[exact["method"] == label].sort_values(["context_id", "draw"])["cost"].to_numpy()
-            chosen, solved = self.winners[label], landscape.objective(costs)
-            nominal = landscape.objective(landscape.costs[:, 0])
+            chosen, trials = self.winners[label], self.trials[label]
+            # The validation contexts come first in a landscape; any after them keep the costs that were read.
+            costs = landscape.read(chosen.radius)
+            cold = exact[exact["method"] == label].sort_values(["context_id", "draw"])["cost"].to_numpy()
+            costs[: len(cold)] = cold
+            solved, nominal = landscape.objective(costs), landscape.objective(landscape.costs[:, 0])
             if chosen.complexity and solved >= nominal and landscape.settings.objective != "coverage":
                 notice(f"Solved exactly, {label}'s best rule is no better than radius 0, so it gets 0.")
                 chosen = self.winners[label] = Candidate(0.0)
                 solved = nominal
-            rows += [trial_row(label, n, trial) | {"chosen": False} for n, trial in enumerate(self.trials[label])]
-            read = Trial(chosen, landscape.objective(landscape.read(chosen.radius)), costs)
-            rows.append(trial_row(label, -1, read) | {"chosen": True, "solved_objective": solved})
+            same = [n for n, trial in enumerate(trials) if trial.candidate == chosen]
+            same += [n for n, trial in enumerate(trials) if trial.candidate.radius == chosen.radius] + [len(trials)]
+            for number, trial in enumerate([*trials, Trial(chosen, solved, costs)][: max(len(trials), same[0] + 1)]):
+                marks = {"chosen": number == same[0], "solved_objective": solved if number == same[0] else np.nan}
+                rows.append(trial_row(label, number, trial) | marks)
             objectives = map(landscape.objective, landscape.costs.T)
             curve += [
                 {"method": label, "radius": r, "objective": value} for r, value in zip(landscape.radii, objectives)
             ]
         self.store.write_table("curve.parquet", pa.Table.from_pylist(curve))
-        self.store.write_table("trials.parquet", pa.Table.from_pandas(_with_choice_marked(rows), preserve_index=False))
+        self.store.write_table("trials.parquet", pa.Table.from_pylist(rows))
         self.config = with_choices(self.experiment.config, self.winners)
         self.store.write("calibrated.yaml", to_yaml(self.config))
 
 
-def _with_choice_marked(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    """The chosen rule is trial −1, unless it is one of the trials."""
-    table = pd.DataFrame(rows)
-    rule = [name for name in table if name.startswith(("method", "radius", "anchor", "budget"))]
-    for index in table.index[table["chosen"]]:
-        same = (table[rule].fillna(0) == table.loc[index, rule].fillna(0)).all(axis=1) & ~table["chosen"]
-        if same.any():
-            table.loc[same.idxmax(), ["chosen", "solved_objective"]] = True, table.loc[index, "solved_objective"]
-            table = table.drop(index)
-    return table
-
-
-def _solve_validation(
-    driver: Driver, running: list[Calibration], job_of: Any, folder: str, title: str
+def _solve(
+    driver: Driver,
+    running: list[Calibration],
+    work_of: Callable[[Calibration], tuple[Job, Split]],
+    folder: str,
+    title: str,
 ) -> list[tuple[Calibration, pd.DataFrame]]:
     passes = []
     for each in running:
         try:
-            experiment = each.experiment
-            split, store = experiment.tracked_split("validation"), each.store.child(f"validation/{folder}")
-            passes.append((each, Pass(job_of(each), experiment.model, split, store)))
+            job, split = work_of(each)
+            passes.append((each, Pass(job, each.experiment.model, split, each.store.child(f"validation/{folder}"))))
         except Exception as error:
             each.error = error
     if passes:
@@ -121,8 +137,8 @@ def _served(driver: Driver, each: Calibration, labels: list[str]) -> tuple[list[
     """
     from gdro_dist.engine.pool import Request
 
-    experiment, split = each.experiment, each.experiment.tracked_split("validation")
-    job, plan = each.path_job(), split.plan(experiment.config.ray.chunk_size)
+    experiment, split = each.experiment, each.validation
+    job, plan = each.ladder, split.plan(experiment.config.ray.chunk_size)
     model, chunks = driver.reference(experiment.model), {}
     repeats, rank = len(each.landscapes[labels[0]].risk) // len(split), np.argsort(np.argsort(split.ids))
     requests = (Request(index, model, None, job.draw_plan(), split.chunk(rows)) for index, rows in enumerate(plan))
@@ -170,13 +186,18 @@ def calibrate(driver: Driver, calibrations: list[Calibration]) -> None:
     for each in calibrations:
         each.config = each.saved()
     running = [each for each in calibrations if each.config is None]
-    paths = _solve_validation(driver, running, Calibration.path_job, "path", "Radius path")
-    for each, path in paths:
-        each.landscapes = {label: landscape_of(each.experiment, label, path) for label in with_radius(each.experiment)}
-    running = [each for each, _ in paths]
+    paths = dict(_solve(driver, running, Calibration.path_work, "path", "Radius path"))
+    borrowing = [each for each in paths if len(each.parts[1])]
+    for each, rest in _solve(driver, borrowing, Calibration.borrowing_work, "borrowed", "More outcomes"):
+        paths[each] = pd.concat(
+            [paths[each], borrowed_path(each.experiment.job.problem, paths[each], rest, each.parts[1])]
+        )
+    running = [each for each in paths if each.error is None]
+    for each in running:
+        each.landscapes = {label: landscape_of(each.experiment, label, paths[each]) for label in each.ladder.paths}
     _search(driver, running)
     # Format 1's `winners` are not reused: they may be those of another way of choosing.
-    for each, exact in _solve_validation(driver, running, Calibration.winners_job, "chosen", "Winners"):
+    for each, exact in _solve(driver, running, Calibration.winners_work, "chosen", "Winners"):
         each.finish(exact)
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor
 
+from gdro_dist.data.history import Sales
 from gdro_dist.data.options import ReadOptions
-from gdro_dist.data.sales import Sales, read_sales
+from gdro_dist.data.sales import read_sales
 from gdro_dist.data.splits import Dataset, file_digest
 from gdro_dist.data.windows import largest_series, time_splits
 from gdro_dist.kinds.base import DataKind, Share

@@ -9,9 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gdro_dist.data.costs import read_costs
+from gdro_dist.data.history import Sales
 from gdro_dist.data.options import ReadOptions
-from gdro_dist.data.sales import Sales, read_sales
-from gdro_dist.data.scenarios import read_costs, read_scenarios
+from gdro_dist.data.sales import read_sales
+from gdro_dist.data.scenarios import read_scenarios
 from gdro_dist.errors import InputError, require_count, require_positive
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.orders.model import Backtest, OrderModel

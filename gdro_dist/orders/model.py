@@ -14,7 +14,7 @@ import torch
 from gdro_dist.calibration.choice import Candidate, Landscape
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.path import error_and_variance, path_of
-from gdro_dist.data.sales import Sales
+from gdro_dist.data.history import Sales
 from gdro_dist.data.splits import Chunk, Split
 from gdro_dist.data.windows import fitted_sizes, time_splits, windows
 from gdro_dist.errors import InputError, notice

@@ -15,6 +15,8 @@ from gdro_dist.errors import InputError, notice
 _TIME = r"(?:[T ,]+\d{1,2}:\d\d.*)?"
 _YEAR_FIRST = re.compile(r"(\d{4})\s*[-/.年]\s*(\d{1,2})(?:\s*[-/.月]\s*(\d{1,2}))?[日月.]?" + _TIME)
 _YEAR_LAST = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)" + _TIME)
+_SPAN = re.compile(r"(\d+[-/.]\d+[-/.]\d+)\s*(?:/|--?|–|to|bis|\.\.)\s*\d+[-/.]\d+[-/.]\d+")
+_ZONED = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[:.\d]* ?(Z|UTC|[+-]\d\d(:?\d\d)?)")
 _MONTH_NAME = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _EXCEL_EPOCH = datetime.date(1899, 12, 30)
 
@@ -26,6 +28,8 @@ def parse_date(cell: Any, day_first: bool) -> datetime.date | None:
     if isinstance(cell, datetime.date):
         return datetime.date(cell.year, cell.month, cell.day)
     text = unicodedata.normalize("NFKC", str(cell))
+    if span := _SPAN.fullmatch(text):  # a period, which is known by its first day
+        text = span[1]
     try:
         if match := _YEAR_FIRST.fullmatch(text) or re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text):
             return datetime.date(int(match[1]), int(match[2]), int(match[3] or 1))
@@ -35,7 +39,7 @@ def parse_date(cell: Any, day_first: bool) -> datetime.date | None:
             return datetime.date(year, *((second, first) if day_first else (first, second)))
         if match := re.fullmatch(r"(\d{1,2})[-/.](\d{4})", text):
             return datetime.date(int(match[2]), int(match[1]), 1)
-        if match := re.fullmatch(r"(\d{4})-?[wW](\d\d?)", text):
+        if match := re.fullmatch(r"(\d{4})[- /]?[wW](\d\d?)", text):
             return datetime.date.fromisocalendar(int(match[1]), int(match[2]), 1)
         if _MONTH_NAME.search(text) and re.search(r"\d\d", text):
             text = re.sub(r"^([A-Za-z]+)[-' ]+(\d\d)$", r"\1 20\2", text)  # Excel's Jan-24
@@ -56,8 +60,43 @@ def excel_serial(cell: Any) -> datetime.date | None:
     return _EXCEL_EPOCH + datetime.timedelta(int(match[1])) if match else None
 
 
-def read_dates(cells: list[Any], place: Callable[[int], str], day_first: bool | None) -> np.ndarray:
+def month_number(cell: Any) -> int:
+    """Of 3, '03', 'Mar' or 'March'."""
+    names = _MONTH_NAME.pattern.split("|")
+    return names.index(str(cell)[:3].lower()) + 1 if str(cell)[:1].isalpha() else int(cell)
+
+
+def _local_dates(cells: list[Any], place: Callable[[int], str], timezone: str | None) -> np.ndarray | None:
+    """The dates of stamps whose zone is not the shop's; None if they can be read as they are written."""
+    zones = [_ZONED.fullmatch(str(cell)) for cell in cells]
+    if not all(zones) or not (timezone or all(zone[1].strip("+-:0") in ("", "Z", "UTC") for zone in zones if zone)):
+        return None
+    stamps = pd.DatetimeIndex(pd.to_datetime([str(cell) for cell in cells], utc=True, format="mixed"))
+    if timezone is not None:
+        try:
+            return stamps.tz_convert(timezone).tz_localize(None).to_numpy().astype("datetime64[D]")
+        except (KeyError, ValueError):
+            raise InputError(f"'{timezone}' is not a time zone. Write it like Europe/Berlin.") from None
+    minutes = np.unique(stamps.hour * 60 + stamps.minute)
+    if len(minutes) > 2:
+        notice(f"{place(0)}: the times are in UTC, and so are the days. If yours differ, pass --timezone.")
+    elif minutes.max() >= 13 * 60 and not (minutes % 15).any():  # one time of day, or two with summer time
+        dates = (stamps.tz_localize(None) + pd.Timedelta(hours=11)).to_numpy().astype("datetime64[D]")
+        example = int(np.argmax(stamps.hour >= 13))
+        notice(
+            f"{place(example)}: '{cells[example]}' looks like a local midnight stored in UTC, and was read as "
+            f"{dates[example]}. Pass --timezone to settle it."
+        )
+        return dates
+    return None
+
+
+def read_dates(
+    cells: list[Any], place: Callable[[int], str], day_first: bool | None, timezone: str | None = None
+) -> np.ndarray:
     """Distinct cells as datetime64[D]. One order of day and month holds for them all."""
+    if (local := _local_dates(cells, place, timezone)) is not None:
+        return local
     orders = [True, False] if day_first is None else [day_first]
     parsed = {order: [parse_date(cell, order) or excel_serial(cell) for cell in cells] for order in orders}
     complete = [np.array(dates, "datetime64[D]") for dates in parsed.values() if None not in dates]
@@ -79,29 +118,3 @@ def read_dates(cells: list[Any], place: Callable[[int], str], day_first: bool | 
         f"{place(example)}: {cells[example]!r} was read as {monthly[0][example]}; see --day-first and --month-first."
     )
     return monthly[0]
-
-
-def on_calendar(dates: np.ndarray, source: str) -> tuple[str, np.ndarray, np.ndarray]:
-    """The frequency, each date's period number from 0, and the date of every period up to the next one."""
-    distinct = np.unique(dates)
-    if len(distinct) < 2:
-        raise InputError(f"{source} holds only one date. A history needs several weeks of them.")
-    gaps = np.diff(distinct).astype(int)
-    if gaps.max() > 3 * 366:
-        after = int(gaps.argmax())
-        raise InputError(
-            f"{source} jumps from {distinct[after]} to {distinct[after + 1]}. Correct or remove that date."
-        )
-    if np.median(gaps) >= 28 and gaps.min() <= 31:
-        months = dates.astype("datetime64[M]")
-        return (
-            "monthly",
-            (months - months.min()).astype(int),
-            np.arange(months.min(), months.max() + 2).astype(dates.dtype),
-        )
-    step = 7 if np.median(gaps) >= 7 else 1
-    if step == 7 and ((gaps % 7).any() or gaps.min() > 7):
-        odd = distinct[int(np.argmax(gaps % 7 > 0)) + 1]
-        raise InputError(f"{source} is not daily, weekly or monthly: see {odd}. Put every date on one such calendar.")
-    calendar = np.arange(distinct[0], distinct[-1] + step + 1, step)
-    return "weekly" if step == 7 else "daily", (dates - distinct[0]).astype(int) // step, calendar

@@ -1,9 +1,13 @@
 """Raw rows from each file format, and the size limits."""
 
+import contextlib
 import csv
+import gzip
 import itertools
 import re
+import tempfile
 import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -37,6 +41,80 @@ def parquet_frame(path: Path) -> pd.DataFrame:
         raise InputError(f"{path} is a damaged Parquet file ({error}). Export it again.") from None
 
 
+@contextlib.contextmanager
+def unpacked(path: Path) -> Iterator[tuple[Path, bytes]]:
+    """The file, or the one table that a zip or gzip holds; and its first four bytes."""
+    try:
+        with path.open("rb") as file:
+            magic = file.read(4)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    with contextlib.ExitStack() as stack:
+        opener: Any = {b"\x1f\x8b": gzip.open, b"PK": _only_member}.get(magic[:2], lambda path: None)
+        packed = opener(path)
+        if packed is not None:
+            inner = Path(stack.enter_context(tempfile.TemporaryDirectory())) / path.name
+            try:
+                with packed, inner.open("wb") as file:
+                    while part := packed.read(1 << 24):
+                        if file.tell() + len(part) > MAX_BYTES:
+                            raise InputError(
+                                f"{path} unpacks to over {MAX_BYTES >> 20} MB, which is the limit. Split it."
+                            )
+                        file.write(part)
+            except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
+                raise InputError(f"{path} cannot be unpacked ({error}). Export it again.") from None
+            with inner.open("rb") as file:
+                path, magic = inner, file.read(4)
+        yield path, magic
+
+
+def _only_member(path: Path) -> Any:
+    """The one file of a zip, opened; None for a workbook, or for what is no zip after all."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+            if "[Content_Types].xml" in names or "mimetype" in names:
+                return None
+            tables = (
+                names
+                if len(names) == 1
+                else [name for name in names if not re.search(r"(?i)readme|licen|\.(pdf|md)$", name)]
+            )
+            if len(tables) != 1:
+                raise InputError(f"{path} holds {len(tables)} files ({', '.join(tables[:5])}). Unzip it and name one.")
+            return archive.open(tables[0])
+    except zipfile.BadZipFile:
+        return None
+    except (RuntimeError, NotImplementedError) as error:
+        raise InputError(f"{path} cannot be unpacked ({error}). Unzip it and name the file.") from None
+
+
+def _filled_rows(page: Any) -> Iterator[tuple[int, list[Any]]]:
+    """Each row's number and its cells that hold something. openpyxl's own rows are padded out to any formatted cell."""
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._reader import WorkSheetParser
+
+    book = page.parent
+    with page._get_source() as source:
+        parser = WorkSheetParser(source, page._shared_strings, True, book.epoch, book._date_formats)
+        for number, cells in parser.parse():
+            if filled := [ReadOnlyCell(page, **cell) for cell in cells if cell["value"] is not None]:
+                yield number, filled
+
+
+def _refuse_uncomputed(page: Any, path: Path) -> None:
+    with page._get_source() as source:
+        uncomputed = re.search(
+            rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v\s*/>|<v></v>)?</c>', source.read()
+        )
+    if uncomputed:
+        raise InputError(
+            f"{path.name}: cell {uncomputed[1].decode()} has a formula that was never computed. Open the workbook in a "
+            "spreadsheet program and save it, or export it as CSV."
+        )
+
+
 def sheet_rows(path: Path, sheet: str | None) -> Iterator[Sequence[Any]]:
     import openpyxl
 
@@ -45,11 +123,14 @@ def sheet_rows(path: Path, sheet: str | None) -> Iterator[Sequence[Any]]:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
                 raise InputError(f"{path} unpacks to over {MAX_BYTES >> 20} MB, which is the limit. Save it as CSV.")
         with path.open("rb") as file:
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            for page in book.worksheets:
-                page.reset_dimensions()  # some writers record them wrongly
-            for row in _chosen_sheet(book, sheet, path).iter_rows():
-                yield [_sheet_value(cell) for cell in row]
+            page, reached = _chosen_sheet(openpyxl.load_workbook(file, read_only=True, data_only=True), sheet, path), 0
+            _refuse_uncomputed(page, path)
+            for number, cells in _filled_rows(page):
+                yield from itertools.repeat([], number - reached - 1)
+                row, reached = [""] * max(cell.column for cell in cells), number
+                for cell in cells:
+                    row[cell.column - 1] = _sheet_value(cell)
+                yield row
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it as .xlsx or CSV.") from None
 
@@ -61,7 +142,7 @@ def _chosen_sheet(book: Any, sheet: str | None, path: Path) -> Any:
         return book[sheet]
 
     def numbers(page: Any) -> int:
-        return sum(looks_numeric(cell) for row in page.iter_rows(max_row=30, values_only=True) for cell in row)
+        return sum(looks_numeric(cell.value) for _, row in itertools.islice(_filled_rows(page), 30) for cell in row)
 
     visible = [page for page in book.worksheets if page.sheet_state == "visible"] or book.worksheets
     chosen = next((page for page in visible if numbers(page) >= 10), max(visible, key=numbers))
@@ -80,7 +161,8 @@ def _lines(text: str) -> Iterator[str]:
     return (match.group() for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
 
 
-def text_rows(path: Path, encoding: str | None) -> Iterator[Sequence[str]]:
+def text_rows(path: Path, encoding: str | None) -> tuple[str, Iterator[Sequence[str]]]:
+    """The delimiter, and the rows."""
     text = read_text(path, encoding)
     preview = [line for line in itertools.islice(_lines(text), PREVIEW_ROWS) if line.strip()]
 
@@ -88,11 +170,20 @@ def text_rows(path: Path, encoding: str | None) -> Iterator[Sequence[str]]:
         widths = Counter(len(row) for row in csv.reader(preview, delimiter=delimiter, skipinitialspace=True))
         return max((count for width, count in widths.items() if width > 1), default=0), delimiter != ","
 
-    try:
-        declared = re.match(r'"?sep=(.)"?\s*\n', text, re.IGNORECASE)
+    def rows() -> Iterator[Sequence[str]]:
+        with _as_csv(path):
+            reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+            yield from ([] if declared and reader.line_num == 1 else row for row in reader)
+
+    declared = re.match(r'"?sep=(.)"?\s*\n', text, re.IGNORECASE)
+    with _as_csv(path):
         delimiter = declared.group(1) if declared else max("\t;|,", key=regularity)
-        reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
-        for row in reader:
-            yield [] if declared and reader.line_num == 1 else row
+    return delimiter, rows()
+
+
+@contextlib.contextmanager
+def _as_csv(path: Path) -> Iterator[None]:
+    try:
+        yield
     except csv.Error as error:
         raise InputError(f"{path.name} is not valid CSV ({error}). Look for a quote that is never closed.") from None

@@ -8,6 +8,8 @@ from numbers import Real
 from typing import Any
 
 _EMPTY = {"", "-", "–", "—", "--", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
+_FLAGS = dict.fromkeys(["true", "yes", "wahr", "ja", "vrai", "oui"], 1.0)
+_FLAGS |= dict.fromkeys(["false", "no", "falsch", "nein", "faux", "non"], 0.0)
 _READINGS = {
     mark: re.compile(
         rf"[-+]?(\d+|[1-9]\d{{0,2}}([{other}]\d{{2,3}})*[{other}]\d{{3}}|(?=[{mark}]\d))([{mark}]\d*)?([eE][-+]?\d+)?"
@@ -20,6 +22,7 @@ def _bare(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
     text = re.sub(r"(?<=\d)[ '’](?=\d{3}\b)", "", text)
     text = re.sub(r"\s*[$€£¥₹]\s*", "", text)
+    text = re.sub(r"(?i)(?<=\d) ?(pcs?|pieces?|units?|ea|each|stk?|stück|pzs?|uds?|kg|个|個)\.?$", "", text)
     negative = re.fullmatch(r"\((.+)\)|(.+)-", text)
     return "-" + (negative.group(1) or negative.group(2)) if negative else text
 
@@ -37,6 +40,11 @@ def readings(cell: Any) -> dict[str, float]:
         for mark, other in (".,", ",.")
         if _READINGS[mark].fullmatch(text)
     }
+
+
+def as_flag(cell: Any) -> float | None:
+    """1 or 0 for the words that say yes or no."""
+    return _FLAGS.get(str(cell).casefold())
 
 
 def is_blank(cell: Any) -> bool:

@@ -4,7 +4,9 @@ Cells are stored as codes into one vocabulary, so a large file stays small in me
 spelling is parsed once.
 """
 
+import fnmatch
 import itertools
+import os
 import re
 import unicodedata
 from array import array
@@ -17,8 +19,9 @@ import numpy as np
 import pandas as pd
 
 from gdro_dist.errors import InputError, notice, suggestion
-from gdro_dist.tables.formats import MAX_BYTES, PREVIEW_ROWS, check_size, parquet_frame, sheet_rows, text_rows
-from gdro_dist.tables.numbers import is_blank, looks_numeric
+from gdro_dist.tables.dates import looks_like_date
+from gdro_dist.tables.formats import MAX_BYTES, PREVIEW_ROWS, check_size, parquet_frame, sheet_rows, text_rows, unpacked
+from gdro_dist.tables.numbers import as_flag, is_blank, looks_numeric, readings
 from gdro_dist.tables.text import checked_file
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt\w*|totale|totaal|合計)\b", re.IGNORECASE)
@@ -59,6 +62,16 @@ class Table:
         sample = [cell for cell in sample if not is_blank(cell)]
         return float(np.mean([bool(test(cell)) for cell in sample])) if sample else np.nan
 
+    def _adds_up(self, row: int, is_data: np.ndarray) -> bool:
+        """Whether one of its numbers is the sum of the data above."""
+        for column in np.flatnonzero(self.codes[row])[:5]:
+            codes, counts = np.unique(self.codes[is_data, column], return_counts=True)
+            for mark, total in readings(self.vocabulary[self.codes[row, column]]).items():
+                values = [readings(self.vocabulary[code]).get(mark, np.nan) for code in codes]
+                if np.isclose(np.nansum(values * counts), total, rtol=0.01):
+                    return True
+        return False
+
     def without_footers(self, is_data: np.ndarray, key: int) -> "Table":
         """Drop totals rows anywhere, and notes below the data. Other odd rows stay, to be reported."""
         below = (np.arange(len(is_data)) > np.flatnonzero(is_data).max(initial=-1)) & is_data.any()
@@ -67,7 +80,7 @@ class Table:
             cells = [self.vocabulary[code] for code in self.codes[row] if code]
             numeric = list(map(looks_numeric, cells))
             is_note = (below[row] or str(cells[0]).startswith("#")) and not any(numeric)
-            is_sum = below[row] and self.codes[row, key] == 0 and all(numeric) and below.sum() <= 2
+            is_sum = below[row] and self.codes[row, key] == 0 and all(numeric) and self._adds_up(row, is_data)
             dropped[row] = is_note or is_sum or any(map(is_total, cells))
         if dropped.all():
             raise InputError(f"{self.source} has no rows but totals or notes. Export the single rows.")
@@ -85,6 +98,13 @@ class Table:
         texts = ["/".join(as_text(self.vocabulary[self.codes[row, column]]) for column in columns) for row in first]
         merged, distinct = pd.factorize(np.array(texts, dtype=object))
         return list(distinct), merged[key]
+
+    def matching(self, pattern: str) -> list[int]:
+        """The column of this name, or those that match it, where * stands for any text."""
+        found = [
+            column for column, name in enumerate(self.names) if fnmatch.fnmatchcase(name.casefold(), pattern.casefold())
+        ]
+        return found if found and "*" in pattern else self.find([], pattern)
 
     def find(self, aliases: Iterable[str], chosen: str | None = None) -> list[int]:
         """The columns with one of these names, in the order of `aliases`; or the one that the user chose."""
@@ -108,26 +128,28 @@ def as_text(cell: Any) -> str:
 
 
 def read_table(source: Any, encoding: str | None = None, sheet: str | None = None) -> Table:
+    if isinstance(source, pd.Series):
+        source = source.to_frame()
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, "the DataFrame")
-    path = checked_file(source, MAX_BYTES)
-    try:
-        with path.open("rb") as file:
-            magic = file.read(4)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    if magic == b"PAR1":
-        return _from_frame(parquet_frame(path), path.name)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise InputError(f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
-    rows = sheet_rows(path, sheet) if magic == b"PK\x03\x04" else text_rows(path, encoding)
-    return _from_rows(rows, path.name)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A table must be a pandas DataFrame or the path of a file, got {type(source).__name__}.")
+    with unpacked(checked_file(source, MAX_BYTES)) as (path, magic):
+        if magic == b"PAR1":
+            return _from_frame(parquet_frame(path), path.name)
+        if magic == b"\xd0\xcf\x11\xe0":
+            raise InputError(f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
+        if magic == b"PK\x03\x04":
+            return _from_rows(sheet_rows(path, sheet), path.name)
+        delimiter, rows = text_rows(path, encoding)
+        return replace(_from_rows(rows, path.name), usual_mark={",": ".", ";": ","}.get(delimiter))
 
 
 def _clean(cell: Any) -> Any:
     if not isinstance(cell, str):
         return "" if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)) else cell
-    text = unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\ufeff", "").strip()
+    text = unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\ufeff", "")
+    text = " ".join(text.split())  # no-break and doubled spaces too
     kept_as_text = re.fullmatch(r'="(.*)"|\'([=+\-@\d][^\']*)', text)  # how spreadsheets protect a code
     return kept_as_text.group(1) or kept_as_text.group(2) or "" if kept_as_text else text
 
@@ -172,16 +194,33 @@ def _with_header(codes: np.ndarray, vocabulary: list[Any], source: str) -> Table
         raise InputError(f"{source} has no rows of data below a header.")
     usual = np.median(filled[preview[len(preview) // 2 :]])
 
-    def has_numbers(row: int) -> bool:
-        return any(looks_numeric(vocabulary[code]) for code in codes[row])
+    def has_data(row: int) -> bool:
+        cells = [vocabulary[code] for code in codes[row, :200] if code]
+        return any(looks_numeric(cell) or looks_like_date(cell) or as_flag(cell) is not None for cell in cells)
 
+    def joined(upper: int, lower: int) -> None:
+        """Two rows as one header. A merged cell leaves blanks after its text."""
+        above = ""
+        for column, (first, second) in enumerate(zip(codes[upper], codes[lower])):
+            above = as_text(vocabulary[first]) or above
+            vocabulary.append(f"{above} {vocabulary[second]}".strip() if second else vocabulary[first])
+            codes[lower, column] = len(vocabulary) - 1 if vocabulary[-1] != "" else 0
+
+    def repeats_names(row: int) -> bool:
+        return 1 < len(set(codes[row]) - {0}) <= 0.7 * filled[row]
+
+    codes = codes if len(vocabulary) + codes.shape[1] < np.iinfo(codes.dtype).max else codes.astype(np.uint32)
     for row, below, further in zip(preview, preview[1:], [*preview[2:], preview[-1]]):
         comment = str(vocabulary[codes[row, 0]]).startswith("# ")
         if comment or not (filled[row] >= max(usual - 1, min(usual, 2)) or (usual == 2 and codes[row, 0] == 0)):
             continue
-        if has_numbers(below):
+        if has_data(below):
+            if repeats_names(row) and row and filled[row - 1] > 1:
+                joined(row - 1, row)
             break
-        if has_numbers(further) and len(set(codes[below]) - {0}) < filled[row]:
+        if has_data(further) and len(set(codes[below]) - {0}) < filled[row]:
+            if repeats_names(row) and repeats_names(below):
+                continue
             notice(f"{source}: row {below + 1}, under the header, has no numbers and was left out.")
             codes[below] = 0
             break
@@ -212,6 +251,8 @@ def _from_frame(frame: pd.DataFrame, source: str) -> Table:
         raise InputError(f"{source} is empty.")
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
+    if isinstance(frame.columns, pd.MultiIndex):
+        frame = frame.set_axis([" ".join(map(str, parts)).strip() for parts in frame.columns], axis=1)
     frame = _spread_lists(frame)
     raw: list[Any] = [""]
     codes = np.zeros(frame.shape, dtype=np.uint32)

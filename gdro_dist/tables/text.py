@@ -21,6 +21,16 @@ _EVERYDAY = {
     "gbk": rb"[\xb0-\xd7][\xa1-\xfe]",
     "cp932": rb"[\x81-\x83\x88-\x98].|[\xa6-\xdf]",
 }
+_COMMON_KOREAN = (
+    "가각간갈감갑강개객거건걸검것게겨격견결경계고곡골곰공과관광교구국군굴권귀귤그근글금급기긴길김깨꽃꿀나난날남내냉너네"
+    "넛녀년노녹논농누뉴는늘능니다단달닭담당대더덕데도독돈동돼된두드든들등디딩딸땅떡또라락란람랑래량러런럼레력련렌로록론"
+    "롤료루류륨르른름리린릴림립마막만말맛망매맥머먹메멸면명모목몬몰몽무문물미민밀바박반발밤밥방배백버번베벨변별병보복볶"
+    "본볼봉부북분불브블비빈빙빠빵사산살삼상새색샌샐생샴서석선설섬성세센셔소속손송쇠수숙순술슈스슬습시식신실심쌀쌈아악안"
+    "알암압애액앤야약양어언얼엄업없에엔엘여역연열염엽엿영예오옥온올옷와완왕외요용우운울움원월위유육율으은을음의이인일임"
+    "입있자작잔잡장재잼저적전절점정제젤조족종좋주죽준중쥬즈즙증지직진질집징짜쪽찌찜차착찰참창채책천철청체초총최추축춘출"
+    "충치친칠침칩카칼캔커컵케코콘콜콤콩쿠크큰클키킨타탄탈탕태택터테토톡통트특티틴파판팔팥패팩팬퍼페편평포폰표푸품풍프플"
+    "피핀필하학한할함합핫항해햄행향허현형호혼홍화환활황회효후휴흑희히"
+)
 
 
 def checked_file(path: str | Path, limit: int, remedy: str = "Check the path.") -> Path:
@@ -60,6 +70,9 @@ def _code_page(content: bytes, path: Path, first_bad: int) -> str:
     # On a few names the library takes nearly anything for Korean, so it only breaks ties.
     names = b" ".join(words)
     shares = {page: _everyday_share(names, page) for page in _EVERYDAY}
+    if shares["cp949"] > 0.9 and shares["gbk"] > 0.9:  # Korean's bytes are all valid Chinese too
+        syllables = re.findall("[가-힣]", names.decode("cp949", errors="ignore"))
+        return "cp949" if sum(each in _COMMON_KOREAN for each in syllables) >= 0.85 * len(syllables) else "gbk"
     likely = [page for page, share in shares.items() if share >= max(shares.values()) - 0.05]
     best = from_bytes(names, cp_isolation=likely).best()
     return likely[0] if best is None else best.encoding

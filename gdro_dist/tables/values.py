@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gdro_dist.errors import InputError, notice
-from gdro_dist.tables.numbers import readings
+from gdro_dist.tables.numbers import as_flag, looks_numeric, readings
 from gdro_dist.tables.table import Table
 
 
@@ -31,7 +31,7 @@ def read_numbers(
         decimal = max(votes, key=votes.__getitem__)
         unclear = [code for code, option in options.items() if len(option) == 2 and abs(option["."] - option[","]) > 0]
         if unclear and not any(votes.values()):
-            decimal = _likelier_mark(table, options, unclear)
+            decimal = _likelier_mark(table, columns, options, unclear)
             notice(
                 f"{cell_at(unclear[0])} could be read two ways, and was read as {options[unclear[0]][decimal]:g}. "
                 "Set the decimal mark with --decimal."
@@ -50,10 +50,35 @@ def read_numbers(
     return result
 
 
-def _likelier_mark(table: Table, options: dict[int, dict[str, float]], unclear: list[int]) -> str:
-    """For cells like 1,234 alone. The mark separates thousands if every unmarked number is below 1,000."""
+def _likelier_mark(
+    table: Table, columns: Sequence[int], options: dict[int, dict[str, float]], unclear: list[int]
+) -> str:
+    """For cells like 1,234 alone, going by the other numbers of their own columns and by the file's delimiter."""
     mark, other = (",", ".") if "," in table.vocabulary[unclear[0]] else (".", ",")
-    plain = [abs(option["."]) for option in options.values() if len(option) == 2 and option["."] == option[","]]
-    if plain:
-        return other if max(plain) < 1000 else mark
-    return other if mark == "," and any(options[code][mark] % 1 for code in unclear) else mark
+    own = [column for column in list(columns)[:500] if np.isin(table.codes[:, column], unclear).any()]
+    codes = np.unique(table.codes[:, own]).tolist() if own else options
+    plain = [abs(options[code]["."]) for code in codes if options[code]["."] == options[code][","]]
+    if plain and max(plain) >= 1000:  # thousands are written without a mark
+        return mark
+    if plain and (max(plain) >= 100 or table.usual_mark != "."):
+        return other
+    if table.usual_mark == "." or (
+        table.usual_mark == mark and not plain and max(options[c][mark] for c in unclear) >= 3
+    ):
+        return table.usual_mark
+    return (
+        other if mark == "," and any(options[code][mark] % 1 for code in unclear) or table.usual_mark == other else mark
+    )
+
+
+def read_feature(table: Table, column: int, decimal: str | None) -> np.ndarray:
+    """A column as numbers [rows]. Text, such as a holiday's name, is 1; and then a blank, 0 or no is 0."""
+    if table.share(column, looks_numeric) == 1 and table.where(column, lambda cell: bool(readings(cell))).all():
+        return read_numbers(table, [column], decimal, np.float32)[:, 0]
+    codes, inverse = np.unique(table.codes[:, column], return_inverse=True)
+
+    def number(cell: Any) -> float:
+        flag, value = as_flag(cell), readings(cell.rstrip("% ") if isinstance(cell, str) else cell)
+        return flag if flag is not None else np.nan_to_num(value.get(decimal or ".", next(iter(value.values()), 1.0)))
+
+    return np.array([number(table.vocabulary[code]) for code in codes], np.float32)[inverse]

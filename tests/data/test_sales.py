@@ -5,9 +5,9 @@ import pytest
 from sales_files import PRODUCTS, history, long
 
 import gdro_dist as gd
+from gdro_dist.data.costs import read_costs
 from gdro_dist.data.options import ReadOptions
 from gdro_dist.data.sales import read_sales
-from gdro_dist.data.scenarios import read_costs
 from gdro_dist.tables import formats
 
 pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")

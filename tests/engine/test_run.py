@@ -14,7 +14,7 @@ import pytest
 import toy
 
 import gdro_dist as gd
-from gdro_dist.runs import store
+from gdro_dist.runs import shards, store
 from gdro_dist.runs.lock import exclusive
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -90,16 +90,17 @@ def test_a_full_disk_loses_no_finished_chunk(gdro, config, tmp_path, monkeypatch
     write, command = store.write_atomically, ["run", config, "--out", tmp_path / "run"]
 
     def until_full(path, content):
-        if len(list(tmp_path.glob("run/shards/*"))) >= 2:
+        if toy.chunks_kept(tmp_path / "run"):
             raise OSError(errno.ENOSPC, "No space left on device")
         write(path, content)
 
     with monkeypatch.context() as patch:
+        patch.setattr(shards, "_SHARD_BYTES", 1)
         patch.setattr(store, "write_atomically", until_full)
         status, output = gdro(*command)
-    assert status == 1 and "No space left" in output
+    assert status == 1 and "No space left" in output and "make room" in output
     status, output = gdro(*command)
-    assert status == 0 and "4 of 6 chunks" in output
+    assert status == 0 and "5 of 6 chunks" in output
 
 
 def test_a_directory_is_never_mixed_or_shared(gdro, config, tmp_path):

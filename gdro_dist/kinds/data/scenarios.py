@@ -22,6 +22,8 @@ class ScenarioData(DataKind):
     def build(self, request: DataRequest) -> Dataset:
         path = self.file(self.path)
         table, inputs = read_scenarios(path), {"data": file_digest(path)}
+        if table.weights is not None:
+            raise InputError(f"{path.name} gives probabilities, and a run takes equally likely samples. Use gd.solve.")
         clouds, outcomes, count = torch.from_numpy(table.values), None, len(table.contexts)
         if self.outcomes is not None:
             realized = read_scenarios(self.outcomes)
