@@ -16,6 +16,7 @@ _EXPORTS = {
     "methods.base": ["Method", "RobustMethod"],
     "solver.batch": ["Batch"],
     "problems.newsvendor": ["Newsvendor"],
+    "problems.replenishment": ["Replenishment"],
     "problems.custom": ["Problem"],
     "problems.feasible": ["Ball", "Box", "Polytope", "Simplex"],
     "generators.draws": ["Draws"],

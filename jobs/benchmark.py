@@ -5,7 +5,19 @@ import importlib
 import sys
 from pathlib import Path
 
-NAMES = ["solver", "divergence", "engine", "tuning", "families", "demand", "orders", "portfolio"]
+NAMES = [
+    "solver",
+    "divergence",
+    "engine",
+    "tuning",
+    "families",
+    "demand",
+    "orders",
+    "portfolio",
+    "replenishment",
+    "features",
+    "choice",
+]
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -14,6 +26,8 @@ if __name__ == "__main__":
     parser.add_argument("--m5", help="an M5 sales file")
     parser.add_argument("--yaz", help="the YAZ restaurant's daily demand")
     parser.add_argument("--prices", help="daily prices, a column per asset")
+    parser.add_argument("--vn2", help="the folder of the VN2 challenge's files")
+    parser.add_argument("--baseline", help="a checkout of an earlier release, to time beside this one")
     arguments = parser.parse_args()
     for name in arguments.names:
         if name not in NAMES:

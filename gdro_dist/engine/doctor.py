@@ -1,6 +1,5 @@
 """`gdro doctor`: whether a cluster and a store are ready for a run."""
 
-import contextlib
 import importlib.metadata
 import platform
 import uuid
@@ -106,8 +105,7 @@ def _store_finding(out: str) -> Finding:
         return Finding(
             False, str(error).replace("Finished chunks are kept: ", "To mend it, ").partition(", and run")[0]
         )
-    with contextlib.suppress(OSError):
-        store.filesystem.delete_file(store.path(name))
+    store.delete(name)
     return Finding(passed, f"{store.location} took a file and gave {'it' if passed else 'another'} back.")
 
 

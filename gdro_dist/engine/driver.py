@@ -1,14 +1,10 @@
 """The driver: get the generators ready, then turn each missing chunk into a shard."""
 
 import contextlib
-import sys
-import time
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from gdro_dist.config.schema import Ray
 from gdro_dist.data.splits import Split
@@ -17,6 +13,7 @@ from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
 from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.progress import progress, say
 from gdro_dist.runs import checkpoints
 from gdro_dist.runs.results import assemble
 from gdro_dist.runs.shards import Shards, Writer
@@ -30,10 +27,6 @@ if TYPE_CHECKING:
 
 _TRAINING_GPU_SHARE = 0.25  # the models are small
 _HOPELESS = 64  # this many failed contexts and no good one: stop asking
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
 
 
 class Pass:
@@ -211,13 +204,9 @@ class Driver:
         say(f"{title}: {left} of {total} chunks to solve.")
         if not left:
             return
-        console, last_said = Console(stderr=True), time.monotonic()
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
         replies = self.pool.stream(self._requests(passes, missing), left)
-        progress = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-        with Writer(passes[0].shards.store.is_local) as writer, progress:
-            bar = progress.add_task(title, total=left)
-            for done, (request, reply) in enumerate(self._exit.enter_context(contextlib.closing(replies)), 1):  # type: ignore[type-var]
+        with Writer(passes[0].shards.store.is_local) as writer, progress(title, left, "chunks") as tick:
+            for request, reply in self._exit.enter_context(contextlib.closing(replies)):  # type: ignore[type-var]
                 each, index = request.tag
                 if reply.value is not None:
                     writer.add(each.shards, (index, not reply.failures), pa.ipc.open_stream(reply.value).read_all())
@@ -225,10 +214,7 @@ class Driver:
                 each.solved += len(reply.rows)
                 each.seconds += reply.seconds
                 self.heed(reply)
-                progress.advance(bar)
-                if not console.is_terminal and time.monotonic() - last_said > 30:
-                    say(f"{title}: {done} of {left} chunks done.")
-                    last_said = time.monotonic()
+                tick()
         for each in passes:
             if each.failures:
                 traces = (f"Context {failure.context_id}:\n{failure.trace}" for failure in each.failures[:100])

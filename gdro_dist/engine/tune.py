@@ -14,7 +14,7 @@ from gdro_dist.calibration.search import Trial, search, winner
 from gdro_dist.config.loading import load_text, to_yaml
 from gdro_dist.config.schema import Config
 from gdro_dist.data.splits import Split
-from gdro_dist.engine.driver import Driver, Pass, say
+from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.run import Finished, prepare_one, run_directory, score
 from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.experiments.borrowing import borrowed_path, solved_and_borrowing
@@ -30,6 +30,7 @@ from gdro_dist.experiments.validation import (
     with_choices,
     with_radius,
 )
+from gdro_dist.progress import say
 from gdro_dist.runs.results import read_columns
 from gdro_dist.runs.store import Store
 

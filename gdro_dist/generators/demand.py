@@ -17,25 +17,36 @@ from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.training import Pairs, TrainableModel, Training, best_epoch, can_fuse
 
 CALENDAR_COLUMNS = 2
-_KNOTS, _KNOT_STEP = 17, 0.4  # normal scores from −3.2 to 3.2
+KNOTS, KNOT_STEP = 17, 0.4  # normal scores from −3.2 to 3.2
 _FACTORS, _EMBEDDING, _MEMBERS, _HARMONICS, _RECENT = 3, 8, 4, 4, 7
 _CALENDAR_FEATURES = 7 + 2 * _HARMONICS
 _STEPS_PER_EPOCH = 50
 _MAX_DAYS = 512  # how many of the latest training periods fit the copula
+_MAX_SCORES = 2_000_000
 
 
-def _scores(like: Tensor) -> Tensor:
-    return (torch.arange(_KNOTS, device=like.device).to(like.dtype) - _KNOTS // 2) * _KNOT_STEP
+def rows_at_once(series: int) -> int:
+    """How many periods to pass through a network together, so that memory does not grow with the series."""
+    return max(1, min(16, 32_000 // max(series, 1)))
 
 
-def _same_weekday(values: Tensor) -> Tensor:
-    """The mean [..., 1] of the entries 7, 14, ... before the end of values [..., W], shrunk where they are erratic."""
+def knots_passed(knots: Tensor, outcomes: Tensor) -> Tensor:
+    """Where outcomes [...] lie among their knots [..., K], from 0 to K − 1."""
+    return ((outcomes[..., None] - knots[..., :-1]) / knots.diff(dim=-1).clamp(min=1e-20)).clamp(0, 1).sum(-1)
+
+
+def knot_scores(like: Tensor) -> Tensor:
+    return (torch.arange(KNOTS, device=like.device).to(like.dtype) - KNOTS // 2) * KNOT_STEP
+
+
+def _same_weekday(values: Tensor, week: int) -> Tensor:
+    """The mean [..., 1] of the entries whole weeks before the end of values [..., W], shrunk where erratic."""
     length = values.shape[-1]
-    mean = values[..., length % 7 :: 7].sum(-1, keepdim=True) / max(length // 7, 1)
+    mean = values[..., length % week :: week].sum(-1, keepdim=True) / max(length // week, 1)
     return mean / (1 + 4 * values.square().mean(-1, keepdim=True).square())
 
 
-def shared_features(contexts: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+def shared_features(contexts: Tensor, levels: Tensor, week: int = 7) -> tuple[Tensor, Tensor]:
     """What all series of a period share, [B, F], and which rows of its window were closed, [B, W]."""
     sales = contexts[..., :-CALENDAR_COLUMNS]
     # An intermittent series says little about the market, and one sale of it would look like a boom.
@@ -43,7 +54,7 @@ def shared_features(contexts: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     relative = (sales @ (voices / voices.sum(1, keepdim=True) / levels)[..., None])[..., 0]
     typical = relative.median(1, keepdim=True).values
     closed = (relative < 0.05 * typical) & (len(levels) > 2)
-    closed &= ~closed.roll(7, 1) | (closed.shape[1] < 14)  # a weekly closing day is a pattern, not a gap
+    closed &= ~closed.roll(week, 1) | (closed.shape[1] < 2 * week)  # a weekly closing day is a pattern, not a gap
     market = torch.where(closed, typical, relative)
     market = market / market.mean(1, keepdim=True).clamp(min=0.05) - 1
     weekday, cycle = contexts[:, -1, -CALENDAR_COLUMNS:].unbind(1)
@@ -51,11 +62,11 @@ def shared_features(contexts: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     weekdays = (weekday[:, None] == torch.arange(7).to(weekday)).to(cycle)
     recent = nn.functional.pad(market[:, -_RECENT:], (max(_RECENT - market.shape[1], 0), 0))
     return torch.cat(
-        [weekdays, angles.sin() / 2, angles.cos() / 2, recent.clamp(max=4), _same_weekday(market)], 1
+        [weekdays, angles.sin() / 2, angles.cos() / 2, recent.clamp(max=4), _same_weekday(market, week)], 1
     ), closed
 
 
-def series_features(windows: Tensor, closed: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+def series_features(windows: Tensor, closed: Tensor, levels: Tensor, week: int = 7) -> tuple[Tensor, Tensor]:
     """Unit-free features [..., W + 5] of windows [..., W], and the scale [..., 1] that they were divided by."""
     open_days = (~closed).to(windows)
     mean = (windows * open_days).sum(-1, keepdim=True) / open_days.sum(-1, keepdim=True).clamp(min=1)
@@ -66,7 +77,7 @@ def series_features(windows: Tensor, closed: Tensor, levels: Tensor) -> tuple[Te
         shape.std(-1, correction=0, keepdim=True),
         shape[..., -_RECENT:].mean(-1, keepdim=True),
         (windows[..., -1:] == 0).to(windows),
-        _same_weekday(shape),
+        _same_weekday(shape, week),
     ]
     return torch.cat([shape, *summary], -1), scale
 
@@ -75,10 +86,11 @@ class QuantileEncoder(nn.Module):
     """Contexts -> quantile knots [B, S, K] in sales units: the mean of a few networks trained side by side."""
 
     levels: Tensor
+    week = 7  # periods; fewer for a shop that trades on some weekdays only
 
     def __init__(self, series: int, window: int, hidden: int) -> None:
         super().__init__()
-        sizes = [window + 5 + _CALENDAR_FEATURES + _RECENT + 1 + _EMBEDDING, hidden, hidden, _KNOTS]
+        sizes = [window + 5 + _CALENDAR_FEATURES + _RECENT + 1 + _EMBEDDING, hidden, hidden, KNOTS]
         shapes = list(zip(sizes, sizes[1:]))
         self.weights = nn.ParameterList(torch.randn(_MEMBERS, a, b) / (3 * a) ** 0.5 for a, b in shapes)
         self.biases = nn.ParameterList(torch.zeros(_MEMBERS, 1, b) for _, b in shapes)
@@ -101,14 +113,14 @@ class QuantileEncoder(nn.Module):
         season = (1 + features[:, self.seasonal] @ (self.trust + 0.45)).clamp(min=0.02)
         # Each series may have a week and a month of its own, such as a rush after pay day.
         season = season * (1 + 0.3 * (embedding @ self.own_calendar * features[:, self.calendar]).sum(-1, keepdim=True))
-        return season * (1 + hidden[..., :1] + climb - climb[..., _KNOTS // 2, None])
+        return season * (1 + hidden[..., :1] + climb - climb[..., KNOTS // 2, None])
 
     def forward(self, contexts: Tensor) -> Tensor:
-        shared, closed = shared_features(contexts, self.levels)
-        own, scale = series_features(contexts[..., :-CALENDAR_COLUMNS].mT, closed[:, None], self.levels)
+        shared, closed = shared_features(contexts, self.levels, self.week)
+        own, scale = series_features(contexts[..., :-CALENDAR_COLUMNS].mT, closed[:, None], self.levels, self.week)
         features = torch.cat([own, shared[:, None].expand(-1, own.shape[1], -1)], -1)
         knots = self.quantiles(features.flatten(0, 1), self.embedding.repeat(1, len(contexts), 1))
-        return knots.mean(0).view(*own.shape[:2], _KNOTS) * scale
+        return knots.mean(0).view(*own.shape[:2], KNOTS) * scale
 
 
 class CopulaDecoder(nn.Module):
@@ -121,17 +133,22 @@ class CopulaDecoder(nn.Module):
     def __init__(self, series: int) -> None:
         super().__init__()
         self.loadings = nn.Parameter(torch.zeros(_FACTORS, series))
-        self.adjustment = nn.Parameter(torch.zeros(series, _KNOTS))
+        self.adjustment = nn.Parameter(torch.zeros(series, KNOTS))
 
     def forward(self, noise: Tensor, knots: Tensor) -> Tensor:
         common, own = noise[:, :_FACTORS], noise[:, _FACTORS:]
         score = (common @ self.loadings + own) * (1 + self.loadings.square().sum(0)).rsqrt()
-        spread = (knots[:, -1:] - knots[:, :1]).mean() / (_KNOTS * _KNOT_STEP)
+        spread = (knots[:, -1:] - knots[:, :1]).mean() / (KNOTS * KNOT_STEP)
         table = (knots + spread * self.adjustment).T
-        place = score / _KNOT_STEP + _KNOTS // 2
-        left = place.detach().nan_to_num().floor().clamp(0, _KNOTS - 2)
-        index = left.long()
-        return (table.gather(0, index) + (place - left) * table.diff(dim=0).gather(0, index)).relu()
+        return read_quantiles(table, score)
+
+
+def read_quantiles(table: Tensor, score: Tensor) -> Tensor:
+    """Demand [M, D] ≥ 0 at normal scores [M, D], from knots [K, D]."""
+    place = score / KNOT_STEP + KNOTS // 2
+    left = place.detach().nan_to_num().floor().clamp(0, KNOTS - 2)
+    index = left.long()
+    return (table.gather(0, index) + (place - left) * table.diff(dim=0).gather(0, index)).relu()
 
 
 class DemandModel(TrainableModel):
@@ -140,7 +157,7 @@ class DemandModel(TrainableModel):
         self.encoder, self.decoder = QuantileEncoder(series, window, hidden), CopulaDecoder(series)
 
     def prepare(self, contexts: Tensor, outcomes: Tensor) -> None:
-        self.encoder.levels = usual_levels(outcomes)
+        self.encoder.levels = usual_levels(outcomes.nan_to_num())
 
     def loss(self, contexts: Tensor, outcomes: Tensor) -> Tensor:
         return _quantile_score(self.encoder(contexts), outcomes[..., None], self.encoder.levels[:, None])
@@ -150,7 +167,7 @@ class DemandModel(TrainableModel):
         contexts, outcomes = train
         self.prepare(*train)
         encoder, levels = self.encoder, self.encoder.levels
-        parts = [shared_features(part, levels) for part in contexts.split(64)]
+        parts = [shared_features(part, levels, encoder.week) for part in contexts.split(4 * rows_at_once(len(levels)))]
         shared, closed = (torch.cat(part) for part in zip(*parts))
         optimizer = torch.optim.AdamW(
             encoder.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=can_fuse(outcomes)
@@ -166,7 +183,7 @@ class DemandModel(TrainableModel):
                 days = torch.multinomial(recency, settings.batch_size, replacement=True)
                 series = torch.randint(len(levels), days.shape)
                 days, series = days.to(levels.device), series.to(levels.device)
-                own, scale = series_features(contexts[days, :, series], closed[days], levels[series])
+                own, scale = series_features(contexts[days, :, series], closed[days], levels[series], encoder.week)
                 # Dropping the embedding now and then teaches the network to serve a series it never saw.
                 known = torch.rand(len(days), 1, device=own.device) > 0.1
                 knots = encoder.quantiles(torch.cat([own, shared[days]], 1), encoder.embedding[:, series] * known, 0.3)
@@ -177,19 +194,23 @@ class DemandModel(TrainableModel):
                     average.lerp_(current.detach(), max(0.005, 3 / (step + 2)))
 
         self.load_state_dict(best_epoch(smooth, epoch, (held_out[0], held_out[1]), settings))
-        self._fit_copula(contexts[-_MAX_DAYS:], outcomes[-_MAX_DAYS:], closed[-_MAX_DAYS:, -1].roll(-1))
+        days = int(min(_MAX_DAYS, max(64, _MAX_SCORES // len(levels))))
+        self._fit_copula(contexts[-days:], outcomes[-days:], closed[-days:, -1].roll(-1))
 
     @torch.no_grad()
     def _normal_scores(self, contexts: Tensor, outcomes: Tensor) -> Tensor:
         """Where each outcome [N, S] fell in its predicted law, as a standardized normal score."""
-        knots = torch.cat([self.encoder(part) for part in contexts.split(16)])
-        passed = ((outcomes[..., None] - knots[..., :-1]) / knots.diff(dim=-1).clamp(min=1e-20)).clamp(0, 1).sum(-1)
+        size = rows_at_once(outcomes.shape[1])
+        passed = torch.cat(
+            [knots_passed(self.encoder(x), y) for x, y in zip(contexts.split(size), outcomes.split(size))]
+        )
+        passed = torch.where(passed.isnan(), passed.nanmean(0).nan_to_num(), passed)
         return (passed - passed.mean(0)) / passed.std(0, correction=0).clamp(min=1e-6)
 
     @torch.no_grad()
     def _fit_copula(self, contexts: Tensor, outcomes: Tensor, closed: Tensor) -> None:
         """The leading principal components of the scores, less what sampling noise alone would give."""
-        scores = self._normal_scores(contexts[~closed], outcomes[~closed])
+        scores = self._normal_scores(contexts, outcomes.masked_fill(closed[:, None], torch.nan))[~closed]
         _, singular, directions = torch.linalg.svd(scores / len(scores) ** 0.5, full_matrices=False)
         kept = min(_FACTORS, len(singular) - 1)
         noise = singular[kept:].square().sum() / (scores.shape[1] - kept) * (1 + scores.shape[1] / len(scores))
@@ -204,6 +225,12 @@ class DemandModel(TrainableModel):
         common = torch.linalg.solve(torch.eye(_FACTORS) + loadings @ loadings.T, loadings @ scores.T).T
         pairs = torch.cat([common, torch.zeros_like(outcomes)], 1), contexts, outcomes
         return TorchGenerator(self.decoder, _FACTORS + outcomes.shape[1], encoder=self.encoder, training_pairs=pairs)
+
+    def decoder_of(self, series: Tensor) -> tuple[nn.Module, int]:
+        """The decoder for these series alone, and its latent size."""
+        decoder = CopulaDecoder(len(series))
+        decoder.loadings = nn.Parameter(self.decoder.loadings[:, series])
+        return decoder, _FACTORS + len(series)
 
     def for_series(self, known: list[int | None], levels: Tensor) -> "DemandModel":
         """This model for another list of series: each one's old position, or None and a level for a new one."""
@@ -225,6 +252,6 @@ def usual_levels(sales: Tensor) -> Tensor:
 
 def _quantile_score(knots: Tensor, outcomes: Tensor, levels: Tensor) -> Tensor:
     """The quantile-weighted CRPS, a proper scoring rule: pinball loss at each knot, in units of the level."""
-    scores = _scores(knots)
-    error = (outcomes - knots) / levels
+    scores = knot_scores(knots)
+    error = torch.where(outcomes.isnan(), 0.0, outcomes.nan_to_num() - knots) / levels  # NaN: not yet launched
     return ((torch.special.ndtr(scores) * error + (-error).relu()) * (-scores.square() / 8).exp()).mean()

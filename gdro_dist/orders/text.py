@@ -9,7 +9,7 @@ _SHOWN = 30
 
 
 def describe_orders(orders: Orders) -> str:
-    lines = [f"Orders for {orders.period}"] if orders.period else []
+    lines = [orders.reading + "\n", *([f"Orders for {orders.period}"] if orders.period else [])]
     lines.append(orders.table.head(_SHOWN).to_string(index=False, float_format="{:.4g}".format))
     if len(orders.table) > _SHOWN:
         lines.append(f"... and {len(orders.table) - _SHOWN} more rows")
@@ -23,6 +23,8 @@ def describe_orders(orders: Orders) -> str:
     noise = interval + verdict(low, high)
     lines.append(
         f"On {test.periods} held-out periods that were not used to choose it, this rule cost {test.cost:.5g} a period, "
-        f"against {test.nominal_cost:.5g} for the nominal order" + (f" ({noise})." if orders.radius else ".")
+        f"against {test.nominal_cost:.5g} for the nominal order"
+        + (f", on a sample of {test.series} products" if test.series else "")
+        + (f" ({noise})." if orders.radius else ".")
     )
     return "\n".join(lines)

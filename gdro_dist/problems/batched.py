@@ -22,6 +22,10 @@ class BatchedProblem(DecisionProblem):
     def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
         """How far a coordinate may have to move: from a start, or in answer to an adversary of `radius`."""
 
+    def per_decision(self, scale: Tensor) -> Tensor | float:
+        """A ball's scale [B, 1, D], as a factor on the decision's reach."""
+        return 1.0
+
     def pool(self, squares: Tensor) -> Tensor:
         """Average over the coordinates that `project` couples.
 

@@ -83,6 +83,13 @@ class Newsvendor(BatchedProblem):
         """Underage and overage costs [D] for `like` [..., D]."""
         return self._like("underage", like), self._like("overage", like)
 
+    def uncovered(self, outcomes: Tensor) -> Tensor:
+        """The demand [B, M, S] that the order has to meet."""
+        return outcomes
+
+    def per_decision(self, scale: Tensor) -> Tensor:
+        return scale[:, 0]
+
     def as_given(self, decision: Tensor) -> Tensor:
         return decision.view(len(decision), *self.outcome_shape) if self.outcome_shape else decision
 

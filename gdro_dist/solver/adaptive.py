@@ -58,7 +58,7 @@ class AdaptiveSteps(Player):
         if opening and not constraint.bounds_transport:  # no scale to step the decision by
             opening = int(budget.max()) + ROUND
         baseline, slopes = value_and_gradient(lambda y: problem.expected_loss(target, y), nominal)
-        shape = batch.draws.scale[:, 0] if problem.cheap_response and batch.draws.scale is not None else 1
+        shape = 1.0 if batch.draws.scale is None else problem.per_decision(batch.draws.scale)
         return cls(
             rows=torch.arange(len(nominal), device=nominal.device),
             dual_steps=ROUND,

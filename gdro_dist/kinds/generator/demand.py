@@ -2,7 +2,7 @@
 
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
-from gdro_dist.generators.demand import DemandModel
+from gdro_dist.generators.demand import CALENDAR_COLUMNS, DemandModel
 from gdro_dist.generators.training import Pairs, TrainableModel
 from gdro_dist.kinds.recipe import TrainedGenerator
 
@@ -18,4 +18,7 @@ class DemandGenerator(TrainedGenerator):
     partners = {"data": "demand"}
 
     def untrained(self, train: Pairs) -> TrainableModel:
-        return DemandModel(train[1].shape[1], train[0].shape[1], self.hidden)
+        model = DemandModel(train[1].shape[1], train[0].shape[1], self.hidden)
+        weekdays = len(train[0][:, -1, -CALENDAR_COLUMNS].unique())
+        model.encoder.week = weekdays if weekdays > 1 else 7
+        return model

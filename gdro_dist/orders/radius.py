@@ -1,0 +1,115 @@
+"""The radius of `gdro order`: chosen on the latest periods, and checked on those before them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gdro_dist.calibration.choice import Landscape
+from gdro_dist.calibration.criterion import Criterion
+from gdro_dist.calibration.path import error_and_variance, path_of
+from gdro_dist.calibration.search import search, winner
+from gdro_dist.errors import InputError
+from gdro_dist.estimates import block_interval
+from gdro_dist.generators.draws import Draws
+from gdro_dist.orders.outlook import Outlook
+from gdro_dist.orders.rule import OrderRule, order_method
+from gdro_dist.problems.replenishment import Replenishment
+from gdro_dist.progress import progress
+
+_SERIES, _SAMPLES, _PATH_POINTS, _VALUES_AT_ONCE = 128, 256, 5, 2048
+_WEEK = 7
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Mean costs per period, on periods that did not choose the radius."""
+
+    periods: int
+    cost: float
+    nominal_cost: float
+    interval: tuple[float, float]  # 95%, for cost − nominal_cost
+    series: int | None = None  # how many the costs are of, if that is a sample
+
+
+def sample_of(values: np.ndarray) -> Tensor:
+    """The series that calibrate: all, or some at even steps through their ranking by recent sales."""
+    ranked = np.argsort(values[-200:].sum(0), kind="stable")
+    places = ((np.arange(_SERIES) + 0.5) * len(ranked) / _SERIES).astype(int)
+    return torch.from_numpy(np.unique(ranked[places]))
+
+
+def _supplies(rule: OrderRule, chunks: list[tuple[Draws, Tensor]]) -> list[Tensor]:
+    """The stock [B, H, S] that the nominal orders would have led to at each origin, for each chunk."""
+    problem, found = rule.problem, []
+    assert isinstance(problem, Replenishment)
+    supply = chunks[0][0].center[0].view(problem.periods, -1).clone()
+    supply[-1] = 0
+    for draws, demand in chunks:
+        found.append(torch.zeros(len(demand), *supply.shape))
+        for row, wanted in enumerate(demand.view_as(found[-1])[:, 0].nan_to_num()):
+            found[-1][row] = supply
+            supply[-1] += rule.placeable(
+                problem.with_supply(supply[None]).best_response(draws.scenarios[row : row + 1])
+            )[0]
+            left, supply = (supply[0] - wanted).relu(), torch.cat([supply[1:], torch.zeros_like(supply[:1])])
+            supply[0] += left
+    return found
+
+
+def _costs(rule: OrderRule, chunks: list[tuple[Draws, Tensor]], radii: list[float], title: str) -> np.ndarray:
+    """Realized costs [periods, radii]. A product whose demand is not known costs nothing."""
+    supplies, rows = _supplies(rule, chunks) if isinstance(rule.problem, Replenishment) else [None] * len(chunks), []
+    with progress(title, len(chunks), "groups of periods") as tick:
+        for (draws, demand), supply in zip(chunks, supplies):
+            own = rule if supply is None else replace(rule, problem=rule.problem.with_supply(supply))  # type: ignore[attr-defined]
+            uncovered = own.problem.uncovered(demand[:, None])[:, 0]
+            rows.append(torch.stack([own.unit_costs(w, uncovered).nansum(1) for w in own.path(draws, radii)], 1))
+            tick()
+    return torch.cat(rows).double().numpy()
+
+
+def _calibrate(outlook: Outlook, whole: OrderRule) -> dict[str, Any]:
+    held_out, horizon = outlook.model.description["held_out"], outlook.model.horizon
+    rule, share = whole.of(outlook.sample, outlook.model.history.values[-200:].mean(0))
+    last = outlook.now - horizon + 1  # later paths have not ended yet
+    check, latest = range(outlook.first, outlook.now - held_out), range(outlook.now - held_out, last)
+    if len(check) < held_out:
+        needed = outlook.model.description["window"] + 2 * held_out
+        raise InputError(
+            f"The costs or products changed, and calibrating again needs {needed} periods. Give more, or --radius."
+        )
+    if len(latest) < 2:
+        raise InputError("The history is too short to calibrate a radius for this lead time. Give more, or --radius 0.")
+
+    def chunks(origins: range) -> list[tuple[Draws, Tensor]]:
+        size = max(2, min(16, _VALUES_AT_ONCE // (horizon * len(outlook.sample))))
+        return [outlook.past(origins[first : first + size], _SAMPLES) for first in range(0, len(origins), size)]
+
+    def blocks(origins: range) -> np.ndarray:
+        return np.array(origins) // (_WEEK if len(origins) >= 7 * _WEEK else horizon)
+
+    recent = chunks(latest)
+    scale = error_and_variance((draws, torch.where(y.isnan(), draws.center[:, 0], y)) for draws, y in recent)
+    # The model is fitted to this very loss, so the top of the usual range is never the best.
+    radii = path_of(order_method(rule.method, 0.0), rule.problem, scale, _PATH_POINTS + 1)[: _PATH_POINTS + 1]
+    costs, criterion = _costs(rule, recent, radii, "Calibrating"), Criterion(adaptive=False, trials=16, caution=2)
+    landscape = Landscape(np.array(radii), costs, np.zeros(len(costs)), blocks(latest), criterion)
+    radius = winner(landscape, search(landscape, rule.seed), rule.method).radius
+    assert isinstance(radius, float)
+    nominal, robust = _costs(rule, chunks(check), [0.0, radius], "Checking").T
+    backtest = [len(check), robust.mean(), nominal.mean(), *block_interval(robust - nominal, blocks(check))]
+    sampled = {"series": len(outlook.sample)} if len(outlook.sample) < len(whole.whole) else {}
+    return {"key": whole.key(), "radius": radius / share, "backtest": backtest, "track": outlook.track, **sampled}
+
+
+def calibrated(outlook: Outlook, rule: OrderRule) -> tuple[float, HeldOut]:
+    """The radius and its check: the saved ones, unless the costs, method, products or tracking have changed."""
+    description = outlook.model.description
+    saved, can_redo = description.get("calibration"), outlook.now - outlook.first >= 2 * description["held_out"]
+    if saved is None or saved["key"] != rule.key() or (saved.get("track", outlook.track) != outlook.track and can_redo):
+        saved = description["calibration"] = _calibrate(outlook, rule)
+    periods, cost, nominal_cost, low, high = saved["backtest"]
+    return saved["radius"], HeldOut(periods, cost, nominal_cost, (low, high), saved.get("series"))

@@ -1,0 +1,76 @@
+"""Where a trained generator is kept, so that it is trained once."""
+
+import contextlib
+import hashlib
+import os
+from pathlib import Path
+
+from gdro_dist.errors import InputError, notice
+from gdro_dist.files import write_atomically
+from gdro_dist.generators.training import MAX_CHECKPOINT_BYTES, read_checkpoint
+from gdro_dist.kinds.recipe import Recipe
+from gdro_dist.runs.store import Store
+from gdro_dist.tables.text import checked_file
+
+NAME = "generator.safetensors"
+
+
+def _cached(recipe: Recipe) -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gdro-dist"
+    return Path(os.environ.get("GDRO_CACHE_DIR") or default) / f"{recipe.code_key()}.safetensors"
+
+
+def _named(recipe: Recipe) -> Path | None:
+    return None if recipe.settings.checkpoint is None else Path(recipe.settings.checkpoint).expanduser()
+
+
+def _own(store: Store) -> bytes | None:
+    """The run's own checkpoint, if it is as it was written."""
+    content = store.read(NAME)
+    if content is None:
+        return None
+    if (store.manifest() or {}).get("generator") in (None, hashlib.sha256(content).hexdigest()):
+        with contextlib.suppress(InputError):
+            read_checkpoint(content, NAME)
+            return content
+    notice(f"{store.location}/{NAME} is damaged, so the generator is made again.")
+    return None
+
+
+def find(recipe: Recipe, store: Store) -> tuple[bytes, str] | None:
+    """The checkpoint and its source: the file that the config names, the run's own, or the cache's."""
+    own, named = _own(store), _named(recipe)
+    if named is not None and named.exists():
+        content = checked_file(named, MAX_CHECKPOINT_BYTES).read_bytes()
+        if own not in (None, content):
+            raise InputError(f"{store.location} was run with another generator than {named}. Choose a new --out.")
+        if read_checkpoint(content, str(named))[1].get("key") != recipe.key():
+            notice(
+                f"{named} was trained on other data, settings or seed. Make sure that it never saw the test contexts."
+            )
+        return content, str(named)
+    if own is not None:
+        return own, f"{store.location}/{NAME}"
+    with contextlib.suppress(OSError, InputError):
+        cached = _cached(recipe)
+        content = cached.read_bytes()
+        read_checkpoint(content, "the cache")
+        return content, str(cached)
+    return None
+
+
+def keep(recipe: Recipe, store: Store, content: bytes, is_new: bool = False) -> None:
+    """Save it with the run and under the config's name; and in the cache, if it was just trained."""
+    if store.read(NAME) != content:
+        store.write(NAME, content)
+        if store.manifest() is not None:
+            store.update_manifest({"generator": hashlib.sha256(content).hexdigest()})
+    if is_new:
+        with contextlib.suppress(OSError):
+            write_atomically(_cached(recipe), content)
+    named = _named(recipe)
+    if named is not None and not named.exists():
+        try:
+            write_atomically(named, content)
+        except OSError as error:
+            notice(f"The generator could not be saved to {named} ({error.strerror}); it is in {store.location}.")

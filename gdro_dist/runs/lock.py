@@ -1,0 +1,142 @@
+"""One driver per run directory."""
+
+import contextlib
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from gdro_dist.errors import InputError, RunError
+from gdro_dist.runs.store import Store
+
+_LEASE_SECONDS, _RENEW_SECONDS, _SETTLE_SECONDS = 60.0, 10.0, 1.0
+_LEASE = ".lease"
+
+
+def _refusal(store: Store, advice: str = "") -> InputError:
+    return InputError(f"Another driver is writing {store.location}. Wait for it, or choose a new --out.{advice}")
+
+
+@contextlib.contextmanager
+def exclusive(store: Store) -> Iterator[None]:
+    with contextlib.ExitStack() as held:
+        try:
+            held.enter_context(_file_lock(store) if store.is_local else _leased(store))
+        except OSError as error:
+            raise InputError(f"Cannot write to {store.location}: {error}. Choose another --out.") from None
+        except RunError as error:
+            raise InputError(str(error).replace("Finished chunks are kept: ", "To mend it, ")) from None
+        yield
+
+
+@contextlib.contextmanager
+def _file_lock(store: Store) -> Iterator[None]:
+    """The operating system releases this lock however the driver ends."""
+    Path(store.root).mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(store.path(".lock"), timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise _refusal(store) from None
+    try:
+        for leftover in Path(store.root).rglob(".*.partial"):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def _has_ended(holder: dict[str, Any]) -> bool:
+    if holder["host"] != socket.gethostname() or os.name != "posix":  # on Windows, signal 0 is Ctrl-C
+        return False
+    try:
+        os.kill(int(holder["pid"]), 0)
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+    return False
+
+
+class _Lease:
+    """Object stores have no locks, so the driver keeps a file fresh, and writes nothing once that is another's."""
+
+    def __init__(self, store: Store) -> None:
+        self.store, self.token = replace(store, guards=[]), uuid.uuid4().hex
+        self.renewed, self.is_lost, self._turn = 0.0, False, threading.Lock()
+
+    def holder(self) -> dict[str, Any]:
+        try:
+            return json.loads(self.store.read(_LEASE) or "{}")
+        except ValueError:
+            return {}
+
+    def is_own(self) -> bool:
+        return self.holder().get("token") == self.token
+
+    def _write(self) -> None:
+        now = time.time()  # the wall clock, which also runs while the machine sleeps
+        own = {"host": socket.gethostname(), "pid": os.getpid(), "token": self.token, "time": now}
+        self.store.write(_LEASE, json.dumps(own).encode())
+        self.renewed = now
+
+    def take(self) -> bool:
+        """Write it, and read it back after a while to settle a race."""
+        self._write()
+        time.sleep(_SETTLE_SECONDS)
+        return self.is_own()
+
+    def _may_have_lapsed(self) -> bool:
+        return time.time() - self.renewed > _LEASE_SECONDS / 2
+
+    def renew(self) -> None:
+        with self._turn:
+            if self.is_lost or not self.is_own():
+                self.is_lost = True
+            elif self._may_have_lapsed():
+                self.is_lost = not self.take()
+            else:
+                self._write()
+
+    def guard(self) -> None:
+        if self._may_have_lapsed():
+            self.renew()
+        if self.is_lost:
+            raise RunError(
+                f"Another driver took over {self.store.location} while this one was paused, so this one stops. "
+                "Finished chunks are kept."
+            )
+
+
+@contextlib.contextmanager
+def _leased(store: Store) -> Iterator[None]:
+    lease, done = _Lease(store), threading.Event()
+    other = lease.holder()
+    if other and time.time() - other["time"] < _LEASE_SECONDS and not _has_ended(other):
+        raise _refusal(store, f" If it was killed, its lease ends within {_LEASE_SECONDS:.0f} seconds.")
+    if not lease.take():
+        raise _refusal(store)
+
+    def keep_fresh() -> None:
+        while not done.wait(_RENEW_SECONDS):
+            with contextlib.suppress(RunError):
+                lease.renew()
+
+    thread = threading.Thread(target=keep_fresh, daemon=True)
+    thread.start()
+    store.guards.append(lease.guard)
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        store.guards.remove(lease.guard)
+        with contextlib.suppress(RunError):
+            if lease.is_own():
+                store.delete(_LEASE)
