@@ -1,5 +1,5 @@
 # An autoscaling cluster on AWS. It is checked against Ray's schema, but has never been launched.
-# Read docs/cluster.md first: it needs a token file, a wheel, and your own address below.
+# docs/cluster.md says what to put in place of each YOUR_ value.
 cluster_name: gdro
 max_workers: 34
 idle_timeout_minutes: 5
@@ -8,18 +8,13 @@ provider:
   type: aws
   region: us-west-2
   cache_stopped_nodes: false
-  # Only SSH comes in. The dashboard listens on loopback, and `ray dashboard` tunnels to it.
-  security_group:
-    GroupName: gdro
-    IpPermissions:
-      - {FromPort: 22, ToPort: 22, IpProtocol: TCP, IpRanges: [{CidrIp: 192.0.2.1/32}]}
 
 auth:
   ssh_user: ubuntu
 
-docker:
-  head_image: rayproject/ray:2.61.0-py311-cpu
-  worker_image: rayproject/ray:2.61.0-py311-cpu
+docker: # both are built from the Dockerfile, so a node installs nothing when it boots
+  head_image: YOUR_CPU_IMAGE
+  worker_image: YOUR_CPU_IMAGE
   container_name: gdro
 
 head_node_type: head
@@ -28,6 +23,10 @@ available_node_types:
     resources: {CPU: 0} # the driver runs here, and no solve does
     node_config:
       InstanceType: m6i.xlarge
+      # Ray's default image has a driver for CUDA 11, too old for this torch.
+      ImageId: &image YOUR_AMI
+      # Ray opens port 22 to everyone in a group that it makes itself, whatever rules it is given.
+      SecurityGroupIds: &groups [YOUR_SECURITY_GROUP]
       BlockDeviceMappings: &disk
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 150, VolumeType: gp3}}
   generators:
@@ -35,9 +34,11 @@ available_node_types:
     max_workers: 2
     resources: {}
     docker:
-      worker_image: rayproject/ray:2.61.0-py311-gpu
+      worker_image: YOUR_GPU_IMAGE
     node_config:
       InstanceType: g5.xlarge
+      ImageId: *image
+      SecurityGroupIds: *groups
       BlockDeviceMappings: *disk
   solvers:
     min_workers: 0
@@ -46,22 +47,21 @@ available_node_types:
     node_config:
       InstanceType: c6i.4xlarge
       InstanceMarketOptions: {MarketType: spot}
+      ImageId: *image
+      SecurityGroupIds: *groups
       BlockDeviceMappings: *disk
 
 file_mounts:
   ~/.ray/auth_token: ~/.ray/auth_token
-  ~/gdro/dist: ./dist
-  ~/gdro/constraints.txt: ./constraints.txt
 
-setup_commands:
-  - pip install -c ~/gdro/constraints.txt ~/gdro/dist/*.whl
+setup_commands: []
 
 head_start_ray_commands:
   - ray stop
   - >-
-    RAY_AUTH_MODE=token ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
-    --autoscaling-config=~/ray_bootstrap_config.yaml
+    ulimit -n 65536; RAY_AUTH_MODE=token ray start --head --port=6379 --dashboard-host=127.0.0.1
+    --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
   - ray stop
-  - RAY_AUTH_MODE=token ray start --address=$RAY_HEAD_IP:6379
+  - ulimit -n 65536; RAY_AUTH_MODE=token ray start --address=$RAY_HEAD_IP:6379

@@ -1,114 +1,128 @@
-"""`solve` beside a plain GeomLoss loop of 300 ascent steps: M = 128, D = 20, width 128, radius 5, one thread."""
+"""`solve` beside a GeomLoss loop and an earlier release: M = 128, D = 20, width 128, radius 5, one thread.
 
-import copy
+Quality is 1 − gap / increase. The gap is the decision's exact worst loss over W2's ball, less the least loss that any
+decision has against the adversary found. The increase is W2's optimum less the nominal one. A worse decision, or a
+weaker adversary, can only lower it.
+"""
+
+import itertools
 import math
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
 from argparse import Namespace
+from pathlib import Path
 from statistics import median
 
 import torch
-from geomloss import SamplesLoss
-from torch import Tensor, nn
+from torch import Tensor
 
 import gdro_dist as gd
 from benchmarks.common import show, timed, trained
-from gdro_dist.generators.draws import Draws
+from benchmarks.solver_peer import PlainLoop, cloud_on_the_edge
 from gdro_dist.generators.sampler import draw
-from gdro_dist.generators.vae import mlp
+from gdro_dist.generators.vae import Decoder
 
-RADIUS, EPSILON, STEPS = 5.0, 0.005, 300
-CONTEXTS, ROUNDS = 48, 3
-PROBLEM = gd.Newsvendor(20.0, 2.0)
-W2_INCREASE = math.sqrt(RADIUS * 20 * 20.0 * 2.0)
-
-
-class UntrainedDecoder(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.layers = mlp(4 + 5, 128, 20)
-
-    def forward(self, latent: Tensor, context: Tensor) -> Tensor:
-        return 25 + 30 * self.layers(torch.cat([latent, context.expand(len(latent), -1)], 1))
+RADIUS, EPSILON, COSTS = 5.0, 0.005, (20.0, 2.0)
+CONTEXTS, PEER_CONTEXTS, ROUNDS = 96, 16, 5
+PEER_STEPS, PEER_RATES = (20, 30, 45, 70, 100, 150, 220, 300, 450), (5e-4, 2e-3, 6e-3)
+PROBLEM = gd.Newsvendor(*COSTS)
+INCREASE = math.sqrt(RADIUS * 20 * COSTS[0] * COSTS[1])
 
 
-def plain_loop(draws: Draws) -> tuple[float, float]:
-    """One context, as one would write it with GeomLoss and Adam. Returns the worst loss and its divergence."""
-    assert draws.generator is not None and draws.latents is not None and draws.encodings is not None
-    module, nominal = copy.deepcopy(draws.generator.module).requires_grad_(), draws.scenarios[0]
-    optimizer = torch.optim.Adam(module.parameters(), 2e-3)
-    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-    sinkhorn, multiplier = (SamplesLoss("sinkhorn", p=2, blur=math.sqrt(EPSILON / 2)), W2_INCREASE / (2 * RADIUS))
-    for _ in range(STEPS):
-        cloud = module(draws.latents[0], draws.encodings[0])
-        loss = PROBLEM.expected_loss(PROBLEM.best_response(cloud.detach()[None]), cloud[None])
-        divergence = 2 * sinkhorn(cloud, nominal)
-        optimizer.zero_grad()
-        (multiplier * divergence - loss).backward()
-        optimizer.step()
-        decay.step()
-        multiplier *= min(max(divergence.item() / (0.95 * RADIUS), 0.5), 2.0) ** 0.05
-    return loss.item(), float(gd.sinkhorn_divergence(cloud, nominal, EPSILON).upper)
+def quality(decision: Tensor, cloud: Tensor, nominal: Tensor) -> Tensor:
+    upper = gd.stress_test(PROBLEM, nominal, decision=decision, method=gd.W2(RADIUS)).certificate.upper_bound
+    return 1 - (upper - gd.solve(PROBLEM, cloud, method=gd.Nominal()).nominal_loss) / INCREASE
 
 
-def multiply_rate() -> float:
-    """The best FLOP/s of a large float32 matrix product on one thread."""
-    matrix = torch.randn(1024, 1024)
-    return 2 * 1024**3 / min(timed(lambda: matrix @ matrix)[1] for _ in range(10))
+def run_peer(loop: PlainLoop, draws: gd.Draws) -> tuple[float, Tensor]:
+    """Seconds per context, and the quality. W2's decision and the last move into the ball cost the peer nothing."""
+    starts, clouds, seconds = gd.solve(PROBLEM, draws.scenarios, method=gd.W2(RADIUS)).decision, [], 0.0
+    for row, start in enumerate(starts):
+        one, multiplier = draws.take([row]), INCREASE / (2 * RADIUS)
+        module, spent = timed(lambda: loop.attack(PROBLEM, one, RADIUS, EPSILON, start[None], multiplier))  # noqa: B023
+        clouds.append(cloud_on_the_edge(module, one, RADIUS, EPSILON))
+        seconds += spent
+    return seconds / len(starts), quality(starts, torch.stack(clouds), draws.scenarios)
 
 
-def compare(name: str, generator: gd.TorchGenerator, contexts: Tensor) -> list[dict]:
-    optimum = gd.solve(PROBLEM, generator, contexts, method=gd.Nominal()).nominal_loss
-    method = gd.GDRO(RADIUS, epsilon=EPSILON)
-    gd.solve(PROBLEM, generator, contexts[:2], method=method)
-    ours, loops = [], []
-    for row in range(ROUNDS):  # interleaved, so that a change in the machine's speed hits both
-        solution, seconds = timed(lambda: gd.solve(PROBLEM, generator, contexts, method=method))
-        ours.append(seconds / len(contexts))
-        draws = draw(generator, contexts[row : row + 1], [row], 0, 128)
-        loops.append(timed(lambda: plain_loop(draws)))  # noqa: B023
-    schedule = gd.Algorithm1(
-        outer_steps=3,
-        dual_steps=5,
-        ascent_steps=20,
-        ascent_rate=1e-3,
-        dual_rate=0.1,
-        decision_rate=0.1,
-        multiplier=6.0,
-        optimizer="adam",
-    )
-    literal, literal_seconds = timed(
-        lambda: gd.solve(PROBLEM, generator, contexts[:1], method=gd.GDRO(RADIUS, epsilon=EPSILON, schedule=schedule))
-    )
-    peer = median(seconds for _, seconds in loops)
+def cheapest_peer(draws: gd.Draws, wanted: float) -> tuple[PlainLoop, float, Tensor]:
+    """The fewest steps that reach the mean quality. The other settings are the best at 70 steps on two contexts."""
+    choices = [PlainLoop(70, *each) for each in itertools.product(PEER_RATES, (True, False))]
+    best = max(choices, key=lambda loop: float(run_peer(loop, draws.take(slice(2)))[1].mean()))
+    for steps in PEER_STEPS:
+        loop = PlainLoop(steps, best.rate, best.attacks_best_response)
+        if steps == PEER_STEPS[-1] or run_peer(loop, draws.take(slice(2)))[1].mean() > wanted - 0.02:
+            seconds, reached = run_peer(loop, draws)
+            if reached.mean() >= wanted:
+                break
+    return loop, seconds, reached
 
-    def row_of(solver: str, seconds: float, losses: Tensor, divergences: Tensor) -> dict:
-        reached = (losses - optimum[: len(losses)]) / W2_INCREASE
-        quality = {"of W2, mean": float(reached.mean()), "least": float(reached.min())}
-        feasible = f"{int((divergences <= RADIUS).sum())}/{len(losses)}"
-        return {
-            "decoder": name,
-            "solver": solver,
-            "ms": 1e3 * seconds,
-            "speed-up": peer / seconds,
-            **quality,
-            "feasible": feasible,
-        }
 
-    flops = 6 * 128 * (4 * 128 + 128 * 128 + 128 * 20) * float(solution.steps.float().mean())
-    print(
-        f"{name}: {solution.steps.float().mean():.0f} steps, "
-        f"{flops / median(ours) / multiply_rate():.0%} of the matrix-multiply rate"
-    )
+def releases(generator: gd.TorchGenerator, contexts: Tensor, folders: dict[str, str]) -> dict[str, tuple]:
+    """Each release's median seconds per context, steps and quality, from runs that take turns."""
+    runs: dict[str, list[tuple]] = {name: [] for name in folders}
+    with tempfile.TemporaryDirectory() as scratch:
+        file, parts = Path(scratch, "work"), (generator.module, generator.encoder, generator.latent_dim)
+        file.write_bytes(pickle.dumps((*parts, contexts, COSTS, RADIUS, EPSILON)))
+        for _, (name, folder) in itertools.product(range(ROUNDS), folders.items()):
+            script = Path(__file__).with_name("solver_release.py")
+            subprocess.run([sys.executable, "-P", script, file], env=os.environ | {"PYTHONPATH": folder}, check=True)
+            runs[name].append(pickle.loads(file.with_suffix(".solved").read_bytes()))
+    assert all((own[0][-1] <= RADIUS).all() for own in runs.values()), "an adversary is outside the ball"
+    return {
+        name: (median(run[0] for run in own) / len(contexts), own[0][1], quality(*own[0][2:5]))
+        for name, own in runs.items()
+    }
+
+
+def compare(name: str, generator: gd.TorchGenerator, contexts: Tensor, folders: dict[str, str]) -> list[dict]:
+    found = releases(generator, contexts, folders)
+    ours, _, reached = found["solve"]
+    draws = draw(generator, contexts[:PEER_CONTEXTS], range(PEER_CONTEXTS), 0, 128)
+    loop, seconds, peer = cheapest_peer(draws, float(reached[:PEER_CONTEXTS].mean()))
+    found[f"GeomLoss loop, rate {loop.rate:g}"] = seconds, loop.steps, peer
+    schedule = gd.Algorithm1(3, 5, 20, 1e-3, 0.1, 0.1, multiplier=6.0, optimizer="adam")
+    method = gd.GDRO(RADIUS, epsilon=EPSILON, schedule=schedule)
+    plain, seconds = timed(lambda: gd.solve(PROBLEM, generator, contexts[:4], method=method))
+    found["Algorithm 1"] = seconds / 4, 300, quality(plain.decision, plain.scenarios, plain.nominal_scenarios)
     return [
-        row_of("GeomLoss loop", peer, *torch.tensor([found for found, _ in loops]).T),
-        row_of("Algorithm1", literal_seconds, literal.worst_case_loss, literal.certificate.divergence_upper),
-        row_of("solve", median(ours), solution.worst_case_loss, solution.certificate.divergence_upper),
+        {"decoder": name, "solver": solver, "contexts": len(own), "steps": steps, "ms": 1e3 * seconds}
+        | {"over solve": seconds / ours, "quality": float(own.mean()), "least": float(own.min())}
+        for solver, (seconds, steps, own) in found.items()
     ]
+
+
+def decoders() -> tuple[dict[str, gd.TorchGenerator], Tensor]:
+    experiment = trained("synthetic")
+    torch.manual_seed(0)
+    fitted = experiment.model.module
+    blank = Decoder(fitted.sizes[0], 4, 128, 20)
+    blank.scaler.mean, blank.scaler.std = torch.full((20,), 25.0), torch.full((20,), 30.0)
+    untrained = gd.TorchGenerator(blank, 4, encoder=experiment.model.encoder)
+    return {"trained": experiment.model, "untrained": untrained}, experiment.dataset.validation.contexts[:CONTEXTS]
+
+
+def blur() -> list[dict]:
+    """The same solve at a small ε, and at one that is large beside the points' spacing."""
+    clouds = 20 + torch.randn(16, 128, 2, generator=torch.Generator().manual_seed(0))
+    rows = []
+    for epsilon in (None, 0.5):
+        method = gd.GDRO(0.5, epsilon=epsilon)
+        runs = [timed(lambda: gd.solve(PROBLEM, clouds, method=method)) for _ in range(3)]  # noqa: B023
+        converged = sum(status == "converged" for status in runs[0][0].status)
+        rows.append(
+            {"epsilon": epsilon or "default", "ms": 1e3 * median(t for _, t in runs) / 16, "converged": converged}
+        )
+    return [row | {"over default": row["ms"] / rows[0]["ms"]} for row in rows]
 
 
 def main(arguments: Namespace) -> None:
     torch.set_num_threads(1)
-    torch.manual_seed(0)
-    experiment = trained("synthetic")
-    contexts = experiment.dataset.validation.contexts[:CONTEXTS]
-    decoders = {"trained": experiment.model, "untrained": gd.TorchGenerator(UntrainedDecoder(), 4)}
-    show([row for name, generator in decoders.items() for row in compare(name, generator, contexts)])
+    folders = {"solve": str(Path(gd.__file__).parents[1])}
+    folders |= {"baseline": arguments.baseline} if arguments.baseline else {}
+    generators, contexts = decoders()
+    show([row for name, generator in generators.items() for row in compare(name, generator, contexts, folders)])
+    show(blur())

@@ -1,5 +1,7 @@
+import logging
 import os
 import secrets
+import urllib.request
 from pathlib import Path
 
 import pytest
@@ -58,3 +60,21 @@ def gdro(capsys):
         return stop.value.code, captured.out + captured.err
 
     return run
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """A moto server on loopback, as a function from a folder's name to its URI."""
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    endpoint = f"127.0.0.1:{server.get_host_and_port()[1]}"
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    direct.open(urllib.request.Request(f"http://{endpoint}/runs", method="PUT"))
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in {"ACCESS_KEY_ID": "a", "SECRET_ACCESS_KEY": "b", "EC2_METADATA_DISABLED": "true"}.items():
+            patch.setenv(f"AWS_{name}", value)
+        yield lambda name: f"s3://runs/{name}?endpoint_override={endpoint}&scheme=http&region=us-east-1"
+    server.stop()

@@ -34,16 +34,20 @@ def _die_once(marker):
         os.kill(os.getpid(), 9)
 
 
+def _note_node(log):
+    if log:
+        import ray
+
+        (Path(log) / ray.get_runtime_context().get_node_id()).touch()
+
+
 def sampler(die=None, fail_while=None, nan_at=None, log=None):
     def sample(context, n):
         if context[0] == 13:
             _die_once(die)
             if fail_while and Path(fail_while).exists():
                 raise ZeroDivisionError("no data for this store")
-        if log:
-            import ray
-
-            (Path(log) / ray.get_runtime_context().get_node_id()).touch()
+        _note_node(log)
         return 30 + 2 * np.random.standard_normal((n, 3)) + (np.nan if context[0] == nan_at else 0)
 
     return sample
@@ -51,6 +55,7 @@ def sampler(die=None, fail_while=None, nan_at=None, log=None):
 
 class _Troubled(gd.Newsvendor):
     def check(self, outcomes):
+        _note_node(self.log)
         while self.hold and self.contexts[0, 0] >= 8 and Path(self.hold).exists():
             time.sleep(0.05)
         if 13 in self.contexts[:, 0]:
@@ -59,10 +64,10 @@ class _Troubled(gd.Newsvendor):
                 raise KeyError("unknown supplier")
 
 
-def problem(die=None, hold=None, fail=False):
+def problem(die=None, hold=None, fail=False, log=None):
     """While the file `hold` exists, every context from 8 on waits."""
     made = _Troubled(9.0, 1.0)
-    made.die, made.hold, made.fail = die, hold, fail
+    made.die, made.hold, made.fail, made.log = die, hold, fail, log
     return made
 
 
@@ -107,3 +112,17 @@ def wait_for_shards(process, folder, count):
         assert process.poll() is None, process.stdout.read()
         assert time.monotonic() < deadline
         time.sleep(0.1)
+
+
+class Heavy:
+    """A sampler that notes each process that unpickles it."""
+
+    def __init__(self, log):
+        self.log = log
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        Path(self.log, str(os.getpid())).touch()
+
+    def __call__(self, context, n):
+        return 30 + np.random.standard_normal((n, 3))

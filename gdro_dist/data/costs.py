@@ -23,7 +23,7 @@ def read_costs(
     source: Any, products: list[str], defaults: dict[str, float | None], options: ReadOptions
 ) -> dict[str, np.ndarray]:
     """Underage, overage and size [S] from a table with a row per product; `defaults` fill what it leaves out."""
-    table, columns = read_table(source, options.encoding), {}
+    table, columns = read_table(source, options.encoding), dict[str, int]()
     for name in defaults:
         found = [column for column, own in enumerate(table.names) if re.search(_NAMES[name], column_key(own))]
         found = [column for column in found if name in column_key(table.names[column])] or found
@@ -40,7 +40,7 @@ def read_costs(
     ]
     if unused:
         notice(f"{table.source}: these columns were not used: {', '.join(table.names[column] for column in unused)}.")
-    values = read_numbers(table, list(columns.values()), options.decimal)
+    values: np.ndarray = read_numbers(table, list(columns.values()), options.decimal)
     for row, column in np.argwhere(values <= 0)[:1]:
         raise InputError(f"{table.place(row, list(columns.values())[column])} must be above 0.")
     if others:

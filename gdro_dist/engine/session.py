@@ -43,6 +43,11 @@ class Session:
     """Connects on first need, so that a run with nothing left to do starts no Ray."""
 
     def __init__(self, address: str | None, num_cpus: int | None) -> None:
+        if sys.platform == "win32":  # Ray finds its home folder otherwise there, which would undo the guard above
+            raise InputError(
+                "Commands that use Ray do not run on Windows itself. Use WSL, which `wsl --install` sets up. "
+                "`gdro order` and the Python functions need no Ray."
+            )
         self.address = address or os.environ.get("RAY_ADDRESS") or ("auto" if in_ray_job() else None)
         self.num_cpus = num_cpus
         self._exit = contextlib.ExitStack()

@@ -106,7 +106,7 @@ def order(
     def rule_for(products: list[str], values: np.ndarray) -> OrderRule:
         prices: dict[str, Any] = {"underage": underage, "overage": overage, "size": 1.0}
         prices = prices if costs is None else read_costs(costs, products, prices, options)
-        settings = {
+        settings: dict[str, Any] = {
             "underage": prices["underage"],
             "overage": prices["overage"],
             "capacity": capacity,

@@ -80,9 +80,8 @@ class WindowForecaster(Forecaster):
         train, latest = ((contexts[part], outcomes[part]) for part in parts)
         recipe = Recipe(registry.find("generator", "demand")(), seed, train, latest, history.products)
         week = recipe.settings.untrained(train).encoder.week  # type: ignore[union-attr]
-        return read_checkpoint(
-            recipe.fit(**({} if week == 7 else {"week": week, "format_version": 2})), "the new model"
-        )
+        newer: dict[str, Any] = {} if week == 7 else {"week": week, "format_version": 2}
+        return read_checkpoint(recipe.fit(**newer), "the new model")
 
     def load(self, tensors: dict[str, Tensor], source: str) -> None:
         description = self.description
@@ -118,10 +117,16 @@ def path_inputs(history: Sales, description: dict[str, Any]) -> PathInputs:
         )
     known = launched if history.sold_out is None else launched & ~history.sold_out
     groups = pd.factorize(np.array([name.rpartition("/")[0] or name for name in history.products], dtype=object))[0]
-    arrays = (torch.from_numpy(each) for each in (history.as_known(), known, launched, calendar.astype(np.float32)))
     path_history = PathHistory(
-        *arrays, features, torch.from_numpy(groups), _week(history), history.periods.periods_a_year
-    )  # type: ignore[call-arg, arg-type]
+        sales=torch.from_numpy(history.as_known()),
+        known=torch.from_numpy(known),
+        launched=torch.from_numpy(launched),
+        calendar=torch.from_numpy(calendar).float(),
+        features=features,
+        groups=torch.from_numpy(groups),
+        week=_week(history),
+        year=history.periods.periods_a_year,
+    )
     return PathInputs(path_history, description["window"], description["horizon"])
 
 

@@ -41,8 +41,8 @@ class Meaning(enum.Enum):
 
 
 _WORDS = {word: meaning for meaning in Meaning for word in meaning.value.split()}
-_FILLER = """is of the per in on at and no nr nbr num avg average mean max min daily weekly monthly c f mm flag unit public
-    school bank state national start end ending beginning selling sell retail list method mode pct percent de"""
+_FILLER = """is of the per in on at and no nr nbr num avg average mean max min daily weekly monthly c f mm flag unit
+    public school bank state national start end ending beginning selling sell retail list method mode pct percent de"""
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from os import PathLike
 from pathlib import Path
 
 from gdro_dist.errors import InputError, notice
@@ -33,7 +34,7 @@ _COMMON_KOREAN = (
 )
 
 
-def checked_file(path: str | Path, limit: int, remedy: str = "Check the path.") -> Path:
+def checked_file(path: str | PathLike[str], limit: int, remedy: str = "Check the path.") -> Path:
     """`path`, if it is a file of at most `limit` bytes."""
     path = Path(path).expanduser()
     if not path.is_file():

@@ -33,10 +33,10 @@ def test_the_simplest_rule_that_wins_by_more_than_noise(calm, risky, winner):
 
 
 def test_a_single_block_does_not_make_noise_a_gain():
-    rival, noise = np.zeros(100), np.random.default_rng(0).normal(size=100)
+    noise = np.random.default_rng(0).normal(size=100)
     surface = Landscape(RADII, np.zeros((100, 3)), RISK, np.zeros(100), Criterion())
-    assert not surface.beats(noise - noise.mean() - 0.01, rival, errors=1)
-    assert surface.beats(noise - noise.mean() - 1, rival, errors=1)
+    for gain, radius in ((0.01, 0.0), (1.0, 1.0)):
+        assert surface.choose([(Candidate(1.0), noise - noise.mean() - gain)]).radius == radius
 
 
 def test_the_path_is_read_in_the_root_of_the_radius():

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 import psutil
+import pytest
 import toy
 import yaml
 
@@ -118,3 +119,18 @@ def test_cluster_yaml_fits_rays_schema():
     jsonschema.validate(config, json.loads((Path(ray.__file__).parent / "autoscaler/ray-schema.json").read_text()))
     start = config["head_start_ray_commands"][-1]
     assert "RAY_AUTH_MODE=token" in start and "--dashboard-host=127.0.0.1" in start
+    assert all("ulimit -n" in config[f"{role}_start_ray_commands"][-1] for role in ("head", "worker"))
+    assert "security_group" not in config["provider"] and not config["setup_commands"]
+    assert all(
+        {"SecurityGroupIds", "ImageId"} <= node["node_config"].keys()
+        for node in config["available_node_types"].values()
+    )
+
+
+def test_windows_is_pointed_to_wsl(monkeypatch):
+    from gdro_dist.engine.session import Session
+    from gdro_dist.errors import InputError
+
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="WSL"):
+        patch.setattr(sys, "platform", "win32")
+        Session(None, 1)

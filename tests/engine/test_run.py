@@ -1,11 +1,6 @@
 import errno
 import json
 import os
-import socket
-import subprocess
-import sys
-import time
-import urllib.request
 from pathlib import Path
 
 import numpy as np
@@ -140,34 +135,45 @@ def test_the_portfolio_example_runs_by_import_path(gdro, tmp_path):
     np.testing.assert_allclose([sum(weights[:3]) for weights in toy.decisions(tmp_path).values()], 1)
 
 
-def test_out_may_be_s3(gdro, config, monkeypatch):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    for name, value in {"ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "EC2_METADATA_DISABLED": "true"}.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    server = subprocess.Popen(
-        [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)], stderr=subprocess.DEVNULL
-    )
-    try:
-        for _ in range(300):
-            try:
-                urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-                    urllib.request.Request(f"http://127.0.0.1:{port}/runs", method="PUT")
-                )
-                break
-            except OSError:
-                time.sleep(0.2)
-        uri = f"s3://runs/toy?endpoint_override=127.0.0.1:{port}&scheme=http&region=us-east-1"
+def test_out_may_be_s3_and_a_damaged_shard_there_is_done_again(gdro, config, s3):
+    uri = s3("toy")
+    assert gdro("run", config, "--out", uri)[0] == 0
+    results = store.Store.at(uri).read_table("results.parquet").to_pandas()
+    assert len(results) == 48 and "0 of 6 chunks" in gdro("run", config, "--out", uri)[1]
+    with exclusive(store.Store.at(uri)):
+        assert "Another driver" in gdro("run", config, "--out", uri)[1]
+    folder = store.Store.at(uri).child("shards")
+    folder.write(min(folder.names()), b"")
+    with pytest.warns(gd.Notice, match="damaged"):
         assert gdro("run", config, "--out", uri)[0] == 0
-        assert len(store.Store.at(uri).read_table("results.parquet")) == 48
-        assert "0 of 6 chunks" in gdro("run", config, "--out", uri)[1]
-        with exclusive(store.Store.at(uri)):
-            assert "Another driver" in gdro("run", config, "--out", uri)[1]
-        assert gdro("report", uri)[0] == 0
-    finally:
-        server.kill()
-        server.wait()
+    pd.testing.assert_frame_equal(store.Store.at(uri).read_table("results.parquet").to_pandas(), results)
+    assert gdro("report", uri)[0] == 0
+
+
+def test_a_damaged_checkpoint_is_made_again(gdro, tmp_path):
+    command = ["run", "demo", *SMALL, "methods=[nominal]", "--out", tmp_path]
+    assert gdro(*command)[0] == 0
+    sound = (tmp_path / "generator.safetensors").read_bytes()
+    for damaged in (b"", sound[:-4] + bytes(4)):
+        (tmp_path / "generator.safetensors").write_bytes(damaged)
+        with pytest.warns(gd.Notice, match="damaged"):
+            assert gdro(*command)[0] == 0
+        assert (tmp_path / "generator.safetensors").read_bytes() == sound
+
+
+def test_only_the_actor_loads_a_plain_sampler(gdro, config, tmp_path):
+    (tmp_path / "loads").mkdir()
+    heavy = ["generator.factory=toy:Heavy", f"generator.options.log={tmp_path / 'loads'}"]
+    assert gdro("run", config, *heavy, "--out", tmp_path / "run")[0] == 0
+    assert len(os.listdir(tmp_path / "loads")) == 1
+
+
+def test_doctor(gdro, tmp_path):
+    status, output = gdro("doctor", "--out", tmp_path)
+    assert status == 0 and "2 CPU(s)" in output and f"gdro-dist {gd.__version__}" in output
+    (tmp_path / "file").touch()
+    status, output = gdro("doctor", "--out", tmp_path / "file/runs")
+    assert status == 1 and "FAIL  Cannot write" in output
 
 
 def test_a_sweep_trains_once_per_seed_and_survives_a_failed_cell(gdro, tmp_path):

@@ -1,5 +1,6 @@
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 import toy
@@ -51,3 +52,58 @@ def test_sales_after_a_day_change_no_decision_up_to_it(gdro, tmp_path):
     first, second = toy.decisions(tmp_path / "a"), toy.decisions(tmp_path / "b")
     assert calibrated(tmp_path / "a") == calibrated(tmp_path / "b")
     assert {day for day, method in first if first[day, method] != second[day, method]} == set(range(191, 200))
+
+
+@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+def test_tracking_and_interpolation_read_nothing_from_the_future(gdro, tmp_path):
+    sales = history(200).astype(float)
+    sales.iloc[130:] *= 1.5 + np.arange(70)[:, None] % 2
+    sales.iloc[188:190, 1] = np.nan  # a gap that ends at the first changed day
+    quick = ["generator.epochs=3", "tune.trials=4", "methods=[nominal,w2]", "data.read.missing=interpolate"]
+    for name in "ab":
+        sales.to_csv(tmp_path / f"{name}.csv")
+        command = ["tune", "demand", f"data.path={tmp_path / name}.csv", *quick, "tune.track=true"]
+        assert gdro(*command, "--out", tmp_path / name)[0] == 0
+        sales.iloc[190:] *= 3
+    first, second = toy.decisions(tmp_path / "a"), toy.decisions(tmp_path / "b")
+    assert {day for day, method in first if first[day, method] != second[day, method]} == set(range(191, 200))
+    assert first[180, "nominal"] != first[180, "nominal_tracked"]
+    assert all(title in (tmp_path / "a/report.html").read_text() for title in ("Drift", "Coverage"))
+
+
+def test_a_sweep_tunes_each_cell_as_tune_would(gdro, tmp_path):
+    settings = [toy.write_config(tmp_path), "methods={nominal: {}, w2: {radius: 0}}"]
+    grid = ["sweep.command=tune", "sweep.grid.seed=[3,4]"]
+    assert gdro("sweep", *settings, *grid, "--out", tmp_path / "all")[0] == 0
+    assert gdro("tune", *settings, "seed=4", "--out", tmp_path / "one")[0] == 0
+    assert toy.decisions(tmp_path / "all/cells/0001") == toy.decisions(tmp_path / "one")
+    assert calibrated(tmp_path / "all/cells/0000") != calibrated(tmp_path / "one")
+
+
+def test_borrowed_moves_give_the_curve_that_solving_gives(gdro, tmp_path):
+    settings = [toy.write_config(tmp_path), "methods={w2: {radius: 0}}"]
+    for name, more in (("solved", []), ("borrowed", ["tune.path_contexts=8"])):
+        assert gdro("tune", *settings, *more, "--out", tmp_path / name)[0] == 0
+    curves = [pd.read_parquet(tmp_path / name / "curve.parquet") for name in ("solved", "borrowed")]
+    pd.testing.assert_frame_equal(*curves, rtol=1e-4)
+
+
+def test_the_portfolio_walks_forward_within_its_limits(gdro, tmp_path):
+    returns = np.random.default_rng(0).standard_t(5, (420, 5)) * [0.004, 0.008, 0.01, 0.02, 0.03]
+    small = ["data.window=60", "data.holding=30", "problem.max_weight=0.5", "tune.path_points=2", "tune.trials=4"]
+    small += [
+        "methods=[equal_weights,minimum_variance,nominal,w2]",
+        "methods.w2.samples=60",
+        "methods.nominal.samples=60",
+    ]
+    for name in "ab":
+        prices = pd.DataFrame((1 + returns).cumprod(0), pd.bdate_range("2019-01-01", periods=420), list("VWXYZ"))
+        prices.to_csv(tmp_path / f"{name}.csv")
+        assert gdro("tune", "portfolio", f"data.path={tmp_path / name}.csv", *small, "--out", tmp_path / name)[0] == 0
+        returns[360:] *= -2
+    first, second = toy.decisions(tmp_path / "a"), toy.decisions(tmp_path / "b")
+    assert {day for day, method in first if first[day, method] != second[day, method]} == {389}
+    weights = np.array(list(first.values()))[:, :5]
+    assert weights.min() > -1e-7 and weights.max() < 0.5 + 1e-7 and np.allclose(weights.sum(1), 1)
+    risk = pd.read_csv(tmp_path / "a/summary.csv", index_col="method")["cvar95"]
+    assert risk.drop("equal_weights").max() < 0.8 * risk["equal_weights"]

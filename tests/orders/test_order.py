@@ -89,3 +89,18 @@ def test_refusals(gdro, tmp_path):
         status, output = gdro(*command, *more)
         assert status == 2 and message in output
     assert (tmp_path / "junk").read_text() == "not a model"
+
+
+def test_a_saved_model_catches_up_with_a_change_unless_told_not_to(model):
+    later = history(215).astype(float)
+    later.iloc[201:] = later.iloc[201:] * np.random.default_rng(0).choice([0.4, 1.6], (14, 1))  # far more erratic
+    tracked, frozen = (
+        gd.order(later, 9, 1, model=model, radius=0, track=track).table["order"] for track in (True, False)
+    )
+    assert tracked.sum() > 1.1 * frozen.sum()
+
+
+@pytest.mark.parametrize("days", [3, 10])
+def test_a_new_product_is_ordered_at_its_own_level(model, days):
+    sales = SALES.assign(new=[np.nan] * (200 - days) + [40.0] * (days + 1)).iloc[:200]
+    assert 38 <= gd.order(sales, 9, 1, model=model, radius=0).table.set_index("product").loc["new", "order"] <= 60

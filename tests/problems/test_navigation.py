@@ -4,6 +4,7 @@ import pytest
 import torch
 from scipy.special import logsumexp
 
+import gdro_dist as gd
 from gdro_dist.problems.navigation import Navigation
 
 ENDS = torch.tensor([[0.0, 0.0, 4.8, 0.0]], dtype=torch.float64)
@@ -68,3 +69,25 @@ def test_a_margin_widens_the_berth():
     nominal, wide = reply.decision, problem.with_margin(crowd, torch.tensor([0.4]), reply, None).decision
     near, far = (float(problem.evaluate(plan, crowd)["min_distance"]) for plan in (nominal, wide))
     assert 0.55 < near < far - 0.3 and wide.norm(dim=2).max() <= 0.8 + 1e-9
+
+
+def replanned(future):
+    """The moves past one pedestrian, who is predicted to stay where last seen, and really follows `future` [12, 2]."""
+    problem = Navigation(detours=True, steps=120, arrive_by=8, replan=True)
+    contexts, outcomes = torch.cat([ENDS, torch.tensor([[2.4, 3.0] * 8])], 1), future.T.reshape(1, -1)
+
+    def decide(step):
+        now = contexts if step.contexts is None else step.contexts
+        return gd.solve(step.problem, standing(now[0, -2:].tolist()), now, method=gd.Nominal())
+
+    moves = problem.play_out(contexts, outcomes, decide).decision
+    return moves[0], problem.bind(contexts).evaluate(moves, outcomes[:, None])
+
+
+def test_replanning_sees_the_present_and_not_the_future():
+    stays = torch.tensor([2.4, 3.0], dtype=torch.float64).repeat(12, 1)
+    steps_in = torch.cat([stays[:2], torch.tensor([[3.9, 0.05]]).expand(10, -1)])
+    (straight, _), (swerving, score) = replanned(stays), replanned(steps_in)
+    assert torch.equal(straight[:3], swerving[:3]) and not torch.allclose(straight[3], swerving[3], atol=1e-3)
+    assert score["arrivals"] == 1 and score["collisions"] == 0
+    assert Navigation(arrive_by=8).bind(ENDS).evaluate(straight[None], steps_in.T.reshape(1, 1, -1))["collisions"] == 1

@@ -1,0 +1,27 @@
+"""Runs device_cases.py in a process of its own, because registering a device changes torch for good."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+
+@pytest.mark.parametrize("cases", ["not actors", "actors"])
+def test_on_a_device(cases, guarded_ray):
+    paths = os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
+    preload = {} if torch.cuda.is_available() else {"RAY_preload_python_modules": "second_device"}
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "--tb=short",
+        Path(__file__).with_name("device_cases.py"),
+        "-k",
+        cases,
+    ]
+    done = subprocess.run(command, env=os.environ | preload | {"PYTHONPATH": paths}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
