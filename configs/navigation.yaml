@@ -7,15 +7,13 @@ risk: {score: collision_probability, samples: 32, anchors: [0.05, 0.5]}
 methods:
   nominal: {samples: 32}
   kl: {radius: {low: 0.1, high: 0.7}, samples: 32}
-  w2: {radius: 0.05, max_radius: 2, samples: 32, budget: 120}
-  w2_matched: {method: w2, radius_of: gdro, samples: 32, budget: 120}
+  w2: {radius: 0.05, max_radius: 2, samples: 32, tolerance: 0.02}
+  w2_matched: {method: w2, radius_of: gdro, samples: 32, tolerance: 0.02}
   margin: {radius: 0.25, samples: 32}
   gdro:
     radius: {low: 0.08, high: 0.2}
     max_radius: 2
-    budget: {low: 64, high: 128}
     samples: 32
-    tolerance: 0.005
     family: affine
 tune: {path_points: 5}
 ray: {chunk_size: 32}

@@ -54,13 +54,19 @@ def keep_freed_memory() -> None:
     torch.empty(30 << 20, dtype=torch.uint8)
 
 
+def rows_of(values: Tensor, index: Any) -> Tensor:
+    """values[index], by a kernel several times as fast where that applies."""
+    is_list = isinstance(index, Tensor) and (index.dtype, index.ndim, index.device) == (torch.long, 1, values.device)
+    return values.index_select(0, index) if is_list else values[index]
+
+
 def take_rows(record: Any, index: Any) -> Any:
     """A copy of a dataclass with every tensor, nested ones too, cut to the contexts `index`."""
     changes = {}
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)
         if isinstance(value, Tensor):
-            changes[field.name] = value[index]
+            changes[field.name] = rows_of(value, index)
         elif hasattr(value, "take"):
             changes[field.name] = value.take(index)
     return dataclasses.replace(record, **changes)

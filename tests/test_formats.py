@@ -26,7 +26,7 @@ def test_a_tuning_directory_resumes_and_reports(gdro, folder, tmp_path, monkeypa
 
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
 def test_an_order_model_gives_the_orders_that_it_gave(folder):
-    orders = gd.order(history(120), 9, 1, model=folder / "order.safetensors").table
+    orders = gd.order(history(120), 9, 1, model=folder / "order.safetensors", track=False).table
     assert orders["nominal_order"].tolist() == pytest.approx(
         pd.read_csv(folder / "orders.csv")["nominal_order"].tolist(), abs=1
     )

@@ -109,7 +109,7 @@ class Landscape:
 
         The single best trial jumps about with the noise, and this average does not. In each reweighting a fixed
         radius must beat 0, and a rule the best of those, by half of `caution` standard errors for each step in
-        complexity. If 0 wins most of them, it is the choice.
+        complexity. If 0 wins most of them, or the choice does not itself beat 0 by that margin, 0 is the choice.
         """
         tried = [(Candidate(0.0), self.costs[:, 0]), *(pair for pair in tried if np.isfinite(pair[1]).all())]
         terms = np.stack([self.contributions(costs) for _, costs in tried])
@@ -129,7 +129,9 @@ class Landscape:
         misfit = np.square(profiles - votes @ profiles).sum(1)
         allowed = (kinds > 0) & (kinds <= (2 if votes[kinds == 2].sum() >= 0.5 else 1))
         # Among near ties, as between budgets at one radius, the more frequent winner.
-        return tried[int(np.where(allowed if allowed.any() else kinds > 0, misfit - 1e-9 * votes, np.inf).argmin())][0]
+        best = int(np.where(allowed if allowed.any() else kinds > 0, misfit - 1e-9 * votes, np.inf).argmin())
+        gain = terms[0] - terms[best]
+        return tried[best * bool(gain.mean() > self.settings.caution * self.standard_error(gain) / 2)][0]
 
     def covering(self) -> Candidate | None:
         """The smallest radius whose mean worst-case loss is above the mean realized cost, with the set confidence."""

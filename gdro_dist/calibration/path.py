@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from gdro_dist.generators.draws import Draws, moments
@@ -25,7 +26,10 @@ def error_and_variance(pairs: Iterable[tuple[Draws, Any]], scale: Any = None) ->
     errors, variances = [], []
     for draws, outcomes in pairs:
         center, spread = (each.cpu() for each in moments(draws.scenarios, draws.weights))
-        unit = 1.0 if scale is None else draws.spread.cpu() if isinstance(scale, str) else as_floats(scale, "scale")
+        if isinstance(scale, str):  # a coordinate that the model holds constant has no error in such units
+            unit: Tensor | float = torch.where(spread == draws.own_spread().cpu(), spread, torch.inf)
+        else:
+            unit = 1.0 if scale is None else as_floats(scale, "scale")
         unit = unit.mean(0) if isinstance(unit, Tensor) and unit.ndim == 2 else unit
         misses = (outcomes.reshape(len(center), -1, center.shape[2]) - center) / unit
         errors += misses.square().sum(2).mean(1).tolist()

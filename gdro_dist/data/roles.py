@@ -155,13 +155,26 @@ class Columns:
             self.roles[column] = Role.LINE_ID if is_id else Role.MONEY if is_money else role
 
     def _counts_up(self, column: int) -> bool:
-        return self.is_line_id(column) and not (self.is_numeric(column) and self._is_scattered(column))
+        if not self.is_numeric(column):
+            return self.is_line_id(column)
+        return (self.is_line_id(column) and not self._is_scattered(column)) or self._numbers_the_lines(column)
+
+    def _rough(self, column: int, rows: np.ndarray | slice) -> pd.Series:
+        cells = (self.table.vocabulary[code] for code in self.table.codes[rows, column])
+        return pd.Series([next(iter(readings(cell).values()), np.nan) for cell in cells], dtype=float)
+
+    def _numbers_the_lines(self, column: int) -> bool:
+        """Among a till's lines it only rises, or only falls, through a day: a number that may start again each day."""
+        rows = slice(5000)
+        steps = np.diff(self._rough(column, rows))[np.diff(self.days[rows]) == 0]
+        one_way = max(np.sum(steps > 0), np.sum(steps < 0))
+        is_ordered = one_way >= max(30, 0.2 * len(steps), 0.97 * np.count_nonzero(steps))
+        return bool(is_ordered and self.keys() and self.repeats(self.keys()))
 
     def _is_scattered(self, column: int) -> bool:
         """Numbers that neither rise nor fall with the dates."""
         rows = np.arange(len(self.days))[:: max(1, len(self.days) // 500)]
-        cells = (self.table.vocabulary[code] for code in self.table.codes[rows, column])
-        values = pd.Series([next(iter(readings(cell).values()), np.nan) for cell in cells], dtype=float)
+        values = self._rough(column, rows)
         return bool((values % 1 > 0).any()) or not abs(values.rank().corr(pd.Series(self.days[rows]).rank())) > 0.99
 
     def take_quantity(self) -> None:

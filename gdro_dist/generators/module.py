@@ -126,6 +126,10 @@ class TorchGenerator:
             outcomes = torch.func.functional_call(self.module, weights, inputs) if weights else self.module(*inputs)
         return outcomes.to(latents.dtype) if isinstance(outcomes, Tensor) else outcomes
 
+    def outcomes_of(self, latents: Tensor, encoding: Tensor) -> Any:
+        """One context's, under the module's own weights."""
+        return self._call({}, latents, encoding)
+
     def inspect(self, latents: Tensor, encoding: Tensor) -> Any:
         """One context's outcomes. The first call finds out where the module's randomness comes from."""
         with global_seed(0):
@@ -203,6 +207,10 @@ def _converted(module: nn.Module, device: str | None) -> nn.Module:
         return module._apply(convert)
 
 
+def _parametrized(name: str, layer: Any) -> Tensor:
+    return layer.parametrizations[name]()
+
+
 def _frozen(module: nn.Module) -> nn.Module:
     frozen = _converted(_copied(module), None).eval()
     for parameter in frozen.parameters():
@@ -210,7 +218,8 @@ def _frozen(module: nn.Module) -> nn.Module:
     for layer in frozen.modules():
         if parametrize.is_parametrized(layer):  # torch forbids pickling these, and workers need them
             layer._load_state_dict_pre_hooks.clear()  # these point at the original
-            layer.__class__ = type(type(layer).__name__, (type(layer),), {"__getstate__": lambda self: vars(self)})
+            computed = {name: property(functools.partial(_parametrized, name)) for name in layer.parametrizations}  # type: ignore[union-attr]
+            layer.__class__ = type(type(layer).__name__, type(layer).__bases__, computed)
     return frozen
 
 

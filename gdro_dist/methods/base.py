@@ -129,15 +129,16 @@ def shaped(batch: Batch, scale: Any) -> Batch:
         return batch
     draws = batch.draws
     if isinstance(scale, str):
-        spread = moments(draws.scenarios, draws.weights)[1]
-        # A coordinate that does not vary has no unit of its own, and stays all but fixed.
-        is_constant = spread <= 8 * torch.finfo(spread.dtype).eps * draws.center.abs()
-        units = torch.where(is_constant, 1e-3 * draws.spread, spread)
+        units = draws.own_spread()
     else:
         units = as_floats(scale, "scale").to(draws.center) if batch.scale is None else batch.scale.to(draws.center)
         count, _, size = draws.center.shape
         if units.shape not in ((), (1,), (size,), (1, size), (count, size)):
             raise InputError(f"scale has shape {list(units.shape)}. Give one number for each of {size} coordinates.")
         units = units.expand(count, size)[:, None]
-    fresh = draws.fresh and dataclasses.replace(draws.fresh, scale=units)
-    return dataclasses.replace(batch, draws=dataclasses.replace(draws, scale=units, fresh=fresh))
+    # The floor under a small spread is a share of the typical one, which now goes by the ball's units.
+    own = draws.own_spread()
+    spread = torch.maximum(own, 0.01 * units * (own / units).mean(2, keepdim=True))
+    spread = torch.where((moments(draws.scenarios, draws.weights)[1] == own).any(2, keepdim=True), spread, draws.spread)
+    fresh = draws.fresh and dataclasses.replace(draws.fresh, scale=units, spread=spread)
+    return dataclasses.replace(batch, draws=dataclasses.replace(draws, scale=units, spread=spread, fresh=fresh))

@@ -17,10 +17,9 @@ from gdro_dist.solver.boundary import fit_to_nominal
 from gdro_dist.solver.certificates import lower_bound, upper_bounds
 from gdro_dist.solver.constraints import Constraint
 from gdro_dist.solver.game import Ending, by_search, by_the_loop
-from gdro_dist.solver.primal_dual import Player
 from gdro_dist.solver.solution import Solution
 from gdro_dist.status import Status, weakest
-from gdro_dist.tensors import as_floats, join_rows
+from gdro_dist.tensors import as_floats, choose, join_rows
 from gdro_dist.transport.divergence import Divergence
 
 _IDLE = 1e-3  # an adversary that uses less of the ball than this has not moved
@@ -50,7 +49,7 @@ class Attack:
 
 @dataclass(frozen=True)
 class GameMethod(RobustMethod):
-    """budget: the most ascent steps, one number or one per context; rounded up to whole rounds of 8.
+    """budget: the most ascent steps, one number or one per context; rounded up to whole rounds of 4 or 8.
     tolerance: a round that gains less than this share of the adversary's total gain is a stall.
     schedule: an Algorithm1, to replace the adaptive steps with the paper's.
     """
@@ -82,14 +81,20 @@ class GameMethod(RobustMethod):
             parts = batch.take(rows), adversary.take(rows), constraint.take(rows), closest[rows]
             return by_search(*parts, int(budget[row]), self.tolerance)
 
-        player: Player
         if self.schedule is not None:
             player = Algorithm1Steps.begin(batch, adversary, constraint, self.schedule, epsilon)
             ending = by_the_loop(batch, adversary, constraint, closest, player)
         elif batch.runs_batched:
-            decision = _first_decision(batch, constraint.limit)
-            player = AdaptiveSteps.begin(batch, adversary, constraint, budget.to(closest), self.tolerance, decision)
-            ending = by_the_loop(batch, adversary, constraint, closest, player)
+            start = budget.to(closest), self.tolerance, _first_decision(batch, constraint.limit)
+
+            def played(opens: bool) -> Ending:
+                player = AdaptiveSteps.begin(batch, adversary, constraint, *start, opens)
+                return by_the_loop(batch, adversary, constraint, closest, player)
+
+            ending = played(opens=batch.fixed is None)
+            # Ascent is local: a decision that stands is also attacked from the game's own worst case.
+            if batch.fixed is not None and constraint.bounds_transport and getattr(batch.problem, "cheap_response", 0):
+                ending = _more_harmful(batch, ending, played(opens=True))
             # A point forecast can sit on a kink, where the ascent sees one side or nothing. The search does not.
             nominal = batch.draws.scenarios
             is_point = (nominal == nominal[:, :1]).flatten(1).all(1) & constraint.bounds_transport
@@ -100,6 +105,16 @@ class GameMethod(RobustMethod):
         ending = _owning_up(ending, adversary, constraint)
         batch.trail.start = Start(batch.radius, ending.theta, ending.decision)
         return Attack(adversary, ending, constraint.certify(adversary, ending.theta, ending.scenarios))
+
+
+def _more_harmful(batch: Batch, first: Ending, second: Ending) -> Ending:
+    harms = [batch.problem.expected_loss(each.decision, each.scenarios) for each in (first, second)]
+    wins = harms[1] > harms[0]
+    parts: dict[str, Any] = {
+        name: choose(wins, getattr(second, name), getattr(first, name)) for name in ("theta", "scenarios", "steps")
+    }
+    status = tuple(pair[won] for won, pair in zip(wins.tolist(), zip(first.status, second.status)))
+    return replace(first, **parts, status=status)
 
 
 def _with_row(ending: Ending, row: int, one: Ending) -> Ending:
@@ -129,4 +144,6 @@ def _first_decision(batch: Batch, limit: Tensor) -> Tensor:
     exact = batch.problem.wasserstein(batch.draws.scenarios, limit, None, batch.draws.scale)
     if exact is not None:
         return exact.decision
+    if (earlier := getattr(batch.problem, "warm_start", None)) is not None:
+        return batch.problem.project(earlier.to(batch.nominal))
     return batch.nominal if batch.trail.start is None else batch.trail.start.decision

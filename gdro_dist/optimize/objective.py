@@ -17,7 +17,7 @@ class Objective(ABC):
     """An expected loss, or its worst case."""
 
     exact = True  # else `sample` is a search of its own, whose value may be too low
-    tolerance = 2e-5  # the gap to stop at, as a share of the spread
+    tolerance = 1e-5  # the gap to stop at, as a share of the spread
     is_spent = False  # it has used up a budget of its own
 
     @abstractmethod

@@ -17,6 +17,8 @@ _SETTLED = 1e-3  # of the loss
 class BatchedProblem(DecisionProblem):
     cheap_response = False  # `best_response` is exact, and costs about as much as one gradient
     decision_steps = 2  # steps of the decision in each round of the primal-dual loop
+    negligible = 0.0  # a share of the loss that is never progress, however little the adversary has gained
+    warm_start: Tensor | None = None  # [B, ...], what this method decided on a nearly equal problem
 
     @abstractmethod
     def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:

@@ -16,18 +16,18 @@ from torch import Tensor
 from gdro_dist.problems.base import Metric, Step
 from gdro_dist.problems.batched import BatchedProblem
 from gdro_dist.problems.feasible import onto_ball
+from gdro_dist.problems.navigation_loss import HORIZON, Barrier, travel_rows
 from gdro_dist.problems.search import Reply
 from gdro_dist.schema import Section
 from gdro_dist.status import weakest
 from gdro_dist.tensors import per_row
 
-HORIZON, QUERY_SIZE = 12, 4
+QUERY_SIZE = 4
 WALKING_SPEED = 0.4
 SPEED_LIMIT = 2 * WALKING_SPEED
 COLLISION_RADIUS, NEAR_MISS_RADIUS, ARRIVAL_RADIUS = 0.5, 0.8, 0.25
 _ARRIVAL_SLACK = 0.2
 _REPLAN_SHARE = 4  # a warm-started plan gets a quarter of the steps
-_TEMPERATURE = 0.1  # of both the soft minimum and the barrier
 
 
 class NavigationSettings(Section):
@@ -74,7 +74,8 @@ def _then_still(moves: Tensor) -> Tensor:
 class Navigation(BatchedProblem):
     """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian."""
 
-    decision_steps = 10
+    decision_steps = 5
+    negligible = 1e-3
     metrics = {
         "collisions": Metric("sum", headline=True),
         "near_misses": Metric("sum", headline=True),
@@ -88,7 +89,6 @@ class Navigation(BatchedProblem):
         self.must_arrive, self.moves = arrive_by is not None, arrive_by or HORIZON
         self.plays_out = bool(self.settings.replan)
         self.margin: Tensor | None = None
-        self.previous: Tensor | None = None  # [B, T, 2], the rest of the last plan, when replanning
 
     def _ends(self) -> tuple[Tensor, Tensor]:
         assert self.contexts is not None, "bind the problem to its contexts first"
@@ -98,21 +98,13 @@ class Navigation(BatchedProblem):
         return self._ends()[0][:, None] + decision.cumsum(1)
 
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
-        weights, (start, goal), path = self.settings, self._ends(), self.path(decision)
-        to_goal = (path - goal[:, None]).square().sum(2)
-        travel = (
-            weights.progress * to_goal.mean(1)
-            + weights.terminal * to_goal[:, -1]
-            + weights.tracking * (path - straight_line(start, goal)).square().sum(2).mean(1)
-            + weights.effort * decision.square().sum(2).mean(1)
-            + weights.smoothness * decision.diff(dim=1).square().sum(2).mean(1)
-        )
-        gaps = distances(path, outcomes)[..., : self.moves]
-        radius = weights.safety_radius + (0 if self.margin is None else per_row(self.margin, gaps))
-        # With equal temperatures, softplus((r − softmin d) / τ) = log(1 + Σ_j exp((r − d_j) / τ)).
-        # The cut at e⁻²⁰ is below float32's precision, and keeps slow denormal numbers out.
-        closeness = ((radius - gaps) / _TEMPERATURE).clamp(min=-20).exp().sum(2)
-        return travel[:, None] + weights.barrier * closeness.log1p().square().sum(2) / HORIZON
+        own, (start, goal) = self.settings, self._ends()
+        weights = own.progress, own.terminal, own.tracking, own.effort, own.smoothness
+        rows, targets = travel_rows(weights, decision.dtype, decision.device)
+        travel = (rows @ decision - targets * (goal - start)[:, None]).square().sum((1, 2))
+        radius = own.safety_radius if self.margin is None else own.safety_radius + per_row(self.margin, outcomes)
+        path = self.path(decision)[:, : self.moves].to(outcomes.dtype)
+        return travel[:, None] + own.barrier / HORIZON * Barrier.apply(path, outcomes, radius)
 
     def project(self, decision: Tensor) -> Tensor:
         if not self.must_arrive:
@@ -133,8 +125,8 @@ class Navigation(BatchedProblem):
         return squares.mean(2, keepdim=True).expand_as(squares)
 
     def starts(self, outcomes: Tensor) -> list[Tensor]:
-        if self.previous is not None:
-            return [self.previous.to(outcomes)]
+        if self.warm_start is not None:
+            return [self.warm_start.to(outcomes)]
         start, goal = self._ends()
         straight = ((goal - start) / self.moves)[:, None].expand(-1, self.moves, -1).to(outcomes)
         if not self.settings.detours:
@@ -149,7 +141,7 @@ class Navigation(BatchedProblem):
     def take(self, index: Any) -> Self:
         taken = super().take(index)
         taken.margin = None if self.margin is None else self.margin[index]
-        taken.previous = None if self.previous is None else self.previous[index]
+        taken.warm_start = None if self.warm_start is None else self.warm_start[index]
         return taken
 
     def _widened(self, margin: Tensor) -> Self:
@@ -164,7 +156,7 @@ class Navigation(BatchedProblem):
     def _later(self, step: int, previous: Tensor) -> Self:
         """The problem that is left after `step` moves."""
         later = copy.copy(self)
-        later.moves, later.previous = self.moves - step, previous
+        later.moves, later.warm_start = self.moves - step, previous
         later.descent_steps = max(1, self.descent_steps // _REPLAN_SHARE)
         return later
 

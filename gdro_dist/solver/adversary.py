@@ -13,6 +13,12 @@ from gdro_dist.solver.families import Family
 from gdro_dist.tensors import flat, take_rows
 
 
+def unpacked(theta: Tensor, shapes: dict[str, torch.Size]) -> dict[str, Tensor]:
+    """Rows [B, P] as named views [B, ...]."""
+    parts = theta.split([shape.numel() for shape in shapes.values()], 1)
+    return {name: part.view(len(theta), *shape) for (name, shape), part in zip(shapes.items(), parts)}
+
+
 @dataclass(frozen=True)
 class Adversary:
     family: Family
@@ -39,8 +45,7 @@ class Adversary:
         return take_rows(self, index)
 
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
-        parts = theta.split([shape.numel() for shape in self.shapes.values()], 1)
-        return {name: part.view(len(theta), *shape) for (name, shape), part in zip(self.shapes.items(), parts)}
+        return unpacked(theta, self.shapes)
 
     def generate(self, theta: Tensor, draws: Draws | None = None) -> Tensor:
         """Scenarios [B, M, D] for parameters [B, P], on the fitting draws unless others are given."""

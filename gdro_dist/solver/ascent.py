@@ -1,4 +1,4 @@
-"""The adversary's steps: Adam on the Lagrangian, free of units.
+"""The adversary's steps on the Lagrangian, free of units.
 
 The rate is steered so that a step moves the scenarios by a set share of √ρ. The multiplier μ starts near its
 value for a free adversary, and a proportional-integral rule on log(s / ρ) moves it.
@@ -14,9 +14,9 @@ from gdro_dist.problems.descent import value_and_gradient
 from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.boundary import step_for_distance
 from gdro_dist.solver.constraints import Constraint
+from gdro_dist.solver.directions import Direction
 from gdro_dist.tensors import PerContext, tiny
 
-_BETAS = (0.87, 0.85)
 _FIRST_MULTIPLIER, _LEAST_MULTIPLIER = 0.4, 1e-3  # in units of a free adversary's gain over ρ
 _PROPORTIONAL, _PROPORTIONAL_RANGE = 0.4, (0.1, 30.0)
 _INTEGRAL, _INTEGRAL_RANGE = 0.1, (0.1, 100.0)
@@ -36,13 +36,14 @@ class Ascent(PerContext):
     largest_rate: Tensor
     used: Tensor  # s / ρ at the last step
     outputs: Tensor  # the scenarios at the last step
-    mean: Tensor  # Adam's moments
-    power: Tensor
+    direction: Direction
     finite: Tensor
     steps: int = 0
 
     @classmethod
-    def begin(cls, adversary: Adversary, constraint: Constraint, theta: Tensor, slopes: Tensor) -> "Ascent":
+    def begin(
+        cls, adversary: Adversary, constraint: Constraint, direction: Direction, theta: Tensor, slopes: Tensor
+    ) -> "Ascent":
         """`slopes` [B, M, D] is the gradient of the mean loss in the nominal scenarios."""
         nominal, scale = adversary.draws.scenarios, adversary.draws.scale
         slopes = slopes if scale is None else slopes * scale
@@ -59,8 +60,7 @@ class Ascent(PerContext):
             largest_rate=zero,
             used=zero,
             outputs=nominal,
-            mean=torch.zeros_like(theta),
-            power=torch.zeros_like(theta),
+            direction=direction,
             finite=torch.ones_like(zero, dtype=torch.bool),
         )
 
@@ -70,7 +70,7 @@ class Ascent(PerContext):
 
         def lagrangian(theta: Tensor) -> Tensor:  # divided by μρ, which leaves it without units
             outputs = self.adversary.generate(theta)
-            used = self.constraint.measure(self.adversary, theta, outputs) / limit
+            used = self.constraint.estimate(self.adversary, theta, outputs) / limit
             self.outputs, self.used = outputs.detach(), used.detach()
             pull = self.used.clamp(*_PROPORTIONAL_RANGE) ** _PROPORTIONAL
             return loss(outputs) / (self.multiplier * limit) - pull * used
@@ -79,16 +79,11 @@ class Ascent(PerContext):
         self.finite &= value.isfinite()
         self._steer(gradient, before, move * limit.sqrt())
         self.steps += 1
-        # Adam, in place: on a wide generator these passes are a good part of the step.
-        self.mean.lerp_(gradient, 1 - _BETAS[0])
-        self.power.mul_(_BETAS[1]).addcmul_(gradient, gradient, value=1 - _BETAS[1])
-        rate = self.rate * (1 - _BETAS[1] ** self.steps) ** 0.5 / (1 - _BETAS[0] ** self.steps)
-        inverse = torch.add(self.power, 1e-20, out=gradient).rsqrt_().mul_(rate[:, None].to(gradient))
-        self.theta.addcmul_(self.mean, inverse)
+        self.direction.advance(self.theta, gradient, self.rate, self.steps)
 
     def _steer(self, gradient: Tensor, before: Tensor, wanted: Tensor) -> None:
         if self.steps == 0:
-            self.rate = step_for_distance(self.adversary, self.theta, gradient.sign(), wanted)
+            self.rate = step_for_distance(self.adversary, self.theta, self.direction.first(gradient), wanted)
             self.largest_rate = _LARGEST_RATE * self.rate
         else:
             change = (wanted / self.adversary.draws.distance(before, self.outputs).sqrt()) ** _STEERING

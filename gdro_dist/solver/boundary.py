@@ -29,10 +29,6 @@ def step_for_distance(adversary: Adversary, theta: Tensor, direction: Tensor, di
     return torch.where(settled, step, 1e-3)
 
 
-def starts_at_nominal(adversary: Adversary) -> Tensor:
-    return (adversary.generate(adversary.anchor) == adversary.draws.scenarios).flatten(1).all(1)
-
-
 def fit_to_nominal(adversary: Adversary, constraint: Constraint) -> tuple[Adversary, Tensor]:
     """The adversary anchored as close to the nominal cloud as descent gets it, and its measure there [B]."""
 
@@ -40,8 +36,9 @@ def fit_to_nominal(adversary: Adversary, constraint: Constraint) -> tuple[Advers
         return constraint.measure(adversary, theta, adversary.generate(theta))
 
     theta = best = adversary.anchor
-    lowest = measure(theta)
-    needed = ~(lowest <= 1e-2 * constraint.limit) & ~starts_at_nominal(adversary)
+    outputs = adversary.generate(theta)
+    lowest = constraint.measure(adversary, theta, outputs)
+    needed = ~(lowest <= 1e-2 * constraint.limit) & (outputs != adversary.draws.scenarios).flatten(1).any(1)
     if not needed.any():
         return adversary, lowest
     mean, power, rate = torch.zeros_like(theta), torch.zeros_like(theta), None
@@ -58,12 +55,15 @@ def fit_to_nominal(adversary: Adversary, constraint: Constraint) -> tuple[Advers
     return replace(adversary, anchor=best), measure(best)
 
 
-def onto_edge(adversary: Adversary, constraint: Constraint, theta: Tensor) -> tuple[Tensor, Tensor]:
+def onto_edge(
+    adversary: Adversary, constraint: Constraint, theta: Tensor, rough: bool = False
+) -> tuple[Tensor, Tensor]:
     """Parameters on the ray from the anchor through θ that are inside the ball, and their scenarios.
 
-    A safeguarded secant search for the edge. Only points that measured inside are ever returned; the
-    anchor is the last resort.
+    A safeguarded secant search for the edge. Only points that measured inside are ever returned; the anchor is the
+    last resort. A `rough` search is quicker, and certifies nothing.
     """
+    measure, slack = (constraint.estimate, 0.02) if rough else (constraint.measure, 0.002)
     offset = theta - adversary.anchor
     inside, outside = torch.zeros_like(theta[:, 0]), torch.full_like(theta[:, 0], 1e3)
     scale, settled = torch.ones_like(inside), torch.zeros_like(inside, dtype=torch.bool)
@@ -72,15 +72,15 @@ def onto_edge(adversary: Adversary, constraint: Constraint, theta: Tensor) -> tu
     for attempt in range(14):
         trial = adversary.anchor + scale[:, None] * offset
         outputs = adversary.generate(trial)
-        used = (constraint.measure(adversary, trial, outputs) / constraint.limit).clamp(min=0).sqrt().to(scale)
+        used = (measure(adversary, trial, outputs) / constraint.limit).clamp(min=0).sqrt().to(scale)
         fits = (used <= 1) & ~settled
         best, scenarios = choose(fits, trial, best), choose(fits, outputs, scenarios)
         inside, outside = torch.where(fits, scale, inside), torch.where(fits, outside, scale)
-        settled |= ~offset.any(1) | fits & ((used > 0.998) | (attempt >= 5))
+        settled |= ~offset.any(1) | fits & ((used > 1 - slack) | (attempt >= 5))
         if settled.all():
             break
         slope = (used - previous[1]) / (scale - previous[0])
-        guess = scale + (0.9993 - used) / slope.clamp(min=tiny(slope))
+        guess = scale + (1 - 0.35 * slack - used) / slope.clamp(min=tiny(slope))
         previous = scale, used
         middle = torch.minimum((inside + outside) / 2, 2 * scale)
         scale = torch.where((guess > inside) & (guess < outside) & (attempt < 6), guess, middle)

@@ -11,10 +11,11 @@ from torch import Tensor
 from gdro_dist.errors import InputError
 from gdro_dist.generators.draws import Draws
 from gdro_dist.solver.adversary import Adversary
-from gdro_dist.tensors import take_rows
+from gdro_dist.tensors import choose, take_rows
 from gdro_dist.transport.assignment import best_pairing, paired_cost, squared_distances
 from gdro_dist.transport.divergence import Divergence, batch_divergence, entropic_divergence
 from gdro_dist.transport.entropic import Transport, self_transport
+from gdro_dist.transport.estimate import estimate_terms
 
 # A pairing's slack may take this share of the radius before Sinkhorn's own iterations pay for themselves.
 PAIRING_SLACK = 0.02
@@ -33,6 +34,10 @@ class Constraint(ABC):
     @abstractmethod
     def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
         """[B], differentiable. A value within `limit` certifies that the adversary is inside the ball."""
+
+    def estimate(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        """What the ascent steers by: `measure`, or something quicker that certifies nothing."""
+        return self.measure(adversary, theta, outputs)
 
     def refresh(self, outputs: Tensor) -> None:  # noqa: B027
         """Tighten `measure` around the current outputs."""
@@ -89,25 +94,46 @@ class SeparatedBall(PairedBall):
 
 @dataclass
 class EntropicBall(Constraint):
-    """Warm-started Sinkhorn, for an ε that is not small beside the radius."""
+    """Warm-started Sinkhorn, for an ε that is not small beside the radius.
+
+    A shift of the whole cloud by d adds just ‖d‖², so it is taken out, and the potentials hardly change.
+    """
 
     epsilon: Tensor  # [B]
     nominal: Tensor
-    rows: Tensor  # [B], each context's place in the two lists
-    potentials: list[Tensor | None]
+    potentials: Tensor  # [B, M]
+    nominal_values: Tensor  # [B], OT_ε of the nominal cloud with itself
+    rows: Tensor  # [B], each context's place in `nominal_terms`
     nominal_terms: list[Transport]
 
+    def _centred(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        shift = (outputs - self.nominal).mean(1, keepdim=True)
+        return outputs - shift, shift.square().sum((1, 2))
+
+    def _converged(self, index: int, cloud: Tensor) -> Tensor:
+        if not cloud.sum().isfinite():
+            return cloud.sum().double()
+        start, fixed = self.potentials[index], self.nominal_terms[int(self.rows[index])]
+        clouds = cloud.double(), self.nominal[index].double()
+        result, self.potentials[index] = entropic_divergence(*clouds, float(self.epsilon[index]), start.clone(), fixed)
+        return (result.value + (result.upper - result.value).detach())[0]
+
     def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
-        values = []
-        for row, x, y, epsilon in zip(self.rows.tolist(), outputs, self.nominal, self.epsilon.tolist()):
-            if not x.sum().isfinite():
-                values.append(x.sum().double())
-                continue
-            result, self.potentials[row] = entropic_divergence(
-                x.double(), y.double(), epsilon, self.potentials[row], self.nominal_terms[row]
-            )
-            values.append((result.value + (result.upper - result.value).detach())[0])
-        return torch.stack(values).to(outputs)
+        centred, shifted = self._centred(outputs.double())
+        return (torch.stack([self._converged(index, cloud) for index, cloud in enumerate(centred)]) + shifted).to(
+            outputs
+        )
+
+    def estimate(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        centred, shifted = self._centred(outputs)
+        origin = self.nominal.mean(1, keepdim=True)
+        clouds = centred - origin, self.nominal - origin
+        value, potentials, is_near = estimate_terms(*clouds, self.epsilon, self.potentials.to(outputs))
+        self.potentials = choose(is_near, potentials.double(), self.potentials)
+        values = list((value - self.nominal_values / 2).unbind())
+        for index in (~is_near).nonzero()[:, 0].tolist():
+            values[index] = self._converged(index, centred[index]).to(value)
+        return torch.stack(values) + shifted
 
     def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
         return batch_divergence(outputs, self.nominal, self.epsilon, tolerance=0.0)
@@ -137,6 +163,9 @@ class ShapedBall(Constraint):
     def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
         return self.plain.measure(adversary, theta, outputs / self.scale)
 
+    def estimate(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+        return self.plain.estimate(adversary, theta, outputs / self.scale)
+
     def refresh(self, outputs: Tensor) -> None:
         self.plain.refresh(outputs / self.scale)
 
@@ -164,7 +193,9 @@ def _round_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constraint:
         return SeparatedBall(radius * (1 - 2e-5), nominal, epsilon, crowded)
     terms = [self_transport(squared_distances(y, y), eps) for y, eps in zip(nominal.double(), epsilon.tolist())]
     rows = torch.arange(len(nominal), device=nominal.device)
-    return EntropicBall(radius * (1 - 2e-4), epsilon, nominal, rows, [None] * len(nominal), terms)
+    own = nominal.new_tensor([term.lower for term in terms])
+    potentials = torch.stack([term.potential for term in terms])
+    return EntropicBall(radius * (1 - 2e-4), epsilon, nominal, potentials, own, rows, terms)
 
 
 @dataclass

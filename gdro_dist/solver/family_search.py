@@ -19,6 +19,7 @@ from gdro_dist.solver.ascent import Ascent
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.boundary import onto_edge
 from gdro_dist.solver.constraints import Constraint
+from gdro_dist.solver.directions import Adam
 
 _OPENING_MOVES, _MOVES, _CLOSING_MOVES = (0.35, 0.05), (0.12, 0.04), (0.06, 0.015)  # shares of √ρ, first and last
 _OPENING_STEPS, _STEPS, _CLOSING_STEPS = 72, 8, 16
@@ -63,7 +64,9 @@ class FamilyWorstCase(Expectation):
 
         cloud = self.adversary.generate(theta)
         if anew or self.ascent is None:
-            self.ascent = Ascent.begin(self.adversary, self.constraint, theta, value_and_gradient(loss, cloud)[1])
+            self.ascent = Ascent.begin(
+                self.adversary, self.constraint, Adam.at(theta), theta, value_and_gradient(loss, cloud)[1]
+            )
         ascent = self.ascent
         ascent.theta, ascent.outputs = theta.clone(), cloud
         for move in np.geomspace(*moves, steps):

@@ -48,7 +48,7 @@ class Memory(PerContext):
 
     def keep_both_sides(self, ascent: Ascent) -> None:
         anchor, nominal = ascent.adversary.anchor, ascent.adversary.draws.scenarios
-        theta, cloud = onto_edge(ascent.adversary, ascent.constraint, 2 * anchor - ascent.theta)
+        theta, cloud = onto_edge(ascent.adversary, ascent.constraint, 2 * anchor - ascent.theta, rough=True)
         self.thetas[:, 0], self.clouds[:, 0] = theta, cloud
         if ascent.constraint.bounds_transport:
             self.thetas[:, 1], self.clouds[:, 1] = 2 * anchor - theta, 2 * nominal - cloud

@@ -67,11 +67,13 @@ def play(player: Player) -> Outcome:
                 player.ascend()
             player.update_multiplier()
         done = player.end_round()
-        if done.all():
+        count = int(done.sum())
+        if count == len(done):
             finished.append(player.outcome())
             break
-        if done.any():
-            finished.append(take_rows(player.outcome(), done))
-            player = player.take(~done)
+        if count:
+            ended, running = (~done).long().argsort(stable=True).split([count, len(done) - count])
+            finished.append(player.take(ended).outcome())
+            player = player.take(running)
     joined = join_rows(finished)
     return take_rows(joined, torch.argsort(joined.rows))

@@ -43,6 +43,6 @@ def test_bad_files_say_where(tmp_path, row):
 def test_frames_that_chose_a_setting_are_left_out(tmp_path):
     rows = [(10 * frame, person, frame / 2, person) for frame in range(50) for person in (1, 2)]
     (tmp_path / "test.txt").write_text("\n".join(" ".join(map(str, row)) for row in rows))
-    (tmp_path / "val.txt").write_text("\n".join(f"{f + 7} {p + 9} {x} {y}" for f, p, x, y in rows[2 * 30 :]))
+    (tmp_path / "val.txt").write_text("\n".join(f"{f} {p + 9} {x} {y}" for f, p, x, y in rows[2 * 30 :]))
     kept = read_windows(tmp_path / "test.txt", [tmp_path / "val.txt"])
     assert len(kept) == 11 and max(window[..., 0].max() for window in kept) == 29 / 2

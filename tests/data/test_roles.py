@@ -43,6 +43,8 @@ def test_a_row_per_item_is_counted_and_ids_are_never_added(tmp_path, receipt, du
     items = items.sort_values("date", kind="stable").assign(Payment=RNG.choice(["cash", "card"], len(items)))
     items[receipt] = 7000 + np.arange(len(items)) // 2
     assert_sold(read(items, tmp_path, duplicates=duplicates))
+    items[receipt] = 1 + items.groupby("date").cumcount() // 2  # and where they start again each day
+    assert_sold(read(items, tmp_path, duplicates=duplicates))
 
 
 def test_covariates_are_not_products(tmp_path):

@@ -74,7 +74,7 @@ def test_contexts_keep_their_names_and_types(contexts):
 
     problem = gd.Problem(lambda w, y, c: (y + {"a": 0, "b": 7}[c["shop"]] + c["mean"].log() - w).square())
     found = gd.solve(problem, sampler, contexts, method=gd.Nominal())
-    np.testing.assert_allclose(found.decision, [30 + np.log(30), 107 + np.log(50)], rtol=1e-4)
+    np.testing.assert_allclose(found.decision[:, 0], [30 + np.log(30), 107 + np.log(50)], rtol=1e-4)
 
 
 def test_a_frames_rows_can_still_be_read_by_position():

@@ -91,3 +91,11 @@ def test_replanning_sees_the_present_and_not_the_future():
     assert torch.equal(straight[:3], swerving[:3]) and not torch.allclose(straight[3], swerving[3], atol=1e-3)
     assert score["arrivals"] == 1 and score["collisions"] == 0
     assert Navigation(arrive_by=8).bind(ENDS).evaluate(straight[None], steps_in.T.reshape(1, 1, -1))["collisions"] == 1
+
+
+@pytest.mark.parametrize("arrive_by", [None, 8])
+def test_the_gradients_match_finite_differences(arrive_by):
+    rng = np.random.default_rng(1)
+    plan, people = 0.3 + rng.normal(0, 0.2, (1, 12, 2)), rng.normal(1.5, 0.8, (1, 2, 72))
+    inputs = [torch.tensor(each, requires_grad=True) for each in (plan, people)]
+    assert torch.autograd.gradcheck(Navigation(arrive_by=arrive_by).bind(ENDS).loss, inputs, atol=1e-4)

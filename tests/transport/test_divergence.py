@@ -95,3 +95,18 @@ def test_geomloss_is_in_our_units_and_keeps_grad_mode():
 def test_bad_input(x, epsilon, message):
     with pytest.raises(gd.InputError, match=message):
         gd.sinkhorn_divergence(x, np.zeros((4, 2)), epsilon)
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 4.0])
+def test_the_quick_estimate_is_near_the_certified_value_and_gradient(epsilon):
+    from gdro_dist.transport.estimate import estimate_terms
+
+    y = torch.randn(2, 64, 2, generator=torch.Generator().manual_seed(0))
+    x, epsilons, potential = (y + 0.5 * y.square()).requires_grad_(), torch.full((2,), epsilon), torch.zeros(2, 64)
+    for _ in range(4):
+        value, potential, is_near = estimate_terms(x, y, epsilons, potential)
+    value = value - estimate_terms(y, y, epsilons, 0 * potential)[0]  # which is half of y's own term
+    exact = gd.sinkhorn_divergence(x, y, epsilon, tolerance=0).value
+    slopes = [torch.autograd.grad(each.sum(), x)[0] for each in (value, exact)]
+    assert is_near.all() and torch.allclose(value, exact, rtol=0.01)
+    assert (slopes[0] - slopes[1]).norm() < 0.03 * slopes[1].norm()
