@@ -79,14 +79,14 @@ class Calibration:
     def winners_work(self) -> tuple[Job, Split]:
         self.winners = {label: winner(each, self.trials[label], label) for label, each in self.landscapes.items()}
         config = with_choices(self.experiment.config, self.winners)
-        return validation_job(self.experiment.anchored_job(), config, list(self.winners)), self.validation
+        return validation_job(self.experiment.anchored_job(), config, list(self.winners)), self.parts[0]
 
     def finish(self, exact: pd.DataFrame) -> None:
         """Check the winners' cold solves, and write curve.parquet, trials.parquet and calibrated.yaml."""
         rows, curve = [], []
         for label, landscape in self.landscapes.items():
             chosen, trials = self.winners[label], self.trials[label]
-            # The validation contexts come first in a landscape; any after them keep the costs that were read.
+            # The contexts of the path come first in a landscape; those that borrow keep the costs that were read.
             costs = landscape.read(chosen.radius)
             cold = exact[exact["method"] == label].sort_values(["context_id", "draw"])["cost"].to_numpy()
             costs[: len(cold)] = cold

@@ -2,7 +2,7 @@
 
 The noise in a chosen radius comes from having few outcomes, not few solves. So only some contexts are solved
 along the path. The others are solved at radius 0, and are given the mean move of the solved ones at each radius.
-That is right where the radius moves every decision alike, as for the newsvendor; the winner's cold solves check it.
+That is right where the radius moves every decision alike, as for the newsvendor.
 """
 
 import numpy as np

@@ -166,8 +166,23 @@ class TorchGenerator:
                 rows.append(self._call({k: w[row] for k, w in (weights or {}).items()}, latents[row], encodings[row]))
         return torch.stack(rows).reshape(*latents.shape[:2], -1)
 
+    @torch.no_grad()
+    def _takes_a_context_per_row(self, latents: Tensor, encodings: Tensor) -> bool:
+        """Whether the module, given N latents and N contexts, pairs them up. Most do, and that is far faster."""
+        if vars(self).get("_pairs_up") is None:
+            self._pairs_up = False
+            with contextlib.suppress(RuntimeError, ValueError, TypeError, IndexError, AssertionError), global_seed(0):
+                together = self._call({}, latents[:, 0], encodings).reshape(len(latents), -1)
+                apart = torch.cat([self._call({}, *pair).reshape(1, -1) for pair in zip(latents, encodings)])
+                self._pairs_up = bool((together - apart).abs().max() <= 1e-4 * apart.std(correction=0))
+        return self._pairs_up
+
     def decode_shared(self, latents: Tensor, encodings: Tensor, weights: dict[str, Tensor]) -> Tensor:
-        """Outcomes [B, N, M, D] of the same N inputs under each of B sets of weights."""
+        """Outcomes [B, N, 1, D] of the same N inputs, latents [N, 1, L], under each of B sets of weights."""
+        if self._takes_a_context_per_row(latents, encodings):
+            count = len(next(iter(weights.values())))
+            shared = (each.expand(count, *each.shape) for each in (latents[:, 0], encodings))
+            return self.decode(next(shared), next(shared), weights)[:, :, None]
         # One call per set: a second vmap would copy the weights for each of the N inputs.
         outcomes = []
         for values in zip(*(weight.unbind() for weight in weights.values())):
