@@ -2,7 +2,7 @@ PYTHON ?= python3
 # A wrapper that cuts Ray off from the network, used where there is one beside the checkout.
 SANDBOX ?= $(wildcard ../shared/bin/loopback-only)
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint docs
 
 install: .venv/installed
 
@@ -13,7 +13,7 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(SANDBOX) .venv/bin/gdro run demo
+	$(SANDBOX) .venv/bin/gdro tune demo
 
 test: install
 	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist worksteal -rs --durations 8
@@ -23,3 +23,6 @@ lint: install
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
+
+docs: install
+	.venv/bin/mkdocs build --quiet

@@ -54,6 +54,7 @@ def lightgbm_costs(experiment: Experiment) -> np.ndarray:
 
 
 def compare(name: str, overrides: list[str]) -> dict:
+    overrides = [*overrides, "tune.track=true", "methods=[nominal,gdro]"]
     peer = lightgbm_costs(Experiment.load(load_config("demand", overrides)))
     with tempfile.TemporaryDirectory() as scratch:
         command("tune", "demand", *overrides, "--out", scratch)
@@ -67,6 +68,7 @@ def compare(name: str, overrides: list[str]) -> dict:
         **costs.mean(),
         "radius": gdro["radius"].mean(),
         "saving": f"{1 - costs['gdro'].mean() / peer.mean():.1%} ({low / peer.mean():.1%} to {high / peer.mean():.1%})",
+        "tracking": f"{costs['nominal_tracked'].mean() / costs['nominal'].mean() - 1:+.2%}",
         "by the generator": f"{1 - costs['nominal'].mean() / peer.mean():.1%}",
     }
 

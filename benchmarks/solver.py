@@ -84,7 +84,16 @@ def compare(name: str, generator: gd.TorchGenerator, contexts: Tensor, folders: 
     draws = draw(generator, contexts[:PEER_CONTEXTS], range(PEER_CONTEXTS), 0, 128)
     loop, seconds, peer = cheapest_peer(draws, float(reached[:PEER_CONTEXTS].mean()))
     found[f"GeomLoss loop, rate {loop.rate:g}"] = seconds, loop.steps, peer
-    schedule = gd.Algorithm1(3, 5, 20, 1e-3, 0.1, 0.1, multiplier=6.0, optimizer="adam")
+    schedule = gd.Algorithm1(
+        outer_steps=3,
+        dual_steps=5,
+        ascent_steps=20,
+        ascent_rate=1e-3,
+        dual_rate=0.1,
+        decision_rate=0.1,
+        multiplier=6.0,
+        optimizer="adam",
+    )
     method = gd.GDRO(RADIUS, epsilon=EPSILON, schedule=schedule)
     plain, seconds = timed(lambda: gd.solve(PROBLEM, generator, contexts[:4], method=method))
     found["Algorithm 1"] = seconds / 4, 300, quality(plain.decision, plain.scenarios, plain.nominal_scenarios)

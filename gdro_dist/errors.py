@@ -8,7 +8,12 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the remedy."""
+    """Bad input. The message names the cause and the remedy.
+
+    >>> gd.W2(radius=-1)
+    Traceback (most recent call last):
+    gdro_dist.errors.InputError: radius must be a finite number of at least 0, or one per context; got -1.
+    """
 
 
 class RunError(RuntimeError):
@@ -16,7 +21,15 @@ class RunError(RuntimeError):
 
 
 class Notice(UserWarning):
-    """A default or a fallback that the user should know about."""
+    """A default or a fallback that the user should know about.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", gd.Notice)  # refuse what would otherwise be assumed
+    ...     gd.read_sales(pd.DataFrame({"date": ["2024-03-01", "2024-03-02", "2024-03-03"], "Bun": [4, -1, 5]}))
+    Traceback (most recent call last):
+    gdro_dist.errors.Notice: ...negative sales...
+    """
 
 
 def notice(message: str) -> None:

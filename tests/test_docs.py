@@ -1,16 +1,36 @@
+import doctest
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import pytest
 
 import gdro_dist as gd
 from gdro_dist.config import schema as config
+from gdro_dist.data.options import ReadOptions
 from gdro_dist.kinds import registry
 from gdro_dist.schema import Section
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def assert_shown(expected, printed):
+    """The same words, and numbers within 5%: other processors round otherwise, and training amplifies that."""
+    number = r"(?<![\w.-])-?\d[\d,]*\.?\d*(?![\w-])"
+    for line in filter(str.strip, expected.splitlines()):
+        words = [r"\s*".join(map(re.escape, part.split())) for part in re.split(number, line)]
+        wanted = pytest.approx([float(each.replace(",", "")) for each in re.findall(number, line)], rel=0.05, abs=0.06)
+        found = re.finditer(r"\s*(-?[\d,]+\.?\d*)\s*".join(words), printed)
+        assert any([float(each.replace(",", "")) for each in match.groups()] == wanted for match in found), (
+            line,
+            printed,
+        )
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.name)
@@ -19,10 +39,43 @@ def test_examples_run_and_pass_their_own_checks(script, capsys):
     assert capsys.readouterr().out
 
 
-def test_the_readmes_examples_run():
-    blocks, names = re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL), {}
-    exec("\n".join(blocks), names)
-    assert set(names["solution"].status) == {"converged"}
+def test_the_readmes_example_prints_what_it_shows(capsys):
+    (_, code), (_, shown) = [block for block in blocks(PAGES[0]) if block[0] in ("python", "text")][:2]
+    exec(code, {})
+    assert_shown(shown, capsys.readouterr().out)
+
+
+@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/tutorial-*.md")), ids=lambda path: path.stem)
+def test_a_tutorial_does_what_it_says(page, gdro, capsys, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    names, printed = {}, ""
+    if "--address" in page.read_text():
+        request.getfixturevalue("local_ray")  # stands in for the reader's cluster
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, names)
+            printed = capsys.readouterr().out
+        elif language in ("yaml", "csv"):
+            name, _, content = text.partition("\n")
+            Path(name.removeprefix("# ")).write_text(content)
+        elif language == "text":
+            assert_shown(text, printed)
+        for command in re.findall(r"(?m)^gdro (.*)", text.replace("\\\n", "")) if language == "sh" else ():
+            status, printed = gdro(*shlex.split(command))
+            assert status == 0, printed
+
+
+@pytest.fixture(scope="module")
+def setup():
+    return runpy.run_path(str(ROOT / "docs/api_setup.py"))
+
+
+@pytest.mark.parametrize("name", gd.__all__)
+def test_every_public_docstring_has_an_example_that_holds(name, setup):
+    test = doctest.DocTestParser().get_doctest(getattr(gd, name).__doc__, dict(setup), name, None, 0)
+    result = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
+    assert result.attempted and not result.failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
@@ -37,7 +90,5 @@ def test_the_reference_names_every_key_and_public_name():
     sections += [
         registry.find(part, name) for part in ("data", "generator", "problem") for name in registry.names(part)
     ]
-    names = {key for section in sections for key in section.model_fields} | {
-        name for name in gd.__all__ if getattr(gd, name)
-    }
+    names = {key for section in [*sections, ReadOptions] for key in section.model_fields} | set(gd.__all__)
     assert sorted(name for name in names if not re.search(rf"`[^`]*\b{name}\b", text)) == []

@@ -5,7 +5,7 @@ import torch
 
 import gdro_dist as gd
 
-MEANS, SPREADS = np.array([0.2, 0.9, 1.3]), np.array([0.5, 1.5, 3.0])  # monthly returns, in percent
+MEANS, SPREADS = np.array([0.002, 0.009, 0.013]), np.array([0.005, 0.015, 0.03])  # of monthly returns
 
 
 def mean_cvar(decision, returns):
@@ -20,7 +20,7 @@ def project(decision):
 
 def problem():
     # The weights have norm at most 1, and the loss's slope in the portfolio's return is at most 3.
-    return gd.Problem(mean_cvar, project, initial=torch.zeros(4), scale=1.0, convex=True, lipschitz=3.0)
+    return gd.Problem(mean_cvar, project, initial=torch.zeros(4), convex=True, lipschitz=3.0)
 
 
 def returns(volatility, n):
@@ -41,7 +41,7 @@ def data():
 
 if __name__ == "__main__":
     nominal = gd.solve(problem(), returns, [[1.0]], method=gd.Nominal())
-    robust = gd.solve(problem(), returns, [[1.0]], method=gd.GDRO(radius=1.0))
+    robust = gd.solve(problem(), returns, [[1.0]], method=gd.GDRO(radius=1e-4))
     print("weights", nominal.decision[0, :-1], "and when robust", robust.decision[0, :-1])
     assert robust.decision[0, :-1].norm() < nominal.decision[0, :-1].norm()  # better spread
     assert robust.certificate.lower_bound <= robust.worst_case_loss <= robust.certificate.upper_bound

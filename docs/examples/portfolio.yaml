@@ -5,4 +5,4 @@ generator: {kind: custom, factory: "portfolio:sampler"}
 problem: {kind: custom, factory: "portfolio:problem"}
 methods:
   nominal: {}
-  gdro: {radius: 0.5}
+  gdro: {radius: 5.0e-5}

@@ -15,8 +15,10 @@ from gdro_dist.generators.demand import KNOTS, knot_scores, knots_passed, read_q
 from gdro_dist.generators.path_inputs import CALENDAR, SEASONAL, PathInputs
 
 _MEMBERS, _HIDDEN, _EMBEDDING = 4, 64, 8
-_BATCH, EPOCHS, _STEPS, _PATIENCE = 256, 60, 50, 10
-_RATE, _DECAY, _JITTER, _FORGETTING = 6e-3, 0.1, 0.25, 0.3
+_BATCH, EPOCHS, _STEPS, _PATIENCE = 256, 60, 50, 20
+_RATE, _DECAY = 6e-3, 0.1
+# The noise on the inputs, and the share of examples that hide their series. A short history would be memorised.
+_SHORT, _NOISE_IF_SHORT, _NOISE_IF_LONG = 400, (0.7, 1.0), (0.45, 0.3)
 _CHECKED_PAIRS = 12_000
 
 
@@ -107,6 +109,7 @@ class PathModel(nn.Module):
         self.levels = torch.where(levels > 0, levels, 0.1 * levels[levels > 0].min() if levels.any() else 1.0)
         # Costs are in units, so large series matter more; but not so much more that the small ones go unlearned.
         chances, first = self.levels.sqrt(), min(inputs.window // 2, end - 1)
+        input_noise, forgetting = _NOISE_IF_SHORT if end < _SHORT else _NOISE_IF_LONG
         recency = torch.linspace(-0.7, 0, end - first).exp()
 
         def pairs(count: int, origins: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,7 +117,7 @@ class PathModel(nn.Module):
 
         def score(model: PathModel, batch: tuple[Tensor, ...], series: Tensor, jitter: float) -> Tensor:
             values, scale, sales, sold_out, counts = batch
-            embedding = model.embedding[:, series] * (torch.rand(len(series), 1) > _FORGETTING * bool(jitter))
+            embedding = model.embedding[:, series] * (torch.rand(len(series), 1) > forgetting * bool(jitter))
             knots = model._relative(values, embedding, jitter) * scale[:, None, None]
             knots = knots if jitter else knots.mean(0)
             counts = counts & (~sold_out | bool(jitter))
@@ -132,7 +135,7 @@ class PathModel(nn.Module):
             parts = (*inputs(origins, series, self.levels), *self._targets(inputs, origins, series, end), series)
             for step, (*batch, own) in enumerate(zip(*(part.split(_BATCH) for part in parts)), epoch * _STEPS):
                 optimizer.zero_grad()
-                (score(self, tuple(batch), own, _JITTER) / chances.mean()).backward()
+                (score(self, tuple(batch), own, input_noise) / chances.mean()).backward()
                 optimizer.step()
                 for average, current in zip(smooth.parameters(), self.parameters()):
                     average.lerp_(current.detach(), max(0.005, 3 / (step + 3)))

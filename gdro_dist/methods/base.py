@@ -25,6 +25,12 @@ class Method(ABC):
 
     samples: scenarios drawn per context (ready scenarios are all used).
     sampling: "random" or "sobol" latents, for a TorchGenerator.
+
+    >>> class Largest(gd.Method):
+    ...     def solve(self, batch):
+    ...         return batch.solution(batch.draws.scenarios.amax(1))
+    >>> gd.solve(problem, torch.tensor([[[1.0], [5.0]]]), method=Largest()).decision
+    tensor([[5.]])
     """
 
     samples: int = 128
@@ -82,6 +88,12 @@ class RobustMethod(Method):
     """A method with a radius, which `gdro tune` can calibrate. At radius 0 it is the nominal method.
 
     radius: one number, or one per context. Only `calibrate` does without.
+
+    >>> class Padded(gd.RobustMethod):
+    ...     def solve(self, batch):
+    ...         return batch.solution(batch.nominal + batch.radius[:, None])
+    >>> gd.solve(problem, torch.full((1, 4, 1), 20.0), method=Padded(radius=3.0)).decision
+    tensor([[23.]])
     """
 
     radius: Any = None

@@ -54,6 +54,12 @@ class GASDRO(GameMethod):
 
     J says little about a context that is not among the pairs, so the adversary's gain there keeps growing
     with its steps. The budget is part of the method, and the usual status is `budget_exhausted`.
+
+    >>> latents = torch.randn(50, 1)
+    >>> pairs = latents, contexts[:50], contexts[:50] + 2 * latents + 0.5 * torch.randn(50, 1)
+    >>> trained = gd.TorchGenerator(generator.module, 1, training_pairs=pairs)
+    >>> bool(gd.solve(problem, trained, contexts[:1], method=gd.GASDRO(0.2)).divergence <= 0.2)
+    True
     """
 
     _: KW_ONLY

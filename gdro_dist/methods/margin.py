@@ -16,6 +16,9 @@ class Margin(RobustMethod):
 
     For the newsvendor that is standard deviations added to the order, and for navigation metres added
     to the safety radius. There is no adversary: the worst case reported is the nominal one.
+
+    >>> gd.solve(problem, torch.tensor([[[18.0], [22.0]]]), method=gd.Margin(0.5)).decision
+    tensor([[23.]])
     """
 
     kind: ClassVar[str] = "margin"

@@ -10,7 +10,11 @@ from gdro_dist.solver.solution import Solution
 
 @dataclass(frozen=True, kw_only=True)
 class Nominal(Method):
-    """The decision with the least mean loss over the nominal scenarios."""
+    """The decision with the least mean loss over the nominal scenarios.
+
+    >>> gd.solve(problem, torch.arange(100.0).view(1, 100, 1), method=gd.Nominal()).decision
+    tensor([[89.]])
+    """
 
     kind: ClassVar[str] = "nominal"
     has_adversary: ClassVar[bool] = False

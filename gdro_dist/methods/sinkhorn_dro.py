@@ -25,6 +25,10 @@ class SinkhornDRO(RobustMethod):
         by the worst-case weights, and `worst_case_loss` averages over all of them.
     scale: the unit in which each coordinate's moves are measured: "spread" for its nominal standard deviation,
         which leaves the radius without units, or an array [D] or [B, D]. By default, the outcomes' own.
+
+    >>> found = gd.solve(problem, scenarios, method=gd.SinkhornDRO(1.0))
+    >>> bool(found.worst_case_loss > found.nominal_loss)
+    True
     """
 
     _: KW_ONLY

@@ -41,34 +41,47 @@ def sample_of(values: np.ndarray) -> Tensor:
     return torch.from_numpy(np.unique(ranked[places]))
 
 
-def _supplies(rule: OrderRule, chunks: list[tuple[Draws, Tensor]]) -> list[Tensor]:
-    """The stock [B, H, S] that the nominal orders would have led to at each origin, for each chunk."""
-    problem, found = rule.problem, []
+def _played(rule: OrderRule, chunks: list[tuple[Draws, Tensor]], extras: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Place the nominal order, plus `extras` [N, S], at each origin in turn, and let the stock follow.
+
+    Returns the stock [N, H, S] that each order met, and its realized cost [N].
+    """
+    problem, supplies, costs = rule.problem, [], []
     assert isinstance(problem, Replenishment)
     supply = chunks[0][0].center[0].view(problem.periods, -1).clone()
     supply[-1] = 0
-    for draws, demand in chunks:
-        found.append(torch.zeros(len(demand), *supply.shape))
-        for row, wanted in enumerate(demand.view_as(found[-1])[:, 0].nan_to_num()):
-            found[-1][row] = supply
-            supply[-1] += rule.placeable(
-                problem.with_supply(supply[None]).best_response(draws.scenarios[row : row + 1])
-            )[0]
-            left, supply = (supply[0] - wanted).relu(), torch.cat([supply[1:], torch.zeros_like(supply[:1])])
-            supply[0] += left
-    return found
+    origins = (pair for draws, demand in chunks for pair in zip(draws.scenarios, demand))
+    for row, (cloud, demand) in enumerate(origins):
+        supplies.append(supply.clone())
+        own = problem.with_supply(supplies[-1][None])
+        order = rule.placeable((own.best_response(cloud[None]) + (0 if extras is None else extras[row])).relu())[0]
+        costs.append(rule.unit_costs(order, own.uncovered(demand[None, None])).nansum())
+        supply[-1] += order
+        left = (supply[0] - demand[: len(order)].nan_to_num()).relu()
+        supply = torch.cat([supply[1:], torch.zeros_like(supply[:1])])
+        supply[0] += left
+    return torch.stack(supplies), torch.stack(costs)
 
 
 def _costs(rule: OrderRule, chunks: list[tuple[Draws, Tensor]], radii: list[float], title: str) -> np.ndarray:
-    """Realized costs [periods, radii]. A product whose demand is not known costs nothing."""
-    supplies, rows = _supplies(rule, chunks) if isinstance(rule.problem, Replenishment) else [None] * len(chunks), []
+    """Realized costs [periods, radii], for radii from 0. A product whose demand is not known costs nothing."""
+    problem, paths = rule.problem, []
+    rules = [rule] * len(chunks)
+    if isinstance(problem, Replenishment):
+        supplies = _played(rule, chunks)[0].split([len(demand) for _, demand in chunks])
+        rules = [replace(rule, problem=problem.with_supply(supply)) for supply in supplies]
     with progress(title, len(chunks), "groups of periods") as tick:
-        for (draws, demand), supply in zip(chunks, supplies):
-            own = rule if supply is None else replace(rule, problem=rule.problem.with_supply(supply))  # type: ignore[attr-defined]
-            uncovered = own.problem.uncovered(demand[:, None])[:, 0]
-            rows.append(torch.stack([own.unit_costs(w, uncovered).nansum(1) for w in own.path(draws, radii)], 1))
+        for own, (draws, _) in zip(rules, chunks):
+            paths.append(torch.stack(own.path(draws, radii)))
             tick()
-    return torch.cat(rows).double().numpy()
+    orders = torch.cat(paths, 1)
+    if isinstance(
+        problem, Replenishment
+    ):  # what a radius adds stays on the shelf until it sells, and costs each period
+        costs = torch.stack([_played(rule, chunks, each - orders[0])[1] for each in orders])
+    else:
+        costs = rule.unit_costs(orders, torch.cat([demand for _, demand in chunks])).nansum(2)
+    return costs.T.double().numpy()
 
 
 def _calibrate(outlook: Outlook, whole: OrderRule) -> dict[str, Any]:

@@ -47,6 +47,9 @@ class Metric:
 
     total: "mean", "sum", "min" or "max".
     headline: show it beside the cost, and give it an interval across a sweep's seeds.
+
+    >>> gd.Metric("sum", headline=True).of(np.array([1.0, 0.0, 1.0]))
+    2
     """
 
     total: str = "mean"
@@ -66,6 +69,13 @@ class DecisionProblem(ABC):
 
     A subclass writes `loss`, and as it needs: `project` and `starts`; `evaluate` and `metrics` for metrics
     of its own; `pictures` for the report. `self.contexts` holds the batch's contexts.
+
+    >>> class Aim(gd.DecisionProblem):
+    ...     convex = True
+    ...     def loss(self, decision, outcomes):
+    ...         return (outcomes - decision[:, None]).square().sum(2)
+    >>> gd.solve(Aim(), torch.tensor([[[1.0], [5.0]]]), method=gd.Nominal()).decision.round(decimals=1)
+    tensor([[3.]])
     """
 
     metrics: ClassVar[Mapping[str, Metric]] = {}  # those of `evaluate` that are not listed are averaged

@@ -26,6 +26,11 @@ class Algorithm1:
     The rest covers the paper's navigation settings. optimizer: "sgd", as printed, or "adam".
     decision_steps: steps of w per round. loss_scale: divides the loss in the ascent. clip: the largest
     gradient norm of an ascent step.
+
+    >>> counts = {"outer_steps": 2, "dual_steps": 3, "ascent_steps": 4}
+    >>> schedule = gd.Algorithm1(**counts, ascent_rate=0.01, dual_rate=0.1, decision_rate=0.1)
+    >>> gd.solve(problem, scenarios, method=gd.GDRO(1.0, schedule=schedule)).steps
+    tensor([24])
     """
 
     outer_steps: int

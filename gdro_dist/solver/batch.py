@@ -39,7 +39,15 @@ class Trail:
 
 @dataclass(frozen=True)
 class Batch:
-    """What a method gets: the `problem`, the model's `draws`, each `radius`, and the `nominal` decisions."""
+    """What a method gets: the `problem`, the model's `draws`, each `radius`, and the `nominal` decisions.
+
+    >>> class Mean(gd.Method):
+    ...     def solve(self, batch):
+    ...         return batch.solution(batch.draws.scenarios.mean(1))
+    >>> found = gd.solve(problem, torch.tensor([[[1.0], [5.0]]]), method=Mean())
+    >>> found.decision, str(found.status[0])
+    (tensor([[3.]]), 'unchecked')
+    """
 
     problem: DecisionProblem
     draws: Draws

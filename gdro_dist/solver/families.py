@@ -18,6 +18,15 @@ class Family(ABC):
     Each context has its own parameters. They should be of order 1 and free of the outcomes' units:
     `draws.center` and `draws.spread` help. A family that does not start at the nominal scenarios is
     first fitted to them.
+
+    >>> class Stretch(gd.Family):
+    ...     def initial(self, draws):
+    ...         return {"by": torch.zeros_like(draws.center)}
+    ...     def generate(self, parameters, draws):
+    ...         return draws.scenarios + parameters["by"] * (draws.scenarios - draws.center)
+    >>> found = gd.solve(problem, scenarios, method=gd.GDRO(1.0, family=Stretch()))
+    >>> bool(found.scenarios.std() > scenarios.std())
+    True
     """
 
     @abstractmethod
@@ -44,7 +53,12 @@ def _generator_of(draws: Draws, family: Family) -> tuple[TorchGenerator, Tensor]
 
 @dataclass(frozen=True)
 class Weights(Family):
-    """The nominal generator's own weights: all of them, or the named layers or parameters."""
+    """The nominal generator's own weights: all of them, or the named layers or parameters.
+
+    >>> found = gd.solve(problem, generator, contexts[:1], method=gd.GDRO(1.0, family=gd.Weights(["layer"])))
+    >>> bool(found.worst_case_loss > found.nominal_loss), bool(found.divergence <= 1.0)
+    (True, True)
+    """
 
     layers: Sequence[str] | None = None
 
@@ -69,7 +83,12 @@ class Weights(Family):
 
 @dataclass(frozen=True)
 class LatentShift(Family):
-    """G(shift + scale ⊙ z): every scenario stays one that the nominal generator can produce."""
+    """G(shift + scale ⊙ z): every scenario stays one that the nominal generator can produce.
+
+    >>> found = gd.solve(problem, generator, contexts[:1], method=gd.GDRO(1.0, family=gd.LatentShift()))
+    >>> bool(found.worst_case_loss > found.nominal_loss), bool(found.divergence <= 1.0)
+    (True, True)
+    """
 
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         zero = torch.zeros_like(_generator_of(draws, self)[1][:, :1])
@@ -82,7 +101,12 @@ class LatentShift(Family):
 
 @dataclass(frozen=True)
 class Affine(Family):
-    """Shift each coordinate of the nominal samples, and stretch it about its mean."""
+    """Shift each coordinate of the nominal samples, and stretch it about its mean.
+
+    >>> found = gd.solve(problem, scenarios, method=gd.GDRO(1.0, family=gd.Affine()))
+    >>> bool(found.worst_case_loss > found.nominal_loss), bool(found.divergence <= 1.0)
+    (True, True)
+    """
 
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         return {"shift": torch.zeros_like(draws.center), "stretch": torch.zeros_like(draws.center)}
@@ -95,7 +119,12 @@ class Affine(Family):
 
 @dataclass(frozen=True)
 class Residual(Family):
-    """Affine, plus a one-hidden-layer network of the standardized sample whose output starts at zero."""
+    """Affine, plus a one-hidden-layer network of the standardized sample whose output starts at zero.
+
+    >>> found = gd.solve(problem, scenarios, method=gd.GDRO(1.0, family=gd.Residual(hidden=8)))
+    >>> bool(found.worst_case_loss > found.nominal_loss), bool(found.divergence <= 1.0)
+    (True, True)
+    """
 
     hidden: int = 32
 
@@ -117,7 +146,12 @@ class Residual(Family):
 
 @dataclass(frozen=True)
 class Independent(Family):
-    """The weights of another generator, with latents of its own, first fitted to the nominal cloud."""
+    """The weights of another generator, with latents of its own, first fitted to the nominal cloud.
+
+    >>> found = gd.solve(problem, generator, contexts[:1], method=gd.GDRO(1.0, family=gd.Independent(generator)))
+    >>> bool(found.worst_case_loss > found.nominal_loss), bool(found.divergence <= 1.0)
+    (True, True)
+    """
 
     generator: TorchGenerator
 

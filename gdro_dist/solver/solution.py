@@ -23,7 +23,12 @@ SOLUTION_FORMAT = 2  # the format of the release that first saved one
 
 @dataclass(frozen=True)
 class Certificate:
-    """Checks on a solution, each [B], and NaN where the method or problem has none."""
+    """Checks on a solution, each [B], and NaN where the method or problem has none.
+
+    >>> checks = gd.solve(problem, scenarios, method=gd.W2(1.0)).certificate
+    >>> bool(0 <= checks.gap < 0.02 * checks.upper_bound)
+    True
+    """
 
     divergence_lower: Tensor  # bounds on the true divergence of `scenarios`
     divergence_upper: Tensor
@@ -40,7 +45,12 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Solution:
-    """One row per context. Losses are expectations at `decision`."""
+    """One row per context. Losses are expectations at `decision`.
+
+    >>> found = gd.solve(problem, torch.full((2, 4, 1), 20.0), method=gd.Nominal())
+    >>> found.to_frame().iloc[0, :2].to_dict()
+    {'decision_0': 20.0, 'status': 'converged'}
+    """
 
     decision: Tensor  # [B, ...]
     nominal_scenarios: Tensor  # [B, M, D]

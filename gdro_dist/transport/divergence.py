@@ -19,7 +19,12 @@ _MAX_REPEATED_POINTS = 1024
 
 @dataclass(frozen=True)
 class Divergence:
-    """One entry per pair of clouds. `value` is differentiable; lower ≤ the true divergence ≤ upper."""
+    """One entry per pair of clouds. `value` is differentiable; lower ≤ the true divergence ≤ upper.
+
+    >>> found = gd.sinkhorn_divergence(scenarios[0] + 1, scenarios[0], epsilon=0.5)
+    >>> bool(found.lower <= 1 <= found.upper)
+    True
+    """
 
     value: Tensor
     lower: Tensor
@@ -41,6 +46,9 @@ def sinkhorn_divergence(
     Since |S_ε − W₂²| ≤ ε log M, an exact assignment answers whenever that slack is at most
     `tolerance` · W₂²; otherwise, and always at `tolerance=0`, Sinkhorn runs to a residual test.
     First derivatives follow from the envelope theorem.
+
+    >>> round(float(gd.sinkhorn_divergence(scenarios[0] + 3, scenarios[0]).value), 2)  # a shift costs its square
+    9.0
     """
     x, y = as_floats(x, "x"), as_floats(y, "y")
     _check_clouds(x, y)

@@ -24,6 +24,7 @@ if not torch.cuda.is_available():
     DEVICE = second_device.NAME
 
 FEW = {"samples": 12}
+COUNTS = {"outer_steps": 1, "dual_steps": 2, "ascent_steps": 2}
 ROBUST = FEW | {"budget": 24}
 METHODS = {
     "nominal": gd.Nominal(**FEW),
@@ -40,7 +41,9 @@ METHODS = {
     "gas_dro": gd.GASDRO(0.2, pairs=16, **ROBUST),
     "sinkhorn_dro": gd.SinkhornDRO(0.5, draws=2, **FEW),
     "margin": gd.Margin(0.2, **FEW),
-    "algorithm1": gd.GDRO(0.5, schedule=gd.Algorithm1(1, 2, 2, 1e-3, 0.1, 0.1), **FEW),
+    "algorithm1": gd.GDRO(
+        0.5, schedule=gd.Algorithm1(**COUNTS, ascent_rate=1e-3, dual_rate=0.1, decision_rate=0.1), **FEW
+    ),
 }
 PROBLEMS = {
     "capacity": (gd.Newsvendor(9, 1, capacity=90), METHODS),

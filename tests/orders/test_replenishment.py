@@ -95,7 +95,8 @@ def test_a_lead_time_orders_for_the_whole_path(order):
     shelves = (stock["on_hand"].to_numpy() - rng.poisson(RATES, (20000, 4))).clip(0) + stock["due_2"].to_numpy()
     uncovered = rng.poisson(RATES, (20000, 4)) - (shelves - rng.poisson(RATES, (20000, 4))).clip(0)
     assert found.period == str(DATES[-1].date())
-    np.testing.assert_allclose(found.table["order"], np.quantile(uncovered, 0.9, axis=0).clip(0), rtol=0.2, atol=2)
+    misses = found.table["order"].to_numpy() - np.quantile(uncovered, 0.9, axis=0).clip(0)
+    assert (abs(misses) <= 0.1 * 3 * RATES).all() and misses[2] == 0  # a tenth of the path's demand
     with pytest.raises(gd.InputError, match="lead times up to 2"):
         order(lead_time=3, features=shop_features())
 
