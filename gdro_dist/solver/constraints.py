@@ -58,8 +58,9 @@ class PairedBall(Constraint):
         return paired_cost(outputs, self.partners)
 
     def refresh(self, outputs: Tensor) -> None:
-        pairs = zip(outputs, self.partners)
-        self.partners = torch.stack([y[best_pairing(x, y)] if x.sum().isfinite() else y for x, y in pairs])
+        clouds, unchanged = torch.stack([outputs, self.partners.to(outputs)], 1).cpu(), torch.arange(outputs.shape[1])
+        order = torch.stack([best_pairing(x, y) if x.sum().isfinite() else unchanged for x, y in clouds])
+        self.partners = self.partners.gather(1, order.to(outputs.device)[..., None].expand_as(self.partners))
 
     def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
         self.refresh(outputs)

@@ -15,6 +15,7 @@ from gdro_dist.transport.entropic import Transport, cross_transport, self_transp
 MAX_POINTS = 8192
 ASSIGNMENT_TOLERANCE = 0.01
 _MAX_REPEATED_POINTS = 1024
+_MAX_HOST_POINTS = 512
 
 
 @dataclass(frozen=True)
@@ -78,13 +79,15 @@ def _check_clouds(x: Tensor, y: Tensor) -> None:
 
 def batch_divergence(x: Tensor, y: Tensor, epsilon: Tensor, tolerance: float = ASSIGNMENT_TOLERANCE) -> Divergence:
     """The divergence for x [B, M, D], y [B, N, D] and ε [B]. A non-finite pair gives NaN."""
-    dtype = torch.promote_types(x.dtype, y.dtype)
+    dtype, device = torch.promote_types(x.dtype, y.dtype), x.device
+    if max(x.shape[1], y.shape[1]) <= _MAX_HOST_POINTS:  # a device would be waited for many times a pair
+        x, y = x.cpu(), y.cpu()
     pairs = zip(x.double(), y.double(), epsilon.tolist())
     exact = join_rows([_one_pair(first, second, eps, tolerance) for first, second, eps in pairs])
     # Widened so that rounding to the inputs' precision cannot carry a bound past the truth.
     rounding = 2 * torch.finfo(dtype).eps
     lower, upper = (exact.lower * (1 - rounding)).to(dtype), (exact.upper * (1 + rounding)).to(dtype)
-    return Divergence(exact.value.to(dtype), lower, upper, exact.converged)
+    return Divergence(*(each.to(device) for each in (exact.value.to(dtype), lower, upper, exact.converged)))
 
 
 def _single(value: Tensor, lower: float, upper: float, converged: bool = True) -> Divergence:

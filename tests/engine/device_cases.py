@@ -159,13 +159,13 @@ RULE = "methods={gdro: {radius: {low: 1, high: 2}, samples: 8, budget: 8}}"
     [
         ("demo", "undercoverage", ["data.train_contexts=32"]),
         ("demand", "spread", []),
-        ("demand", "window_cost", ["generator.kind=cvae_lstm", "data.window=5"]),
+        ("m5", "window_cost", ["data.products=3", "data.train_contexts=40", "data.validation_contexts=8"]),
         ("demand", "nominal_cost", ["methods.gdro.track=true"]),
     ],
 )
 def test_actors_tasks_and_training_share_one_gpu(one_gpu, gdro, tmp_path, config, score, more):
     history(120).to_csv(tmp_path / "sales.csv")
-    more = [*more, *[f"data.path={tmp_path / 'sales.csv'}"] * (config == "demand"), f"risk.score={score}"]
+    more = [*more, *[f"data.path={tmp_path / 'sales.csv'}"] * (config != "demo"), f"risk.score={score}"]
     status, output = gdro("run", config, RULE, *SHARED, *QUICK, *more, "--out", tmp_path / "run")
     assert status == 0, output
     found = devices(tmp_path / "run")

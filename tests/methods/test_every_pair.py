@@ -39,6 +39,7 @@ METHODS = {
 
 def nominal_model(kind):
     generator = models.generator(SIZE, context=4)
+    generator.module.first.weight[:, 4:] *= 0.01  # these contexts would saturate it, and leave no spread
     if kind == "module":
         return generator
     scenarios = draw(generator, CONTEXTS, [0, 1], 0, SAMPLES).scenarios.numpy()
