@@ -21,12 +21,30 @@ def test_a_tuning_directory_resumes_and_reports(gdro, folder, tmp_path, monkeypa
     run = shutil.copytree(folder / "tune", tmp_path / "tune")
     assert gdro("report", run)[0] == 0 and gdro("tune", folder / "tune/config.yaml", "--out", run)[0] == 0
     pd.testing.assert_frame_equal(pd.read_csv(run / "summary.csv"), pd.read_csv(folder / "tune/summary.csv"))
-    assert isinstance(load_config(str(run / "calibrated.yaml")).radius_of("w2"), Rule)
+    assert isinstance(load_config(str(run / "calibrated.yaml")).radius_of("w2"), Rule if folder.name == "v1" else float)
 
 
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
-def test_an_order_model_gives_the_orders_that_it_gave(folder):
-    orders = gd.order(history(120), 9, 1, model=folder / "order.safetensors", track=False).table
+def test_an_interrupted_tuning_directory_is_finished(local_ray, gdro, folder, tmp_path):
+    run = shutil.copytree(folder / "tune", tmp_path / "tune")
+    for path in [run / "calibrated.yaml", *run.glob("shards/*"), max(run.glob("validation/path/*"))]:
+        path.unlink()
+    assert gdro("tune", folder / "tune/config.yaml", "--out", run)[0] == 0
+    for name, columns in (("curve.parquet", ["radius", "objective"]), ("results.parquet", ["context_id"])):
+        now, then = (pd.read_parquet(each / name)[columns] for each in (run, folder / "tune"))
+        pd.testing.assert_frame_equal(now, then, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("version", "options"), [("v1", {"track": False}), ("v2", {"lead_time": 1})])
+def test_an_order_model_gives_the_orders_that_it_gave(version, options):
+    folder = VERSIONS[0].with_name(version)
+    orders = gd.order(history(120), 9, 1, model=folder / "order.safetensors", **options).table
     assert orders["nominal_order"].tolist() == pytest.approx(
         pd.read_csv(folder / "orders.csv")["nominal_order"].tolist(), abs=1
     )
+
+
+def test_a_saved_solution_opens():
+    solution = gd.Solution.load(VERSIONS[0].with_name("v2") / "solution.safetensors")
+    assert solution.decision.tolist() == [[pytest.approx(24)]] and solution.status == ("converged",)
+    assert float(solution.certificate.upper_bound) == pytest.approx(9)

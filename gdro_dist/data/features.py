@@ -24,6 +24,7 @@ _LABELS = (
     Meaning.LABEL,
     Meaning.GROUP,
     Meaning.LINE_ID,
+    Meaning.ATTRIBUTE,
     Meaning.QUANTITY,
     Meaning.AMOUNT,
 )

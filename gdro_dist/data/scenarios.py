@@ -123,6 +123,8 @@ def read_scenarios(source: Any, **options: Any) -> ScenarioTable:
         table = table.without_footers(is_data, (context + sample)[0])
     weight = table.find(_WEIGHT_NAMES)[:1]
     series = _series_columns(table, context + sample + weight, settings)
+    if series:
+        table = table.without_footers(~table.where(series[0], is_total) & (table.codes[:, -1] != 0), series[0])
     rest = [column for column in range(len(table.header)) if column not in context + sample + weight + series]
     numeric = [column for column in rest if table.share(column, looks_numeric) != 0]
     levels = quantile_columns(table, numeric, settings.sales_column)

@@ -21,6 +21,7 @@ KNOTS, KNOT_STEP = 17, 0.4  # normal scores from −3.2 to 3.2
 _FACTORS, _EMBEDDING, _MEMBERS, _HARMONICS, _RECENT = 3, 8, 4, 4, 7
 _CALENDAR_FEATURES = 7 + 2 * _HARMONICS
 _STEPS_PER_EPOCH = 50
+_JITTER, _ENOUGH_EXAMPLES, _SCARCITY_POWER = 0.3, 2500, 0.5
 _MAX_DAYS = 512  # how many of the latest training periods fit the copula
 _MAX_SCORES = 2_000_000
 
@@ -176,7 +177,9 @@ class DemandModel(TrainableModel):
         held_out = [part[:: max(1, validation[1].numel() // 10_000)] for part in validation]
         recency = torch.linspace(-0.7, 0, len(outcomes)).exp()
 
-        steps = itertools.count(1)
+        # A few hundred examples would be memorised within one epoch, and the quantiles would be far too narrow.
+        scarcity = max(1.0, _ENOUGH_EXAMPLES / outcomes.numel()) ** _SCARCITY_POWER
+        steps, jitter = itertools.count(1), _JITTER * scarcity
 
         def epoch() -> None:
             for step in itertools.islice(steps, _STEPS_PER_EPOCH):
@@ -186,7 +189,9 @@ class DemandModel(TrainableModel):
                 own, scale = series_features(contexts[days, :, series], closed[days], levels[series], encoder.week)
                 # Dropping the embedding now and then teaches the network to serve a series it never saw.
                 known = torch.rand(len(days), 1, device=own.device) > 0.1
-                knots = encoder.quantiles(torch.cat([own, shared[days]], 1), encoder.embedding[:, series] * known, 0.3)
+                knots = encoder.quantiles(
+                    torch.cat([own, shared[days]], 1), encoder.embedding[:, series] * known, jitter
+                )
                 optimizer.zero_grad()
                 _quantile_score(knots * scale, outcomes[days, series, None], levels[series, None]).backward()
                 optimizer.step()

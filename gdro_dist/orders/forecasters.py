@@ -20,17 +20,19 @@ from gdro_dist.data.history import Sales
 from gdro_dist.data.windows import fitted_sizes, windows
 from gdro_dist.errors import InputError, notice
 from gdro_dist.files import write_atomically
-from gdro_dist.generators.demand import DemandModel, usual_levels
+from gdro_dist.generators.demand import DemandModel, knot_scores, usual_levels
 from gdro_dist.generators.path_inputs import PathHistory, PathInputs
 from gdro_dist.generators.paths import EPOCHS, PathModel
 from gdro_dist.generators.seeds import global_seed
 from gdro_dist.generators.training import MAX_CHECKPOINT_BYTES, load_weights, read_checkpoint, to_checkpoint
 from gdro_dist.kinds import registry
 from gdro_dist.kinds.recipe import Recipe
+from gdro_dist.orders.smoothing import LOOKBACK, smoothed_knots
 from gdro_dist.progress import progress
 from gdro_dist.tables.text import checked_file
 
 _WINDOW, _HELD_OUT = 28, 56
+_ENOUGH_EXAMPLES = 2000  # with fewer to train on, a network is sure of patterns that are noise
 
 
 class Forecaster(ABC):
@@ -40,8 +42,17 @@ class Forecaster(ABC):
         self.history, self.horizon, self.description = history, horizon, description
 
     @abstractmethod
+    def learned_knots(self, origin: int) -> Tensor: ...
+
     def knots(self, origin: int) -> Tensor:
         """Quantile knots [H, S, K] of the periods from `origin` on."""
+        learned, share = self.learned_knots(origin), self.description.get("smoothing", 0.0)
+        if not share:
+            return learned
+        rows = slice(max(origin - LOOKBACK, 0), origin)
+        sales, known = self.history.as_known()[rows].astype(float), 1.0 - self.history.unlaunched()[rows]
+        plain = smoothed_knots(sales, known, _week(self.history), self.horizon, knot_scores(learned).numpy())
+        return learned.lerp(torch.from_numpy(plain).to(learned), share)
 
     @abstractmethod
     def decoder_of(self, series: Tensor) -> tuple[nn.Module, int]:
@@ -96,7 +107,7 @@ class WindowForecaster(Forecaster):
         return windows(_backfilled(self.history), self.description["window"], calendar=True)[0]
 
     @torch.no_grad()
-    def knots(self, origin: int) -> Tensor:
+    def learned_knots(self, origin: int) -> Tensor:
         return self.network.encoder(self._contexts[origin - self.description["window"]][None])
 
     def decoder_of(self, series: Tensor) -> tuple[nn.Module, int]:
@@ -162,7 +173,7 @@ class PathForecaster(Forecaster):
         self.network = _path_network(self.inputs, self.description)
         load_weights(self.network, tensors, source)
 
-    def knots(self, origin: int) -> Tensor:
+    def learned_knots(self, origin: int) -> Tensor:
         series = torch.arange(len(self.history.products))
         return self.network.knots(self.inputs, torch.full_like(series, origin), series).transpose(0, 1)[: self.horizon]
 
@@ -192,6 +203,9 @@ def train(history: Sales, horizon: int, seed: int) -> Forecaster:
         with progress("Training", 1, "models"):
             tensors, description = WindowForecaster.trained(history, window, held_out, seed)
     facts = {"window": window, "frequency": history.frequency, "held_out": held_out}
+    lacking = 1 - (periods - window - 2 * held_out) * len(history.products) / _ENOUGH_EXAMPLES
+    if lacking > 0 and not history.features and history.sold_out is None:
+        facts |= {"smoothing": lacking, "format_version": 2}
     return _bound(
         tensors, description | facts | {"trained_until": str(history.dates[-2])}, "the new model", history, horizon
     )

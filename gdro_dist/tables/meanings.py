@@ -27,7 +27,8 @@ class Meaning(enum.Enum):
     QUANTITY = """quantity quantities qty units sold demand pieces pcs count volume menge anzahl absatz stuck quantite
         qte cantidad unidades quantidade quantita aantal antal ilosc unitssold unitsales 数量 销量 수량 количество"""
     ATTRIBUTE = """payment pay tender zahlart zahlungsart paiement pago card cash cashier staff employee server clerk
-        customer client kunde member gender currency status note notes comment remark channel daypart register till"""
+        customer client kunde member gender currency status note notes comment comments remark remarks channel daypart
+        register till"""
     GROUP = "category categories cat family department dept group class brand type line kategorie warengruppe familia"
     STORE = """store stores shop branch site warehouse location outlet filiale laden standort magasin tienda loja
         sucursal negozio depot restaurant market 门店 店舗 магазин"""

@@ -76,9 +76,14 @@ def read_feature(table: Table, column: int, decimal: str | None) -> np.ndarray:
     if table.share(column, looks_numeric) == 1 and table.where(column, lambda cell: bool(readings(cell))).all():
         return read_numbers(table, [column], decimal, np.float32)[:, 0]
     codes, inverse = np.unique(table.codes[:, column], return_inverse=True)
+    cells = [table.vocabulary[code] for code in codes]
+    has_amounts = any(value not in (0, 1) for cell in cells if looks_numeric(cell) for value in readings(cell).values())
+    has_text = any(as_flag(cell) is None and not looks_numeric(cell) and "%" not in str(cell) for cell in cells)
+    if has_amounts and has_text and table.share(column, looks_numeric) > 0.5:
+        return read_numbers(table, [column], decimal, np.float32)[:, 0]  # which names the mistake
 
     def number(cell: Any) -> float:
         flag, value = as_flag(cell), readings(cell.rstrip("% ") if isinstance(cell, str) else cell)
         return flag if flag is not None else np.nan_to_num(value.get(decimal or ".", next(iter(value.values()), 1.0)))
 
-    return np.array([number(table.vocabulary[code]) for code in codes], np.float32)[inverse]
+    return np.array([number(cell) for cell in cells], np.float32)[inverse]

@@ -141,3 +141,9 @@ def test_archives_and_formatted_empty_cells(tmp_path):
     book.save(tmp_path / "c.xlsx")
     for name in ("a.csv.gz", "b.zip", "c.xlsx"):
         assert_sold(gd.read_sales(tmp_path / name))
+
+
+def test_a_holiday_may_be_a_letter_among_zeros(tmp_path):
+    sales = read(SOLD.assign(Holiday=["0"] * 40 + ["b", "0"]).reset_index(), tmp_path)
+    assert_sold(sales)
+    assert sales.features["Holiday"][:, 0].nonzero()[0].tolist() == [40]

@@ -1,6 +1,7 @@
 """A cluster that starts as a head without CPUs, and changes while the work runs."""
 
 import contextlib
+import json
 import time
 
 import pytest
@@ -31,14 +32,11 @@ def until(condition, driver):
 
 
 def requested(cluster):
+    """What the driver has asked of the autoscaler, which reads it from here."""
+    from ray._private.ray_constants import AUTOSCALER_RESOURCE_REQUEST_CHANNEL
     from ray._raylet import GcsClient
-    from ray.core.generated.autoscaler_pb2 import GetClusterResourceStateReply
 
-    state = GetClusterResourceStateReply.FromString(GcsClient(address=cluster.address).get_cluster_resource_state())
-    asked = (
-        each for own in state.cluster_resource_state.cluster_resource_constraints for each in own.resource_requests
-    )
-    return {name: each.count for each in asked for name in each.request.resources_bundle}
+    return json.loads(GcsClient(address=cluster.address).internal_kv_get(AUTOSCALER_RESOURCE_REQUEST_CHANNEL) or "[]")
 
 
 @contextlib.contextmanager
@@ -63,7 +61,7 @@ def test_work_is_requested_and_spreads_over_new_nodes(cluster, tmp_path):
     settings = ["data.options.count=160", "methods=[nominal]", f"problem.options.hold={tmp_path / 'hold'}", *logs]
     config = toy.write_config(tmp_path / "project")
     with running("run", config, *settings, "--address", cluster.address, "--out", tmp_path / "run") as driver:
-        assert until(lambda: requested(cluster), driver) == {"CPU": 40}
+        assert until(lambda: requested(cluster), driver) == [{"CPU": 1}] * 40
         first = cluster.add_node(num_cpus=1).node_id
         until(lambda: nodes("tasks"), driver)
         second, gpu = cluster.add_node(num_cpus=1).node_id, cluster.add_node(num_cpus=0, num_gpus=1).node_id

@@ -104,3 +104,14 @@ def test_a_saved_model_catches_up_with_a_change_unless_told_not_to(model):
 def test_a_new_product_is_ordered_at_its_own_level(model, days):
     sales = SALES.assign(new=[np.nan] * (200 - days) + [40.0] * (days + 1)).iloc[:200]
     assert 38 <= gd.order(sales, 9, 1, model=model, radius=0).table.set_index("product").loc["new", "order"] <= 60
+
+
+@pytest.mark.parametrize(("days", "frequency"), [(60, "D"), (110, "B")])
+def test_a_short_history_gives_near_the_true_quantile_and_risk(days, frequency):
+    rates = np.array([8, 20, 40])
+    dates = pd.date_range("2024-01-01", periods=days, freq=frequency, name="date")
+    table = gd.order(
+        pd.DataFrame(np.random.default_rng(5).poisson(rates, (days, 3)), dates, list("abc")), 9, 1, radius=0
+    ).table
+    np.testing.assert_allclose(table["order"], stats.poisson.ppf(0.9, rates), rtol=0.06, atol=1)
+    np.testing.assert_allclose(table["stockout_probability"], stats.poisson.sf(table["order"], rates), atol=0.09)

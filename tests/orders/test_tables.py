@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import gdro_dist as gd
+from gdro_dist.data.features import with_features
+from gdro_dist.data.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
 SAMPLES = pd.DataFrame({"Tea/East": np.arange(100), "Tea/West": 100 + np.arange(100), "Jam/East": np.arange(100)})
@@ -59,3 +61,21 @@ def test_stock_with_no_lead_time_is_taken_off_the_order():
     assert orders(SAMPLES, stock=stock.assign(due_1=[10, 0, 4])) == dict(zip(SAMPLES, [70, 0, 85]))
     with pytest.raises(gd.InputError, match="no row for 'Jam/East'"):
         orders(SAMPLES, stock=stock[:2])
+
+
+def test_a_total_row_of_quantiles_is_no_product():
+    table = pd.DataFrame({"product": ["Tea", "Jam", "Total"], "q10": [8, 2, 10], "q90": [12, 5, 17]})
+    assert orders(table).keys() == {"Tea", "Jam"}
+
+
+def test_a_mistyped_price_is_refused_and_remarks_are_no_feature():
+    days = pd.date_range("2024-01-01", periods=31, name="date")
+    sales = gd.read_sales(pd.DataFrame({"Tea": range(30)}, days[:30]))
+    table = pd.DataFrame(
+        {"price": [2.5] * 31, "Remarks": "checked", "Event": [None] * 30 + ["Fair"]}, days, dtype=object
+    )
+    found = with_features(sales, table, ReadOptions(), 1).features
+    assert found.keys() == {"price", "Event"} and found["Event"].sum() == 1
+    table.iloc[4, 0] = "ca. 2.5"
+    with pytest.raises(gd.InputError, match="'ca. 2.5' is not a number"):
+        with_features(sales, table, ReadOptions(), 1)
