@@ -117,7 +117,7 @@ def decoders() -> tuple[dict[str, gd.TorchGenerator], Tensor]:
 def blur() -> list[dict]:
     """The same solve at a small ε, and at one that is large beside the points' spacing."""
     clouds = 20 + torch.randn(16, 128, 2, generator=torch.Generator().manual_seed(0))
-    rows = []
+    rows: list[dict] = []
     for epsilon in (None, 0.5):
         method = gd.GDRO(0.5, epsilon=epsilon)
         runs = [timed(lambda: gd.solve(PROBLEM, clouds, method=method)) for _ in range(3)]  # noqa: B023

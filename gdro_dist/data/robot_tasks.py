@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError
+from gdro_dist.errors import InputError, notice
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.seeds import Stream, stream
@@ -14,7 +14,7 @@ from gdro_dist.generators.socialgan import OBSERVED
 from gdro_dist.problems.navigation import HORIZON, NEAR_MISS_RADIUS, QUERY_SIZE, WALKING_SPEED, distances, straight_line
 
 _SCREENING_RADIUS, _SCREENING_BAND, _SCREENING_SAMPLES = 0.30, (0.60, 0.90), 64
-_CANDIDATES = 256
+_CANDIDATES, _PASSES = 256, 3
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,14 @@ class RobotTask:
 def make_tasks(
     windows: list[np.ndarray], generator: TorchGenerator, count: int, queries: int, seed: int, part: int
 ) -> list[RobotTask]:
-    """`count` tasks, `queries` to a scene, from scenes in random order. A scene with too few is passed over."""
+    """`count` tasks, `queries` to a scene, from scenes in random order. A scene with too few is passed over.
+
+    If the scenes run out, they are gone through again with new queries, up to `_PASSES` times.
+    """
     rng, tasks = stream(seed, part, Stream.TASKS), []
-    for scene in rng.permutation(len(windows)).tolist():
+    for visit, scene in enumerate(rng.permutation(len(windows)).tolist() * _PASSES):
+        if visit == len(windows):
+            notice(f"The {len(windows)} scenes give only {len(tasks)} of {count} robot tasks, so some are used again.")
         tracks = torch.from_numpy(windows[scene])
         observed = tracks[:, :OBSERVED]
         context = torch.cat([torch.zeros(QUERY_SIZE), observed.flatten()])

@@ -93,7 +93,11 @@ class GameMethod(RobustMethod):
 
             ending = played(opens=batch.fixed is None)
             # Ascent is local: a decision that stands is also attacked from the game's own worst case.
-            if batch.fixed is not None and constraint.bounds_transport and getattr(batch.problem, "cheap_response", 0):
+            if (
+                batch.fixed is not None
+                and constraint.bounds_transport
+                and getattr(batch.problem, "cheap_response", False)
+            ):
                 ending = _more_harmful(batch, ending, played(opens=True))
             # A point forecast can sit on a kink, where the ascent sees one side or nothing. The search does not.
             nominal = batch.draws.scenarios

@@ -250,7 +250,7 @@ def _from_frame(frame: pd.DataFrame, source: str) -> Table:
     if frame.empty:
         raise InputError(f"{source} is empty.")
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
-        frame = frame.reset_index(allow_duplicates=True)
+        frame = frame.copy().reset_index(allow_duplicates=True)  # the copy joins blocks that pandas would warn of
     if isinstance(frame.columns, pd.MultiIndex):
         frame = frame.set_axis([" ".join(map(str, parts)).strip() for parts in frame.columns], axis=1)
     frame = _spread_lists(frame)

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import gdro_dist as gd
+from gdro_dist.config.loading import load_config
 from gdro_dist.data.eth_ucy import read_windows, split_files
+from gdro_dist.experiments.experiment import Experiment
 
 COUNTS = {
     "eth": [(2785, 29809), (660, 5349), (70, 181)],
@@ -46,3 +48,11 @@ def test_frames_that_chose_a_setting_are_left_out(tmp_path):
     (tmp_path / "val.txt").write_text("\n".join(f"{f} {p + 9} {x} {y}" for f, p, x, y in rows[2 * 30 :]))
     kept = read_windows(tmp_path / "test.txt", [tmp_path / "val.txt"])
     assert len(kept) == 11 and max(window[..., 0].max() for window in kept) == 29 / 2
+
+
+def test_a_split_with_few_scenes_still_gives_its_tasks(shared_data):
+    files = [f"data.path={shared_data / 'eth_ucy/datasets'}", "data.split=eth"]
+    model = f"generator.checkpoint={shared_data / 'sgan/models/sgan-models/eth_12_model.pt'}"
+    with pytest.warns(gd.Notice, match="used again"):
+        tasks = Experiment.load(load_config("navigation", [*files, model])).dataset.test
+    assert len({tuple(context[:4].tolist()) for context in tasks.contexts}) == 200
