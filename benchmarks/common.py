@@ -16,8 +16,8 @@ from gdro_dist.runs.store import Store
 
 Result = TypeVar("Result")
 _MEASURED = """
-import atexit, resource, sys
-atexit.register(lambda: print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+import atexit, sys
+atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 from gdro_dist.cli import main
 main(sys.argv[1:])
 """
