@@ -16,7 +16,7 @@ demo: install
 	$(SANDBOX) .venv/bin/gdro tune demo
 
 test: install
-	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist worksteal -rs --durations 8
+	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist worksteal -rs --durations 25
 
 lint: install
 	.venv/bin/ruff check .

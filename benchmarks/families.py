@@ -13,7 +13,6 @@ def compare(name: str, experiment: Experiment, radius: float) -> list[dict]:
     split, problem, rows = experiment.dataset.validation, experiment.job.problem, []
     families = {
         "weights": gd.Weights(),
-        "last layer": gd.Weights(["output"]),
         "latent": gd.LatentShift(),
         "affine": gd.Affine(),
         "residual": gd.Residual(),

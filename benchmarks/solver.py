@@ -12,24 +12,33 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import time
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import torch
 from torch import Tensor
 
 import gdro_dist as gd
-from benchmarks.common import show, timed, trained
+from benchmarks.common import show, trained
 from benchmarks.solver_peer import PlainLoop, cloud_on_the_edge
 from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.vae import Decoder
 
 RADIUS, EPSILON, COSTS = 5.0, 0.005, (20.0, 2.0)
-CONTEXTS, PEER_CONTEXTS, ROUNDS = 96, 16, 5
-PEER_STEPS, PEER_RATES = (20, 30, 45, 70, 100, 150, 220, 300, 450), (5e-4, 2e-3, 6e-3)
+CONTEXTS, PEER_CONTEXTS, ROUNDS = 96, 16, 3
+PEER_STEPS, PEER_RATES = (40, 60, 80, 110, 150, 200, 300), (7e-4, 2e-3, 6e-3)
 PROBLEM = gd.Newsvendor(*COSTS)
 INCREASE = math.sqrt(RADIUS * 20 * COSTS[0] * COSTS[1])
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """In processor time: everything here runs on one thread."""
+    started = time.process_time()
+    return work(), time.process_time() - started
 
 
 def quality(decision: Tensor, cloud: Tensor, nominal: Tensor) -> Tensor:
@@ -40,21 +49,21 @@ def quality(decision: Tensor, cloud: Tensor, nominal: Tensor) -> Tensor:
 def run_peer(loop: PlainLoop, draws: gd.Draws) -> tuple[float, Tensor]:
     """Seconds per context, and the quality. W2's decision and the last move into the ball cost the peer nothing."""
     starts, clouds, seconds = gd.solve(PROBLEM, draws.scenarios, method=gd.W2(RADIUS)).decision, [], 0.0
-    for row, start in enumerate(starts):
+    for row in range(len(starts)):
         one, multiplier = draws.take([row]), INCREASE / (2 * RADIUS)
-        module, spent = timed(lambda: loop.attack(PROBLEM, one, RADIUS, EPSILON, start[None], multiplier))  # noqa: B023
+        module, spent = timed(lambda: loop.attack(PROBLEM, one, RADIUS, EPSILON, multiplier))  # noqa: B023
         clouds.append(cloud_on_the_edge(module, one, RADIUS, EPSILON))
         seconds += spent
     return seconds / len(starts), quality(starts, torch.stack(clouds), draws.scenarios)
 
 
 def cheapest_peer(draws: gd.Draws, wanted: float) -> tuple[PlainLoop, float, Tensor]:
-    """The fewest steps that reach the mean quality. The other settings are the best at 70 steps on two contexts."""
-    choices = [PlainLoop(70, *each) for each in itertools.product(PEER_RATES, (True, False))]
+    """The fewest steps that reach the mean quality. The rate is the best at 80 steps on two contexts."""
+    choices = [PlainLoop(80, rate) for rate in PEER_RATES]
     best = max(choices, key=lambda loop: float(run_peer(loop, draws.take(slice(2)))[1].mean()))
     for steps in PEER_STEPS:
-        loop = PlainLoop(steps, best.rate, best.attacks_best_response)
-        if steps == PEER_STEPS[-1] or run_peer(loop, draws.take(slice(2)))[1].mean() > wanted - 0.02:
+        loop = PlainLoop(steps, best.rate)
+        if steps == PEER_STEPS[-1] or run_peer(loop, draws.take(slice(2)))[1].mean() > wanted - 0.007:
             seconds, reached = run_peer(loop, draws)
             if reached.mean() >= wanted:
                 break
@@ -78,9 +87,8 @@ def releases(generator: gd.TorchGenerator, contexts: Tensor, folders: dict[str, 
     }
 
 
-def compare(name: str, generator: gd.TorchGenerator, contexts: Tensor, folders: dict[str, str]) -> list[dict]:
-    found = releases(generator, contexts, folders)
-    ours, _, reached = found["solve"]
+def peers(generator: gd.TorchGenerator, contexts: Tensor, reached: Tensor) -> dict[str, tuple]:
+    found: dict[str, tuple] = {}
     draws = draw(generator, contexts[:PEER_CONTEXTS], range(PEER_CONTEXTS), 0, 128)
     loop, seconds, peer = cheapest_peer(draws, float(reached[:PEER_CONTEXTS].mean()))
     found[f"GeomLoss loop, rate {loop.rate:g}"] = seconds, loop.steps, peer
@@ -95,8 +103,15 @@ def compare(name: str, generator: gd.TorchGenerator, contexts: Tensor, folders: 
         optimizer="adam",
     )
     method = gd.GDRO(RADIUS, epsilon=EPSILON, schedule=schedule)
-    plain, seconds = timed(lambda: gd.solve(PROBLEM, generator, contexts[:4], method=method))
-    found["Algorithm 1"] = seconds / 4, 300, quality(plain.decision, plain.scenarios, plain.nominal_scenarios)
+    plain, seconds = timed(lambda: gd.solve(PROBLEM, generator, contexts[:2], method=method))
+    found["Algorithm 1"] = seconds / 2, 300, quality(plain.decision, plain.scenarios, plain.nominal_scenarios)
+    return found
+
+
+def compare(name: str, generator: gd.TorchGenerator, contexts: Tensor, folders: dict[str, str]) -> list[dict]:
+    found = releases(generator, contexts, folders)
+    ours, _, reached = found["solve"]
+    found |= peers(generator, contexts, reached) if name == "trained" else {}
     return [
         {"decoder": name, "solver": solver, "contexts": len(own), "steps": steps, "ms": 1e3 * seconds}
         | {"over solve": seconds / ours, "quality": float(own.mean()), "least": float(own.min())}

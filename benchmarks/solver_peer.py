@@ -15,10 +15,9 @@ import gdro_dist as gd
 class PlainLoop:
     steps: int
     rate: float
-    attacks_best_response: bool  # or else the warm start, held fixed
 
     def attack(
-        self, problem: gd.Newsvendor, draws: gd.Draws, radius: float, epsilon: float, start: Tensor, multiplier: float
+        self, problem: gd.Newsvendor, draws: gd.Draws, radius: float, epsilon: float, multiplier: float
     ) -> nn.Module:
         assert draws.generator is not None and draws.latents is not None and draws.encodings is not None
         module, nominal = copy.deepcopy(draws.generator.module).requires_grad_(), draws.scenarios[0]
@@ -27,7 +26,7 @@ class PlainLoop:
         sinkhorn = SamplesLoss("sinkhorn", p=2, blur=math.sqrt(epsilon / 2))
         for _ in range(self.steps):
             cloud = module(draws.latents[0], draws.encodings[0])
-            decision = problem.best_response(cloud.detach()[None]) if self.attacks_best_response else start
+            decision = problem.best_response(cloud.detach()[None])
             divergence = 2 * sinkhorn(cloud, nominal)
             optimizer.zero_grad()
             (multiplier * divergence - problem.expected_loss(decision, cloud[None])).backward()

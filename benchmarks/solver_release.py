@@ -16,8 +16,8 @@ if __name__ == "__main__":
     given = gd.Newsvendor(*costs), gd.TorchGenerator(module, latent_dim, encoder=encoder)
     method = gd.GDRO(radius, epsilon=epsilon)
     gd.solve(*given, contexts[:16], method=method)
-    started = time.perf_counter()
+    started = time.process_time()
     solution = gd.solve(*given, contexts, method=method)
-    seconds = time.perf_counter() - started
+    seconds = time.process_time() - started
     found = solution.decision, solution.scenarios, solution.nominal_scenarios, solution.certificate.divergence_upper
     file.with_suffix(".solved").write_bytes(pickle.dumps((seconds, float(solution.steps.float().mean()), *found)))

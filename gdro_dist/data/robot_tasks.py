@@ -31,7 +31,7 @@ def make_tasks(
 
     If the scenes run out, they are gone through again with new queries, up to `_PASSES` times.
     """
-    rng, tasks = stream(seed, part, Stream.TASKS), []
+    rng, tasks = stream(seed, part, Stream.TASKS), list[RobotTask]()
     for visit, scene in enumerate(rng.permutation(len(windows)).tolist() * _PASSES):
         if visit == len(windows):
             notice(f"The {len(windows)} scenes give only {len(tasks)} of {count} robot tasks, so some are used again.")

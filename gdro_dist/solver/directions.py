@@ -98,10 +98,13 @@ class Whitened(Direction):
 
 
 def _layer_inputs(adversary: Adversary) -> dict[str, Tensor]:
-    """What each moved linear layer is given on the nominal draws, as [B, rows, inputs]."""
+    """What each moved linear layer is given on the nominal draws, as [B, rows, inputs].
+
+    Only where all weights move: a last layer alone would be fitted exactly, and memorise its draws.
+    """
     draws = adversary.draws
     generator, count, samples = draws.generator, *draws.scenarios.shape[:2]
-    if type(adversary.family) is not Weights or generator is None or generator.is_noisy:
+    if adversary.family != Weights() or generator is None or generator.is_noisy:
         return {}
     layers = {f"{name}.weight".lstrip("."): layer for name, layer in generator.module.named_modules()}
     seen: dict[str, list[Tensor]] = {}
