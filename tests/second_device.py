@@ -88,4 +88,5 @@ _aten = torch.ops.aten
 for _factory in (_aten.empty_strided.default, _aten.empty.memory_format, _aten.arange.start_step, _aten.arange.default):
     _kernels.impl(_factory, _made_on_the_host(_factory), "PrivateUse1")
 _kernels.impl("_copy_from", _upload, "PrivateUse1")
+_kernels.impl("_thnn_fused_lstm_cell", _fused_lstm_cell, "AutogradPrivateUse1")
 _kernels.impl("_thnn_fused_lstm_cell", _fused_lstm_cell, "CPU")

@@ -14,6 +14,7 @@ import toy
 from sales_files import history
 
 import gdro_dist as gd
+from gdro_dist.calibration.risk import SCORES
 from gdro_dist.problems.navigation import Navigation
 from gdro_dist.solver.ascent import Ascent
 
@@ -50,6 +51,9 @@ PROBLEMS = {
     "replenishment": (gd.Replenishment(9, 1, lead_time=2, on_hand=[40.0]), ["w2", "weights", "margin"]),
     "own loss": (gd.Problem(models.squared_error, gd.Box(0, 60), convex=True), ["nominal", "kl", "w2", "shaped"]),
 }
+
+
+PROBLEMS["capacity"][0].descent_steps = 30  # each operation on the second device is slow
 
 
 def same_on_both(problem, on, contexts, method):
@@ -91,6 +95,15 @@ class Plain(torch.nn.Module):
 
 def test_a_module_with_plain_tensors_and_no_parameters():
     same_on_both(gd.Newsvendor(9, 1), gd.TorchGenerator(Plain(), 2).to, models.contexts(2), METHODS["weights"])
+
+
+@pytest.mark.parametrize("name", ["nominal_cost", "spread"])
+def test_a_risk_score(name):
+    def score(device):
+        scenarios = models.scenarios().to(device)
+        return SCORES[name](gd.Newsvendor(9, 1), None, scenarios, scenarios.mean(1)).cpu()
+
+    torch.testing.assert_close(score(DEVICE), score("cpu"))
 
 
 def test_socialgan(shared_data):
@@ -158,9 +171,8 @@ RULE = "methods={gdro: {radius: {low: 1, high: 2}, samples: 8, budget: 8}}"
     ("config", "score", "more"),
     [
         ("demo", "undercoverage", ["data.train_contexts=32"]),
-        ("demand", "spread", []),
+        ("demand", "spread", ["methods.gdro.track=true"]),
         ("m5", "window_cost", ["data.products=3", "data.train_contexts=40", "data.validation_contexts=8"]),
-        ("demand", "nominal_cost", ["methods.gdro.track=true"]),
     ],
 )
 def test_actors_tasks_and_training_share_one_gpu(one_gpu, gdro, tmp_path, config, score, more):
@@ -169,8 +181,7 @@ def test_actors_tasks_and_training_share_one_gpu(one_gpu, gdro, tmp_path, config
     status, output = gdro("run", config, RULE, *SHARED, *QUICK, *more, "--out", tmp_path / "run")
     assert status == 0, output
     found = devices(tmp_path / "run")
-    assert found["sampling"] == found["solving"] == found.get("training", [NAME]) == [NAME]
-    assert "training" in found or score == "nominal_cost"  # which reuses a model
+    assert found["sampling"] == found["solving"] == found["training"] == [NAME]
     assert pd.read_parquet(tmp_path / "run/results.parquet")["cost"].notna().all()
 
 

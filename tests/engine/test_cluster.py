@@ -1,6 +1,7 @@
 """A real cluster of several nodes, with logical GPUs, and things killed in the middle of a run."""
 
 import signal
+import time
 
 import pytest
 import torch
@@ -41,7 +42,8 @@ def test_no_kill_changes_a_decision(cluster, tmp_path):
     assert toy.decisions(tmp_path / "workers") == undisturbed
 
     hold = tmp_path / "hold"
-    held = [*command, f"problem.options.hold={hold}"]
+    held = [*command, f"problem.options.hold={hold}", f"problem.options.log={tmp_path / 'tasks'}"]
+    (tmp_path / "tasks").mkdir()
     hold.touch()
     for stop, status in ((signal.SIGKILL, -9), (signal.SIGINT, 1)):
         driver = toy.start(
@@ -54,17 +56,16 @@ def test_no_kill_changes_a_decision(cluster, tmp_path):
         assert "chunks to solve" in next(line for line in driver.stdout if "chunks" in line)
         driver.send_signal(stop)
         assert driver.wait(60) == status
-    hold.unlink()
-    assert "4 of 6 chunks" in finish(toy.start(*held, "--out", tmp_path / "driver"))
-    assert toy.decisions(tmp_path / "driver") == undisturbed
 
-    # Both worker nodes go, and only a CPU node comes in their place.
-    hold.touch()
-    driver = toy.start(*held, "--out", tmp_path / "node")
-    toy.wait_for_shards(driver, tmp_path / "node", 2)
+    # While it resumes, both worker nodes go, and only a CPU node comes in their place.
+    (tmp_path / "tasks" / cluster.cpu_node.node_id).unlink()
+    driver = toy.start(*held, "--out", tmp_path / "driver")
+    while not any((tmp_path / "tasks").iterdir()):
+        assert driver.poll() is None, driver.stdout.read()
+        time.sleep(0.1)
     cluster.add_node(num_cpus=1)
     for node in (cluster.cpu_node, cluster.gpu_node):
         cluster.remove_node(node, allow_graceful=False)
     hold.unlink()
-    finish(driver)
-    assert toy.decisions(tmp_path / "node") == undisturbed
+    assert "4 of 6 chunks" in finish(driver)
+    assert toy.decisions(tmp_path / "driver") == undisturbed

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import toy
+from scipy import stats
 
 import gdro_dist as gd
 from gdro_dist.runs import shards, store
@@ -232,3 +233,11 @@ def test_navigation_runs_every_method_and_draws_its_scenes(gdro, shared_data, tm
         == 0
     )
     assert set(pd.read_parquet(tmp_path / "paper/results.parquet")["steps"]) == {40}
+
+
+def test_replenishment(gdro, tmp_path):
+    problem = "problem={kind: replenishment, underage: 9, overage: 1, lead_time: 2, on_hand: 75}"
+    assert gdro("run", toy.write_config(tmp_path), problem, "--out", tmp_path / "run")[0] == 0
+    # Three periods of N(30, 2²), less the 75 on hand.
+    found = [order for (_, method), (order,) in toy.decisions(tmp_path / "run").items() if method == "nominal"]
+    assert np.mean(found) == pytest.approx(stats.norm.ppf(0.9, 15, 12**0.5), abs=0.6)

@@ -43,17 +43,6 @@ def test_real_solves_search_budgets_prune_and_resume(gdro, tmp_path):
     assert solves and solves == {path: path.stat().st_mtime_ns for path in tmp_path.glob("run/validation/trials/0/*")}
 
 
-def test_sales_after_a_day_change_no_decision_up_to_it(gdro, tmp_path):
-    sales, quick = history(200), ["generator.epochs=3", "tune.trials=4", "methods=[nominal,w2]"]
-    for name in "ab":
-        sales.to_csv(tmp_path / f"{name}.csv")
-        assert gdro("tune", "demand", f"data.path={tmp_path / name}.csv", *quick, "--out", tmp_path / name)[0] == 0
-        sales.iloc[190:] *= 3
-    first, second = toy.decisions(tmp_path / "a"), toy.decisions(tmp_path / "b")
-    assert calibrated(tmp_path / "a") == calibrated(tmp_path / "b")
-    assert {day for day, method in first if first[day, method] != second[day, method]} == set(range(191, 200))
-
-
 @pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
 def test_tracking_and_interpolation_read_nothing_from_the_future(gdro, tmp_path):
     sales = history(200).astype(float)

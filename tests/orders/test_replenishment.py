@@ -45,16 +45,6 @@ def test_a_robust_order_has_the_better_worst_case(method):
     assert (robust.worst_case_loss <= 1.005 * attacked.worst_case_loss).all()
 
 
-def test_it_runs_on_ray(local_ray, gdro, tmp_path):
-    import toy
-
-    problem = "problem={kind: replenishment, underage: 9, overage: 1, lead_time: 2, on_hand: 75}"
-    assert gdro("run", toy.write_config(tmp_path), problem, "--out", tmp_path / "run")[0] == 0
-    # Three periods of N(30, 2²), less the 75 on hand.
-    found = [order for (_, method), (order,) in toy.decisions(tmp_path / "run").items() if method == "nominal"]
-    assert np.mean(found) == pytest.approx(stats.norm.ppf(0.9, 15, 12**0.5), abs=0.6)
-
-
 @pytest.fixture(scope="module")
 def shop(tmp_path_factory):
     """A promotion doubles demand, and on ordinary days the shelf often runs out."""
@@ -67,7 +57,7 @@ def shop(tmp_path_factory):
         pd.DataFrame(each, DATES[:-3], RATES.index) for each in (np.minimum(demand, shelf), demand < shelf)
     )
     given = {"in_stock": in_stock, "model": tmp_path_factory.mktemp("paths") / "model.safetensors"}
-    gd.order(sales, 9, 1, lead_time=2, features=promoted, **given)
+    gd.order(sales, 9, 1, lead_time=2, features=promoted, radius=0, **given)
     return lambda **more: gd.order(sales, 9, 1, **given | {"features": promoted, "radius": 0} | more), promoted
 
 
