@@ -8,14 +8,15 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet --no-compile -c constraints.txt torch
-	.venv/bin/pip install --quiet --no-compile -c constraints.txt -e '.[dev]'
+	.venv/bin/pip install --quiet -c constraints.txt torch
+	.venv/bin/pip install --quiet -c constraints.txt -e '.[dev]'
 	touch $@
 
 demo: install
 	$(SANDBOX) .venv/bin/gdro tune demo
 
 test: install
+	.venv/bin/python -m compileall -q gdro_dist
 	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist worksteal -rs --durations 8
 
 lint: install
