@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from gdro_dist.engine.session import Session
-from gdro_dist.errors import InputError, RunError
-from gdro_dist.runs.store import Store
+from gdro_dist.errors import InputError
+from gdro_dist.runs.store import Store, StoreError
 
 _PATIENCE_SECONDS = 45
 _SAME_ANSWER = 0.02  # devices round differently, and the ascent amplifies that
@@ -101,10 +101,10 @@ def _store_finding(out: str) -> Finding:
         store = Store.at(out)
         store.write(name, content)
         passed = store.read(name) == content
-    except (InputError, RunError) as error:
-        return Finding(
-            False, str(error).replace("Finished chunks are kept: ", "To mend it, ").partition(", and run")[0]
-        )
+    except InputError as error:
+        return Finding(False, str(error))
+    except StoreError as error:
+        return Finding(False, error.before_any_work)
     store.delete(name)
     return Finding(passed, f"{store.location} took a file and gave {'it' if passed else 'another'} back.")
 

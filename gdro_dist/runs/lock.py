@@ -15,7 +15,7 @@ from typing import Any
 import filelock
 
 from gdro_dist.errors import InputError, RunError
-from gdro_dist.runs.store import Store
+from gdro_dist.runs.store import Store, StoreError
 
 _LEASE_SECONDS, _RENEW_SECONDS, _SETTLE_SECONDS = 60.0, 10.0, 1.0
 _LEASE = ".lease"
@@ -32,8 +32,8 @@ def exclusive(store: Store) -> Iterator[None]:
             held.enter_context(_file_lock(store) if store.is_local else _leased(store))
         except OSError as error:
             raise InputError(f"Cannot write to {store.location}: {error}. Choose another --out.") from None
-        except RunError as error:
-            raise InputError(str(error).replace("Finished chunks are kept: ", "To mend it, ")) from None
+        except StoreError as error:
+            raise InputError(error.before_any_work) from None
         yield
 
 

@@ -29,6 +29,15 @@ _PART_BYTES = 16 * 2**20
 _DENIED = re.compile(r"status 40[13]|ACCESS_DENIED|AccessDenied|Forbidden|INVALID_ACCESS_KEY|SIGNATURE|ExpiredToken")
 
 
+class StoreError(RunError):
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+        self.before_any_work = f"{cause} To mend it, {remedy}."
+
+    def __str__(self) -> str:
+        return "{} Finished chunks are kept: {}, and run the same command to resume.".format(*self.args)
+
+
 def _remedy(error: OSError) -> str:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return "make room"
@@ -70,9 +79,8 @@ class Store:
         try:
             yield
         except OSError as error:
-            raise RunError(
-                f"Cannot {action} in {self.location}: {error.strerror or error}. Finished chunks are kept: "
-                f"{_remedy(error)}, and run the same command to resume."
+            raise StoreError(
+                f"Cannot {action} in {self.location}: {error.strerror or error}.", _remedy(error)
             ) from None
 
     def names(self) -> set[str]:
