@@ -27,7 +27,7 @@ def error_and_variance(pairs: Iterable[tuple[Draws, Any]], scale: Any = None) ->
     for draws, outcomes in pairs:
         center, spread = (each.cpu() for each in moments(draws.scenarios, draws.weights))
         if isinstance(scale, str):  # a coordinate that the model holds constant has no error in such units
-            unit: Tensor | float = torch.where(spread == draws.own_spread().cpu(), spread, torch.inf)
+            unit: Tensor | float = torch.where(draws.varying_spread()[1].cpu(), spread, torch.inf)
         else:
             unit = 1.0 if scale is None else as_floats(scale, "scale")
         unit = unit.mean(0) if isinstance(unit, Tensor) and unit.ndim == 2 else unit

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count
-from gdro_dist.generators.draws import moments
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch
@@ -140,8 +139,9 @@ def shaped(batch: Batch, scale: Any) -> Batch:
     if scale is None:
         return batch
     draws = batch.draws
+    own, varies = draws.varying_spread()
     if isinstance(scale, str):
-        units = draws.own_spread()
+        units = own
     else:
         units = as_floats(scale, "scale").to(draws.center) if batch.scale is None else batch.scale.to(draws.center)
         count, _, size = draws.center.shape
@@ -149,8 +149,7 @@ def shaped(batch: Batch, scale: Any) -> Batch:
             raise InputError(f"scale has shape {list(units.shape)}. Give one number for each of {size} coordinates.")
         units = units.expand(count, size)[:, None]
     # The floor under a small spread is a share of the typical one, which now goes by the ball's units.
-    own = draws.own_spread()
     spread = torch.maximum(own, 0.01 * units * (own / units).mean(2, keepdim=True))
-    spread = torch.where((moments(draws.scenarios, draws.weights)[1] == own).any(2, keepdim=True), spread, draws.spread)
+    spread = torch.where(varies.any(2, keepdim=True), spread, draws.spread)
     fresh = draws.fresh and dataclasses.replace(draws.fresh, scale=units, spread=spread)
     return dataclasses.replace(batch, draws=dataclasses.replace(draws, scale=units, spread=spread, fresh=fresh))
