@@ -1,9 +1,11 @@
 """Choosing a radius rule from validation costs. No torch here: Tune's trials import this, and must start fast."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 from scipy.special import stdtrit
 
 from gdro_dist.calibration.criterion import Criterion
@@ -11,7 +13,8 @@ from gdro_dist.calibration.rules import Budget, Rule, riskiness
 from gdro_dist.estimates import cvar_terms
 
 DEFAULT_CONFIDENCE = 0.9
-_RESAMPLES = 400
+_RESAMPLES, _FIT_POINTS = 400, 500
+_ANCHOR_QUANTILES = (*np.linspace(0, 0.9, 19), 0.93, 0.96, 0.98, 0.99, 1.0)
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,7 @@ class Landscape:
         return float(np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(values))
 
     def choose(self, tried: list[tuple[Candidate, np.ndarray]]) -> Candidate:
-        """The trial nearest to the average, in √radius, of the winners over many reweightings of the blocks.
+        """The radius or rule nearest to the average, in √radius, of the winners over many reweightings of the blocks.
 
         The single best trial jumps about with the noise, and this average does not. In each reweighting a fixed
         radius must beat 0, and a rule the best of those, by half of `caution` standard errors for each step in
@@ -131,7 +134,23 @@ class Landscape:
         # Among near ties, as between budgets at one radius, the more frequent winner.
         best = int(np.where(allowed if allowed.any() else kinds > 0, misfit - 1e-9 * votes, np.inf).argmin())
         gain = terms[0] - terms[best]
-        return tried[best * bool(gain.mean() > self.settings.caution * self.standard_error(gain) / 2)][0]
+        chosen = tried[best * bool(gain.mean() > self.settings.caution * self.standard_error(gain) / 2)][0]
+        if not isinstance(chosen.radius, Rule):
+            return chosen
+        return replace(chosen, radius=self._fitted(votes @ profiles))
+
+    def _fitted(self, roots: np.ndarray) -> Rule:
+        """The rule whose √radius is nearest to roots [N]. A few dozen trials cover its four numbers too thinly."""
+        order = np.argsort(self.risk, kind="stable")[np.linspace(0, len(roots) - 1, _FIT_POINTS).round().astype(int)]
+        risk, roots = self.risk[order], roots[order]
+        weights, found = 1 / np.maximum(roots, 0.05 * roots.max()), []  # √ρ moves by δρ / 2√ρ
+        for anchors in itertools.combinations(np.unique(np.quantile(self.risk, _ANCHOR_QUANTILES)).tolist(), 2):
+            ramp = riskiness(risk, anchors)
+            (low, rise), _ = nnls(np.stack([weights, weights * ramp], 1), weights * roots**2)
+            found.append((np.square(np.sqrt(low + rise * ramp) - roots).sum(), low, low + rise, anchors))
+        _, low, high, anchors = min(found)
+        low, high = (float(f"{min(radius, self.radii[-1]):.4g}") for radius in (low, high))
+        return Rule(low=low, high=high, anchors=anchors)
 
     def covering(self) -> Candidate | None:
         """The smallest radius whose mean worst-case loss is above the mean realized cost, with the set confidence."""

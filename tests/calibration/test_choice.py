@@ -29,7 +29,20 @@ def landscape(costs):
 def test_the_simplest_rule_that_wins_by_more_than_noise(calm, risky, winner):
     noise = np.random.default_rng(0).normal(size=(100, 3))
     surface = landscape(np.repeat([calm, risky], 50, 0) + noise - noise.mean(0))
-    assert surface.choose([(each, surface.read(each.radius)) for each in CANDIDATES]) == CANDIDATES[winner]
+    chosen = surface.choose([(each, surface.read(each.radius)) for each in CANDIDATES])
+    assert chosen.complexity == CANDIDATES[winner].complexity
+    np.testing.assert_allclose(*(surface.radii_under(each.radius) for each in (chosen, CANDIDATES[winner])), atol=1e-3)
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(1.0, 0.0), (1e-6, -3.0), (1e5, 1e7)])
+def test_rules_that_win_equally_often_are_averaged_into_one_that_no_trial_was(unit, offset):
+    risk, noise = np.linspace(0, 1, 100), np.random.default_rng(0).normal(size=100)
+    surface = Landscape(unit * RADII, np.zeros((100, 3)), offset + risk, np.arange(100), Criterion())
+    rules = [Rule(low=0, high=unit * high, anchors=(offset + 0.5, offset + 0.9)) for high in (1, 4)]
+    costs = [sign * (noise - noise.mean()) - 5 for sign in (1, -1)]
+    chosen = surface.choose(list(zip(map(Candidate, rules), costs))).radius
+    assert chosen.high / unit == pytest.approx(1.5**2, rel=0.1) and chosen.low < 1e-3 * unit
+    assert np.subtract(chosen.anchors, offset) == pytest.approx([0.5, 0.9], abs=0.01)
 
 
 def test_a_single_block_does_not_make_noise_a_gain():
