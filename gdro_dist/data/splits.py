@@ -22,6 +22,13 @@ class Chunk:
     blocks: list[int]
     tracking: Tensor | None = None  # [B, 2, D], each context's shift and stretch, from earlier outcomes
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Arrays pickle many times faster than tensors, and the driver does it for every chunk."""
+        return {name: value.numpy() if isinstance(value, Tensor) else value for name, value in vars(self).items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: torch.tensor(v) if isinstance(v, np.ndarray) else v for name, v in state.items()})
+
     def take(self, rows: Sequence[int]) -> "Chunk":
         outcomes = None if self.outcomes is None else self.outcomes[list(rows)]
         ids, slices, blocks = ([values[row] for row in rows] for values in (self.ids, self.slices, self.blocks))

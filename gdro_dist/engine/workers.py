@@ -123,19 +123,21 @@ def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, reply: 
 class GeneratorActor:
     """Holds frozen generators. It reserves no CPU, which on a small machine would starve the solves."""
 
-    def serve(self, model: list[Any], draw_plan: DrawPlan, chunk_ids: list[int], contexts: torch.Tensor) -> Reply:
+    def serve(self, model: list[Any], draw_plan: DrawPlan, chunk: Chunk) -> Reply:
         reply = Reply()
         with _working(reply):
 
             def work(rows: list[int]) -> dict[Sampling, Draws]:
                 def on(device: str) -> dict[Sampling, Draws]:
-                    draws = draw_plan.fill(fetch(model[0], device), contexts[rows], [chunk_ids[row] for row in rows])
+                    draws = draw_plan.fill(
+                        fetch(model[0], device), chunk.contexts[rows], [chunk.ids[row] for row in rows]
+                    )
                     return {key: each.moved("cpu", None) for key, each in draws.items()}
 
                 fetch(model[0])  # loading a model may be what makes its device available
                 return _on_best_device(on, model[0], "sampling", reply)
 
-            reply.rows = _isolating(work, chunk_ids, reply)
+            reply.rows = _isolating(work, chunk.ids, reply)
         return reply
 
 
