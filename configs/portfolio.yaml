@@ -8,5 +8,5 @@ methods:
   minimum_variance: {method: baseline, rule: minimum_variance, samples: 504}
   nominal: {samples: 504}
   w2: {radius: 0.1, max_radius: 2, scale: spread, samples: 504, tolerance: 0.01}
-  gdro: {radius: 0.1, max_radius: 2, scale: spread, samples: 504, budget: 160}
+  gdro: {radius: 0.1, max_radius: 2, scale: spread, samples: 504, budget: 1000}
 tune: {objective: cvar, cvar_level: 0.95, adaptive: false, path_points: 4, trials: 20}

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gdro_dist.estimates import half_width, verdict
+from gdro_dist.estimates import cvar_terms, half_width, verdict
 from gdro_dist.experiments.metrics import paired_difference
 from gdro_dist.report.tables import number
 
@@ -83,10 +83,24 @@ def sweep_answer(results: pd.DataFrame, summary: pd.DataFrame, keys: list[str], 
     return text + "." + " A sweep compares test results: choose a radius with `gdro tune`, not from here." * bool(keys)
 
 
-def lowest(summary: pd.DataFrame, column: str) -> str:
+def lowest(summary: pd.DataFrame, column: str, results: pd.DataFrame) -> str:
+    """The ranking by a column of the summary; for a CVaR, also how sure the first place is."""
     ranked = summary[summary["slice"] == "all"].sort_values(column, kind="stable")
     values = ", ".join(f"{method} {value:.4g}" for method, value in zip(ranked["method"], ranked[column]))
-    return f"By {column}, lowest first: {values}. "
+    text, (best, *others) = f"By {column}, lowest first: {values}. ", ranked["method"]
+    if not (others and column.startswith("cvar")):
+        return text
+    tails = _tail_shares(results, int(column.removeprefix("cvar")) / 100)
+    return text + f"{best} was {'; '.join(_against(tails, best, other) for other in others)}. "
+
+
+def _tail_shares(results: pd.DataFrame, level: float) -> pd.DataFrame:
+    """The results with a `cost` for each context whose mean is the method's CVaR."""
+    parts = []
+    for _, own in results.groupby("method", sort=False):
+        costs = np.stack(own["cost_draws" if "cost_draws" in own else "cost"].tolist()).astype(float)
+        parts.append(own.assign(cost=cvar_terms(costs.ravel(), level).reshape(len(own), -1).mean(1)))
+    return pd.concat(parts)
 
 
 def coverage(results: pd.DataFrame) -> pd.DataFrame:

@@ -25,7 +25,6 @@ from gdro_dist.report.tables import Printed, as_table, latex, summary_tables
 Opener = Callable[[str], Any]  # a file of the run directory by name, or None
 _UNUSED = {
     "decision",
-    "cost_draws",
     "divergence_lower",
     "fresh_loss",
     "lipschitz_bound",
@@ -89,7 +88,8 @@ def build_report(open_file: Opener, problem: DecisionProblem | None = None) -> t
     config = manifest["config"]
     kinds = {label: entry.get("method", label) for label, entry in config["methods"].items()}
     parquet = pq.ParquetFile(open_file("results.parquet"))
-    results = parquet.read([name for name in parquet.schema_arrow.names if name not in _UNUSED]).to_pandas()
+    unused = _UNUSED if notes_of(manifest).get("judged_by") else _UNUSED | {"cost_draws"}
+    results = parquet.read([name for name in parquet.schema_arrow.names if name not in unused]).to_pandas()
     kinds = {label: kinds.get(label, label) for label in results["method"].unique()}
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Mean of empty slice|All-NaN")
@@ -157,7 +157,7 @@ def _run(
         sections.append(
             Chapter("Drift", text, figures=plots.drift(pq.read_table(open_file("drift.parquet")).to_pandas()))
         )
-    lead = findings.lowest(summary, notes["judged_by"]) if notes.get("judged_by") else ""
+    lead = findings.lowest(summary, notes["judged_by"], results) if notes.get("judged_by") else ""
     return lead + findings.answer(results, kinds) + ("" if has_outcomes else f" {note}"), sections
 
 

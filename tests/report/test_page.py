@@ -1,11 +1,12 @@
 import os
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 import toy
 
-from gdro_dist.report.findings import answer
+from gdro_dist.report.findings import answer, lowest
 
 NASTY = "=<script>alert(1)</script> $x_1$ & 5%"
 
@@ -17,6 +18,18 @@ def test_the_answer_says_when_a_baseline_wins_and_when_it_is_noise():
     text = answer(results, {name: name for name in costs})
     assert text.startswith("w2 had the lowest") and "2 (20.0%) below nominal, which is more than noise" in text
     assert "gdro was 0.1 (1.2%) above w2, which is within noise" in text
+
+
+def test_a_ranking_by_cvar_says_which_places_are_noise():
+    days = np.random.default_rng(0).normal(size=(2, 60, 20))
+    draws = {"gdro": days[0], "twin": days[1], "wide": 1.25 * days[0]}
+    tails = {name: np.sort(each, None)[-60:].mean() for name, each in draws.items()}
+    rows = pd.DataFrame({"context_id": range(60), "block": range(60)})
+    results = pd.concat([rows.assign(method=name, cost=0.0, cost_draws=list(each)) for name, each in draws.items()])
+    summary = pd.DataFrame({"slice": "all", "method": list(tails), "cvar95": list(tails.values())})
+    text = lowest(summary, "cvar95", results)
+    assert f"gdro was {tails['twin'] - tails['gdro']:.3g} " in text and "below twin, which is within noise" in text
+    assert "(20.0%) below wide, which is more than noise" in text
 
 
 def test_the_page_in_a_browser(local_ray, gdro, tmp_path):
