@@ -5,6 +5,7 @@ decision has against the adversary found. The increase is W2's optimum less the 
 weaker adversary, can only lower it.
 """
 
+import functools
 import itertools
 import math
 import os
@@ -30,7 +31,8 @@ from gdro_dist.generators.vae import Decoder
 
 RADIUS, EPSILON, COSTS = 5.0, 0.005, (20.0, 2.0)
 CONTEXTS, PEER_CONTEXTS, ROUNDS = 96, 16, 3
-PEER_STEPS, PEER_RATES = (40, 60, 80, 110, 150, 200, 300), (7e-4, 2e-3, 6e-3)
+PEER_STEPS, PEER_RATES, PEER_SCALINGS = (60, 90, 120, 150, 200, 300), (1e-3, 2e-3, 4e-3), (0.5, 0.6, 0.7, 0.8)
+SCREENING_CONTEXTS = 4
 PROBLEM = gd.Newsvendor(*COSTS)
 INCREASE = math.sqrt(RADIUS * 20 * COSTS[0] * COSTS[1])
 
@@ -57,17 +59,27 @@ def run_peer(loop: PlainLoop, draws: gd.Draws) -> tuple[float, Tensor]:
     return seconds / len(starts), quality(starts, torch.stack(clouds), draws.scenarios)
 
 
-def cheapest_peer(draws: gd.Draws, wanted: float) -> tuple[PlainLoop, float, Tensor]:
-    """The fewest steps that reach the mean quality. The rate is the best at 80 steps on two contexts."""
-    choices = [PlainLoop(80, rate) for rate in PEER_RATES]
-    best = max(choices, key=lambda loop: float(run_peer(loop, draws.take(slice(2)))[1].mean()))
-    for steps in PEER_STEPS:
-        loop = PlainLoop(steps, best.rate)
-        if steps == PEER_STEPS[-1] or run_peer(loop, draws.take(slice(2)))[1].mean() > wanted - 0.007:
+def cheapest_peer(draws: gd.Draws, wanted: Tensor) -> tuple[PlainLoop, float, Tensor]:
+    """The cheapest steps and scaling that reach the mean of the qualities `wanted` [B], at the best rate.
+
+    A setting gets all contexts only if it comes close on the first few.
+    """
+    few = slice(SCREENING_CONTEXTS)
+
+    @functools.cache
+    def screen(loop: PlainLoop) -> tuple[float, float]:
+        seconds, reached = run_peer(loop, draws.take(few))
+        return seconds, float(reached.mean())
+
+    rate = max(PEER_RATES, key=lambda rate: screen(PlainLoop(PEER_STEPS[2], rate, PEER_SCALINGS[2]))[1])
+    per_step = {scaling: screen(PlainLoop(PEER_STEPS[0], rate, scaling))[0] for scaling in PEER_SCALINGS}
+    loops = [PlainLoop(steps, rate, scaling) for steps in PEER_STEPS for scaling in PEER_SCALINGS]
+    for loop in sorted(loops, key=lambda loop: loop.steps * per_step[loop.scaling]):
+        if screen(loop)[1] > wanted[few].mean() - 0.004:
             seconds, reached = run_peer(loop, draws)
-            if reached.mean() >= wanted:
-                break
-    return loop, seconds, reached
+            if reached.mean() >= wanted.mean():
+                return loop, seconds, reached
+    sys.exit("No setting of the peer reached the quality of `solve`, so there is no ratio to give.")
 
 
 def releases(generator: gd.TorchGenerator, contexts: Tensor, folders: dict[str, str]) -> dict[str, tuple]:
@@ -90,8 +102,8 @@ def releases(generator: gd.TorchGenerator, contexts: Tensor, folders: dict[str, 
 def peers(generator: gd.TorchGenerator, contexts: Tensor, reached: Tensor) -> dict[str, tuple]:
     found: dict[str, tuple] = {}
     draws = draw(generator, contexts[:PEER_CONTEXTS], range(PEER_CONTEXTS), 0, 128)
-    loop, seconds, peer = cheapest_peer(draws, float(reached[:PEER_CONTEXTS].mean()))
-    found[f"GeomLoss loop, rate {loop.rate:g}"] = seconds, loop.steps, peer
+    loop, seconds, peer = cheapest_peer(draws, reached[:PEER_CONTEXTS])
+    found[f"GeomLoss loop, rate {loop.rate:g}, scaling {loop.scaling:g}"] = seconds, loop.steps, peer
     schedule = gd.Algorithm1(
         outer_steps=3,
         dual_steps=5,

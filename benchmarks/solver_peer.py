@@ -15,6 +15,7 @@ import gdro_dist as gd
 class PlainLoop:
     steps: int
     rate: float
+    scaling: float  # GeomLoss's: at its default of 0.5 the ascent learns to hide distance in the solver's error
 
     def attack(
         self, problem: gd.Newsvendor, draws: gd.Draws, radius: float, epsilon: float, multiplier: float
@@ -23,16 +24,17 @@ class PlainLoop:
         module, nominal = copy.deepcopy(draws.generator.module).requires_grad_(), draws.scenarios[0]
         optimizer = torch.optim.Adam(module.parameters(), self.rate)
         decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.steps)
-        sinkhorn = SamplesLoss("sinkhorn", p=2, blur=math.sqrt(epsilon / 2))
+        sinkhorn = SamplesLoss("sinkhorn", p=2, blur=math.sqrt(epsilon / 2), scaling=self.scaling)
         for _ in range(self.steps):
             cloud = module(draws.latents[0], draws.encodings[0])
             decision = problem.best_response(cloud.detach()[None])
             divergence = 2 * sinkhorn(cloud, nominal)
+            used = min(max(divergence.item() / radius, 0.5), 2.0)
             optimizer.zero_grad()
-            (multiplier * divergence - problem.expected_loss(decision, cloud[None])).backward()
+            (multiplier * used**0.5 * divergence - problem.expected_loss(decision, cloud[None])).backward()
             optimizer.step()
             decay.step()
-            multiplier *= min(max(divergence.item() / radius, 0.5), 2.0) ** 0.05
+            multiplier *= used**0.05
         return module
 
 
