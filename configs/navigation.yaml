@@ -2,7 +2,7 @@
 name: navigation
 data: {kind: navigation, split: zara1, queries: 4, validation_contexts: 200, test_contexts: 200, leave_out: zara1}
 generator: {kind: socialgan}
-problem: {kind: navigation, steps: 240, detours: true, arrive_by: 8}
+problem: {kind: navigation, steps: 240, detours: true, arrive_by: 8, give_up: 20, nearest: 8}
 risk: {score: collision_probability, samples: 32, anchors: [0.05, 0.5]}
 methods:
   nominal: {samples: 32}

@@ -17,6 +17,7 @@ NAMES = [
     "replenishment",
     "features",
     "choice",
+    "navigation",
 ]
 
 if __name__ == "__main__":
@@ -27,6 +28,9 @@ if __name__ == "__main__":
     parser.add_argument("--yaz", help="the YAZ restaurant's daily demand")
     parser.add_argument("--prices", help="daily prices, a column per asset")
     parser.add_argument("--vn2", help="the folder of the VN2 challenge's files")
+    parser.add_argument("--eth-ucy", help="the folder of the five pedestrian splits")
+    parser.add_argument("--sgan", help="the folder of the unpooled SocialGAN checkpoints")
+    parser.add_argument("--out", help="a folder to keep the navigation runs in, and to resume them from")
     parser.add_argument("--baseline", help="a checkout of an earlier release, to time beside this one")
     arguments = parser.parse_args()
     for name in arguments.names:

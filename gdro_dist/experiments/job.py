@@ -122,12 +122,13 @@ class Job:
         method, radii = self.methods[label][0], np.zeros(len(scores))
 
         def decide(step: Step) -> Solution:
-            draws, ids = first.take(step.rows), chunk.ids[step.rows]
+            rows = np.arange(len(scores))[step.rows].tolist()
+            draws, ids = first.take(rows), [chunk.ids[row] for row in rows]
             if step.contexts is not None:
                 seed = int(np.random.default_rng([self.config.seed, step.number]).integers(2**62))
                 draws = draw(first.generator, step.contexts, ids, seed, method.samples, method.sampling)  # type: ignore[arg-type]
             batch = make_batch(step.problem, draws, torch.zeros(len(ids)))
-            radii[step.rows], solution = self._solve_one(label, batch, radius, scores[step.rows])
+            radii[rows], solution = self._solve_one(label, batch, radius, scores[rows])
             return solution
 
         return radii, self.problem.play_out(chunk.contexts, chunk.outcomes, decide)

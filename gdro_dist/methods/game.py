@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError, notice, require_positive
 from gdro_dist.methods.base import RobustMethod, per_context
+from gdro_dist.problems.batched import BatchedProblem
 from gdro_dist.problems.search import MAX_SEARCHED
 from gdro_dist.solver.adaptive import AdaptiveSteps
 from gdro_dist.solver.adversary import Adversary
@@ -85,7 +86,8 @@ class GameMethod(RobustMethod):
             player = Algorithm1Steps.begin(batch, adversary, constraint, self.schedule, epsilon)
             ending = by_the_loop(batch, adversary, constraint, closest, player)
         elif batch.runs_batched:
-            start = budget.to(closest), self.tolerance, _first_decision(batch, constraint.limit)
+            assert isinstance(batch.problem, BatchedProblem)
+            start = budget.to(closest), self.tolerance, _first_decision(batch, batch.problem, constraint.limit)
 
             def played(opens: bool) -> Ending:
                 player = AdaptiveSteps.begin(batch, adversary, constraint, *start, opens)
@@ -93,11 +95,7 @@ class GameMethod(RobustMethod):
 
             ending = played(opens=batch.fixed is None)
             # Ascent is local: a decision that stands is also attacked from the game's own worst case.
-            if (
-                batch.fixed is not None
-                and constraint.bounds_transport
-                and getattr(batch.problem, "cheap_response", False)
-            ):
+            if batch.fixed is not None and constraint.bounds_transport and batch.problem.cheap_response:
                 ending = _more_harmful(batch, ending, played(opens=True))
             # A point forecast can sit on a kink, where the ascent sees one side or nothing. The search does not.
             nominal = batch.draws.scenarios
@@ -142,12 +140,12 @@ def _owning_up(ending: Ending, adversary: Adversary, constraint: Constraint) -> 
     return replace(ending, status=status)
 
 
-def _first_decision(batch: Batch, limit: Tensor) -> Tensor:
+def _first_decision(batch: Batch, problem: BatchedProblem, limit: Tensor) -> Tensor:
     if batch.fixed is not None:
         return batch.fixed
-    exact = batch.problem.wasserstein(batch.draws.scenarios, limit, None, batch.draws.scale)
+    exact = problem.wasserstein(batch.draws.scenarios, limit, None, batch.draws.scale)
     if exact is not None:
         return exact.decision
-    if (earlier := getattr(batch.problem, "warm_start", None)) is not None:
-        return batch.problem.project(earlier.to(batch.nominal))
+    if (earlier := problem.resumed(batch.nominal)) is not None:
+        return earlier
     return batch.nominal if batch.trail.start is None else batch.trail.start.decision

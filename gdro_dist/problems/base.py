@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -251,6 +251,6 @@ class Step:
     """One decision of a problem that plays out."""
 
     problem: DecisionProblem  # as it stands by now
-    rows: slice  # of the chunk
+    rows: slice | Sequence[int]  # of the chunk
     number: int = 0
     contexts: Tensor | None = None  # if they have changed, and the model must predict again

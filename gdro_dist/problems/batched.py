@@ -18,11 +18,14 @@ class BatchedProblem(DecisionProblem):
     cheap_response = False  # `best_response` is exact, and costs about as much as one gradient
     decision_steps = 2  # steps of the decision in each round of the primal-dual loop
     negligible = 0.0  # a share of the loss that is never progress, however little the adversary has gained
-    warm_start: Tensor | None = None  # [B, ...], what this method decided on a nearly equal problem
 
     @abstractmethod
     def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
         """How far a coordinate may have to move: from a start, or in answer to an adversary of `radius`."""
+
+    def resumed(self, nominal: Tensor) -> Tensor | None:
+        """What this method decided on a nearly equal problem, if it did, in the basin of `nominal` [B, ...]."""
+        return None
 
     def per_decision(self, scale: Tensor) -> Tensor | float:
         """A ball's scale [B, 1, D], as a factor on the decision's reach."""

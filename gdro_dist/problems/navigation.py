@@ -16,7 +16,8 @@ from torch import Tensor
 from gdro_dist.problems.base import Metric, Step
 from gdro_dist.problems.batched import BatchedProblem
 from gdro_dist.problems.feasible import onto_ball
-from gdro_dist.problems.navigation_loss import HORIZON, Barrier, travel_rows
+from gdro_dist.problems.navigation_loss import FAR, HORIZON, Barrier, travel_rows
+from gdro_dist.problems.navigation_plans import arriving, heading_closest, retimed, then_still, under_way
 from gdro_dist.problems.search import Reply
 from gdro_dist.schema import Section
 from gdro_dist.status import weakest
@@ -28,6 +29,8 @@ SPEED_LIMIT = 2 * WALKING_SPEED
 COLLISION_RADIUS, NEAR_MISS_RADIUS, ARRIVAL_RADIUS = 0.5, 0.8, 0.25
 _ARRIVAL_SLACK = 0.2
 _REPLAN_SHARE = 4  # a warm-started plan gets a quarter of the steps
+_STEP_COST = 0.5  # of each move, where a plan chooses how many to make
+_DELAY = 2  # steps that an arrival is put off at a time
 
 
 class NavigationSettings(Section):
@@ -37,12 +40,17 @@ class NavigationSettings(Section):
     arrive_by: plans must be within 0.2 m of the goal at this step, and stop there, so that no method can buy
         safety by not arriving. The barrier ends there too, as the hard score does.
     replan: predict and plan again at every step, from where everyone then is.
+    give_up: a replanning robot may put `arrive_by` off up to the last step, as when someone stands at the goal, and
+        may stay short of the goal at this loss.
+    nearest: a replanning robot heeds only this many people: those who are heading closest to its last plan.
     """
 
     detours: bool = False
     arrive_by: Annotated[int, Field(ge=7, le=12)] | None = None  # at the speed limit the way takes 6 steps
     steps: PositiveInt = 600
     replan: bool | None = None
+    give_up: NonNegativeFloat | None = None
+    nearest: PositiveInt | None = None
     progress: NonNegativeFloat = 1.2
     terminal: NonNegativeFloat = 35.0
     tracking: NonNegativeFloat = 0.05
@@ -66,11 +74,6 @@ def distances(path: Tensor, outcomes: Tensor) -> Tensor:
     return torch.addcmul(across.square() + 1e-12, along, along).sqrt().view(count, samples, -1, HORIZON)
 
 
-def _then_still(moves: Tensor) -> Tensor:
-    """Velocities [B, up to T, 2] as a whole plan [B, T, 2]."""
-    return torch.nn.functional.pad(moves, (0, 0, 0, HORIZON - moves.shape[1]))
-
-
 class Navigation(BatchedProblem):
     """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian."""
 
@@ -89,6 +92,8 @@ class Navigation(BatchedProblem):
         self.must_arrive, self.moves = arrive_by is not None, arrive_by or HORIZON
         self.plays_out = bool(self.settings.replan)
         self.margin: Tensor | None = None
+        self.warm_start: Tensor | None = None  # [B, T, 2], the rest of the last plan
+        self.may_wait = False  # each plan has its own number of moves. The last of `moves` is too late to be scored
 
     def _ends(self) -> tuple[Tensor, Tensor]:
         assert self.contexts is not None, "bind the problem to its contexts first"
@@ -101,23 +106,24 @@ class Navigation(BatchedProblem):
         own, (start, goal) = self.settings, self._ends()
         weights = own.progress, own.terminal, own.tracking, own.effort, own.smoothness
         rows, targets = travel_rows(weights, decision.dtype, decision.device)
+        if self.may_wait:  # with no gradient after its last move, descent keeps a plan's step of arrival
+            decision = decision * (moving := under_way(decision))
         travel = (rows @ decision - targets * (goal - start)[:, None]).square().sum((1, 2))
         radius = own.safety_radius if self.margin is None else own.safety_radius + per_row(self.margin, outcomes)
-        path = self.path(decision)[:, : self.moves].to(outcomes.dtype)
+        path = self.path(decision)
+        if self.may_wait:
+            travel = travel + _STEP_COST * moving.sum((1, 2)) + own.give_up * moving[:, self.moves - 1, 0]
+            path = torch.where(moving, path, FAR)
+        path = path[:, : self.moves - self.may_wait].to(outcomes.dtype)
         return travel[:, None] + own.barrier / HORIZON * Barrier.apply(path, outcomes, radius)
 
     def project(self, decision: Tensor) -> Tensor:
         if not self.must_arrive:
             return onto_ball(decision, SPEED_LIMIT)
-        # Ascent on the multiplier of the end constraint, which shifts every velocity alike.
         start, goal = self._ends()
-        moves, shift = decision[:, : self.moves], torch.zeros_like(decision[:, 0])
-        for _ in range(200):
-            miss = goal - start - onto_ball(moves + shift[:, None], SPEED_LIMIT).sum(1) + self.moves * shift
-            shift, before = (miss - onto_ball(miss, _ARRIVAL_SLACK)) / self.moves, shift
-            if not ((shift - before).abs() > 3e-4).any():
-                break
-        return _then_still(onto_ball(moves + shift[:, None], SPEED_LIMIT))
+        moves = decision[:, : self.moves]
+        moving = under_way(moves) if self.may_wait else torch.ones_like(moves[..., :1], dtype=torch.bool)
+        return then_still(arriving(moves, moving, goal - start, SPEED_LIMIT, _ARRIVAL_SLACK))
 
     def pool(self, squares: Tensor) -> Tensor:
         if self.must_arrive:
@@ -125,15 +131,31 @@ class Navigation(BatchedProblem):
         return squares.mean(2, keepdim=True).expand_as(squares)
 
     def starts(self, outcomes: Tensor) -> list[Tensor]:
-        if self.warm_start is not None:
-            return [self.warm_start.to(outcomes)]
         start, goal = self._ends()
+        if self.warm_start is not None:
+            plan = self.warm_start.to(outcomes)
+            return [plan, *(retimed(plan, moves) for moves in self._other_arrivals(plan))] if self.may_wait else [plan]
         straight = ((goal - start) / self.moves)[:, None].expand(-1, self.moves, -1).to(outcomes)
         if not self.settings.detours:
-            return [_then_still(straight)]
+            return [then_still(straight)]
         swing = torch.linspace(1.2, -1.2, self.moves).to(outcomes)[:, None]
         sideways = swing * torch.stack([-straight[..., 1], straight[..., 0]], -1)
-        return [_then_still(plan) for plan in (straight, straight + sideways, straight - sideways)]
+        return [then_still(plan) for plan in (straight, straight + sideways, straight - sideways)]
+
+    def _other_arrivals(self, plan: Tensor) -> list[Tensor]:
+        """Numbers of moves [B] to try beside the plan's: more, and near its end too many; if it gave up, fewer."""
+        (start, goal), moves, in_time = self._ends(), under_way(plan).sum((1, 2)), self.moves - 1
+        fewest = (((goal - start).norm(dim=1) - _ARRIVAL_SLACK) / SPEED_LIMIT).ceil().long().clamp(1, self.moves)
+        gave_up = moves == self.moves
+        delayed = torch.where(gave_up, fewest, (moves + _DELAY).clamp(max=in_time))
+        last_resort = torch.where(gave_up, fewest.clamp(min=in_time), torch.where(moves <= _DELAY, self.moves, moves))
+        return [other for other in (delayed, last_resort) if (other != moves).any()]
+
+    def resumed(self, nominal: Tensor) -> Tensor | None:
+        if self.warm_start is None:
+            return None
+        plan = self.warm_start.to(nominal)
+        return self.project(retimed(plan, under_way(nominal).sum((1, 2))) if self.may_wait else plan)
 
     def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
         return outcomes.new_full((len(outcomes), 1, 1), SPEED_LIMIT if radius is None else WALKING_SPEED)
@@ -156,29 +178,37 @@ class Navigation(BatchedProblem):
     def _later(self, step: int, previous: Tensor) -> Self:
         """The problem that is left after `step` moves."""
         later = copy.copy(self)
-        later.moves, later.warm_start = self.moves - step, previous
+        later.may_wait, later.warm_start = self.must_arrive and self.settings.give_up is not None, previous
+        later.moves = (HORIZON + 1 if later.may_wait else self.moves) - step
         later.descent_steps = max(1, self.descent_steps // _REPLAN_SHARE)
         return later
 
     def play_out(self, contexts: Tensor, outcomes: Tensor | None, decide: Callable[[Step], Any]) -> Any:
         """The first plan's solution, with the moves that were really made as its decision."""
         assert outcomes is not None
-        count, everyone = len(contexts), slice(None)
-        tracks = contexts[:, QUERY_SIZE:].view(count, outcomes.shape[1] // (2 * HORIZON), -1, 2)
-        futures = outcomes.view(count, 2, -1, HORIZON).permute(0, 2, 3, 1)
-        position, goal, solutions = contexts[:, :2], contexts[:, 2:QUERY_SIZE], [decide(Step(self, everyone))]
-        for step in range(1, self.moves):
-            plan = solutions[-1].decision
-            position = position + plan[:, 0].cpu()
-            tracks = torch.cat([tracks[:, :, 1:], futures[:, :, step - 1 : step]], 2)
-            now = torch.cat([position, goal, tracks.flatten(1)], 1)
-            solutions.append(decide(Step(self._later(step, _then_still(plan[:, 1:])), everyone, step, now)))
-        return replace(
-            solutions[0],
-            decision=_then_still(torch.stack([each.decision[:, 0] for each in solutions], 1)),
-            status=tuple(weakest(*own) for own in zip(*(each.status for each in solutions))),
-            steps=sum(each.steps for each in solutions),
-        )
+        count, nearest = len(contexts), self.settings.nearest
+        observed = contexts[:, QUERY_SIZE:].view(count, outcomes.shape[1] // (2 * HORIZON), -1, 2)
+        tracks = torch.cat([observed, outcomes.view(count, 2, -1, HORIZON).permute(0, 2, 3, 1)], 2)
+        first = decide(Step(self, slice(None)))
+        plans, moves = first.decision.cpu().clone(), first.decision.cpu().clone()
+        status, steps = list(first.status), first.steps.cpu().clone()
+        for step in range(1, HORIZON):
+            plans = then_still(plans[:, 1:])
+            rows = plans.flatten(1).any(1).nonzero()[:, 0]
+            if len(rows):
+                position = contexts[rows, :2] + moves[rows, :step].sum(1)
+                seen = tracks[rows, :, step : step + observed.shape[2]]
+                if nearest is not None and nearest < seen.shape[1]:
+                    seen = heading_closest(seen, position, plans[rows], nearest)
+                now = torch.cat([position, contexts[rows, 2:QUERY_SIZE], seen.flatten(1)], 1)
+                found = decide(Step(self._later(step, plans[rows]), rows.tolist(), step, now))
+                plans[rows] = found.decision.cpu()
+                steps[rows] += found.steps.cpu()
+                for row, state in zip(rows.tolist(), found.status):
+                    status[row] = weakest(status[row], state)
+            moves[:, step] = plans[:, 0]
+        device = first.decision.device
+        return replace(first, decision=moves.to(device), status=tuple(status), steps=steps.to(device))
 
     def largest_margin(self, error_to_spread: float) -> float:
         return 0.8

@@ -9,7 +9,7 @@ from torch import Tensor
 
 HORIZON = 12
 _TEMPERATURE = 0.1  # of both the soft minimum and the barrier
-_FAR = 1e6
+FAR = 1e6
 
 
 class Barrier(torch.autograd.Function):
@@ -24,7 +24,7 @@ class Barrier(torch.autograd.Function):
         count, samples, size = outcomes.shape
         people, steps = size // (2 * HORIZON), path.shape[1]
         # After its last move the robot is put out of reach, which keeps every pass contiguous.
-        whole = torch.nn.functional.pad(path.mT, (0, HORIZON - steps), value=_FAR)
+        whole = torch.nn.functional.pad(path.mT, (0, HORIZON - steps), value=FAR)
         offsets = (outcomes - whole[:, :, None].expand(-1, -1, people, -1).reshape(count, 1, size)).view(
             count, samples, 2, -1
         )

@@ -217,6 +217,12 @@ def test_navigation_runs_every_method_and_draws_its_scenes(gdro, shared_data, tm
         assert row.min_distance == pytest.approx(np.mean(gaps[row.method]), rel=1e-4)
         assert row.near_misses == (np.array(gaps[row.method]) < 0.8).sum()
     assert "Scenes: Task 0" in (tmp_path / "best/report.html").read_text()
+    again = ["problem.replan=true", "problem.nearest=2", "methods=[margin,gdro]", "methods.gdro.budget=16"]
+    assert gdro("run", "navigation", *files, *quick, *again, "--out", tmp_path / "again")[0] == 0
+    once, replanned = (pd.read_parquet(tmp_path / name / "results.parquet") for name in ("best", "again"))
+    once, replanned = (np.stack(rows["decision"][rows["method"] == "margin"]) for rows in (once, replanned))
+    assert np.array_equal(once[:, :2], replanned[:, :2]) and not np.allclose(once, replanned, atol=0.01)
+    assert pd.read_csv(tmp_path / "again/summary.csv")["arrivals"].min() >= 3
     short = [f"methods.gdro.{key}.outer_steps=1" for key in ("schedule", "high_risk_schedule")]
     assert (
         gdro(

@@ -6,6 +6,7 @@ from scipy.special import logsumexp
 
 import gdro_dist as gd
 from gdro_dist.problems.navigation import Navigation
+from gdro_dist.problems.navigation_plans import retimed, under_way
 
 ENDS = torch.tensor([[0.0, 0.0, 4.8, 0.0]], dtype=torch.float64)
 STEADY = torch.tensor([0.4, 0.0], dtype=torch.float64).expand(1, 12, 2)
@@ -71,17 +72,58 @@ def test_a_margin_widens_the_berth():
     assert 0.55 < near < far - 0.3 and wide.norm(dim=2).max() <= 0.8 + 1e-9
 
 
-def replanned(future):
-    """The moves past one pedestrian, who is predicted to stay where last seen, and really follows `future` [12, 2]."""
-    problem = Navigation(detours=True, steps=120, arrive_by=8, replan=True)
-    contexts, outcomes = torch.cat([ENDS, torch.tensor([[2.4, 3.0] * 8])], 1), future.T.reshape(1, -1)
+def replanned(future, bystanders=(), heeded=None, **settings):
+    """The moves past someone who is predicted to stay where last seen, and really follows `future` [12, 2]."""
+    problem = Navigation(detours=True, steps=120, arrive_by=8, replan=True, **settings)
+    places = torch.tensor([*bystanders, (2.4, 3.0)], dtype=torch.float64)[:, None]
+    contexts = torch.cat([ENDS, places.expand(-1, 8, -1).reshape(1, -1)], 1)
+    outcomes = torch.cat([places[:-1].expand(-1, 12, -1), future[None]]).permute(2, 0, 1).reshape(1, -1)
 
     def decide(step):
         now = contexts if step.contexts is None else step.contexts
-        return gd.solve(step.problem, standing(now[0, -2:].tolist()), now, method=gd.Nominal())
+        people = now[0, 4:].view(-1, 8, 2)[:, -1].tolist()
+        (heeded if heeded is not None else []).append(len(people))
+        return gd.solve(step.problem, standing(*people), now, method=gd.Nominal())
 
     moves = problem.play_out(contexts, outcomes, decide).decision
     return moves[0], problem.bind(contexts).evaluate(moves, outcomes[:, None])
+
+
+def at_the_goal_until(step):
+    future = torch.tensor([2.4, 3.0], dtype=torch.float64).repeat(12, 1)
+    future[2:step] = torch.tensor([4.8, 0.1])
+    return future
+
+
+@pytest.mark.parametrize(
+    ("leaves", "give_up", "collisions", "arrivals"), [(9, None, 1, 1), (9, 20, 0, 1), (12, 20, 0, 0), (12, 1e4, 1, 1)]
+)
+def test_a_robot_waits_for_an_occupied_goal_and_gives_up_at_its_price(leaves, give_up, collisions, arrivals):
+    moves, score = replanned(at_the_goal_until(leaves), give_up=give_up)
+    assert (score["collisions"], score["arrivals"]) == (collisions, arrivals)
+    assert moves.norm(dim=1).max() <= 0.8 + 1e-9
+
+
+def test_with_nobody_in_the_way_a_robot_that_may_wait_does_not():
+    moves, score = replanned(at_the_goal_until(0), give_up=20)
+    assert score["arrivals"] == 1 and not moves[8:].any()
+
+
+def test_a_robot_that_heeds_one_person_heeds_the_one_in_its_way():
+    steps_in, heeded = at_the_goal_until(0), []
+    steps_in[2:] = torch.tensor([3.9, 0.05])
+    score = replanned(steps_in, [(-1.0, 0.0), (0.5, 1.5), (9.0, 9.0)], heeded, nearest=1)[1]
+    assert heeded == [4] + [1] * 7 and score["collisions"] == 0
+
+
+@pytest.mark.parametrize(("old", "new"), [(4, 8), (8, 3), (5, 12), (1, 1)])
+def test_a_retimed_plan_walks_the_same_way(old, new):
+    plan = np.pad(np.random.default_rng(0).normal(size=(old, 2)), ((0, 12 - old), (0, 0)))
+    places, times = np.vstack([[0, 0], plan.cumsum(0)]), np.arange(1, 13).clip(max=new) * old / new
+    found = retimed(torch.tensor(plan)[None], torch.tensor([new]))
+    expected = np.stack([np.interp(times, np.arange(13), axis) for axis in places.T], 1)
+    np.testing.assert_allclose(found[0].cumsum(0), expected, atol=1e-5)
+    assert under_way(found).sum() == new
 
 
 def test_replanning_sees_the_present_and_not_the_future():
