@@ -6,7 +6,6 @@ A decision is a velocity plan [T, 2], in metres per step. An outcome is N pedest
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import torch
@@ -17,10 +16,10 @@ from gdro_dist.problems.base import Metric, Step
 from gdro_dist.problems.batched import BatchedProblem
 from gdro_dist.problems.feasible import onto_ball
 from gdro_dist.problems.navigation_loss import FAR, HORIZON, Barrier, travel_rows
-from gdro_dist.problems.navigation_plans import arriving, heading_closest, retimed, then_still, under_way
+from gdro_dist.problems.navigation_plans import arriving, retimed, then_still, under_way
+from gdro_dist.problems.navigation_walk import walk
 from gdro_dist.problems.search import Reply
 from gdro_dist.schema import Section
-from gdro_dist.status import weakest
 from gdro_dist.tensors import per_row
 
 QUERY_SIZE = 4
@@ -112,7 +111,7 @@ class Navigation(BatchedProblem):
         radius = own.safety_radius if self.margin is None else own.safety_radius + per_row(self.margin, outcomes)
         path = self.path(decision)
         if self.may_wait:
-            travel = travel + _STEP_COST * moving.sum((1, 2)) + own.give_up * moving[:, self.moves - 1, 0]
+            travel = travel + _STEP_COST * moving.sum((1, 2)) + (own.give_up or 0.0) * moving[:, self.moves - 1, 0]
             path = torch.where(moving, path, FAR)
         path = path[:, : self.moves - self.may_wait].to(outcomes.dtype)
         return travel[:, None] + own.barrier / HORIZON * Barrier.apply(path, outcomes, radius)
@@ -186,29 +185,14 @@ class Navigation(BatchedProblem):
     def play_out(self, contexts: Tensor, outcomes: Tensor | None, decide: Callable[[Step], Any]) -> Any:
         """The first plan's solution, with the moves that were really made as its decision."""
         assert outcomes is not None
-        count, nearest = len(contexts), self.settings.nearest
+        ends, count = contexts[:, :QUERY_SIZE], len(contexts)
         observed = contexts[:, QUERY_SIZE:].view(count, outcomes.shape[1] // (2 * HORIZON), -1, 2)
-        tracks = torch.cat([observed, outcomes.view(count, 2, -1, HORIZON).permute(0, 2, 3, 1)], 2)
-        first = decide(Step(self, slice(None)))
-        plans, moves = first.decision.cpu().clone(), first.decision.cpu().clone()
-        status, steps = list(first.status), first.steps.cpu().clone()
-        for step in range(1, HORIZON):
-            plans = then_still(plans[:, 1:])
-            rows = plans.flatten(1).any(1).nonzero()[:, 0]
-            if len(rows):
-                position = contexts[rows, :2] + moves[rows, :step].sum(1)
-                seen = tracks[rows, :, step : step + observed.shape[2]]
-                if nearest is not None and nearest < seen.shape[1]:
-                    seen = heading_closest(seen, position, plans[rows], nearest)
-                now = torch.cat([position, contexts[rows, 2:QUERY_SIZE], seen.flatten(1)], 1)
-                found = decide(Step(self._later(step, plans[rows]), rows.tolist(), step, now))
-                plans[rows] = found.decision.cpu()
-                steps[rows] += found.steps.cpu()
-                for row, state in zip(rows.tolist(), found.status):
-                    status[row] = weakest(status[row], state)
-            moves[:, step] = plans[:, 0]
-        device = first.decision.device
-        return replace(first, decision=moves.to(device), status=tuple(status), steps=steps.to(device))
+        futures = outcomes.view(count, 2, -1, HORIZON).permute(0, 2, 3, 1)
+
+        def replan(step: int, rows: list[int], now: Tensor, previous: Tensor) -> Any:
+            return decide(Step(self._later(step, previous), rows, step, now))
+
+        return walk(decide(Step(self, slice(None))), replan, ends, observed, futures, self.settings.nearest)
 
     def largest_margin(self, error_to_spread: float) -> float:
         return 0.8

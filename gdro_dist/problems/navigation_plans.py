@@ -6,8 +6,6 @@ from torch import Tensor
 from gdro_dist.problems.feasible import onto_ball
 from gdro_dist.problems.navigation_loss import HORIZON
 
-_STALE = 0.1  # metres that a person counts as farther for each step until the meeting, which may not happen
-
 
 def then_still(moves: Tensor) -> Tensor:
     """Velocities [B, up to T, 2] as a whole plan."""
@@ -43,12 +41,3 @@ def retimed(plan: Tensor, moves: Tensor) -> Tensor:
     times = (steps / moves[:, None]).clamp(max=1) * under_way(plan).sum(1)
     done = (times[..., None] - steps[:-1]).clamp(0, 1)  # [B, T + 1, T], the share of each old move made by then
     return done.diff(dim=1).to(plan) @ plan
-
-
-def heading_closest(tracks: Tensor, position: Tensor, plan: Tensor, count: int) -> Tensor:
-    """Of observed tracks [B, N, t, 2], the `count` that at their present pace come closest to the plan's path."""
-    steps = torch.arange(1, HORIZON + 1, device=plan.device)[:, None]
-    ahead = tracks[:, :, -1:] + steps * (tracks[:, :, -1:] - tracks[:, :, -2:-1])
-    gaps = (ahead - (position[:, None] + plan.cumsum(1))[:, None]).norm(dim=3) + _STALE * steps[:, 0]
-    chosen = gaps.amin(2).argsort(dim=1, stable=True)[:, :count]
-    return tracks[torch.arange(len(tracks))[:, None], chosen]

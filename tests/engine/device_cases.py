@@ -84,6 +84,21 @@ def test_navigation_with_contexts_on_the_host(kind):
     same_on_both(Navigation(steps=10, arrive_by=8, detours=True), on, task, METHODS["shaped"])
 
 
+def test_a_replanning_robot():
+    problem, method = Navigation(steps=8, arrive_by=8, replan=True, give_up=20, nearest=1), gd.W2(0.05, budget=8)
+    futures = models.scenarios(1, 4, 24).float() / 9
+    task = torch.cat([torch.tensor([[1.0, 3.0, 5.8, 3.0]]), torch.full((1, 16), 3.5)], 1)
+
+    def moves(device):
+        def decide(step):
+            now = task if step.contexts is None else step.contexts
+            return gd.solve(step.problem, futures.to(device), now, method=method)
+
+        return problem.play_out(task, futures[:, 0], decide).decision
+
+    torch.testing.assert_close(moves(DEVICE).cpu(), moves("cpu"), atol=0.05, rtol=0)
+
+
 class Plain(torch.nn.Module):
     def __init__(self):
         super().__init__()
