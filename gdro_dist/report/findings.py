@@ -83,15 +83,19 @@ def sweep_answer(results: pd.DataFrame, summary: pd.DataFrame, keys: list[str], 
     return text + "." + " A sweep compares test results: choose a radius with `gdro tune`, not from here." * bool(keys)
 
 
-def lowest(summary: pd.DataFrame, column: str, results: pd.DataFrame) -> str:
-    """The ranking by a column of the summary; for a CVaR, also how sure the first place is."""
+def lowest(summary: pd.DataFrame, column: str) -> str:
     ranked = summary[summary["slice"] == "all"].sort_values(column, kind="stable")
     values = ", ".join(f"{method} {value:.4g}" for method, value in zip(ranked["method"], ranked[column]))
-    text, (best, *others) = f"By {column}, lowest first: {values}. ", ranked["method"]
-    if not (others and column.startswith("cvar")):
-        return text
+    return f"By {column}, lowest first: {values}. "
+
+
+def tail_comparison(results: pd.DataFrame, column: str, kinds: dict[str, str]) -> tuple[str, str, pd.DataFrame]:
+    """For a CVaR column of the summary: GDRO's label or else the best, a sentence on it, and the others less it."""
     tails = _tail_shares(results, int(column.removeprefix("cvar")) / 100)
-    return text + f"{best} was {'; '.join(_against(tails, best, other) for other in others)}. "
+    ranked = list(tails.groupby("method")["cost"].mean().sort_values(kind="stable").index)
+    subject = min(ranked, key=lambda label: kinds[label] != "gdro")
+    rival = min((label for label in ranked if label != subject), key=lambda label: kinds[label] != "nominal")
+    return subject, f"{subject} was {_against(tails, subject, rival)}. ", differences(tails, subject)
 
 
 def _tail_shares(results: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -99,7 +103,7 @@ def _tail_shares(results: pd.DataFrame, level: float) -> pd.DataFrame:
     parts = []
     for _, own in results.groupby("method", sort=False):
         costs = np.stack(own["cost_draws" if "cost_draws" in own else "cost"].tolist()).astype(float)
-        parts.append(own.assign(cost=cvar_terms(costs.ravel(), level).reshape(len(own), -1).mean(1)))
+        parts.append(own.assign(slice="all", cost=cvar_terms(costs.ravel(), level).reshape(len(own), -1).mean(1)))
     return pd.concat(parts)
 
 

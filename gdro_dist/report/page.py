@@ -127,6 +127,13 @@ def _run(
         else "No outcomes were given: costs are expectations under the scenarios."
     )
     sections = [Chapter("Results", f"{note} Lower cost is better.", summary_tables(summary, notes["hidden_columns"]))]
+    column = notes.get("judged_by") or ""
+    lead = findings.lowest(summary, column) if column else ""
+    if column.startswith("cvar") and len(kinds) > 1:
+        subject, sentence, table = findings.tail_comparison(results, column, kinds)
+        text = f"Each method's {column} less {subject}'s, with 95% intervals from a paired bootstrap."
+        sections.append(Chapter(f"Differences in {column}", text, [as_table(f"Paired differences in {column}", table)]))
+        lead += sentence
     baseline = next((label for label, kind in kinds.items() if kind == "nominal"), None)
     if baseline is not None and len(kinds) > 1:
         table, columns = findings.differences(results, baseline), ("difference", "95% from", "to")
@@ -144,7 +151,7 @@ def _run(
         )
     if open_file("trials.parquet") is not None:
         sections.append(_calibration(open_file))
-    if has_outcomes and not notes.get("judged_by") and results["radius"].any():
+    if has_outcomes and not column and results["radius"].any():
         text = (
             "A worst case covers when its mean is at least the mean realized cost. How often it does is the share of "
             "resamplings of the test blocks in which it does, and the share of single blocks."
@@ -157,7 +164,6 @@ def _run(
         sections.append(
             Chapter("Drift", text, figures=plots.drift(pq.read_table(open_file("drift.parquet")).to_pandas()))
         )
-    lead = findings.lowest(summary, notes["judged_by"], results) if notes.get("judged_by") else ""
     return lead + findings.answer(results, kinds) + ("" if has_outcomes else f" {note}"), sections
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import toy
 
-from gdro_dist.report.findings import answer, lowest
+from gdro_dist.report.findings import answer, tail_comparison
 
 NASTY = "=<script>alert(1)</script> $x_1$ & 5%"
 
@@ -26,10 +26,10 @@ def test_a_ranking_by_cvar_says_which_places_are_noise():
     tails = {name: np.sort(each, None)[-60:].mean() for name, each in draws.items()}
     rows = pd.DataFrame({"context_id": range(60), "block": range(60)})
     results = pd.concat([rows.assign(method=name, cost=0.0, cost_draws=list(each)) for name, each in draws.items()])
-    summary = pd.DataFrame({"slice": "all", "method": list(tails), "cvar95": list(tails.values())})
-    text = lowest(summary, "cvar95", results)
-    assert f"gdro was {tails['twin'] - tails['gdro']:.3g} " in text and "below twin, which is within noise" in text
-    assert "(20.0%) below wide, which is more than noise" in text
+    subject, text, table = tail_comparison(results, "cvar95", {"gdro": "gdro", "twin": "w2", "wide": "nominal"})
+    assert subject == "gdro" and "(20.0%) below wide, which is more than noise" in text
+    assert list(table["difference"]) == pytest.approx([tails[name] - tails["gdro"] for name in ("twin", "wide")])
+    assert list(table["verdict"]) == ["within noise", "worse"]
 
 
 def test_the_page_in_a_browser(local_ray, gdro, tmp_path):
