@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import stdtrit
 
 from gdro_dist.calibration.criterion import Criterion
@@ -141,6 +140,8 @@ class Landscape:
 
     def _fitted(self, roots: np.ndarray) -> Rule:
         """The rule whose √radius is nearest to roots [N]. A few dozen trials cover its four numbers too thinly."""
+        from scipy.optimize import nnls  # slow to import, and no trial needs it
+
         order = np.argsort(self.risk, kind="stable")[np.linspace(0, len(roots) - 1, _FIT_POINTS).round().astype(int)]
         risk, roots = self.risk[order], roots[order]
         weights, found = 1 / np.maximum(roots, 0.05 * roots.max()), []  # √ρ moves by δρ / 2√ρ

@@ -1,5 +1,7 @@
 """What the results say: paired differences, solver health, and the answer in plain words."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -34,12 +36,17 @@ def _against(results: pd.DataFrame, method: str, other: str) -> str:
     return f"{size}, which is {relation} noise (95% interval {number(low)} to {number(high)})"
 
 
+def _nominal_first(labels: Iterable[str], kinds: dict[str, str]) -> list[str]:
+    """The order that settles ties: a method at radius 0 is the nominal one, and deserves no credit."""
+    return sorted(labels, key=lambda label: kinds.get(label) != "nominal")
+
+
 def answer(results: pd.DataFrame, kinds: dict[str, str]) -> str:
     """`kinds` maps each label to its method. The oracle knows the truth, so it does not compete."""
     means = results[results["method"].map(kinds) != "oracle"].groupby("method", sort=False)["cost"].mean().dropna()
     if means.empty:
         return "No method but the oracle has a result."
-    means = means.sort_values(kind="stable")
+    means = means[_nominal_first(means.index, kinds)].sort_values(kind="stable")
     best, first_of = means.index[0], {kinds[label]: label for label in reversed(kinds) if label in means}
     count = results["context_id"].nunique()
     text = f"{best} had the lowest mean cost over {count} test contexts, {number(means.iloc[0])}"
@@ -58,7 +65,8 @@ def sweep_answer(results: pd.DataFrame, summary: pd.DataFrame, keys: list[str], 
     )
     if overall.empty:
         return "No method but the oracle has a result."
-    best = overall.loc[overall["mean_cost"].idxmin()]
+    tied = overall[overall["mean_cost"] == overall["mean_cost"].min()]
+    best = tied[tied["method"] == _nominal_first(tied["method"], kinds)[0]].iloc[0]
     setting = ", ".join(f"{key}={best[key]}" for key in keys)
     text = f"{best['method']} had the lowest mean cost{f' at {setting}' if keys else ''}, "
     text += f"{number(best['mean_cost'])} over {best['seeds']} seed(s)"

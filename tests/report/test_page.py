@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import toy
 
-from gdro_dist.report.findings import answer, tail_comparison
+from gdro_dist.report.findings import answer, sweep_answer, tail_comparison
 
 NASTY = "=<script>alert(1)</script> $x_1$ & 5%"
 
@@ -18,6 +18,15 @@ def test_the_answer_says_when_a_baseline_wins_and_when_it_is_noise():
     text = answer(results, {name: name for name in costs})
     assert text.startswith("w2 had the lowest") and "2 (20.0%) below nominal, which is more than noise" in text
     assert "gdro was 0.1 (1.2%) above w2, which is within noise" in text
+
+
+def test_a_method_at_radius_zero_gets_no_credit_for_tracking():
+    kinds, costs = {"nominal": "nominal", "w2": "w2", "tracked": "nominal"}, [10.0, 8.0, 8.0]
+    rows = pd.DataFrame({"context_id": range(4), "block": range(4), "seed": [0, 0, 1, 1]})
+    results = pd.concat([rows.assign(method=name, cost=cost) for name, cost in zip(kinds, costs)])
+    summary = pd.DataFrame({"slice": "all", "method": list(kinds), "mean_cost": costs, "seeds": 2})
+    for text in (answer(results, kinds), sweep_answer(results, summary, [], kinds)):
+        assert text.startswith("tracked had the lowest") and "below nominal" in text
 
 
 def test_a_ranking_by_cvar_says_which_places_are_noise():
