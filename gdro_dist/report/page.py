@@ -149,9 +149,9 @@ def _run(
         sections.append(
             Chapter(f"Differences from {baseline}", text, [as_table("Paired differences in cost", table)], figures)
         )
-    if open_file("trials.parquet") is not None:
+    if is_tuned := open_file("trials.parquet") is not None:
         sections.append(_calibration(open_file))
-    if has_outcomes and not column and results["radius"].any():
+    if has_outcomes and not column and (is_tuned or results["radius"].any()):
         text = (
             "A worst case covers when its mean is at least the mean realized cost. How often it does is the share of "
             "resamplings of the test blocks in which it does, and the share of single blocks."

@@ -23,7 +23,9 @@ def test_tuning_ignores_test_outcomes_and_its_rule_runs_again(gdro, tmp_path):
     costs = [pd.read_csv(tmp_path / name / "summary.csv").set_index("method")["mean_cost"] for name in "ab"]
     assert costs[0]["gdro"] < costs[0]["nominal"] < costs[1]["nominal"]
     trials = pd.read_parquet(tmp_path / "a/trials.parquet")
-    assert trials["method"].value_counts().to_dict() == {"gdro": 16, "margin": 16}
+    searched = trials["trial"] < 16  # a rule that is fitted to the winners follows them, in a row of its own
+    assert trials["method"][searched].value_counts().to_dict() == {"gdro": 16, "margin": 16}
+    assert trials["chosen"][~searched].all()
     assert (trials.groupby("method")["radius_high"].min() == 0).all() and trials["chosen"].sum() == 2
     assert gdro("run", tmp_path / "a/calibrated.yaml", "--out", tmp_path / "again")[0] == 0
     assert toy.decisions(tmp_path / "again") == toy.decisions(tmp_path / "a")
