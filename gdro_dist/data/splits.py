@@ -24,7 +24,7 @@ class Chunk:
 
     def __getstate__(self) -> dict[str, Any]:
         """Arrays pickle many times faster than tensors, and the driver does it for every chunk."""
-        return {name: value.numpy() if isinstance(value, Tensor) else value for name, value in vars(self).items()}
+        return {name: v.numpy(force=True) if isinstance(v, Tensor) else v for name, v in vars(self).items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: torch.tensor(v) if isinstance(v, np.ndarray) else v for name, v in state.items()})

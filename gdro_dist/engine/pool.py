@@ -110,7 +110,8 @@ class Pool:
 
     def _submit(self, request: Request, turn: int) -> tuple[Any, _Flight]:
         seat, chunk = self.seats[turn % len(self.seats)], request.chunk
-        served = self.actors[seat].serve.remote([request.model], request.draw_plan, replace(chunk, outcomes=None))
+        to_draw = replace(chunk, outcomes=None, tracking=None)
+        served = self.actors[seat].serve.remote([request.model], request.draw_plan, to_draw)
         last = served if request.references is None else self._solve.remote(request.references, chunk, served)
         return last, _Flight(request, seat, self.actors[seat])
 

@@ -123,8 +123,10 @@ class Job:
 
         def decide(step: Step) -> Solution:
             rows = np.arange(len(scores))[step.rows].tolist()
-            draws, ids = first.take(rows), [chunk.ids[row] for row in rows]
-            if step.contexts is not None:
+            ids = [chunk.ids[row] for row in rows]
+            if step.contexts is None:
+                draws = first.take(rows)
+            else:
                 seed = int(np.random.default_rng([self.config.seed, step.number]).integers(2**62))
                 draws = draw(first.generator, step.contexts, ids, seed, method.samples, method.sampling)  # type: ignore[arg-type]
             batch = make_batch(step.problem, draws, torch.zeros(len(ids)))

@@ -61,14 +61,10 @@ class Draws(PerContext):
         return values.mean(1) if self.weights is None else (values * self.weights).sum(1)
 
     def varying_spread(self) -> tuple[Tensor, Tensor]:
-        """`own_spread`, and which coordinates [B, 1, D] vary."""
+        """The spread with no floor, and where it varies, each [B, 1, D]. A constant coordinate gets a tiny unit."""
         spread = moments(self.scenarios, self.weights)[1]
         varies = spread > 8 * torch.finfo(spread.dtype).eps * self.center.abs()
         return torch.where(varies, spread, 1e-3 * self.spread), varies
-
-    def own_spread(self) -> Tensor:
-        """[B, 1, D], with no floor. A coordinate that does not vary has no unit of its own, and gets a tiny one."""
-        return self.varying_spread()[0]
 
     def measured(self, outcomes: Tensor) -> Tensor:
         """Outcomes in the ball's units."""

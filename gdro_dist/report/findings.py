@@ -102,7 +102,7 @@ def tail_comparison(results: pd.DataFrame, column: str, kinds: dict[str, str]) -
     tails = _tail_shares(results, int(column.removeprefix("cvar")) / 100)
     ranked = list(tails.groupby("method")["cost"].mean().sort_values(kind="stable").index)
     subject = min(ranked, key=lambda label: kinds[label] != "gdro")
-    rival = min((label for label in ranked if label != subject), key=lambda label: kinds[label] != "nominal")
+    rival = _nominal_first((label for label in ranked if label != subject), kinds)[0]
     return subject, f"{subject} was {_against(tails, subject, rival)}. ", differences(tails, subject)
 
 

@@ -85,16 +85,16 @@ def build_report(open_file: Opener, problem: DecisionProblem | None = None) -> t
     if open_file("summary.csv") is None or open_file("results.parquet") is None:
         raise InputError("This run has no results yet. Run its command again to finish it.")
     manifest = json.loads(_text(open_file, "manifest.json"))
-    config = manifest["config"]
+    config, notes = manifest["config"], notes_of(manifest)
     kinds = {label: entry.get("method", label) for label, entry in config["methods"].items()}
     parquet = pq.ParquetFile(open_file("results.parquet"))
-    unused = _UNUSED if notes_of(manifest).get("judged_by") else _UNUSED | {"cost_draws"}
+    unused = _UNUSED if notes.get("judged_by") else _UNUSED | {"cost_draws"}
     results = parquet.read([name for name in parquet.schema_arrow.names if name not in unused]).to_pandas()
     kinds = {label: kinds.get(label, label) for label in results["method"].unique()}
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Mean of empty slice|All-NaN")
         build = _sweep if manifest["command"] == "sweep" else _run
-        answer, sections = build(open_file, notes_of(manifest), results, kinds)
+        answer, sections = build(open_file, notes, results, kinds)
         pictures = _pictures(open_file, config["problem"]["kind"], problem, kinds)
         sections += [Chapter(title, _ABOUT_EXAMPLES, drawn=images) for title, images in pictures.items()]
         sections.append(
