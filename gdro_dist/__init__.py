@@ -7,7 +7,7 @@ the command line starts without torch.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _EXPORTS = {
     "errors": ["InputError", "Notice"],

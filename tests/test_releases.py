@@ -7,6 +7,7 @@ import pytest
 from releases import surface
 
 from gdro_dist.config.loading import bundled_configs, parse_config
+from gdro_dist.kinds import registry
 
 PINNED = sorted((Path(__file__).parent / "releases").glob("*.json"))
 
@@ -51,10 +52,11 @@ def test_configs_keep_their_names_keys_and_defaults(release):
     bare = {"data": custom, "generator": custom, "problem": custom, "methods": {"nominal": {}}}
     today = parse_config(bare).model_dump(mode="json")
     assert holds({key: value for key, value in release["config"].items() if value is not None}, today)
+    assert set(release["methods"]) <= set(registry.names("method"))
     assert set(release["method_keys"]) <= today["methods"]["nominal"].keys()
     for section, kinds in release["kinds"].items():
         for kind, keys in kinds.items():
             partners = (each for each in release["configs"].values() if each[section]["kind"] == kind)
             base = next(partners, bare | {"generator": {"kind": "scenarios"}})
-            given = {"kind": kind} | ({"factory": "a:b"} if "factory" in keys else {})
+            given = {"kind": kind} | {key: value for key, value in surface.REQUIRED.items() if keys.get(key) == value}
             assert holds(keys | given, parse_config(base | {section: given}).model_dump(mode="json")[section]), kind

@@ -9,6 +9,10 @@ import typer
 
 import gdro_dist as gd
 from gdro_dist.cli import app
+from gdro_dist.config.loading import bundled_configs, load_config, parse_config
+from gdro_dist.kinds import registry
+
+REQUIRED = {"factory": "a:b", "underage": 9.0, "overage": 1.0}  # a value for each key that has no default
 
 
 def parameters(function):
@@ -40,5 +44,26 @@ def commands():
     }
 
 
+def defaults(section):
+    given = {name: field for name, field in section.model_fields.items() if not field.is_required()}
+    plain = section.model_construct().model_dump(mode="json", include=set(given) - {"kind"}, warnings=False)
+    return plain | {name: REQUIRED[name] for name in section.model_fields.keys() - given.keys()}
+
+
+def config_keys():
+    custom = {"kind": "custom", "factory": "a:b"}
+    bare = parse_config({"data": custom, "generator": custom, "problem": custom, "methods": {"nominal": {}}})
+    sections = ("data", "generator", "problem")
+    return {
+        "kinds": {
+            each: {name: defaults(registry.find(each, name)) for name in registry.names(each)} for each in sections
+        },
+        "config": bare.model_dump(mode="json") | dict.fromkeys([*sections, "methods"]),
+        "method_keys": list(type(bare.methods["nominal"]).model_fields),
+        "methods": registry.names("method"),
+        "configs": {name: load_config(name).plain() for name in bundled_configs()},
+    }
+
+
 if __name__ == "__main__":
-    print(json.dumps({"python": python_names(), "commands": commands()}))
+    print(json.dumps({"python": python_names(), "commands": commands(), **config_keys()}))
