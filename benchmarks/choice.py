@@ -10,10 +10,10 @@ import numpy as np
 from scipy.stats import norm
 
 from benchmarks.common import show
-from gdro_dist.calibration.choice import Landscape
+from gdro_dist.calibration.choice import ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.path import radius_path
-from gdro_dist.calibration.search import search
+from gdro_dist.calibration.trials import search
 
 UNDERAGE, OVERAGE, PRODUCTS, SHARED = 9.0, 1.0, 10, 0.5
 CONTEXTS, SETS = 100, 60
@@ -40,11 +40,11 @@ def compare(name: str, steady: float, rising: float) -> list[dict]:
         )
         short = (bias[:, None] + noise)[:, None] - orders(radii)[:, None]
         costs = np.maximum(UNDERAGE * short, -OVERAGE * short).sum(2)
-        landscape = Landscape(radii, costs, risk, np.arange(CONTEXTS), Criterion(caution=0))
-        trials = search(landscape, seed)
-        bagged = landscape.choose([(trial.candidate, trial.costs) for trial in trials if trial.costs is not None])
+        validation = ValidationCosts(radii, costs, risk, np.arange(CONTEXTS), Criterion(caution=0))
+        trials = search(validation, seed)
+        bagged = validation.choose([(trial.candidate, trial.costs) for trial in trials if trial.costs is not None])
         for way, chosen in (("best trial", min(trials, key=lambda each: each.objective).candidate), ("bagged", bagged)):
-            miss = orders(landscape.radii_under(chosen.radius)) - bias - norm.ppf(0.9)  # the best rule has none
+            miss = orders(validation.radii_under(chosen.radius)) - bias - norm.ppf(0.9)  # the best rule has none
             excess = true_cost(miss + norm.ppf(0.9)) / true_cost(np.array(norm.ppf(0.9))) - 1
             found.setdefault(way, []).append((float(np.sqrt(np.mean(miss**2))), 100 * excess))
     return [

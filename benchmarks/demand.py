@@ -10,11 +10,11 @@ import pandas as pd
 import torch
 
 from benchmarks.common import command, show
+from gdro_dist.apps.inventory.models.demand import CALENDAR_COLUMNS, series_features, shared_features, usual_levels
 from gdro_dist.config.loading import load_config
-from gdro_dist.data.splits import Split
+from gdro_dist.datasets import Split
 from gdro_dist.estimates import block_interval
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.generators.demand import CALENDAR_COLUMNS, series_features, shared_features, usual_levels
 
 
 def lightgbm_costs(experiment: Experiment) -> np.ndarray:

@@ -14,13 +14,13 @@ import lightgbm
 import numpy as np
 import pandas as pd
 import torch
+from gdro_dist.orders.forecast import TrackedForecast
 
 import gdro_dist as gd
 from benchmarks.common import show
-from gdro_dist.data.windows import largest_series
+from gdro_dist.apps.inventory.orders import forecasters
+from gdro_dist.apps.inventory.windows import largest_series
 from gdro_dist.estimates import block_interval
-from gdro_dist.orders import forecasters
-from gdro_dist.orders.outlook import Outlook
 
 UNDERAGE, OVERAGE, DAYS = 20.0, 2.0, 300
 EVENTS = ["Cultural", "National", "Religious", "Sporting"]
@@ -82,9 +82,9 @@ def our_model(sales: gd.Sales, first: int) -> forecasters.PathForecaster:
 
 def our_orders(model: forecasters.PathForecaster, first: int) -> np.ndarray:
     """The nominal orders, tracked, with the days walked once where `gd.order` would catch up for each."""
-    outlook = Outlook(model, torch.arange(len(model.history.products)), track=True, seed=0)
-    outlook.first = first - 2 * model.description["held_out"]
-    draws = outlook.past(range(first, first + DAYS), 1024)[0]
+    forecast = TrackedForecast(model, torch.arange(len(model.history.products)), track=True, seed=0)
+    forecast.first = first - 2 * model.description["held_out"]
+    draws = forecast.past(range(first, first + DAYS), 1024)[0]
     return gd.solve(gd.Newsvendor(UNDERAGE, OVERAGE), draws.scenarios, method=gd.Nominal()).decision.numpy()
 
 

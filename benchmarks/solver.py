@@ -26,8 +26,8 @@ from torch import Tensor
 import gdro_dist as gd
 from benchmarks.common import show, trained
 from benchmarks.solver_peer import PlainLoop, cloud_on_the_edge
+from gdro_dist.apps.inventory.models.vae import Decoder
 from gdro_dist.generators.sampler import draw
-from gdro_dist.generators.vae import Decoder
 
 RADIUS, EPSILON, COSTS = 5.0, 0.005, (20.0, 2.0)
 CONTEXTS, PEER_CONTEXTS, ROUNDS = 96, 16, 3

@@ -14,8 +14,8 @@ from gdro_dist.generators.contexts import Records, as_rows, numeric_contexts
 from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.sampler import draw
+from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import Method, per_context
-from gdro_dist.methods.game import GameMethod
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch, make_batch
 from gdro_dist.solver.solution import Solution
@@ -182,7 +182,7 @@ def _ready(nominal: Any) -> tuple[Tensor, Any]:
     """Scenarios [B, M, ...], and the probabilities that came with them."""
     nominal, weights = forecast_samples(nominal), None
     if isinstance(nominal, str | os.PathLike) or hasattr(nominal, "columns"):
-        from gdro_dist.data.scenarios import ScenarioTable, read_scenarios  # pandas is slow to import
+        from gdro_dist.tables.scenarios import ScenarioTable, read_scenarios  # pandas is slow to import
 
         table = nominal if isinstance(nominal, ScenarioTable) else read_scenarios(nominal)
         nominal, weights = table.values, table.weights

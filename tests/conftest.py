@@ -14,6 +14,10 @@ from gdro_dist.engine.session import Session, embedded_environment
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+pytest.register_assert_rewrite("every_pair", "on_device")
+APPLICATIONS = Path(__file__).parents[1] / "gdro_dist" / "apps"
+# An application's tests go with its folder.
+collect_ignore = [path for path in Path(__file__).parent.glob("apps/*") if not (APPLICATIONS / path.name).is_dir()]
 
 
 @pytest.fixture(scope="session", autouse=True)

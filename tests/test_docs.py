@@ -8,9 +8,9 @@ import pytest
 
 import gdro_dist as gd
 from gdro_dist.config import schema as config
-from gdro_dist.data.options import ReadOptions
 from gdro_dist.kinds import registry
 from gdro_dist.schema import Section
+from gdro_dist.tables.options import ReadOptions
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

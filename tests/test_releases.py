@@ -58,5 +58,9 @@ def test_configs_keep_their_names_keys_and_defaults(release):
         for kind, keys in kinds.items():
             partners = (each for each in release["configs"].values() if each[section]["kind"] == kind)
             base = next(partners, bare | {"generator": {"kind": "scenarios"}})
-            given = {"kind": kind} | {key: value for key, value in surface.REQUIRED.items() if keys.get(key) == value}
+            given = {"kind": kind} | {
+                key: value
+                for key, value in surface.REQUIRED.items()
+                if keys.get(key, 0) in ((value, None) if key == "factory" else (value,))
+            }
             assert holds(keys | given, parse_config(base | {section: given}).model_dump(mode="json")[section]), kind

@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gdro_dist.calibration.choice import Landscape
+from gdro_dist.calibration.choice import ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.path import error_and_variance, path_of
-from gdro_dist.calibration.search import search, winner
 from gdro_dist.calibration.tracking import Tracker, tracked
+from gdro_dist.calibration.trials import search, winner
 from gdro_dist.errors import InputError, require_count
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import Method, RobustMethod
@@ -139,9 +139,9 @@ def calibrate(
             promised.append(torch.stack([each.worst_case_loss.cpu() for each in solutions], 1))
     table, worst = (torch.cat(part).double().numpy() for part in (costs, promised))
     places = np.arange(request.count)
-    landscape = Landscape(np.array(radii), table, 0.0 * places, places // block, criterion, promised=worst)
-    radius = winner(landscape, search(landscape, seed), type(method).__name__).radius
-    curve = {"radius": radii, "objective": list(map(landscape.objective, table.T)), "worst_case_loss": worst.mean(0)}
+    validation = ValidationCosts(np.array(radii), table, 0.0 * places, places // block, criterion, promised=worst)
+    radius = winner(validation, search(validation, seed), type(method).__name__).radius
+    curve = {"radius": radii, "objective": list(map(validation.objective, table.T)), "worst_case_loss": worst.mean(0)}
     return Calibration(replace(method, radius=radius), pd.DataFrame(curve))
 
 

@@ -27,7 +27,7 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Landscape:
+class ValidationCosts:
     """One method's validation costs [N, R] at each radius of its path [R]."""
 
     radii: np.ndarray
@@ -118,12 +118,12 @@ class Landscape:
         kinds = np.array([candidate.complexity for candidate, _ in tried])
         simpler = terms[np.where(kinds < 2, terms.mean(1), np.inf).argmin()]
         errors = [self.standard_error(own - (simpler if kind == 2 else terms[0])) for own, kind in zip(terms, kinds)]
-        toll = self.settings.caution * kinds * np.array(errors) / 2
-        toll[kinds == 2] += self.settings.caution * self.standard_error(simpler - terms[0]) / 2
+        penalty = self.settings.caution * kinds * np.array(errors) / 2
+        penalty[kinds == 2] += self.settings.caution * self.standard_error(simpler - terms[0]) / 2
         block = self._block_of()
         weights = np.random.default_rng(0).exponential(size=(_RESAMPLES, block.max() + 1))
         sums = np.stack([np.bincount(block, own) for own in terms], 1)
-        winners = (weights @ sums / (weights @ np.bincount(block))[:, None] + toll).argmin(1)
+        winners = (weights @ sums / (weights @ np.bincount(block))[:, None] + penalty).argmin(1)
         if (kinds[winners] == 0).mean() >= 0.5:
             return Candidate(0.0)
         votes = np.bincount(winners, minlength=len(tried)) / _RESAMPLES

@@ -1,1 +1,1 @@
-"""Everything that touches Ray, and the run directory."""
+"""Everything that touches Ray."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from gdro_dist.config.schema import Ray
-from gdro_dist.data.splits import Split
+from gdro_dist.datasets import Split
 from gdro_dist.engine.session import Session
 from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.experiments.experiment import Experiment
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from gdro_dist.engine.pool import Pool, Request
-    from gdro_dist.engine.workers import Failure, Reply
+    from gdro_dist.engine.workers import Failure, TaskResult
 
 _TRAINING_GPU_SHARE = 0.25  # the models are small
 _HOPELESS = 64  # this many failed contexts and no good one: stop asking
@@ -95,7 +95,7 @@ class Driver:
         """A solve calls a TorchGenerator, but never a plain sampler, which may be costly to load."""
         return [self.put(job), *([self.reference(model)] if isinstance(model, TorchGenerator) else [])]
 
-    def heed(self, reply: "Reply") -> None:
+    def heed(self, reply: "TaskResult") -> None:
         for message in reply.notices - self._told:
             notice(message)
         self._told |= reply.notices

@@ -13,9 +13,9 @@ from ray.autoscaler.sdk import request_resources
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from gdro_dist.config.schema import Ray
-from gdro_dist.data.splits import Chunk
+from gdro_dist.datasets import Chunk
 from gdro_dist.engine.placement import Node, Seat, demand, seats
-from gdro_dist.engine.workers import GeneratorActor, Reply, solve_chunk
+from gdro_dist.engine.workers import GeneratorActor, TaskResult, solve_chunk
 from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.experiments.job import DrawPlan
 
@@ -115,7 +115,7 @@ class Pool:
         last = served if request.references is None else self._solve.remote(request.references, chunk, served)
         return last, _Flight(request, seat, self.actors[seat])
 
-    def stream(self, requests: Iterable[Request], count: int) -> Iterator[tuple[Request, Reply]]:
+    def stream(self, requests: Iterable[Request], count: int) -> Iterator[tuple[Request, TaskResult]]:
         """Replies to about `count` requests, in the order that they finish. They are drawn only as room opens."""
         waiting, turns, again = iter(requests), itertools.count(), collections.deque[Request]()
         flying: dict[Any, _Flight] = {}

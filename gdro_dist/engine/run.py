@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from gdro_dist.config.loading import to_yaml
 from gdro_dist.config.schema import Config
-from gdro_dist.data.splits import fingerprint
+from gdro_dist.datasets import fingerprint
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.session import in_ray_job
 from gdro_dist.errors import notice

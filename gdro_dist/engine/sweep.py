@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from gdro_dist.config.grid import Cell, expand, swept_columns
 from gdro_dist.config.loading import to_yaml
 from gdro_dist.config.schema import Config
-from gdro_dist.data.splits import Dataset, fingerprint
+from gdro_dist.datasets import Dataset, fingerprint
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.run import Finished, run_directory, scoring_pass
 from gdro_dist.engine.tune import Calibration, calibrate, load_for_tuning

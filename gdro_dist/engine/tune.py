@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gdro_dist.calibration.choice import Candidate, Landscape
-from gdro_dist.calibration.search import Trial, search, winner
+from gdro_dist.calibration.choice import Candidate, ValidationCosts
+from gdro_dist.calibration.trials import Trial, search, winner
 from gdro_dist.config.loading import load_text, to_yaml
 from gdro_dist.config.schema import Config
-from gdro_dist.data.splits import Split
+from gdro_dist.datasets import Split
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.run import Finished, prepare_one, run_directory, score
 from gdro_dist.errors import InputError, RunError, notice
@@ -23,9 +23,9 @@ from gdro_dist.experiments.job import Job
 from gdro_dist.experiments.validation import (
     as_tuned,
     cost_rows,
-    landscape_of,
     path_job,
     trial_row,
+    validation_costs,
     validation_job,
     with_choices,
     with_radius,
@@ -43,7 +43,7 @@ class Calibration:
 
     experiment: Experiment
     store: Store
-    landscapes: dict[str, Landscape] = field(default_factory=dict)
+    costs: dict[str, ValidationCosts] = field(default_factory=dict)
     trials: dict[str, list[Trial]] = field(default_factory=dict)
     winners: dict[str, Candidate] = field(default_factory=dict)
     config: Config | None = None  # once it is calibrated
@@ -77,21 +77,21 @@ class Calibration:
         return replace(self.ladder, paths=dict.fromkeys(self.ladder.paths, [0.0])), self.parts[1]
 
     def winners_work(self) -> tuple[Job, Split]:
-        self.winners = {label: winner(each, self.trials[label], label) for label, each in self.landscapes.items()}
+        self.winners = {label: winner(each, self.trials[label], label) for label, each in self.costs.items()}
         config = with_choices(self.experiment.config, self.winners)
         return validation_job(self.experiment.anchored_job(), config, list(self.winners)), self.parts[0]
 
     def finish(self, exact: pd.DataFrame) -> None:
         """Check the winners' cold solves, and write curve.parquet, trials.parquet and calibrated.yaml."""
         rows, curve = [], []
-        for label, landscape in self.landscapes.items():
+        for label, table in self.costs.items():
             chosen, trials = self.winners[label], self.trials[label]
-            # The contexts of the path come first in a landscape; those that borrow keep the costs that were read.
-            costs = landscape.read(chosen.radius)
+            # The contexts of the path come first in a table; those that borrow keep the costs that were read.
+            costs = table.read(chosen.radius)
             cold = exact[exact["method"] == label].sort_values(["context_id", "draw"])["cost"].to_numpy()
             costs[: len(cold)] = cold
-            solved, nominal = landscape.objective(costs), landscape.objective(landscape.costs[:, 0])
-            if chosen.complexity and solved >= nominal and landscape.settings.objective != "coverage":
+            solved, nominal = table.objective(costs), table.objective(table.costs[:, 0])
+            if chosen.complexity and solved >= nominal and table.settings.objective != "coverage":
                 notice(f"Solved exactly, {label}'s best rule is no better than radius 0, so it gets 0.")
                 chosen = self.winners[label] = Candidate(0.0)
                 solved = nominal
@@ -100,10 +100,8 @@ class Calibration:
             for number, trial in enumerate([*trials, Trial(chosen, solved, costs)][: max(len(trials), same[0] + 1)]):
                 marks = {"chosen": number == same[0], "solved_objective": solved if number == same[0] else np.nan}
                 rows.append(trial_row(label, number, trial) | marks)
-            objectives = map(landscape.objective, landscape.costs.T)
-            curve += [
-                {"method": label, "radius": r, "objective": value} for r, value in zip(landscape.radii, objectives)
-            ]
+            objectives = map(table.objective, table.costs.T)
+            curve += [{"method": label, "radius": r, "objective": value} for r, value in zip(table.radii, objectives)]
         self.store.write_table("curve.parquet", pa.Table.from_pylist(curve))
         self.store.write_table("trials.parquet", pa.Table.from_pylist(rows))
         self.config = with_choices(self.experiment.config, self.winners)
@@ -141,7 +139,7 @@ def _served(driver: Driver, each: Calibration, labels: list[str]) -> tuple[list[
     experiment, split = each.experiment, each.validation
     job, plan = each.ladder, split.plan(experiment.config.ray.chunk_size)
     model, chunks = driver.reference(experiment.model), {}
-    repeats, rank = len(each.landscapes[labels[0]].risk) // len(split), np.argsort(np.argsort(split.ids))
+    repeats, rank = len(each.costs[labels[0]].risk) // len(split), np.argsort(np.argsort(split.ids))
     requests = (Request(index, model, None, job.draw_plan(), split.chunk(rows)) for index, rows in enumerate(plan))
     for request, reply in driver.pool.stream(requests, len(plan)):
         if reply.failures:
@@ -156,24 +154,22 @@ def _search(driver: Driver, running: list[Calibration]) -> None:
     for each in running:
         settings = each.experiment.config.tune
         solves = settings.objective != "coverage"
-        labels = [
-            k for k, own in each.landscapes.items() if solves and (settings.solves == "real" or own.search_budget)
-        ]
+        labels = [k for k, own in each.costs.items() if solves and (settings.solves == "real" or own.search_budget)]
         real += [(each, labels)] * bool(labels)
         seed = each.experiment.config.seed
-        each.trials = {label: search(own, seed) for label, own in each.landscapes.items() if label not in labels}
+        each.trials = {label: search(own, seed) for label, own in each.costs.items() if label not in labels}
     if not real:
         return
     driver.pool  # noqa: B018 - Ray must be started before it is imported
-    from gdro_dist.engine.search import RealSearch, known_solves, run_searches
+    from gdro_dist.engine.tune_trials import RealSearch, known_solves, run_searches
 
     searches, stores, owners = [], [], []
     for each, labels in real:
         config, shared = each.experiment.config, _served(driver, each, labels)
         for label in labels:
-            stores.append(each.store.child(f"validation/trials/{list(each.landscapes).index(label)}"))
+            stores.append(each.store.child(f"validation/trials/{list(each.costs).index(label)}"))
             rest = config.ray.solver_gpus, known_solves(stores[-1])
-            searches.append(RealSearch(label, each.landscapes[label], config.seed, *shared, *rest))
+            searches.append(RealSearch(label, each.costs[label], config.seed, *shared, *rest))
             owners.append(each)
     say(f"Searching {len(searches)} method(s) side by side, with real solves.")
     driver.pool.release()
@@ -195,7 +191,7 @@ def calibrate(driver: Driver, calibrations: list[Calibration]) -> None:
         )
     running = [each for each in paths if each.error is None]
     for each in running:
-        each.landscapes = {label: landscape_of(each.experiment, label, paths[each]) for label in each.ladder.paths}
+        each.costs = {label: validation_costs(each.experiment, label, paths[each]) for label in each.ladder.paths}
     _search(driver, running)
     # Format 1's `winners` are not reused: they may be those of another way of choosing.
     for each, exact in _solve(driver, running, Calibration.winners_work, "chosen", "Winners"):

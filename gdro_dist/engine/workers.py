@@ -18,7 +18,7 @@ import pyarrow as pa
 import ray
 import torch
 
-from gdro_dist.data.splits import Chunk
+from gdro_dist.datasets import Chunk
 from gdro_dist.engine.devices import device_name, worker_device
 from gdro_dist.engine.session import USER_HOME
 from gdro_dist.errors import InputError, Notice, notice
@@ -46,7 +46,7 @@ class Failure:
 
 
 @dataclass
-class Reply:
+class TaskResult:
     value: Any = None
     rows: list[int] = field(default_factory=list)  # of the chunk, that `value` covers
     failures: list[Failure] = field(default_factory=list)
@@ -56,7 +56,7 @@ class Reply:
 
 
 @contextlib.contextmanager
-def _working(reply: Reply) -> Iterator[None]:
+def _working(reply: TaskResult) -> Iterator[None]:
     torch.set_num_threads(1)
     keep_freed_memory()
     if USER_HOME in os.environ:  # a user's model may keep files there
@@ -69,7 +69,7 @@ def _working(reply: Reply) -> Iterator[None]:
     reply.seconds += time.perf_counter() - started
 
 
-def _isolating(work: Callable[[list[int]], Any], ids: list[int], reply: Reply) -> list[int]:
+def _isolating(work: Callable[[list[int]], Any], ids: list[int], reply: TaskResult) -> list[int]:
     """Set reply.value = work(rows) for all rows, or else for those that succeed alone. Returns the rows."""
     rows = list(range(len(ids)))
     with contextlib.suppress(Exception):
@@ -102,7 +102,7 @@ def fetch(reference: Any, device: str = "cpu") -> Any:
 _fallen_back: set[Any] = set()  # what this process has found not to run on its GPU
 
 
-def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, reply: Reply) -> Any:
+def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, reply: TaskResult) -> Any:
     """work(device) on the worker's GPU; or on the CPU, with a notice, if it runs only there."""
     device, cause = "cpu" if subject in _fallen_back else worker_device(), None
     if device != "cpu":
@@ -123,8 +123,8 @@ def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, reply: 
 class GeneratorActor:
     """Holds frozen generators. It reserves no CPU, which on a small machine would starve the solves."""
 
-    def serve(self, model: list[Any], draw_plan: DrawPlan, chunk: Chunk) -> Reply:
-        reply = Reply()
+    def serve(self, model: list[Any], draw_plan: DrawPlan, chunk: Chunk) -> TaskResult:
+        reply = TaskResult()
         with _working(reply):
 
             def work(rows: list[int]) -> dict[Sampling, Draws]:
@@ -142,10 +142,10 @@ class GeneratorActor:
 
 
 def solve_served(
-    references: list[Any], chunk: Chunk, served: Reply, change: Callable[[Job], Job] | None = None
-) -> Reply:
+    references: list[Any], chunk: Chunk, served: TaskResult, change: Callable[[Job], Job] | None = None
+) -> TaskResult:
     """The chunk's rows. `references` are the job, and the model if solves call it."""
-    reply = Reply(failures=list(served.failures), notices=set(served.notices), devices=set(served.devices))
+    reply = TaskResult(failures=list(served.failures), notices=set(served.notices), devices=set(served.devices))
     if not served.rows:
         return reply
     with _working(reply):
@@ -166,7 +166,7 @@ def solve_served(
 
 
 @ray.remote(num_cpus=1, max_retries=RETRIES)
-def solve_chunk(references: list[Any], chunk: Chunk, served: Reply) -> Reply:
+def solve_chunk(references: list[Any], chunk: Chunk, served: TaskResult) -> TaskResult:
     reply = solve_served(references, chunk, served)
     # Arrow's own format, which the driver reads without a copy and at a fraction of the cost of unpickling.
     if reply.value is not None:
@@ -178,8 +178,8 @@ def solve_chunk(references: list[Any], chunk: Chunk, served: Reply) -> Reply:
 
 
 @ray.remote(num_cpus=1, max_retries=RETRIES)
-def train(recipe: Recipe) -> Reply:
-    reply = Reply()
+def train(recipe: Recipe) -> TaskResult:
+    reply = TaskResult()
     with _working(reply):
         try:
             reply.value = _on_best_device(recipe.fit, type(recipe.settings), "training", reply)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gdro_dist.data.splits import EMPTY, Split
+from gdro_dist.datasets import EMPTY, Split
 from gdro_dist.errors import InputError
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.problems.base import DecisionProblem

@@ -15,7 +15,7 @@ from gdro_dist.calibration.risk import Score
 from gdro_dist.calibration.rules import Budget, Rule, riskiness
 from gdro_dist.calibration.tracking import tracked
 from gdro_dist.config.schema import Config
-from gdro_dist.data.splits import Chunk, TrueLaw
+from gdro_dist.datasets import Chunk, TrueLaw
 from gdro_dist.errors import InputError
 from gdro_dist.experiments.rows import result_rows
 from gdro_dist.generators.draws import Draws, from_scenarios
@@ -23,7 +23,7 @@ from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.seeds import Stream, stream
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem, Step
-from gdro_dist.solver.batch import Batch, Trail, make_batch
+from gdro_dist.solver.batch import Batch, WarmStart, make_batch
 from gdro_dist.solver.solution import Solution, merge
 
 Sampling = tuple[int, str]  # how many samples, and of which kind
@@ -106,7 +106,7 @@ class Job:
         scores = self.risk(batch_for(risk_key, False)) if risk_key else np.full(len(zero), math.nan)
         solved = []
         for label, (method, _) in self.methods.items():
-            key, trail = ((method.samples, method.sampling), bool(self.config.methods[label].track)), Trail()
+            key, trail = ((method.samples, method.sampling), bool(self.config.methods[label].track)), WarmStart()
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
                 if self.problem.plays_out:
                     solved.append((label, *self._play_out(label, chunk, draws_for(*key), radius, scores)))

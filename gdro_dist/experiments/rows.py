@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from torch import Tensor
 
-from gdro_dist.data.splits import Chunk
+from gdro_dist.datasets import Chunk
 from gdro_dist.errors import InputError
 from gdro_dist.solver.solution import Certificate, Solution
 

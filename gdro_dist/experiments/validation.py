@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdro_dist.calibration.choice import Candidate, Landscape
+from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.path import error_and_variance, path_of
 from gdro_dist.calibration.rules import Rule
-from gdro_dist.calibration.search import Trial
+from gdro_dist.calibration.trials import Trial
 from gdro_dist.config.schema import Config
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
+from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import RobustMethod
-from gdro_dist.methods.game import GameMethod
 
 _SCALE_CONTEXTS = 256
 
@@ -71,7 +71,7 @@ def cost_rows(results: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(draw=rows.groupby(level=0).cumcount(), cost=rows["cost"].astype(float))
 
 
-def landscape_of(experiment: Experiment, label: str, path: pd.DataFrame) -> Landscape:
+def validation_costs(experiment: Experiment, label: str, path: pd.DataFrame) -> ValidationCosts:
     rows, method = path[path["method"] == label], experiment.job.methods[label][0]
     costs, promised = (
         rows.pivot(index=["context_id", "draw"], columns="radius", values=name) for name in ("cost", "worst_case_loss")
@@ -82,7 +82,7 @@ def landscape_of(experiment: Experiment, label: str, path: pd.DataFrame) -> Land
     risk, blocks = contexts["risk"].fillna(0).to_numpy(), contexts["block"].to_numpy()
     # The plain settings, which a Tune trial can load without the kinds and their models.
     criterion = Criterion(**settings.model_dump(include=set(Criterion.model_fields)))
-    return Landscape(
+    return ValidationCosts(
         costs.columns.to_numpy(), costs.to_numpy(), risk, blocks, criterion, has_budget, promised.to_numpy()
     )
 

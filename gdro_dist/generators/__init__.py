@@ -1,1 +1,1 @@
-"""The sampler interface, the bundled models and their training."""
+"""How any nominal model is wrapped, sampled and trained."""

@@ -1,1 +1,1 @@
-"""What a config can name. Each file of `data`, `generator` and `problem` is one kind."""
+"""What a config can name: the base classes, the general kinds, and the registry that finds all others."""

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar
 from pydantic import Field
 
 from gdro_dist.calibration.risk import Score
-from gdro_dist.data.splits import Dataset
+from gdro_dist.datasets import Dataset
 from gdro_dist.errors import InputError
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.schema import Section
@@ -18,7 +18,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Kind(Section):
-    """The settings of one section of a config. A subclass gives `kind` its file's name as the default."""
+    """The settings of one section of a config. A subclass gives `kind` its name as the default."""
 
     kind: str
     partners: ClassVar[Mapping[str, str]] = {}  # the kind that another section must have

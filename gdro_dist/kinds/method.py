@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 from pydantic import ConfigDict, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from gdro_dist.adversaries.families import NAMED_FAMILIES, Family
 from gdro_dist.calibration.rules import Budget, Rule
 from gdro_dist.errors import InputError, suggestion
 from gdro_dist.kinds import imports, registry
 from gdro_dist.methods.base import Method, RobustMethod
 from gdro_dist.schema import Section
 from gdro_dist.solver.algorithm1 import Algorithm1
-from gdro_dist.solver.families import NAMED_FAMILIES, Family
 
 _NOT_THE_METHODS_OWN = {"method", "radius_of", "max_radius", "high_risk_schedule", "options", "track"}
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
-from gdro_dist.data.splits import Dataset, digest, fingerprint
+from gdro_dist.datasets import Dataset, digest, fingerprint
 from gdro_dist.errors import InputError
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed

@@ -1,40 +1,45 @@
-"""Finding a kind by its name, which is the name of its file. Adding the file is all that adding a kind takes."""
+"""Finding a kind by its name: among the methods, the general kinds, and each application's `kinds`."""
 
+import functools
 import importlib
 import inspect
 import pkgutil
+from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 from gdro_dist.errors import InputError, suggestion
 from gdro_dist.kinds import imports
-from gdro_dist.kinds.base import Kind
+from gdro_dist.kinds.base import DataKind, GeneratorKind, Kind, ProblemKind
 from gdro_dist.methods.base import Method
+from gdro_dist.plugins import application_modules
 
-_PACKAGES = {
-    "data": "gdro_dist.kinds.data",
-    "generator": "gdro_dist.kinds.generator",
-    "problem": "gdro_dist.kinds.problem",
-    "method": "gdro_dist.methods",  # a method's fields are its settings, so it needs no second file
-}
+_BASES: dict[str, type] = {"data": DataKind, "generator": GeneratorKind, "problem": ProblemKind, "method": Method}
 
 
-def _defined_in(category: str, name: str) -> Any:
-    module = importlib.import_module(f"{_PACKAGES[category]}.{name}")
-    for value in vars(module).values():
-        if inspect.isclass(value) and value.__module__ == module.__name__:
-            if issubclass(value, Kind) and value.model_fields["kind"].default == name:
-                return value
-            if issubclass(value, Method) and vars(value).get("kind") == name:
-                return value
-    return None
+def _modules(category: str) -> Iterator[ModuleType]:
+    general = ["gdro_dist.kinds.custom", "gdro_dist.kinds.scenarios"]
+    for name in ["gdro_dist.methods"] if category == "method" else [*general, *application_modules("kinds")]:
+        yield (package := importlib.import_module(name))
+        for module in pkgutil.iter_modules(getattr(package, "__path__", [])):
+            yield importlib.import_module(f"{name}.{module.name}")
 
 
-def _files(category: str) -> list[str]:
-    return [module.name for module in pkgutil.iter_modules(importlib.import_module(_PACKAGES[category]).__path__)]
+@functools.cache
+def _known(category: str) -> dict[str, Any]:
+    """A method's fields are its settings, so it needs no Kind beside it."""
+    found = {}
+    for module in _modules(category):
+        for value in vars(module).values():
+            if inspect.isclass(value) and issubclass(value, _BASES[category]) and value.__module__ == module.__name__:
+                name = value.model_fields["kind"].default if issubclass(value, Kind) else vars(value).get("kind")
+                if isinstance(name, str):
+                    found[name] = value
+    return found
 
 
 def names(category: str) -> list[str]:
-    return [name for name in _files(category) if _defined_in(category, name)]
+    return sorted(_known(category))
 
 
 def find(category: str, name: str) -> Any:
@@ -44,7 +49,7 @@ def find(category: str, name: str) -> Any:
         if not (inspect.isclass(found) and issubclass(found, Method)):
             raise InputError(f"{name} must be a subclass of gd.Method or gd.RobustMethod.")
         return found
-    found = _defined_in(category, name) if name in _files(category) else None
+    found = _known(category).get(name)
     if found is None:
         noun = "method" if category == "method" else f"kind of {category}"
         raise InputError(f"There is no {noun} '{name}'. {suggestion(name, names(category))}")

@@ -1,1 +1,1 @@
-"""Decision methods, adversary families and the primal-dual loop."""
+"""The decision methods, a file each."""

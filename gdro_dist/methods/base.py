@@ -34,7 +34,7 @@ class Method(ABC):
 
     samples: int = 128
     sampling: str = "random"
-    kind: ClassVar[str]  # its name in a config, and its file's
+    kind: ClassVar[str]  # its name in a config
     sees_truth: ClassVar[bool] = False
     uses_fresh_draws: ClassVar[bool] = False
     has_adversary: ClassVar[bool] = True

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.families import Weights
+from gdro_dist.adversaries.generative import Adversary
 from gdro_dist.errors import InputError, require_count
 from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import check_slopes
-from gdro_dist.methods.game import GameMethod
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.batch import Batch, exactly
-from gdro_dist.solver.constraints import Constraint
-from gdro_dist.solver.families import Weights
 from gdro_dist.solver.solution import Solution
 from gdro_dist.tensors import as_floats, tiny
 

@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.balls import AlsoOnFreshDraws, sinkhorn_ball
+from gdro_dist.adversaries.families import Family, Residual, Weights, default_family
+from gdro_dist.adversaries.generative import Adversary
 from gdro_dist.errors import InputError, notice, require_positive
+from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import check_scale, check_slopes, shaped
-from gdro_dist.methods.game import GameMethod
-from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.constraints import AlsoOnFreshDraws, sinkhorn_ball
-from gdro_dist.solver.families import Family, Residual, Weights, default_family
 from gdro_dist.solver.solution import Solution
 from gdro_dist.transport.divergence import batch_divergence, default_epsilon
 

@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
 from gdro_dist.errors import require_count, require_positive
 from gdro_dist.methods.base import RobustMethod, check_scale, shaped
 from gdro_dist.methods.reweighting import probabilities
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.reweighting import decide
 from gdro_dist.solver.solution import Solution
-from gdro_dist.solver.tilt import TiltBall, kl_divergence
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.balls import sinkhorn_ball
+from gdro_dist.adversaries.families import FreePoints
+from gdro_dist.adversaries.generative import Adversary
 from gdro_dist.generators.draws import Draws
+from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import check_scale, check_slopes, shaped
-from gdro_dist.methods.game import GameMethod
-from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.certificates import lower_bound, upper_bounds
-from gdro_dist.solver.constraints import sinkhorn_ball
-from gdro_dist.solver.families import FreePoints
 from gdro_dist.solver.free_points import FreePointsWorstCase
 from gdro_dist.solver.solution import Solution
 from gdro_dist.status import Status

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gdro_dist.optimize.objective import Objective, Sample
-from gdro_dist.optimize.region import Region, has_moved
+from gdro_dist.problems.region import Region, has_moved
 
 _NUDGE = 1e-7
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gdro_dist.optimize.objective import Objective, Sample
-from gdro_dist.optimize.region import Region
+from gdro_dist.problems.region import Region
 
 _PROBES = 12
 _CLOSE = 3.0  # a length is right when the change that it makes is within this factor of the wanted one

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from gdro_dist.optimize.cuts import Cuts, OutOfCalls
-from gdro_dist.optimize.region import Region, Shape, has_moved
 from gdro_dist.optimize.search import Optimum, descend, gap_to_reach, scales_at
+from gdro_dist.problems.region import Region, Shape, has_moved
 
 _PROGRAMS, _NODES = 40, 2000
 _SWAPS = 200

@@ -12,9 +12,9 @@ from scipy import optimize
 
 from gdro_dist.optimize.cuts import Cuts, OutOfCalls
 from gdro_dist.optimize.frame import Frame, coordinate_scales, frame_at
-from gdro_dist.optimize.linear import shortest
 from gdro_dist.optimize.objective import Objective, Sample
-from gdro_dist.optimize.region import Region, Shape
+from gdro_dist.problems.least_distance import shortest
+from gdro_dist.problems.region import Region, Shape
 
 _ROUNDS = 12
 _ACCEPTED = 10  # an exact search that can get no further has converged within this many tolerances
@@ -129,7 +129,7 @@ def descend(cuts: Cuts, start: np.ndarray, trusted: bool) -> Optimum:
     """Search from the feasible `start`. Unless convexity is `trusted`, a solution must survive a look around."""
     objective, rng = cuts.objective, np.random.default_rng(0)
     point, at = _finite_start(objective, cuts.region, start)
-    lower, converged, dent = -np.inf, False, 0.0
+    lower, converged, violation = -np.inf, False, 0.0
     if not np.isfinite(at.value):
         return Optimum(start, np.nan, lower, False, False)
     with contextlib.suppress(OutOfCalls):
@@ -155,19 +155,21 @@ def descend(cuts: Cuts, start: np.ndarray, trusted: bool) -> Optimum:
             if converged and not trusted and frame.basis.size:
                 converged = False  # until the look around is complete
                 converged = not _finds_better(cuts, frame, rng)
-            dent = max(dent, -cuts.clearances().min())
-            if dent > _ACCEPTED * wanted:  # far planes prove nothing, so only a fresh start that gains nothing counts
+            violation = max(violation, -cuts.clearances().min())
+            if (
+                violation > _ACCEPTED * wanted
+            ):  # far planes prove nothing, so only a fresh start that gains nothing counts
                 converged, lower = converged and gain <= _ACCEPTED * wanted and not cuts.convex, -np.inf
                 cuts.convex = False
                 cuts.keep_only_the_best()
             if converged or (objective.exact and fresh and gain <= 0 and cuts.convex):
                 break
             point, at = cuts.point, cuts.best_sample()
-    dent = max(dent, -cuts.clearances().min())
-    seems_convex = cuts.convex and dent <= _ACCEPTED * gap_to_reach(cuts)
+    violation = max(violation, -cuts.clearances().min())
+    seems_convex = cuts.convex and violation <= _ACCEPTED * gap_to_reach(cuts)
     # Only the nearest point tells a face of the set.
     proved = cuts.region.shape is Shape.CONVEX or not cuts.left_the_set
-    bound = lower - dent if seems_convex and cuts.region.shape is Shape.CONVEX else -np.inf
+    bound = lower - violation if seems_convex and cuts.region.shape is Shape.CONVEX else -np.inf
     point, best = cuts.point, cuts.best_sample()
     if objective.exact and not objective.sample(point).value <= best.value + gap_to_reach(cuts):
         point = cuts.origins[cuts.best]  # the loss is undefined, or jumps, on the very edge

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from gdro_dist.errors import InputError
-from gdro_dist.optimize.region import Projection, Region, Shape, has_moved
+from gdro_dist.problems.region import Projection, Region, Shape, has_moved
 
 _FAR = 1e12  # in units of the start's size; what has not been stopped by then has no bound
 _NOISE = 1e-6  # a user's projection may work in single precision

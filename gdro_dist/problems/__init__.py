@@ -1,1 +1,1 @@
-"""Decision problems: a loss, a feasible set and an evaluation."""
+"""What a decision problem is: a loss, a feasible set, and what else it may offer."""

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError
 from gdro_dist.optimize.objective import Objective
-from gdro_dist.optimize.region import Region
 from gdro_dist.optimize.survey import survey
 from gdro_dist.precision import Matching, wide
 from gdro_dist.problems.one_context import Expectation
-from gdro_dist.problems.search import Reply, search
+from gdro_dist.problems.region import Region
+from gdro_dist.problems.search import BestResponse, search
 from gdro_dist.tensors import PerContext, as_floats, join_rows
 
 
@@ -154,7 +154,7 @@ class DecisionProblem(ABC):
 
         return survey(projection, projection(wide(start).flatten().numpy()))
 
-    def search(self, objective: Objective, start: Tensor, seems_convex: bool = True) -> Reply:
+    def search(self, objective: Objective, start: Tensor, seems_convex: bool = True) -> BestResponse:
         """For a problem of one context: the decision [1, ...] that minimises `objective`."""
         return search(objective, self.region(start), start, self.descent_steps, self.convex, seems_convex)
 
@@ -162,7 +162,7 @@ class DecisionProblem(ABC):
         """argmin_w Σ_i weights_i f(w, y_i), for weights [B, M] that sum to 1 (uniform unless given)."""
         return self.replies(outcomes, weights, start)[0].decision
 
-    def reply(self, outcomes: Tensor, weights: Tensor | None, start: Tensor) -> Reply:
+    def reply(self, outcomes: Tensor, weights: Tensor | None, start: Tensor) -> BestResponse:
         """The best response from `start`, with its status and bound."""
         found = []
         for row in range(len(outcomes)):
@@ -172,7 +172,7 @@ class DecisionProblem(ABC):
 
     def replies(
         self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None
-    ) -> tuple[Reply, Tensor]:
+    ) -> tuple[BestResponse, Tensor]:
         """The best reply over all starts, and the decision from each, as [B, starts, ...] with the best first."""
         starts = self.starts(outcomes) if start is None else [start]
         count, device = len(outcomes), outcomes.device
@@ -216,7 +216,7 @@ class DecisionProblem(ABC):
         """The exact answer over the ball W₂² ≤ radius [B], at `decision` if given, where one is known."""
         return None
 
-    def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: Reply, spread: Tensor) -> Reply:
+    def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: BestResponse, spread: Tensor) -> BestResponse:
         """The practitioner's safety margin [B] on the `nominal` decision, for outcomes of this `spread` [B, D]."""
         raise InputError(
             f"{type(self).__name__} has no direction that is always safer, so it has no Margin. Use W2, KL or GDRO."
@@ -230,7 +230,7 @@ class DecisionProblem(ABC):
         """The Solution of a problem that `plays_out`, from the Solutions that `decide` gives for its steps."""
         raise NotImplementedError
 
-    def baseline(self, name: str, outcomes: Tensor) -> Reply:
+    def baseline(self, name: str, outcomes: Tensor) -> BestResponse:
         """The decisions of a rule of thumb that practitioners of this problem use."""
         raise InputError(f"{type(self).__name__} has no baseline '{name}'.")
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.descent import minimize, value_and_gradient
-from gdro_dist.problems.search import Reply
+from gdro_dist.problems.search import BestResponse
 from gdro_dist.tensors import flat, per_row, tiny
 
 _SETTLED = 1e-3  # of the loss
@@ -45,10 +45,10 @@ class BatchedProblem(DecisionProblem):
         tried = [objective(self.project(decision - share * direction)) for share in (0.3, 0.1, 0.03, 0.01, 0.003)]
         return value - torch.stack(tried).amin(0) <= _SETTLED * value.abs()
 
-    def reply(self, outcomes: Tensor, weights: Tensor | None, start: Tensor) -> Reply:
+    def reply(self, outcomes: Tensor, weights: Tensor | None, start: Tensor) -> BestResponse:
         def objective(decision: Tensor) -> Tensor:
             return self.expected_loss(decision, outcomes, weights)
 
         scale = self.decision_scale(outcomes)
         decision = minimize(objective, start, self, scale)[0]
-        return Reply.of(decision, self.is_stationary(objective, decision, scale))
+        return BestResponse.of(decision, self.is_stationary(objective, decision, scale))

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count, require_positive
-from gdro_dist.optimize.region import Region
 from gdro_dist.optimize.search import scales_at
 from gdro_dist.precision import Matching, wide
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import Box, FeasibleSet, Polytope
 from gdro_dist.problems.one_context import Expectation
+from gdro_dist.problems.region import Region
 from gdro_dist.problems.slopes import hides_slope
 from gdro_dist.tensors import as_floats
 from gdro_dist.vectorize import Vectorized

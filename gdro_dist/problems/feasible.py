@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_positive
-from gdro_dist.optimize.region import Region
 from gdro_dist.precision import wide
+from gdro_dist.problems.region import Region
 from gdro_dist.tensors import as_floats, tiny
 
 

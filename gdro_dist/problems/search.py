@@ -10,17 +10,17 @@ from gdro_dist.errors import notice
 from gdro_dist.optimize.cuts import Cuts
 from gdro_dist.optimize.lattice import descend_on_lattice
 from gdro_dist.optimize.objective import Objective
-from gdro_dist.optimize.region import Region, Shape
 from gdro_dist.optimize.search import Optimum, descend, scales_at
 from gdro_dist.precision import wide
 from gdro_dist.problems.descent import adam_direction
+from gdro_dist.problems.region import Region, Shape
 from gdro_dist.status import Status
 
 MAX_SEARCHED = 400  # entries of a decision; past it the search's dense algebra is too slow
 
 
 @dataclass(frozen=True)
-class Reply:
+class BestResponse:
     """Decisions [B, ...], with how their search ended."""
 
     decision: Tensor
@@ -29,17 +29,17 @@ class Reply:
     seems_convex: Tensor  # [B], on the host: nothing that the search saw speaks against convexity
 
     @classmethod
-    def of(cls, decision: Tensor, converged: Tensor | None = None, lower: Tensor | None = None) -> "Reply":
+    def of(cls, decision: Tensor, converged: Tensor | None = None, lower: Tensor | None = None) -> "BestResponse":
         """From a batched method; without `converged`, an exact one."""
         passed = [True] * len(decision) if converged is None else converged.tolist()
         status = tuple(Status.CONVERGED if each else Status.BUDGET_EXHAUSTED for each in passed)
         lower = torch.full((len(decision),), torch.nan) if lower is None else lower
         return cls(decision, status, wide(lower), torch.ones(len(decision), dtype=torch.bool))
 
-    def take(self, index: Tensor) -> "Reply":
+    def take(self, index: Tensor) -> "BestResponse":
         rows = torch.arange(len(self.status))[index.cpu() if isinstance(index, Tensor) else index]
         status = tuple(self.status[row] for row in rows.tolist())
-        return Reply(self.decision[index], status, self.lower[rows], self.seems_convex[rows])
+        return BestResponse(self.decision[index], status, self.lower[rows], self.seems_convex[rows])
 
 
 def _projected_adam(objective: Objective, region: Region, start: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
@@ -64,7 +64,7 @@ def _projected_adam(objective: Objective, region: Region, start: np.ndarray, ste
 
 def search(
     objective: Objective, region: Region, start: Tensor, steps: int, declared: bool, seems_convex: bool = True
-) -> Reply:
+) -> BestResponse:
     """The best decision [1, ...] from a feasible `start` [...]. `declared` says that the loss is convex."""
     point = wide(start).flatten().numpy()
     point = region.feasible(point) if start.dtype != torch.float64 else point
@@ -86,7 +86,7 @@ def search(
         notice("The loss was declared convex, but its values and slopes say otherwise. There is no lower bound.")
     spent = cuts.calls <= 0 or objective.is_spent
     status = Status.CONVERGED if found.converged else Status.BUDGET_EXHAUSTED if spent else Status.STALLED
-    return Reply(
+    return BestResponse(
         torch.from_numpy(found.point.copy()).view(1, *start.shape).to(start),
         (status if np.isfinite(found.value) else Status.NON_FINITE,),
         torch.tensor([found.lower if declared and np.isfinite(found.lower) else np.nan], dtype=torch.float64),

@@ -1,1 +1,1 @@
-"""The run directory, without Ray."""
+"""The run directory: its store, lock, shards, checkpoints and result tables."""

@@ -1,1 +1,1 @@
-"""What methods share: the batch, the solution, adversaries, balls and the primal-dual loop."""
+"""How decisions are found: the game loop, its steps and stopping tests, and the certificates."""

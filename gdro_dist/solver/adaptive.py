@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.generative import Adversary
 from gdro_dist.problems.batched import BatchedProblem
 from gdro_dist.problems.descent import value_and_gradient
-from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.ascent import Ascent
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.constraints import Constraint
 from gdro_dist.solver.decision_steps import DecisionSteps
 from gdro_dist.solver.directions import Adam, Whitened
 from gdro_dist.solver.memory import Memory

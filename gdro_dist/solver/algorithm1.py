@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.generative import Adversary
 from gdro_dist.errors import InputError, require_count, require_positive
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.descent import adam_direction, value_and_gradient
 from gdro_dist.problems.feasible import onto_ball
-from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.constraints import Constraint
 from gdro_dist.solver.primal_dual import Outcome, Player
 from gdro_dist.tensors import choose, flat
 from gdro_dist.transport.reference import geomloss_divergence

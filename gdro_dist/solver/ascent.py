@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.boundary import step_for_distance
+from gdro_dist.adversaries.generative import Adversary
 from gdro_dist.problems.descent import value_and_gradient
-from gdro_dist.solver.adversary import Adversary
-from gdro_dist.solver.boundary import step_for_distance
-from gdro_dist.solver.constraints import Constraint
 from gdro_dist.solver.directions import Direction
 from gdro_dist.tensors import PerContext, tiny
 

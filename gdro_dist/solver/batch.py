@@ -12,7 +12,7 @@ from torch import Tensor
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.batched import BatchedProblem
-from gdro_dist.problems.search import Reply
+from gdro_dist.problems.search import BestResponse
 from gdro_dist.solver.solution import Certificate, Solution
 from gdro_dist.status import Status
 from gdro_dist.tensors import flat, take_rows
@@ -28,13 +28,13 @@ class Start:
 
 
 @dataclass
-class Trail:
+class WarmStart:
     """Carries the end of one solve to the next radius of a path."""
 
     start: Start | None = None
 
-    def take(self, index: Any) -> "Trail":
-        return Trail()
+    def take(self, index: Any) -> "WarmStart":
+        return WarmStart()
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,13 @@ class Batch:
     problem: DecisionProblem
     draws: Draws
     radius: Tensor  # [B]
-    reply: Reply  # the best response to the nominal scenarios
+    reply: BestResponse  # the best response to the nominal scenarios
     basins: Tensor  # [B, K, ...], the local optima against the nominal scenarios, best first
     budget: Tensor | None = None  # [B], the most ascent steps, in place of the method's own
     fixed: Tensor | None = None  # [B, ...], a decision to attack and leave unchanged
     scale: Tensor | None = None  # [B, D], these contexts' rows of the method's scale
     decisions_only: bool = False  # nothing will read the certificates
-    trail: Trail = field(default_factory=Trail)
+    trail: WarmStart = field(default_factory=WarmStart)
 
     @property
     def nominal(self) -> Tensor:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.solver.adversary import Adversary, unpacked
-from gdro_dist.solver.families import Weights
+from gdro_dist.adversaries.families import Weights
+from gdro_dist.adversaries.generative import Adversary, unpacked
 from gdro_dist.tensors import PerContext, choose, rows_of, tiny
 
 _BETAS = (0.87, 0.85)

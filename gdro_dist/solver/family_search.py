@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.boundary import onto_edge
+from gdro_dist.adversaries.generative import Adversary
 from gdro_dist.optimize.objective import Sample
 from gdro_dist.precision import wide
 from gdro_dist.problems.descent import value_and_gradient
 from gdro_dist.problems.one_context import Expectation
-from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.ascent import Ascent
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.boundary import onto_edge
-from gdro_dist.solver.constraints import Constraint
 from gdro_dist.solver.directions import Adam
 
 _OPENING_MOVES, _MOVES, _CLOSING_MOVES = (0.35, 0.05), (0.12, 0.04), (0.06, 0.015)  # shares of √ρ, first and last

@@ -33,17 +33,17 @@ def _knapsack(
         picked = (gains - price * costs).argmax(0)
         return picked, weights @ gains[picked, columns], weights @ costs[picked, columns]
 
-    cheap, dear = (np.zeros_like(columns), 0.0, 0.0), choice(0.0)
-    if dear[2] <= budget:
-        return dear[0], dear[0], 0.0, dear[1]
+    cheap, costly = (np.zeros_like(columns), 0.0, 0.0), choice(0.0)
+    if costly[2] <= budget:
+        return costly[0], costly[0], 0.0, costly[1]
     for _ in range(40):
-        price = (dear[1] - cheap[1]) / (dear[2] - cheap[2])
+        price = (costly[1] - cheap[1]) / (costly[2] - cheap[2])
         new = choice(price)
         if new[1] - cheap[1] - price * (new[2] - cheap[2]) <= 1e-7 * price * budget:
             break
-        cheap, dear = (new, dear) if new[2] <= budget else (cheap, new)
-    share = (budget - cheap[2]) / (dear[2] - cheap[2])
-    return cheap[0], dear[0], share, cheap[1] + share * (dear[1] - cheap[1])
+        cheap, costly = (new, costly) if new[2] <= budget else (cheap, new)
+    share = (budget - cheap[2]) / (costly[2] - cheap[2])
+    return cheap[0], costly[0], share, cheap[1] + share * (costly[1] - cheap[1])
 
 
 class FreePointsWorstCase(Expectation):
@@ -62,7 +62,7 @@ class FreePointsWorstCase(Expectation):
         ]
         self.longest = np.sqrt(radius / np.where(self.weights > 0, self.weights, np.inf))[:, None]
         self.rng = np.random.default_rng(0)
-        self.cheap = self.dear = np.zeros(self.cloud.shape)
+        self.cheap = self.costly = np.zeros(self.cloud.shape)
         self.heading = self.rng.standard_normal(self.cloud.shape[1])
         self.explores = False  # some move was once found only by the thorough search
         self.finite, self.climbs = True, 0
@@ -138,7 +138,7 @@ class FreePointsWorstCase(Expectation):
     def _attack(self, point: np.ndarray, climbs: int, explore: bool) -> Sample:
         decision, columns, self.finite = self.decision(point), np.arange(len(self.cloud)), True
         far = self.longest * self.heading / (np.linalg.norm(self.heading) + 1e-300)
-        moves = self._allowed(np.stack([0 * far, self.dear, far, -far]))
+        moves = self._allowed(np.stack([0 * far, self.costly, far, -far]))
         losses, slopes = self._with_slopes(decision, moves)
         if not np.isfinite(losses[0]).all():
             return Sample(np.nan, np.zeros_like(point), 0.0)
@@ -153,23 +153,25 @@ class FreePointsWorstCase(Expectation):
                 moved[2:], losses[2:] = self._explored(decision, moves, losses, ideal, reach), -np.inf
             new_losses, new_slopes = self._with_slopes(decision, moved)
             tried.append((moved, new_losses.copy()))
-            dearer = np.einsum("cmd,cmd->cm", moved - moves, moved + moves) / (2 * reach)
-            better = new_losses - dearer >= losses - 1e-12 * np.abs(new_losses)  # a concave loss makes steps overshoot
+            costlier = np.einsum("cmd,cmd->cm", moved - moves, moved + moves) / (2 * reach)
+            better = new_losses - costlier >= losses - 1e-12 * np.abs(
+                new_losses
+            )  # a concave loss makes steps overshoot
             moves, slopes = (np.where(better[..., None], *pair) for pair in ((moved, moves), (new_slopes, slopes)))
             losses, pace = np.where(better, new_losses, losses), np.where(better, pace, pace / 2)
             pool, pool_losses = (np.concatenate(part) for part in zip(*tried[:1], *tried[1:][-2:]))
             costs = np.einsum("cmd,cmd->cm", pool, pool)
-            before, (cheap, dear, share, gain) = (
+            before, (cheap, costly, share, gain) = (
                 gain,
                 _knapsack(pool_losses - nominal, costs, self.weights, self.radius),
             )
             is_settled = gain - before <= (0.01 if climbs > _CLIMBS else 0.2) * self.tolerance * gain and better.all()
             if is_settled and not (explore and climb < 3):
                 break
-        self.cheap, self.dear = pool[cheap, columns], pool[dear, columns]
-        if self.dear.any():
-            self.heading = self.dear[costs[dear, columns].argmax()]
-        both = self.cloud_of(np.stack([self.cheap, self.dear])).flatten(0, 1)
+        self.cheap, self.costly = pool[cheap, columns], pool[costly, columns]
+        if self.costly.any():
+            self.heading = self.costly[costs[costly, columns].argmax()]
+        both = self.cloud_of(np.stack([self.cheap, self.costly])).flatten(0, 1)
         found = self.against(point, both, np.concatenate([(1 - share) * self.weights, share * self.weights]))
         return Sample(found.value, found.gradient, max(gain, 0.1 * spread))
 
@@ -186,7 +188,7 @@ class FreePointsWorstCase(Expectation):
         """Whole scenarios [M, D] that do about as much harm as the worst law, which may split one."""
         point = wide(decision).flatten().numpy()
         self.recheck(point)
-        both = np.stack([self.cheap, self.dear])
+        both = np.stack([self.cheap, self.costly])
         spent = np.maximum(np.square(both).sum(2) @ self.weights, 1e-30 * self.radius)[:, None, None]
         fitted = both * np.sqrt(self.radius / spent)
         tried = self._allowed(np.concatenate([both[:1], fitted]))

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.boundary import onto_edge
+from gdro_dist.adversaries.generative import Adversary
 from gdro_dist.precision import wide
-from gdro_dist.problems.search import Reply
-from gdro_dist.solver.adversary import Adversary
+from gdro_dist.problems.search import BestResponse
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.boundary import onto_edge
-from gdro_dist.solver.constraints import Constraint
 from gdro_dist.solver.family_search import FamilyWorstCase
 from gdro_dist.solver.free_points import FreePointsWorstCase
 from gdro_dist.solver.primal_dual import Player, play
@@ -22,7 +22,7 @@ _GUIDE_TOLERANCE = 3e-3
 
 
 @dataclass(frozen=True)
-class Ending:
+class GameResult:
     """Both clouds are real outputs of the adversary, and inside the ball if it can be."""
 
     decision: Tensor
@@ -34,7 +34,9 @@ class Ending:
     lower: Tensor | None = None  # [B], where the search proved a bound on its way
 
 
-def by_the_loop(batch: Batch, adversary: Adversary, constraint: Constraint, closest: Tensor, player: Player) -> Ending:
+def by_the_loop(
+    batch: Batch, adversary: Adversary, constraint: Constraint, closest: Tensor, player: Player
+) -> GameResult:
     """All contexts at once. `closest` [B] is the anchor's distance from the nominal cloud."""
     feasible, outcome = closest <= constraint.limit, play(player)
     decision = choose(feasible, outcome.decision, batch.nominal if batch.fixed is None else batch.fixed)
@@ -54,7 +56,7 @@ def by_the_loop(batch: Batch, adversary: Adversary, constraint: Constraint, clos
         scenarios = choose(harmless, adversary.generate(adversary.anchor), scenarios)
     flags = zip(*torch.stack([feasible, outcome.finite, outcome.converged]).tolist())
     status = tuple(_status(*row) for row in flags)
-    return Ending(decision, theta, scenarios, choose(keep, rival[1], last[1]), status, outcome.steps)
+    return GameResult(decision, theta, scenarios, choose(keep, rival[1], last[1]), status, outcome.steps)
 
 
 def _status(feasible: bool, finite: bool, converged: bool) -> Status:
@@ -77,7 +79,7 @@ def _free_answer(batch: Batch, limit: Tensor, fixed: Tensor | None) -> tuple[Ten
     return decision[0], free.worst_cloud(decision[0])
 
 
-def _improved(batch: Batch, worst: FamilyWorstCase, start: Tensor, guided: bool) -> tuple[Tensor, Reply]:
+def _improved(batch: Batch, worst: FamilyWorstCase, start: Tensor, guided: bool) -> tuple[Tensor, BestResponse]:
     """A decision that beats `start` against the family, or else `start`; and how the search ended.
 
     Ascent is local, so a gain may only be an adversary that was missed. W2's answer has none such. It is left
@@ -106,7 +108,7 @@ def _improved(batch: Batch, worst: FamilyWorstCase, start: Tensor, guided: bool)
 
 def by_search(
     batch: Batch, adversary: Adversary, constraint: Constraint, closest: Tensor, budget: int, tolerance: float
-) -> Ending:
+) -> GameResult:
     """One context, from W2's answer where the ball is one of transport."""
     decision = (batch.nominal if batch.fixed is None else batch.fixed)[0]
     lower, status = torch.full((1,), torch.nan, dtype=torch.float64), Status.CONVERGED
@@ -126,4 +128,4 @@ def by_search(
     ranked = (-worst.harms(wide(decision))).argsort(kind="stable")
     best, steps = int(ranked[0]), torch.tensor([worst.steps]).to(decision.device)
     runner_up = worst.clouds[int(ranked[min(1, len(ranked) - 1)])]
-    return Ending(decision[None], worst.thetas[best], worst.clouds[best], runner_up, (status,), steps, lower)
+    return GameResult(decision[None], worst.thetas[best], worst.clouds[best], runner_up, (status,), steps, lower)

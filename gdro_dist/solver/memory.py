@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.boundary import onto_edge
+from gdro_dist.adversaries.generative import Adversary
 from gdro_dist.problems.batched import BatchedProblem
-from gdro_dist.solver.adversary import Adversary
 from gdro_dist.solver.ascent import Ascent
-from gdro_dist.solver.boundary import onto_edge
 from gdro_dist.tensors import PerContext, per_row
 
 _SLOTS, _KEPT = 5, 2

@@ -10,7 +10,7 @@ from gdro_dist.precision import wide
 from gdro_dist.problems.batched import BatchedProblem
 from gdro_dist.problems.descent import minimize
 from gdro_dist.problems.one_context import Expectation
-from gdro_dist.problems.search import MAX_SEARCHED, Reply
+from gdro_dist.problems.search import MAX_SEARCHED, BestResponse
 from gdro_dist.solver.batch import Batch
 from gdro_dist.status import Status
 from gdro_dist.tensors import join_rows
@@ -36,7 +36,9 @@ class WeightBall(ABC):
         return weights
 
 
-def _searched(batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, radius: Tensor, start: Tensor) -> Reply:
+def _searched(
+    batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, radius: Tensor, start: Tensor
+) -> BestResponse:
     base, own = wide(nominal), wide(radius)
 
     def weigh(losses: np.ndarray) -> np.ndarray:
@@ -46,7 +48,7 @@ def _searched(batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, r
     return batch.problem.search(objective, start[0], bool(batch.reply.seems_convex))
 
 
-def _descended(batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, radius: Tensor) -> Reply:
+def _descended(batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, radius: Tensor) -> BestResponse:
     problem, total, steps = batch.problem, torch.zeros_like(nominal), 0
     assert isinstance(problem, BatchedProblem)
 
@@ -65,23 +67,25 @@ def _descended(batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, 
     scale = problem.decision_scale(points)
     decision = minimize(surrogate, batch.nominal, problem, scale)[0]
     if batch.decisions_only:
-        return Reply.of(decision, torch.zeros(len(decision), dtype=torch.bool))
+        return BestResponse.of(decision, torch.zeros(len(decision), dtype=torch.bool))
     if not problem.cheap_response:
-        return Reply.of(decision, problem.is_stationary(worst, decision, scale))
+        return BestResponse.of(decision, problem.is_stationary(worst, decision, scale))
     mixture = ball.pulled_in(total / total.sum(1, keepdim=True), nominal, radius)
     lower, value = problem.replies(points, mixture)[0].lower, wide(worst(decision))
-    return Reply.of(decision, value - lower <= _GAP * value.abs(), lower)
+    return BestResponse.of(decision, value - lower <= _GAP * value.abs(), lower)
 
 
-def decide(batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, radius: Tensor) -> tuple[Reply, Tensor]:
+def decide(
+    batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, radius: Tensor
+) -> tuple[BestResponse, Tensor]:
     """The robust decision against points [B, N, D] of probabilities `nominal` [B, N], and its worst ones."""
 
-    def searched(row: int, start: Tensor) -> Reply:
+    def searched(row: int, start: Tensor) -> BestResponse:
         rows = slice(row, row + 1)
         return _searched(batch.take(rows), ball, points[rows], nominal[rows], radius[rows], start[rows])
 
     if batch.fixed is not None:
-        found = Reply.of(batch.fixed)
+        found = BestResponse.of(batch.fixed)
     elif not isinstance(batch.problem, BatchedProblem):
         found = join_rows([searched(row, batch.nominal) for row in range(len(points))])
     else:

@@ -5,11 +5,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gdro_dist.calibration.choice import Candidate, Landscape
+from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.risk import Undercoverage
 from gdro_dist.calibration.rules import Rule, riskiness
-from gdro_dist.data.splits import Split
+from gdro_dist.datasets import Split
 from gdro_dist.estimates import cvar
 from gdro_dist.experiments.metrics import paired_difference
 from gdro_dist.generators.draws import from_scenarios
@@ -18,8 +18,8 @@ RADII, RISK = np.array([0.0, 1.0, 4.0]), np.repeat([0.0, 1.0], 50)
 CANDIDATES = [Candidate(0.0), Candidate(1.0), Candidate(4.0), Candidate(Rule(low=0, high=4, anchors=(0, 1)))]
 
 
-def landscape(costs):
-    return Landscape(RADII, costs, RISK, np.arange(100), Criterion())
+def validation(costs):
+    return ValidationCosts(RADII, costs, RISK, np.arange(100), Criterion())
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ def landscape(costs):
 )
 def test_the_simplest_rule_that_wins_by_more_than_noise(calm, risky, winner):
     noise = np.random.default_rng(0).normal(size=(100, 3))
-    surface = landscape(np.repeat([calm, risky], 50, 0) + noise - noise.mean(0))
+    surface = validation(np.repeat([calm, risky], 50, 0) + noise - noise.mean(0))
     chosen = surface.choose([(each, surface.read(each.radius)) for each in CANDIDATES])
     assert chosen.complexity == CANDIDATES[winner].complexity
     np.testing.assert_allclose(*(surface.radii_under(each.radius) for each in (chosen, CANDIDATES[winner])), atol=1e-3)
@@ -37,7 +37,7 @@ def test_the_simplest_rule_that_wins_by_more_than_noise(calm, risky, winner):
 @pytest.mark.parametrize(("unit", "offset"), [(1.0, 0.0), (1e-6, -3.0), (1e5, 1e7)])
 def test_rules_that_win_equally_often_are_averaged_into_one_that_no_trial_was(unit, offset):
     risk, noise = np.linspace(0, 1, 100), np.random.default_rng(0).normal(size=100)
-    surface = Landscape(unit * RADII, np.zeros((100, 3)), offset + risk, np.arange(100), Criterion())
+    surface = ValidationCosts(unit * RADII, np.zeros((100, 3)), offset + risk, np.arange(100), Criterion())
     rules = [Rule(low=0, high=unit * high, anchors=(offset + 0.5, offset + 0.9)) for high in (1, 4)]
     costs = [sign * (noise - noise.mean()) - 5 for sign in (1, -1)]
     chosen = surface.choose(list(zip(map(Candidate, rules), costs))).radius
@@ -47,19 +47,19 @@ def test_rules_that_win_equally_often_are_averaged_into_one_that_no_trial_was(un
 
 def test_a_single_block_does_not_make_noise_a_gain():
     noise = np.random.default_rng(0).normal(size=100)
-    surface = Landscape(RADII, np.zeros((100, 3)), RISK, np.zeros(100), Criterion())
+    surface = ValidationCosts(RADII, np.zeros((100, 3)), RISK, np.zeros(100), Criterion())
     for gain, radius in ((0.01, 0.0), (1.0, 1.0)):
         assert surface.choose([(Candidate(1.0), noise - noise.mean() - gain)]).radius == radius
 
 
 def test_the_path_is_read_in_the_root_of_the_radius():
-    np.testing.assert_allclose(landscape(np.tile(3 * np.sqrt(RADII), (100, 1))).read(2.25), 4.5)
+    np.testing.assert_allclose(validation(np.tile(3 * np.sqrt(RADII), (100, 1))).read(2.25), 4.5)
 
 
 @given(st.lists(st.floats(0, 1), min_size=4, max_size=4))
 def test_every_point_of_the_search_space_is_a_monotone_rule(point):
     rule = (
-        landscape(np.zeros((100, 3)))
+        validation(np.zeros((100, 3)))
         .candidate(dict(zip(("low", "rise", "anchor", "width"), point), rule="linear"))
         .radius
     )

@@ -5,12 +5,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gdro_dist.config.loading import bundled_configs, load_config, load_text, to_yaml
+from gdro_dist.config.loading import bundled_configs, load_config, load_text, read_config, to_yaml
 from gdro_dist.engine.session import Session
 from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.kinds import registry
+
+INSTALLED = [name for name in bundled_configs() if read_config(name)["problem"]["kind"] in registry.names("problem")]
 
 
-@pytest.mark.parametrize("name", bundled_configs())
+@pytest.mark.parametrize("name", INSTALLED)
 def test_bundled_configs_build_and_survive_being_saved(name):
     config = load_config(name)
     assert load_text(to_yaml(config).decode()) == config
@@ -43,7 +46,6 @@ def test_overrides():
         (["synthetik"], "Did you mean 'synthetic'?"),
         (["m5"], "Kaggle"),
         (["m5", "data.path=nowhere.csv"], "nowhere.csv does not exist"),
-        (["navigation", "data.path=nowhere"], "github.com/agrimgupta92/sgan"),
     ],
 )
 def test_bad_input_is_one_message_before_ray_starts(gdro, tmp_path, monkeypatch, arguments, message):

@@ -11,18 +11,12 @@ import pandas as pd
 import pytest
 import torch
 import toy
+from on_device import DEVICE, same_on_both
 from sales_files import history
 
 import gdro_dist as gd
 from gdro_dist.calibration.risk import SCORES
-from gdro_dist.problems.navigation import Navigation
 from gdro_dist.solver.ascent import Ascent
-
-DEVICE = "cuda"
-if not torch.cuda.is_available():
-    import second_device
-
-    DEVICE = second_device.NAME
 
 FEW = {"samples": 12}
 COUNTS = {"outer_steps": 1, "dual_steps": 2, "ascent_steps": 2}
@@ -56,47 +50,15 @@ PROBLEMS = {
 PROBLEMS["capacity"][0].descent_steps = 30  # each operation on the second device is slow
 
 
-def same_on_both(problem, on, contexts, method):
-    here, there = (gd.solve(problem, on(device), contexts, method=method) for device in ("cpu", DEVICE))
-    assert there.decision.device.type == DEVICE
-    torch.testing.assert_close(there.worst_case_loss.cpu(), here.worst_case_loss, rtol=0.02, atol=0)
-    assert len(there.to_frame()) == len(here.decision)
-
-
 @pytest.mark.parametrize(("problem", "method"), [(name, m) for name, (_, own) in PROBLEMS.items() for m in own])
 def test_a_method_gives_the_cpus_answer(problem, method):
     same_on_both(PROBLEMS[problem][0], models.generator().to, models.contexts(2), METHODS[method])
 
 
 def test_an_independent_family_is_moved_to_the_draws(monkeypatch):
-    monkeypatch.setattr("gdro_dist.solver.boundary._FIT_STEPS", 20)
+    monkeypatch.setattr("gdro_dist.adversaries.boundary._FIT_STEPS", 20)
     method = gd.GDRO(30.0, family=gd.Independent(models.generator()), **ROBUST)
     same_on_both(gd.Newsvendor(9, 1), models.generator().to, models.contexts(2), method)
-
-
-@pytest.mark.parametrize("kind", ["sampler", "scenarios"])
-def test_navigation_with_contexts_on_the_host(kind):
-    futures, task = models.scenarios(1, 12, 24).float() / 9, torch.tensor([[1.0, 3.0, 5.8, 3.0]])
-
-    def on(device):
-        return futures.to(device) if kind == "scenarios" else lambda context, n: futures[0].to(device)
-
-    same_on_both(Navigation(steps=10, arrive_by=8, detours=True), on, task, METHODS["shaped"])
-
-
-def test_a_replanning_robot():
-    problem, method = Navigation(steps=8, arrive_by=8, replan=True, give_up=20, nearest=1), gd.W2(0.05, budget=8)
-    futures = models.scenarios(1, 4, 24).float() / 9
-    task = torch.cat([torch.tensor([[1.0, 3.0, 5.8, 3.0]]), torch.full((1, 16), 3.5)], 1)
-
-    def moves(device):
-        def decide(step):
-            now = task if step.contexts is None else step.contexts
-            return gd.solve(step.problem, futures.to(device), now, method=method)
-
-        return problem.play_out(task, futures[:, 0], decide).decision
-
-    torch.testing.assert_close(moves(DEVICE).cpu(), moves("cpu"), atol=0.05, rtol=0)
 
 
 class Plain(torch.nn.Module):
@@ -119,17 +81,6 @@ def test_a_risk_score(name):
         return SCORES[name](gd.Newsvendor(9, 1), None, scenarios, scenarios.mean(1)).cpu()
 
     torch.testing.assert_close(score(DEVICE), score("cpu"))
-
-
-def test_socialgan(shared_data):
-    from gdro_dist.config.loading import load_config
-    from gdro_dist.experiments.experiment import Experiment
-
-    model = f"generator.checkpoint={shared_data / 'sgan/models/sgan-p-models/zara1_12_model.pt'}"
-    files = [f"data.path={shared_data / 'eth_ucy/datasets'}", model, "data.test_contexts=1", "problem.steps=5"]
-    experiment = Experiment.load(load_config("navigation", files))
-    task = experiment.dataset.test.contexts[0][None]
-    same_on_both(experiment.job.problem, experiment.model.to, task, gd.GDRO(0.1, samples=4, budget=8))
 
 
 @pytest.mark.parametrize("script", sorted(Path(__file__).parents[2].glob("docs/examples/*.py")), ids=lambda p: p.name)
@@ -156,6 +107,8 @@ def test_the_docs_examples(script, monkeypatch, tmp_path):
 
 @pytest.mark.skipif(DEVICE == "cuda", reason="only the second device counts its waits")
 def test_the_host_waits_at_most_once_per_ascent_step(monkeypatch):
+    import second_device
+
     generator, step, steps = models.generator().to(DEVICE), Ascent.step, []
     monkeypatch.setattr(Ascent, "step", lambda *arguments: steps.append(step(*arguments)))
     before = second_device.waits[0]

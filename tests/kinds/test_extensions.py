@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import toy
 
+from gdro_dist.apps.inventory.models import vae
 from gdro_dist.config.loading import load_config
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.generators import vae
 from gdro_dist.kinds.code import code_digests
 
 PLUGIN = """

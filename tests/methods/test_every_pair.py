@@ -1,83 +1,19 @@
-"""Every method, on every problem, with every kind of nominal model."""
-
 import models
-import numpy as np
-import ot
 import pytest
-import torch
-from scipy import stats
+from every_pair import KINDS, METHODS, solves_or_refuses
 
 import gdro_dist as gd
-from gdro_dist.generators.sampler import draw
-from gdro_dist.problems.navigation import Navigation
 
 pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
-SIZE, SAMPLES = 24, 12
-CONTEXTS = torch.tensor([[28.0, 30.0, 32.8, 30.0], [30.0, 28.0, 30.0, 32.8]])
 PROBLEMS = {
-    "newsvendor": gd.Newsvendor(9, 1),
-    "capacity": gd.Newsvendor(9, 1, capacity=600),
-    "own loss": gd.Problem(models.squared_error, gd.Box(0, 60), convex=True),
-    "navigation": Navigation(steps=150, safety_radius=4.0),
-}
-FEASIBLE = {
-    "newsvendor": lambda w: w >= 0,
-    "capacity": lambda w: (w.min(1) >= 0) & (w.sum(1) <= 600.001),
-    "own loss": lambda w: (w >= 0) & (w <= 60),
-    "navigation": lambda w: np.linalg.norm(w, axis=2) <= 0.80001,
-}
-METHODS = {
-    "nominal": gd.Nominal(samples=SAMPLES),
-    "kl": gd.KL(0.3, samples=SAMPLES),
-    "w2": gd.W2(0.5, samples=SAMPLES, budget=56),
-    "gdro": gd.GDRO(0.5, samples=SAMPLES, budget=56),
-    "gas_dro": gd.GASDRO(0.2, samples=SAMPLES, budget=56, pairs=32),
-    "sinkhorn_dro": gd.SinkhornDRO(0.5, samples=SAMPLES, draws=4),
-    "margin": gd.Margin(0.2, samples=SAMPLES),
+    "newsvendor": (gd.Newsvendor(9, 1), lambda w: w >= 0),
+    "capacity": (gd.Newsvendor(9, 1, capacity=600), lambda w: (w.min(1) >= 0) & (w.sum(1) <= 600.001)),
+    "own loss": (gd.Problem(models.squared_error, gd.Box(0, 60), convex=True), lambda w: (w >= 0) & (w <= 60)),
 }
 
 
-def nominal_model(kind):
-    generator = models.generator(SIZE, context=4)
-    generator.module.first.weight[:, 4:] *= 0.01  # these contexts would saturate it, and leave no spread
-    if kind == "module":
-        return generator
-    scenarios = draw(generator, CONTEXTS, [0, 1], 0, SAMPLES).scenarios.numpy()
-    return scenarios if kind == "scenarios" else lambda context, n: scenarios[0]
-
-
-@pytest.mark.parametrize("kind", ["module", "callable", "scenarios"])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("problem", PROBLEMS)
 @pytest.mark.parametrize("method", METHODS)
 def test_solves_or_refuses_with_the_reason(method, problem, kind):
-    arguments = PROBLEMS[problem], nominal_model(kind), CONTEXTS
-
-    def solve(chosen=METHODS[method]):
-        return gd.solve(*arguments, method=chosen)
-
-    refusals = {
-        "explicit decoder": method == "gas_dro" and kind != "module",
-        "always safer": (method, problem) == ("margin", "own loss"),
-    }
-    for reason in filter(refusals.get, refusals):
-        with pytest.raises(gd.InputError, match=reason):
-            solve()
-        return
-    found = solve()
-    assert set(found.status) <= {"converged", "budget_exhausted"} and found.scenarios.shape == (2, SAMPLES, SIZE)
-    decision, worst, nominal = (
-        each.double().numpy() for each in (found.decision, found.scenarios, found.nominal_scenarios)
-    )
-    assert FEASIBLE[problem](decision).all()
-    moved = [ot.emd2([], [], ot.dist(x, y)) for x, y in zip(worst, nominal)]
-    if method in ("w2", "gdro"):
-        assert 0.45 < min(moved) <= max(moved) <= 0.5
-    if method == "kl":
-        np.testing.assert_allclose(stats.entropy(found.weights, np.ones(SAMPLES), axis=1), 0.3, rtol=1e-3)
-    if method in ("kl", "w2", "gdro", "sinkhorn_dro"):
-        trusting = solve(gd.Nominal(samples=SAMPLES))
-        attacked = gd.stress_test(*arguments, decision=trusting.decision, method=METHODS[method])
-        assert (found.worst_case_loss > trusting.nominal_loss).all()
-        assert (found.worst_case_loss <= 1.02 * attacked.worst_case_loss).all()
-        if problem == "newsvendor":
-            assert (found.worst_case_loss < 0.999 * attacked.worst_case_loss).all()
+    solves_or_refuses(method, *PROBLEMS[problem], kind, problem != "own loss", problem == "newsvendor")

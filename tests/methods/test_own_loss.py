@@ -39,7 +39,7 @@ def test_the_optimum_in_any_unit(case, name):
         found, excess, bound = solved(case, name, unit, offset)
         assert excess <= TOLERANCES[name]
         assert name == "GDRO" or (found.status == ("converged",) and -TOLERANCES[name] <= bound)
-        assert not bound > 1e-6
+        assert bound <= 1e-6
 
 
 def test_sinkhorn_dro_gives_one_answer_in_any_unit(case):
@@ -63,5 +63,7 @@ def test_sinkhorn_dro_gives_one_answer_in_any_unit(case):
 def test_no_bound_is_on_the_wrong_side_and_converged_is_earned(problem, name, seed, log_unit, offset, steps):
     case = known.PROBLEMS[problem](np.random.default_rng(seed))
     found, excess, bound = solved(case, name, 10**log_unit, offset, steps=steps)
-    assert not bound > 1e-6
+    # A search that ran out of steps may have proved nothing; one that converged must have a bound.
+    assert bound <= 1e-6 or (np.isnan(bound) and found.status != ("converged",))
+    assert np.isfinite(excess)
     assert found.status != ("converged",) or excess <= TOLERANCES[name]

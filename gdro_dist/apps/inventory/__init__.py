@@ -1,0 +1,1 @@
+"""Orders against uncertain demand: sales files, demand models, the newsvendor, replenishment and `gdro order`."""

@@ -1,0 +1,111 @@
+"""`gdro inspect` and `gdro order`. Heavy imports wait until a command runs, so that --help is quick."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gdro_dist.errors import InputError, RunError
+from gdro_dist.flags import option
+
+SalesFile = Annotated[Path, typer.Argument(help="Sales as CSV, TSV, xlsx or Parquet, zipped or not; in any layout.")]
+DayFirst = Annotated[bool | None, option("How to read 01/02/2024.", "--day-first/--month-first")]
+Decimal = Annotated[str | None, option("The decimal mark, '.' or ','.")]
+Encoding = Annotated[str | None, option("The file's encoding, such as cp1251.")]
+Sheet = Annotated[str | None, option("The sheet of a workbook.")]
+Timezone = Annotated[str | None, option("The shop's time zone, such as Europe/Berlin, for times stored in UTC.")]
+DateColumn = Annotated[str | None, option("The column of dates.")]
+ProductColumn = Annotated[str | None, option("The column of products, in a long file.")]
+StoreColumn = Annotated[str | None, option("The column of stores, each of which gets its own orders.")]
+SalesColumn = Annotated[str | None, option("The column of quantities.")]
+ProductColumns = Annotated[str | None, option("The columns that are products, such as 'Bread,Milk' or 'QTY_*'.")]
+FeatureColumns = Annotated[str | None, option("Columns that are known ahead, such as 'Price,Promo'.")]
+CountRows = Annotated[bool | None, option("Each row is one unit sold.", "--count-rows")]
+Missing = Annotated[str, typer.Option(help="Empty cells and missing dates: zero, interpolate or error.")]
+Duplicates = Annotated[str, typer.Option(help="Repeated rows: error, sum or last.")]
+Negative = Annotated[str, typer.Option(help="Negative sales: zero or error.")]
+LastPeriod = Annotated[str | None, option("A last period that may be incomplete: keep or drop.")]
+
+
+def inspect(
+    file: SalesFile,
+    day_first: DayFirst = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    timezone: Timezone = None,
+    date_column: DateColumn = None,
+    product_column: ProductColumn = None,
+    store_column: StoreColumn = None,
+    sales_column: SalesColumn = None,
+    product_columns: ProductColumns = None,
+    feature_columns: FeatureColumns = None,
+    count_rows: CountRows = None,
+    missing: Missing = "zero",
+    duplicates: Duplicates = "error",
+    negative: Negative = "zero",
+    last_period: LastPeriod = None,
+) -> None:
+    """Say how a sales file is read: each column's role, the products, the periods and the total."""
+    settings = {name: value for name, value in locals().items() if name != "file"}
+    from gdro_dist.apps.inventory.sales.reading import read_sales
+
+    print(read_sales(file, **settings))
+
+
+def order(
+    file: SalesFile,
+    underage: Annotated[float | None, option("The cost of one unit short.")] = None,
+    overage: Annotated[float | None, option("The cost of one unit left over for a period.")] = None,
+    out: Annotated[Path, typer.Option(help="Where to write the orders.")] = Path("orders.csv"),
+    costs: Annotated[Path | None, option("A table of product, underage, overage and optionally size.")] = None,
+    capacity: Annotated[float | None, option("A limit on the sum of size times order.")] = None,
+    lead_time: Annotated[int, typer.Option(help="The whole periods that pass before a delivery.")] = 0,
+    stock: Annotated[Path | None, option("A table of product, on_hand, due_1, due_2 and so on.")] = None,
+    in_stock: Annotated[Path | None, option("A table like the sales, false where the shelf was empty.")] = None,
+    features: Annotated[str | None, option("A table of prices, promotions or holidays, by date.")] = None,
+    model: Annotated[Path | None, option("Save the model here, or reuse it if the file exists.")] = None,
+    radius: Annotated[float | None, option("Use this radius, and do not calibrate.")] = None,
+    method: Annotated[str, typer.Option(help="gdro, w2, kl, margin or another method with a radius.")] = "gdro",
+    track: Annotated[bool, typer.Option(help="Correct the model from its latest errors.")] = True,
+    scenarios: Annotated[bool, option("FILE holds another forecaster's samples or quantiles.", "--scenarios")] = False,
+    seed: int = 0,
+    day_first: DayFirst = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    timezone: Timezone = None,
+    date_column: DateColumn = None,
+    product_column: ProductColumn = None,
+    store_column: StoreColumn = None,
+    sales_column: SalesColumn = None,
+    product_columns: ProductColumns = None,
+    feature_columns: FeatureColumns = None,
+    count_rows: CountRows = None,
+    missing: Missing = "zero",
+    duplicates: Duplicates = "error",
+    negative: Negative = "zero",
+    last_period: LastPeriod = None,
+) -> None:
+    """Write the next order for each product of a sales history."""
+    settings = {name: value for name, value in locals().items() if name not in ("file", "out")}
+    if out.is_dir() or not out.parent.is_dir():
+        raise InputError(f"--out {out} must be a file in a folder that exists.")
+    if out.resolve() in [Path(path).resolve() for path in (file, costs, model, stock, in_stock, features) if path]:
+        raise InputError(f"--out {out} would overwrite an input. Choose another file.")
+    from gdro_dist.apps.inventory.orders.command import order
+    from gdro_dist.apps.inventory.orders.text import describe_orders
+    from gdro_dist.files import csv_bytes, write_atomically
+
+    orders = order(file, **settings)
+    print(describe_orders(orders))
+    try:
+        write_atomically(out, csv_bytes(orders.table))
+    except OSError as error:
+        raise RunError(
+            f"Cannot write {out}: {error.strerror}. Close it if it is open, or choose another --out."
+        ) from None
+    print(f"Orders: {out}")
+
+
+COMMANDS = [inspect, order]

@@ -1,0 +1,1 @@
+"""What a config can name of this application."""

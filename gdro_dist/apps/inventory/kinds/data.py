@@ -1,0 +1,113 @@
+"""The kinds of data for inventory problems: any sales file, the M5 windows, and simulated demand."""
+
+import datetime
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field, NonNegativeInt, PositiveInt
+from torch import Tensor
+
+from gdro_dist.apps.inventory.sales.history import Sales
+from gdro_dist.apps.inventory.sales.reading import read_sales
+from gdro_dist.apps.inventory.synthetic import CONTEXT_SIZE, Simulator
+from gdro_dist.apps.inventory.windows import fitted_sizes, largest_series, time_splits
+from gdro_dist.datasets import Dataset, Split, TrueLaw, file_digest, split_ids
+from gdro_dist.errors import InputError
+from gdro_dist.kinds.base import DataKind, DataRequest, Share
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.tables.options import ReadOptions
+
+
+def window_cost(problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, decision: Tensor) -> Tensor:
+    """The nominal order, costed against each day of the context's window."""
+    return problem.expected_loss(decision, contexts[..., : scenarios.shape[2]].to(scenarios))
+
+
+class SalesData(DataKind):
+    path: str | None = None
+    products: PositiveInt | None = None
+    skip_products: NonNegativeInt = 0
+    min_nonzero: Share = 0.0
+    end: datetime.date | None = None  # later periods are left out
+    read: ReadOptions = ReadOptions()
+    block_name = "weeks"
+    risk_scores = {"window_cost": window_cost}
+
+    def sales(self, path: Path) -> Sales:
+        sales = read_sales(path, self.read)
+        return sales if self.end is None else sales.first(int((sales.dates[:-1] <= np.datetime64(self.end)).sum()))
+
+    def windows(self, sales: Sales, window: int, sizes: tuple[int, int, int], calendar: bool) -> Dataset:
+        """The chosen series, in training, validation and test splits of these sizes."""
+        first = len(sales.values) - sum(sizes)
+        sales = largest_series(
+            sales, slice(first, first + sizes[0]), self.products, self.skip_products, self.min_nonzero
+        )
+        train, validation, test = time_splits(sales, window, sizes, calendar)
+        return Dataset(
+            train, validation, test, {"data": file_digest(self.file(self.path))}, sales.products, in_time_order=True
+        )
+
+
+class DemandData(SalesData):
+    kind: str = "demand"
+    window: PositiveInt = 28
+    validation_contexts: PositiveInt | None = None
+    test_contexts: PositiveInt | None = None
+
+    def build(self, request: DataRequest) -> Dataset:
+        sales = self.sales(self.file(self.path))
+        sizes = fitted_sizes(len(sales.values), self.window, self.validation_contexts, self.test_contexts)
+        return self.windows(sales, sizes[0], sizes[1:], calendar=True)
+
+
+class M5Data(SalesData):
+    kind: str = "m5"
+    window: PositiveInt = 10
+    products: PositiveInt = 20
+    min_nonzero: Share = 0.95
+    train_contexts: Annotated[int, Field(ge=20)] = 1500
+    validation_contexts: PositiveInt = 100
+    test_contexts: PositiveInt = 300
+
+    def build(self, request: DataRequest) -> Dataset:
+        advice = "Download sales_train_evaluation.csv from Kaggle's M5 competition and pass data.path=FILE."
+        path = self.file(self.path, advice)
+        sales = self.sales(path)
+        train, validation, test = sizes = self.train_contexts, self.validation_contexts, self.test_contexts
+        if len(sales.values) < self.window + sum(sizes):
+            raise InputError(
+                f"{path.name} has {len(sales.values)} days, too few for a window of {self.window} with {train} "
+                f"training, {validation} validation and {test} test days. "
+                "Lower data.train_contexts or data.test_contexts."
+            )
+        return self.windows(sales, self.window, sizes, calendar=False)
+
+
+class SyntheticData(DataKind):
+    kind: str = "synthetic"
+    train_contexts: Annotated[int, Field(ge=20)] = 2000
+    validation_contexts: PositiveInt = 500
+    test_contexts: PositiveInt = 200
+    truth_draws: PositiveInt = 2048
+
+    def build(self, request: DataRequest) -> Dataset:
+        simulator, splits = Simulator(), []
+        for part, count in enumerate((self.train_contexts, self.validation_contexts, self.test_contexts)):
+            contexts = (
+                np.random.default_rng([request.seed, part, 101]).normal(size=(count, CONTEXT_SIZE)).astype(np.float32)
+            )
+            if part == 0:
+                simulator.set_threshold(contexts)
+            ids = split_ids(2 - part, count)
+            if part == 2:  # test contexts are scored against the true law, and only they carry the rare flag
+                slices = ["rare" if rare else "frequent" for rare in simulator.is_rare(contexts)]
+                splits.append(Split(ids, torch.from_numpy(contexts), None, slices))
+            else:
+                outcomes = simulator.sample(contexts, 1, np.random.default_rng([request.seed, part, 102]))[:, 0]
+                splits.append(Split(ids, torch.from_numpy(contexts), torch.from_numpy(outcomes)))
+        costs = {"underage": simulator.underage, "overage": simulator.overage}
+        truth = TrueLaw(simulator.sample, self.truth_draws)
+        return Dataset(splits[0], splits[1], splits[2], truth=truth, problem_defaults=costs)

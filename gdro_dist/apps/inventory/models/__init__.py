@@ -1,0 +1,1 @@
+"""The demand generators that we train."""

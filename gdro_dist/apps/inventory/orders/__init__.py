@@ -1,0 +1,1 @@
+"""`gdro order`: its forecast, its rule and what it prints."""

@@ -1,0 +1,1 @@
+"""A shop's files: sales, costs, stock and features."""

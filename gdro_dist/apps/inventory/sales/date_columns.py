@@ -1,0 +1,127 @@
+"""Which columns of a table hold its dates, and each row's date."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gdro_dist.errors import InputError
+from gdro_dist.tables.dates import excel_serial, looks_like_date, month_number, read_dates
+from gdro_dist.tables.meanings import Meaning, hint
+from gdro_dist.tables.options import ReadOptions
+from gdro_dist.tables.table import Table, as_text
+
+_PARTS = {
+    "year": {"year", "yr", "jahr", "annee", "ano"},
+    "month": {"month", "monat", "mois", "mes", "yearmonth"},
+    "week": {"week", "woche", "kw", "semaine", "semana", "yearweek", "isoweek", "wk"},
+    "day": {"day", "tag", "jour", "dia"},
+}
+_LATER = {"paid", "ship", "shipped", "delivery", "delivered", "updated", "cancelled", "due", "expiry", "birth", "end"}
+
+
+def _part_of(name: str) -> str | None:
+    words = set(hint(name).words)
+    found = [part for part, own in _PARTS.items() if words & own]
+    return found[-1] if found and len(words) <= 3 else None
+
+
+def _is_stamp(cell: Any) -> bool:
+    return looks_like_date(cell) or excel_serial(cell) is not None
+
+
+def _is_compact(cell: Any) -> bool:
+    return bool(re.fullmatch(r"(19|20)\d\d[0-5]\d", as_text(cell)))
+
+
+def _from_parts(year: Any, month: Any = None, week: Any = None, day: Any = None) -> datetime.date | None:
+    try:
+        if week is not None and day is None:
+            return datetime.date.fromisocalendar(int(year), 1, 1) + datetime.timedelta(
+                weeks=int(as_text(week).lstrip("Ww")) - 1
+            )
+        return datetime.date(int(year), month_number(month), int(day or 1))
+    except (ValueError, TypeError):
+        return None
+
+
+def _each_row(table: Table, columns: list[int], parse: Any) -> np.ndarray:
+    codes, first, inverse = np.unique(table.codes[:, columns], axis=0, return_index=True, return_inverse=True)
+    dates = [parse(*(table.vocabulary[code] for code in row)) for row in codes]
+    if None in dates:
+        row = min(first[index] for index, date in enumerate(dates) if date is None)
+        raise InputError(f"{table.place(row, columns[-1])}: this is not a date. Write dates like 2024-01-31.")
+    return np.array(dates, "datetime64[D]")[inverse.ravel()]
+
+
+def _single_column(table: Table, options: ReadOptions) -> int | None:
+    if options.date_column is not None:
+        return table.find([], options.date_column)[0]
+    found = []
+    for column, name in enumerate(table.names):
+        is_named = hint(name).meaning is Meaning.DATE or _part_of(name) is not None
+        test = (lambda cell: _is_stamp(cell) or _is_compact(cell)) if is_named else looks_like_date
+        if table.share(column, test) > 0.6:
+            is_full = np.mean(table.codes[:, column] != 0) > 0.9
+            days = len({str(table.vocabulary[code])[:10] for code in np.unique(table.codes[:5000, column])})
+            is_coarse = _part_of(name) in ("month", "week")
+            found.append((not is_full, days < 2, bool(_LATER & set(hint(name).words)), is_coarse, not is_named, column))
+    return min(found)[-1] if found else None
+
+
+def dated(table: Table, options: ReadOptions) -> tuple[Table, list[int], np.ndarray]:
+    """The table without its totals and notes, the columns that make the date or repeat a part of it, and the dates."""
+    column = _single_column(table, options)
+    if column is None:
+        return _by_parts(table)
+    is_compact = table.share(column, _is_compact) > 0.6
+    table = table.without_footers(table.where(column, _is_compact if is_compact else _is_stamp), column)
+    if is_compact:
+        last = max(
+            int(as_text(table.vocabulary[code])[-2:] or 0)
+            for code in np.unique(table.codes[:, column])
+            if _is_compact(table.vocabulary[code])
+        )
+        part = "week" if last > 12 or _part_of(table.names[column]) == "week" else "month"
+        dates = _each_row(table, [column], lambda cell: _from_parts(as_text(cell)[:4], **{part: as_text(cell)[4:]}))
+    else:
+        codes, first, inverse = np.unique(table.codes[:, column], return_index=True, return_inverse=True)
+        cells = [table.vocabulary[code] for code in codes]
+        dates = read_dates(cells, lambda index: table.place(first[index], column), options.day_first, options.timezone)
+        dates = dates[inverse]
+    return table, [column, *(c for c in range(len(table.header)) if c != column and _restates(table, c, dates))], dates
+
+
+def _restates(table: Table, column: int, dates: np.ndarray) -> bool:
+    """Whether it is named like a part of the date and follows from one. 'Date' may also be a fruit."""
+    if hint(table.names[column]).meaning is not Meaning.DATE or not hint(table.names[column]).is_plain:
+        return False
+    index, codes = pd.DatetimeIndex(dates), pd.Series(table.codes[:, column])
+    weeks = [(dates.astype(int) + shift) // 7 for shift in range(7)]
+    parts = [index.day, index.day_of_week, index.to_period("M").asi8, *weeks]
+    is_count = table.share(column, lambda cell: as_text(cell).isdigit()) > 0.6
+    if not is_count or {"hour", "time"} & set(hint(table.names[column]).words):
+        return True
+    numbers = pd.to_numeric(pd.Series(table.cells(column)), errors="coerce")
+    counts_days = abs(numbers.corr(pd.Series(dates.astype(int)))) > 0.999 if numbers.nunique() > 1 else True
+    return counts_days or any(
+        codes.groupby(np.asarray(part)).nunique().max() == 1 and len(set(part)) < len(set(dates)) for part in parts
+    )
+
+
+def _by_parts(table: Table) -> tuple[Table, list[int], np.ndarray]:
+    parts = {part: column for column, name in reversed(list(enumerate(table.names))) if (part := _part_of(name))}
+    if "day" in parts and not (
+        "month" in parts and table.share(parts["day"], lambda cell: as_text(cell).isdigit()) > 0.6
+    ):
+        del parts["day"]
+    if "year" not in parts or not parts.keys() & {"month", "week"}:
+        raise InputError(
+            f"{table.source} has no column of dates among {', '.join(table.names[:8])}. Write dates like 2024-01-31, "
+            "or name the column with --date-column."
+        )
+    table = table.without_footers(table.where(parts["year"], lambda cell: as_text(cell).isdigit()), parts["year"])
+    columns = list(parts.values())
+    return table, columns, _each_row(table, columns, lambda *cells: _from_parts(**dict(zip(parts, cells))))

@@ -1,0 +1,101 @@
+"""A sales history on a regular calendar."""
+
+import textwrap
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gdro_dist.apps.inventory.sales.calendars import Calendar, weekday
+
+_NAMES_SHOWN = 6
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
+    return ", ".join(names[:_NAMES_SHOWN]) + more
+
+
+@dataclass(frozen=True)
+class Sales:
+    """What `read_sales` read. `frame` has it as a table, `roles` gives each column's role, and print() sums it up.
+
+    >>> gd.read_sales(till).frame.sum().to_dict()
+    {'Bun': 56.0, 'Tart': 28.0}
+    """
+
+    products: list[str]  # sorted, so that the order of rows and columns in the file changes nothing
+    values: np.ndarray  # [T, S], float32, finite and at least 0
+    dates: np.ndarray  # [T + 1]; the last is the period to come
+    periods: Calendar
+    roles: dict[str, str] = field(default_factory=dict)
+    launches: np.ndarray | None = None  # [S], each product's first period, if some were launched later
+    interpolated: np.ndarray | None = None  # [T, S]
+    sold_out: np.ndarray | None = None  # [T, S]: demand was at least the sales
+    features: dict[str, np.ndarray] = field(default_factory=dict)  # each [T + more, S or 1], NaN where unknown
+
+    @property
+    def frequency(self) -> str:
+        return self.periods.frequency
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A row per period and a column per product. Before a product's launch it is NaN."""
+        values = self.values.astype(float).round(6) if self.values.size < 10**7 else self.values
+        return pd.DataFrame(values, pd.DatetimeIndex(self.dates[:-1], name="date"), self.products).mask(
+            self.unlaunched()
+        )
+
+    def unlaunched(self) -> np.ndarray:
+        """[T, S]."""
+        launches = np.zeros(len(self.products), int) if self.launches is None else self.launches
+        return np.arange(len(self.values))[:, None] < launches
+
+    def __str__(self) -> str:
+        by_role: dict[str, list[str]] = {}
+        for name, role in self.roles.items():
+            by_role.setdefault(role, []).append(name)
+        lines = [
+            "Columns: " + "; ".join(f"{_some(names)}: {role}" for role, names in by_role.items()),
+            f"Products: {len(self.products):,} ({_some(self.products)})",
+            f"Periods: {len(self.values):,}, {self.periods.describe()}, {self.dates[0]} to {self.dates[-2]}",
+            f"Total units: {self.values.sum(dtype=float):,.10g}",
+            f"Next period: {self.dates[-1]}",
+        ]
+        return "\n".join(textwrap.fill(line, 120, subsequent_indent="  ") for line in lines)
+
+    def select(self, columns: Any) -> "Sales":
+        parts: dict[str, Any] = {
+            name: getattr(self, name) for name in ("values", "launches", "interpolated", "sold_out")
+        }
+        parts = {name: each[..., columns] for name, each in parts.items() if each is not None}
+        features = {name: each if each.shape[1] == 1 else each[:, columns] for name, each in self.features.items()}
+        return replace(self, products=[self.products[column] for column in columns], features=features, **parts)
+
+    def first(self, periods: int) -> "Sales":
+        parts: dict[str, Any] = {name: getattr(self, name) for name in ("values", "interpolated", "sold_out")}
+        parts = {name: each[:periods] for name, each in parts.items() if each is not None}
+        return replace(self, dates=self.dates[: periods + 1], **parts)
+
+    def as_known(self) -> np.ndarray:
+        """The values, with a gap holding the last sales before it. Interpolation would read the later ones."""
+        if self.interpolated is None:
+            return self.values
+        return pd.DataFrame(self.values).mask(self.interpolated).ffill().fillna(0).to_numpy(np.float32)
+
+    def on_every_day(self) -> "Sales":
+        """With the days on which the shop never trades put back as zeros, up to the period to come."""
+        dates = np.arange(self.dates[0], self.dates[-1] + 1)
+        values = np.zeros((len(dates) - 1, len(self.products)), np.float32)
+        values[(self.dates[:-1] - dates[0]).astype(int)] = self.as_known()
+        launches = None if self.launches is None else (self.dates[self.launches] - dates[0]).astype(int)
+        return Sales(self.products, values, dates, Calendar(1), self.roles, launches)
+
+    def calendar(self, ahead: int = 1) -> np.ndarray:
+        """[T + ahead − 1, 2]: the weekday, and the place in the month or year, of the period after each row."""
+        dates = self.periods.periods(self.dates[0], len(self.values) + ahead)[1:]
+        following = pd.DatetimeIndex(dates)
+        if self.periods.step == 1:
+            return np.stack([weekday(dates), (following.day - 1) / 31], 1).astype(np.float32)
+        return np.stack([np.zeros(len(following)), (following.day_of_year - 1) / 366], 1).astype(np.float32)

@@ -1,0 +1,178 @@
+"""Sales as a table has them: wide either way round, long, a till's lines, or Kaggle's M5."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gdro_dist.apps.inventory.sales.date_columns import dated
+from gdro_dist.apps.inventory.sales.roles import Columns, Role, quantity_rows
+from gdro_dist.errors import InputError, notice
+from gdro_dist.tables.dates import looks_like_date, read_dates
+from gdro_dist.tables.meanings import Meaning, hint
+from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.tables.options import ReadOptions
+from gdro_dist.tables.table import Table, is_total
+from gdro_dist.tables.values import read_feature, read_numbers
+
+M5_DAY_ZERO = np.datetime64("2011-01-28")
+
+
+@dataclass(frozen=True)
+class Records:
+    """Sales as found. Wide: values [dates, products]. Long: values [rows], with each row's product."""
+
+    products: list[str]
+    dates: np.ndarray
+    values: np.ndarray
+    lines: np.ndarray  # where each date was read
+    roles: dict[str, str]  # of each column, by name
+    product_of: np.ndarray | None = None
+    features: dict[str, np.ndarray] = field(default_factory=dict)  # each shaped like `values`
+    adds_up: bool = False  # rows are a till's lines, so several for one product and date are expected
+    missed_key: str | None = None  # an unused column that tells repeated rows apart
+
+
+def find_records(table: Table, options: ReadOptions) -> Records:
+    days = {column: re.fullmatch(r"[dD]_(\d+)", name) for column, name in enumerate(table.names)}
+    numbered = {column: M5_DAY_ZERO + int(match[1]) for column, match in days.items() if match}
+    if len(numbered) >= 3:
+        return _products_down(table, list(numbered), np.array(list(numbered.values())), options)
+    across = [column for column, cell in enumerate(table.header) if looks_like_date(cell)]
+    named = [c for c, name in enumerate(table.names) if hint(name).is_plain and hint(name).meaning is Meaning.DATE]
+    if len(across) >= 3 and not any(table.share(column, looks_like_date) > 0.6 for column in named):
+        cells, place = [table.header[column] for column in across], f"{table.source}, row {table.header_line}"
+        return _products_down(
+            table, across, read_dates(cells, lambda _: place, options.day_first, options.timezone), options
+        )
+    if across and not named:
+        raise InputError(f"{table.source} has no header: row {table.header_line} is data. Add a row of column names.")
+    table, date_columns, dates = dated(table, options)
+    table, dates = _quantities_only(table, dates, [c for c in range(len(table.header)) if c not in date_columns])
+    columns = Columns(table, options, date_columns, np.unique(dates, return_inverse=True)[1])
+    columns.take_options()
+    if not options.product_columns:
+        columns.take_keys()
+    is_till = options.count_rows or (columns.repeats([]) and not any(map(columns.is_numeric, columns.free())))
+    return (
+        _long(columns, dates)
+        if columns.keys() or (is_till and not columns.named(Role.QUANTITY))
+        else _wide(columns, dates)
+    )
+
+
+def _quantities_only(table: Table, per_row: np.ndarray, columns: list[int]) -> tuple[Table, np.ndarray]:
+    for column in columns[:20]:
+        if table.share(column, looks_numeric) == 0 and (rows := quantity_rows(table, column)) is not None:
+            kept = table.cells(column)[int(rows.argmax())]
+            notice(f"{table.source}: only the rows whose '{table.names[column]}' is '{kept}' are quantities.")
+            return table.keep(rows), per_row[rows]
+    return table, per_row
+
+
+def _role_names(columns: Columns) -> dict[str, str]:
+    return {
+        columns.names[column] or f"(column {column + 1})": str(role) for column, role in sorted(columns.roles.items())
+    }
+
+
+def series_labels(table: Table, keys: list[int]) -> tuple[list[str], np.ndarray]:
+    """The names of the series, and each row's. A store that is written only on a group's first row is carried down."""
+    unnamed = np.flatnonzero(table.codes[:, keys[0]] == 0)
+    if len(unnamed):
+        raise InputError(f"{table.place(unnamed[0], keys[0])}: the product is missing. Fill it in or remove the row.")
+    for key in keys[1:]:
+        if len(blank := np.flatnonzero(table.codes[:, key] == 0)):
+            notice(f"{table.place(blank[0], key)} and {len(blank) - 1} more are empty, and take the store above them.")
+            filled = np.where(table.codes[:, key] != 0, np.arange(len(table.codes)), 0)
+            table.codes[:, key] = table.codes[np.maximum.accumulate(filled), key]
+    return table.labels(keys)
+
+
+def _missed_key(columns: Columns) -> int | None:
+    """An unused column by which the rows that repeat a product and date differ."""
+    keys = columns.keys()
+    if not columns.repeats(keys):
+        return None
+    before, total = columns.groups(keys, dated=True), len(columns.days)
+    unused = [column for column in columns.named(Role.UNUSED) if columns.could_be_key(column)]
+    explained = {column: columns.groups([*keys, column], dated=True) - before for column in unused}
+    return next((column for column, count in explained.items() if count >= 0.9 * (total - before)), None)
+
+
+def _has_times(columns: Columns) -> bool:
+    stamps = [column for column in columns.named(Role.DATE) if ":" in str(columns.table.cells(column)[0])]
+    return columns.groups(stamps, dated=True) > 1.5 * (columns.days.max() + 1)
+
+
+def _long(columns: Columns, dates: np.ndarray) -> Records:
+    table, options, keys = columns.table, columns.options, columns.keys()
+    columns.take_quantity()
+    columns.take_the_rest()
+    sold = columns.named(Role.QUANTITY)
+    values = read_numbers(table, sold, options.decimal, np.float32)[:, 0] if sold else np.ones(len(dates), np.float32)
+    products, product_of = series_labels(table, keys) if keys else (["all"], np.zeros(len(dates), int))
+    missed = _missed_key(columns)
+    by_payment = missed is not None and columns.meaning(missed) is Meaning.ATTRIBUTE
+    lines = [
+        c
+        for c in columns.named(Role.LINE_ID)
+        if not {"row", "index", "unnamed", "id"} >= set(hint(columns.names[c]).words)
+    ]
+    adds_up = not sold or bool(lines) or by_payment or _has_times(columns)
+    features = {columns.names[c]: read_feature(table, c, options.decimal) for c in columns.named(Role.FEATURE)}
+    roles = _role_names(columns) | ({} if sold else {"(each row)": "one unit"})
+    missed_key = None if missed is None or by_payment else columns.names[missed]
+    return Records(products, dates, values, table.lines, roles, product_of, features, adds_up, missed_key)
+
+
+def _wide(columns: Columns, dates: np.ndarray) -> Records:
+    table, decimal = columns.table, columns.options.decimal
+    adds_up = columns.repeats([]) and (_has_times(columns) or any(columns.free(Meaning.LINE_ID)))
+    for column in columns.free(Meaning.LINE_ID) if adds_up else ():
+        columns.roles[column] = Role.LINE_ID
+    products, described = columns.take_wide()
+    for column in (column for column in products if not table.names[column]):
+        row = table.lines[int(np.argmax(table.codes[:, column] != 0))]
+        raise InputError(f"{table.source}, row {row}: column {column + 1} has a value but no name. Name or remove it.")
+    values, names = read_numbers(table, list(products), decimal, np.float32), list(products.values())
+    features: dict[str, np.ndarray] = {}
+    for column, (name, product) in described.items():
+        own = slice(None) if product is None else slice(names.index(product), names.index(product) + 1)
+        features.setdefault(name, np.zeros_like(values))[:, own] = read_feature(table, column, decimal)[:, None]
+    missed = _missed_key(columns)
+    missed_key = None if missed is None else columns.names[missed]
+    return Records(names, dates, values, table.lines, _role_names(columns), None, features, adds_up, missed_key)
+
+
+def _products_down(table: Table, across: list[int], dates: np.ndarray, options: ReadOptions) -> Records:
+    others = sorted(set(range(len(table.header))) - set(across))
+    if not others:
+        raise InputError(f"{table.source} has dates across the top but no column of product names. Add one.")
+    has_sales = np.concatenate([part[:, across].any(1) for part in np.array_split(table.codes, 32)])
+    # A named row without figures is a product that sold nothing, unless it reads like a note.
+    is_name = table.where(others[0], lambda cell: not re.search(r"^[#*]|:|(\S+\s+){5}", str(cell)))
+    follows = np.diff(table.lines, prepend=table.header_line) == 1
+    is_row = (has_sales | (is_name & follows)) & table.codes[:, others].any(1)
+    is_sum = table.where(others[0], lambda cell: is_total(cell) and len(str(cell).split()) <= 2)
+    table = table.without_footers(
+        is_row & ~(is_sum & (np.arange(len(is_row)) >= np.flatnonzero(has_sales).max(initial=0))), others[0]
+    )
+    table = _quantities_only(table, table.lines, others)[0]
+    columns = Columns(table, options, across, np.zeros(len(table.codes), int))
+    columns.take_options()
+    identifier = [column for column in table.find(["id"]) if not table.share(column, looks_numeric) > 0.5]
+    if identifier and not columns.keys():  # M5's id names the store too
+        columns.roles[identifier[0]] = Role.PRODUCT
+    else:
+        columns.take_keys()
+    if not columns.keys():
+        texts = [column for column in others if not columns.is_numeric(column)] or others
+        columns.roles[max(texts, key=lambda column: len(columns.distinct(column)))] = Role.PRODUCT
+    columns.roles |= dict.fromkeys(columns.free(), Role.UNUSED)
+    names, row_of = series_labels(table, columns.keys())
+    roles = {columns.names[c] or f"(column {c + 1})": str(columns.roles[c]) for c in others}
+    roles[f"{table.names[across[0]]} to {table.names[across[-1]]}"] = str(Role.QUANTITY)
+    values, missed = read_numbers(table, across, options.decimal, np.float32).T, _missed_key(columns)
+    lines, missed_key = np.full(len(dates), table.header_line), None if missed is None else columns.names[missed]
+    return Records([names[index] for index in row_of], dates, values, lines, roles, missed_key=missed_key)

@@ -1,0 +1,207 @@
+"""Reading a sales history from any supported file or DataFrame."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gdro_dist.apps.inventory.sales.calendars import find_calendar, weekday
+from gdro_dist.apps.inventory.sales.history import Sales
+from gdro_dist.apps.inventory.sales.layouts import Records, find_records
+from gdro_dist.errors import InputError, notice
+from gdro_dist.tables.formats import check_size
+from gdro_dist.tables.options import ReadOptions
+from gdro_dist.tables.table import is_total, read_table
+
+_UNLIKELY = 1e-3  # a run of blanks this improbable, going by the product's later ones, is a launch
+_PARTIAL = 0.6  # of the least recent total
+
+
+def read_sales(source: Any, options: ReadOptions | None = None, **settings: Any) -> Sales:
+    """A sales history from a file or DataFrame: wide, long, or a till's lines.
+
+    settings: encoding, sheet, decimal, day_first, timezone, date_column, product_column, store_column,
+        sales_column, product_columns, feature_columns, count_rows, missing, duplicates, negative, last_period.
+
+    >>> print(gd.read_sales(till))
+    Columns: Date: date; Receipt: line id; Item: product; (each row): one unit
+    Products: 2 (Bun, Tart)
+    Periods: 28, daily, 2024-03-04 to 2024-03-31
+    Total units: 84
+    Next period: 2024-04-01
+    """
+    options = options or ReadOptions.parse(settings)
+    table = read_table(source, options.encoding, options.sheet)
+    name, records = table.source, find_records(table, options)
+    del table
+    sales, adds_up = _laid_out(records, options, name), records.adds_up
+    del records
+    return _without_partial_period(_settled(_without_total(sales, name), options, name, adds_up), options, name)
+
+
+def _laid_out(records: Records, options: ReadOptions, source: str) -> Sales:
+    """On its calendar, with NaN where the file has nothing. Blank rows at either end are not history."""
+    recorded = ~np.isnan(records.values).reshape(len(records.dates), -1).all(1)
+    if not recorded.any():
+        raise InputError(f"{source} has no sales figures. Check the file, or name the column with --sales-column.")
+    series = None if records.product_of is None else records.product_of[recorded]
+    periods, first = find_calendar(records.dates[recorded], series, source)
+    period = periods.number(records.dates, first)
+    count = int(period[recorded].max()) + 1
+    usable = (period >= 0) & (np.isin(weekday(records.dates), periods.weekdays) | (periods.step != 1))
+    if (blank := len(np.unique(period[usable & (period >= count)]))) and not records.features:
+        notice(f"{source}: the last {blank} date(s) have no figures, and were taken to be still to come.")
+    products, column = _distinct_products(records, period, source)
+    check_size(count * len(products), f"{source}, laid out by date and product,")
+    dates = periods.periods(first, count + 1)
+    grid = _grid(records, np.where(usable & (period < count), period, -1), column, products, dates, options, source)
+    features = {}
+    for name, values in records.features.items():
+        features[name] = np.full((int(period[usable].max()) + 1, len(products)), np.nan, np.float32)
+        place = (
+            np.ix_(period[usable], column)
+            if records.product_of is None
+            else (period[usable], column[records.product_of[usable]])
+        )
+        features[name][place] = values[usable]
+    return Sales(products, grid, dates, periods, records.roles, features=features)
+
+
+def _distinct_products(records: Records, period: np.ndarray, source: str) -> tuple[list[str], np.ndarray]:
+    """Sorted names, and each record's place among them. Spellings that differ only in case are one product,
+    unless both were sold on one date.
+    """
+    names = list(records.products)
+    if records.product_of is not None and len({name.casefold() for name in names}) < len(names):
+        folded = pd.factorize(np.array([name.casefold() for name in names], dtype=object))[0]
+        if not pd.Index(folded[records.product_of] * (period.max() + 1) + period).has_duplicates:
+            counts = np.bincount(records.product_of)
+            usual = {names[index].casefold(): names[index] for index in counts.argsort(kind="stable")}
+            notice(f"{source}: product names that differ only in letter case were taken as one product.")
+            names = [usual[name.casefold()] for name in names]
+    products = sorted(set(names), key=lambda name: (name.casefold(), name))
+    position = {name: index for index, name in enumerate(products)}
+    return products, np.array([position[name] for name in names])
+
+
+def _grid(
+    records: Records,
+    period: np.ndarray,
+    column: np.ndarray,
+    products: list[str],
+    dates: np.ndarray,
+    options: ReadOptions,
+    source: str,
+) -> np.ndarray:
+    """Sales [T, S], with NaN where the file has none. Records of period −1 are left out."""
+    grid, kept = np.full((len(dates) - 1, len(products)), np.nan, dtype=np.float32), period >= 0
+    period, found = period[kept], records.values if kept.all() else records.values[kept]
+    if records.product_of is None and len(set(period)) == len(period) and len(products) == len(column):
+        grid[np.ix_(period, column)] = found
+        return grid
+    if records.product_of is None:
+        cells, lines = (period[:, None] * len(products) + column).ravel(), np.repeat(records.lines[kept], len(column))
+    else:
+        cells, lines = period * len(products) + column[records.product_of[kept]], records.lines[kept]
+    values = pd.Series(found.ravel(), index=cells, dtype=float)
+    if (repeated := values.index.duplicated()).any():
+        first = int(repeated.argmax())
+        day, product = divmod(int(cells[first]), len(products))
+        twice, missed = (
+            f"{source}, row {lines[first]}: '{products[product]}' appears twice for {dates[day]}",
+            records.missed_key,
+        )
+        if options.duplicates == "error" and not records.adds_up:
+            if missed is not None:
+                raise InputError(
+                    f"{twice}, and those rows differ in '{missed}'. To order for each, pass --store-column '{missed}'; "
+                    f"if it names the product, --product-column '{missed}'."
+                )
+            raise InputError(f"{twice}. Remove one, or pass --duplicates sum or --duplicates last.")
+        if missed is not None:
+            notice(f"{twice}, and rows that differ in '{missed}' were taken together. --store-column keeps them apart.")
+        groups = values.groupby(level=0)
+        values = groups.last() if options.duplicates == "last" else groups.sum(min_count=1)
+    grid.ravel()[values.index] = values.to_numpy()
+    return grid
+
+
+def _without_total(sales: Sales, source: str) -> Sales:
+    """A 'product' is a total only if it is named like one and adds up like one."""
+    for column, name in enumerate(sales.products):
+        if is_total(name) and len(sales.products) > 1:
+            own = np.nan_to_num(sales.values[:, column])
+            if not own.any() or np.isclose(2 * own, np.nansum(sales.values, 1), rtol=1e-3).mean() > 0.9:
+                notice(f"{source}: '{name}' is the sum of the other products, and was left out.")
+                return sales.select([other for other in range(len(sales.products)) if other != column])
+            notice(f"{source}: '{name}' does not equal the sum of the other products, so it was kept as a product.")
+    return sales
+
+
+def _launches(missing: np.ndarray) -> np.ndarray:
+    """Each product's first period [S]: 0, unless it starts with more blanks than its later record explains."""
+    leading = np.where(missing.all(0), 0, missing.argmin(0))
+    later = (missing.sum(0) - leading + 0.5) / (len(missing) - leading + 1)
+    return np.where(later**leading < _UNLIKELY, leading, 0)
+
+
+def _settled(sales: Sales, options: ReadOptions, source: str, is_till: bool) -> Sales:
+    values = sales.values
+
+    def describe(mask: np.ndarray, what: str) -> str:
+        day, column = divmod(int(mask.argmax()), mask.shape[1])
+        first = f"'{sales.products[column]}' on {sales.dates[day]}"
+        return f"{source} has {np.count_nonzero(mask)} {what}, the first for {first}"
+
+    if (negative := values < 0).any():
+        if options.negative == "error":
+            raise InputError(f"{describe(negative, 'negative sales')}. Correct them, or pass --negative zero.")
+        notice(f"{describe(negative, 'negative sales')}. They count as 0; --negative error refuses them.")
+        values[negative] = 0
+    del negative
+    if not (missing := np.isnan(values)).any():
+        return sales
+    if options.missing == "error":
+        found = describe(missing, "empty cells or missing dates")
+        raise InputError(f"{found}. Fill them in, or pass --missing zero or --missing interpolate.")
+    for ends, what in (
+        (missing, "start late, and the blanks before do not count as 0"),
+        (missing[::-1], "end in blanks, which count as 0"),
+    ):
+        if len(named := np.flatnonzero(_launches(ends))) and (ends is missing or options.missing == "zero"):
+            notice(f"{source}: {len(named)} product(s) {what}: {', '.join(sales.products[n] for n in named[:8])}.")
+    if (launches := _launches(missing)).any():
+        sales = replace(sales, launches=launches)
+        missing &= ~sales.unlaunched()
+    if options.missing == "interpolate":
+        sales = replace(
+            sales, values=pd.DataFrame(values).interpolate().to_numpy(np.float32, copy=True), interpolated=missing
+        )
+    elif missing.any() and not is_till:
+        found = describe(missing, "empty cells or missing dates")
+        notice(f"{found}. They count as 0 sales; --missing interpolate or --missing error changes that.")
+    np.nan_to_num(sales.values, copy=False)
+    return sales
+
+
+def _without_partial_period(sales: Sales, options: ReadOptions, source: str) -> Sales:
+    """An export that is made in mid-week ends on a week that is far too low. A low day may just be a holiday."""
+    totals, is_daily = sales.values.sum(1, dtype=float), sales.periods.step == 1
+    week = len(sales.periods.weekdays) if is_daily else 1
+    before = totals[:-1][::-1][week - 1 :: week][:13]
+    looks_partial = (
+        len(before) >= 4 and totals[-1] < _PARTIAL * before.min() and totals[-1] < np.median(before) - 3 * before.std()
+    )
+    drops = options.last_period == "drop" or (looks_partial and not is_daily and options.last_period is None)
+    if looks_partial and options.last_period != "drop":
+        done = (
+            "It was left out; --last-period keep keeps it."
+            if drops
+            else "It was kept; --last-period drop leaves it out."
+        )
+        notice(
+            f"{source}: the last period, {sales.dates[-2]}, looks incomplete, with {totals[-1]:,.0f} units against "
+            f"a usual {np.median(before):,.0f}. {done}"
+        )
+    return sales.first(len(totals) - 1) if drops else sales

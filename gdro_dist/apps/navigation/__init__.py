@@ -1,0 +1,1 @@
+"""A robot that crosses among pedestrians, whose paths SocialGAN predicts."""

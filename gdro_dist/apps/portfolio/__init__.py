@@ -1,0 +1,1 @@
+"""A mean-CVaR portfolio, rebalanced over a history of prices."""

@@ -1,0 +1,47 @@
+"""The `gdro` command, with a file for each subcommand. Heavy imports wait until one runs, so that --help is quick."""
+
+import importlib
+import io
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from gdro_dist.errors import InputError, Notice, RunError
+from gdro_dist.plugins import application_modules
+
+app = typer.Typer(
+    help="Decisions that hold up when a generative model is a little wrong.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+for _name in ("run", "tune", "sweep", "report", "doctor"):
+    app.command()(getattr(importlib.import_module(f"gdro_dist.cli.{_name}"), _name))
+for _module in application_modules("commands"):
+    for _command in importlib.import_module(_module).COMMANDS:
+        app.command()(_command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit status 0 is success, 2 is bad input, and 1 is anything else."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a product's name may not fit the terminal's encoding
+    usual = warnings.formatwarning
+
+    def brief(message: Any, category: Any, *where: Any) -> str:
+        return f"Notice: {message}\n" if category is Notice else usual(message, category, *where)
+
+    warnings.formatwarning = brief  # type: ignore[assignment]
+    try:
+        app(arguments, prog_name="gdro")
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except SystemExit as stop:
+        if stop.code != 130:
+            raise
+        sys.exit("Interrupted. Finished chunks are kept, and the same command resumes.")

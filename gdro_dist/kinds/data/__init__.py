@@ -1,1 +1,0 @@
-"""Data sources, a file each."""

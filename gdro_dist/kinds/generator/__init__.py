@@ -1,1 +1,0 @@
-"""Nominal models, a file each."""

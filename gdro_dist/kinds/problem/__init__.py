@@ -1,1 +1,0 @@
-"""Decision problems, a file each."""

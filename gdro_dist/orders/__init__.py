@@ -1,1 +1,0 @@
-"""`gdro order`: its model, its rule and what it prints."""

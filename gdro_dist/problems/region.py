@@ -1,0 +1,112 @@
+"""What is known of a feasible set: linear constraints, and a projection for whatever they leave out."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.linalg import null_space
+
+from gdro_dist.errors import InputError
+from gdro_dist.problems.least_distance import shortest
+
+Projection = Callable[[np.ndarray], np.ndarray]
+ROUNDING = 1e-9  # a relative move below this is no move
+
+
+class Shape(enum.Enum):
+    CONVEX = enum.auto()
+    RETRACTED = enum.auto()  # convex, but the projection does not give the nearest point
+    LATTICE = enum.auto()  # some coordinates are whole multiples of a step
+    IRREGULAR = enum.auto()
+
+
+@dataclass(frozen=True)
+class Region:
+    """lower ≤ x ≤ upper, rows @ x ≤ limits, sums @ x = totals, and x = projection(x) if there is one."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    rows: np.ndarray
+    limits: np.ndarray
+    sums: np.ndarray
+    totals: np.ndarray
+    projection: Projection | None = None
+    shape: Shape = Shape.CONVEX
+    steps: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of a lattice; 0 for a continuous coordinate
+
+    @classmethod
+    def box(cls, lower: np.ndarray, upper: np.ndarray) -> "Region":
+        none = np.zeros((0, len(lower))), np.zeros(0)
+        return cls(lower, upper, *none, *none)
+
+    def with_rows(self, rows: np.ndarray, limits: np.ndarray) -> "Region":
+        """Also rows @ x ≤ limits. A row on one coordinate becomes a bound, which is then met exactly."""
+        lower, upper, single = self.lower.copy(), self.upper.copy(), np.count_nonzero(rows, axis=1) == 1
+        for row, limit in zip(rows[single], limits[single]):
+            column = np.flatnonzero(row)[0]
+            if row[column] > 0:
+                upper[column] = min(upper[column], limit / row[column])
+            else:
+                lower[column] = max(lower[column], limit / row[column] + 0.0)
+        rest = ~single & (limits < np.inf)
+        rows, limits = np.vstack([self.rows, rows[rest]]), np.append(self.limits, limits[rest])
+        return replace(self, lower=lower, upper=upper, rows=rows, limits=limits)
+
+    def directions(self, scales: np.ndarray) -> np.ndarray:
+        """A basis [K, r] of the moves that keep the equalities, orthonormal in units of `scales` [K]."""
+        free = np.diag(scales)[:, (scales > 0) & (self.lower < self.upper)]
+        sums = self.sums @ free
+        sums = sums[np.abs(sums).sum(1) > 0]
+        return free @ null_space(sums / np.linalg.norm(sums, axis=1, keepdims=True), 1e-10) if len(sums) else free
+
+    def around(self, point: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inequalities on z, with rows of unit length, for x = point + basis @ z."""
+        rows = np.vstack([-basis, basis, self.rows @ basis])
+        room = np.concatenate([point - self.lower, self.upper - point, self.limits - self.rows @ point])
+        norms = np.linalg.norm(rows, axis=1)
+        # A row that the equalities already settle is left with rounding error for a direction.
+        sizes = np.linalg.norm(basis, axis=1)
+        kept = np.isfinite(room) & (norms > 1e-12 * np.concatenate([sizes, sizes, np.abs(self.rows) @ sizes]))
+        return rows[kept] / norms[kept, None], room[kept] / norms[kept]
+
+    def nearest(self, point: np.ndarray) -> np.ndarray:
+        """The Euclidean projection onto the linear constraints."""
+        if not len(self.rows) and not len(self.sums):
+            return point.clip(self.lower, self.upper)
+        free, basis = self.lower < self.upper, self.directions(np.ones_like(point))
+        point, size = np.where(free, point, self.lower), np.abs(point).max()
+        for _ in range(3):  # each pass removes the last one's rounding, which matters where units differ widely
+            if len(self.sums) and free.any():
+                point[free] += np.linalg.lstsq(self.sums[:, free], self.totals - self.sums @ point)[0]
+            rows, room = self.around(point, basis)
+            if room.min(initial=0.0) >= 0:
+                break
+            step = shortest(rows, room)
+            step = shortest(rows, room + 1e-13 * max(size, -room.min())) if step is None else step
+            if step is None:
+                break
+            point = point + basis @ step
+        size, point = max(size, np.abs(point).max()), point.clip(self.lower, self.upper)
+        excess = np.append(self.rows @ point - self.limits, np.abs(self.sums @ point - self.totals))
+        if (excess > 1e-8 * size * np.abs(np.vstack([self.rows, self.sums])).sum(1)).any():
+            raise InputError("No decision meets all the constraints. Check their signs and their limits.")
+        return point
+
+    def feasible(self, point: np.ndarray) -> np.ndarray:
+        return self.nearest(point) if self.projection is None else self.projection(point)
+
+    def interior(self, point: np.ndarray, basis: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A feasible point near `point` that lies on no face or kink in particular."""
+        rows, room = self.around(point, basis)
+        noise = rng.standard_normal(basis.shape[1])
+        for margin in (1e-2, 1e-4, 1e-7):
+            step = shortest(rows, room - margin)
+            if step is not None:
+                inside = point + basis @ (step + 0.5 * margin * noise / (np.linalg.norm(noise) + 1e-300))
+                return inside if self.projection is None else self.projection(inside)
+        return (self.feasible(point + 1e-2 * basis @ noise) + self.feasible(point - 1e-2 * basis @ noise)) / 2
+
+
+def has_moved(before: np.ndarray, after: np.ndarray, share: float = ROUNDING) -> bool:
+    return bool(np.abs(before - after).max() > share * max(np.abs(before).max(), np.abs(after).max()))

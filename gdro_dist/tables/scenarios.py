@@ -1,0 +1,198 @@
+"""Ready scenarios from a table: another forecaster's samples or quantiles."""
+
+import contextlib
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gdro_dist.errors import InputError, notice
+from gdro_dist.tables.dates import looks_like_date, read_dates
+from gdro_dist.tables.meanings import Meaning, hint, rank
+from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.tables.options import ReadOptions
+from gdro_dist.tables.quantiles import quantile_columns, scenarios_from_quantiles
+from gdro_dist.tables.table import Table, is_total, read_table
+from gdro_dist.tables.values import read_feature, read_numbers
+
+_CONTEXT_NAMES = ["context", "contextid", "date", "ds", "period", "day"]
+_SAMPLE_NAMES = ["sample", "sampleid", "scenario", "scenarioid", "path", "draw", "simulation", "", "unnamed0"]
+_WEIGHT_NAMES = ["probability", "probabilities", "prob", "weight", "weights", "likelihood"]
+_NUMBERED_SAMPLE = re.compile(r"(?i)(?:.*[-_ ])?(?:sample|scenario|path|draw|sim)[-_ ]?\d+|\d+")
+
+
+@dataclass(frozen=True)
+class ScenarioTable:
+    values: np.ndarray  # [B, M, D]
+    contexts: list[str]
+    columns: list[str]
+    weights: np.ndarray | None = None  # [B, M], where the table gives probabilities
+
+
+def _natural(labels: list[str]) -> np.ndarray:
+    """Each label's rank: as numbers or dates if they all are, else as text."""
+    try:
+        keys: list[Any] = [float(label) for label in labels]
+    except ValueError:
+        keys = labels
+        if len(labels) > 1 and all(map(looks_like_date, labels)):
+            with contextlib.suppress(InputError):
+                keys = list(zip(read_dates(labels, str, None).astype(str), labels))
+                keys = [" ".join(pair) for pair in keys]
+    return np.argsort(np.argsort(np.array(keys), kind="stable"))
+
+
+def _filled(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
+    values = read_numbers(table, columns, decimal)
+    for row, column in np.argwhere(np.isnan(values))[:1]:
+        raise InputError(f"{table.place(row, columns[column])} is empty. Fill it in or remove the row.")
+    return values
+
+
+def _axis(table: Table, columns: list[int]) -> tuple[list[str], np.ndarray]:
+    """The sorted labels of a key column, and each row's place among them."""
+    labels, label_of = table.labels(columns)
+    places = _natural(labels)
+    return [labels[index] for index in places.argsort()], places[label_of]
+
+
+def _series_columns(table: Table, taken: list[int], options: ReadOptions) -> list[int]:
+    """The product's column and the store's, if the table has a row per product."""
+    found = []
+    for chosen, meanings in (
+        (options.product_column, (Meaning.PRODUCT, Meaning.LABEL)),
+        (options.store_column, (Meaning.STORE,)),
+    ):
+        hints = {column: hint(name) for column, name in enumerate(table.names) if column not in taken}
+        named = [
+            c
+            for c, each in hints.items()
+            if each.meaning in meanings and each.is_plain and not re.search(r"\d", table.names[c])
+        ]
+        named.sort(key=lambda column: rank(table.names[column], meanings[0]))
+        found += table.find([], chosen) or named[:1]
+    return found
+
+
+def _value_column(table: Table, numeric: list[int], options: ReadOptions) -> list[int]:
+    named = [column for column in numeric if hint(table.names[column]).meaning in (Meaning.QUANTITY, Meaning.AMOUNT)]
+    found = table.find([], options.sales_column) or (numeric if len(numeric) == 1 else named)
+    if len(found) != 1 or (len(numeric) > 1 and table.names[found[0]] == "y" and not options.sales_column):
+        raise InputError(
+            f"{table.source} has a row per product, and several columns could hold its samples: "
+            f"{', '.join(table.names[column] for column in numeric[:8])}. Choose one with --sales-column."
+        )
+    return found
+
+
+def _cube(table: Table, axes: list[np.ndarray], values: np.ndarray, contexts: list[str]) -> np.ndarray:
+    """Rows [N, ...] as [contexts, samples, products, ...], given each row's context, sample and product."""
+    order = np.lexsort(axes[::-1])
+    keys, products = np.stack(axes, 1)[order], axes[2].max() + 1
+    for row in order[1:][(keys[1:] == keys[:-1]).all(1)][:1]:
+        raise InputError(f"{table.source}, row {table.lines[row]}: this context and sample appear twice. Remove one.")
+    if len(keys) % products or (keys[:, 2].reshape(-1, products) != np.arange(products)).any():
+        raise InputError(f"{table.source}: some samples lack a product. Give every product in every sample.")
+    counts = np.bincount(axes[0]) // products
+    if counts.min() != counts.max():
+        raise InputError(
+            f"{table.source}: context '{contexts[counts.argmin()]}' has {counts.min()} samples but "
+            f"'{contexts[counts.argmax()]}' has {counts.max()}. Give every context the same number."
+        )
+    return values[order].reshape(len(contexts), counts[0], products, *values.shape[1:])
+
+
+def read_scenarios(source: Any, **options: Any) -> ScenarioTable:
+    """Scenarios from a file or DataFrame, with `values` [B, M, D], `contexts`, `columns` and `weights`.
+
+    The columns are (context, sample, one per coordinate), of which the first two are optional; or (context, sample,
+    product, value), as statsforecast writes; or a row per product, with a column per sample or per quantile.
+    A column of probabilities weights the samples. `options` are those of `read_sales` that apply.
+
+    >>> table = pd.DataFrame({"sample": [0, 1], "bread": [10, 20], "probability": [0.9, 0.1]})
+    >>> gd.read_scenarios(table).weights
+    array([[0.9, 0.1]])
+    """
+    settings = ReadOptions.parse(options)
+    table, roles = _roles(read_table(source, settings.encoding, settings.sheet), settings)
+    return (_from_columns if roles.levels or roles.across else _from_rows)(table, roles, settings)
+
+
+@dataclass(frozen=True)
+class _Roles:
+    """The columns of each role. A role that the table lacks has none."""
+
+    context: list[int]
+    sample: list[int]
+    weight: list[int]
+    series: list[int]
+    numeric: list[int]
+    levels: dict[int, float]  # columns of quantiles
+    across: list[int]  # columns that are one sample each
+
+
+def _roles(table: Table, settings: ReadOptions) -> tuple[Table, _Roles]:
+    """The table without its footers, and what each column is."""
+    context, sample = table.find(_CONTEXT_NAMES, settings.date_column)[:1], table.find(_SAMPLE_NAMES)[:1]
+    weight = table.find(_WEIGHT_NAMES)[:1]
+    table = _without_totals(table, context + sample)
+    series = _series_columns(table, context + sample + weight, settings)
+    table = _without_totals(table, series)
+    rest = [column for column in range(len(table.header)) if column not in context + sample + weight + series]
+    numeric = [column for column in rest if table.share(column, looks_numeric) != 0]
+    levels = quantile_columns(table, numeric, settings.sales_column)
+    across = [column for column in numeric if _NUMBERED_SAMPLE.fullmatch(table.names[column])]
+    if len(across) < max(2, len(numeric) - 1) or (not series and table.names[across[0]].isdigit()):
+        across = []
+    if (levels or across) and not series:  # the products' names are in whatever text there is
+        series = [column for column in [*rest, *sample] if table.share(column, looks_numeric) == 0][:1]
+    may_be_a_coordinate = series and not (levels or across) and len(numeric) > 1
+    if may_be_a_coordinate and table.share(series[0], looks_numeric) > 0:
+        is_wide = not sample or len(table.labels(context + sample)[0]) == len(table.codes)
+        series, numeric = ([], sorted(numeric + series)) if is_wide else (series, numeric)
+    if unused := [table.names[column] for column in rest if column not in numeric + series]:
+        notice(f"{table.source}: these columns were not used: {', '.join(unused)}.")
+    if not numeric or (not (context or sample or levels) and any("." in n and looks_numeric(n) for n in table.names)):
+        raise InputError(f"{table.source} needs a header: context, sample, and a name for each column of values.")
+    return table, _Roles(context, sample, weight, series, numeric, levels, across)
+
+
+def _without_totals(table: Table, keys: list[int]) -> Table:
+    return (
+        table.without_footers(~table.where(keys[0], is_total) & (table.codes[:, -1] != 0), keys[0]) if keys else table
+    )
+
+
+def _from_columns(table: Table, roles: _Roles, settings: ReadOptions) -> ScenarioTable:
+    """A row per context and product, with a column per sample or per quantile."""
+    (contexts, context_of), (names, product_of) = _axis(table, roles.context), _axis(table, roles.series)
+    values = _filled(table, list(roles.levels) or roles.across, settings.decimal)
+    cube = _cube(table, [context_of, 0 * context_of, product_of], values, contexts)[:, 0]
+    levels = list(roles.levels.values())
+    scenarios = scenarios_from_quantiles(cube, levels, table.source) if levels else cube.swapaxes(1, 2)
+    return ScenarioTable(np.ascontiguousarray(scenarios), contexts, names if roles.series else ["value"])
+
+
+def _from_rows(table: Table, roles: _Roles, settings: ReadOptions) -> ScenarioTable:
+    """A row per sample, or per sample and product."""
+    sample, series = roles.sample, roles.series
+    (contexts, context_of), (names, product_of) = _axis(table, roles.context), _axis(table, series)
+    columns = _value_column(table, roles.numeric, settings) if series else roles.numeric
+    names = names if series else [table.names[column] for column in columns]
+    is_index = sample and series and len(_axis(table, sample)[0]) == len(table.codes)
+    place = pd.Series(context_of).groupby([context_of, product_of]).cumcount().to_numpy()
+    axes = [context_of, _axis(table, sample)[1] if sample and not is_index else place, product_of]
+    cube = _cube(table, axes, _filled(table, columns, settings.decimal), contexts)
+    weights = _weights(table, roles.weight[0], axes, contexts, settings.decimal) if roles.weight else None
+    return ScenarioTable(cube.reshape(*cube.shape[:2], -1), contexts, names, weights)
+
+
+def _weights(table: Table, column: int, axes: list[np.ndarray], contexts: list[str], decimal: str | None) -> np.ndarray:
+    values = _cube(table, axes, read_feature(table, column, decimal).astype(float).round(7), contexts)
+    if not (values >= 0).all() or (values != values[..., :1]).any() or not values.sum(1).all():
+        raise InputError(f"{table.source}: '{table.names[column]}' must be one number of at least 0 for each sample.")
+    if not np.allclose(values[..., 0].sum(1), 1, atol=1e-3):
+        notice(f"{table.source}: '{table.names[column]}' was taken for the samples' weights, and scaled to sum to 1.")
+    return values[..., 0] / values[..., :1].sum(1)

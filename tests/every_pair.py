@@ -1,0 +1,69 @@
+"""What must hold for every method, on any problem, with every kind of nominal model."""
+
+import models
+import numpy as np
+import ot
+import pytest
+import torch
+from scipy import stats
+
+import gdro_dist as gd
+from gdro_dist.generators.sampler import draw
+
+SIZE, SAMPLES = 24, 12
+CONTEXTS = torch.tensor([[28.0, 30.0, 32.8, 30.0], [30.0, 28.0, 30.0, 32.8]])
+METHODS = {
+    "nominal": gd.Nominal(samples=SAMPLES),
+    "kl": gd.KL(0.3, samples=SAMPLES),
+    "w2": gd.W2(0.5, samples=SAMPLES, budget=56),
+    "gdro": gd.GDRO(0.5, samples=SAMPLES, budget=56),
+    "gas_dro": gd.GASDRO(0.2, samples=SAMPLES, budget=56, pairs=32),
+    "sinkhorn_dro": gd.SinkhornDRO(0.5, samples=SAMPLES, draws=4),
+    "margin": gd.Margin(0.2, samples=SAMPLES),
+}
+
+
+KINDS = ["module", "callable", "scenarios"]
+
+
+def nominal_model(kind):
+    generator = models.generator(SIZE, context=4)
+    generator.module.first.weight[:, 4:] *= 0.01  # these contexts would saturate it, and leave no spread
+    if kind == "module":
+        return generator
+    scenarios = draw(generator, CONTEXTS, [0, 1], 0, SAMPLES).scenarios.numpy()
+    return scenarios if kind == "scenarios" else lambda context, n: scenarios[0]
+
+
+def solves_or_refuses(method, problem, is_feasible, kind, has_margin=True, must_gain=False):
+    arguments = problem, nominal_model(kind), CONTEXTS
+
+    def solve(chosen=METHODS[method]):
+        return gd.solve(*arguments, method=chosen)
+
+    refusals = {
+        "explicit decoder": method == "gas_dro" and kind != "module",
+        "always safer": method == "margin" and not has_margin,
+    }
+    for reason in filter(refusals.get, refusals):
+        with pytest.raises(gd.InputError, match=reason):
+            solve()
+        return
+    found = solve()
+    assert set(found.status) <= {"converged", "budget_exhausted"} and found.scenarios.shape == (2, SAMPLES, SIZE)
+    decision, worst, nominal = (
+        each.double().numpy() for each in (found.decision, found.scenarios, found.nominal_scenarios)
+    )
+    assert is_feasible(decision).all()
+    moved = [ot.emd2([], [], ot.dist(x, y)) for x, y in zip(worst, nominal)]
+    if method in ("w2", "gdro"):
+        assert 0.45 < min(moved) <= max(moved) <= 0.5
+    if method == "kl":
+        np.testing.assert_allclose(stats.entropy(found.weights, np.ones(SAMPLES), axis=1), 0.3, rtol=1e-3)
+    if method in ("kl", "w2", "gdro", "sinkhorn_dro"):
+        trusting = solve(gd.Nominal(samples=SAMPLES))
+        attacked = gd.stress_test(*arguments, decision=trusting.decision, method=METHODS[method])
+        assert (found.worst_case_loss > trusting.nominal_loss).all()
+        assert (found.worst_case_loss <= 1.02 * attacked.worst_case_loss).all()
+        if must_gain:
+            assert (found.worst_case_loss < 0.999 * attacked.worst_case_loss).all()
