@@ -14,7 +14,7 @@ import lightgbm
 import numpy as np
 import pandas as pd
 import torch
-from gdro_dist.orders.forecast import TrackedForecast
+from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 
 import gdro_dist as gd
 from benchmarks.common import show

@@ -22,7 +22,7 @@ from gdro_dist.apps.inventory.sales.stock import read_stock, with_sold_out
 from gdro_dist.errors import InputError, notice, require_count, require_positive
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.methods.reweighting import Reweighting
-from gdro_dist.orders.forecast import TrackedForecast
+from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 from gdro_dist.progress import progress
 from gdro_dist.solver.solution import Solution
 from gdro_dist.tables.options import ReadOptions

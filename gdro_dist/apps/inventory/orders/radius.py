@@ -16,7 +16,7 @@ from gdro_dist.calibration.trials import search, winner
 from gdro_dist.errors import InputError
 from gdro_dist.estimates import block_interval
 from gdro_dist.generators.draws import Draws
-from gdro_dist.orders.forecast import TrackedForecast
+from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 from gdro_dist.progress import progress
 
 _SERIES, _SAMPLES, _PATH_POINTS, _VALUES_AT_ONCE = 128, 256, 5, 2048
