@@ -14,11 +14,11 @@ import lightgbm
 import numpy as np
 import pandas as pd
 import torch
-from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 
 import gdro_dist as gd
 from benchmarks.common import show
 from gdro_dist.apps.inventory.orders import forecasters
+from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 from gdro_dist.apps.inventory.windows import largest_series
 from gdro_dist.estimates import block_interval
 

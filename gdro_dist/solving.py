@@ -17,6 +17,7 @@ from gdro_dist.generators.sampler import draw
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import Method, per_context
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.protocols import as_given
 from gdro_dist.solver.batch import Batch, make_batch
 from gdro_dist.solver.solution import Solution
 from gdro_dist.tensors import as_floats, join_rows, keep_freed_memory
@@ -137,7 +138,7 @@ class Request:
             bound = self.problem.bind(draws.contexts, draws.outcome_shape, draws.records)
             bound.check_size(draws.scenarios.shape[2])
             start = self._per_context(start, "start", bound, bound.starts(draws.scenarios)[0])[rows]
-        batch = make_batch(self.problem, draws, method.radii(self.count)[rows], budget, start)
+        batch = make_batch(self.problem, draws, method.radii(self.count)[rows], budget, start, method.takes_rough_start)
         scale = getattr(method, "scale", None)
         if scale is None or isinstance(scale, str) or (scale := as_floats(scale, "scale")).ndim < 2:
             return batch
@@ -165,7 +166,7 @@ class Request:
         return join_rows(solutions)
 
     def _per_context(self, decision: Tensor, name: str, problem: DecisionProblem, like: Tensor) -> Tensor:
-        shape = (self.count, *problem.as_given(like).shape[1:])
+        shape = (self.count, *as_given(problem, like).shape[1:])
         if decision.shape not in (shape, shape[1:]):
             raise InputError(f"{name} must have shape {list(shape)} or {list(shape[1:])}, got {list(decision.shape)}.")
         return decision.to(like).expand(shape).clone().view(self.count, *like.shape[1:])
@@ -211,4 +212,4 @@ def _probabilities(weights: Any, shape: torch.Size) -> Tensor | None:
 def _as_given(solution: Solution, batch: Batch) -> Solution:
     shape = (*solution.scenarios.shape[:2], *(batch.draws.outcome_shape or (-1,)))
     clouds = {name: getattr(solution, name).reshape(shape) for name in ("scenarios", "nominal_scenarios")}
-    return replace(solution, decision=batch.problem.as_given(solution.decision), **clouds)  # type: ignore[arg-type]
+    return replace(solution, decision=as_given(batch.problem, solution.decision), **clouds)  # type: ignore[arg-type]

@@ -15,6 +15,7 @@ class Status(enum.StrEnum):
     STALLED = "stalled"  # the search could get no further, and its stopping test did not pass
     UNCHECKED = "unchecked"  # a user's method that reported no stopping test
     INFEASIBLE = "infeasible"  # the family never got inside the ball; `divergence` is the least it reached
+    UNBOUNDED = "unbounded"  # the loss falls without limit as the decision grows, or the worst case is infinite
     NON_FINITE = "non_finite"  # the loss or the adversary gave NaN or infinity
 
 

@@ -3,14 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.generative import Adversary
+from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.errors import InputError
-from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.draws import Draws, Units
 from gdro_dist.tensors import choose, take_rows
 from gdro_dist.transport.assignment import best_pairing, paired_cost, squared_distances
 from gdro_dist.transport.divergence import Divergence, batch_divergence, entropic_divergence
@@ -26,35 +26,39 @@ class Constraint(ABC):
     """measure ≤ limit [B], in squared outcome units."""
 
     limit: Tensor
-    bounds_transport: ClassVar[bool] = True  # the limit is also how far the scenarios can move
 
     def take(self, index: Any) -> Self:
         return take_rows(self, index)
 
     @abstractmethod
-    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         """[B], differentiable. A value within `limit` certifies that the adversary is inside the ball."""
 
-    def estimate(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+    def estimate(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         """What the ascent steers by: `measure`, or something quicker that certifies nothing."""
         return self.measure(adversary, theta, outputs)
 
     def refresh(self, outputs: Tensor) -> None:  # noqa: B027
         """Tighten `measure` around the current outputs."""
 
-    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+    def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
         value = self.measure(adversary, theta, outputs)
         return Divergence(value, value, value, value.isfinite())
 
 
 @dataclass
-class PairedBall(Constraint):
+class TransportBall(Constraint):
+    """A ball whose limit also says how far the scenarios can move."""
+
+
+@dataclass
+class PairedBall(TransportBall):
     """Any pairing of the two clouds bounds W₂² from above, and W₂² + ε log M bounds the divergence."""
 
     partners: Tensor  # [B, M, D], the nominal scenarios in the order of their pairing
     epsilon: Tensor  # [B]; zero for the Wasserstein ball itself
 
-    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         return paired_cost(outputs, self.partners)
 
     def refresh(self, outputs: Tensor) -> None:
@@ -62,7 +66,7 @@ class PairedBall(Constraint):
         order = torch.stack([best_pairing(x, y) if x.sum().isfinite() else unchanged for x, y in clouds])
         self.partners = self.partners.gather(1, order.to(outputs.device)[..., None].expand_as(self.partners))
 
-    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+    def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
         self.refresh(outputs)
         value = paired_cost(outputs.double(), self.partners.double())
         slack = self.epsilon * math.log(outputs.shape[1]) * (value > 0)
@@ -84,17 +88,17 @@ class SeparatedBall(PairedBall):
 
     nominal_crowding: Tensor
 
-    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         extra = (crowding(outputs, self.epsilon) + self.nominal_crowding) / 2
         return paired_cost(outputs, self.partners) + extra.to(outputs)
 
-    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+    def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
         loose = super().certify(adversary, theta, outputs)
         return replace(loose, upper=torch.minimum(loose.upper, self.measure(adversary, theta, outputs) * (1 + 5e-6)))
 
 
 @dataclass
-class EntropicBall(Constraint):
+class EntropicBall(TransportBall):
     """Warm-started Sinkhorn, for an ε that is not small beside the radius.
 
     A shift of the whole cloud by d adds just ‖d‖², so it is taken out, and the potentials hardly change.
@@ -119,13 +123,13 @@ class EntropicBall(Constraint):
         result, self.potentials[index] = entropic_divergence(*clouds, float(self.epsilon[index]), start.clone(), fixed)
         return (result.value + (result.upper - result.value).detach())[0]
 
-    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         centred, shifted = self._centred(outputs.double())
         return (torch.stack([self._converged(index, cloud) for index, cloud in enumerate(centred)]) + shifted).to(
             outputs
         )
 
-    def estimate(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+    def estimate(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         centred, shifted = self._centred(outputs)
         origin = self.nominal.mean(1, keepdim=True)
         clouds = centred - origin, self.nominal - origin
@@ -136,53 +140,56 @@ class EntropicBall(Constraint):
             values[index] = self._converged(index, centred[index]).to(value)
         return torch.stack(values) + shifted
 
-    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+    def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
         return batch_divergence(outputs, self.nominal, self.epsilon, tolerance=0.0)
 
 
 @dataclass
-class WeightedBall(Constraint):
-    """For scenarios of unequal probability. Each stays paired with itself, which bounds W₂² from above."""
+class SelfPairedBall(TransportBall):
+    """Each scenario stays paired with itself, which bounds W₂² from above.
+
+    It is for scenarios that cannot trade places: those of unequal probability, or with coordinates held fixed.
+    """
 
     slack: Tensor  # [B], ε log M
 
-    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         return adversary.draws.distance(outputs, adversary.draws.scenarios)
 
-    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+    def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
         value = self.measure(adversary, theta, outputs)
         return Divergence(value, torch.zeros_like(value), (value + self.slack) * (1 + 5e-6), value.isfinite())
 
 
 @dataclass
-class ShapedBall(Constraint):
+class ShapedBall(TransportBall):
     """A ball that measures each coordinate in its own unit."""
 
     plain: Constraint
-    scale: Tensor  # [B, 1, D]
+    units: Units
 
-    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
-        return self.plain.measure(adversary, theta, outputs / self.scale)
+    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
+        return self.plain.measure(adversary, theta, self.units.measured(outputs))
 
-    def estimate(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
-        return self.plain.estimate(adversary, theta, outputs / self.scale)
+    def estimate(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
+        return self.plain.estimate(adversary, theta, self.units.measured(outputs))
 
     def refresh(self, outputs: Tensor) -> None:
-        self.plain.refresh(outputs / self.scale)
+        self.plain.refresh(self.units.measured(outputs))
 
-    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
-        return self.plain.certify(adversary, theta, outputs / self.scale)
+    def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
+        return self.plain.certify(adversary, theta, self.units.measured(outputs))
 
 
 def sinkhorn_ball(draws: Draws, radius: Tensor, epsilon: Tensor) -> Constraint:
     """The ball S_ε ≤ radius [B] around the nominal scenarios. At ε = 0 it is the Wasserstein ball."""
-    if draws.weights is not None:
+    if draws.weights is not None or draws.holds_some_fixed:
         slack = (epsilon * math.log(draws.scenarios.shape[1])).to(radius)
         if (slack > radius / 2).any():
-            raise InputError("With scenario weights, epsilon · log M must be under half the radius. Lower epsilon.")
-        return WeightedBall((radius - slack) * (1 - 2e-5), slack)
+            raise InputError("With weights or a scale of 0, epsilon · log M must be under half the radius. Lower it.")
+        return SelfPairedBall((radius - slack) * (1 - 2e-5), slack)
     ball = _round_ball(draws.measured(draws.scenarios), radius, epsilon)
-    return ball if draws.scale is None else ShapedBall(ball.limit, ball, draws.scale)
+    return ball if draws.scale is None else ShapedBall(ball.limit, ball, draws.units)
 
 
 def _round_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constraint:
@@ -200,13 +207,13 @@ def _round_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constraint:
 
 
 @dataclass
-class AlsoOnFreshDraws(Constraint):
+class AlsoOnFreshDraws(TransportBall):
     """A ball that must hold on the fitting draws and on a second, independent set."""
 
     fitted: Constraint
     fresh: Constraint
 
-    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         draws = adversary.draws.fresh
         assert draws is not None
         second = self.fresh.measure(replace(adversary, draws=draws), theta, adversary.generate(theta, draws))
@@ -215,5 +222,5 @@ class AlsoOnFreshDraws(Constraint):
     def refresh(self, outputs: Tensor) -> None:
         self.fitted.refresh(outputs)
 
-    def certify(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Divergence:
+    def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
         return self.fitted.certify(adversary, theta, outputs)

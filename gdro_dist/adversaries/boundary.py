@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.balls import Constraint
-from gdro_dist.adversaries.generative import Adversary
-from gdro_dist.problems.descent import adam_direction, value_and_gradient
+from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.gradients import adam_direction, value_and_gradient
 from gdro_dist.tensors import choose, tiny
 
 _FIT_STEPS = 600
 
 
-def step_for_distance(adversary: Adversary, theta: Tensor, direction: Tensor, distance: Tensor) -> Tensor:
+def step_for_distance(adversary: BoundFamily, theta: Tensor, direction: Tensor, distance: Tensor) -> Tensor:
     """The t [B] for which θ + t · direction moves the scenarios by about `distance` [B] (root mean square)."""
     origin = adversary.generate(theta)
     step = torch.full_like(theta[:, 0], 1e-3)
@@ -29,7 +29,7 @@ def step_for_distance(adversary: Adversary, theta: Tensor, direction: Tensor, di
     return torch.where(settled, step, 1e-3)
 
 
-def fit_to_nominal(adversary: Adversary, constraint: Constraint) -> tuple[Adversary, Tensor]:
+def fit_to_nominal(adversary: BoundFamily, constraint: Constraint) -> tuple[BoundFamily, Tensor]:
     """The adversary anchored as close to the nominal cloud as descent gets it, and its measure there [B]."""
 
     def measure(theta: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ def fit_to_nominal(adversary: Adversary, constraint: Constraint) -> tuple[Advers
 
 
 def onto_edge(
-    adversary: Adversary, constraint: Constraint, theta: Tensor, rough: bool = False
+    adversary: BoundFamily, constraint: Constraint, theta: Tensor, rough: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Parameters on the ray from the anchor through θ that are inside the ball, and their scenarios.
 

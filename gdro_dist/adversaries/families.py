@@ -1,4 +1,4 @@
-"""Adversary families: the generators among which the worst one is sought."""
+"""BoundFamily families: the generators among which the worst one is sought."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -176,14 +176,14 @@ class Independent(Family):
 
 
 @dataclass(frozen=True)
-class FreePoints(Family):
-    """Every scenario moves freely: the W2 adversary. It has no law beyond its own draws."""
+class FreeMoves(Family):
+    """Every scenario moves freely, and whole. It has no law beyond its own draws."""
 
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         return {"move": torch.zeros_like(draws.scenarios)}
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        return draws.scenarios + parameters["move"] * (1 if draws.scale is None else draws.scale)
+        return draws.scenarios + draws.units.displacement(parameters["move"])
 
 
 NAMED_FAMILIES: dict[str, type[Family]] = {

@@ -9,7 +9,8 @@ from torch import Tensor
 from gdro_dist.adversaries.families import Family
 from gdro_dist.errors import InputError
 from gdro_dist.generators.draws import Draws
-from gdro_dist.problems.base import DecisionProblem, Support
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.support import Support, support_of
 from gdro_dist.tensors import flat, take_rows
 
 
@@ -20,7 +21,7 @@ def unpacked(theta: Tensor, shapes: dict[str, torch.Size]) -> dict[str, Tensor]:
 
 
 @dataclass(frozen=True)
-class Adversary:
+class BoundFamily:
     family: Family
     draws: Draws
     shapes: dict[str, torch.Size]
@@ -28,7 +29,7 @@ class Adversary:
     support: Support
 
     @classmethod
-    def build(cls, family: Family, draws: Draws, problem: DecisionProblem) -> "Adversary":
+    def build(cls, family: Family, draws: Draws, problem: DecisionProblem) -> "BoundFamily":
         draws = replace(family.prepare(draws), fresh=draws.fresh and family.prepare(draws.fresh))
         parameters = family.initial(draws)
         shape = family.generate(parameters, draws).shape
@@ -39,9 +40,9 @@ class Adversary:
             )
         shapes = {name: value.shape[1:] for name, value in parameters.items()}
         anchor = torch.cat([flat(value) for value in parameters.values()], 1)
-        return cls(family, draws, shapes, anchor, problem.support(draws.scenarios))
+        return cls(family, draws, shapes, anchor, support_of(problem, draws.scenarios))
 
-    def take(self, index: Any) -> "Adversary":
+    def take(self, index: Any) -> "BoundFamily":
         return take_rows(self, index)
 
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
@@ -50,8 +51,9 @@ class Adversary:
     def generate(self, theta: Tensor, draws: Draws | None = None) -> Tensor:
         """Scenarios [B, M, D] for parameters [B, P], on the fitting draws unless others are given."""
         support = self.support if draws is None else self.support.holding(draws.scenarios)
-        outputs = self.family.generate(self.parameters(theta), draws or self.draws)
-        return support.clamp(outputs.to(self.draws.scenarios.dtype))
+        draws = draws or self.draws
+        outputs = support.clamp(self.family.generate(self.parameters(theta), draws).to(draws.scenarios.dtype))
+        return outputs if draws.scale is None else torch.where(draws.scale > 0, outputs, draws.scenarios)
 
     def can_move(self) -> Tensor:
         """[B]: some parameter has a gradient. A generator that ends in round() has none."""

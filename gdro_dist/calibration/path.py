@@ -31,6 +31,7 @@ def error_and_variance(pairs: Iterable[tuple[Draws, Any]], scale: Any = None) ->
         else:
             unit = 1.0 if scale is None else as_floats(scale, "scale")
         unit = unit.mean(0) if isinstance(unit, Tensor) and unit.ndim == 2 else unit
+        unit = unit.masked_fill(unit == 0, torch.inf) if isinstance(unit, Tensor) else unit
         misses = (outcomes.reshape(len(center), -1, center.shape[2]) - center) / unit
         errors += misses.square().sum(2).mean(1).tolist()
         variances += (spread / unit).square().sum((1, 2)).tolist()

@@ -15,6 +15,7 @@ from torch import Tensor
 from gdro_dist.generators.draws import Draws, moments
 from gdro_dist.precision import wide
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.support import support_of
 
 _HALF_LIVES = (3.0, 10.0, 40.0)  # in periods; a variance's is twice as long
 _SCORE_HALF_LIFE = 20.0
@@ -97,7 +98,7 @@ def tracked(draws: Draws, states: Tensor, problem: DecisionProblem) -> Draws:
 
     def corrected(each: Draws) -> Draws:
         moved = torch.addcmul(correction[:, :1], correction[:, 1:], each.scenarios)
-        scenarios = bound.support(each.scenarios).clamp(moved)
+        scenarios = support_of(bound, each.scenarios).clamp(moved)
         frame = {"center": draws.center + spread * shift, "spread": draws.spread * stretch}
         return replace(each, scenarios=scenarios, correction=correction, **frame)  # type: ignore[arg-type]
 

@@ -22,7 +22,8 @@ from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.seeds import Stream, stream
 from gdro_dist.methods.base import Method
-from gdro_dist.problems.base import DecisionProblem, Step
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.protocols import KnownStepSizes, Sequential, Step, offers
 from gdro_dist.solver.batch import Batch, WarmStart, make_batch
 from gdro_dist.solver.solution import Solution, merge
 
@@ -101,9 +102,11 @@ class Job:
         def draws_for(sampling: Sampling, track: bool) -> Draws:
             return tracked(draws[sampling], chunk.tracking, self.problem) if track else draws[sampling]  # type: ignore[arg-type]
 
-        batch_for = functools.cache(lambda sampling, track: make_batch(self.problem, draws_for(sampling, track), zero))
+        batch_for = functools.cache(
+            lambda *key, rough=False: make_batch(self.problem, draws_for(*key), zero, rough=rough)
+        )
         risk_key = self.risk_sampling()
-        scores = self.risk(batch_for(risk_key, False)) if risk_key else np.full(len(zero), math.nan)
+        scores = self.risk(batch_for(risk_key, False, rough=False)) if risk_key else np.full(len(zero), math.nan)
         solved = []
         for label, (method, _) in self.methods.items():
             key, trail = ((method.samples, method.sampling), bool(self.config.methods[label].track)), WarmStart()
@@ -111,7 +114,8 @@ class Job:
                 if self.problem.plays_out:
                     solved.append((label, *self._play_out(label, chunk, draws_for(*key), radius, scores)))
                     continue
-                batch = self._oracle(chunk, method.samples) if method.sees_truth else batch_for(*key)
+                rough = method.takes_rough_start and not offers(self.problem, KnownStepSizes)
+                batch = self._oracle(chunk, method.samples) if method.sees_truth else batch_for(*key, rough=rough)
                 solved.append((label, *self._solve_one(label, dataclasses.replace(batch, trail=trail), radius, scores)))
         return self._rows(chunk, solved, scores, next((each.outcome_shape for each in draws.values()), None))
 
@@ -129,10 +133,11 @@ class Job:
             else:
                 seed = int(np.random.default_rng([self.config.seed, step.number]).integers(2**62))
                 draws = draw(first.generator, step.contexts, ids, seed, method.samples, method.sampling)  # type: ignore[arg-type]
-            batch = make_batch(step.problem, draws, torch.zeros(len(ids)))
+            batch = make_batch(step.problem, draws, torch.zeros(len(ids)), rough=method.takes_rough_start)
             radii[rows], solution = self._solve_one(label, batch, radius, scores[rows])
             return solution
 
+        assert offers(self.problem, Sequential)
         return radii, self.problem.play_out(chunk.contexts, chunk.outcomes, decide)
 
     def _solve_one(

@@ -16,6 +16,32 @@ from gdro_dist.tensors import PerContext
 
 
 @dataclass(frozen=True)
+class Units(PerContext):
+    """The units in which a ball measures a move. Moves and outcomes are [B, ..., D]."""
+
+    scale: Tensor | None = None  # [B, 1, D]; 0 holds a coordinate fixed
+    root: Tensor | None = None  # [B, D, D], the symmetric root of a correlation matrix, for a ball that is turned
+    inverse_root: Tensor | None = None
+
+    def _scale(self, like: Tensor) -> Tensor:
+        assert self.scale is not None
+        return self.scale if like.ndim == 3 else self.scale[:, None]
+
+    def measured(self, outcomes: Tensor) -> Tensor:
+        """From the outcomes' units to the ball's."""
+        if self.scale is not None:
+            outcomes = outcomes * torch.where((scale := self._scale(outcomes)) > 0, 1 / scale, 0.0)
+        return (
+            outcomes if self.inverse_root is None else (outcomes.flatten(1, -2) @ self.inverse_root).view_as(outcomes)
+        )
+
+    def displacement(self, moves: Tensor) -> Tensor:
+        """From the ball's units to the outcomes'."""
+        moves = moves if self.root is None else (moves.flatten(1, -2) @ self.root).view_as(moves)
+        return moves if self.scale is None else moves * self._scale(moves)
+
+
+@dataclass(frozen=True)
 class Draws(PerContext):
     """The nominal model's samples for a batch of contexts. A Family makes its scenarios from them.
 
@@ -42,6 +68,15 @@ class Draws(PerContext):
     correction: Tensor | None = None  # [B, 2, D]: tracking turned the model's y into correction[0] + correction[1] · y
     outcome_shape: tuple[int, ...] | None = None  # of one outcome, where that is not [D]
     records: Records | None = None
+    roots: Tensor | None = None  # [B, 2, D, D]: for a ball in the covariance, the correlation's root and its inverse
+
+    @property
+    def units(self) -> Units:
+        return Units(self.scale, *(() if self.roots is None else self.roots.unbind(1)))
+
+    @property
+    def holds_some_fixed(self) -> bool:
+        return self.scale is not None and bool((self.scale == 0).any())
 
     def normal(self, count: int, size: int) -> Tensor:
         """Each context's own standard normal draws [B, count, size]."""
@@ -68,7 +103,7 @@ class Draws(PerContext):
 
     def measured(self, outcomes: Tensor) -> Tensor:
         """Outcomes in the ball's units."""
-        return outcomes if self.scale is None else outcomes / self.scale
+        return self.units.measured(outcomes)
 
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
         """The mean squared distance [B] between two clouds, point by point, as the ball measures it."""
@@ -77,7 +112,7 @@ class Draws(PerContext):
     @property
     def unit(self) -> Tensor:
         """[B, 1, D or 1]: a move of the cloud's own size that the ball prices alike in every coordinate."""
-        unit = self.measured(self.spread).mean(2, keepdim=True)
+        unit = Units(self.scale).measured(self.spread).mean(2, keepdim=True)
         return unit if self.scale is None else unit * self.scale
 
     def moved(self, device: str, generator: TorchGenerator | None) -> "Draws":

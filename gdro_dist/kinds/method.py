@@ -58,7 +58,7 @@ class MethodConfig(Section):
     pairs: PositiveInt | None = None
     schedule: dict[str, Any] | None = None
     high_risk_schedule: dict[str, Any] | None = None
-    scale: Literal["spread"] | PositiveFloat | list[PositiveFloat] | None = None
+    scale: Literal["spread", "covariance"] | PositiveFloat | list[NonNegativeFloat] | None = None
     track: bool | None = None
     options: dict[str, Any] | None = None
 

@@ -1,26 +1,27 @@
 """What GDRO, W2 and GAS-DRO share: set up the game, play it, and end inside the ball."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.balls import Constraint, TransportBall
 from gdro_dist.adversaries.boundary import fit_to_nominal
-from gdro_dist.adversaries.generative import Adversary
+from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.errors import InputError, notice, require_positive
 from gdro_dist.methods.base import RobustMethod, per_context
-from gdro_dist.problems.batched import BatchedProblem
-from gdro_dist.problems.search import MAX_SEARCHED
-from gdro_dist.solver.adaptive import AdaptiveSteps
+from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, WarmStarted, is_convex, offers
+from gdro_dist.solver.adaptive import AdaptiveSteps, Opening
 from gdro_dist.solver.algorithm1 import Algorithm1, Algorithm1Steps
-from gdro_dist.solver.batch import Batch, Start
+from gdro_dist.solver.batch import Batch, PathPoint
 from gdro_dist.solver.certificates import lower_bound, upper_bounds
-from gdro_dist.solver.game import GameResult, by_search, by_the_loop
+from gdro_dist.solver.cutting_plane.finish import MAX_DENSE
+from gdro_dist.solver.exchange import by_exchange
+from gdro_dist.solver.game import Game, GameResult
 from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.wasserstein import closed_form
 from gdro_dist.status import Status, weakest
-from gdro_dist.tensors import as_floats, choose, join_rows
+from gdro_dist.tensors import as_floats
 from gdro_dist.transport.divergence import Divergence
 
 _IDLE = 1e-3  # an adversary that uses less of the ball than this has not moved
@@ -28,24 +29,22 @@ _IDLE = 1e-3  # an adversary that uses less of the ball than this has not moved
 
 @dataclass(frozen=True)
 class Attack:
-    adversary: Adversary
-    ending: GameResult
+    adversary: BoundFamily
+    result: GameResult
     divergence: Divergence
 
     def solution(self, batch: Batch, checks: dict[str, Tensor]) -> Solution:
-        ending, divergence = self.ending, self.divergence
+        result, divergence = self.result, self.divergence
         checks = {"divergence_lower": divergence.lower, "divergence_upper": divergence.upper} | checks
         return batch.solution(
-            ending.decision, ending.scenarios, divergence.value, checks, status=ending.status, steps=ending.steps
+            result.decision, result.scenarios, divergence.value, checks, status=result.status, steps=result.steps
         )
 
     def bounds(self, batch: Batch, transport: Tensor) -> dict[str, Tensor]:
         """The bounds on the value, for a ball that lies within W₂² ≤ transport [B]."""
-        ending, lower = self.ending, self.ending.lower
-        if batch.draws.weights is None and (lower is None or lower.isnan().any()):
-            found = lower_bound(batch, ending.decision, ending.scenarios, ending.runner_up)
-            lower = found if lower is None else torch.fmax(lower, found)
-        return upper_bounds(batch, ending.decision, transport) | ({} if lower is None else {"lower_bound": lower})
+        result, lower = self.result, self.result.lower
+        lower = lower_bound(batch, result.decision, result.scenarios, result.runner_up) if lower is None else lower
+        return upper_bounds(batch, result.decision, transport) | {"lower_bound": lower}
 
 
 @dataclass(frozen=True)
@@ -59,6 +58,7 @@ class GameMethod(RobustMethod):
     budget: Any = 400
     tolerance: float = 0.02
     schedule: Algorithm1 | None = None
+    starts_rough: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -70,82 +70,58 @@ class GameMethod(RobustMethod):
             raise InputError(f"schedule must be an Algorithm1 or None, got {self.schedule!r}.")
 
     def attack(
-        self, batch: Batch, adversary: Adversary, constraint: Constraint, epsilon: Tensor | None = None
+        self, batch: Batch, adversary: BoundFamily, constraint: Constraint, epsilon: Tensor | None = None
     ) -> Attack:
         if self.schedule is not None and batch.draws.weights is not None:
             raise InputError("Algorithm1 takes equally likely scenarios. Leave out the schedule, or the weights.")
         adversary, closest = fit_to_nominal(adversary, constraint)
         budget = per_context("budget", self.budget, len(closest)) if batch.budget is None else batch.budget
 
-        def searched(row: int) -> GameResult:
-            rows = slice(row, row + 1)
-            parts = batch.take(rows), adversary.take(rows), constraint.take(rows), closest[rows]
-            return by_search(*parts, int(budget[row]), self.tolerance)
-
+        game = Game(batch, adversary, constraint, closest, budget.to(closest), self.tolerance)
         if self.schedule is not None:
-            player = Algorithm1Steps.begin(batch, adversary, constraint, self.schedule, epsilon)
-            ending = by_the_loop(batch, adversary, constraint, closest, player)
-        elif batch.runs_batched:
-            assert isinstance(batch.problem, BatchedProblem)
-            start = budget.to(closest), self.tolerance, _first_decision(batch, batch.problem, constraint.limit)
-
-            def played(opens: bool) -> GameResult:
-                player = AdaptiveSteps.begin(batch, adversary, constraint, *start, opens)
-                return by_the_loop(batch, adversary, constraint, closest, player)
-
-            ending = played(opens=batch.fixed is None)
-            # Ascent is local: a decision that stands is also attacked from the game's own worst case.
-            if batch.fixed is not None and constraint.bounds_transport and batch.problem.cheap_response:
-                ending = _more_harmful(batch, ending, played(opens=True))
-            # A point forecast can sit on a kink, where the ascent sees one side or nothing. The search does not.
-            nominal = batch.draws.scenarios
-            is_point = (nominal == nominal[:, :1]).flatten(1).all(1) & constraint.bounds_transport
-            for row in is_point.nonzero()[:, 0].tolist() if batch.nominal[0].numel() <= MAX_SEARCHED else ():
-                ending = _with_row(ending, row, searched(row))
+            result = game.played(Algorithm1Steps.begin(batch, adversary, constraint, self.schedule, epsilon))
         else:
-            ending = join_rows([searched(row) for row in range(len(closest))])
-        ending = _flag_immobile(ending, adversary, constraint)
-        batch.trail.start = Start(batch.radius, ending.theta, ending.decision)
-        return Attack(adversary, ending, constraint.certify(adversary, ending.theta, ending.scenarios))
+            result = _in_known_units(game) if offers(batch.problem, KnownStepSizes) else by_exchange(game)
+        result = _flag_immobile(result, adversary, constraint)
+        batch.trail.start = PathPoint(batch.radius, result.theta, result.decision)
+        return Attack(adversary, result, constraint.certify(adversary, result.theta, result.scenarios))
 
 
-def _more_harmful(batch: Batch, first: GameResult, second: GameResult) -> GameResult:
-    harms = [batch.problem.expected_loss(each.decision, each.scenarios) for each in (first, second)]
-    wins = harms[1] > harms[0]
-    parts: dict[str, Any] = {
-        name: choose(wins, getattr(second, name), getattr(first, name)) for name in ("theta", "scenarios", "steps")
-    }
-    status = tuple(pair[won] for won, pair in zip(wins.tolist(), zip(first.status, second.status)))
-    return replace(first, **parts, status=status)
+def _in_known_units(game: Game) -> GameResult:
+    """The decision takes its own steps between the adversary's."""
+    batch, is_transport = game.batch, isinstance(game.constraint, TransportBall)
+    opening = Opening() if offers(batch.problem, ExactResponse) else None
+    decision = _first_decision(batch, game.constraint.limit)
+    result = game.played(AdaptiveSteps.begin(game, decision, opening if batch.fixed is None else None))
+    # Ascent is local: a decision that stands is also attacked from the game's own worst case.
+    if batch.fixed is not None and is_transport and opening:
+        result = game.more_harmful(result, game.played(AdaptiveSteps.begin(game, decision, opening)))
+    # A point forecast can sit on a kink, where the ascent sees one side or nothing. The exchange method sees both.
+    nominal = batch.draws.scenarios
+    if is_transport and is_convex(batch.problem) and decision[0].numel() <= MAX_DENSE:
+        rows = (nominal == nominal[:, :1]).flatten(1).all(1).nonzero()[:, 0]
+        result = result.with_rows(rows, by_exchange(game.take(rows))) if len(rows) else result
+    return result
 
 
-def _with_row(ending: GameResult, row: int, one: GameResult) -> GameResult:
-    changes: dict[str, Any] = {"status": (*ending.status[:row], *one.status, *ending.status[row + 1 :])}
-    for name in ("decision", "theta", "scenarios", "runner_up", "steps"):
-        values = getattr(ending, name)
-        changes[name] = torch.cat([values[:row], getattr(one, name), values[row + 1 :]])
-    return replace(ending, **changes)
-
-
-def _flag_immobile(ending: GameResult, adversary: Adversary, constraint: Constraint) -> GameResult:
+def _flag_immobile(result: GameResult, adversary: BoundFamily, constraint: Constraint) -> GameResult:
     """An adversary that stayed put because it has no gradient has tested nothing."""
-    idle = adversary.draws.distance(ending.scenarios, adversary.draws.scenarios) < _IDLE * constraint.limit
+    idle = adversary.draws.distance(result.scenarios, adversary.draws.scenarios) < _IDLE * constraint.limit
     if not idle.any() or not (stuck := idle & ~adversary.can_move()).any():
-        return ending
+        return result
     notice(
         f"The {type(adversary.family).__name__} family has no gradient for some contexts, so their adversary could "
         "not move. Use gd.Residual() or gd.Affine(), which need only samples."
     )
-    status = tuple(weakest(own, Status.STALLED) if flag else own for own, flag in zip(ending.status, stuck.tolist()))
-    return replace(ending, status=status)
+    status = tuple(weakest(own, Status.STALLED) if flag else own for own, flag in zip(result.status, stuck.tolist()))
+    return replace(result, status=status)
 
 
-def _first_decision(batch: Batch, problem: BatchedProblem, limit: Tensor) -> Tensor:
+def _first_decision(batch: Batch, limit: Tensor) -> Tensor:
     if batch.fixed is not None:
         return batch.fixed
-    exact = problem.wasserstein(batch.draws.scenarios, limit, None, batch.draws.scale)
-    if exact is not None:
+    if (exact := closed_form(batch, limit, None)) is not None:
         return exact.decision
-    if (earlier := problem.resumed(batch.nominal)) is not None:
+    if offers(batch.problem, WarmStarted) and (earlier := batch.problem.resumed(batch.nominal)) is not None:
         return earlier
     return batch.nominal if batch.trail.start is None else batch.trail.start.decision

@@ -13,6 +13,7 @@ from gdro_dist.errors import InputError, require_count
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.solution import Solution, merge, reorder
 from gdro_dist.tensors import as_floats
 from gdro_dist.transport.divergence import MAX_POINTS
@@ -38,6 +39,7 @@ class Method(ABC):
     sees_truth: ClassVar[bool] = False
     uses_fresh_draws: ClassVar[bool] = False
     has_adversary: ClassVar[bool] = True
+    starts_rough: ClassVar[bool] = False  # `batch.nominal` is only a start to it, and need not be the optimum
 
     def __post_init__(self) -> None:
         require_count("samples", self.samples)
@@ -45,6 +47,11 @@ class Method(ABC):
             raise InputError(f"samples may be at most {MAX_POINTS}, got {self.samples}.")
         if self.sampling not in ("random", "sobol"):
             raise InputError(f"sampling must be 'random' or 'sobol', got {self.sampling!r}.")
+
+    @property
+    def takes_rough_start(self) -> bool:
+        """A user's subclass may read `batch.nominal` in a `solve` of its own, so it gets the optimum."""
+        return self.starts_rough and type(self).solve.__module__.startswith("gdro_dist.")
 
     def radii(self, count: int) -> Tensor:
         return torch.zeros(count)
@@ -75,6 +82,9 @@ class Method(ABC):
         self.check_model(batch.draws.generator)
         robust = (batch.radius > 0) | (not isinstance(self, RobustMethod))
         with torch.no_grad():
+            batch = batch if self.takes_rough_start else batch.finished()
+            if self.takes_rough_start and robust.any():
+                check_scenarios_apart(batch.problem, batch.draws.scenarios, batch.nominal)
             if robust.all():
                 return self._solve_each_basin(batch)
             if not robust.any():
@@ -119,37 +129,3 @@ def per_context(name: str, values: Any, count: int) -> Tensor:
     if tensor.numel() not in (1, count):
         raise InputError(f"{name} has {tensor.numel()} entries for {count} contexts. Give one, or one per context.")
     return tensor.expand(count)
-
-
-def check_slopes(batch: Batch) -> None:
-    """For a method that moves the scenarios."""
-    batch.problem.check_outcome_slopes(batch.draws.scenarios, batch.nominal, batch.draws.spread)
-
-
-def check_scale(scale: Any) -> None:
-    if scale is None or (isinstance(scale, str) and scale == "spread"):
-        return
-    values = None if isinstance(scale, str) else as_floats(scale, "scale")
-    if values is None or values.ndim > 2 or not (values.isfinite() & (values > 0)).all():
-        raise InputError(f"scale must be 'spread', or numbers above 0 of shape [D] or [B, D]; got {scale!r}.")
-
-
-def shaped(batch: Batch, scale: Any) -> Batch:
-    """The batch with the unit [B, 1, D] in which a ball of this `scale` measures each coordinate."""
-    if scale is None:
-        return batch
-    draws = batch.draws
-    own, varies = draws.varying_spread()
-    if isinstance(scale, str):
-        units = own
-    else:
-        units = as_floats(scale, "scale").to(draws.center) if batch.scale is None else batch.scale.to(draws.center)
-        count, _, size = draws.center.shape
-        if units.shape not in ((), (1,), (size,), (1, size), (count, size)):
-            raise InputError(f"scale has shape {list(units.shape)}. Give one number for each of {size} coordinates.")
-        units = units.expand(count, size)[:, None]
-    # The floor under a small spread is a share of the typical one, which now goes by the ball's units.
-    spread = torch.maximum(own, 0.01 * units * (own / units).mean(2, keepdim=True))
-    spread = torch.where(varies.any(2, keepdim=True), spread, draws.spread)
-    fresh = draws.fresh and dataclasses.replace(draws.fresh, scale=units, spread=spread)
-    return dataclasses.replace(batch, draws=dataclasses.replace(draws, scale=units, spread=spread, fresh=fresh))

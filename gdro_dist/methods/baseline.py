@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from gdro_dist.errors import InputError
 from gdro_dist.methods.base import Method
+from gdro_dist.problems.protocols import RulesOfThumb, offers
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
 
@@ -15,5 +17,7 @@ class Baseline(Method):
     has_adversary: ClassVar[bool] = False
 
     def solve(self, batch: Batch) -> Solution:
+        if not offers(batch.problem, RulesOfThumb):
+            raise InputError(f"{type(batch.problem).__name__} has no baseline '{self.rule}'.")
         found = batch.problem.baseline(self.rule, batch.draws.scenarios)
         return batch.solution(found.decision, status=found.status)

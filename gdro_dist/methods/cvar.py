@@ -6,10 +6,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.fixed_points import WeightBall
 from gdro_dist.errors import InputError
 from gdro_dist.methods.reweighting import Reweighting
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.solver.reweighting import WeightBall
 from gdro_dist.tensors import as_floats
 
 

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.families import Weights
-from gdro_dist.adversaries.generative import Adversary
+from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.errors import InputError, require_count
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.methods.adversarial import GameMethod
-from gdro_dist.methods.base import check_slopes
+from gdro_dist.methods.shapes import check_slopes
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch, exactly
 from gdro_dist.solver.solution import Solution
@@ -26,7 +26,7 @@ class _Pairs:
     outcomes: Tensor  # [N, D]
     weights: Tensor  # [D], of mean 1: each coordinate counts in standardized units
 
-    def error(self, adversary: Adversary, theta: Tensor) -> Tensor:
+    def error(self, adversary: BoundFamily, theta: Tensor) -> Tensor:
         """J(θ) [B], the mean squared reconstruction error with the posterior latents frozen."""
         generator = adversary.draws.generator
         assert generator is not None
@@ -38,9 +38,8 @@ class _Pairs:
 class _Reconstruction(Constraint):
     pairs: _Pairs
     fitted: Tensor  # [B], J₀
-    bounds_transport: ClassVar[bool] = False
 
-    def measure(self, adversary: Adversary, theta: Tensor, outputs: Tensor) -> Tensor:
+    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         return self.pairs.error(adversary, theta) - self.fitted
 
 
@@ -96,9 +95,9 @@ class GASDRO(GameMethod):
             outcomes[rows].to(like),
             (precision / precision.mean()).to(like),
         )
-        adversary = Adversary.build(Weights(), replace(batch.draws, fresh=None), batch.problem)
+        adversary = BoundFamily.build(Weights(), replace(batch.draws, fresh=None), batch.problem)
         fitted = pairs.error(adversary, adversary.anchor).clamp(min=tiny(like) ** 0.5)
         ball = _Reconstruction(batch.radius * fitted * (1 - 1e-4), pairs, fitted)
         found = self.attack(batch, adversary, ball)
-        end, slack = found.ending, (found.divergence.value / fitted).clamp(min=0)
+        end, slack = found.result, (found.divergence.value / fitted).clamp(min=0)
         return batch.solution(end.decision, end.scenarios, slack, exactly(slack), status=end.status, steps=end.steps)

@@ -5,10 +5,10 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from gdro_dist.adversaries.fixed_points import WeightBall
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
 from gdro_dist.methods.reweighting import Reweighting
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.solver.reweighting import WeightBall
 
 
 @dataclass(frozen=True)

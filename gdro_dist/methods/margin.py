@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from gdro_dist.errors import InputError
 from gdro_dist.generators.draws import moments
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.protocols import BoundedMargin, SafetyMargin, offers
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
 
@@ -14,8 +16,8 @@ from gdro_dist.solver.solution import Solution
 class Margin(RobustMethod):
     """The nominal decision with a safety margin of size `radius`.
 
-    For the newsvendor that is standard deviations added to the order, and for navigation metres added
-    to the safety radius. There is no adversary: the worst case reported is the nominal one.
+    The problem says what that is: for the newsvendor, standard deviations added to the order.
+    There is no adversary: the worst case reported is the nominal one.
 
     >>> gd.solve(problem, torch.tensor([[[18.0], [22.0]]]), method=gd.Margin(0.5)).decision
     tensor([[23.]])
@@ -26,11 +28,21 @@ class Margin(RobustMethod):
     has_adversary: ClassVar[bool] = False
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
-        return problem.largest_margin((error / max(variance, 1e-6 * error, 1e-300)) ** 0.5)
+        error_to_spread = (error / max(variance, 1e-6 * error, 1e-300)) ** 0.5
+        return (
+            problem.largest_margin(error_to_spread)
+            if offers(problem, BoundedMargin)
+            else 1.5 * max(error_to_spread, 1.0)
+        )
 
     def solve(self, batch: Batch) -> Solution:
         if batch.fixed is not None:
             return batch.nominal_solution()
+        if not offers(batch.problem, SafetyMargin):
+            raise InputError(
+                f"{type(batch.problem).__name__} has no direction that is always safer, so it has no Margin. "
+                "Use W2, KL or GDRO."
+            )
         spread = moments(batch.draws.scenarios, batch.draws.weights)[1][:, 0]
         found = batch.problem.with_margin(batch.draws.scenarios, batch.radius, batch.reply, spread)
         return batch.solution(found.decision, status=found.status)

@@ -2,25 +2,24 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.base import probabilities
+from gdro_dist.adversaries.fixed_points import WeightBall
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.solver.batch import Batch, exactly
-from gdro_dist.solver.reweighting import WeightBall, decide
+from gdro_dist.solver.reweighting import decide
 from gdro_dist.solver.solution import Solution
-
-
-def probabilities(batch: Batch) -> Tensor:
-    """The nominal scenarios' own [B, M]."""
-    scenarios, weights = batch.draws.scenarios, batch.draws.weights
-    return torch.full_like(scenarios[..., 0], 1 / scenarios.shape[1]) if weights is None else weights
 
 
 @dataclass(frozen=True)
 class Reweighting(RobustMethod):
     """The scenarios stay where they are; the worst case is in `Solution.weights`."""
+
+    starts_rough: ClassVar[bool] = True
 
     @abstractmethod
     def ball(self) -> WeightBall: ...
@@ -30,7 +29,7 @@ class Reweighting(RobustMethod):
         """[B], in the radius's units, for probabilities [B, M]."""
 
     def solve(self, batch: Batch) -> Solution:
-        scenarios, nominal = batch.draws.scenarios, probabilities(batch)
+        scenarios, nominal = batch.draws.scenarios, probabilities(batch.draws.scenarios, batch.draws.weights)
         found, weights = decide(batch, self.ball(), scenarios, nominal, batch.radius)
         # The weights are inside the ball by construction; their rounding may measure just outside it.
         measured = self.divergence(weights.double(), nominal.double()).to(scenarios)

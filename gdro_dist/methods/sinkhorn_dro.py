@@ -6,13 +6,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.base import probabilities
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
 from gdro_dist.errors import require_count, require_positive
-from gdro_dist.methods.base import RobustMethod, check_scale, shaped
-from gdro_dist.methods.reweighting import probabilities
+from gdro_dist.methods.base import RobustMethod
+from gdro_dist.methods.shapes import check_scale, shaped
+from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.reweighting import decide
 from gdro_dist.solver.solution import Solution
+
+_INSIDE = 1 - 1e-5  # of the radius, so that the weights are still in the ball after rounding
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,9 @@ class SinkhornDRO(RobustMethod):
     epsilon: ε. The default, ε = ρ, gives one nat to tilt with, which shifts the mean by about √ρ.
     draws: Monte Carlo points per scenario. `Solution.scenarios` holds one of them per scenario, drawn
         by the worst-case weights, and `worst_case_loss` averages over all of them.
-    scale: the unit in which each coordinate's moves are measured: "spread" for its nominal standard deviation,
-        which leaves the radius without units, or an array [D] or [B, D]. By default, the outcomes' own.
+    scale: the units in which moves are measured. By default they are the outcomes' own. "spread" takes each
+        coordinate's nominal standard deviation, and "covariance" the nominal cloud's covariance; both leave the radius
+        without units. An array [D] or [B, D] gives each coordinate's unit, and 0 holds a coordinate fixed.
 
     >>> found = gd.solve(problem, scenarios, method=gd.SinkhornDRO(1.0))
     >>> bool(found.worst_case_loss > found.nominal_loss)
@@ -36,6 +41,7 @@ class SinkhornDRO(RobustMethod):
     draws: int = 16
     scale: Any = None
     kind: ClassVar[str] = "sinkhorn_dro"
+    starts_rough: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,18 +56,22 @@ class SinkhornDRO(RobustMethod):
         count, samples, size = nominal.shape
         epsilon = batch.radius if self.epsilon is None else torch.full_like(batch.radius, self.epsilon)
         noise = batch.draws.normal(samples * self.draws, size).view(count, samples, self.draws, size)
-        noise = noise if batch.draws.scale is None else noise * batch.draws.scale[:, None]
+        noise = batch.draws.units.displacement(noise)
         points = nominal[:, :, None] + (epsilon / 2).sqrt()[:, None, None, None] * noise
-        return batch.problem.support(nominal).clamp(points.flatten(1, 2)).view_as(points), epsilon
+        return support_of(batch.problem, nominal).clamp(points.flatten(1, 2)).view_as(points), epsilon
 
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale)
         points, epsilon = self.smoothed(batch)
         count, samples, _, size = points.shape
-        nominal = probabilities(batch).repeat_interleave(self.draws, 1) / self.draws
-        found, weights = decide(batch, TiltBall(samples), points.flatten(1, 2), nominal, batch.radius / epsilon)
+        nominal = (
+            probabilities(batch.draws.scenarios, batch.draws.weights).repeat_interleave(self.draws, 1) / self.draws
+        )
+        found, weights = decide(
+            batch, TiltBall(samples), points.flatten(1, 2), nominal, _INSIDE * batch.radius / epsilon
+        )
         loss = batch.problem.expected_loss(found.decision, points.flatten(1, 2), weights)
-        divergence = torch.minimum(kl_divergence(weights, nominal).to(loss) * epsilon, batch.radius)
+        divergence = (kl_divergence(weights, nominal) * epsilon).to(loss)
         reached = weights.view(count, samples, -1).cumsum(2)
         levels = (torch.arange(samples, device=points.device)[:, None] + 0.5) / samples * reached[..., -1:]
         picked = (reached < levels).sum(2).clamp(max=self.draws - 1)

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.balls import sinkhorn_ball
-from gdro_dist.adversaries.families import FreePoints
-from gdro_dist.adversaries.generative import Adversary
+from gdro_dist.adversaries.families import FreeMoves
+from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
-from gdro_dist.methods.base import check_scale, check_slopes, shaped
+from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
+from gdro_dist.problems.protocols import KnownStepSizes, is_convex, offers
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.certificates import lower_bound, upper_bounds
-from gdro_dist.solver.free_points import FreePointsWorstCase
 from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.wasserstein import closed_form, over_all_laws
 from gdro_dist.status import Status
-from gdro_dist.tensors import join_rows
 
 _SEARCH_SHARE = 0.2  # of the tolerance, which the search aims for
 
@@ -26,9 +26,11 @@ _SEARCH_SHARE = 0.2  # of the tolerance, which the search aims for
 class W2(GameMethod):
     """min_w of the worst expected loss over all laws within W₂² ≤ radius of the nominal scenarios.
 
-    It is exact where the problem has a dual, as the newsvendor does.
-    scale: the unit in which each coordinate's moves are measured: "spread" for its nominal standard deviation,
-        which leaves the radius without units, or an array [D] or [B, D]. By default, the outcomes' own.
+    It is exact where the problem has a dual, as the newsvendor does. The worst law may split a scenario and send a
+    small part of it far. `worst_case_loss` is that law's; `scenarios` are whole ones that do most of its harm.
+    scale: the units in which moves are measured. By default they are the outcomes' own. "spread" takes each
+        coordinate's nominal standard deviation, and "covariance" the nominal cloud's covariance; both leave the radius
+        without units. An array [D] or [B, D] gives each coordinate's unit, and 0 holds a coordinate fixed.
 
     >>> robust = gd.solve(gd.Newsvendor(9, 1), torch.full((1, 8, 1), 20.0), method=gd.W2(radius=9.0))
     >>> robust.decision.round(decimals=2)
@@ -45,34 +47,30 @@ class W2(GameMethod):
         check_scale(self.scale)
 
     def solve(self, batch: Batch) -> Solution:
-        check_slopes(batch)
         batch = shaped(batch, self.scale)
+        check_slopes(batch)
         draws, problem = batch.draws, batch.problem
-        if self.schedule is None and not batch.runs_batched:
-            return join_rows([self._search(one) for one in batch.rows()])
-        exact = None if self.schedule else problem.wasserstein(draws.scenarios, batch.radius, batch.fixed, draws.scale)
-        if exact is None:
+        exact = None if self.schedule else closed_form(batch, batch.radius, batch.fixed)
+        if exact is not None:
+            scenarios, cost = _inside(exact.scenarios, draws, batch.radius)
+            checks = {"divergence_upper": cost}
+            if not batch.decisions_only:
+                checks |= upper_bounds(batch, exact.decision, batch.radius, exact.value)
+                checks["lower_bound"] = lower_bound(batch, exact.decision, scenarios)
+            status = (Status.CONVERGED,) * len(cost)
+            return batch.solution(exact.decision, scenarios, cost, checks, worst_case_loss=exact.value, status=status)
+        if self.schedule or (offers(problem, KnownStepSizes) and not is_convex(problem)):
             ball = sinkhorn_ball(draws, batch.radius, torch.zeros_like(batch.radius))
-            found = self.attack(batch, Adversary.build(FreePoints(), draws, problem), ball)
+            found = self.attack(batch, BoundFamily.build(FreeMoves(), draws, batch.problem), ball)
             return found.solution(batch, found.bounds(batch, batch.radius))
-        scenarios, cost = _inside(exact.scenarios, draws, batch.radius)
-        checks = {"divergence_upper": cost}
-        if not batch.decisions_only:
-            checks |= upper_bounds(batch, exact.decision, batch.radius, exact.value)
-            checks["lower_bound"] = lower_bound(batch, exact.decision, scenarios)
-        return batch.solution(exact.decision, scenarios, cost, checks, status=(Status.CONVERGED,) * len(cost))
-
-    def _search(self, batch: Batch) -> Solution:
-        worst = FreePointsWorstCase(batch, float(batch.radius), _SEARCH_SHARE * self.tolerance)
-        decision, status, checks = batch.fixed, Status.CONVERGED, {}
-        if decision is None:
-            found = batch.problem.search(worst, batch.nominal[0], bool(batch.reply.seems_convex))
-            decision, status, checks = found.decision, found.status[0], {"lower_bound": found.lower}
-        cloud = worst.worst_cloud(decision[0])[None].to(batch.draws.scenarios)
-        scenarios, cost = _inside(batch.problem.support(batch.draws.scenarios).clamp(cloud), batch.draws, batch.radius)
-        checks |= upper_bounds(batch, decision, batch.radius) | {"divergence_upper": cost}
-        status, steps = status if worst.finite else Status.NON_FINITE, torch.tensor([worst.climbs]).to(cost.device)
-        return batch.solution(decision, scenarios, cost, checks, status=(status,), steps=steps)
+        worst = over_all_laws(batch, _SEARCH_SHARE * self.tolerance)
+        best, (scenarios, cost) = worst.response, _inside(worst.scenarios, draws, batch.radius)
+        checks = upper_bounds(batch, best.decision, batch.radius) | {
+            "divergence_upper": cost,
+            "lower_bound": best.lower,
+        }
+        ends: dict[str, Any] = {"worst_case_loss": best.value.to(cost), "status": best.status, "steps": worst.steps}
+        return batch.solution(best.decision, scenarios, cost, checks, **ends)
 
 
 def _inside(scenarios: Tensor, draws: Draws, radius: Tensor) -> tuple[Tensor, Tensor]:

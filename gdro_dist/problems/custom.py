@@ -4,31 +4,26 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count, require_positive
-from gdro_dist.optimize.search import scales_at
 from gdro_dist.precision import Matching, wide
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import Box, FeasibleSet, Polytope
-from gdro_dist.problems.one_context import Expectation
 from gdro_dist.problems.region import Region
-from gdro_dist.problems.slopes import hides_slope
 from gdro_dist.tensors import as_floats
 from gdro_dist.vectorize import Vectorized
 
-_REMEDY = "Write it with torch operations: no NumPy, .item(), .detach(), comparisons or rounding."
-_CHECKED_SCENARIOS = 32
+REMEDY = "Write it with torch operations: no NumPy, .item(), .detach(), comparisons or rounding."
 
 
 class Problem(DecisionProblem):
     """min_w E loss(w, Y) over a feasible set. No unit or offset of the outcomes, loss or decision matters.
 
     loss: (decision [K], outcomes [M, D]) -> [M], in torch; a third argument receives the context.
-    feasible: a Box, Ball, Simplex or Polytope, or a function that gives the nearest feasible decision, which
-        may round. None is unconstrained.
+    feasible: a Box, Ball, Simplex or Polytope; None is unconstrained. It may also be a function that gives the
+        nearest feasible decision, but nothing can be proved about such a set, so there is then no lower bound.
     initial: a decision to start from, which also sets its shape. The default is zeros, shaped like an outcome.
     scale: not needed, since the search measures the decision's units itself.
     convex: the loss is convex in the decision, which enables the lower bound of the certificate.
@@ -70,7 +65,6 @@ class Problem(DecisionProblem):
         self._initial = None if initial is None else wide(as_floats(initial, "initial").detach()).clone()
         if initial is None and isinstance(feasible, Polytope):
             self._initial = torch.zeros(feasible.size, dtype=torch.float64)
-        self._regions: dict[torch.Size, Region] = {}  # of the batch in hand
         self._lipschitz, self.convex, self.descent_steps = lipschitz, convex, steps
         self.outcome_floor, self.outcome_ceiling = outcome_floor, outcome_ceiling
 
@@ -94,26 +88,16 @@ class Problem(DecisionProblem):
             return torch.stack([self._loss(*row) for row in zip(*arguments)]).to(outcomes.dtype)
         return self._batched(*arguments).to(outcomes.dtype)
 
-    def single_loss(self) -> Callable[[Tensor, Tensor], Tensor]:
-        context = [each[0] for each in self._contexts(torch.empty(0, dtype=torch.float64))]
-        return lambda decision, outcomes: wide(self._loss(decision, self._shaped(outcomes), *context))
-
     def project(self, decision: Tensor) -> Tensor:
         if isinstance(self._feasible, FeasibleSet):
-            region, points = self._feasible.region(decision.shape[1:]), wide(decision).reshape(len(decision), -1)
-            found = np.stack([region.feasible(point) for point in points.numpy()])
-            return torch.from_numpy(found).view(decision.shape).to(decision)
+            return self._feasible.nearest(decision)
         rows = [as_floats(self._projection(row.clone()), "The projection's result") for row in decision]
         if rows[0].shape != decision.shape[1:]:
             raise InputError(f"The projection must return a decision of the shape it got, {list(decision.shape[1:])}.")
         return torch.stack(rows).to(decision)
 
-    def region(self, start: Tensor) -> Region:
-        if isinstance(self._feasible, FeasibleSet):
-            return self._feasible.region(start.shape)
-        if start.shape not in self._regions:
-            self._regions[start.shape] = super().region(self._start(start.shape))
-        return self._regions[start.shape]
+    def region(self, start: Tensor) -> Region | None:
+        return self._feasible.region(start.shape) if isinstance(self._feasible, FeasibleSet) else None
 
     def _start(self, shape: Any) -> Tensor:
         initial = torch.zeros(shape, dtype=torch.float64) if self._initial is None else self._initial
@@ -124,7 +108,7 @@ class Problem(DecisionProblem):
         start = self._start(self.outcome_shape or outcomes.shape[2:]).to(outcomes)
         return [start.expand(len(outcomes), *start.shape).clone()]
 
-    def _first_gradients(self, decision: Tensor, cloud: Tensor) -> tuple[Tensor | None, ...]:
+    def first_gradients(self, decision: Tensor, cloud: Tensor) -> tuple[Tensor | None, ...]:
         """In the decision and in the outcomes, for the first context; None where the loss has none."""
         decision, cloud = wide(decision).clone().requires_grad_(), wide(cloud).clone().requires_grad_()
         context = [each[0] for each in self._contexts(cloud)]
@@ -134,12 +118,12 @@ class Problem(DecisionProblem):
             whole = self.contexts is not None and context and (self.contexts == self.contexts.long()).all()
             if whole and not self._whole_contexts and "ind" in str(error).lower():  # the context is an index
                 self._whole_contexts = True
-                return self._first_gradients(decision.detach(), cloud.detach())
+                return self.first_gradients(decision.detach(), cloud.detach())
             shapes = f"a decision {list(decision.shape)} (`initial` sets this) and outcomes"
-            advice = _REMEDY if "grad" in str(error) else f"It got {shapes} {list(self._shaped(cloud).shape)}."
+            advice = REMEDY if "grad" in str(error) else f"It got {shapes} {list(self._shaped(cloud).shape)}."
             raise InputError(f"The loss failed: {error} {advice}") from error
         if not isinstance(losses, Tensor) or not losses.requires_grad:
-            raise InputError(f"The loss has no gradient. {_REMEDY}")
+            raise InputError(f"The loss has no gradient. {REMEDY}")
         if losses.shape != cloud.shape[:1]:
             raise InputError(
                 f"The loss must return one value per scenario, shape [{len(cloud)}]; got "
@@ -148,43 +132,10 @@ class Problem(DecisionProblem):
         return torch.autograd.grad(losses.sum(), (decision, cloud), allow_unused=True)
 
     def check(self, outcomes: Tensor) -> None:
-        self._regions = {}
         start = self.starts(wide(outcomes[:1]))[0][0]
         with torch.enable_grad():
-            if self._first_gradients(start, outcomes[0])[0] is None:
-                raise InputError(f"The loss has no gradient in the decision. {_REMEDY}")
-
-    def check_decision_slopes(self, outcomes: Tensor, decision: Tensor) -> None:
-        one, cloud = self.take(slice(0, 1)), wide(outcomes[0, :: -(-outcomes.shape[1] // _CHECKED_SCENARIOS)])
-        loss, point = one.single_loss(), wide(decision[0])
-        region = one.region(point)
-        scales = scales_at(Expectation(loss, point.shape, cloud), region, point.flatten().numpy())
-        middle, losses = point.flatten().numpy(), loss(point, cloud)
-        # Where the scenarios agree, the scales shrink to where rounding would pass for a jump.
-        scales = np.maximum(
-            scales, 1e-5 * np.abs(middle) if losses.max() > losses.min() else 1e-3 * (np.abs(middle) + 1)
-        )
-        move = scales * np.random.default_rng(0).uniform(0.5, 1.5, (2, len(scales))) * [[-1.0], [1.0]]
-        ends = middle + np.maximum(np.minimum(move, 0.99 * (region.upper - middle)), 0.99 * (region.lower - middle))
-        first, last = torch.from_numpy(ends).view(2, *point.shape)
-        along = Vectorized(lambda place: loss(first + place * (last - first), cloud), None)
-        if hides_slope(along):
-            raise InputError(
-                f"Part of the loss has no gradient in the decision: it jumps, or autograd cannot see it. {_REMEDY} "
-                "For whole-number decisions, round in the projection."
-            )
-
-    def check_outcome_slopes(self, outcomes: Tensor, decision: Tensor, reach: Tensor) -> None:
-        one, cloud = self.take(slice(0, 1)), wide(outcomes[0, :: -(-outcomes.shape[1] // _CHECKED_SCENARIOS)])
-        loss, point = one.single_loss(), wide(decision[0])
-        move = wide(reach[0]) * torch.from_numpy(np.random.default_rng(0).normal(size=cloud.shape))
-        with torch.enable_grad():
-            missing = one._first_gradients(point, cloud)[1] is None
-        if missing or hides_slope(Vectorized(lambda place: loss(point, cloud + place * move), None)):
-            raise InputError(
-                f"The loss, or part of it, has no gradient in the outcomes, and this method moves them. {_REMEDY} "
-                "KL and the other reweighting methods need no such gradient."
-            )
+            if self.first_gradients(start, outcomes[0])[0] is None:
+                raise InputError(f"The loss has no gradient in the decision. {REMEDY}")
 
     def lipschitz(self, outcomes: Tensor, scale: Tensor | None = None) -> Tensor | None:
         if self._lipschitz is None:

@@ -23,6 +23,10 @@ class FeasibleSet(ABC):
     def region(self, shape: torch.Size) -> Region:
         """The set, for flattened decisions of this shape."""
 
+    def nearest(self, decisions: Tensor) -> Tensor:
+        """The projection of each of decisions [B, ...], whatever one decision's shape."""
+        return self(decisions.flatten(1) if decisions.ndim > 1 else decisions[:, None]).view(decisions.shape)
+
 
 def _numbers(values: Any, name: str, shape: torch.Size) -> np.ndarray:
     tensor = wide(as_floats(values, name).detach())
@@ -33,6 +37,14 @@ def _numbers(values: Any, name: str, shape: torch.Size) -> np.ndarray:
             f"The set's {name} has shape {list(tensor.shape)}, but a decision has {list(shape)}. "
             "Give `initial` of the decision's shape."
         ) from None
+
+
+def _shaped(feasible: FeasibleSet, name: str, decisions: Tensor) -> Any:
+    """A set's setting, to broadcast against decisions [B, ...]."""
+    values, shape = getattr(feasible, name), decisions.shape[1:]
+    if isinstance(values, int | float):
+        return decisions.new_full((), values)
+    return torch.from_numpy(_numbers(values, name, shape)).view(shape).to(decisions)
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,9 @@ class Box(FeasibleSet):
 
     def __call__(self, decision: Tensor) -> Tensor:
         return decision.clamp(*(as_floats(bound, "a bound").to(decision) for bound in (self.lower, self.upper)))
+
+    def nearest(self, decisions: Tensor) -> Tensor:
+        return decisions.clamp(*(_shaped(self, name, decisions) for name in ("lower", "upper")))
 
     def region(self, shape: torch.Size) -> Region:
         return Region.box(_numbers(self.lower, "lower", shape), _numbers(self.upper, "upper", shape))
@@ -74,6 +89,10 @@ class Ball(FeasibleSet):
     def __call__(self, decision: Tensor) -> Tensor:
         center = as_floats(self.center, "center").to(decision)
         return center + onto_ball(decision - center, self.radius)
+
+    def nearest(self, decisions: Tensor) -> Tensor:
+        center = _shaped(self, "center", decisions)
+        return center + onto_ball((decisions - center).reshape(len(decisions), -1), self.radius).view(decisions.shape)
 
     def region(self, shape: torch.Size) -> Region:
         center = _numbers(self.center, "center", shape)
@@ -132,7 +151,7 @@ class Polytope(FeasibleSet):
         free = np.full(sizes.pop(), np.inf)
         region = Region.box(-free, free)
         region = region.with_rows(*pairs["A"]) if pairs["A"] else region
-        region = replace(region, sums=pairs["A_eq"][0], totals=pairs["A_eq"][1]) if pairs["A_eq"] else region
+        region = region.with_sums(*pairs["A_eq"]) if pairs["A_eq"] else region
         if (region.lower > region.upper).any():
             raise InputError("No decision meets all the constraints. Check their signs and their limits.")
         region.nearest(np.zeros_like(free))  # refuses an empty set

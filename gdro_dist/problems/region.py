@@ -34,6 +34,12 @@ class Region:
     projection: Projection | None = None
     shape: Shape = Shape.CONVEX
     steps: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of a lattice; 0 for a continuous coordinate
+    has_formula: bool = True  # its projection is quick for a whole batch
+    is_probed: bool = False  # all this was inferred from a projection, so no proof may rest on it
+
+    @property
+    def is_box(self) -> bool:
+        return self.projection is None and not len(self.rows) and not len(self.sums)
 
     @classmethod
     def box(cls, lower: np.ndarray, upper: np.ndarray) -> "Region":
@@ -51,7 +57,28 @@ class Region:
                 lower[column] = max(lower[column], limit / row[column] + 0.0)
         rest = ~single & (limits < np.inf)
         rows, limits = np.vstack([self.rows, rows[rest]]), np.append(self.limits, limits[rest])
-        return replace(self, lower=lower, upper=upper, rows=rows, limits=limits)
+        return replace(
+            self, lower=lower, upper=upper, rows=rows, limits=limits, has_formula=self.has_formula and not rest.any()
+        )
+
+    def with_sums(self, sums: np.ndarray, totals: np.ndarray) -> "Region":
+        """Also sums @ x = totals."""
+        return replace(
+            self, sums=np.vstack([self.sums, sums]), totals=np.append(self.totals, totals), has_formula=False
+        )
+
+    def excess(self, point: np.ndarray) -> float:
+        """The largest violation of a linear constraint, as a share of the terms in that constraint."""
+        rows, limits = np.vstack([self.rows, self.sums]), np.append(self.limits, self.totals)
+        misses = np.append(self.rows @ point - self.limits, np.abs(self.sums @ point - self.totals))
+        sizes = np.append(np.abs(rows) @ np.abs(point) + np.abs(limits), np.abs(point))
+        misses = np.append(misses, np.maximum(self.lower - point, point - self.upper))
+        return float((misses / np.maximum(sizes, 1e-300 + 1e-7 * np.abs(point).max())).max())
+
+    def recession_cone(self) -> "Region":
+        """The directions in which the linear constraints can be followed for ever."""
+        lower, upper = (np.where(np.isfinite(end), 0.0, end) for end in (self.lower, self.upper))
+        return Region(lower, upper, self.rows, 0 * self.limits, self.sums, 0 * self.totals)
 
     def directions(self, scales: np.ndarray) -> np.ndarray:
         """A basis [K, r] of the moves that keep the equalities, orthonormal in units of `scales` [K]."""
@@ -73,6 +100,8 @@ class Region:
     def nearest(self, point: np.ndarray) -> np.ndarray:
         """The Euclidean projection onto the linear constraints."""
         if not len(self.rows) and not len(self.sums):
+            return point.clip(self.lower, self.upper)
+        if self.excess(point) <= 1e-15:
             return point.clip(self.lower, self.upper)
         free, basis = self.lower < self.upper, self.directions(np.ones_like(point))
         point, size = np.where(free, point, self.lower), np.abs(point).max()

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.balls import Constraint
-from gdro_dist.adversaries.generative import Adversary
+from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.errors import InputError, require_count, require_positive
+from gdro_dist.gradients import adam_direction, value_and_gradient
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.descent import adam_direction, value_and_gradient
 from gdro_dist.problems.feasible import onto_ball
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.primal_dual import Outcome, Player
+from gdro_dist.solver.primal_dual import Outcome, PrimalDual
 from gdro_dist.tensors import choose, flat
 from gdro_dist.transport.reference import geomloss_divergence
 
@@ -57,9 +57,9 @@ class Algorithm1:
 
 
 @dataclass
-class Algorithm1Steps(Player):
+class Algorithm1Steps(PrimalDual):
     problem: DecisionProblem
-    adversary: Adversary
+    adversary: BoundFamily
     constraint: Constraint
     theta: Tensor
     decision: Tensor
@@ -78,7 +78,7 @@ class Algorithm1Steps(Player):
 
     @classmethod
     def begin(
-        cls, batch: Batch, adversary: Adversary, constraint: Constraint, schedule: Algorithm1, epsilon: Tensor | None
+        cls, batch: Batch, adversary: BoundFamily, constraint: Constraint, schedule: Algorithm1, epsilon: Tensor | None
     ) -> "Algorithm1Steps":
         decision = batch.nominal if batch.fixed is None else batch.fixed
         return cls(
@@ -151,7 +151,6 @@ class Algorithm1Steps(Player):
 
     def outcome(self) -> Outcome:
         return Outcome(
-            rows=self.rows,
             decision=self.decision if self.fixed else self.problem.project(self.total / self.rounds),
             theta=self.theta,
             rival=self.theta,

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.boundary import step_for_distance
-from gdro_dist.adversaries.generative import Adversary
-from gdro_dist.problems.descent import value_and_gradient
+from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.gradients import value_and_gradient
 from gdro_dist.solver.directions import Direction
 from gdro_dist.tensors import PerContext, tiny
 
@@ -27,7 +27,7 @@ _PRESSING = 0.7  # the share of the ball from which an adversary counts as at it
 
 @dataclass
 class Ascent(PerContext):
-    adversary: Adversary
+    adversary: BoundFamily
     constraint: Constraint
     theta: Tensor
     multiplier: Tensor
@@ -42,12 +42,14 @@ class Ascent(PerContext):
 
     @classmethod
     def begin(
-        cls, adversary: Adversary, constraint: Constraint, direction: Direction, theta: Tensor, slopes: Tensor
+        cls, adversary: BoundFamily, constraint: Constraint, direction: Direction, theta: Tensor, slopes: Tensor
     ) -> "Ascent":
         """`slopes` [B, M, D] is the gradient of the mean loss in the nominal scenarios."""
-        nominal, scale = adversary.draws.scenarios, adversary.draws.scale
-        slopes = slopes if scale is None else slopes * scale
-        steepness = slopes.double().square().sum((1, 2)).mul(nominal.shape[1]).sqrt().to(nominal)
+        draws, nominal = adversary.draws, adversary.draws.scenarios
+        slopes = slopes if draws.scale is None else slopes * draws.scale
+        squares = (slopes if draws.roots is None else slopes @ draws.roots[:, 0]).double().square().sum(2)
+        counts = nominal.shape[1] if draws.weights is None else 1 / draws.weights.double().clamp(min=1e-300)
+        steepness = (squares * counts).sum(1).sqrt().to(nominal)
         gain = (steepness * constraint.limit.sqrt()).clamp(min=tiny(nominal) ** 0.25)
         zero = torch.zeros_like(gain)
         return cls(

@@ -2,24 +2,26 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gdro_dist.errors import notice
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.batched import BatchedProblem
-from gdro_dist.problems.search import BestResponse
+from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
+from gdro_dist.problems.response import BestResponse
+from gdro_dist.solver.checks import check_decision_slopes, check_scenarios_apart
+from gdro_dist.solver.minimise import EXACT, ROUGH, best_responses
 from gdro_dist.solver.solution import Certificate, Solution
-from gdro_dist.status import Status
+from gdro_dist.status import Status, weakest
 from gdro_dist.tensors import flat, take_rows
 
 
 @dataclass(frozen=True)
-class Start:
+class PathPoint:
     """Where a solve at a smaller radius ended."""
 
     radius: Tensor
@@ -31,7 +33,7 @@ class Start:
 class WarmStart:
     """Carries the end of one solve to the next radius of a path."""
 
-    start: Start | None = None
+    start: PathPoint | None = None
 
     def take(self, index: Any) -> "WarmStart":
         return WarmStart()
@@ -59,6 +61,8 @@ class Batch:
     scale: Tensor | None = None  # [B, D], these contexts' rows of the method's scale
     decisions_only: bool = False  # nothing will read the certificates
     trail: WarmStart = field(default_factory=WarmStart)
+    start: Tensor | None = None  # [B, ...], the decisions that the user asked to search from
+    is_rough: bool = False  # `nominal` is only near the nominal optimum
 
     @property
     def nominal(self) -> Tensor:
@@ -93,13 +97,12 @@ class Batch:
         if worst_case_loss is None:
             worst_case_loss = self.problem.expected_loss(decision, scenarios, weights)
         finite = (worst_case_loss.isfinite() & flat(decision).isfinite().all(1)).tolist()
-        status = status or (Status.UNCHECKED,) * count
+        status = tuple(
+            state if ok else Status.NON_FINITE for state, ok in zip(status or (Status.UNCHECKED,) * count, finite)
+        )
         checks = dict(checks or {})
-        if "lower_bound" in checks:  # it rests on adversaries in the ball, and must survive rounding
-            lower = checks["lower_bound"].to(scenarios)
-            lower = torch.minimum(lower - torch.finfo(lower.dtype).eps * lower.abs(), worst_case_loss)
-            unfounded = [not ok or state in (Status.INFEASIBLE, Status.NON_FINITE) for state, ok in zip(status, finite)]
-            checks["lower_bound"] = lower.masked_fill(torch.tensor(unfounded).to(lower.device), math.nan)
+        if "lower_bound" in checks:
+            checks["lower_bound"], status = self._audited(checks["lower_bound"], worst_case_loss, status)
         unknown = {each.name: scenarios.new_full((count,), math.nan) for each in dataclasses.fields(Certificate)}
         return Solution(
             decision=decision,
@@ -109,42 +112,62 @@ class Batch:
             worst_case_loss=worst_case_loss,
             nominal_loss=self.problem.expected_loss(decision, self.draws.scenarios, self.draws.weights),
             divergence=divergence,
-            status=tuple(state if ok else Status.NON_FINITE for state, ok in zip(status, finite)),
+            status=status,
             steps=torch.zeros(count, dtype=torch.long, device=scenarios.device) if steps is None else steps,
             certificate=Certificate(**(unknown | checks)),
         )
 
+    def _audited(self, lower: Tensor, worst: Tensor, status: tuple[Status, ...]) -> tuple[Tensor, tuple[Status, ...]]:
+        """The lower bound rounded down, where it has a basis. One above the value that was found is a fault to show."""
+        rounding = 8 * torch.finfo(worst.dtype).eps
+        unfounded = torch.tensor(
+            [state in (Status.INFEASIBLE, Status.UNBOUNDED, Status.NON_FINITE) for state in status]
+        )
+        lower = (lower - rounding * lower.abs()).masked_fill(unfounded.to(lower.device), math.nan).to(worst)
+        # A decision under a stress test may lie outside the set, and so below the bound.
+        crossed = (
+            (lower > worst + 16 * rounding * worst.abs()).tolist() if self.fixed is None else [False] * len(status)
+        )
+        if any(crossed):
+            notice(
+                "A lower bound came out above the loss that was found, so one of the two is wrong, and the status is "
+                "`stalled`. Check that the loss is convex, and give the scenarios in float64."
+            )
+        return lower, tuple(weakest(state, Status.STALLED) if bad else state for state, bad in zip(status, crossed))
+
     def nominal_solution(self) -> Solution:
-        status = self.reply.status if self.fixed is None else (Status.CONVERGED,) * len(self.radius)
-        decision = self.nominal if self.fixed is None else self.fixed
-        return self.solution(decision, checks={"lower_bound": self.reply.lower}, status=status)
+        whole = self.finished()
+        status = whole.reply.status if self.fixed is None else (Status.CONVERGED,) * len(self.radius)
+        decision = whole.nominal if self.fixed is None else self.fixed
+        return self.solution(decision, checks={"lower_bound": whole.reply.lower}, status=status)
 
-    def rows(self) -> Iterator["Batch"]:
-        return (self.take(slice(row, row + 1)) for row in range(len(self.radius)))
-
-    @property
-    def runs_batched(self) -> bool:
-        """Whether the problem's batched steps apply. Otherwise each context gets a search of its own."""
-        return isinstance(self.problem, BatchedProblem) and self.draws.weights is None
-
-    def expectation(self) -> tuple[Any, ...]:
-        """For a batch of one context: the arguments of an `Expectation` over its nominal scenarios."""
-        weights = None if self.draws.weights is None else self.draws.weights[0]
-        return self.problem.single_loss(), self.nominal.shape[1:], self.draws.scenarios[0], weights
+    def finished(self) -> "Batch":
+        """With the nominal problem solved in full, where so far it was only a place to start from."""
+        if not self.is_rough:
+            return self
+        found, basins = best_responses(self.problem, self.draws.scenarios, self.draws.weights, self.start)
+        return dataclasses.replace(self, reply=found, basins=basins, is_rough=False)
 
 
 def make_batch(
-    problem: DecisionProblem, draws: Draws, radius: Tensor, budget: Tensor | None = None, start: Tensor | None = None
+    problem: DecisionProblem,
+    draws: Draws,
+    radius: Tensor,
+    budget: Tensor | None = None,
+    start: Tensor | None = None,
+    rough: bool = False,
 ) -> Batch:
-    """A batch with its nominal problem solved, from `start` [B, ...] if given."""
+    """A batch with its nominal problem solved, from `start` [B, ...] if given; or if `rough`, nearly solved."""
     problem = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
     problem.check(draws.scenarios)
     with torch.no_grad():
-        reply, basins = problem.replies(
-            draws.scenarios, draws.weights, None if start is None else problem.project(start)
-        )
-        problem.check_decision_slopes(draws.scenarios, reply.decision)
-    return Batch(problem, draws, radius.to(draws.scenarios), reply, basins, budget)
+        start = None if start is None else problem.project(start)
+        found, basins = best_responses(problem, draws.scenarios, draws.weights, start, ROUGH if rough else EXACT)
+        check_decision_slopes(problem, draws.scenarios, found.decision)
+        if draws.weights is not None:
+            check_scenarios_apart(problem, draws.scenarios, found.decision)
+    is_rough = rough and not (offers(problem, ExactResponse) or offers(problem, KnownStepSizes))
+    return Batch(problem, draws, radius.to(draws.scenarios), found, basins, budget, start=start, is_rough=is_rough)
 
 
 def exactly(divergence: Tensor) -> dict[str, Tensor]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from gdro_dist.adversaries.families import Weights
-from gdro_dist.adversaries.generative import Adversary, unpacked
+from gdro_dist.adversaries.generative import BoundFamily, unpacked
 from gdro_dist.tensors import PerContext, choose, rows_of, tiny
 
 _BETAS = (0.87, 0.85)
@@ -59,7 +59,7 @@ class Whitened(Direction):
     mean: Tensor
 
     @classmethod
-    def of(cls, adversary: Adversary) -> "Whitened | None":
+    def of(cls, adversary: BoundFamily) -> "Whitened | None":
         """None unless linear layers that see every draw hold most of the parameters."""
         inverses = {}
         for name, inputs in _layer_inputs(adversary).items():
@@ -97,7 +97,7 @@ class Whitened(Direction):
         theta.addcmul_(self.mean, (rate / (1 - _MOMENTUM**count))[:, None].to(theta))
 
 
-def _layer_inputs(adversary: Adversary) -> dict[str, Tensor]:
+def _layer_inputs(adversary: BoundFamily) -> dict[str, Tensor]:
     """What each moved linear layer is given on the nominal draws, as [B, rows, inputs].
 
     Only where all weights move: a last layer alone would be fitted exactly, and memorise its draws.

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.balls import TransportBall
+from gdro_dist.adversaries.base import probabilities
 from gdro_dist.adversaries.boundary import onto_edge
-from gdro_dist.adversaries.generative import Adversary
-from gdro_dist.problems.batched import BatchedProblem
+from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.ascent import Ascent
 from gdro_dist.tensors import PerContext, per_row
 
@@ -23,21 +25,25 @@ _RIDGE = 0.1  # the share of the gain within which the mirror image is as harmfu
 
 @dataclass
 class Memory(PerContext):
-    problem: BatchedProblem
+    problem: DecisionProblem
     thetas: Tensor  # [B, _SLOTS, P]
     clouds: Tensor  # [B, _SLOTS, M, D]
+    weights: Tensor  # [B, M]
     on_ridge: Tensor  # [B], the mirror image has been about as harmful as the worst adversary
 
     @classmethod
-    def begin(cls, problem: BatchedProblem, adversary: Adversary) -> "Memory":
+    def begin(cls, problem: DecisionProblem, adversary: BoundFamily) -> "Memory":
         anchor, nominal = adversary.anchor, adversary.draws.scenarios
+        weights = probabilities(nominal, adversary.draws.weights)
         never = torch.zeros_like(anchor[:, 0], dtype=torch.bool)
-        return cls(problem, anchor[:, None].repeat(1, _SLOTS, 1), nominal[:, None].repeat(1, _SLOTS, 1, 1), never)
+        return cls(
+            problem, anchor[:, None].repeat(1, _SLOTS, 1), nominal[:, None].repeat(1, _SLOTS, 1, 1), weights, never
+        )
 
     def losses(self, decision: Tensor) -> Tensor:
         """[B, _SLOTS]."""
         losses = self.problem.loss(decision, self.clouds.flatten(1, 2))
-        return losses.view(len(decision), _SLOTS, -1).mean(2).nan_to_num(nan=-torch.inf)
+        return (losses.view(len(decision), _SLOTS, -1) * self.weights[:, None]).sum(2).nan_to_num(nan=-torch.inf)
 
     def worst_loss(self, decision: Tensor) -> Tensor:
         return self.losses(decision).amax(1)
@@ -50,7 +56,7 @@ class Memory(PerContext):
         anchor, nominal = ascent.adversary.anchor, ascent.adversary.draws.scenarios
         theta, cloud = onto_edge(ascent.adversary, ascent.constraint, 2 * anchor - ascent.theta, rough=True)
         self.thetas[:, 0], self.clouds[:, 0] = theta, cloud
-        if ascent.constraint.bounds_transport:
+        if isinstance(ascent.constraint, TransportBall):
             self.thetas[:, 1], self.clouds[:, 1] = 2 * anchor - theta, 2 * nominal - cloud
 
     def keep(self, ascent: Ascent, decision: Tensor, baseline: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -61,7 +67,7 @@ class Memory(PerContext):
         nominal = ascent.adversary.draws.scenarios
         # To first order this is the cloud of θ drawn back to the edge, without another forward pass.
         cloud = torch.lerp(nominal, ascent.outputs, per_row(ascent.used.clamp(min=_SHORTEST).rsqrt(), nominal))
-        known, value = self.losses(decision), self.problem.expected_loss(decision, cloud)
+        known, value = self.losses(decision), self.problem.expected_loss(decision, cloud, self.weights)
         slot = torch.arange(len(cloud), device=cloud.device), _KEPT + known[:, _KEPT:].argmin(1)
         self.thetas[slot], self.clouds[slot] = ascent.theta, cloud
         worst = torch.fmax(value, known.amax(1))

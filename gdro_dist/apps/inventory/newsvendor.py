@@ -10,11 +10,12 @@ from torch import Tensor
 from gdro_dist.apps.inventory.newsvendor_ball import solve_ball
 from gdro_dist.errors import InputError, require_positive
 from gdro_dist.precision import wide
-from gdro_dist.problems.base import WassersteinAnswer
-from gdro_dist.problems.batched import BatchedProblem
+from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import simplex_threshold
+from gdro_dist.problems.protocols import WassersteinAnswer
 from gdro_dist.problems.region import Region
-from gdro_dist.problems.search import BestResponse
+from gdro_dist.problems.response import BestResponse
+from gdro_dist.solver.descent import shared_mean
 from gdro_dist.tensors import as_floats
 
 
@@ -25,7 +26,7 @@ def _per_product(name: str, values: Any) -> Tensor:
     return tensor
 
 
-class Newsvendor(BatchedProblem):
+class Newsvendor(DecisionProblem):
     """f(w, y) = Σ_j underage_j (y_j − w_j)₊ + overage_j (w_j − y_j)₊, over orders w ≥ 0.
 
     With a `capacity`, also Σ_j sizes_j w_j ≤ capacity: shelf space, or a budget if `sizes` are prices.
@@ -36,9 +37,9 @@ class Newsvendor(BatchedProblem):
     tensor([[9.]])
     """
 
-    convex = cheap_response = True
+    convex = True
     outcome_floor = 0.0
-    descent_steps = 200
+    descent_steps, decision_steps, negligible = 200, 2, 0.0
 
     def __init__(self, underage: Any, overage: Any, *, capacity: float | None = None, sizes: Any = 1.0) -> None:
         self.underage = _per_product("underage", underage)
@@ -87,7 +88,8 @@ class Newsvendor(BatchedProblem):
         """The demand [B, M, S] that the order has to meet."""
         return outcomes
 
-    def per_decision(self, scale: Tensor) -> Tensor:
+    def _per_order(self, scale: Tensor) -> Tensor:
+        """A ball's scale [B, 1, D], as a factor on each order's reach."""
         return scale[:, 0]
 
     def as_given(self, decision: Tensor) -> Tensor:
@@ -110,25 +112,20 @@ class Newsvendor(BatchedProblem):
         return (decision - simplex_threshold(decision, sizes, self.capacity).clamp(min=0) * sizes).clamp(min=0)
 
     def pool(self, squares: Tensor) -> Tensor:
-        return squares if self.capacity is None else super().pool(squares)
+        return squares if self.capacity is None else shared_mean(squares)
 
     def starts(self, outcomes: Tensor) -> list[Tensor]:
-        return [self.best_response(outcomes)]
-
-    def replies(
-        self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None
-    ) -> tuple[BestResponse, Tensor]:
-        decision = self.best_response(outcomes, weights)
-        return BestResponse.of(decision, lower=self.least_loss(decision, outcomes, weights)), decision[:, None]
+        return [Newsvendor.best_response(self, self.uncovered(outcomes))]
 
     def least_loss(self, best: Tensor, outcomes: Tensor, weights: Tensor | None) -> Tensor:
         """The loss [B] at the exact best response, less what rounding could have added to it."""
         own = None if weights is None else weights.double() / weights.double().sum(1, keepdim=True)
         return self.expected_loss(best.double(), outcomes.double(), own) * (1 - 8 * torch.finfo(outcomes.dtype).eps)
 
-    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
+    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None, scale: Tensor | None = None) -> Tensor:
+        outcomes = self.uncovered(outcomes)
         if radius is not None:
-            return (radius / outcomes.shape[-1]).sqrt()[:, None]
+            return (radius / outcomes.shape[-1]).sqrt()[:, None] * (1.0 if scale is None else self._per_order(scale))
         spread = outcomes.std(1, correction=0)
         return spread if self.capacity is None else spread.mean(1, keepdim=True)
 
@@ -163,9 +160,14 @@ class Newsvendor(BatchedProblem):
         return (slopes.expand_as(outcomes[:, 0]) if scale is None else slopes * scale[:, 0]).norm(dim=1)
 
     def wasserstein(
-        self, outcomes: Tensor, radius: Tensor, decision: Tensor | None = None, scale: Tensor | None = None
+        self,
+        outcomes: Tensor,
+        radius: Tensor,
+        decision: Tensor | None = None,
+        scale: Tensor | None = None,
+        weights: Tensor | None = None,
     ) -> WassersteinAnswer:
-        return solve_ball(self, self.costs(outcomes), outcomes, radius, decision, self.capacity is None, scale)
+        return solve_ball(self, self.costs(outcomes), outcomes, radius, decision, self.capacity is None, scale, weights)
 
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: BestResponse, spread: Tensor) -> BestResponse:
         """The nominal order plus `margin` standard deviations of each product's scenarios."""

@@ -9,30 +9,34 @@ product's a is multiplied by s².
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from gdro_dist.problems.base import DecisionProblem, WassersteinAnswer
+from gdro_dist.adversaries.base import probabilities
+from gdro_dist.problems.protocols import WassersteinAnswer
+from gdro_dist.problems.support import support_of
 from gdro_dist.tensors import choose, tiny
 
 
 def solve_ball(
-    problem: DecisionProblem,
+    problem: Any,
     costs: tuple[Tensor, Tensor],
     outcomes: Tensor,
     radius: Tensor,
     decision: Tensor | None,
     separable: bool,
     scale: Tensor | None,
+    weights: Tensor | None,
 ) -> WassersteinAnswer:
     """For outcomes [B, M, D] and radius [B] > 0; the orders are optimised unless `decision` is given."""
     underage, overage = costs
-    floor = problem.support(outcomes).floor
+    floor = support_of(problem, outcomes).floor
     assert floor is not None
     squares = torch.ones_like(floor) if scale is None else scale.square()  # [B, 1, D]
     headroom = outcomes - floor
-    quantile = problem.best_response(outcomes)[:, None] if separable and decision is None else None
+    quantile = problem.best_response(outcomes, weights)[:, None] if separable and decision is None else None
     if quantile is not None and ((quantile == 0) & floor.isinf()).any():  # cut off by w ≥ 0
         quantile = None
 
@@ -48,7 +52,7 @@ def solve_ball(
         demands = outcomes if quantile is None else quantile
         _, _, gain_up, gain_down = moves(reach, demands - floor)
         thresholds = demands + (gain_up - gain_down) / (underage + overage)
-        return problem.best_response(thresholds) if quantile is None else problem.project(thresholds[:, 0])
+        return problem.best_response(thresholds, weights) if quantile is None else problem.project(thresholds[:, 0])
 
     def payoffs(reach: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
         _, _, gain_up, gain_down = moves(reach, headroom)
@@ -57,7 +61,7 @@ def solve_ball(
 
     def dual(reach: Tensor) -> Tensor:
         best = torch.maximum(*payoffs(reach, orders(reach)))
-        return radius / (2 * reach) + best.sum(2).mean(1)
+        return radius / (2 * reach) + (best.sum(2).mean(1) if weights is None else (best.sum(2) * weights).sum(1))
 
     reach = (radius / (underage * overage * squares).sum((1, 2))).sqrt()
     unbounded = (headroom >= reach[:, None, None] * squares * overage).flatten(1).all(1)
@@ -69,7 +73,10 @@ def solve_ball(
     order = orders(reach)
     up, down = payoffs(reach, order)
     rise, fall, _, _ = moves(reach, headroom)
-    shift = _spend(up - down, rise.expand_as(fall) / squares.sqrt(), fall / squares.sqrt(), radius) * squares.sqrt()
+    # A scenario of twice the probability pays and gains twice, as one would whose coordinates were √2 times as long.
+    shares = (probabilities(outcomes, weights) * outcomes.shape[1])[..., None]
+    units = squares.sqrt() if weights is None else (squares / shares.clamp(min=1e-12)).sqrt()
+    shift = _spend((up - down) * shares, rise.expand_as(fall) / units, fall / units, radius) * units
     return WassersteinAnswer(order, torch.maximum(outcomes + shift, floor), dual(reach))
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.errors import InputError, require_count
 from gdro_dist.precision import wide
-from gdro_dist.problems.search import BestResponse
+from gdro_dist.problems.response import BestResponse
 from gdro_dist.tensors import as_floats
 
 
@@ -38,6 +38,7 @@ class Replenishment(Newsvendor):
         super().__init__(underage, overage, capacity=capacity, sizes=sizes)
         require_count("lead_time", lead_time, 0)
         self.periods, held = lead_time + 1, wide(as_floats(on_hand, "on_hand")).reshape(1, -1)
+        self.delay = lead_time
         coming = torch.zeros(0, 1) if due is None else wide(as_floats(due, "due"))
         coming = coming[:, None] if coming.ndim == 1 else coming
         sizes_agree = coming.ndim == 2 and len({held.shape[1], coming.shape[1]} - {1}) < 2
@@ -91,14 +92,13 @@ class Replenishment(Newsvendor):
     def best_response(self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None) -> Tensor:
         return super().best_response(self.uncovered(outcomes), weights)
 
-    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
-        return super().decision_scale(self.uncovered(outcomes), radius)
+    # These still hold for this loss.
+    convex = True
+    least_loss, lipschitz = Newsvendor.least_loss, Newsvendor.lipschitz
+    decision_scale, pool = Newsvendor.decision_scale, Newsvendor.pool
 
-    def per_decision(self, scale: Tensor) -> Tensor:
+    def _per_order(self, scale: Tensor) -> Tensor:
         return scale[:, 0].unflatten(1, (self.periods, -1))[:, -1]
-
-    def wasserstein(self, outcomes: Tensor, radius: Tensor, decision: Any = None, scale: Any = None) -> Any:
-        return None
 
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: BestResponse, spread: Tensor) -> BestResponse:
         """The margin is in standard deviations of what is uncovered, so a full shelf still gets no order."""

@@ -15,11 +15,13 @@ from torch import Tensor
 from gdro_dist.apps.navigation.loss import FAR, HORIZON, Barrier, travel_rows
 from gdro_dist.apps.navigation.plans import arriving, retimed, then_still, under_way
 from gdro_dist.apps.navigation.walk import walk
-from gdro_dist.problems.base import Metric, Step
-from gdro_dist.problems.batched import BatchedProblem
+from gdro_dist.problems.base import DecisionProblem, Metric
 from gdro_dist.problems.feasible import onto_ball
-from gdro_dist.problems.search import BestResponse
+from gdro_dist.problems.protocols import Step
+from gdro_dist.problems.response import BestResponse
 from gdro_dist.schema import Section
+from gdro_dist.solver.descent import shared_mean
+from gdro_dist.solver.minimise import best_responses
 from gdro_dist.tensors import per_row
 
 QUERY_SIZE = 4
@@ -73,7 +75,7 @@ def distances(path: Tensor, outcomes: Tensor) -> Tensor:
     return torch.addcmul(across.square() + 1e-12, along, along).sqrt().view(count, samples, -1, HORIZON)
 
 
-class Navigation(BatchedProblem):
+class Navigation(DecisionProblem):
     """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian."""
 
     decision_steps = 5
@@ -126,7 +128,7 @@ class Navigation(BatchedProblem):
 
     def pool(self, squares: Tensor) -> Tensor:
         if self.must_arrive:
-            return super().pool(squares)
+            return shared_mean(squares)
         return squares.mean(2, keepdim=True).expand_as(squares)
 
     def starts(self, outcomes: Tensor) -> list[Tensor]:
@@ -156,7 +158,7 @@ class Navigation(BatchedProblem):
         plan = self.warm_start.to(nominal)
         return self.project(retimed(plan, under_way(nominal).sum((1, 2))) if self.may_wait else plan)
 
-    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None) -> Tensor:
+    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None, scale: Tensor | None = None) -> Tensor:
         return outcomes.new_full((len(outcomes), 1, 1), SPEED_LIMIT if radius is None else WALKING_SPEED)
 
     def take(self, index: Any) -> Self:
@@ -172,7 +174,7 @@ class Navigation(BatchedProblem):
 
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: BestResponse, spread: Tensor) -> BestResponse:
         """The nominal planner with `margin` metres added to its safety radius."""
-        return self._widened(margin).replies(outcomes)[0]
+        return best_responses(self._widened(margin), outcomes)[0]
 
     def _later(self, step: int, previous: Tensor) -> Self:
         """The problem that is left after `step` moves."""

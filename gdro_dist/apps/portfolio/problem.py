@@ -16,11 +16,12 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError, suggestion
 from gdro_dist.precision import wide
-from gdro_dist.problems.base import DecisionProblem, Step
-from gdro_dist.problems.one_context import Expectation
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.protocols import Step
 from gdro_dist.problems.region import Region
-from gdro_dist.problems.search import BestResponse
+from gdro_dist.problems.response import BestResponse
 from gdro_dist.schema import Section
+from gdro_dist.solver.minimise import best_responses
 from gdro_dist.tensors import join_rows
 
 
@@ -71,7 +72,7 @@ class Portfolio(DecisionProblem):
     def region(self, start: Tensor) -> Region:
         ones = np.ones(len(start) - 1)
         box = Region.box(np.append(0 * ones, -np.inf), np.append(self.settings.max_weight * ones, np.inf))
-        return replace(box, sums=np.append(ones, 0)[None], totals=np.ones(1))
+        return box.with_sums(np.append(ones, 0)[None], np.ones(1))
 
     def project(self, decision: Tensor) -> Tensor:
         region = self.region(decision[0])
@@ -100,13 +101,12 @@ class Portfolio(DecisionProblem):
                 f"There is no baseline '{name}'. {suggestion(name, ['equal_weights', 'minimum_variance'])}"
             )
         assert self.contexts is not None
-        found = []
-        for window, start in zip(wide(self.contexts), self.starts(outcomes)[0]):
-            values, vectors = torch.linalg.eigh(shrunk_covariance(window))
-            factors = (vectors * values.clamp(min=0).sqrt()).T
-            found.append(self.search(Expectation(lambda w, y: (y @ w[:-1]).square(), start.shape, factors), start))
-        reply = join_rows(found)
-        return replace(reply, decision=self._with_threshold(reply.decision[:, :-1], outcomes))
+        values, vectors = torch.linalg.eigh(torch.stack([shrunk_covariance(each) for each in wide(self.contexts)]))
+        factors = (vectors * values.clamp(min=0).sqrt()[:, None]).mT
+        found = best_responses(
+            _Variance(**self.settings.model_dump(), holding=1), factors, start=wide(self.starts(outcomes)[0])
+        )[0]
+        return replace(found, decision=self._with_threshold(found.decision[:, :-1].to(outcomes), outcomes))
 
     def _holding(self, weights: Tensor) -> Self:
         later = copy.copy(self)
@@ -128,3 +128,12 @@ class Portfolio(DecisionProblem):
             "turnover": (weights - before).abs().sum(1),
             "largest_weight": weights.amax(1),
         }
+
+
+class _Variance(Portfolio):
+    """The same weights, judged by their variance. The outcomes are the covariance's factors."""
+
+    convex = True
+
+    def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
+        return (outcomes @ decision[:, :-1, None])[..., 0].square()

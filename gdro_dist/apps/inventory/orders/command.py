@@ -11,6 +11,7 @@ import torch
 
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.orders import forecasters
+from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 from gdro_dist.apps.inventory.orders.radius import HeldOut, calibrated, sample_of
 from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
 from gdro_dist.apps.inventory.replenishment import Replenishment
@@ -22,7 +23,6 @@ from gdro_dist.apps.inventory.sales.stock import read_stock, with_sold_out
 from gdro_dist.errors import InputError, notice, require_count, require_positive
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.methods.reweighting import Reweighting
-from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 from gdro_dist.progress import progress
 from gdro_dist.solver.solution import Solution
 from gdro_dist.tables.options import ReadOptions

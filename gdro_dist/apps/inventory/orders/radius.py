@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
 from gdro_dist.apps.inventory.replenishment import Replenishment
 from gdro_dist.calibration.choice import ValidationCosts
@@ -16,7 +17,6 @@ from gdro_dist.calibration.trials import search, winner
 from gdro_dist.errors import InputError
 from gdro_dist.estimates import block_interval
 from gdro_dist.generators.draws import Draws
-from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 from gdro_dist.progress import progress
 
 _SERIES, _SAMPLES, _PATH_POINTS, _VALUES_AT_ONCE = 128, 256, 5, 2048

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gdro_dist.optimize.objective import Objective, Sample
+from gdro_dist.adversaries.base import Effort
 from gdro_dist.problems.region import Region, has_moved
+from gdro_dist.solver.cutting_plane.objective import Objective, Sample
 
 _NUDGE = 1e-7
 
@@ -22,6 +23,10 @@ class Cuts:
         self.values, self.heights, self.spreads = (np.zeros(0) for _ in range(3))
         self.interior: np.ndarray | None = None
         self.left_the_set = False
+        # Where the loss vanishes at the optimum, it has no size to be accurate to. The decision's then takes its place.
+        self.resolution = 1e-11 * np.where(objective.start == 0, 1.0, np.abs(objective.start))
+        self.least_gap = 0.0
+        self.checked = np.full(size, np.nan)  # the last point at which the adversary tried its hardest
 
     @property
     def best(self) -> int:
@@ -36,7 +41,29 @@ class Cuts:
         return float(self.values.min(initial=np.inf))
 
     def best_sample(self) -> Sample:
-        return Sample(self.value, self.gradients[self.best], self.spreads[self.best])
+        spread, value = self.spreads[self.best], self.value
+        spread = spread if spread > 1e-12 * abs(value) else abs(value)
+        return Sample(value, self.gradients[self.best], max(spread, self.least_gap / self.objective.tolerance))
+
+    def gap_to_reach(self) -> float:
+        """The objective's tolerance, of the spread or of the value if that is smaller; never below rounding."""
+        at, point = self.best_sample(), self.point
+        slopes = np.abs(at.gradient)
+        wanted = self.objective.tolerance * min(at.spread, max(abs(at.value), 0.01 * at.spread))
+        blur = slopes @ (self.resolution + 2 * np.abs(self.origins[self.best] - point))
+        if blur > self.objective.tolerance * max(self.spreads[self.best], abs(at.value)):
+            self.least_gap = max(self.least_gap, blur)
+        return max(wanted, self.least_gap, 1e-12 * (abs(at.value) + slopes @ np.abs(point)))
+
+    def adopt(self, origins: np.ndarray, heights: np.ndarray, gradients: np.ndarray) -> None:
+        """Take over the cuts of an earlier descent. They bound the loss, but none is a candidate for the best point."""
+        usable = np.isfinite(heights) & np.isfinite(gradients).all(1)
+        self.points, self.origins, self.gradients = origins[usable], origins[usable], gradients[usable]
+        self.heights, self.values, self.spreads = heights[usable], np.full(usable.sum(), np.inf), 0 * heights[usable]
+
+    @property
+    def is_empty(self) -> bool:
+        return not np.isfinite(self.value)
 
     def admit(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
         """The point made feasible, and whether that moved it. A move teaches a face of the set."""
@@ -51,17 +78,17 @@ class Cuts:
         self.left_the_set = True
         return inside, True
 
-    def add(self, point: np.ndarray, bar: float = np.inf, thorough: bool = False) -> Sample:
+    def add(self, point: np.ndarray, thorough: bool = False) -> Sample:
         """Try a feasible point.
 
         It is nudged inwards first. Exactly on a kink or a bound, autograd's answer may be NaN, or no
         subgradient at all: relu(x) − relu(−x) gets slope 0 at 0.
         """
-        if len(self.values) and not thorough and (self.calls <= 0 or self.objective.is_spent):
+        if self.calls <= 0 and not (thorough or self.is_empty):
             raise OutOfCalls
         self.calls -= 1
         origin = point if self.interior is None else point + _NUDGE * (self.interior - point)
-        found = self.objective.recheck(origin) if thorough else self.objective.sample(origin, bar)
+        found = self.objective.sample(origin, Effort.THOROUGH if thorough else Effort.NORMAL)
         if not (np.isfinite(found.value) and np.isfinite(found.gradient).all()):
             return Sample(np.inf, np.zeros_like(point), 0.0)
         value = found.value

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from gdro_dist.optimize.cuts import Cuts, OutOfCalls
-from gdro_dist.optimize.search import Optimum, descend, gap_to_reach, scales_at
 from gdro_dist.problems.region import Region, Shape, has_moved
+from gdro_dist.solver.cutting_plane.cuts import Cuts, OutOfCalls
+from gdro_dist.solver.cutting_plane.frame import scales_at
+from gdro_dist.solver.cutting_plane.level import Optimum, search
 
 _PROGRAMS, _NODES = 40, 2000
 _SWAPS = 200
@@ -72,15 +73,15 @@ def _integer_program(cuts: Cuts, region: Region, origin: np.ndarray, units: np.n
     return origin + units * steps, cuts.value + unit * found.mip_dual_bound
 
 
-def descend_on_lattice(cuts: Cuts, start: np.ndarray) -> Optimum:
+def search_lattice(cuts: Cuts, start: np.ndarray) -> Optimum:
     """It has converged only if the integer programs prove it, which needs a convex loss."""
     region = cuts.region
     cuts.region = replace(region, projection=None, shape=Shape.CONVEX)
-    relaxed = descend(cuts, start, trusted=False)
+    relaxed = search(cuts, start, trusted=False)
     if np.isnan(relaxed.value):
         return replace(relaxed, point=start)
     incumbent, converged = _Incumbent(cuts, region), False
-    cuts.calls, cuts.objective.is_spent = max(cuts.calls, 1), False
+    cuts.calls = max(cuts.calls, 1)
     incumbent.offer(relaxed.point)
     units = np.where(region.steps > 0, region.steps, scales_at(cuts.objective, cuts.region, relaxed.point))
     with contextlib.suppress(OutOfCalls):
@@ -90,7 +91,7 @@ def descend_on_lattice(cuts: Cuts, start: np.ndarray) -> Optimum:
             point, bound = _integer_program(cuts, region, incumbent.best()[0], units)
             tried = len(incumbent.rows)
             incumbent.offer(point)
-            converged = incumbent.best()[1] - bound <= (10 if cuts.objective.exact else 1) * gap_to_reach(cuts)
+            converged = incumbent.best()[1] - bound <= (10 if cuts.objective.exact else 1) * cuts.gap_to_reach()
             # A point that the projection moves breaks a rule that the programs cannot see.
             if converged or len(incumbent.rows) == tried or has_moved(point, region.feasible(point)):
                 break

@@ -69,6 +69,7 @@ def survey(project: Projection, start: np.ndarray) -> Region:
     units = np.where(reach > 0, reach, 1.0)
     sums = null_space((points - start) / units, _NOISE).T / units
     region = replace(Region.box(lower, upper), sums=sums, totals=sums @ start, projection=project)
+    region = replace(region, has_formula=False, is_probed=True)
     blends = [a + rng.uniform(0.2, 0.8) * (b - a) for a, b in zip(points, points[::-1])]
     if any(has_moved(point, project(point), 100 * _NOISE) for point in blends):
         steps = _lattice_steps(project, list(points))
@@ -79,3 +80,31 @@ def survey(project: Projection, start: np.ndarray) -> Region:
         if has_moved(point, end, _NOISE) and ((points - end) @ (point - end)).max() > slack:
             return replace(region, shape=Shape.RETRACTED)
     return region
+
+
+def further_points(region: Region, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Feasible points [N, K] at every distance from `point`: all coordinates moved at once, and a few at a time."""
+    assert region.projection is not None
+    rng, size, found = np.random.default_rng(2), len(point), []
+    for length in np.geomspace(1e-2, 1e6, 50):
+        for unit in (scales, np.abs(point) + 1):
+            few = rng.random(size) < min(0.5, 2 / size)
+            moves = rng.standard_normal(size), rng.standard_normal(size) * few, rng.random(size), -rng.random(size)
+            found += [region.projection(point + length * unit * move) for move in moves]
+    points = np.array(found)
+    return points[np.isfinite(points).all(1)]
+
+
+def contradicts(region: Region, points: np.ndarray, scales: np.ndarray) -> bool:
+    """Whether any of these feasible points lies outside what was learned of the set."""
+    slack = 100 * _NOISE * (np.abs(points) + scales)
+    outside = ((points < region.lower - slack) | (points > region.upper + slack)).any()
+    outside |= (np.abs(points @ region.sums.T - region.totals) > slack @ np.abs(region.sums).T).any()
+    # A learned face is tilted by the rounding of the move that showed it, so its slack goes by the whole point.
+    tilt = np.outer(slack.max(1), np.abs(region.rows).sum(1))
+    outside |= (points @ region.rows.T - region.limits > tilt).any()
+    if region.steps.any():
+        whole = region.steps > 0
+        multiples = (points - points[0])[:, whole] / region.steps[whole]
+        outside |= (np.abs(multiples - multiples.round()) > 1e-3 + _NOISE * np.abs(multiples)).any()
+    return bool(outside)

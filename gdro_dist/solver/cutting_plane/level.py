@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from gdro_dist.optimize.cuts import Cuts, OutOfCalls
-from gdro_dist.optimize.frame import Frame, coordinate_scales, frame_at
-from gdro_dist.optimize.objective import Objective, Sample
 from gdro_dist.problems.least_distance import shortest
 from gdro_dist.problems.region import Region, Shape
+from gdro_dist.solver.cutting_plane.cuts import Cuts, OutOfCalls
+from gdro_dist.solver.cutting_plane.frame import Frame, frame_at, frame_of_slopes
+from gdro_dist.solver.cutting_plane.objective import Objective, Sample
 
 _ROUNDS = 12
 _ACCEPTED = 10  # an exact search that can get no further has converged within this many tolerances
@@ -32,13 +32,6 @@ class Optimum:
 
 class _LeftTheSet(Exception):
     pass
-
-
-def gap_to_reach(cuts: Cuts) -> float:
-    """The objective's tolerance, of the spread or of the value if that is smaller; never below rounding."""
-    at = cuts.best_sample()
-    unit = min(at.spread, max(abs(at.value), 0.01 * at.spread)) if at.spread > 1e-12 * abs(at.value) else abs(at.value)
-    return max(cuts.objective.tolerance * unit, 1e-12 * (abs(at.value) + np.abs(at.gradient) @ np.abs(cuts.point)))
 
 
 def _quasi_newton(cuts: Cuts, frame: Frame) -> None:
@@ -65,13 +58,14 @@ def _quasi_newton(cuts: Cuts, frame: Frame) -> None:
         optimize.minimize(scaled, zero, jac=True, method="SLSQP", constraints=constraints, options=options)
 
 
-def _level_steps(cuts: Cuts, frame: Frame, lower: float) -> float:
-    """Step until the gap closes or the frame is stale, and return the best lower bound."""
+def _level_steps(cuts: Cuts, frame: Frame, lower: float, steps: int, give_up: float = -np.inf) -> float:
+    """The best lower bound, once the gap closes, the frame is stale or the value is below `give_up`."""
     basis, spread = frame.basis, cuts.best_sample().spread
-    depth, reach = (0.0 if cuts.objective.exact else 0.03 * frame.unit), 0.0
-    for _ in range(100 + 20 * basis.shape[1]):
-        point, value, wanted = cuts.point, cuts.value, gap_to_reach(cuts)
-        if value - lower <= wanted or not spread / _STALE <= cuts.best_sample().spread <= (spread or np.inf) * _STALE:
+    depth, reach = 0.0, 0.0
+    for _ in range(steps):
+        point, value, wanted = cuts.point, cuts.value, cuts.gap_to_reach()
+        is_stale = not spread / _STALE <= cuts.best_sample().spread <= (spread or np.inf) * _STALE
+        if value - lower <= wanted or is_stale or value < give_up:
             break
         depth = max(min(depth, 0.5 * (value - lower)), 0.8 * wanted, 1e-300)
         rows, room = cuts.region.around(point, basis)
@@ -86,7 +80,7 @@ def _level_steps(cuts: Cuts, frame: Frame, lower: float) -> float:
         if (rows @ step - room.clip(0)).max(initial=0) * share > 1e-9:  # too nearly empty to be solved accurately
             depth *= 0.5 if depth > wanted else 2.5
             continue
-        gain = value - cuts.add(cuts.admit(point + share * basis @ step)[0], bar=value).value
+        gain = value - cuts.add(cuts.admit(point + share * basis @ step)[0]).value
         if gain > 0.5 * share * depth:
             depth *= 2
         reach = 3 * share * length if gain > 0 else 0.8 * reach
@@ -95,14 +89,14 @@ def _level_steps(cuts: Cuts, frame: Frame, lower: float) -> float:
 
 def _finds_better(cuts: Cuts, frame: Frame, rng: np.random.Generator) -> bool:
     """Look around a stationary point, which may be a saddle, a plateau or a shallow dip."""
-    point, bar = cuts.point, cuts.value - gap_to_reach(cuts)
+    point, bar = cuts.point, cuts.value - cuts.gap_to_reach()
     mixed = frame.basis @ rng.standard_normal((frame.basis.shape[1], 4)) / frame.basis.shape[1] ** 0.5
     directions = np.hstack([frame.basis, np.diag(frame.scales), mixed]).T
     tried = point + np.vstack([size * directions for size in (-3, -0.3, 0.3, 3)])
     tried = tried.clip(cuts.region.lower, cuts.region.upper)
     ranked = np.argsort(np.nan_to_num(cuts.objective.responses(tried).mean(1), nan=np.inf))
     for candidate in [*tried[ranked[:4]], *(point + mixed.T), *(point - mixed.T)]:
-        cuts.add(cuts.region.feasible(candidate), bar=bar)
+        cuts.add(cuts.region.feasible(candidate))
     return cuts.value < bar
 
 
@@ -120,45 +114,60 @@ def _finite_start(objective: Objective, region: Region, start: np.ndarray) -> tu
     return start, first
 
 
-def scales_at(objective: Objective, region: Region, point: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return coordinate_scales(objective, region, point, objective.sample(point))[0]
+def is_closed(cuts: Cuts, lower: float, slack: float = 1.0) -> bool:
+    """Whether the gap is closed, also after an adversary that searches has tried its hardest at the best point."""
+    for _ in range(3 * (not cuts.objective.exact)):
+        if cuts.value - lower > slack * cuts.gap_to_reach() or (cuts.point == cuts.checked).all():
+            break
+        cuts.checked = cuts.point
+        cuts.add(cuts.checked, thorough=True)
+    is_checked = cuts.objective.exact or bool((cuts.point == cuts.checked).all())
+    return is_checked and cuts.value - lower <= slack * cuts.gap_to_reach()
 
 
-def descend(cuts: Cuts, start: np.ndarray, trusted: bool) -> Optimum:
+def _confirmed(cuts: Cuts, point: np.ndarray, rng: np.random.Generator) -> float:
+    """A lower bound from the adopted cuts and a few more, which is enough where descent has found the optimum."""
+    frame = frame_of_slopes(cuts.region, cuts.gradients, float(np.ptp(cuts.objective.responses(point[None]))) / 5)
+    if frame is None:
+        return -np.inf
+    cuts.interior = cuts.region.interior(point, frame.basis, rng)
+    if not np.isfinite(cuts.add(point).value):
+        return -np.inf
+    give_up = cuts.value - 30 * cuts.gap_to_reach()
+    return _level_steps(cuts, frame, -np.inf, 10 + 3 * len(point), give_up)
+
+
+def search(cuts: Cuts, start: np.ndarray, trusted: bool) -> Optimum:
     """Search from the feasible `start`. Unless convexity is `trusted`, a solution must survive a look around."""
     objective, rng = cuts.objective, np.random.default_rng(0)
-    point, at = _finite_start(objective, cuts.region, start)
     lower, converged, violation = -np.inf, False, 0.0
-    if not np.isfinite(at.value):
-        return Optimum(start, np.nan, lower, False, False)
     with contextlib.suppress(OutOfCalls):
-        for _ in range(_ROUNDS):
+        if trusted and len(cuts.heights):
+            lower = _confirmed(cuts, start, rng)
+            converged = not cuts.is_empty and is_closed(cuts, lower, 1 if objective.exact else 1.5)
+        point, at = _finite_start(objective, cuts.region, start) if cuts.is_empty else (cuts.point, cuts.best_sample())
+        if not np.isfinite(at.value):
+            return Optimum(start, np.nan, -np.inf, False, False)
+        for _ in range(_ROUNDS * (not converged)):
             frame = frame_at(objective, cuts.region, point, at)
             cuts.interior = cuts.region.interior(point, frame.basis, rng)
-            if not len(cuts.values) and not np.isfinite(cuts.add(point).value):
-                return Optimum(point, np.nan, lower, False, False)
-            before, spread = cuts.value, cuts.best_sample().spread
-            if objective.exact and frame.basis.size:
+            if cuts.is_empty and not np.isfinite(cuts.add(point).value):
+                return Optimum(point, np.nan, -np.inf, False, False)
+            before, _, spread = cuts.value, cuts.gap_to_reach(), cuts.best_sample().spread
+            if frame.basis.size:
                 _quasi_newton(cuts, frame)
             fresh = not cuts.best_sample().spread < spread / _STALE
-            lower = _level_steps(cuts, frame, lower if fresh else -np.inf) if fresh else -np.inf
-            if not objective.exact and cuts.value - lower <= gap_to_reach(cuts):
-                for _ in range(3):  # the best point may only be the one whose adversary was missed
-                    checked = cuts.point
-                    cuts.add(checked, thorough=True)
-                    if (cuts.point == checked).all():
-                        break
-            wanted, gain = gap_to_reach(cuts), before - cuts.value
-            slack = _ACCEPTED if objective.exact and gain <= wanted else 1 if objective.exact else 1.5
-            converged = cuts.value - lower <= slack * wanted
+            lower = _level_steps(cuts, frame, lower, 100 + 20 * frame.basis.shape[1]) if fresh else -np.inf
+            wanted, gain = cuts.gap_to_reach(), before - cuts.value
+            converged = is_closed(
+                cuts, lower, _ACCEPTED if objective.exact and gain <= wanted else 1 if objective.exact else 1.5
+            )
             if converged and not trusted and frame.basis.size:
                 converged = False  # until the look around is complete
                 converged = not _finds_better(cuts, frame, rng)
             violation = max(violation, -cuts.clearances().min())
-            if (
-                violation > _ACCEPTED * wanted
-            ):  # far planes prove nothing, so only a fresh start that gains nothing counts
+            if violation > _ACCEPTED * wanted:
+                # Far planes prove nothing, so only a fresh start that gains nothing counts.
                 converged, lower = converged and gain <= _ACCEPTED * wanted and not cuts.convex, -np.inf
                 cuts.convex = False
                 cuts.keep_only_the_best()
@@ -166,11 +175,11 @@ def descend(cuts: Cuts, start: np.ndarray, trusted: bool) -> Optimum:
                 break
             point, at = cuts.point, cuts.best_sample()
     violation = max(violation, -cuts.clearances().min())
-    seems_convex = cuts.convex and violation <= _ACCEPTED * gap_to_reach(cuts)
+    seems_convex = cuts.convex and violation <= _ACCEPTED * cuts.gap_to_reach()
     # Only the nearest point tells a face of the set.
-    proved = cuts.region.shape is Shape.CONVEX or not cuts.left_the_set
-    bound = lower - violation if seems_convex and cuts.region.shape is Shape.CONVEX else -np.inf
+    converged &= cuts.region.shape is Shape.CONVEX or not cuts.left_the_set
+    converged &= seems_convex or not cuts.convex
     point, best = cuts.point, cuts.best_sample()
-    if objective.exact and not objective.sample(point).value <= best.value + gap_to_reach(cuts):
+    if objective.exact and not objective.sample(point).value <= best.value + cuts.gap_to_reach():
         point = cuts.origins[cuts.best]  # the loss is undefined, or jumps, on the very edge
-    return Optimum(point, best.value, bound, bool(converged and proved), seems_convex)
+    return Optimum(point, best.value, lower - violation if seems_convex else -np.inf, bool(converged), seems_convex)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gdro_dist.optimize.objective import Objective, Sample
 from gdro_dist.problems.region import Region
+from gdro_dist.solver.cutting_plane.objective import Objective, Sample
 
-_PROBES = 12
+_PROBES, _SILENT_PROBES = 12, 4
 _CLOSE = 3.0  # a length is right when the change that it makes is within this factor of the wanted one
 _LONGEST_TURNED, _LONGEST_CONSTRAINED = 1e9, 1e3
 
@@ -29,7 +29,7 @@ def _lengths(
     base = objective.responses(point[None])
     lengths, changes = np.minimum(first, longest), np.zeros((len(first), base.shape[1]))
     power, last = np.ones_like(lengths), np.full((2, len(lengths)), np.nan)
-    todo = np.flatnonzero(lengths > 0)
+    todo, saturated = np.flatnonzero(lengths > 0), np.zeros(len(lengths), bool)
     for attempt in range(_PROBES):
         moves = lengths[todo, None] * directions[todo]
         both = (objective.responses(np.vstack([point + moves, point - moves])) - base).reshape(2, len(todo), -1)
@@ -40,22 +40,25 @@ def _lengths(
         ratio = np.where(size < 0, 1e-2, unit / size)
         now = np.log([lengths[todo], size])
         slope = (now[1] - last[1, todo]) / (now[0] - last[0, todo])
+        # A convex loss changes at least in proportion. One that levels off, as tanh does, has no length to find.
+        saturated[todo] = (slope < 0.3) & (now[0] > last[0, todo]) & (ratio > 1) & (size > 1e-9 * unit)
         power[todo], last[:, todo] = np.nan_to_num(slope, nan=1.0).clip(0.5, 6), now
         wanted = np.minimum(lengths[todo] * (ratio ** (1 / power[todo])).clip(1e-6, 1e4), longest[todo])
-        going = ((ratio > _CLOSE) | (ratio < 1 / _CLOSE)) & (wanted != lengths[todo])
+        going = ((ratio > _CLOSE) | (ratio < 1 / _CLOSE)) & (wanted != lengths[todo]) & ~saturated[todo]
+        going &= (size != 0) | (attempt < _SILENT_PROBES)
         if not going.any() or attempt == _PROBES - 1:
             break
         todo = todo[going]
         lengths[todo] = wanted[going]
-    silent = np.isneginf(last[1])
+    silent = np.isneginf(last[1]) | saturated
     return np.where(silent, np.nan, lengths), np.nan_to_num(changes, posinf=0, neginf=0)
 
 
 def coordinate_scales(objective: Objective, region: Region, point: np.ndarray, at: Sample) -> tuple[np.ndarray, float]:
     """Each coordinate's length [K], and the change of the loss that they were fitted to."""
-    width, unit = region.upper - region.lower, at.spread or abs(at.value) or 1.0
+    width, unit = region.upper - region.lower, at.spread or abs(at.value) or objective.size_near(point)
     guess = np.nan_to_num(unit / np.abs(at.gradient), nan=0.0, posinf=0.0)
-    first = np.where(guess > 0, guess, np.abs(point) + 1)
+    first = np.minimum(np.where(guess > 0, guess, np.inf), np.abs(point) + 1)
     scales, changes = _lengths(objective, point, np.eye(len(point)), first, width, unit)
     reached = np.sqrt(np.square(changes).mean(1))
     if (scales >= width).all() and reached.max() > 0:  # the whole set changes the loss by less
@@ -85,3 +88,17 @@ def frame_at(objective: Objective, region: Region, point: np.ndarray, at: Sample
     lengths = _lengths(objective, point, turned.T, first, longest, unit)[0]
     # Along a direction that only rounding responds to, there is nothing to gain by long steps.
     return Frame(turned * np.where(np.isnan(lengths) | (lengths >= _LONGEST_TURNED), 1.0, lengths), scales, unit)
+
+
+def frame_of_slopes(region: Region, gradients: np.ndarray, unit: float) -> Frame | None:
+    """Each coordinate scaled by the steepest of its slopes [N, K], which needs no probe. None if one has had none."""
+    steepest = np.abs(gradients).max(0)
+    if not (unit > 0 and (steepest > 0).all()):
+        return None
+    scales = np.minimum(unit / steepest, region.upper - region.lower)
+    return Frame(region.directions(scales), scales, unit)
+
+
+def scales_at(objective: Objective, region: Region, point: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return coordinate_scales(objective, region, point, objective.sample(point))[0]

@@ -1,0 +1,89 @@
+"""The one thing that the solver asks of an adversary: the worst expected loss of a decision, and its gradient."""
+
+import dataclasses
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from gdro_dist.precision import Matching
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.tensors import PerContext
+
+
+class Effort(enum.IntEnum):
+    """How hard an adversary that has to search should try."""
+
+    QUICK = 0  # one step on from its last answer, as during descent
+    NORMAL = 1
+    THOROUGH = 2  # before an answer is believed
+
+
+@dataclass(frozen=True)
+class Harm:
+    """The expected loss under one law in the ball. For a convex loss, value and gradient make a valid cut."""
+
+    value: Tensor  # [B]
+    gradient: Tensor  # [B, ...], in the decision
+    spread: Tensor  # [B], the size of the loss's variation: a unit that ignores the loss's offset
+
+
+def _loss(problem: DecisionProblem, decision: Tensor, outcomes: Tensor) -> Tensor:
+    return problem.loss(decision, outcomes)
+
+
+@dataclass
+class Adversary(PerContext, ABC):
+    problem: DecisionProblem
+    points: Tensor  # [B, N, D], the nominal law's
+    weights: Tensor  # [B, N]
+    _matched: Matching = field(default_factory=lambda: Matching(_loss, lead=2), kw_only=True)
+    exact: ClassVar[bool] = True  # else `respond` is a search, whose value may be too low
+
+    @abstractmethod
+    def respond(self, decision: Tensor, effort: Effort = Effort.NORMAL) -> Harm: ...
+
+    def losses(self, decision: Tensor, points: Tensor) -> Tensor:
+        """[B, N], in the points' precision whatever that of the loss's own constants."""
+        return self._matched(self.problem, decision, points).to(points.dtype)
+
+    def against(self, decision: Tensor, points: Tensor, weights: Tensor, tilt: Callable[..., Tensor] | None) -> Harm:
+        """The harm of a law on `points`. With `tilt`, its probabilities are tilt(losses) and not `weights`."""
+        with torch.enable_grad():
+            decision = decision.detach().requires_grad_()
+            losses = self.losses(decision, points)
+        values = losses.detach()
+        mean = (weights * values).sum(1)
+        spread = (weights * (values - mean[:, None]).square()).sum(1).sqrt()
+        if tilt is not None:
+            weights = tilt(values.nan_to_num(0.0, 0.0, 0.0))
+            mean = (weights * values).sum(1)
+        if not losses.requires_grad:  # a loss may ignore the decision on some branch
+            return Harm(mean, torch.zeros_like(decision), spread)
+        return Harm(mean, torch.autograd.grad(losses, decision, weights)[0], spread)
+
+    def precise(self, device: Any = None) -> Self:
+        """A copy in double precision, on `device` if one is named."""
+        found = _in_double(self, device)
+        found.weights = found.weights / found.weights.sum(1, keepdim=True)  # single precision sums to 1 only roughly
+        return found
+
+
+def _in_double(record: Any, device: Any) -> Any:
+    def convert(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return value.to(device or value.device, torch.float64 if value.is_floating_point() else value.dtype)
+        if isinstance(value, DecisionProblem):
+            return value.bind(convert(value.contexts), value.outcome_shape, value.records)
+        return _in_double(value, device) if isinstance(value, PerContext) else value
+
+    return dataclasses.replace(record, **{f.name: convert(getattr(record, f.name)) for f in dataclasses.fields(record)})
+
+
+def probabilities(points: Tensor, weights: Tensor | None) -> Tensor:
+    """[B, N]: `weights`, or equal ones."""
+    return torch.full_like(points[..., 0], 1 / points.shape[1]) if weights is None else weights

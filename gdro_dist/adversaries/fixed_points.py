@@ -1,0 +1,65 @@
+"""Adversaries that move no scenario: the nominal law itself, and those that only choose its probabilities."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
+from gdro_dist.problems.base import DecisionProblem
+
+
+class WeightBall(ABC):
+    """The probabilities within a radius of the nominal ones. All tensors are [B, N] but the radius [B]."""
+
+    @abstractmethod
+    def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
+        """The probabilities with the highest expected loss."""
+
+    def surrogate(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+        """What batched descent lowers [B], and probabilities near the worst. A ball may have a cheaper way."""
+        weights = self.worst(losses.detach(), nominal, radius)
+        return (weights * losses).sum(1), weights
+
+    def pulled_in(self, weights: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
+        """A mixture of the surrogate's probabilities, made to lie inside the ball."""
+        return weights
+
+
+class WorstGroup(WeightBall):
+    """The points are several laws in a row, and the adversary takes the one that does most harm."""
+
+    def __init__(self, groups: int) -> None:
+        self.groups = groups
+
+    def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
+        laws = nominal.view(len(losses), self.groups, -1) * self.groups
+        chosen = (laws * losses.view_as(laws)).sum(2).argmax(1, keepdim=True)
+        return (laws * (torch.arange(self.groups, device=laws.device) == chosen)[..., None]).flatten(1)
+
+
+@dataclass
+class FixedPoints(Adversary):
+    """Without a ball, the law is the nominal one."""
+
+    ball: WeightBall | None = None
+    radius: Tensor | None = None
+
+    @classmethod
+    def nominal(cls, problem: DecisionProblem, points: Tensor, weights: Tensor | None) -> "FixedPoints":
+        return cls(problem, points, probabilities(points, weights))
+
+    @classmethod
+    def worst_of(cls, problem: DecisionProblem, clouds: Tensor, weights: Tensor | None) -> "FixedPoints":
+        """The most harmful of clouds [B, G, M, D], each with the probabilities `weights` [B, M]."""
+        groups = clouds.shape[1]
+        shares = probabilities(clouds[:, 0], weights).repeat(1, groups) / groups
+        return cls(problem, clouds.flatten(1, 2), shares, WorstGroup(groups), shares[:, 0])
+
+    def _tilted(self, losses: Tensor) -> Tensor:
+        assert self.ball is not None and self.radius is not None
+        return self.ball.worst(losses, self.weights, self.radius)
+
+    def respond(self, decision: Tensor, effort: Effort = Effort.NORMAL) -> Harm:
+        return self.against(decision, self.points, self.weights, None if self.ball is None else self._tilted)

@@ -1,0 +1,73 @@
+"""The shape of a transport ball: the unit in which it measures each coordinate's moves."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gdro_dist.errors import InputError
+from gdro_dist.generators.draws import Draws, Units
+from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.checks import check_outcome_slopes
+from gdro_dist.tensors import as_floats
+
+_NAMES = ("spread", "covariance")
+_RIDGE = 1e-4  # of the identity, in the correlation: a cloud of few points has directions in which it does not vary
+_MAX_CORRELATED = 2048
+
+
+def check_slopes(batch: Batch) -> None:
+    """For a method that moves the scenarios. A coordinate that the ball all but holds fixed is not probed further."""
+    draws, reach = batch.draws, batch.draws.spread
+    if draws.scale is not None:
+        reach = torch.minimum(reach, 1e3 * batch.radius.sqrt()[:, None, None] * draws.scale)
+    check_outcome_slopes(batch.problem, draws.scenarios, batch.nominal, reach)
+
+
+def check_scale(scale: Any) -> None:
+    if scale is None or (isinstance(scale, str) and scale in _NAMES):
+        return
+    values = None if isinstance(scale, str) else torch.atleast_1d(as_floats(scale, "scale"))
+    if (
+        values is None
+        or values.ndim > 2
+        or not ((values.isfinite() & (values >= 0)).all() and (values > 0).any(-1).all())
+    ):
+        raise InputError(
+            "scale must be 'spread', 'covariance', or numbers of shape [D] or [B, D] that are at least 0 and "
+            f"not all 0; got {scale!r}."
+        )
+
+
+def correlation_roots(draws: Draws) -> Tensor:
+    """[B, 2, D, D]: the symmetric root of each cloud's correlation matrix, and its inverse."""
+    if draws.scenarios.shape[2] > _MAX_CORRELATED:
+        raise InputError(f"scale='covariance' takes outcomes of up to {_MAX_CORRELATED} numbers. Use 'spread'.")
+    standard = ((draws.scenarios - draws.center) / draws.varying_spread()[0]).cpu().double()
+    weights = 1 / standard.shape[1] if draws.weights is None else draws.weights.cpu().double()[..., None]
+    values, vectors = torch.linalg.eigh(standard.mT @ (weights * standard))
+    roots = (values.clamp(min=0) * (1 - _RIDGE) + _RIDGE).sqrt()[:, None]
+    return torch.stack([(vectors * power) @ vectors.mT for power in (roots, 1 / roots)], 1).to(draws.scenarios)
+
+
+def shaped(batch: Batch, scale: Any) -> Batch:
+    """The batch with the unit [B, 1, D] in which a ball of this `scale` measures each coordinate."""
+    if scale is None:
+        return batch
+    draws = batch.draws
+    own, varies = draws.varying_spread()
+    if isinstance(scale, str):
+        units = own
+    else:
+        units = as_floats(scale, "scale").to(draws.center) if batch.scale is None else batch.scale.to(draws.center)
+        count, _, size = draws.center.shape
+        if units.shape not in ((), (1,), (size,), (1, size), (count, size)):
+            raise InputError(f"scale has shape {list(units.shape)}. Give one number for each of {size} coordinates.")
+        units = units.expand(count, size)[:, None]
+    # The floor under a small spread is a share of the typical one, which now goes by the ball's units.
+    spread = torch.maximum(own, 0.01 * units * Units(units).measured(own).mean(2, keepdim=True))
+    shape: dict[str, Any] = {"scale": units, "spread": torch.where(varies.any(2, keepdim=True), spread, draws.spread)}
+    shape["roots"] = correlation_roots(draws) if isinstance(scale, str) and scale == "covariance" else None
+    fresh = draws.fresh and dataclasses.replace(draws.fresh, **shape)
+    return dataclasses.replace(batch, draws=dataclasses.replace(draws, **shape, fresh=fresh))

@@ -1,1 +1,0 @@
-"""Minimising one function of a few hundred numbers, in any units, with a proof where it is convex. NumPy only."""

@@ -1,0 +1,89 @@
+"""Refusing a user's loss that would be solved wrongly. Each check looks at the first context of a batch."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gdro_dist.adversaries.base import Adversary
+from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.errors import InputError
+from gdro_dist.precision import wide
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.custom import REMEDY, Problem
+from gdro_dist.problems.protocols import KnownStepSizes, declared_region, offers
+from gdro_dist.problems.region import Region
+from gdro_dist.problems.slopes import hides_slope
+from gdro_dist.solver.cutting_plane.finish import MAX_DENSE
+from gdro_dist.solver.cutting_plane.frame import scales_at
+from gdro_dist.solver.cutting_plane.objective import Objective
+from gdro_dist.vectorize import Vectorized
+
+_CHECKED_SCENARIOS, _CHECKED_VALUES = 32, 200_000
+
+
+def _first(problem: DecisionProblem, outcomes: Tensor) -> Adversary:
+    """The first context on the host, with a few of its scenarios."""
+    wanted = min(_CHECKED_SCENARIOS, 2 + _CHECKED_VALUES // outcomes.shape[2])
+    cloud = outcomes[:1, :: -(-outcomes.shape[1] // wanted)]
+    return FixedPoints.nominal(problem.take(slice(0, 1)), cloud, None).precise("cpu")
+
+
+def check_decision_slopes(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> None:
+    """Raise InputError if, around these decisions, part of the loss is hidden from its gradient."""
+    if not isinstance(problem, Problem):
+        return
+    one, point = _first(problem, outcomes), wide(decision[0])
+    middle, losses = point.flatten().numpy(), one.losses(point[None], one.points)
+    region = declared_region(one.problem, point) or Region.box(middle - np.inf, middle + np.inf)
+    if len(middle) > MAX_DENSE:
+        scales = 0.01 * (np.abs(middle) + (np.abs(middle).mean() or 1.0))
+    else:
+        objective = Objective(one, point, region, 1.0)
+        # Where the scenarios agree, the scales shrink to where rounding would pass for a jump.
+        least = 1e-5 * np.abs(middle) if losses.max() > losses.min() else 1e-3 * (np.abs(middle) + 1)
+        scales = np.maximum(scales_at(objective, region, middle), least)
+    move = scales * np.random.default_rng(0).uniform(0.5, 1.5, (2, len(scales))) * [[-1.0], [1.0]]
+    ends = middle + np.maximum(np.minimum(move, 0.99 * (region.upper - middle)), 0.99 * (region.lower - middle))
+    first, last = torch.from_numpy(ends).view(2, 1, *point.shape)
+    if hides_slope(Vectorized(lambda place: one.losses(first + place * (last - first), one.points)[0], None)):
+        raise InputError(
+            f"Part of the loss has no gradient in the decision: it jumps, or autograd cannot see it. {REMEDY} "
+            "For whole-number decisions, give the set integer=True."
+        )
+
+
+def check_outcome_slopes(problem: DecisionProblem, outcomes: Tensor, decision: Tensor, reach: Tensor) -> None:
+    """Raise InputError if an adversary that moves the outcomes by `reach` [B, 1, D] would have no gradient."""
+    if not isinstance(problem, Problem):
+        return
+    one, point = _first(problem, outcomes), wide(decision[:1])
+    move = wide(reach[0]) * torch.from_numpy(np.random.default_rng(0).normal(size=one.points.shape))
+    with torch.enable_grad():
+        missing = one.problem.first_gradients(point[0], one.points[0])[1] is None  # type: ignore[attr-defined]
+    if missing or hides_slope(Vectorized(lambda place: one.losses(point, one.points + place * move)[0], None)):
+        raise InputError(
+            f"The loss, or part of it, has no gradient in the outcomes, and this method moves them. {REMEDY} "
+            "Hold a label fixed with a `scale` of 0. KL and the other reweighting methods need no such gradient."
+        )
+
+
+def check_scenarios_apart(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> None:
+    """Raise InputError if one scenario's loss depends on the other scenarios.
+
+    An adversary changes the law, and a mean taken inside the loss would not follow it.
+    """
+    if offers(problem, KnownStepSizes) or outcomes.shape[1] < 2:
+        return
+    one, point = _first(problem, outcomes), wide(decision[:1])
+    noise = torch.from_numpy(np.random.default_rng(0).uniform(0.5, 1, point.shape))
+    for rows in (slice(None), torch.arange(one.points.shape[1] - 1, -1, -1)):
+        cloud, half = one.points[:, rows], one.points.shape[1] // 2
+        altered = torch.cat([cloud[:, :half], cloud[:, :1].expand_as(cloud[:, half:])], 1)
+        for at in (point, point + 0.1 * noise * (point.abs() + (point.abs().mean() or 1.0))):
+            before, after = (one.losses(at, each)[0] for each in (cloud, altered))
+            if ((before - after)[:half].abs() > 1e-6 * before.std(correction=0) + 1e-9 * before.abs().max()).any():
+                raise InputError(
+                    "The loss of one scenario depends on the others, or is random: it takes a mean, a quantile or a "
+                    "maximum across scenarios. That is wrong once the law changes. Make the statistic part of the "
+                    "decision: for a variance use (r - c)**2 with c as one more entry, and for CVaR use gd.CVaR."
+                )

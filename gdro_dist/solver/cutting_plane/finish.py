@@ -1,0 +1,171 @@
+"""Which search a context's decision gets, and what its end allows us to say."""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gdro_dist.adversaries.base import Adversary
+from gdro_dist.errors import notice
+from gdro_dist.precision import Matching, wide
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.protocols import declared_region, is_convex
+from gdro_dist.problems.region import Region, Shape
+from gdro_dist.problems.response import BestResponse
+from gdro_dist.solver.cutting_plane.cuts import Cuts
+from gdro_dist.solver.cutting_plane.frame import scales_at
+from gdro_dist.solver.cutting_plane.lattice import search_lattice
+from gdro_dist.solver.cutting_plane.level import Optimum, search
+from gdro_dist.solver.cutting_plane.objective import Objective, Unbounded
+from gdro_dist.solver.cutting_plane.programs import search_by_programs
+from gdro_dist.solver.cutting_plane.smooth import search_smoothly
+from gdro_dist.solver.cutting_plane.survey import contradicts, further_points, survey
+from gdro_dist.solver.descent import Descended, anneal, shared_mean
+from gdro_dist.status import Status
+
+MAX_DENSE = 400  # entries of a decision; past it the level method's dense algebra is too slow
+_MAX_DENSE_NONCONVEX, _TRY_A_PROGRAM = 40, 60
+_FEASIBLE = 1e-6
+
+
+@dataclass(frozen=True)
+class Goal:
+    """tolerance: the gap to stop at, as a share of the loss's spread. A `quiet` search only prepares another."""
+
+    tolerance: float = 1e-5
+    quiet: bool = False
+
+
+def region_of(problem: DecisionProblem, start: Tensor) -> Region:
+    """For a problem of one context on the host: its feasible set, as declared, or else as its projection shows it."""
+    if (declared := declared_region(problem, start)) is not None:
+        return declared
+    project = Matching(lambda decision: problem.project(decision[None])[0], lead=0)
+
+    def projection(point: np.ndarray) -> np.ndarray:
+        return wide(project(torch.from_numpy(point.copy()).view(start.shape)).detach()).flatten().numpy().copy()
+
+    if start.numel() <= MAX_DENSE:
+        return survey(projection, projection(start.flatten().numpy()))
+    free = np.full(start.numel(), np.inf)
+    return replace(Region.box(-free, free), projection=projection, shape=Shape.IRREGULAR, is_probed=True)
+
+
+def _annealed(objective: Objective, point: np.ndarray, scales: np.ndarray, steps: int) -> Optimum:
+    """Projected descent, for a set that no search can take. It has no stopping test."""
+
+    def tangent(decision: Tensor) -> Tensor:
+        found = objective.sample(decision.detach()[0].numpy())
+        return found.value + (decision - decision.detach()) @ torch.from_numpy(np.nan_to_num(found.gradient))
+
+    def project(decision: Tensor) -> Tensor:
+        return torch.from_numpy(objective.region.feasible(decision[0].numpy()))[None]
+
+    scale = torch.tensor(10 * np.median(scales))
+    best = anneal(tangent, torch.from_numpy(point)[None], project, shared_mean, scale, steps)[0].numpy()
+    return Optimum(best, objective.sample(best).value, -np.inf, False, True)
+
+
+def _in_a_projected_set(cuts: Cuts, point: np.ndarray, steps: int, trusted: bool, goal: Goal) -> Optimum:
+    """A projection shows a set only where it is probed. So there is no bound, and an answer must survive more."""
+    objective, region = cuts.objective, cuts.region
+    if len(point) > MAX_DENSE:
+        found = _annealed(objective, point, np.abs(point) + 1, steps)
+    else:
+        if region.shape is Shape.IRREGULAR:
+            found = _annealed(objective, point, scales_at(objective, region, point), steps)
+        else:
+            found = search_lattice(cuts, point) if region.shape is Shape.LATTICE else search(cuts, point, trusted)
+        if np.isnan(found.value) or goal.quiet:
+            return replace(found, lower=-np.inf)
+        scales = scales_at(objective, region, found.point)
+        others = further_points(region, found.point, scales)
+        ranked = np.argsort(np.nan_to_num(objective.responses(others).mean(1), nan=np.inf))[:4]
+        value, rival = min((np.nan_to_num(objective.sample(others[row]).value, nan=np.inf), row) for row in ranked)
+        is_beaten = value < found.value - (0 if cuts.is_empty else 10 * cuts.gap_to_reach())
+        learned = replace(cuts.region, steps=region.steps)
+        if (
+            region.shape is not Shape.IRREGULAR
+            and found.converged
+            and not (is_beaten or contradicts(learned, others, scales))
+        ):
+            return replace(found, lower=-np.inf)
+        other = _annealed(objective, others[rival] if is_beaten else found.point, scales, steps)
+        found = replace(found, point=other.point, value=other.value) if other.value < found.value else found
+    if not goal.quiet:
+        notice(
+            "The projection's set is not convex, or its point is not the nearest, or the decision is too long to tell. "
+            "So this is the best decision found, and no optimum. Declare the set with gd.Polytope, and its whole "
+            "numbers with integer=."
+        )
+    return replace(found, lower=-np.inf, converged=False)
+
+
+def _shows_concavity(cuts: Cuts) -> bool:
+    """Whether a cut of the descent passes above the lowest point that it met."""
+    if not len(cuts.heights) or not cuts.objective.exact:
+        return False
+    best = cuts.heights.argmin()
+    above = cuts.heights + np.einsum("ij,ij->i", cuts.origins[best] - cuts.origins, cuts.gradients) - cuts.heights[best]
+    return bool(above.max() > 1e-6 * np.abs(cuts.heights).max())
+
+
+def _searched(cuts: Cuts, point: np.ndarray, steps: int, declared: bool, goal: Goal) -> Optimum:
+    objective, region, size = cuts.objective, cuts.region, len(point)
+    if region.is_probed:
+        return _in_a_projected_set(cuts, point, steps, declared, goal)
+    if region.is_box and (size > MAX_DENSE or (size > _MAX_DENSE_NONCONVEX and _shows_concavity(cuts))):
+        is_convex = declared and not _shows_concavity(cuts)
+        found, is_spent = search_smoothly(objective, point, 4 * steps, is_convex)
+        cuts.calls *= not is_spent
+        return replace(found, seems_convex=is_convex or not declared)
+    if size > MAX_DENSE and region.projection is not None:
+        found = _annealed(objective, point, np.abs(point).mean() + 0 * point, steps)
+        return search_by_programs(cuts, found.point, 0) if np.isfinite(found.value) else found
+    if size > MAX_DENSE or (size > _TRY_A_PROGRAM and declared and not region.has_formula):
+        found = search_by_programs(cuts, point, max(steps // 6, 3) if size > MAX_DENSE else 1)
+        if found.converged or size > MAX_DENSE:
+            return found
+        point = found.point
+    return search(cuts, point, trusted=declared)
+
+
+def finish(adversary: Adversary, start: Tensor, descended: Descended | None, goal: Goal) -> BestResponse:
+    """One context's best decision [1, ...], from where descent ended, or from the feasible `start` [1, ...]."""
+    adversary, first = adversary.precise("cpu"), wide(start[0])
+    problem, region = adversary.problem, region_of(adversary.problem, first)
+    declared, steps = is_convex(problem), problem.descent_steps
+    point = region.feasible(wide((start if descended is None else descended.decision)[0]).flatten().numpy())
+    with np.errstate(all="ignore"):
+        objective = Objective(adversary, first, region, goal.tolerance)
+        cuts = Cuts(objective, region, steps * max(4, len(point) // 2), True)
+        if descended is not None:
+            cuts.adopt(*(wide(each[0]).numpy() for each in (descended.origins, descended.values, descended.gradients)))
+        try:
+            found = _searched(cuts, point, steps, declared, goal)
+            if np.isfinite(found.value) and (not found.converged or objective.is_far_gone(found.point, found.value)):
+                objective.check_bounded(found.point)
+        except Unbounded:
+            if not goal.quiet:
+                notice(
+                    "The loss falls without limit, so there is no best decision. Bound the decision, or add a penalty."
+                )
+            return replace(BestResponse.of(start), status=(Status.UNBOUNDED,))
+    if declared and not found.seems_convex and np.isfinite(found.value) and not goal.quiet:
+        notice("The loss was declared convex, but its values and slopes say otherwise. There is no lower bound.")
+    status = Status.CONVERGED if found.converged else Status.BUDGET_EXHAUSTED if cuts.calls <= 0 else Status.STALLED
+    if not (np.isfinite(found.value) and np.isfinite(found.point).all()):
+        found, status = replace(found, point=objective.start, value=np.nan, lower=-np.inf), Status.NON_FINITE
+    elif objective.is_far_gone(found.point, found.value) or (
+        not region.is_probed and region.excess(found.point) > _FEASIBLE
+    ):
+        fallback = objective.start
+        with contextlib.suppress(ValueError):  # the constraints could not be met at this size
+            fallback = fallback if objective.is_far_gone(found.point, found.value) else region.feasible(found.point)
+        found, status = replace(found, point=fallback, value=np.nan, lower=-np.inf), Status.STALLED
+    lower = found.lower if declared and np.isfinite(found.lower) else np.nan
+    numbers = torch.tensor([[lower], [found.value]], dtype=torch.float64)
+    decision = objective.decision(found.point).to(start)
+    return BestResponse(decision, (status,), numbers[0], numbers[1], torch.tensor([found.seems_convex]))

@@ -1,0 +1,98 @@
+"""The decision and the worst case over a Wasserstein ball, for a problem that has no closed form."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from gdro_dist.adversaries.base import Effort
+from gdro_dist.adversaries.free_points import FreePoints
+from gdro_dist.errors import notice
+from gdro_dist.generators.draws import Draws
+from gdro_dist.precision import wide
+from gdro_dist.problems.protocols import WassersteinAnswer, WassersteinDual, offers
+from gdro_dist.problems.response import BestResponse
+from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.cutting_plane.finish import Goal
+from gdro_dist.solver.minimise import minimise
+from gdro_dist.status import Status, weakest
+
+_GUIDE = Goal(tolerance=2e-2, quiet=True)
+
+
+def closed_form(batch: Batch, radius: Tensor, decision: Tensor | None) -> WassersteinAnswer | None:
+    """The problem's own dual, where it has one for a ball of this shape."""
+    problem, draws = batch.problem, batch.draws
+    if not offers(problem, WassersteinDual) or draws.roots is not None or draws.holds_some_fixed:
+        return None
+    weights = {} if draws.weights is None else {"weights": draws.weights}
+    return problem.wasserstein(draws.scenarios, radius, decision, draws.scale, **weights)
+
+
+@dataclass(frozen=True)
+class WorstLaw:
+    response: BestResponse  # its `value` is the loss under the worst law found
+    scenarios: Tensor  # [B, M, D], whole scenarios that do most of that harm
+    steps: Tensor
+
+
+def over_all_laws(batch: Batch, tolerance: float) -> WorstLaw:
+    """`tolerance` is the gap to stop at, as a share of the adversary's gain."""
+    decision = batch.nominal if batch.fixed is None else batch.fixed
+    whole = torch.zeros_like(batch.radius, dtype=torch.bool)
+
+    def adversary() -> FreePoints:
+        return FreePoints.around(batch.problem, batch.draws, batch.radius, whole if whole.any() else None)
+
+    whole = adversary().precise().grows_too_fast(decision.double())
+    for _ in range(2):
+        found = minimise(adversary(), decision, Goal(tolerance)) if batch.fixed is None else BestResponse.of(decision)
+        last = adversary().precise()
+        # How fast the loss grows depends on the decision: at 0 it may not grow at all.
+        if not (more := last.grows_too_fast(found.decision.double()) & ~whole).any():
+            break
+        whole = whole | more
+    harm, scenarios = (
+        last.respond(found.decision.double(), Effort.THOROUGH),
+        last.cloud(last.whole_moves(found.decision.double())),
+    )
+    value, known = wide(harm.value), found.value.where(found.seems_convex, torch.nan)
+    missed = value - known > 5 * tolerance * wide(harm.spread)
+    if whole.any():
+        notice(
+            "The loss grows faster than the squared distance, so its worst case over W2's ball is infinite. The result "
+            "is for moves of whole scenarios. Set outcome_floor and outcome_ceiling, or use GDRO or KL."
+        )
+    flags = zip(found.status, missed.tolist(), whole.tolist(), last.finite.tolist())
+    status = tuple(
+        weakest(own, *[Status.STALLED] * was_missed, *[Status.UNBOUNDED] * endless, *[Status.NON_FINITE] * (not finite))
+        for own, was_missed, endless, finite in flags
+    )
+    steps = torch.full_like(whole, last.climbs, dtype=torch.long)
+    return WorstLaw(
+        replace(found, status=status, value=torch.fmax(value, known)), scenarios.to(batch.draws.scenarios), steps
+    )
+
+
+def _whole_scenarios(batch: Batch, radius: Tensor) -> FreePoints:
+    return FreePoints.around(batch.problem, batch.draws, radius, torch.ones_like(radius, dtype=torch.bool))
+
+
+def free_decision(batch: Batch, radius: Tensor) -> BestResponse:
+    """Nearly the best decision against free moves of whole scenarios, which no family of generators can exceed."""
+    return minimise(_whole_scenarios(batch, radius), batch.nominal, _GUIDE)
+
+
+def free_slopes(batch: Batch, radius: Tensor, decision: Tensor) -> Tensor:
+    """[B, M, D]: the loss's gradient, in the outcomes, along each scenario's worst free move against `decision`."""
+    adversary, draws = _whole_scenarios(batch, radius), batch.draws
+    for _ in range(2):
+        adversary.respond(decision)
+    return _as_gradient(draws, adversary.whole_moves(decision) / adversary.reach[:, None, None])
+
+
+def _as_gradient(draws: Draws, slopes: Tensor) -> Tensor:
+    """Slopes in the ball's units, as slopes in the outcomes'. That is the transpose of `measured`."""
+    with torch.enable_grad():
+        outcomes = torch.zeros_like(slopes).requires_grad_()
+        return torch.autograd.grad((draws.measured(outcomes) * slopes).sum(), outcomes)[0]
