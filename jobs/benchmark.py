@@ -7,6 +7,7 @@ from pathlib import Path
 
 NAMES = [
     "solver",
+    "truth",
     "divergence",
     "engine",
     "tuning",
@@ -32,6 +33,8 @@ if __name__ == "__main__":
     parser.add_argument("--sgan", help="the folder of the unpooled SocialGAN checkpoints")
     parser.add_argument("--out", help="a folder to keep the navigation runs in, and to resume them from")
     parser.add_argument("--baseline", help="a checkout of an earlier release, to time beside this one")
+    parser.add_argument("--first", type=int, default=0, help="the first seed of the generated problems")
+    parser.add_argument("--count", type=int, help="how many generated problems")
     arguments = parser.parse_args()
     for name in arguments.names:
         if name not in NAMES:

@@ -32,8 +32,11 @@ class Harm:
     spread: Tensor  # [B], the size of the loss's variation: a unit that ignores the loss's offset
 
 
-def _loss(problem: DecisionProblem, decision: Tensor, outcomes: Tensor) -> Tensor:
-    return problem.loss(decision, outcomes)
+def stacked_losses(problem: DecisionProblem, decision: Tensor, clouds: Tensor) -> Tensor:
+    """The losses [B, N] of several clouds, laid end to end as [B, N, D]."""
+    if problem.cloud_size is None:
+        return problem.loss(decision, clouds)
+    return torch.cat([problem.loss(decision, cloud) for cloud in clouds.split(problem.cloud_size, 1)], 1)
 
 
 @dataclass
@@ -41,7 +44,7 @@ class Adversary(PerContext, ABC):
     problem: DecisionProblem
     points: Tensor  # [B, N, D], the nominal law's
     weights: Tensor  # [B, N]
-    _matched: Matching = field(default_factory=lambda: Matching(_loss, lead=2), kw_only=True)
+    _matched: Matching = field(default_factory=lambda: Matching(stacked_losses, lead=2), kw_only=True)
     exact: ClassVar[bool] = True  # else `respond` is a search, whose value may be too low
 
     @abstractmethod

@@ -25,7 +25,7 @@ from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import support_of
 from gdro_dist.tensors import PerContext, choose, per_row, tiny
 
-_CLIMBS = {Effort.QUICK: 1, Effort.NORMAL: 3, Effort.THOROUGH: 30}
+_CLIMBS = {Effort.QUICK: 1, Effort.NORMAL: 2, Effort.THOROUGH: 30}
 _LEAST_THOROUGH, _SETTLED = 7, 1e-4  # climbs; and the share of the gain that the last three must not add
 _FAR, _LONGEST = 100.0, 1e4  # in units of √radius: a far probe in each coordinate, and any move
 _QUICK_STEPS_PER_LOOK = 6
@@ -44,20 +44,24 @@ class Law(PerContext):
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).sum(-1)
+    products = first * second
+    return products @ products.new_ones(products.shape[-1])  # several times as fast as a sum over a short last axis
 
 
 def _branch(values: Tensor, chosen: Tensor) -> Tensor:
     """values[b, chosen[b, m], m] of [B, C, M, D]."""
-    return values.gather(1, chosen[:, None, :, None].expand(-1, 1, -1, values.shape[3]))[:, 0]
+    count, branches, samples, size = values.shape
+    first = torch.arange(count, device=chosen.device)[:, None] * branches
+    places = (first + chosen) * samples + torch.arange(samples, device=chosen.device)
+    return values.reshape(-1, size).index_select(0, places.flatten()).view(count, samples, size)
 
 
 @dataclass
 class FreePoints(Adversary):
     radius: Tensor
     units: Units
-    floor: Tensor | None  # [B, 1, D]
-    ceiling: Tensor | None
+    lowest: Tensor | None  # [B, 1, M, D], the room that the problem's limits leave each scenario
+    highest: Tensor | None
     longest: Tensor  # [B, M], the longest move allowed
     limits_length: bool  # `longest` binds, and is not just a guard against overflow
     moves: Tensor  # [B, C, M, D]
@@ -77,7 +81,8 @@ class FreePoints(Adversary):
         support, longest = support_of(problem, points), (_LONGEST * radius.sqrt())[:, None].expand_as(weights)
         if whole is not None:
             longest = choose(whole, torch.minimum(longest, (radius[:, None] / weights).sqrt()), longest)
-        zero, limits = torch.zeros_like(points), (support.floor, support.ceiling, longest, whole is not None)
+        room = [None if end is None else (end - points)[:, None] for end in (support.floor, support.ceiling)]
+        zero, limits = torch.zeros_like(points), (room[0], room[1], longest, whole is not None)
         state = torch.stack([zero] * 3, 1), zero, torch.zeros_like(radius), torch.ones_like(radius, dtype=torch.bool)
         return cls(problem, points, weights, radius, draws.units, *limits, *state)
 
@@ -88,12 +93,11 @@ class FreePoints(Adversary):
     def allowed(self, moves: Tensor) -> Tensor:
         """Moves [B, C, M, D] cut back to the longest allowed, and to the problem's limits on outcomes."""
         if self.limits_length:
-            lengths = moves.norm(dim=3).clamp(min=tiny(moves))
+            lengths = _dot(moves, moves).sqrt_().clamp_(min=tiny(moves))
             moves = moves * (self.longest[:, None] / lengths).clamp(max=1)[..., None]
-        if self.floor is None and self.ceiling is None:
+        if self.lowest is None and self.highest is None:
             return moves
-        room = (None if end is None else (end - self.points)[:, None] for end in (self.floor, self.ceiling))
-        return self.units.measured(self.units.displacement(moves).clamp(*room))
+        return self.units.measured(self.units.displacement(moves).clamp(self.lowest, self.highest))
 
     def _noise(self) -> Tensor:
         """[M, D]. It is the same for every context, so that none depends on which others share its batch."""
@@ -124,8 +128,8 @@ class FreePoints(Adversary):
         return (rising | (gains[:, 2] == torch.inf)).any(1)
 
     def _spent(self, moves: Tensor, losses: Tensor, costs: Tensor) -> Law:
-        gains = (losses - losses[:, :1]).mT
-        choice = best_choice(gains, costs.mT, self.weights, self.radius)
+        gains = losses - losses[:, :1]
+        choice = best_choice(gains, costs, self.weights, self.radius)
         rows = torch.arange(len(moves), device=moves.device)[:, None]
         origins = torch.cat(
             [torch.arange(moves.shape[2], device=moves.device).expand_as(choice.options), choice.split], 1
@@ -133,39 +137,37 @@ class FreePoints(Adversary):
         options = torch.cat([choice.options, choice.costlier], 1)
         part = choice.share * self.weights.gather(1, choice.split)
         weights = torch.cat([self.weights.scatter_add(1, choice.split, -part), part], 1)
-        return Law(moves[rows, options, origins], origins, weights, _dot(weights, gains[rows, origins, options]))
+        return Law(moves[rows, options, origins], origins, weights, _dot(weights, gains[rows, options, origins]))
 
-    def _step_length(self, heights: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """Set t so that the tangent planes' best moves spend the radius. Returns those moves, and their gains per t."""
+    def _step_length(self, heights: Tensor, slopes: Tensor) -> Tensor:
+        """Set t so that the tangent planes' best moves spend the radius. Returns those moves' net gains per t."""
         squares = _dot(slopes, slopes)
         rates, steepest = squares / 2, squares.amax((1, 2)).sqrt()
-        confined = self.limits_length or self.floor is not None or self.ceiling is not None
+        confined = self.limits_length or self.lowest is not None or self.highest is not None
         for has_reach in [False] * (not confined or not self.climbs) + [True] * confined:
             if has_reach:  # a move that is cut short gains and costs less, which is exact at the last t
-                ways = self.allowed(per_row(self.reach, slopes) * slopes) / per_row(self.reach, slopes)
-                squares = _dot(ways, ways)
-                rates = _dot(ways, slopes) - squares / 2
-            reach = step_length(heights.mT, rates.mT, squares.mT, self.weights, self.radius)
+                moves, reach = self.allowed(per_row(self.reach, slopes) * slopes), per_row(self.reach, rates)
+                squares = _dot(moves, moves) / reach / reach
+                rates = _dot(moves, slopes) / reach - squares / 2
+            reach = step_length(heights, rates, squares, self.weights, self.radius)
             reach = torch.fmin(reach, _LONGEST * self.radius.sqrt() / steepest)
             self.reach = torch.where((reach > 0) & reach.isfinite(), reach, self.radius.sqrt())
-        return self.allowed(per_row(self.reach, slopes) * slopes), rates
+        return rates
 
-    def _shared_plane(self, heights: Tensor, slopes: Tensor, rates: Tensor, ideal: Tensor) -> Tensor:
-        """Each scenario's best move [B, M, D] by the tangent planes of all scenarios, which share one loss."""
+    def _shared_plane(self, heights: Tensor, slopes: Tensor, rates: Tensor) -> Tensor:
+        """Each scenario's best slope [B, M, D] among the tangent planes of all scenarios, which share one loss."""
         stride = -(-heights[0].numel() // _SHARED_PLANES)
         places = self.units.measured(self.points - self.points.mean(1, keepdim=True))
         offsets = heights - _dot(slopes, places[:, None]) + per_row(self.reach, rates) * rates
-        offsets, slopes, ideal = (
-            each.flatten(1, 2)[:, self.climbs % stride :: stride] for each in (offsets, slopes, ideal)
-        )
-        chosen = torch.baddbmm(offsets[:, None], places, slopes.mT).argmax(2)
-        return ideal.gather(1, chosen[..., None].expand_as(places))
+        offsets, slopes = (each.flatten(1, 2)[:, self.climbs % stride :: stride] for each in (offsets, slopes))
+        chosen = torch.baddbmm(offsets[:, None], places, slopes.mT).max(2).indices
+        return slopes.gather(1, chosen[..., None].expand_as(places))
 
     def _climb(self, decision: Tensor, looks_far: bool, effort: Effort) -> tuple[Law, Tensor]:
         """The best law on the present branches, and the nominal losses [B, M]. The branches then move on."""
         moves = self.moves
         if looks_far:
-            moves = torch.cat([moves[:, :3], self._far_pair(_FAR if self.climbs % 2 == 0 else _FAR / 10)], 1)
+            moves = torch.cat([moves, self._far_pair(_FAR if self.climbs % 2 == 0 else _FAR / 10)], 1)
         try:
             losses, slopes = self._evaluated(decision, moves)
         except (RuntimeError, IndexError, ValueError):  # the loss may refuse a probe; other faults are raised again
@@ -177,30 +179,31 @@ class FreePoints(Adversary):
 
         # A plane that passes above the loss at a known point comes from a concave part, and would mislead.
         heights = losses - _dot(slopes, moves)
-        leader = (losses - costs / per_row(2 * self.reach, costs)).nan_to_num(0.0).argmax(1) * bool(self.climbs)
+        leader = (losses - costs / per_row(2 * self.reach, costs)).nan_to_num(0.0).max(1).indices * bool(self.climbs)
         leading, top = _branch(moves, leader), losses.gather(1, leader[:, None])
         rounding = 32 * torch.finfo(losses.dtype).eps * (losses.abs() + heights.abs() + top.abs())
         above = (heights > losses[:, :1] + rounding) | (heights + _dot(slopes, leading[:, None]) > top + rounding)
         heights = heights.masked_fill(above.scatter(1, leader[:, None], False) | heights.isnan(), -torch.inf)
-        ideal, rates = self._step_length(heights, slopes)
+        rates = self._step_length(heights, slopes)
 
         reach = per_row(self.reach, rates)
-        best, other = ((heights + factor * reach * rates).argmax(1) for factor in (1 - 1e-5, _LOWER_PRICE))
+        best, other = ((heights + factor * reach * rates).max(1).indices for factor in (1 - 1e-5, _LOWER_PRICE))
         apart = moves[:, 1] - moves[:, 2]
         bend = (_dot(slopes[:, 2] - slopes[:, 1], apart) / _dot(apart, apart).clamp(min=tiny(apart))).clamp(min=0)
         pace = torch.where(best == leader, 1 / (1 + reach[:, 0] * bend), 1.0)  # Newton's, where the loss is concave
-        first = torch.lerp(leading, _branch(ideal, best), pace[..., None])
-        second = torch.where((other == best)[..., None], leading, _branch(ideal, other))
         if looks_far:
-            self.middle = slopes[:, 3:].mean(1)
-        # For a sum of hinges on separate directions, the gradient at this point has the best side of every one.
-        probes = [reach * self.middle * (1.0 if effort < Effort.THOROUGH else (1.0, 1.2, 0.85)[self.climbs % 3])]
+            self.middle = slopes[:, -2:].mean(1)
+        # For a sum of hinges on separate directions, the gradient at t times the middle has the best side of each.
+        ways = [_branch(slopes, best), _branch(slopes, other), self.middle]
         if effort >= Effort.NORMAL:
-            probes.append(self._shared_plane(heights, slopes, rates, ideal))
+            ways.append(self._shared_plane(heights, slopes, rates))
         if effort >= Effort.THOROUGH:
-            stir = first.norm(dim=2, keepdim=True) * self._noise() / first.shape[2] ** 0.5
-            probes += [first + stir, (first + probes[1]) / 2]
-        self.moves = torch.cat([torch.stack([moves[:, 0], first, second], 1), self.allowed(torch.stack(probes, 1))], 1)
+            ways[2] = ways[2] * (1.0, 1.2, 0.85)[self.climbs % 3]
+            stir = ways[0].norm(dim=2, keepdim=True) * self._noise() / ways[0].shape[2] ** 0.5
+            ways += [ways[0] + stir, (ways[0] + ways[3]) / 2]
+        self.moves = self.allowed(torch.stack([moves[:, 0], *ways], 1).mul_(reach[..., None]))
+        self.moves[:, 1].lerp_(leading, 1 - pace[..., None])
+        self.moves[:, 2].lerp_(leading, (other == best).to(leading)[..., None])
         self.climbs += 1
         return law, losses[:, 0]
 
@@ -209,7 +212,7 @@ class FreePoints(Adversary):
         settled = torch.zeros_like(self.finite)
         for climb in range(max(_CLIMBS[effort], 3 * (not self.climbs))):
             turn = self.climbs % _QUICK_STEPS_PER_LOOK if effort is Effort.QUICK else climb % 4
-            found, nominal = self._climb(decision, turn == 0, effort)
+            found, nominal = self._climb(decision.to(self.points.dtype), turn == 0, effort)
             if law is not None:
                 keeps = settled | (law.gain >= found.gain)
                 found = Law(*(choose(keeps, old, new) for old, new in zip(vars(law).values(), vars(found).values())))
@@ -219,10 +222,13 @@ class FreePoints(Adversary):
                 break
         assert law is not None
         self.law = law
-        origins = self.points.gather(1, law.origins[..., None].expand_as(law.moves))
-        harm = self.against(decision, origins + self.units.displacement(law.moves), law.weights, None)
+        # The search may run in single precision, but the law that it finds is priced in the decision's.
+        origins = self.points.gather(1, law.origins[..., None].expand_as(law.moves)).to(decision.dtype)
+        weights = law.weights.to(decision.dtype)
+        points = origins + self.units.displacement(law.moves).to(decision.dtype)
+        harm = self.against(decision, points, weights / weights.sum(1, keepdim=True), None)
         spread = _dot(self.weights, (nominal - _dot(self.weights, nominal)[:, None]).square()).sqrt()
-        return Harm(harm.value, harm.gradient, torch.maximum(law.gain, 0.1 * spread))
+        return Harm(harm.value, harm.gradient, torch.maximum(law.gain, 0.1 * spread).to(decision.dtype))
 
     def whole_moves(self, decision: Tensor) -> Tensor:
         """Moves [B, M, D] of whole scenarios, within the radius, that do most of the last law's harm."""

@@ -13,7 +13,6 @@ from gdro_dist.errors import InputError, require_count
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.solution import Solution, merge, reorder
 from gdro_dist.tensors import as_floats
 from gdro_dist.transport.divergence import MAX_POINTS
@@ -83,8 +82,6 @@ class Method(ABC):
         robust = (batch.radius > 0) | (not isinstance(self, RobustMethod))
         with torch.no_grad():
             batch = batch if self.takes_rough_start else batch.finished()
-            if self.takes_rough_start and robust.any():
-                check_scenarios_apart(batch.problem, batch.draws.scenarios, batch.nominal)
             if robust.all():
                 return self._solve_each_basin(batch)
             if not robust.any():

@@ -63,6 +63,7 @@ class DecisionProblem(ABC):
     delay = 0  # how many more decisions are made before one decision's outcome is known
     contexts: Tensor | None = None
     outcome_shape: tuple[int, ...] | None = None  # of one outcome before it was flattened, if it was
+    cloud_size: int | None = None  # set if the loss mixes scenarios, and so must see one cloud at a time
     records: Any = None  # the contexts as the user gave them, where they have names
 
     @abstractmethod

@@ -67,13 +67,12 @@ class Region:
             self, sums=np.vstack([self.sums, sums]), totals=np.append(self.totals, totals), has_formula=False
         )
 
-    def excess(self, point: np.ndarray) -> float:
-        """The largest violation of a linear constraint, as a share of the terms in that constraint."""
-        rows, limits = np.vstack([self.rows, self.sums]), np.append(self.limits, self.totals)
+    def excess(self, point: np.ndarray, least: float = 1e-300) -> float:
+        """The largest violation of a linear constraint, as a share of its terms. No entry counts as below `least`."""
+        sizes, rows = np.abs(point) + least, np.vstack([self.rows, self.sums])
         misses = np.append(self.rows @ point - self.limits, np.abs(self.sums @ point - self.totals))
-        sizes = np.append(np.abs(rows) @ np.abs(point) + np.abs(limits), np.abs(point))
-        misses = np.append(misses, np.maximum(self.lower - point, point - self.upper))
-        return float((misses / np.maximum(sizes, 1e-300 + 1e-7 * np.abs(point).max())).max())
+        shares = misses / (np.abs(rows) @ sizes + np.abs(np.append(self.limits, self.totals))).clip(1e-300)
+        return float(max(shares.max(initial=0.0), (np.maximum(self.lower - point, point - self.upper) / sizes).max()))
 
     def recession_cone(self) -> "Region":
         """The directions in which the linear constraints can be followed for ever."""

@@ -67,13 +67,10 @@ def check_outcome_slopes(problem: DecisionProblem, outcomes: Tensor, decision: T
         )
 
 
-def check_scenarios_apart(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> None:
-    """Raise InputError if one scenario's loss depends on the other scenarios.
-
-    An adversary changes the law, and a mean taken inside the loss would not follow it.
-    """
+def mixes_scenarios(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> bool:
+    """Whether one scenario's loss depends on the other scenarios."""
     if offers(problem, KnownStepSizes) or outcomes.shape[1] < 2:
-        return
+        return False
     one, point = _first(problem, outcomes), wide(decision[:1])
     noise = torch.from_numpy(np.random.default_rng(0).uniform(0.5, 1, point.shape))
     for rows in (slice(None), torch.arange(one.points.shape[1] - 1, -1, -1)):
@@ -82,8 +79,15 @@ def check_scenarios_apart(problem: DecisionProblem, outcomes: Tensor, decision: 
         for at in (point, point + 0.1 * noise * (point.abs() + (point.abs().mean() or 1.0))):
             before, after = (one.losses(at, each)[0] for each in (cloud, altered))
             if ((before - after)[:half].abs() > 1e-6 * before.std(correction=0) + 1e-9 * before.abs().max()).any():
-                raise InputError(
-                    "The loss of one scenario depends on the others, or is random: it takes a mean, a quantile or a "
-                    "maximum across scenarios. That is wrong once the law changes. Make the statistic part of the "
-                    "decision: for a variance use (r - c)**2 with c as one more entry, and for CVaR use gd.CVaR."
-                )
+                return True
+    return False
+
+
+def check_scenarios_apart(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> None:
+    """For scenarios of unequal probability, which a mean taken inside the loss would not follow."""
+    if mixes_scenarios(problem, outcomes, decision):
+        raise InputError(
+            "The loss of one scenario depends on the others, or is random: it takes a mean, a quantile or a maximum "
+            "across scenarios. That is wrong once their probabilities change. Make the statistic part of the "
+            "decision: for a variance use (r - c)**2 with c as one more entry, and for CVaR use gd.CVaR."
+        )

@@ -5,6 +5,7 @@ that does best against all of them is then solved for exactly, which also gives 
 a gain may only be an adversary that was missed: a new decision is taken only if its gain survives a fresh attack.
 """
 
+import copy
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,6 +17,7 @@ from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.precision import wide
 from gdro_dist.problems.protocols import declared_region
 from gdro_dist.solver.adaptive import AdaptiveSteps, Opening
+from gdro_dist.solver.checks import mixes_scenarios
 from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.game import Game, GameResult
 from gdro_dist.solver.loop import Player, play
@@ -129,6 +131,10 @@ class _Exchange(Player[_Standing]):
 
 def by_exchange(game: Game) -> GameResult:
     batch, count = game.batch, len(game.closest)
+    if mixes_scenarios(batch.problem, batch.draws.scenarios, batch.nominal):
+        batch = replace(batch, problem=copy.copy(batch.problem))
+        batch.problem.cloud_size = batch.draws.scenarios.shape[1]
+        game = replace(game, batch=batch)
     if batch.fixed is not None:
         # Ascent is local, so a decision that stands is attacked both from the nominal model and by the guide.
         found = attack(game, batch.fixed, game.budget, guided=False)

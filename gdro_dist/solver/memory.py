@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.balls import TransportBall
-from gdro_dist.adversaries.base import probabilities
+from gdro_dist.adversaries.base import probabilities, stacked_losses
 from gdro_dist.adversaries.boundary import onto_edge
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.problems.base import DecisionProblem
@@ -42,7 +42,7 @@ class Memory(PerContext):
 
     def losses(self, decision: Tensor) -> Tensor:
         """[B, _SLOTS]."""
-        losses = self.problem.loss(decision, self.clouds.flatten(1, 2))
+        losses = stacked_losses(self.problem, decision, self.clouds.flatten(1, 2))
         return (losses.view(len(decision), _SLOTS, -1) * self.weights[:, None]).sum(2).nan_to_num(nan=-torch.inf)
 
     def worst_loss(self, decision: Tensor) -> Tensor:

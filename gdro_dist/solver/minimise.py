@@ -17,7 +17,7 @@ from gdro_dist.status import Status
 from gdro_dist.tensors import choose, flat, join_rows
 
 EXACT = Goal()
-ROUGH = Goal(tolerance=1e-2, quiet=True)  # a place for another search to start from
+ROUGH = Goal(tolerance=1e-2, quiet=True, proves=False)  # a place for another search to start from
 _MOST_CUTS = 120  # steps of descent, where the cutting-plane search can take over
 _PAST_THE_GOAL = 0.3  # descent goes on to this share of the tolerance, so that its cuts surround the optimum
 _RUNAWAY = 1e9
@@ -29,11 +29,11 @@ def minimise(adversary: Adversary, start: Tensor, goal: Goal = EXACT) -> BestRes
     region, is_long = declared_region(problem, start[0]), start[0].numel() > MAX_DENSE
     if is_long if region is None else region.has_formula:
         # Cuts must be exact to enter a proof, but a rough answer can stay in the data's own precision.
-        own = adversary if goal is ROUGH else adversary.precise()
+        own = adversary.precise() if adversary.exact and goal.proves else adversary
         budget = problem.descent_steps if is_long else min(problem.descent_steps, _MOST_CUTS)
-        settings = region, _PAST_THE_GOAL * goal.tolerance, budget, not is_long and goal is not ROUGH
-        descended = play(Descent.begin(own, start.to(own.points.dtype), *settings))
-        if goal is ROUGH:
+        settings = region, _PAST_THE_GOAL * goal.tolerance, budget, not is_long and goal.proves
+        descended = play(Descent.begin(own, start.double() if goal.proves else start, *settings))
+        if not goal.proves:
             stayed = flat(descended.decision).abs().amax(1) < _RUNAWAY * (1 + flat(start).abs().amax(1))
             return replace(
                 BestResponse.of(choose(stayed, descended.decision, start)), status=(Status.UNCHECKED,) * len(start)

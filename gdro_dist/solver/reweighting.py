@@ -8,6 +8,7 @@ from gdro_dist.precision import wide
 from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, is_convex, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.cutting_plane.finish import MAX_DENSE, finish
 from gdro_dist.solver.descent import anneal, is_stationary
 from gdro_dist.solver.minimise import EXACT, best_responses, minimise
@@ -49,6 +50,7 @@ def decide(
     batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, radius: Tensor
 ) -> tuple[BestResponse, Tensor]:
     """The robust decision against points [B, N, D] of probabilities `nominal` [B, N], and its worst ones."""
+    check_scenarios_apart(batch.problem, batch.draws.scenarios, batch.nominal)
     adversary = FixedPoints(batch.problem, points, nominal, ball, radius)
     if batch.fixed is not None:
         found = BestResponse.of(batch.fixed)

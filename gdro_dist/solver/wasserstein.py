@@ -13,11 +13,13 @@ from gdro_dist.precision import wide
 from gdro_dist.problems.protocols import WassersteinAnswer, WassersteinDual, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.minimise import minimise
 from gdro_dist.status import Status, weakest
+from gdro_dist.tensors import join_rows, take_rows
 
-_GUIDE = Goal(tolerance=2e-2, quiet=True)
+_GUIDE = Goal(tolerance=2e-2, quiet=True, proves=False, rechecks=False)
 
 
 def closed_form(batch: Batch, radius: Tensor, decision: Tensor | None) -> WassersteinAnswer | None:
@@ -39,39 +41,51 @@ class WorstLaw:
 def over_all_laws(batch: Batch, tolerance: float) -> WorstLaw:
     """`tolerance` is the gap to stop at, as a share of the adversary's gain."""
     decision = batch.nominal if batch.fixed is None else batch.fixed
-    whole = torch.zeros_like(batch.radius, dtype=torch.bool)
-
-    def adversary() -> FreePoints:
-        return FreePoints.around(batch.problem, batch.draws, batch.radius, whole if whole.any() else None)
-
-    whole = adversary().precise().grows_too_fast(decision.double())
-    for _ in range(2):
-        found = minimise(adversary(), decision, Goal(tolerance)) if batch.fixed is None else BestResponse.of(decision)
-        last = adversary().precise()
-        # How fast the loss grows depends on the decision: at 0 it may not grow at all.
-        if not (more := last.grows_too_fast(found.decision.double()) & ~whole).any():
-            break
-        whole = whole | more
-    harm, scenarios = (
-        last.respond(found.decision.double(), Effort.THOROUGH),
-        last.cloud(last.whole_moves(found.decision.double())),
-    )
-    value, known = wide(harm.value), found.value.where(found.seems_convex, torch.nan)
-    missed = value - known > 5 * tolerance * wide(harm.spread)
+    check_scenarios_apart(batch.problem, batch.draws.scenarios, decision)
+    whole = FreePoints.around(batch.problem, batch.draws, batch.radius).precise().grows_too_fast(decision.double())
+    found, again, whole = _attempt(batch, decision, whole, Goal(tolerance, rechecks=False))
+    if len(rows := again.nonzero()[:, 0]):
+        second, _, whole[rows] = _attempt(batch.take(rows), decision[rows], whole[rows], Goal(tolerance))
+        found = join_rows([found, second])
+        order = torch.arange(len(again), device=rows.device).index_put(
+            (rows,), len(again) + torch.arange(len(rows)).to(rows)
+        )
+        found = take_rows(found, order)
     if whole.any():
         notice(
             "The loss grows faster than the squared distance, so its worst case over W2's ball is infinite. The result "
             "is for moves of whole scenarios. Set outcome_floor and outcome_ceiling, or use GDRO or KL."
         )
-    flags = zip(found.status, missed.tolist(), whole.tolist(), last.finite.tolist())
+    return found
+
+
+def _attempt(batch: Batch, start: Tensor, whole: Tensor, goal: Goal) -> tuple[WorstLaw, Tensor, Tensor]:
+    """A solve and a thorough attack on its answer. Also which contexts [B] need another, and which need `whole` moves."""
+
+    def adversary() -> FreePoints:
+        return FreePoints.around(batch.problem, batch.draws, batch.radius, whole if whole.any() else None)
+
+    found = minimise(adversary(), start, goal) if batch.fixed is None else BestResponse.of(start)
+    last, decision = adversary().precise(), found.decision.double()
+    # How fast the loss grows depends on the decision: at 0 it may not grow at all.
+    endless = whole | last.grows_too_fast(decision)
+    harm = last.respond(decision, Effort.THOROUGH)
+    value, known = wide(harm.value), found.value.where(found.seems_convex, torch.nan)
+    # At a decision of about 0, where the loss vanishes, the spread is no unit. The proved gap then is.
+    allowed = torch.fmax(2 * goal.tolerance * wide(harm.spread), known - found.lower) + 1e-10 * known.abs()
+    missed = value - known > allowed
     status = tuple(
-        weakest(own, *[Status.STALLED] * was_missed, *[Status.UNBOUNDED] * endless, *[Status.NON_FINITE] * (not finite))
-        for own, was_missed, endless, finite in flags
+        weakest(
+            own, *[Status.STALLED] * was_missed, *[Status.UNBOUNDED] * is_endless, *[Status.NON_FINITE] * (not finite)
+        )
+        for own, was_missed, is_endless, finite in zip(
+            found.status, missed.tolist(), endless.tolist(), last.finite.tolist()
+        )
     )
+    scenarios = last.cloud(last.whole_moves(decision)).to(batch.draws.scenarios)
     steps = torch.full_like(whole, last.climbs, dtype=torch.long)
-    return WorstLaw(
-        replace(found, status=status, value=torch.fmax(value, known)), scenarios.to(batch.draws.scenarios), steps
-    )
+    worst = WorstLaw(replace(found, status=status, value=torch.fmax(value, known)), scenarios, steps)
+    return worst, missed.to(whole.device) | (endless & ~whole), endless
 
 
 def _whole_scenarios(batch: Batch, radius: Tensor) -> FreePoints:

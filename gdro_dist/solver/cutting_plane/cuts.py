@@ -24,8 +24,9 @@ class Cuts:
         self.interior: np.ndarray | None = None
         self.left_the_set = False
         # Where the loss vanishes at the optimum, it has no size to be accurate to. The decision's then takes its place.
-        self.resolution = 1e-11 * np.where(objective.start == 0, 1.0, np.abs(objective.start))
+        self.resolution = 1e-14 * np.maximum(np.abs(objective.start), 1.0)
         self.least_gap = 0.0
+        self.rechecks = not objective.exact
         self.checked = np.full(size, np.nan)  # the last point at which the adversary tried its hardest
 
     @property
@@ -50,10 +51,9 @@ class Cuts:
         at, point = self.best_sample(), self.point
         slopes = np.abs(at.gradient)
         wanted = self.objective.tolerance * min(at.spread, max(abs(at.value), 0.01 * at.spread))
-        blur = slopes @ (self.resolution + 2 * np.abs(self.origins[self.best] - point))
-        if blur > self.objective.tolerance * max(self.spreads[self.best], abs(at.value)):
+        if (blur := 100 * slopes @ self.resolution) > 1e-2 * max(self.spreads[self.best], abs(at.value)):
             self.least_gap = max(self.least_gap, blur)
-        return max(wanted, self.least_gap, 1e-12 * (abs(at.value) + slopes @ np.abs(point)))
+        return max(wanted, self.least_gap, 1e-11 * abs(at.value), 1e-12 * (slopes @ np.abs(point)))
 
     def adopt(self, origins: np.ndarray, heights: np.ndarray, gradients: np.ndarray) -> None:
         """Take over the cuts of an earlier descent. They bound the loss, but none is a candidate for the best point."""
@@ -87,7 +87,8 @@ class Cuts:
         if self.calls <= 0 and not (thorough or self.is_empty):
             raise OutOfCalls
         self.calls -= 1
-        origin = point if self.interior is None else point + _NUDGE * (self.interior - point)
+        most = self.resolution + 1e-13 * np.abs(point)
+        origin = point if self.interior is None else point + (_NUDGE * (self.interior - point)).clip(-most, most)
         found = self.objective.sample(origin, Effort.THOROUGH if thorough else Effort.NORMAL)
         if not (np.isfinite(found.value) and np.isfinite(found.gradient).all()):
             return Sample(np.inf, np.zeros_like(point), 0.0)

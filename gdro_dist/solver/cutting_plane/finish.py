@@ -32,10 +32,10 @@ _FEASIBLE = 1e-6
 
 @dataclass(frozen=True)
 class Goal:
-    """tolerance: the gap to stop at, as a share of the loss's spread. A `quiet` search only prepares another."""
-
-    tolerance: float = 1e-5
-    quiet: bool = False
+    tolerance: float = 1e-5  # the gap to stop at, as a share of the loss's spread
+    quiet: bool = False  # the search only prepares another, so it gives no notices
+    proves: bool = True  # else descent alone will do, where the set allows it
+    rechecks: bool = True  # an adversary that searches tries its hardest before the end; else the caller sees to that
 
 
 def region_of(problem: DecisionProblem, start: Tensor) -> Region:
@@ -141,6 +141,7 @@ def finish(adversary: Adversary, start: Tensor, descended: Descended | None, goa
     with np.errstate(all="ignore"):
         objective = Objective(adversary, first, region, goal.tolerance)
         cuts = Cuts(objective, region, steps * max(4, len(point) // 2), True)
+        cuts.rechecks = goal.rechecks and not adversary.exact
         if descended is not None:
             cuts.adopt(*(wide(each[0]).numpy() for each in (descended.origins, descended.values, descended.gradients)))
         try:
@@ -159,7 +160,7 @@ def finish(adversary: Adversary, start: Tensor, descended: Descended | None, goa
     if not (np.isfinite(found.value) and np.isfinite(found.point).all()):
         found, status = replace(found, point=objective.start, value=np.nan, lower=-np.inf), Status.NON_FINITE
     elif objective.is_far_gone(found.point, found.value) or (
-        not region.is_probed and region.excess(found.point) > _FEASIBLE
+        not region.is_probed and region.excess(found.point, 1e-7) > _FEASIBLE
     ):
         fallback = objective.start
         with contextlib.suppress(ValueError):  # the constraints could not be met at this size

@@ -30,7 +30,7 @@ def _lengths(
     lengths, changes = np.minimum(first, longest), np.zeros((len(first), base.shape[1]))
     power, last = np.ones_like(lengths), np.full((2, len(lengths)), np.nan)
     todo, saturated = np.flatnonzero(lengths > 0), np.zeros(len(lengths), bool)
-    for attempt in range(_PROBES):
+    for attempt in range(_PROBES * bool(len(todo))):
         moves = lengths[todo, None] * directions[todo]
         both = (objective.responses(np.vstack([point + moves, point - moves])) - base).reshape(2, len(todo), -1)
         sizes = np.nan_to_num(np.sqrt(np.square(both).mean(2)), nan=-1, posinf=-1)

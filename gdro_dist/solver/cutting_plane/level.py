@@ -116,18 +116,19 @@ def _finite_start(objective: Objective, region: Region, start: np.ndarray) -> tu
 
 def is_closed(cuts: Cuts, lower: float, slack: float = 1.0) -> bool:
     """Whether the gap is closed, also after an adversary that searches has tried its hardest at the best point."""
-    for _ in range(3 * (not cuts.objective.exact)):
+    for _ in range(3 * cuts.rechecks):
         if cuts.value - lower > slack * cuts.gap_to_reach() or (cuts.point == cuts.checked).all():
             break
         cuts.checked = cuts.point
         cuts.add(cuts.checked, thorough=True)
-    is_checked = cuts.objective.exact or bool((cuts.point == cuts.checked).all())
+    is_checked = not cuts.rechecks or bool((cuts.point == cuts.checked).all())
     return is_checked and cuts.value - lower <= slack * cuts.gap_to_reach()
 
 
 def _confirmed(cuts: Cuts, point: np.ndarray, rng: np.random.Generator) -> float:
     """A lower bound from the adopted cuts and a few more, which is enough where descent has found the optimum."""
-    frame = frame_of_slopes(cuts.region, cuts.gradients, float(np.ptp(cuts.objective.responses(point[None]))) / 5)
+    slopes = np.vstack([cuts.gradients, cuts.objective.typical_slopes(point)])
+    frame = frame_of_slopes(cuts.region, slopes, float(np.ptp(cuts.objective.responses(point[None]))) / 5)
     if frame is None:
         return -np.inf
     cuts.interior = cuts.region.interior(point, frame.basis, rng)

@@ -67,6 +67,16 @@ class Objective:
             parts = decisions.split(max(1, _PROBED_VALUES // self._few.numel()))
             return torch.cat([self._many(part) for part in parts]).numpy()
 
+    def typical_slopes(self, point: np.ndarray) -> np.ndarray:
+        """Each coordinate's root mean square slope [K] over the scenarios, estimated from sums with random signs."""
+        adversary, rng = self.adversary, np.random.default_rng(0)
+        with torch.enable_grad():
+            decision = self.decision(point).requires_grad_()
+            losses = adversary.losses(decision, adversary.points)
+        mixes = (adversary.weights.sqrt() * torch.from_numpy(rng.standard_normal(losses.shape)) for _ in range(3))
+        sums = [torch.autograd.grad(losses, decision, mix, retain_graph=True)[0] for mix in mixes]
+        return torch.stack(sums).square().mean(0).sqrt().nan_to_num(0.0, 0.0).numpy().ravel()
+
     def size_near(self, point: np.ndarray) -> float:
         """The loss's size a little way off, for a point at which it is 0 in every scenario."""
         move = (np.abs(point) + 1) * np.random.default_rng(0).uniform(0.5, 1, len(point))

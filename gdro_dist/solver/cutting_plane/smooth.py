@@ -1,26 +1,13 @@
 """SciPy's L-BFGS-B, for a long decision in a box, such as a network's weights. Memory grows with its length alone."""
 
 import numpy as np
-import torch
 from scipy.optimize import Bounds, minimize
 
 from gdro_dist.adversaries.base import Effort
 from gdro_dist.solver.cutting_plane.level import Optimum
 from gdro_dist.solver.cutting_plane.objective import Objective
 
-_SIGNS = 4
 _STATIONARY = 3e-5  # the mean slope over the scenarios' typical slope, in every coordinate that is free to move
-
-
-def typical_slopes(objective: Objective, point: np.ndarray) -> np.ndarray:
-    """Each coordinate's root mean square slope [K] over the scenarios, estimated from sums with random signs."""
-    adversary, rng = objective.adversary, np.random.default_rng(0)
-    with torch.enable_grad():
-        decision = objective.decision(point).requires_grad_()
-        losses = adversary.losses(decision, adversary.points)
-    mixes = (adversary.weights.sqrt() * torch.from_numpy(rng.standard_normal(losses.shape)) for _ in range(_SIGNS))
-    sums = [torch.autograd.grad(losses, decision, mix, retain_graph=True)[0] for mix in mixes]
-    return torch.stack(sums).square().mean(0).sqrt().nan_to_num(0.0, 0.0).numpy().ravel()
 
 
 def search_smoothly(objective: Objective, start: np.ndarray, calls: int, convex: bool) -> tuple[Optimum, bool]:
@@ -28,7 +15,7 @@ def search_smoothly(objective: Objective, start: np.ndarray, calls: int, convex:
     region, best, first = objective.region, start, objective.sample(start)
     if not np.isfinite(first.value):
         return Optimum(start, np.nan, -np.inf, False, False), False
-    unit, slopes, at = first.spread or abs(first.value) or 1.0, typical_slopes(objective, start), first
+    unit, slopes, at = first.spread or abs(first.value) or 1.0, objective.typical_slopes(start), first
     usual = np.median(slopes[slopes > 0]) if slopes.any() else 1.0
     # A network's weights have one natural size, and a weight with a small slope must not get long steps.
     scales = 0.1 * unit / len(start) ** 0.5 / (np.where(slopes > 0, slopes, usual) if convex else slopes.max() or 1.0)
@@ -49,6 +36,6 @@ def search_smoothly(objective: Objective, start: np.ndarray, calls: int, convex:
     room = np.where(at.gradient > 0, best - region.lower, region.upper - best)
     free = np.abs(at.gradient) * (room > 0)
     gap = float(free @ np.where(free > 0, room, 0)) if convex else np.inf  # the tangent plane's fall within the box
-    is_stationary = (free <= _STATIONARY * typical_slopes(objective, best)).all()
+    is_stationary = (free <= _STATIONARY * objective.typical_slopes(best)).all()
     converged = bool(is_stationary or gap <= 10 * objective.tolerance * min(at.spread or np.inf, abs(at.value)))
     return Optimum(best, at.value, at.value - gap, converged, True), ended.status == 1
