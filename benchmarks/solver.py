@@ -1,11 +1,12 @@
-"""`solve` beside a GeomLoss loop and an earlier release: M = 128, D = 20, width 128, radius 5, one thread.
+"""`solve` beside hand-written loops and an earlier release: M = 128, D = 20, width 128, radius 5, one thread.
+
+The decoder is trained on a seed, and the contexts are test contexts, that none of the solver's constants was chosen on.
 
 Quality is 1 − gap / increase. The gap is the decision's exact worst loss over W2's ball, less the least loss that any
 decision has against the adversary found. The increase is W2's optimum less the nominal one. A worse decision, or a
 weaker adversary, can only lower it.
 """
 
-import functools
 import itertools
 import math
 import os
@@ -15,6 +16,7 @@ import sys
 import tempfile
 import time
 from argparse import Namespace
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
@@ -24,17 +26,21 @@ import torch
 from torch import Tensor
 
 import gdro_dist as gd
+from benchmarks import solver_release
 from benchmarks.common import show, trained
-from benchmarks.solver_peer import PlainLoop, cloud_on_the_edge
-from gdro_dist.apps.inventory.models.vae import Decoder
+from benchmarks.solver_peer import BatchedLoop, GeomLossLoop, clouds_on_the_edge
+from benchmarks.solver_release import EPSILON, OVERAGE, RADIUS, UNDERAGE
 from gdro_dist.generators.sampler import draw
 
-RADIUS, EPSILON, COSTS = 5.0, 0.005, (20.0, 2.0)
-CONTEXTS, PEER_CONTEXTS, ROUNDS = 96, 16, 3
-PEER_STEPS, PEER_RATES, PEER_SCALINGS = (60, 90, 120, 150, 200, 300), (1e-3, 2e-3, 4e-3), (0.5, 0.6, 0.7, 0.8)
-SCREENING_CONTEXTS = 4
-PROBLEM = gd.Newsvendor(*COSTS)
-INCREASE = math.sqrt(RADIUS * 20 * COSTS[0] * COSTS[1])
+SEED, CONTEXTS, CHUNK, ROUNDS = 41, 48, 16, 5
+STEPS, RATES, DECISION_RATES = (30, 40, 50, 60, 75, 90, 120, 150, 200, 300), (1e-3, 2e-3, 4e-3), (0.1, 0.3)
+OWN = ["own GDRO", "own W2", "own Nominal"]
+WEIGHTED = [
+    f"{loss} {given}" for loss in ("built-in GDRO", "built-in W2", *OWN) for given in ("on scenarios", "weighted")
+]
+PROBLEM = gd.Newsvendor(UNDERAGE, OVERAGE)
+INCREASE = math.sqrt(RADIUS * 20 * UNDERAGE * OVERAGE)
+MULTIPLIER = INCREASE / (2 * RADIUS)  # the right one for W2, which the peers are given
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -48,97 +54,48 @@ def quality(decision: Tensor, cloud: Tensor, nominal: Tensor) -> Tensor:
     return 1 - (upper - gd.solve(PROBLEM, cloud, method=gd.Nominal()).nominal_loss) / INCREASE
 
 
-def run_peer(loop: PlainLoop, draws: gd.Draws) -> tuple[float, Tensor]:
-    """Seconds per context, and the quality. W2's decision and the last move into the ball cost the peer nothing."""
-    starts, clouds, seconds = gd.solve(PROBLEM, draws.scenarios, method=gd.W2(RADIUS)).decision, [], 0.0
-    for row in range(len(starts)):
-        one, multiplier = draws.take([row]), INCREASE / (2 * RADIUS)
-        module, spent = timed(lambda: loop.attack(PROBLEM, one, RADIUS, EPSILON, multiplier))  # noqa: B023
-        clouds.append(cloud_on_the_edge(module, one, RADIUS, EPSILON))
-        seconds += spent
-    return seconds / len(starts), quality(starts, torch.stack(clouds), draws.scenarios)
+def run_batched(loop: BatchedLoop, draws: gd.Draws) -> tuple[float, Tensor]:
+    """Seconds per context, and the quality. Sampling and the last move into the ball cost the peer nothing.
 
-
-def cheapest_peer(draws: gd.Draws, wanted: Tensor) -> tuple[PlainLoop, float, Tensor]:
-    """The cheapest steps and scaling that reach the mean of the qualities `wanted` [B], at the best rate.
-
-    A setting gets all contexts only if it comes close on the first few.
+    For the built-in loss it gets W2's decision for nothing too.
     """
-    few = slice(SCREENING_CONTEXTS)
-
-    @functools.cache
-    def screen(loop: PlainLoop) -> tuple[float, float]:
-        seconds, reached = run_peer(loop, draws.take(few))
-        return seconds, float(reached.mean())
-
-    rate = max(PEER_RATES, key=lambda rate: screen(PlainLoop(PEER_STEPS[2], rate, PEER_SCALINGS[2]))[1])
-    per_step = {scaling: screen(PlainLoop(PEER_STEPS[0], rate, scaling))[0] for scaling in PEER_SCALINGS}
-    loops = [PlainLoop(steps, rate, scaling) for steps in PEER_STEPS for scaling in PEER_SCALINGS]
-    for loop in sorted(loops, key=lambda loop: loop.steps * per_step[loop.scaling]):
-        if screen(loop)[1] > wanted[few].mean() - 0.004:
-            seconds, reached = run_peer(loop, draws)
-            if reached.mean() >= wanted.mean():
-                return loop, seconds, reached
-    sys.exit("No setting of the peer reached the quality of `solve`, so there is no ratio to give.")
+    seconds, reached = 0.0, []
+    for first in range(0, len(draws.scenarios), CHUNK):
+        chunk = draws.take(slice(first, first + CHUNK))
+        (weights, decision), spent = timed(lambda: loop.attack(chunk, MULTIPLIER))  # noqa: B023
+        if loop.decision_rate is None:
+            decision = gd.solve(PROBLEM, chunk.scenarios, method=gd.W2(RADIUS)).decision
+        reached.append(quality(decision, clouds_on_the_edge(weights, chunk, EPSILON), chunk.scenarios))
+        seconds += spent
+    return seconds / len(draws.scenarios), torch.cat(reached)
 
 
-def releases(generator: gd.TorchGenerator, contexts: Tensor, folders: dict[str, str]) -> dict[str, tuple]:
-    """Each release's median seconds per context, steps and quality, from runs that take turns."""
-    runs: dict[str, list[tuple]] = {name: [] for name in folders}
+def cheapest_batched(draws: gd.Draws, wanted: Tensor, decision_rates: tuple) -> BatchedLoop:
+    """The fewest steps that reach the mean of the qualities `wanted` on the first chunk; or else the best setting."""
+    few, tried = draws.take(slice(CHUNK)), {}
+    for steps in STEPS:
+        for rates in itertools.product(RATES, decision_rates):
+            tried[BatchedLoop(steps, *rates)] = float(run_batched(BatchedLoop(steps, *rates), few)[1].mean())
+        if max(tried.values()) >= wanted[:CHUNK].mean():
+            break
+    return max(tried, key=tried.__getitem__)
+
+
+def run_geomloss(draws: gd.Draws) -> tuple[float, Tensor]:
+    loop, few = GeomLossLoop(150, 2e-3, 0.8), draws.take(slice(4))
+    runs = [timed(lambda: loop.attack(PROBLEM, few.take([row]), RADIUS, EPSILON, MULTIPLIER)) for row in range(4)]  # noqa: B023
+    weights = {name: torch.cat([run[0][name] for run in runs]) for name in runs[0][0]}
+    decision = gd.solve(PROBLEM, few.scenarios, method=gd.W2(RADIUS)).decision
+    return sum(run[1] for run in runs) / 4, quality(decision, clouds_on_the_edge(weights, few, EPSILON), few.scenarios)
+
+
+def run_release(folder: str, cases: list[str], weights: dict[str, Tensor], contexts: Tensor) -> dict[str, tuple]:
     with tempfile.TemporaryDirectory() as scratch:
-        file, parts = Path(scratch, "work"), (generator.module, generator.encoder, generator.latent_dim)
-        file.write_bytes(pickle.dumps((*parts, contexts, COSTS, RADIUS, EPSILON)))
-        for _, (name, folder) in itertools.product(range(ROUNDS), folders.items()):
-            script = Path(__file__).with_name("solver_release.py")
-            subprocess.run([sys.executable, "-P", script, file], env=os.environ | {"PYTHONPATH": folder}, check=True)
-            runs[name].append(pickle.loads(file.with_suffix(".solved").read_bytes()))
-    assert all((own[0][-1] <= RADIUS).all() for own in runs.values()), "an adversary is outside the ball"
-    return {
-        name: (median(run[0] for run in own) / len(contexts), own[0][1], quality(*own[0][2:5]))
-        for name, own in runs.items()
-    }
-
-
-def peers(generator: gd.TorchGenerator, contexts: Tensor, reached: Tensor) -> dict[str, tuple]:
-    found: dict[str, tuple] = {}
-    draws = draw(generator, contexts[:PEER_CONTEXTS], range(PEER_CONTEXTS), 0, 128)
-    loop, seconds, peer = cheapest_peer(draws, reached[:PEER_CONTEXTS])
-    found[f"GeomLoss loop, rate {loop.rate:g}, scaling {loop.scaling:g}"] = seconds, loop.steps, peer
-    schedule = gd.Algorithm1(
-        outer_steps=3,
-        dual_steps=5,
-        ascent_steps=20,
-        ascent_rate=1e-3,
-        dual_rate=0.1,
-        decision_rate=0.1,
-        multiplier=6.0,
-        optimizer="adam",
-    )
-    method = gd.GDRO(RADIUS, epsilon=EPSILON, schedule=schedule)
-    plain, seconds = timed(lambda: gd.solve(PROBLEM, generator, contexts[:2], method=method))
-    found["Algorithm 1"] = seconds / 2, 300, quality(plain.decision, plain.scenarios, plain.nominal_scenarios)
-    return found
-
-
-def compare(name: str, generator: gd.TorchGenerator, contexts: Tensor, folders: dict[str, str]) -> list[dict]:
-    found = releases(generator, contexts, folders)
-    ours, _, reached = found["solve"]
-    found |= peers(generator, contexts, reached) if name == "trained" else {}
-    return [
-        {"decoder": name, "solver": solver, "contexts": len(own), "steps": steps, "ms": 1e3 * seconds}
-        | {"over solve": seconds / ours, "quality": float(own.mean()), "least": float(own.min())}
-        for solver, (seconds, steps, own) in found.items()
-    ]
-
-
-def decoders() -> tuple[dict[str, gd.TorchGenerator], Tensor]:
-    experiment = trained("synthetic")
-    torch.manual_seed(0)
-    fitted = experiment.model.module
-    blank = Decoder(fitted.sizes[0], 4, 128, 20)
-    blank.scaler.mean, blank.scaler.std = torch.full((20,), 25.0), torch.full((20,), 30.0)
-    untrained = gd.TorchGenerator(blank, 4, encoder=experiment.model.encoder)
-    return {"trained": experiment.model, "untrained": untrained}, experiment.dataset.validation.contexts[:CONTEXTS]
+        (file := Path(scratch, "work")).write_bytes(pickle.dumps((cases, weights, contexts)))
+        subprocess.run(
+            [sys.executable, "-P", solver_release.__file__, file], env=os.environ | {"PYTHONPATH": folder}, check=True
+        )
+        return pickle.loads(file.with_suffix(".solved").read_bytes())
 
 
 def blur() -> list[dict]:
@@ -157,8 +114,49 @@ def blur() -> list[dict]:
 
 def main(arguments: Namespace) -> None:
     torch.set_num_threads(1)
-    folders = {"solve": str(Path(gd.__file__).parents[1])}
-    folders |= {"baseline": arguments.baseline} if arguments.baseline else {}
-    generators, contexts = decoders()
-    show([row for name, generator in generators.items() for row in compare(name, generator, contexts, folders)])
+    experiment = trained("synthetic", f"seed={SEED}")
+    weights = dict(experiment.model.module.state_dict())
+    contexts = experiment.model.encode(experiment.dataset.test.contexts[:CONTEXTS]).detach()
+    draws = draw(gd.TorchGenerator(solver_release.Decoder(weights), 4), contexts, range(CONTEXTS), 0, 128)
+    seconds, notes = defaultdict(list), defaultdict[str, dict](dict)
+
+    def record(name: str, spent: float, found: dict[str, Any] | Tensor) -> Tensor:
+        reached = found
+        if isinstance(found, dict):
+            reached = quality(found["decision"], found["scenarios"], found["nominal_scenarios"])
+            notes[name]["converged"] = found["converged"]
+        assert isinstance(reached, Tensor)
+        seconds[name].append(spent)
+        notes[name] |= (
+            {"quality": float(reached.mean()), "least": float(reached.min())} if "Nominal" not in name else {}
+        )
+        return reached
+
+    def ours(case: str) -> Tensor:
+        return record(case, *solver_release.timed(case, weights, contexts))
+
+    peers = [
+        cheapest_batched(draws, ours(case), rates)
+        for case, rates in (("built-in GDRO", (None,)), ("own GDRO", DECISION_RATES))
+    ]
+    seconds.clear()
+    for turn in range(ROUNDS):  # all take turns, since the machine's speed drifts
+        for case, peer in zip(("built-in GDRO", "own GDRO"), peers):
+            ours(case)
+            record(str(peer), *run_batched(peer, draws))
+        for case in [*OWN[1:], *WEIGHTED * (turn < 3)]:
+            ours(case)
+        if arguments.baseline and turn < 3:
+            for case, found in run_release(
+                arguments.baseline, ["built-in GDRO", *OWN], weights, contexts[:CHUNK]
+            ).items():
+                record(f"{case}, baseline", *found)
+    record("GeomLoss loop", *run_geomloss(draws))
+    unit = median(seconds["built-in GDRO"])
+    show(
+        [
+            {"solver": name, "ms": 1e3 * median(own), "over built-in": median(own) / unit} | notes[name]
+            for name, own in seconds.items()
+        ]
+    )
     show(blur())

@@ -44,7 +44,9 @@ def _fault(case: RandomProblem, found: gd.Solution, truth: str, best: float, opt
         return None
     if status == "unbounded" and case.ball != "GDRO":  # a family can do less than W2's ball
         return f"unbounded, but the optimum is {best:.6g}"
-    size, slack = max(abs(best), float(np.std(case.losses_at(optimum)))), ROUNDING * (1 + abs(best))
+    spread, slack = float(np.std(case.losses_at(optimum))), ROUNDING * (1 + abs(best))
+    # Where all scenarios have one loss, the solver cannot tell the loss's offset from its size.
+    size = max(abs(best), spread if spread > 1e-6 else 1e-3 * abs(case.offset))
     if lower > best + slack + 1e-4 * size * (case.ball == "GDRO"):
         return f"the lower bound {lower:.8g} is above the optimum {best:.8g}"
     if status != "converged":

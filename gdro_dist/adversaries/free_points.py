@@ -29,7 +29,7 @@ _CLIMBS = {Effort.QUICK: 1, Effort.NORMAL: 2, Effort.THOROUGH: 30}
 _LEAST_THOROUGH, _SETTLED = 7, 1e-4  # climbs; and the share of the gain that the last three must not add
 _FAR, _LONGEST = 100.0, 1e4  # in units of √radius: a far probe in each coordinate, and any move
 _QUICK_STEPS_PER_LOOK = 6
-_LOWER_PRICE = 1.3
+_PRICE_FACTORS = (1 - 1e-5, 1.01, 1.3)  # of t: just short of a tie, just past it, and well past it
 _SHARED_PLANES = 256
 
 
@@ -95,6 +95,9 @@ class FreePoints(Adversary):
         if self.limits_length:
             lengths = _dot(moves, moves).sqrt_().clamp_(min=tiny(moves))
             moves = moves * (self.longest[:, None] / lengths).clamp(max=1)[..., None]
+        return self._within_limits(moves)
+
+    def _within_limits(self, moves: Tensor) -> Tensor:
         if self.lowest is None and self.highest is None:
             return moves
         return self.units.measured(self.units.displacement(moves).clamp(self.lowest, self.highest))
@@ -106,7 +109,7 @@ class FreePoints(Adversary):
 
     def _far_pair(self, length: float) -> Tensor:
         far = per_row(length * self.radius.sqrt(), self.points) * self._noise()
-        return self.allowed(torch.stack([far, -far], 1))
+        return self._within_limits(torch.stack([far, -far], 1))
 
     def _evaluated(self, decision: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
         """Losses [B, C, M], which are −∞ where undefined, and their gradients [B, C, M, D] in the moves."""
@@ -129,6 +132,8 @@ class FreePoints(Adversary):
 
     def _spent(self, moves: Tensor, losses: Tensor, costs: Tensor) -> Law:
         gains = losses - losses[:, :1]
+        if self.limits_length:  # a far probe may be longer than any move
+            gains = gains.masked_fill(costs > 1.001 * self.longest[:, None].square(), -torch.inf)
         choice = best_choice(gains, costs, self.weights, self.radius)
         rows = torch.arange(len(moves), device=moves.device)[:, None]
         origins = torch.cat(
@@ -179,7 +184,8 @@ class FreePoints(Adversary):
 
         # A plane that passes above the loss at a known point comes from a concave part, and would mislead.
         heights = losses - _dot(slopes, moves)
-        leader = (losses - costs / per_row(2 * self.reach, costs)).nan_to_num(0.0).max(1).indices * bool(self.climbs)
+        scores = (losses - costs / per_row(2 * self.reach, costs))[:, : self.moves.shape[1]]
+        leader = scores.nan_to_num(0.0).max(1).indices * bool(self.climbs)
         leading, top = _branch(moves, leader), losses.gather(1, leader[:, None])
         rounding = 32 * torch.finfo(losses.dtype).eps * (losses.abs() + heights.abs() + top.abs())
         above = (heights > losses[:, :1] + rounding) | (heights + _dot(slopes, leading[:, None]) > top + rounding)
@@ -187,7 +193,8 @@ class FreePoints(Adversary):
         rates = self._step_length(heights, slopes)
 
         reach = per_row(self.reach, rates)
-        best, other = ((heights + factor * reach * rates).max(1).indices for factor in (1 - 1e-5, _LOWER_PRICE))
+        best, tied, other = ((heights + factor * reach * rates).max(1).indices for factor in _PRICE_FACTORS)
+        other = torch.where(tied == best, other, tied)
         apart = moves[:, 1] - moves[:, 2]
         bend = (_dot(slopes[:, 2] - slopes[:, 1], apart) / _dot(apart, apart).clamp(min=tiny(apart))).clamp(min=0)
         pace = torch.where(best == leader, 1 / (1 + reach[:, 0] * bend), 1.0)  # Newton's, where the loss is concave

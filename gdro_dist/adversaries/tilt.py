@@ -26,10 +26,11 @@ def _exact(losses: np.ndarray, nominal: np.ndarray, budget: float) -> tuple[np.n
     mass, possible = nominal.sum(1, keepdims=True), nominal > 0
     inner = nominal / np.maximum(mass, 1e-300)
     centred = losses - (inner * losses).sum(1, keepdims=True)
-    spread = np.sqrt((nominal * centred**2).sum())
+    largest = np.abs(centred).max()
+    spread = largest and largest * np.sqrt((nominal * (centred / largest) ** 2).sum())
     if not spread > 0:
         return nominal, 0.0
-    scores = np.where(possible, centred - centred.max(1, keepdims=True, where=possible, initial=0.0), 0) / spread
+    scores = np.where(possible, centred - centred.max(1, keepdims=True, where=possible, initial=-np.inf), 0) / spread
 
     def tilted(log_beta: float) -> tuple[np.ndarray, float]:
         exponents = np.maximum(scores * np.exp(log_beta), -700)

@@ -45,6 +45,7 @@ class Opening(PerContext):
     """
 
     slopes: Tensor | None = None
+    steps: int | None = None  # by default, as many as suit the steps' direction
 
 
 @dataclass
@@ -69,7 +70,8 @@ class AdaptiveSteps(PrimalDual):
         whitens = is_transport and (offers(problem, ExactResponse) or not has_units)
         whitened = Whitened.of(adversary) if whitens else None
         pace = _WHITENED_PACE if whitened else _ADAM_PACE
-        theta, opening_steps = adversary.anchor, pace.opening if opening else 0
+        theta, opening_steps = adversary.anchor, (opening.steps or pace.opening) if opening else 0
+        decay = pace.decay ** (pace.opening / opening.steps if opening and opening.steps else 1)
         if start is not None and is_transport and has_units:
             theta = theta + (batch.radius / start.radius).sqrt().to(theta)[:, None] * (start.theta - theta)
             opening_steps = min(opening_steps, pace.round)
@@ -94,9 +96,7 @@ class AdaptiveSteps(PrimalDual):
             ascent=Ascent.begin(adversary, constraint, whitened or Adam.at(adversary.anchor), theta, slopes),
             memory=memory,
             decision=DecisionSteps.begin(decision, reach),
-            stopping=Stopping(
-                game.budget, game.tolerance, negligible, pace.decay, baseline, torch.zeros_like(baseline)
-            ),
+            stopping=Stopping(game.budget, game.tolerance, negligible, decay, baseline, torch.zeros_like(baseline)),
             target=target if start is None else decision,
             opening=opening,
             opening_steps=opening_steps,

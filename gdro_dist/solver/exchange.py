@@ -27,18 +27,28 @@ from gdro_dist.status import Status, weakest
 from gdro_dist.tensors import PerContext, choose, per_row
 
 _ALLOWED_GAP = 2.5  # in tolerances: ascent stops short by about one, and the decision could exploit that
+_GAP_ON_A_RIDGE = 0.5
 _MASTER = Goal(tolerance=1e-3, quiet=True)
 _LEAST_STEPS = 8
+_FAR_SHORT, _LONG_OPENING = 0.3, 128
 _STATUSES = list(Status)
 
 
 def attack(game: Game, decision: Tensor, budget: Tensor, guided: bool = True) -> GameResult:
     """The worst generator against a decision that stands. A `guided` one first imitates the worst free moves."""
-    batch, limit = replace(game.batch, fixed=decision), game.constraint.limit
-    is_guided = guided and isinstance(game.constraint, TransportBall)
-    opening = Opening(free_slopes(batch, limit, decision)) if is_guided else None
-    game = replace(game, batch=batch, budget=budget)
-    return game.played(AdaptiveSteps.begin(game, decision, opening))
+    game = replace(game, batch=replace(game.batch, fixed=decision), budget=budget)
+    if not (guided and isinstance(game.constraint, TransportBall)):
+        return game.played(AdaptiveSteps.begin(game, decision, None))
+    slopes, free_gain = free_slopes(game.batch, game.constraint.limit, decision)
+    found = game.played(AdaptiveSteps.begin(game, decision, Opening(slopes)))
+    # Where the loss is flat at every sample, a few must be singled out and carried far, which takes longer to learn.
+    gain = game.harm(decision, found.scenarios) - game.harm(decision, game.batch.draws.scenarios)
+    rows = ((gain < _FAR_SHORT * free_gain) & (budget - found.steps >= 2 * _LONG_OPENING)).nonzero()[:, 0]
+    if not len(rows):
+        return found
+    game, first = replace(game, budget=budget - found.steps).take(rows), found.take(rows)
+    second = game.played(AdaptiveSteps.begin(game, decision[rows], Opening(slopes[rows], _LONG_OPENING)))
+    return found.with_rows(rows, replace(game.more_harmful(first, second), steps=first.steps + second.steps))
 
 
 def _codes(statuses: tuple[Status, ...], like: Tensor) -> Tensor:
@@ -98,20 +108,29 @@ class _Exchange(Player[_Standing]):
         if not self.clouds.shape[1]:
             self.status = self._challenge(self.decision)
             return
-        tried = self.target
+        game, tried, is_guided = self.game, self.target, torch.zeros_like(self.trust, dtype=torch.bool)
         if self.convex_set:
             tried = torch.lerp(self.decision, tried, per_row(self.trust, tried))
+        if self.clouds.shape[1] == 2 and isinstance(game.constraint, TransportBall):
+            # Descent's rough answer may have been far off. If so, the free adversary's answer in full comes first.
+            guide = free_decision(game.batch, game.constraint.limit, self.decision).decision
+            now, then, least = (self._harms(each).amax(1) for each in (self.decision, guide, self.target))
+            is_guided = now - then > 0.05 * (now - least)
+            tried = choose(is_guided, guide, tried)
         status = self._challenge(tried)
         gains = self._harms(tried).amax(1) < self._harms(self.decision).amax(1)
         self.decision, self.status = choose(gains, tried, self.decision), torch.where(gains, status, self.status)
-        self.trust = torch.where(gains, self.trust, self.trust / 2)
+        self.trust = torch.where(gains | is_guided, 2 * self.trust, self.trust / 2).clamp(max=1)
 
     def round(self) -> Tensor:
         self._try_the_target()
         game, value = self.game, self._harms(self.decision).amax(1)
-        enough = _ALLOWED_GAP * game.tolerance * (value - game.harm(self.decision, game.batch.draws.scenarios))
-        enough = enough.maximum(1e-5 * value.abs())
+        gain = value - game.harm(self.decision, game.batch.draws.scenarios)
         self.target, least, solved = self._master(self.clouds)
+        # A gain that holds against an adversary and its mirror image alike does not come from a missed one.
+        harms = self._harms(self.target).unflatten(1, (-1, 2)).amin(2).amax(1)
+        allowed = torch.where(least - harms < game.tolerance * gain, _GAP_ON_A_RIDGE, _ALLOWED_GAP)
+        enough = (allowed * game.tolerance * gain).maximum(1e-7 * value.abs())
         settled = self.trust * (value - least) <= enough
         spent = game.budget - self.steps < _LEAST_STEPS
         broken = self.status > _STATUSES.index(Status.UNCHECKED)

@@ -30,6 +30,9 @@ class GameResult:
     steps: Tensor
     lower: Tensor | None = None  # [B], on the host, where a search proved a bound on its way
 
+    def take(self, rows: Tensor) -> "GameResult":
+        return replace(take_rows(self, rows), status=tuple(self.status[row] for row in rows.tolist()))
+
     def with_rows(self, rows: Tensor, other: "GameResult") -> "GameResult":
         """These rows replaced by those of `other`."""
         status = dict(zip(rows.tolist(), other.status))
@@ -78,8 +81,7 @@ class Game(PerContext):
         """Of two attacks on one decision, each context's worse."""
         wins = self.harm(second.decision, second.scenarios) > self.harm(first.decision, first.scenarios)
         rows = wins.nonzero()[:, 0]
-        status = tuple(second.status[row] for row in rows.tolist())
-        return first.with_rows(rows, replace(take_rows(second, rows), status=status))
+        return first.with_rows(rows, second.take(rows))
 
 
 def _status(feasible: bool, finite: bool, converged: bool) -> Status:

@@ -19,7 +19,7 @@ from gdro_dist.tensors import choose, flat, join_rows
 EXACT = Goal()
 ROUGH = Goal(tolerance=1e-2, quiet=True, proves=False)  # a place for another search to start from
 _MOST_CUTS = 120  # steps of descent, where the cutting-plane search can take over
-_PAST_THE_GOAL = 0.3  # descent goes on to this share of the tolerance, so that its cuts surround the optimum
+_PAST_THE_GOAL = 0.2  # descent goes on to this share of the tolerance, so that its cuts surround the optimum
 _RUNAWAY = 1e9
 
 

@@ -20,6 +20,7 @@ from gdro_dist.status import Status, weakest
 from gdro_dist.tensors import join_rows, take_rows
 
 _GUIDE = Goal(tolerance=2e-2, quiet=True, proves=False, rechecks=False)
+_CLOSE_GUIDE = Goal(tolerance=3e-3, quiet=True)
 
 
 def closed_form(batch: Batch, radius: Tensor, decision: Tensor | None) -> WassersteinAnswer | None:
@@ -60,7 +61,7 @@ def over_all_laws(batch: Batch, tolerance: float) -> WorstLaw:
 
 
 def _attempt(batch: Batch, start: Tensor, whole: Tensor, goal: Goal) -> tuple[WorstLaw, Tensor, Tensor]:
-    """A solve and a thorough attack on its answer. Also which contexts [B] need another, and which need `whole` moves."""
+    """A solve and a thorough attack on its answer. Also which contexts [B] need another, and `whole` moves."""
 
     def adversary() -> FreePoints:
         return FreePoints.around(batch.problem, batch.draws, batch.radius, whole if whole.any() else None)
@@ -92,17 +93,22 @@ def _whole_scenarios(batch: Batch, radius: Tensor) -> FreePoints:
     return FreePoints.around(batch.problem, batch.draws, radius, torch.ones_like(radius, dtype=torch.bool))
 
 
-def free_decision(batch: Batch, radius: Tensor) -> BestResponse:
-    """Nearly the best decision against free moves of whole scenarios, which no family of generators can exceed."""
-    return minimise(_whole_scenarios(batch, radius), batch.nominal, _GUIDE)
+def free_decision(batch: Batch, radius: Tensor, start: Tensor | None = None) -> BestResponse:
+    """The best decision against free moves of whole scenarios, which no family of generators can exceed.
+
+    It is found roughly, unless there is a `start` to improve on.
+    """
+    adversary = _whole_scenarios(batch, radius)
+    return minimise(adversary, batch.nominal, _GUIDE) if start is None else minimise(adversary, start, _CLOSE_GUIDE)
 
 
-def free_slopes(batch: Batch, radius: Tensor, decision: Tensor) -> Tensor:
-    """[B, M, D]: the loss's gradient, in the outcomes, along each scenario's worst free move against `decision`."""
+def free_slopes(batch: Batch, radius: Tensor, decision: Tensor) -> tuple[Tensor, Tensor]:
+    """The loss's gradient [B, M, D] along each scenario's worst free move against `decision`, and their gain [B]."""
     adversary, draws = _whole_scenarios(batch, radius), batch.draws
     for _ in range(2):
         adversary.respond(decision)
-    return _as_gradient(draws, adversary.whole_moves(decision) / adversary.reach[:, None, None])
+    assert adversary.law is not None
+    return _as_gradient(draws, adversary.whole_moves(decision) / adversary.reach[:, None, None]), adversary.law.gain
 
 
 def _as_gradient(draws: Draws, slopes: Tensor) -> Tensor:

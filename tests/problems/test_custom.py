@@ -40,7 +40,7 @@ def test_a_projection_that_is_built_from_sets(unit, capped):
     )
     found = nominal(problem, unit * returns[None])
     assert found.status == ("converged",) and float(found.nominal_loss) / unit == pytest.approx(best, rel=1e-4)
-    assert best * (1 - 1e-3) <= found.certificate.lower_bound / unit <= best + 1e-7
+    assert found.certificate.lower_bound.isnan()  # probes of a projection prove nothing
 
 
 def test_a_polytopes_projection_matches_cvxpy():
@@ -95,8 +95,9 @@ def test_a_false_claim_of_convexity_gives_no_bound():
         assert nominal(problem).certificate.lower_bound.isnan()
 
 
-def test_an_unbounded_problem_is_not_converged():
-    assert nominal(gd.Problem(lambda w, y: -y @ w, convex=True, steps=30)).status != ("converged",)
+@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+def test_an_unbounded_problem_says_so():
+    assert nominal(gd.Problem(lambda w, y: -y @ w, convex=True, steps=30)).status == ("unbounded",)
 
 
 @pytest.mark.parametrize("pack", [1, 6])

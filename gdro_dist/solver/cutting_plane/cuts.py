@@ -43,7 +43,7 @@ class Cuts:
 
     def best_sample(self) -> Sample:
         spread, value = self.spreads[self.best], self.value
-        spread = spread if spread > 1e-12 * abs(value) else abs(value)
+        spread = spread if spread > 1e-12 * abs(value) else 0.01 * abs(value)
         return Sample(value, self.gradients[self.best], max(spread, self.least_gap / self.objective.tolerance))
 
     def gap_to_reach(self) -> float:

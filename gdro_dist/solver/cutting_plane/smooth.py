@@ -7,6 +7,7 @@ from gdro_dist.adversaries.base import Effort
 from gdro_dist.solver.cutting_plane.level import Optimum
 from gdro_dist.solver.cutting_plane.objective import Objective
 
+_PATIENCE = 15
 _STATIONARY = 3e-5  # the mean slope over the scenarios' typical slope, in every coordinate that is free to move
 
 
@@ -29,9 +30,20 @@ def search_smoothly(objective: Objective, start: np.ndarray, calls: int, convex:
         best, at = (point, found) if found.value < at.value else (best, at)
         return (found.value - first.value) / unit, found.gradient * scales / unit
 
+    history: list[tuple[float, float]] = []
+
+    def stop_on_a_kink(step: np.ndarray) -> None:
+        """Where neither the loss nor its gradient falls any more, the loss is not smooth."""
+        history.append((at.value, float(np.linalg.norm(at.gradient * scales))))
+        (value, slope), (now, steepness) = history[max(len(history) - _PATIENCE, 0)], history[-1]
+        if len(history) >= _PATIENCE and value - now < objective.tolerance * unit and steepness > 0.7 * slope:
+            raise StopIteration
+
     bounds = Bounds((region.lower - start) / scales, (region.upper - start) / scales)
     options = {"maxfun": calls, "maxiter": calls, "ftol": 1e-14, "gtol": 1e-6 / len(start) ** 0.5, "maxls": 12}
-    ended = minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    ended = minimize(
+        scaled, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=stop_on_a_kink
+    )
     at = at if objective.exact else objective.sample(best, Effort.THOROUGH)
     room = np.where(at.gradient > 0, best - region.lower, region.upper - best)
     free = np.abs(at.gradient) * (room > 0)

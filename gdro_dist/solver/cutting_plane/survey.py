@@ -97,7 +97,7 @@ def further_points(region: Region, point: np.ndarray, scales: np.ndarray) -> np.
 
 def contradicts(region: Region, points: np.ndarray, scales: np.ndarray) -> bool:
     """Whether any of these feasible points lies outside what was learned of the set."""
-    slack = 100 * _NOISE * (np.abs(points) + scales)
+    slack = 100 * _NOISE * (np.abs(points) + scales) + 1e-12 * np.abs(points).max(1, keepdims=True)
     outside = ((points < region.lower - slack) | (points > region.upper + slack)).any()
     outside |= (np.abs(points @ region.sums.T - region.totals) > slack @ np.abs(region.sums).T).any()
     # A learned face is tilted by the rounding of the move that showed it, so its slack goes by the whole point.

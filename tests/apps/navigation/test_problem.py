@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 import gdro_dist as gd
 from gdro_dist.apps.navigation.plans import retimed, under_way
 from gdro_dist.apps.navigation.problem import Navigation
+from gdro_dist.solver.minimise import best_responses
 
 ENDS = torch.tensor([[0.0, 0.0, 4.8, 0.0]], dtype=torch.float64)
 STEADY = torch.tensor([0.4, 0.0], dtype=torch.float64).expand(1, 12, 2)
@@ -66,7 +67,7 @@ def test_someone_who_reaches_the_goal_after_the_robot_changes_no_plan():
 
 def test_a_margin_widens_the_berth():
     problem, crowd = Navigation(detours=True, steps=200).bind(ENDS), standing((2.4, 0.05))
-    reply = problem.replies(crowd)[0]
+    reply = best_responses(problem, crowd)[0]
     nominal, wide = reply.decision, problem.with_margin(crowd, torch.tensor([0.4]), reply, None).decision
     near, far = (float(problem.evaluate(plan, crowd)["min_distance"]) for plan in (nominal, wide))
     assert 0.55 < near < far - 0.3 and wide.norm(dim=2).max() <= 0.8 + 1e-9
