@@ -7,7 +7,7 @@ from gdro_dist.adversaries.base import Effort
 from gdro_dist.solver.cutting_plane.level import Optimum
 from gdro_dist.solver.cutting_plane.objective import Objective
 
-_PATIENCE = 15
+_PATIENCE = 25
 _STATIONARY = 3e-5  # the mean slope over the scenarios' typical slope, in every coordinate that is free to move
 
 
@@ -36,7 +36,7 @@ def search_smoothly(objective: Objective, start: np.ndarray, calls: int, convex:
         """Where neither the loss nor its gradient falls any more, the loss is not smooth."""
         history.append((at.value, float(np.linalg.norm(at.gradient * scales))))
         (value, slope), (now, steepness) = history[max(len(history) - _PATIENCE, 0)], history[-1]
-        if len(history) >= _PATIENCE and value - now < objective.tolerance * unit and steepness > 0.7 * slope:
+        if len(history) >= _PATIENCE and value - now < objective.tolerance * unit and steepness > 0.9 * slope:
             raise StopIteration
 
     bounds = Bounds((region.lower - start) / scales, (region.upper - start) / scales)
