@@ -4,7 +4,8 @@
 # torch's GPU wheels bring their own CUDA, so both start from Ray's small image.
 FROM rayproject/ray:2.61.0-py311-cpu
 ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
-ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# Kubernetes and `docker run --gpus` say which GPUs a container sees, so the image does not.
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
 
 COPY constraints.txt /tmp/constraints.txt
 RUN pip install --no-cache-dir --index-url "$TORCH_INDEX" "$(grep '^torch==' /tmp/constraints.txt)"

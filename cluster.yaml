@@ -35,6 +35,7 @@ available_node_types:
     resources: {}
     docker:
       worker_image: YOUR_GPU_IMAGE
+      worker_run_options: [--gpus=all]
     node_config:
       InstanceType: g5.xlarge
       ImageId: *image
@@ -54,7 +55,11 @@ available_node_types:
 file_mounts:
   ~/.ray/auth_token: ~/.ray/auth_token
 
+# Ray fills in its own commands for any of these that is left out.
+initialization_commands: []
 setup_commands: []
+head_setup_commands: []
+worker_setup_commands: []
 
 head_start_ray_commands:
   - ray stop

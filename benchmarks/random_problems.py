@@ -230,7 +230,7 @@ class RandomProblem:
             return gd.Simplex(units[0]) if self.set_name == "simplex" else gd.Ball(2 * units[0], origin * units)
         if "lower" in given:
             return gd.Box((given["lower"] + origin) * units, (given["upper"] + origin) * units)
-        restated = {}
+        restated: dict[str, Any] = {}
         for rows, limits in (("A", "b"), ("A_eq", "b_eq")):
             if rows in given:
                 restated |= {rows: given[rows] / units, limits: given[limits] + given[rows] @ origin}
@@ -288,6 +288,8 @@ class RandomProblem:
 
     def exact(self, at: np.ndarray | None = None) -> tuple[str, float, np.ndarray | None]:
         """CVXPY's status, value and decision; with `at`, for that decision alone."""
+        if self.set_name == "empty":  # its rows add up to 0 ≤ −0.1, which CVXPY does not always notice
+            return "infeasible", np.inf, None
         if at is not None and self.ball == "KL":  # its dual then has one variable
             losses = self.losses_at(at)
             top, size = losses.max(), np.ptp(losses) or 1.0

@@ -20,7 +20,8 @@ class Decoder(nn.Module):
     def __init__(self, weights: dict[str, Tensor]) -> None:
         super().__init__()
         for name in ("from_latent", "from_context", "hidden", "output"):
-            self.add_module(name, nn.Linear(*weights[f"{name}.weight"].shape[::-1], bias=f"{name}.bias" in weights))
+            outputs, inputs = weights[f"{name}.weight"].shape
+            self.add_module(name, nn.Linear(inputs, outputs, bias=f"{name}.bias" in weights))
         self.load_state_dict(weights, strict=False)
         self.mean, self.std = weights["scaler.mean"], weights["scaler.std"]
 

@@ -16,7 +16,7 @@ _CHUNK_VALUES = 2048  # outcome values per chunk, past which its working set fal
 @dataclass(frozen=True)
 class Chunk:
     ids: list[int]
-    contexts: Tensor
+    contexts: Any  # a tensor [B, ...], or whatever else the job reads, if it can be indexed by rows
     outcomes: Tensor | None  # [B, D], or [B, K, D] for several each; read only once the decisions are made
     slices: list[str]
     blocks: list[int]
@@ -30,10 +30,21 @@ class Chunk:
         vars(self).update({name: torch.tensor(v) if isinstance(v, np.ndarray) else v for name, v in state.items()})
 
     def take(self, rows: Sequence[int]) -> "Chunk":
-        outcomes = None if self.outcomes is None else self.outcomes[list(rows)]
-        ids, slices, blocks = ([values[row] for row in rows] for values in (self.ids, self.slices, self.blocks))
-        tracking = None if self.tracking is None else self.tracking[list(rows)]
-        return Chunk(ids, self.contexts[list(rows)], outcomes, slices, blocks, tracking)  # type: ignore[arg-type]
+        return Chunk(
+            *(
+                _rows_of(values, rows)
+                for values in (self.ids, self.contexts, self.outcomes, self.slices, self.blocks, self.tracking)
+            )
+        )
+
+
+def _rows_of(values: Any, rows: Sequence[int]) -> Any:
+    """Of a list, a tensor or anything else that takes a slice or a list of rows. A range is read as a slice."""
+    if values is None:
+        return None
+    if isinstance(rows, range) and rows.step == 1:
+        return values[rows.start : rows.stop]
+    return [values[row] for row in rows] if isinstance(values, Sequence) else values[list(rows)]
 
 
 @dataclass(frozen=True)
@@ -77,14 +88,22 @@ class Split:
         return chunks
 
     def chunk(self, rows: Sequence[int]) -> Chunk:
-        return Chunk(
-            ids=[int(self.ids[row]) for row in rows],
-            contexts=torch.stack([self.contexts[row] for row in rows]),
-            outcomes=None if self.outcomes is None else torch.stack([self.outcomes[row] for row in rows]),
-            slices=["all" if self.slices is None else str(self.slices[row]) for row in rows],
-            blocks=[int((self.ids if self.blocks is None else self.blocks)[row]) for row in rows],
-            tracking=None if self.tracking is None else self.tracking[list(rows)],
+        def stacked(values: Any) -> Any:
+            found = _rows_of(values, rows)
+            return (
+                torch.stack(found)
+                if isinstance(found, list)
+                else found.contiguous()
+                if isinstance(found, Tensor)
+                else found
+            )
+
+        ids, blocks = (
+            list(map(int, _rows_of(each, rows)))
+            for each in (self.ids, self.ids if self.blocks is None else self.blocks)
         )
+        slices = ["all"] * len(rows) if self.slices is None else list(map(str, _rows_of(self.slices, rows)))
+        return Chunk(ids, stacked(self.contexts), stacked(self.outcomes), slices, blocks, stacked(self.tracking))
 
 
 EMPTY = Split([], [], [])
@@ -119,7 +138,9 @@ def digest(*tensors: Tensor) -> str:
     hasher = hashlib.sha256()
     for tensor in tensors:
         hasher.update(str(tuple(tensor.shape)).encode())
-        for part in tensor.split(64):  # windows are views, far larger laid out than in memory
+        for part in tensor.split(
+            max(64, 2**20 // max(tensor[:1].numel(), 1))
+        ):  # windows are views, far larger laid out than in memory
             hasher.update(np.ascontiguousarray(part.numpy()).data)
     return hasher.hexdigest()
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-_RESAMPLES = 1000
+_RESAMPLES, _MANY_BLOCKS = 1000, 5000
 
 
 def cvar_terms(costs: np.ndarray, level: float) -> np.ndarray:
@@ -35,6 +35,9 @@ def block_interval(values: np.ndarray, blocks: np.ndarray) -> tuple[float, float
     count, mean = len(sums), sums.sum() / sizes.sum()
     if count < 2:
         return np.nan, np.nan
+    if count > _MANY_BLOCKS:  # resampling would be slow, and the mean is as good as normal
+        half = half_width(standard_error(values, index), count)
+        return float(mean - half), float(mean + half)
     rng = np.random.default_rng(0)
     picks = (rng.integers(count, size=count) for _ in range(_RESAMPLES))
     ends = np.quantile([sums[pick].sum() / sizes[pick].sum() for pick in picks], [0.025, 0.975])
@@ -45,3 +48,15 @@ def block_interval(values: np.ndarray, blocks: np.ndarray) -> tuple[float, float
 def verdict(low: float, high: float) -> str:
     """What an interval for a difference in cost says."""
     return "better" if high < 0 else "worse" if low > 0 else "too few to tell" if math.isnan(low) else "within noise"
+
+
+def block_numbers(blocks: np.ndarray) -> np.ndarray:
+    """Each value's block, from 0. One block shows no spread, so there its values stand in."""
+    index = np.unique(blocks, return_inverse=True)[1]
+    return index if index.any() else np.arange(len(index))
+
+
+def standard_error(values: np.ndarray, blocks: np.ndarray) -> float:
+    """Of the mean of values [N], with whole blocks as the unit."""
+    sums = np.bincount(block_numbers(blocks), values - values.mean())
+    return float(np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(values))

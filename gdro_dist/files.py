@@ -33,3 +33,8 @@ def csv_bytes(table: "pd.DataFrame") -> bytes:
     texts = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind not in "fiub"}
     text = table.assign(**texts).to_csv(index=False, lineterminator="\n")
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def in_ray_job() -> bool:
+    """Whether the working directory is a job's upload, which lacks ignored files and is deleted afterwards."""
+    return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ

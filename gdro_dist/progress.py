@@ -16,17 +16,17 @@ def say(message: str) -> None:
 
 
 @contextlib.contextmanager
-def progress(title: str, total: int, things: str) -> Iterator[Callable[[], None]]:
-    """A function to call after each of up to `total` things."""
+def progress(title: str, total: int, things: str) -> Iterator[Callable[..., None]]:
+    """A function to call with the count of each few of up to `total` things."""
     console, done, said = Console(stderr=True), 0, time.monotonic()
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
         bar = bars.add_task(title, total=total)
 
-        def tick() -> None:
+        def tick(count: int = 1) -> None:
             nonlocal done, said
-            bars.advance(bar)
-            done += 1
+            bars.advance(bar, count)
+            done += count
             if not console.is_terminal and time.monotonic() - said > _SECONDS_PER_LINE:
                 say(f"{title}: {done} of {total} {things} done.")
                 said = time.monotonic()

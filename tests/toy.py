@@ -1,6 +1,9 @@
 """A small experiment, named by import path, whose generator and loss can be told to misbehave."""
 
+import contextlib
+import json
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -14,6 +17,7 @@ import yaml
 
 import gdro_dist as gd
 
+RAY = str(Path(sys.executable).with_name("ray"))
 GDRO = [sys.executable, "-m", "gdro_dist"]
 
 
@@ -103,7 +107,8 @@ def start(*arguments, **options):
 
 
 def chunks_kept(folder):
-    return sum(pq.ParquetFile(path).num_row_groups for path in Path(folder).glob("shards/0*.parquet"))
+    notes = (pq.read_metadata(path).metadata for path in Path(folder).glob("shards/0*.parquet"))
+    return sum(len(json.loads(each[b"chunks"])) for each in notes)
 
 
 def wait_for_shards(process, folder, count):
@@ -126,3 +131,58 @@ class Heavy:
 
     def __call__(self, context, n):
         return 30 + np.random.standard_normal((n, 3))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextlib.contextmanager
+def head(options, environment=None):
+    """A `ray start --head`, which ends with all the processes that it started."""
+    import psutil
+
+    process = subprocess.Popen(
+        [RAY, "start", "--head", "--block", *options], stdout=subprocess.DEVNULL, env=environment
+    )
+    try:
+        yield process
+    finally:
+        for each in [*psutil.Process(process.pid).children(recursive=True), process]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                each.kill()
+        process.wait()
+
+
+def _misbehave(fault, release):
+    if fault == "exit":
+        os._exit(3)
+    held = np.ones(2**30) if fault == "memory" else None  # noqa: F841
+    while not (release and Path(release).exists()):
+        time.sleep(0.1)
+
+
+def faulty_sampler(fault, at=13, release=None):
+    def sample(context, n):
+        if context[0] == at:
+            _misbehave(fault, release)
+        return 30 + 2 * np.random.standard_normal((n, 3))
+
+    return sample
+
+
+class Faulty(gd.Newsvendor):
+    def __init__(self, fault, at=13, release=None):
+        super().__init__(9.0, 1.0)
+        self.fault, self.at, self.release = fault, at, release
+
+    def check(self, outcomes):
+        if self.at in self.contexts[:, 0]:
+            _misbehave(self.fault, self.release)

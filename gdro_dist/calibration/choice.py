@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.rules import Budget, Rule, riskiness
-from gdro_dist.estimates import cvar_terms
+from gdro_dist.estimates import block_numbers, cvar_terms, standard_error
 
 DEFAULT_CONFIDENCE = 0.9
 _RESAMPLES, _FIT_POINTS = 400, 500
@@ -96,15 +96,8 @@ class ValidationCosts:
     def objective(self, costs: np.ndarray) -> float:
         return float(np.nan_to_num(self.contributions(costs).mean(), nan=np.inf, posinf=np.inf))
 
-    def _block_of(self) -> np.ndarray:
-        """Each context's block, from 0. One block shows no spread, so there its contexts stand in."""
-        index = np.unique(self.blocks, return_inverse=True)[1]
-        return index if index.any() else np.arange(len(index))
-
     def standard_error(self, values: np.ndarray) -> float:
-        """Of the mean of values [N], with whole blocks as the unit."""
-        sums = np.bincount(self._block_of(), values - values.mean())
-        return float(np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(values))
+        return standard_error(values, self.blocks)
 
     def choose(self, tried: list[tuple[Candidate, np.ndarray]]) -> Candidate:
         """The radius or rule nearest to the average, in √radius, of the winners over many reweightings of the blocks.
@@ -120,7 +113,7 @@ class ValidationCosts:
         errors = [self.standard_error(own - (simpler if kind == 2 else terms[0])) for own, kind in zip(terms, kinds)]
         penalty = self.settings.caution * kinds * np.array(errors) / 2
         penalty[kinds == 2] += self.settings.caution * self.standard_error(simpler - terms[0]) / 2
-        block = self._block_of()
+        block = block_numbers(self.blocks)
         weights = np.random.default_rng(0).exponential(size=(_RESAMPLES, block.max() + 1))
         sums = np.stack([np.bincount(block, own) for own in terms], 1)
         winners = (weights @ sums / (weights @ np.bincount(block))[:, None] + penalty).argmin(1)
@@ -156,7 +149,7 @@ class ValidationCosts:
     def covering(self) -> Candidate | None:
         """The smallest radius whose mean worst-case loss is above the mean realized cost, with the set confidence."""
         assert self.promised is not None
-        quantile = stdtrit(max(self._block_of().max(), 1), self.settings.confidence or DEFAULT_CONFIDENCE)
+        quantile = stdtrit(max(block_numbers(self.blocks).max(), 1), self.settings.confidence or DEFAULT_CONFIDENCE)
         for radius in map(self._radius, np.linspace(0, 1, 16 * (len(self.radii) - 1) + 1)):
             room = self.read(radius, self.promised - self.costs)
             if room.mean() >= quantile * self.standard_error(room):

@@ -89,3 +89,18 @@ def winner(validation: ValidationCosts, trials: list[Trial], name: str) -> Candi
             f"No radius of {name} up to {largest:g} covers the realized cost, so it gets that one. Raise max_radius."
         )
     return found or Candidate(largest)
+
+
+def confirmed(
+    validation: ValidationCosts, chosen: Candidate, costs: np.ndarray, name: str
+) -> tuple[Candidate, np.ndarray]:
+    """The winner and the `costs` [N] of its cold solves; or radius 0 and its costs, if those are no worse."""
+    nominal = validation.costs[:, 0]
+    if (
+        chosen.complexity
+        and validation.settings.objective != "coverage"
+        and validation.objective(costs) >= validation.objective(nominal)
+    ):
+        notice(f"Solved exactly, {name}'s best rule is no better than radius 0, so it gets 0.")
+        return Candidate(0.0), nominal
+    return chosen, costs

@@ -19,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for _name in ("run", "tune", "sweep", "report", "doctor"):
+for _name in ("run", "tune", "sweep", "status", "report", "export", "doctor"):
     app.command()(getattr(importlib.import_module(f"gdro_dist.cli.{_name}"), _name))
 for _module in application_modules("commands"):
     for _command in importlib.import_module(_module).COMMANDS:

@@ -26,7 +26,7 @@ def load(config: str, overrides: list[str] | None) -> Any:
 
 def present(finished: "Finished") -> None:
     if finished.summary is not None:
-        from gdro_dist.report.page import notes_of
+        from gdro_dist.report.reading import notes_of
         from gdro_dist.report.tables import terminal_text
 
         print(terminal_text(finished.summary, notes_of(finished.store.manifest() or {})["hidden_columns"]))
@@ -36,12 +36,9 @@ def present(finished: "Finished") -> None:
 
 
 def write_report(store: Any, problem: Any = None) -> None:
-    from gdro_dist.report.page import build_report
+    from gdro_dist.report import page
 
-    files, answer = build_report(store.open, problem)
-    for name, content in files.items():
-        store.write(name, content)
-    print(f"\n{answer}\nReport: {store.location}/report.html")
+    print(f"\n{page.write_report(store, problem)}\nReport: {store.location}/report.html")
 
 
 def existing_run(directory: str) -> Any:

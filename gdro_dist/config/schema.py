@@ -5,8 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
+    ByteSize,
     Field,
     NonNegativeInt,
+    PositiveFloat,
     PositiveInt,
     SerializeAsAny,
     model_validator,
@@ -43,6 +45,7 @@ class Tune(Criterion):
     track: bool | None = None
     path_contexts: PositiveInt | None = None
     training_outcomes: bool | None = None
+    recommend: bool | None = None  # unless false, variants are tried on validation and one method is recommended
 
     @model_validator(mode="after")
     def _known_method_settings(self) -> Self:
@@ -64,6 +67,14 @@ class Ray(Section):
     generator_gpus: Share | None = None
     solver_gpus: Share = 0.0
     max_cpus: PositiveInt | None = None
+    timeout: PositiveFloat | None = None  # seconds for one context
+    task_memory: ByteSize | None = None
+
+    @model_validator(mode="after")
+    def _memory_has_a_unit(self) -> Self:
+        if self.task_memory is not None and self.task_memory < 2**20:
+            raise ValueError(f"task_memory is in bytes, and got {self.task_memory:d}. Write it like 2GB or 512MiB.")
+        return self
 
 
 class Config(Section):

@@ -32,9 +32,10 @@ def _examine() -> dict[str, Any]:
     torch.set_num_threads(1)
     found: dict[str, Any] = {"versions": _versions(), "losses": {}}
     demand = 30 + 5 * torch.randn(2, 64, 3, generator=torch.Generator().manual_seed(0))
+    problem = gd.Problem(lambda w, y: (9 * (y - w).relu() + (w - y).relu()).sum(1), gd.Box(0), convex=True)
     device = accelerator() if ray.get_gpu_ids() else None
     for each in filter(None, ("cpu", device)):
-        solution = gd.solve(gd.Newsvendor(9, 1), demand.to(each), method=gd.GDRO(2.0))
+        solution = gd.solve(problem, demand.to(each), method=gd.GDRO(2.0))
         found["losses"][device_name(each)] = float(solution.worst_case_loss.mean())
     return found
 
@@ -71,7 +72,7 @@ def _cluster_findings() -> Iterator[Finding]:
     import ray
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-    from gdro_dist.engine.pool import live_nodes
+    from gdro_dist.engine.actors import live_nodes
 
     nodes, examine = live_nodes(), ray.remote(num_cpus=0, max_retries=0)(_examine)
     cpus, gpus = sum(node.cpus for node in nodes), sum(node.gpus for node in nodes)

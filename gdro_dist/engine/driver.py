@@ -1,10 +1,10 @@
 """The driver: get the generators ready, then turn each missing chunk into a shard."""
 
+import collections
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
-
-import pyarrow as pa
 
 from gdro_dist.config.schema import Ray
 from gdro_dist.datasets import Split
@@ -15,17 +15,22 @@ from gdro_dist.experiments.job import Job
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.progress import progress, say
 from gdro_dist.runs import checkpoints
-from gdro_dist.runs.results import assemble
+from gdro_dist.runs.manifest import warn_of_other_versions
+from gdro_dist.runs.progress import RunStatus
+from gdro_dist.runs.results import assemble, read_columns
+from gdro_dist.runs.shard_files import encode
 from gdro_dist.runs.shards import Shards, Writer
 from gdro_dist.runs.store import Store
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gdro_dist.engine.pool import Pool, Request
+    from gdro_dist.engine.pool import Pool
+    from gdro_dist.engine.requests import Source
     from gdro_dist.engine.workers import Failure, TaskResult
 
 _TRAINING_GPU_SHARE = 0.25  # the models are small
+_SMALL_MODEL_BYTES = 32 * 2**20  # every worker may hold a module of this size
 _HOPELESS = 64  # this many failed contexts and no good one: stop asking
 
 
@@ -34,21 +39,36 @@ class Pass:
 
     def __init__(self, job: Job, model: Any, split: Split, store: Store) -> None:
         self.job, self.model, self.split, self.shards = job, model, split, Shards(store)
-        self.plan = split.plan(job.config.ray.chunk_size)
+        self.plan, self.methods = split.plan(job.config.ray.chunk_size), list(job.methods)
         self.failures: list[Failure] = []
         self.solved = 0  # contexts solved by this driver
         self.seconds = 0.0  # that the workers spent on them
 
-    def missing(self) -> list[int]:
-        return [index for index in range(len(self.plan)) if not self.shards.is_complete(index)]
+    def missing(self) -> dict[tuple[str, ...], list[int]]:
+        """The chunks that are left, by the methods that they lack."""
+        found = collections.defaultdict(list)
+        for index in range(len(self.plan)):
+            if methods := self.shards.lacking(index, self.methods):
+                found[methods].append(index)
+        return dict(found)
+
+    def read(self, columns: list[str]) -> "pd.DataFrame":
+        return read_columns(self.shards, self.methods, columns)
 
     def assemble(self, store: Store) -> "pd.DataFrame | None":
-        return assemble(self.shards, store, self.job.problem.metrics)
+        return assemble(self.shards, self.methods, store, self.job.problem.metrics, len(self.split))
+
+    def keep_tracebacks(self) -> None:
+        if self.failures:
+            traces = (f"Context {failure.context_id}:\n{failure.trace}" for failure in self.failures[:100])
+            self.shards.store.write("failures.txt", "\n".join(traces).encode())
 
     def error(self) -> Exception | None:
         if not self.failures:
             return None
-        failures = sorted(self.failures, key=lambda failure: failure.context_id or 0)
+        failures = sorted(
+            {each.context_id: each for each in self.failures}.values(), key=lambda each: each.context_id or 0
+        )
         ids = ", ".join(str(failure.context_id) for failure in failures[:10]) + ", ..." * (len(failures) > 10)
         kept = "The other rows are kept, and the same command retries what is missing."
         if all(failure.is_bad_input for failure in failures):
@@ -61,8 +81,10 @@ class Pass:
 
 
 class Driver:
-    def __init__(self, settings: Ray, address: str | None) -> None:
+    def __init__(self, settings: Ray, address: str | None, store: Store | None = None) -> None:
+        """With a `store`, it keeps that run directory's status up to date."""
         self.settings, self._exit = settings, contextlib.ExitStack()
+        self.status = None if store is None else self._exit.enter_context(RunStatus(store))
         self.session = self._exit.enter_context(Session(address, settings.num_cpus))
         self._pool: Pool | None = None
         self.devices: set[tuple[str, str]] = set()  # each role, and what it has run on
@@ -72,8 +94,16 @@ class Driver:
     def __enter__(self) -> "Driver":
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._exit.close()
+    def __exit__(self, *ending: Any) -> None:
+        self._exit.__exit__(*ending)
+
+    def begin(self, phase: str, done: int = 0, total: int = 0) -> None:
+        if self.status:
+            self.status.begin(phase, done, total)
+
+    def note(self, **changes: Any) -> None:
+        if self.status:
+            self.status.note(**changes)
 
     @property
     def pool(self) -> "Pool":
@@ -81,7 +111,7 @@ class Driver:
         if self._pool is None:
             from gdro_dist.engine.pool import Pool
 
-            self._pool = Pool(self.settings, can_grow=self.session.is_joined)
+            self._pool = Pool(self.settings, self.session.is_joined, lambda message: self.note(waiting=message))
             self._exit.callback(self._pool.close)
         return self._pool
 
@@ -91,15 +121,15 @@ class Driver:
             self._models[id(model)] = model, self.put(model)
         return self._models[id(model)][1]
 
-    def solve_references(self, job: Job, model: Any) -> list[Any]:
+    def solve_references(self, job: Any, model: Any) -> list[Any]:
         """A solve calls a TorchGenerator, but never a plain sampler, which may be costly to load."""
         return [self.put(job), *([self.reference(model)] if isinstance(model, TorchGenerator) else [])]
 
-    def heed(self, reply: "TaskResult") -> None:
-        for message in reply.notices - self._told:
+    def heed(self, result: "TaskResult") -> None:
+        for message in result.notices - self._told:
             notice(message)
-        self._told |= reply.notices
-        self.devices |= reply.devices
+        self._told |= result.notices
+        self.devices |= result.devices
 
     def record_devices(self, store: Store) -> None:
         """Add to the manifest what this driver's work ran on."""
@@ -147,75 +177,99 @@ class Driver:
                     errors[index] = error
         if not untrained:
             return errors
-        self.pool.release()  # training may need the GPUs that actors hold
-        self.pool.ask_for(len(untrained))
+        self.begin("Training")
+        self.pool.actors.release()  # training may need the GPUs that actors hold
         import ray
 
-        from gdro_dist.engine.pool import live_nodes
-        from gdro_dist.engine.workers import train
+        from gdro_dist.engine.actors import live_nodes, with_free_gpus
+        from gdro_dist.engine.workers import training_task
 
         say(f"Training {len(untrained)} generator(s).")
         recipes: dict[str, Any] = {key: runs[indices[0]][0].recipe for key, indices in untrained.items()}
 
-        def has_gpu() -> bool:
-            return self.settings.generator_gpus != 0 and any(node.gpus for node in live_nodes())
+        def has_gpu(nodes: list[Any]) -> bool:
+            return self.settings.generator_gpus != 0 and any(node.gpus for node in nodes)
 
         def start(keys: Iterable[str], on_gpu: bool) -> dict[Any, str]:
-            options = {"num_gpus": _TRAINING_GPU_SHARE, "num_cpus": 0} if on_gpu else {}
-            return {train.options(**options).remote(recipes[key]): key for key in keys}
+            task = training_task(_TRAINING_GPU_SHARE * on_gpu)
+            return {task.remote(recipes[key]): key for key in keys}
 
-        on_gpu = has_gpu()
+        on_gpu = has_gpu(with_free_gpus(live_nodes(), self.settings, {}))
         tasks = start(recipes, on_gpu)
-        if not on_gpu:
-            self.pool.survey(len(untrained))  # the actors start while the training runs
+        self.pool.survey(len(untrained))  # this says so if there is no machine to train on yet
         while tasks:
             ready = ray.wait(list(tasks), timeout=3)[0]
             if not ready:
-                if on_gpu and not (on_gpu := has_gpu()):
+                if on_gpu and not (on_gpu := has_gpu(live_nodes())):
                     for task in tasks:
                         ray.cancel(task)
                     tasks = start(tasks.values(), on_gpu)
                 continue
-            key, reply = tasks.pop(ready[0]), ray.get(ready[0])
-            self.heed(reply)
+            key, result = tasks.pop(ready[0]), ray.get(ready[0])
+            self.heed(result)
             for index in untrained[key]:
-                if reply.failures:
-                    errors[index] = (InputError if reply.failures[0].is_bad_input else RunError)(
-                        reply.failures[0].message
+                if result.failures:
+                    errors[index] = (InputError if result.failures[0].is_bad_input else RunError)(
+                        result.failures[0].message
                     )
                 else:
-                    adopt(index, key, reply.value, "The new checkpoint", is_new=True)
+                    adopt(index, key, result.value, "The new checkpoint", is_new=True)
         return errors
 
-    def _requests(self, passes: list[Pass], missing: list[list[int]]) -> "Iterator[Request]":
-        from gdro_dist.engine.pool import Request
+    def source(
+        self, tag: Any, job: Any, model: Any, split: Split, plan: list[Any], indices: Iterable[int], **more: Any
+    ) -> "Source":
+        """A job needs `solve` and `draw_plan`. A plain sampler may load anything, so only the actors hold one."""
+        from gdro_dist.engine.requests import Source
 
-        for each, indices in zip(passes, missing):
-            if indices:
-                shared = self.reference(each.model), self.solve_references(each.job, each.model), each.job.draw_plan()
-            for index in indices:
-                if each.solved or len(each.failures) < _HOPELESS:
-                    yield Request((each, index), *shared, each.split.chunk(each.plan[index]))
+        is_small = isinstance(model, TorchGenerator) and model.size_in_bytes() <= _SMALL_MODEL_BYTES
+        shared = self.reference(model), self.solve_references(job, model), job.draw_plan()
+        return Source(tag, *shared, split, plan, collections.deque(indices), not (is_small or model is None), **more)
 
-    def complete(self, passes: list[Pass], title: str) -> None:
-        """Solve what is missing of all these passes, which share the cluster."""
-        missing = [each.missing() for each in passes]
-        left, total = sum(map(len, missing)), sum(len(each.plan) for each in passes)
-        say(f"{title}: {left} of {total} chunks to solve.")
-        if not left:
-            return
-        replies = self.pool.stream(self._requests(passes, missing), left)
-        with Writer(passes[0].shards.store.is_local) as writer, progress(title, left, "chunks") as tick:
-            for request, reply in self._exit.enter_context(contextlib.closing(replies)):  # type: ignore[type-var]
-                each, index = request.tag
-                if reply.value is not None:
-                    writer.add(each.shards, (index, not reply.failures), pa.ipc.open_stream(reply.value).read_all())
-                each.failures += reply.failures
-                each.solved += len(reply.rows)
-                each.seconds += reply.seconds
-                self.heed(reply)
-                tick()
+    def _sources(self, each: Pass, missing: dict[tuple[str, ...], list[int]]) -> "Iterator[Source]":
+        for methods, indices in missing.items():
+            job = replace(each.job, methods={label: each.job.methods[label] for label in methods})
+            width = 64 if each.split.outcomes is None else each.split.outcomes[0].numel()
+            drawn = 8 * width * sum(samples * (1 + fresh) for (samples, _), fresh in job.draw_plan().samplings.items())
+            yield self.source(each, job, each.model, each.split, each.plan, indices, pack=encode, drawn_bytes=drawn)
+
+    def complete(self, passes: list[Pass], title: str, on_end: Callable[[Pass], None] = lambda _: None) -> None:
+        """Solve what is missing of all these passes, which share the cluster. `on_end` gets each as it ends."""
+        missing = {each: each.missing() for each in passes}
+        left = {each: sum(map(len, own.values())) for each, own in missing.items()}
+        total, contexts = sum(len(each.plan) for each in passes), sum(len(each.split) for each in passes)
+        unsolved = sum(len(each.plan[i]) for each, own in missing.items() for indices in own.values() for i in indices)
+        say(f"{title}: {sum(left.values())} of {total} chunks to solve.")
+        self.begin(title, contexts - unsolved, contexts)
         for each in passes:
-            if each.failures:
-                traces = (f"Context {failure.context_id}:\n{failure.trace}" for failure in each.failures[:100])
-                each.shards.store.write("failures.txt", "\n".join(traces).encode())
+            if not left[each]:
+                on_end(each)
+        if not unsolved:
+            return
+        if self.status:
+            warn_of_other_versions(self.status.store)
+        sources = (source for each in passes for source in self._sources(each, missing[each]))
+        results = self._exit.enter_context(contextlib.closing(self.pool.stream(sources, sum(left.values()))))  # type: ignore[type-var]
+        open_sources, failed = {each: len(own) for each, own in missing.items()}, list[Any]()
+        with Writer(passes[0].shards.store.is_local) as writer, progress(title, unsolved, "contexts") as tick:
+            for request, result in results:
+                source, each = request.source, request.source.tag
+                if result.value is not None:
+                    writer.add(each.shards, *result.value)
+                each.failures += result.failures
+                each.solved += result.solved
+                each.seconds += sum(result.seconds.values())
+                self.heed(result)
+                tick(count := result.solved + len(result.failures))
+                if self.status:
+                    self.status.advance(count)
+                if result.failures:
+                    failed += [failure.context_id for failure in result.failures]
+                    self.note(failed=failed[:20], failures=len(failed))
+                if not each.solved and len(each.failures) >= _HOPELESS:
+                    source.waiting.clear()
+                open_sources[each] -= not (source.out or source.waiting)
+                if not open_sources[each]:
+                    writer.flush()
+                    each.keep_tracebacks()
+                    on_end(each)

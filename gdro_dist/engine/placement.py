@@ -1,4 +1,4 @@
-"""Where generator actors go, given the cluster as it is now."""
+"""Where generator actors go and how much work is submitted, given the cluster as it is now."""
 
 import itertools
 import math
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from gdro_dist.config.schema import Ray
 
 _CPUS_PER_ACTOR = 16
+_TASKS_PER_CPU, _LEAST_DEMAND = 3, 64
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,7 @@ class Node:
     id: str
     cpus: float
     gpus: float
+    memory: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,7 @@ def seats(nodes: list[Node], settings: Ray, chunks: int) -> list[Seat]:
     return [Seat(node, share, chosen[:index].count(node)) for index, node in enumerate(chosen)]
 
 
-def demand(settings: Ray, chunks: int) -> list[dict[str, int]]:
-    """What to ask an autoscaler for: a CPU for each chunk that is left, and the GPUs that the config names."""
-    cpus = min(chunks, settings.max_cpus or 1000)
-    actors = settings.generator_actors or 1
-    gpus = math.ceil(actors * (settings.generator_gpus or 0)) + math.ceil(cpus * settings.solver_gpus)
-    return [{"CPU": 1}] * cpus + [{"GPU": 1}] * gpus if chunks else []
+def window(cpus: int, settings: Ray, can_grow: bool) -> int:
+    """How many tasks to keep submitted. Those that wait are what makes an autoscaler add machines."""
+    wanted = max(_TASKS_PER_CPU * cpus, _LEAST_DEMAND * can_grow)
+    return wanted if settings.max_cpus is None or not can_grow else max(cpus, min(wanted, settings.max_cpus))

@@ -1,64 +1,74 @@
-"""The generator actors, which follow the cluster, and a bounded stream of chunks through them and the solve tasks."""
+"""A bounded stream of work through the generator actors and the solve tasks.
+
+It asks the autoscaler for nothing. Its waiting tasks are the demand, so that ends with the driver and adds up with
+other jobs' demand.
+"""
 
 import collections
 import itertools
 import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import ray
-from ray.autoscaler.sdk import request_resources
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+from ray.experimental import internal_kv
 
 from gdro_dist.config.schema import Ray
-from gdro_dist.datasets import Chunk
-from gdro_dist.engine.placement import Node, Seat, demand, seats
-from gdro_dist.engine.workers import GeneratorActor, TaskResult, solve_chunk
+from gdro_dist.engine.actors import Actors, live_nodes
+from gdro_dist.engine.placement import Seat, window
+from gdro_dist.engine.quarantine import Outcome, Quarantine
+from gdro_dist.engine.requests import Request, Source
+from gdro_dist.engine.tasks import as_task
+from gdro_dist.engine.watchdog import Patience
+from gdro_dist.engine.workers import TaskResult, Terms, Work, solve_task
 from gdro_dist.errors import InputError, RunError, notice
-from gdro_dist.experiments.job import DrawPlan
 
-_IN_FLIGHT_PER_CPU = 3
-_RESUBMISSIONS = 2
-_SURVEY_SECONDS = 1.0
-
-
-@dataclass(frozen=True)
-class Request:
-    tag: Any
-    model: Any  # in the object store
-    references: list[Any] | None  # what a solve needs from there; None asks for the draws alone
-    draw_plan: DrawPlan
-    chunk: Chunk
-    attempts: int = 0
+_SURVEY_SECONDS, _QUIET_SECONDS, _UNCOMPARED_SECONDS = 1.0, 15.0, 60.0
+_MOST_LOSSES = 8
+_SHARE_PER_WAIT = 16  # each wait costs in proportion to the window, so it takes this share of the window at once
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Flight:
     request: Request
-    seat: Seat
+    terms: Terms
+    seat: Seat | None
     actor: Any
+    running_since: float | None = None
 
 
-def live_nodes() -> list[Node]:
-    alive = sorted((node for node in ray.nodes() if node["Alive"]), key=lambda node: node["NodeID"])
-    return [Node(node["NodeID"], node["Resources"].get("CPU", 0), node["Resources"].get("GPU", 0)) for node in alive]
+def _placeholder() -> None:
+    """Shows the autoscaler what is needed while there is no machine to put an actor on."""
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, ray.exceptions.OutOfMemoryError) or "running low on memory" in str(error):
+        return "it used up its machine's memory. Raise ray.task_memory, so that fewer tasks share a machine."
+    return "its process ended, as after a fault in a native library, or native code ran past ray.timeout."
 
 
 class Pool:
     """It lives on the driver alone: nothing else may start or end its actors."""
 
-    def __init__(self, settings: Ray, can_grow: bool) -> None:
-        self.settings, self.can_grow = settings, can_grow
-        self.actors: dict[Seat, Any] = {}
-        self.seats: list[Seat] = []
-        self.capacity, self._asked, self._told = 0, 0, set[str]()
-        self._solve = solve_chunk.options(num_gpus=settings.solver_gpus, scheduling_strategy="SPREAD")
-        if not can_grow and (settings.generator_gpus or settings.solver_gpus) and not any(n.gpus for n in live_nodes()):
+    def __init__(self, settings: Ray, can_grow: bool, on_wait: Callable[[str | None], None] = lambda _: None) -> None:
+        self.settings, self.can_grow, self._on_wait = settings, can_grow, on_wait
+        self.actors, self._told = Actors(settings, self._tell), set[str]()
+        self.cpus, self.capacity, self._placeholders = 0, 0, list[Any]()
+        self._prefix, self._numbers = f"gdro/{uuid.uuid4().hex}/".encode(), itertools.count()
+        self._solve = solve_task(settings.solver_gpus, settings.task_memory)
+        self._flying: dict[Any, _Flight] = {}
+        self._again, self._alone = collections.deque[Request](), collections.deque[Request]()
+        self._quarantine, self._last_result = Quarantine(), time.monotonic()
+        self._slow: str | None = None  # what was last said of a context that is waited for
+        nodes = [] if can_grow else live_nodes()
+        if nodes and (settings.generator_gpus or settings.solver_gpus) and not any(node.gpus for node in nodes):
             raise InputError(
                 "The config asks for a GPU, and there is none. Unset ray.generator_gpus and ray.solver_gpus."
             )
+        if nodes and (settings.task_memory or 0) > (most := max(node.memory for node in nodes)):
+            raise InputError(f"ray.task_memory is more than the {most / 1e9:.1f} GB that Ray has here. Lower it.")
 
     def __reduce__(self) -> Any:
         raise TypeError("The pool stays on the driver.")
@@ -68,90 +78,206 @@ class Pool:
             self._told.add(message)
             notice(message)
 
-    def ask_for(self, chunks: int) -> None:
-        """Tell the autoscaler how much work is left, whenever that has halved."""
-        if self.can_grow and chunks != self._asked and not self._asked / 2 < chunks < self._asked:
-            request_resources(bundles=demand(self.settings, chunks))
-            self._asked = chunks
-
-    def release(self) -> None:
-        """End the actors, so that their GPUs are free. The next stream starts new ones."""
-        while self.actors:
-            ray.kill(self.actors.popitem()[1])
-
     def close(self) -> None:
         if ray.is_initialized():
-            self.release()
-            self.ask_for(0)
+            self.actors.release()
+            internal_kv._internal_kv_del(self._prefix, del_by_prefix=True)
 
-    def survey(self, chunks: int, busy: Iterable[Seat] = ()) -> None:
-        """Fit the actors and the window of tasks to the cluster. An actor leaves once its work is done."""
-        self.ask_for(chunks)
-        nodes, busy = live_nodes(), set(busy)
-        self.seats, alive = seats(nodes, self.settings, chunks), {node.id for node in nodes}
-        for seat in [seat for seat in self.actors if seat not in self.seats]:
-            if seat.node not in alive:
-                self._tell(f"The cluster lost a {'GPU ' * bool(seat.gpus)}node, so its generators were moved.")
-            if seat.node not in alive or seat not in busy:
-                ray.kill(self.actors.pop(seat))
-        for seat in self.seats:
-            if seat not in self.actors:
-                place = NodeAffinitySchedulingStrategy(seat.node, soft=False)
-                options = {"num_gpus": seat.gpus, "name": f"gdro-generator-{uuid.uuid4().hex[:8]}"}
-                self.actors[seat] = GeneratorActor.options(scheduling_strategy=place, **options).remote()  # type: ignore[attr-defined]
-        cpus, asked = int(sum(node.cpus for node in nodes)), self.settings.generator_gpus
-        self.capacity = _IN_FLIGHT_PER_CPU * cpus * bool(self.seats)
-        if not self.capacity or (self.settings.solver_gpus and not any(node.gpus for node in nodes)):
-            self._tell("The cluster lacks the CPUs or GPUs that the run needs. It has asked for them, and waits.")
-        elif asked and self.seats[0].gpus < asked:
-            self._tell(
-                f"There are too few GPUs for ray.generator_gpus={asked:g}; each actor gets {self.seats[0].gpus:g}."
+    def survey(self, chunks: int) -> None:
+        """Fit the actors and the window of tasks to the cluster."""
+        nodes = live_nodes()
+        self.actors.survey(nodes, chunks, (flight.seat for flight in self._flying.values() if flight.seat))
+        self.cpus = int(sum(node.cpus for node in nodes))
+        self.capacity = window(self.cpus, self.settings, self.can_grow)
+        asks_for_gpus = self.settings.generator_gpus or self.settings.solver_gpus
+        lacking = ["CPUs"] * (not self.cpus) + ["a GPU"] * bool(asks_for_gpus and not any(n.gpus for n in nodes))
+        if lacking:
+            self._say_waiting(
+                f"The run waits for {' and '.join(lacking)}: the cluster has none until an autoscaler adds a machine."
             )
 
-    def _submit(self, request: Request, turn: int) -> tuple[Any, _Flight]:
-        seat, chunk = self.seats[turn % len(self.seats)], request.chunk
-        to_draw = replace(chunk, outcomes=None, tracking=None)
-        served = self.actors[seat].serve.remote([request.model], request.draw_plan, to_draw)
-        last = served if request.references is None else self._solve.remote(request.references, chunk, served)
-        return last, _Flight(request, seat, self.actors[seat])
+    def _say_waiting(self, message: str) -> None:
+        self._tell(message)
+        self._on_wait(message)
 
-    def stream(self, requests: Iterable[Request], count: int) -> Iterator[tuple[Request, TaskResult]]:
-        """Replies to about `count` requests, in the order that they finish. They are drawn only as room opens."""
-        waiting, turns, again = iter(requests), itertools.count(), collections.deque[Request]()
-        flying: dict[Any, _Flight] = {}
-        surveyed, upcoming = -_SURVEY_SECONDS, next(waiting, None)
+    def _hold_places(self, chunks: int) -> None:
+        if self.actors.seats or not chunks:
+            while self._placeholders:
+                ray.cancel(self._placeholders.pop())
+        elif not self._placeholders:
+            cpu = as_task(_placeholder, self.settings.solver_gpus, memory=self.settings.task_memory or None)
+            self._placeholders = [cpu.remote() for _ in range(min(chunks, self.capacity))]
+            if gpus := self.settings.generator_gpus:
+                gpu = as_task(_placeholder, gpus, num_cpus=0)
+                self._placeholders += [gpu.remote() for _ in range(self.settings.generator_actors or 1)]
+
+    def _uses_actors(self, source: Source) -> bool:
+        is_asked = bool(self.settings.generator_actors or self.settings.generator_gpus)
+        return source.needs_actors or source.references is None or is_asked or self.actors.on_gpus
+
+    def _submit(self, request: Request) -> None:
+        source, work, seat, actor = request.source, request.work, None, None
+        patience = (
+            Patience(self.settings.timeout, source.seconds.get(role), request.is_endless)
+            for role in ("sampling", "solving")
+        )
+        terms = Terms(self._prefix + b"%d" % next(self._numbers), next(patience), next(patience), source.pack)
+        last: Any = source.model, source.draw_plan
+        if self._uses_actors(source):
+            seat, actor = self.actors.next()
+            to_draw = replace(work, contexts=replace(work.contexts, outcomes=None, tracking=None))
+            last = actor.serve.remote([source.model], source.draw_plan, to_draw, terms)
+        if source.references is not None:
+            last = self._solve.remote(source.references, work, terms, last)
+        self._flying[last] = _Flight(request, terms, seat, actor)
+
+    def _fill(self, sources: Iterator[Source], current: list[Source], chunks: int) -> int:
+        """Submit what there is room for. Returns the number of chunks that are still to be cut."""
+        while len(self._flying) < self.capacity:
+            while not (current and current[0].waiting) and (following := next(sources, None)):
+                current[:] = [following]
+            has_new = bool(current and current[0].waiting)
+            queue = self._again or (None if has_new or self._flying else self._alone)
+            if not queue and not has_new:
+                break
+            source = queue[0].source if queue else current[0]
+            if self._uses_actors(source) and not self.actors.seats:
+                self._hold_places(max(chunks, 1))
+                return chunks
+            if queue:
+                self._submit(queue.popleft())
+                continue
+            work = source.cut(chunks, self.cpus, bool(self.settings.solver_gpus))
+            source.out, chunks = source.out + 1, chunks - len(work.chunks)
+            self._submit(Request(source, work))
+        self._hold_places(0)
+        return chunks
+
+    def stream(self, sources: Iterable[Source], chunks: int) -> Iterator[tuple[Request, TaskResult]]:
+        """Results for sources of about `chunks` chunks in all, as they finish. Work is cut only as room opens."""
+        waiting, current, surveyed = iter(sources), list[Source](), -_SURVEY_SECONDS
+        self._last_result, self._slow = time.monotonic(), None
         try:
-            while flying or again or upcoming:
+            while True:
                 if time.monotonic() - surveyed >= _SURVEY_SECONDS:
-                    self.survey(max(count, 1), (flight.seat for flight in flying.values()))
+                    self.survey(max(chunks + len(self._flying), 1))
+                    self._look_into_silence()
                     surveyed = time.monotonic()
-                while len(flying) < self.capacity and (again or upcoming):
-                    request, upcoming = (again.popleft(), upcoming) if again else (upcoming, next(waiting, None))
-                    assert request is not None
-                    flying.update([self._submit(request, next(turns))])
-                if not flying:
+                chunks = self._fill(waiting, current, chunks)
+                if not self._flying:
+                    if not (self._again or self._alone or (current and current[0].waiting)):
+                        return
                     time.sleep(_SURVEY_SECONDS)
-                for ready in ray.wait(list(flying), timeout=_SURVEY_SECONDS)[0]:
-                    flight = flying.pop(ready)
-                    try:
-                        reply = ray.get(ready)
-                    except ray.exceptions.RayError as error:
-                        self.survey(max(count, 1), (each.seat for each in flying.values()))
-                        again.append(self._retry(flight, error))
-                        continue
-                    count -= 1
-                    yield flight.request, reply
+                    continue
+                batch = 1 + len(self._flying) // _SHARE_PER_WAIT * (self.cpus > _SHARE_PER_WAIT)
+                for ready in ray.wait(list(self._flying), num_returns=batch, timeout=_SURVEY_SECONDS / 4)[0]:
+                    if found := self._landed(ready):
+                        yield found
         finally:
-            for reference in flying if ray.is_initialized() else ():
+            for reference in self._flying if ray.is_initialized() else ():
                 ray.cancel(reference)
+            self._flying, self._again, self._alone = {}, collections.deque(), collections.deque()
+            if ray.is_initialized():
+                self._hold_places(0)
 
-    def _retry(self, flight: _Flight, error: Exception) -> Request:
-        request = flight.request
-        if self.actors.get(flight.seat) is not flight.actor:  # its node went, which is no fault of the chunk's
-            return request
-        if request.attempts < _RESUBMISSIONS:
-            return replace(request, attempts=request.attempts + 1)
-        raise RunError(
-            f"The chunk of contexts {request.chunk.ids[0]} to {request.chunk.ids[-1]} was lost again and "
-            f"again: {error} Finished chunks are kept; the same command resumes."
-        ) from None
+    def _follow(self, request: Request, outcome: Outcome) -> None:
+        self._again += outcome.now
+        self._alone += outcome.alone
+        request.source.out += len(outcome.now) + len(outcome.alone) - 1
+
+    def _landed(self, reference: Any) -> tuple[Request, TaskResult] | None:
+        flight = self._flying.pop(reference)
+        request, self._last_result = flight.request, time.monotonic()
+        try:
+            result = ray.get(reference)
+        except ray.exceptions.RayError as error:
+            self._follow(request, outcome := self._lost(flight, error))
+            return (request, TaskResult(failures=outcome.failures)) if outcome.failures else None
+        self._on_wait(None if request.is_endless else self._slow)
+        if request.inquiry is not None:  # its rows will come with its chunk's
+            self._follow(request, self._quarantine.survived(request))
+            return None
+        request.source.learn(result, len(request.work.chunks))
+        later = []
+        for number, chunk in request.work.parts() if result.slow else ():
+            if number in result.slow:
+                self._name_as_slow(f"context {', '.join(map(str, result.slow[number]))}")
+                whole = Work(chunk, [(number, len(chunk.ids))], request.work.is_whole)
+                later.append(replace(request, work=whole, is_endless=True))
+        self._follow(request, Outcome(alone=later))
+        return request, result
+
+    def _name_as_slow(self, names: str) -> None:
+        self._slow = (
+            f"The work on {names} takes far longer than the rest, and may hang. The other results are saved, and the "
+            "run waits for it. Set ray.timeout to give up on such a context."
+        )
+        self._say_waiting(self._slow)
+
+    def _lost(self, flight: _Flight, error: Exception) -> Outcome:
+        """A task leaves its key behind only if its process died while it ran."""
+        request, keys = flight.request, (flight.terms.key, flight.terms.key + b"/sampling")
+        was_solving, was_sampling = (bool(internal_kv._internal_kv_del(key)) for key in keys)
+        if flight.seat is not None and (
+            was_sampling
+            or isinstance(error, ray.exceptions.RayActorError)
+            or "Actor" in type(getattr(error, "cause", None)).__name__
+        ):
+            self.actors.drop(flight.seat, flight.actor)
+        self.survey(max(len(self._flying), 1))
+        is_machine = isinstance(error, ray.exceptions.NodeDiedError) or (
+            was_sampling and flight.seat not in self.actors.seats
+        )
+        if (was_solving or was_sampling) and not is_machine:
+            return self._quarantine.died(request, _cause(error))
+        # One that only queued behind a guilty context is lost each time that kills the actor, through no fault.
+        losses = request.losses + 1
+        if losses > _MOST_LOSSES + self._quarantine.deaths:
+            raise RunError(
+                f"The work on {request.names()} was lost again and again: {error} "
+                "Finished chunks are kept; the same command resumes."
+            ) from None
+        return Outcome([replace(request, losses=losses)])
+
+    def _look_into_silence(self) -> None:
+        """When nothing has come back for a while, say whether the work waits for resources or is slow."""
+        now = time.monotonic()
+        if not self._flying or now - self._last_result < _QUIET_SECONDS:
+            return
+        keys = {key.removesuffix(b"/sampling") for key in internal_kv._internal_kv_list(self._prefix)}
+        running = {reference: flight for reference, flight in self._flying.items() if flight.terms.key in keys}
+        if not running and self.cpus:
+            self._say_what_is_taken()
+        for reference, flight in running.items():
+            flight.running_since = flight.running_since or now
+            request, spent = flight.request, now - flight.running_since
+            usual = sum(request.source.seconds.values()) * len(request.work.chunks)
+            limit = Patience(None, usual).for_one() if usual else _UNCOMPARED_SECONDS
+            if self.settings.timeout is not None or limit is None or spent < limit:
+                continue
+            if not usual:
+                self._say_waiting(
+                    f"The work on {request.names()} has run for a minute, and none of its kind has finished. "
+                    "If it hangs, set ray.timeout."
+                )
+            elif request.inquiry is not None:
+                self._name_as_slow(request.names())
+            elif flight.terms.solving.usual is None and not request.is_endless:
+                # It set out before any chunk's time was known. Told that now, a worker can find the slow context.
+                if flight.seat is not None and internal_kv._internal_kv_del(flight.terms.key + b"/sampling"):
+                    self.actors.drop(flight.seat, flight.actor)
+                ray.cancel(reference, force=request.source.references is not None)
+                self._again.append(self._flying.pop(reference).request)
+                self._last_result = now
+
+    def _say_what_is_taken(self) -> None:
+        free, settings = ray.available_resources(), self.settings
+        needs = {
+            "a free CPU": ("CPU", 1),
+            "a free GPU": ("GPU", max(settings.solver_gpus, settings.generator_gpus or 0)),
+        }
+        needs[f"{(settings.task_memory or 0) / 1e9:.3g} GB of free memory"] = "memory", settings.task_memory or 0
+        if lacking := [words for words, (name, amount) in needs.items() if free.get(name, 0) < amount]:
+            self._say_waiting(
+                f"The run waits for {' and '.join(lacking)}. Other jobs hold the cluster's, or it has too little."
+            )

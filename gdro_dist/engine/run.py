@@ -14,11 +14,12 @@ from gdro_dist.config.loading import to_yaml
 from gdro_dist.config.schema import Config
 from gdro_dist.datasets import fingerprint
 from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.engine.session import in_ray_job
 from gdro_dist.errors import notice
 from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.files import in_ray_job
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.runs.lock import exclusive
+from gdro_dist.runs.manifest import claim
 from gdro_dist.runs.store import Store
 
 
@@ -42,10 +43,17 @@ def run_directory(
 ) -> Iterator[Store]:
     """The locked directory of this work. The default name depends on the work, so a repeat resumes it."""
     store = Store.at(out or _default_directory(command, config, identity))
-    if in_ray_job() and store.is_local and not store.location.startswith(("/", "~", "file:")):
-        notice("A job's working directory is temporary. Give --out an absolute path or a URI to keep the results.")
+    if (
+        in_ray_job()
+        and store.is_local
+        and (not store.location.startswith(("/", "~", "file:")) or "/runtime_resources/" in store.root)
+    ):
+        notice(
+            f"{store.location} is in the job's working directory, which Ray deletes afterwards. "
+            "To keep the results, give --out a URI or a folder elsewhere."
+        )
     with exclusive(store):
-        store.claim(command, identity, notes)
+        claim(store, command, identity, notes)
         store.write("config.yaml", to_yaml(config))
         yield store
 
@@ -69,6 +77,7 @@ def score(driver: Driver, experiment: Experiment, store: Store) -> Finished:
     work = scoring_pass(experiment, store)
     driver.complete([work], "Test contexts")
     driver.record_devices(store)
+    driver.begin("Summary")
     return Finished(store, work.assemble(store), work.error(), experiment.job.problem)
 
 
@@ -76,7 +85,7 @@ def run(config: Config, out: str | None = None, address: str | None = None) -> F
     experiment = Experiment.load(config)
     with (
         run_directory("run", config, experiment.identity(), out, experiment.notes()) as store,
-        Driver(config.ray, address) as driver,
+        Driver(config.ray, address, store) as driver,
     ):
         prepare_one(driver, experiment, store)
         return score(driver, experiment, store)

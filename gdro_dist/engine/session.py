@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from gdro_dist.errors import InputError, notice
+from gdro_dist.files import in_ray_job
 
 USER_HOME = "GDRO_USER_HOME"
 
@@ -35,8 +36,13 @@ def embedded_environment(home: Path) -> dict[str, str]:
     }
 
 
-def in_ray_job() -> bool:
-    return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+def _keep_the_folder_local() -> None:
+    """Under `uv run`, Ray would upload the whole working directory. Workers get all they need without that."""
+    name = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
+    if name not in os.environ:
+        os.environ[name] = "0"
+        if "ray._private.ray_constants" in sys.modules:
+            setattr(sys.modules["ray._private.ray_constants"], name, False)
 
 
 class Session:
@@ -64,6 +70,7 @@ class Session:
 
     def connect(self) -> None:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
+            _keep_the_folder_local()
             self._exit.enter_context(self._joined() if self.is_joined else self._embedded())
         import ray.cloudpickle
 

@@ -1,5 +1,6 @@
 """`gdro sweep`: many runs that share one cluster and their generators."""
 
+import collections
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,28 +12,37 @@ from gdro_dist.config.grid import Cell, expand, swept_columns
 from gdro_dist.config.loading import to_yaml
 from gdro_dist.config.schema import Config
 from gdro_dist.datasets import Dataset, fingerprint
+from gdro_dist.engine.calibrating import Calibration
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.run import Finished, run_directory, scoring_pass
-from gdro_dist.engine.tune import Calibration, calibrate, load_for_tuning
+from gdro_dist.engine.tune import calibrate, load_for_tuning, variant_pass
 from gdro_dist.errors import RunError
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.metrics import across_seeds
 from gdro_dist.files import csv_bytes
+from gdro_dist.report.page import write_report
+from gdro_dist.runs.cells import cell_folders
+from gdro_dist.runs.manifest import claim
 from gdro_dist.runs.results import table_file
 from gdro_dist.runs.store import Store
 
+_ILLUSTRATED_CELLS = 24  # figures take a second or two a cell; `gdro report` on a cell's folder adds them
+_GROUP_ROWS = 5000
+
 
 def _load(cells: list[Cell], command: str) -> tuple[dict[int, Experiment], dict[int, Exception]]:
-    """Each cell's experiment, or its error. Cells with the same data share one copy of it."""
+    """Each cell's experiment, or its error. Cells with the same data or model share one copy."""
     experiments, errors = {}, {}
     datasets: dict[str, Dataset] = {}
+    models: dict[str, Any] = {}
     for cell in cells:
         plain = cell.config.plain()
         key = fingerprint([plain["data"], plain["seed"], plain["generator"].get("checkpoint"), plain["risk"]])
         try:
             load: Any = load_for_tuning if command == "tune" else Experiment.load
-            experiments[cell.number] = load(cell.config, dataset=datasets.get(key))
-            datasets[key] = experiments[cell.number].dataset
+            model = fingerprint([plain["generator"], plain["seed"]])
+            found = experiments[cell.number] = load(cell.config, dataset=datasets.get(key), model=models.get(model))
+            datasets[key], models[model] = found.dataset, found.model
         except Exception as error:
             errors[cell.number] = error
     if not experiments:
@@ -55,40 +65,96 @@ def describe(config: Config) -> tuple[pd.DataFrame, str]:
     return table, f"{len(cells)} cells, {len(generators)} generator(s) to train or reuse, {work}."
 
 
+def _scoring(
+    experiments: dict[int, Experiment], stores: dict[int, Store], errors: dict[int, Exception]
+) -> dict[Pass, int]:
+    """Each cell's passes over its test contexts. A recommended variant's comes first, as the cell's report reads it."""
+    passes: dict[Pass, int] = {}
+    for number in sorted(experiments.keys() - errors.keys()):
+        try:
+            own = variant_pass(experiments[number], stores[number]), scoring_pass(experiments[number], stores[number])
+            passes |= dict.fromkeys(filter(None, own), number)
+        except Exception as error:
+            errors[number] = error
+    return passes
+
+
+def _score(
+    driver: Driver, experiments: dict[int, Experiment], stores: dict[int, Store], errors: dict[int, Exception]
+) -> dict[int, pd.DataFrame]:
+    """Solve all cells, and write each one's results and report as it ends. Returns their summaries."""
+    passes, summaries = _scoring(experiments, stores, errors), {}
+    left, changed = collections.Counter(passes.values()), set[int]()
+
+    def finish(work: Pass) -> None:
+        number, store = passes[work], stores[passes[work]]
+        is_variant = work.methods != list(experiments[number].config.methods)
+        folder = store.child("recommended") if is_variant else store
+        before, summary = folder.read("summary.csv"), work.assemble(folder)
+        if error := work.error():
+            errors[number] = error
+        if summary is not None and not is_variant:
+            summaries[number] = summary
+        if folder.read("summary.csv") != before or store.open("report.html") is None:
+            changed.add(number)
+        left[number] -= 1
+        if not left[number] and number in summaries.keys() & changed:
+            write_report(store, work.job.problem, with_figures=len(stores) <= _ILLUSTRATED_CELLS)
+
+    driver.complete(list(passes), f"{len(left)} cells", finish)
+    return dict(sorted(summaries.items()))
+
+
 def sweep(config: Config, out: str | None = None, address: str | None = None) -> Finished:
-    cells = expand(config)
-    experiments, errors = _load(cells, config.sweep.command or "run")
+    cells, command = expand(config), config.sweep.command or "run"
+    experiments, errors = _load(cells, command)
     first = next(iter(experiments.values()))
     identity = {"config": config.plain() | {"ray": {"chunk_size": config.ray.chunk_size}}}
-    with run_directory("sweep", config, identity, out, first.notes()) as store, Driver(config.ray, address) as driver:
-        stores = {number: store.child(f"cells/{number:04}") for number in experiments}
+    with (
+        run_directory("sweep", config, identity, out, first.notes()) as store,
+        Driver(config.ray, address, store) as driver,
+    ):
+        driver.note(cells=len(cells))
+        identities = {number: experiment.identity() for number, experiment in experiments.items()}
+        folders = cell_folders(store.child("cells"), command, identities)
+        stores = {number: store.child(f"cells/{folder}") for number, folder in folders.items()}
         for number, experiment in experiments.items():
-            stores[number].claim(config.sweep.command or "run", experiment.identity(), experiment.notes())
+            claim(stores[number], command, identities.pop(number), experiment.notes())
             stores[number].write("config.yaml", to_yaml(experiment.config))
         numbers = list(experiments)
         failed = driver.prepare([(experiments[number], stores[number]) for number in numbers])
         errors |= {numbers[position]: error for position, error in failed.items()}
-        if config.sweep.command == "tune":
+        if command == "tune":
             calibrations = {n: Calibration(experiments[n], stores[n]) for n in numbers if n not in errors}
             calibrate(driver, list(calibrations.values()))
             errors |= {number: each.error for number, each in calibrations.items() if each.error}
             experiments |= {
                 n: each.experiment.with_config(each.config) for n, each in calibrations.items() if each.config
             }
-        passes: dict[int, Pass] = {}
-        for number in experiments.keys() - errors.keys():
-            try:
-                passes[number] = scoring_pass(experiments[number], stores[number])
-            except Exception as error:
-                errors[number] = error
-        passes = dict(sorted(passes.items()))
-        driver.complete(list(passes.values()), f"{len(passes)} cells")
-        errors |= {number: problem for number, work in passes.items() if (problem := work.error())}
-        summaries = {n: summary for n, work in passes.items() if (summary := work.assemble(stores[n])) is not None}
+        summaries = _score(driver, experiments, stores, errors)
         driver.record_devices(store)
+        driver.begin("Summary")
+        said = [each for own in stores.values() for each in (own.manifest() or {}).get("warnings", [])]
+        if said := list(dict.fromkeys((store.manifest() or {}).get("warnings", []) + said)):
+            store.update_manifest({"warnings": said})
+        swept = swept_columns(cells)
+        places = {
+            "folder": [folders.get(n, "") for n in swept["cell"]],
+            "error": [str(errors.get(n, "")) for n in swept["cell"]],
+        }
+        store.write("cells.csv", csv_bytes(swept.assign(**places)))
         headlines = [name for name, metric in first.job.problem.metrics.items() if metric.headline]
-        summary = _combine(store, stores, swept_columns(cells), summaries, errors, headlines)
-        return Finished(store, summary, _report(errors))
+        return Finished(store, _combine(store, stores, swept, summaries, headlines), _report(errors))
+
+
+def _some(tables: Iterator[pa.Table]) -> list[pa.Table]:
+    """Enough for one row group. Thousands of tiny ones would be slow to read."""
+    group = []
+    for table in tables:
+        group.append(table)
+        if sum(map(len, group)) >= _GROUP_ROWS:
+            break
+    return group
 
 
 def _combine(
@@ -96,10 +162,8 @@ def _combine(
     stores: dict[int, Store],
     swept: pd.DataFrame,
     summaries: dict[int, pd.DataFrame],
-    errors: dict[int, Exception],
     headlines: list[str],
 ) -> pd.DataFrame | None:
-    store.write("cells.csv", csv_bytes(swept.assign(error=[str(errors.get(number, "")) for number in swept["cell"]])))
     if not summaries:
         return None
     keys = pa.Table.from_pandas(swept, preserve_index=False).replace_schema_metadata()
@@ -114,8 +178,9 @@ def _combine(
             yield pa.table([found.get(field.name, pa.nulls(len(rows), field.type)) for field in schema], schema)
 
     with table_file(store, "results.parquet") as append:
-        for rows in tidy():
-            append(rows)
+        tables = tidy()
+        while group := _some(tables):
+            append(pa.concat_tables(group))
     per_cell = swept.merge(pd.concat([summary.assign(cell=number) for number, summary in summaries.items()]), on="cell")
     summary = across_seeds(per_cell, list(swept.columns[2:]), headlines)
     store.write("summary.csv", csv_bytes(summary))

@@ -21,6 +21,7 @@ from ray import tune
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.trials import STAGES, Search, Trial
+from gdro_dist.engine.tasks import as_task
 from gdro_dist.errors import RunError
 
 _SIDE_BY_SIDE = 16  # each search is a process on the driver's node
@@ -34,6 +35,8 @@ class RealSearch:
     references: list[Any]  # the job and the model, in the object store
     chunks: list[tuple[Sequence[int], Any, Any]]  # each one's rows of the validation, and itself and its draws there
     gpus: float
+    memory: int | None
+    timeout: float | None
     known: dict[str, list[float]]  # the costs of stages that were solved before an interruption
 
 
@@ -41,28 +44,35 @@ def _key(candidate: Candidate, stage: int) -> str:
     return hashlib.sha256(f"{candidate!r} {stage}".encode()).hexdigest()[:24]
 
 
-@ray.remote(num_cpus=1, max_retries=5, scheduling_strategy="DEFAULT")  # in a trial's placement group it would starve
-def _costs(references: list[Any], label: str, candidate: Candidate, chunk: Any, served: Any) -> np.ndarray:
-    from gdro_dist.engine.workers import solve_served  # a trial has no use for torch, and starts faster without
+def _costs(
+    references: list[Any], label: str, candidate: Candidate, timeout: float | None, work: Any, served: Any
+) -> np.ndarray:
+    from gdro_dist.engine.watchdog import Patience  # a trial has no use for torch, and starts faster without
+    from gdro_dist.engine.workers import Terms, solve_served
     from gdro_dist.experiments.validation import candidate_job, cost_rows
 
-    reply = solve_served(references, chunk, served, functools.partial(candidate_job, label=label, candidate=candidate))
-    if reply.failures:
-        raise RunError(f"Context {reply.failures[0].context_id} failed with {reply.failures[0].message}")
-    return np.nan_to_num(cost_rows(reply.value.to_pandas())["cost"].to_numpy(float), nan=np.inf, posinf=np.inf)
+    terms = Terms(b"", Patience(), Patience(timeout, is_endless=True))
+    result = solve_served(
+        references, work, terms, served, functools.partial(candidate_job, label=label, candidate=candidate)
+    )
+    if result.failures:
+        raise RunError(f"Context {result.failures[0].context_id} failed with {result.failures[0].message}")
+    return np.nan_to_num(cost_rows(result.value[0][1].to_pandas())["cost"].to_numpy(float), nan=np.inf, posinf=np.inf)
 
 
 class _MethodSearch(tune.Trainable):
     def setup(self, config: dict[str, Any], searches: Any = ()) -> None:
         self.work: RealSearch = searches[config["search"]]
+        # In the trial's placement group it would starve. A trial that loses a task is retried by Tune.
+        self.task = as_task(_costs, self.work.gpus, memory=self.work.memory, scheduling_strategy="DEFAULT")
         self.search, self.new = Search(self.work.validation, self.work.seed, self._solve), dict[str, list[float]]()
 
     def _solve(self, candidates: list[Candidate], stage: int) -> list[np.ndarray]:
-        work, task = self.work, _costs.options(num_gpus=self.work.gpus)
+        work, task = self.work, self.task
         unknown = {key: each for each in candidates if (key := _key(each, stage)) not in work.known}
         chunks = work.chunks[stage::STAGES]
         tasks = {
-            key: [task.remote(work.references, work.label, each, *c[1:]) for c in chunks]
+            key: [task.remote(work.references, work.label, each, work.timeout, *c[1:]) for c in chunks]
             for key, each in unknown.items()
         }
         for key, references in tasks.items():
@@ -119,7 +129,7 @@ def run_searches(searches: list[RealSearch], stores: list[Any]) -> list[list[Tri
                 storage_path=scratch,
                 verbose=0,
                 callbacks=[_Keep(stores)],
-                failure_config=tune.FailureConfig(max_failures=2),
+                failure_config=tune.FailureConfig(max_failures=5),
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
         ).fit()

@@ -1,7 +1,7 @@
 """What runs on the cluster: generator actors, solve tasks and training tasks.
 
-A worker never raises a user's exception. It returns it with the context's id, so that Ray retries only
-what Ray itself lost.
+A worker never raises a user's exception. It returns it with the context's id. Ray itself retries nothing here: the
+driver does, so that it can tell a context that kills its process from a machine that went away.
 """
 
 import contextlib
@@ -10,25 +10,59 @@ import os
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
-import pyarrow as pa
 import ray
 import torch
+from ray.experimental import internal_kv
 
 from gdro_dist.datasets import Chunk
 from gdro_dist.engine.devices import device_name, worker_device
 from gdro_dist.engine.session import USER_HOME
+from gdro_dist.engine.tasks import as_task
+from gdro_dist.engine.watchdog import Overrun, Patience, alarm
 from gdro_dist.errors import InputError, Notice, notice
-from gdro_dist.experiments.job import DrawPlan, Job, Sampling
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.recipe import Recipe
 from gdro_dist.tensors import keep_freed_memory
 
-RETRIES = 5
+_TRAINING_RETRIES = 5
+
+
+class DrawPlan(Protocol):
+    def fill(self, model: Any, contexts: Any, ids: list[int]) -> dict[Any, Draws]: ...
+
+
+class Solver(Protocol):
+    def solve(self, chunk: Chunk, draws: dict[Any, Draws]) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Work:
+    """A few chunks in a row, which travel and run as one task. Each is still drawn and solved by itself."""
+
+    contexts: Chunk
+    chunks: list[tuple[int, int]]  # each one's number in its pass, and its count of contexts
+    is_whole: bool = True  # no context was left out of them
+
+    def parts(self) -> Iterator[tuple[int, Chunk]]:
+        first = 0
+        for number, size in self.chunks:
+            yield number, self.contexts.take(range(first, first + size))
+            first += size
+
+
+@dataclass(frozen=True)
+class Terms:
+    """How a task is to run."""
+
+    key: bytes  # in the cluster's key-value store while it runs, and so left behind if its process dies
+    sampling: Patience
+    solving: Patience
+    pack: Callable[[list[tuple[tuple[int, bool], Any]]], Any] | None = None  # turns the chunks' results into one value
 
 
 @dataclass(frozen=True)
@@ -48,46 +82,62 @@ class Failure:
 @dataclass
 class TaskResult:
     value: Any = None
-    rows: list[int] = field(default_factory=list)  # of the chunk, that `value` covers
+    solved: int = 0  # contexts
     failures: list[Failure] = field(default_factory=list)
+    slow: dict[int, list[int]] = field(default_factory=dict)  # by chunk, the ids that were set aside unfinished
     notices: set[str] = field(default_factory=set)
     devices: set[tuple[str, str]] = field(default_factory=set)  # each role, and what it ran on
-    seconds: float = 0.0
+    seconds: dict[str, float] = field(default_factory=dict)  # by role
 
 
 @contextlib.contextmanager
-def _working(reply: TaskResult) -> Iterator[None]:
+def _working(result: TaskResult, role: str, key: bytes | None = None) -> Iterator[None]:
     torch.set_num_threads(1)
     keep_freed_memory()
     if USER_HOME in os.environ:  # a user's model may keep files there
         os.environ["HOME"] = os.environ[USER_HOME]
+    if key:
+        internal_kv._internal_kv_put(key, b"1")
     started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", Notice)
         yield
-    reply.notices |= {str(warning.message) for warning in caught if warning.category is Notice}
-    reply.seconds += time.perf_counter() - started
+    result.notices |= {str(warning.message) for warning in caught if warning.category is Notice}
+    result.seconds[role] = time.perf_counter() - started
+    if key:
+        internal_kv._internal_kv_del(key)
 
 
-def _isolating(work: Callable[[list[int]], Any], ids: list[int], reply: TaskResult) -> list[int]:
-    """Set reply.value = work(rows) for all rows, or else for those that succeed alone. Returns the rows."""
-    rows = list(range(len(ids)))
-    with contextlib.suppress(Exception):
-        reply.value = work(rows)
-        return rows
+def _isolating(
+    work: Callable[[Sequence[int]], Any], number: int, ids: list[int], patience: Patience, result: TaskResult
+) -> tuple[Any, Sequence[int]]:
+    """work(rows) for all rows, or else for those that succeed alone and in time; and those rows."""
+    rows = range(len(ids))
+    with contextlib.suppress(Exception, Overrun), alarm(patience.for_chunk(len(ids))), patience.learning():
+        return work(rows), rows
     good = []
     for row in rows:
         try:
-            work([row])
+            with alarm(patience.for_one()):
+                work([row])
             good.append(row)
         except Exception as error:
-            reply.failures.append(Failure.of(ids[row], error))
+            result.failures.append(Failure.of(ids[row], error))
+        except Overrun as overrun:
+            if patience.timeout is None:
+                result.slow.setdefault(number, []).append(ids[row])
+            else:
+                late = TimeoutError(f"it took longer than ray.timeout, {patience.timeout:g} s.")
+                result.failures.append(Failure.of(ids[row], late.with_traceback(overrun.__traceback__)))
     try:
-        reply.value = work(good) if good else None
-    except Exception as error:
-        reply.failures += [Failure.of(ids[row], error) for row in good]
-        return []
-    return good
+        with alarm(patience.for_all(len(good))), patience.learning():
+            return work(good) if good else None, good
+    except (Exception, Overrun) as error:
+        cause = (
+            error if isinstance(error, Exception) else TimeoutError("its chunk took longer than ray.timeout allows.")
+        )
+        result.failures += [Failure.of(ids[row], cause) for row in good]
+        return None, []
 
 
 @functools.lru_cache(maxsize=8)
@@ -102,7 +152,7 @@ def fetch(reference: Any, device: str = "cpu") -> Any:
 _fallen_back: set[Any] = set()  # what this process has found not to run on its GPU
 
 
-def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, reply: TaskResult) -> Any:
+def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, result: TaskResult) -> Any:
     """work(device) on the worker's GPU; or on the CPU, with a notice, if it runs only there."""
     device, cause = "cpu" if subject in _fallen_back else worker_device(), None
     if device != "cpu":
@@ -115,74 +165,123 @@ def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, reply: 
     if cause is not None:
         _fallen_back.add(subject)
         notice(f"{role.capitalize()} failed on the GPU ({cause}), so it runs on the CPU.")
-    reply.devices.add((role, device_name(device)))
+    result.devices.add((role, device_name(device)))
     return found
 
 
-@ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=RETRIES)
+Served = list[tuple[dict[Any, Draws] | None, Sequence[int]]]  # for each chunk, its draws and the rows that they cover
+_usual: dict[tuple[str, Any], float] = {}  # the longest chunk that this process has finished, by role and subject
+
+
+@contextlib.contextmanager
+def _informed(patience: Patience, role: str, subject: Any) -> Iterator[Patience]:
+    known = [each for each in (patience.usual, _usual.get((role, subject))) if each is not None]
+    yield (own := replace(patience, usual=max(known, default=None)))
+    if own.usual is not None:
+        _usual[role, subject] = own.usual
+
+
+def _watched(sampler: Callable[..., Any], patience: Patience, count: int) -> Callable[..., Any]:
+    """Before any chunk has finished, a sampler's own earlier calls show how long one should take."""
+    single = replace(patience)
+
+    def sample(context: Any, samples: int) -> Any:
+        with alarm(single.for_one()), single.learning():
+            found = sampler(context, samples)
+        patience.usual = patience.usual or count * (single.usual or 0.0)
+        return found
+
+    return sample
+
+
+def _drawn(
+    model: Any, plan: DrawPlan, number: int, chunk: Chunk, patience: Patience, result: TaskResult
+) -> tuple[Any, Sequence[int]]:
+    def work(rows: Sequence[int]) -> dict[Any, Draws]:
+        def on(device: str) -> dict[Any, Draws]:
+            part, own = chunk.take(rows), fetch(model, device)
+            if callable(own) and patience.for_one() is None and not patience.is_endless:
+                own = _watched(own, patience, len(chunk.ids))
+            return {key: each.moved("cpu", None) for key, each in plan.fill(own, part.contexts, part.ids).items()}
+
+        return _on_best_device(on, model, "sampling", result)
+
+    with contextlib.suppress(Exception):  # loading is no context's time; an error is met again below
+        fetch(model)  # and it may be what makes the model's device available
+    return _isolating(work, number, chunk.ids, patience, result)
+
+
+def _serve(model: Any, plan: DrawPlan, work: Work, terms: Terms, key: bytes | None) -> TaskResult:
+    result = TaskResult()
+    with _working(result, "sampling", key), _informed(terms.sampling, "sampling", model) as patience:
+        result.value = [_drawn(model, plan, number, chunk, patience, result) for number, chunk in work.parts()]
+    return result
+
+
+@ray.remote(num_cpus=0)
 class GeneratorActor:
     """Holds frozen generators. It reserves no CPU, which on a small machine would starve the solves."""
 
-    def serve(self, model: list[Any], draw_plan: DrawPlan, chunk: Chunk) -> TaskResult:
-        reply = TaskResult()
-        with _working(reply):
+    def serve(self, model: list[Any], plan: DrawPlan, work: Work, terms: Terms) -> TaskResult:
+        return _serve(model[0], plan, work, terms, terms.key + b"/sampling")
 
-            def work(rows: list[int]) -> dict[Sampling, Draws]:
-                def on(device: str) -> dict[Sampling, Draws]:
-                    draws = draw_plan.fill(
-                        fetch(model[0], device), chunk.contexts[rows], [chunk.ids[row] for row in rows]
-                    )
-                    return {key: each.moved("cpu", None) for key, each in draws.items()}
-
-                fetch(model[0])  # loading a model may be what makes its device available
-                return _on_best_device(on, model[0], "sampling", reply)
-
-            reply.rows = _isolating(work, chunk.ids, reply)
-        return reply
+    def ready(self) -> None:
+        """Returns once the actor has its resources and has started."""
 
 
 def solve_served(
-    references: list[Any], chunk: Chunk, served: TaskResult, change: Callable[[Job], Job] | None = None
+    references: list[Any], work: Work, terms: Terms, served: TaskResult, change: Callable[[Any], Solver] | None = None
 ) -> TaskResult:
-    """The chunk's rows. `references` are the job, and the model if solves call it."""
-    reply = TaskResult(failures=list(served.failures), notices=set(served.notices), devices=set(served.devices))
-    if not served.rows:
-        return reply
-    with _working(reply):
-        chunk = chunk.take(served.rows)
+    """`references` are the job, and the model if solves call it. The value lists each chunk's entry and results."""
+    result, found = (
+        replace(served, failures=list(served.failures), slow=dict(served.slow), seconds=dict(served.seconds)),
+        [],
+    )
 
-        def work(rows: list[int]) -> pa.Table:
-            def on(device: str) -> pa.Table:
-                generator = fetch(references[1], device) if references[1:] else None
-                draws = {key: each.take(rows).moved(device, generator) for key, each in served.value.items()}
-                return job.solve(chunk.take(rows), draws).combine_chunks()
+    def solved(chunk: Chunk, draws: dict[Any, Draws], rows: Sequence[int]) -> Any:
+        def on(device: str) -> Any:
+            generator = fetch(references[1], device) if references[1:] else None
+            own = draws if len(rows) == len(chunk.ids) else {key: each.take(list(rows)) for key, each in draws.items()}
+            return job.solve(chunk.take(rows), {key: each.moved(device, generator) for key, each in own.items()})
 
-            job = [fetch(reference) for reference in references][0]
-            job = job if change is None else change(job)
-            return _on_best_device(on, references[0], "solving", reply)
+        job = [fetch(reference) for reference in references][0]
+        job = job if change is None else change(job)
+        return _on_best_device(on, references[0], "solving", result)
 
-        reply.rows = _isolating(work, chunk.ids, reply)
-    return reply
-
-
-@ray.remote(num_cpus=1, max_retries=RETRIES)
-def solve_chunk(references: list[Any], chunk: Chunk, served: TaskResult) -> TaskResult:
-    reply = solve_served(references, chunk, served)
-    # Arrow's own format, which the driver reads without a copy and at a fraction of the cost of unpickling.
-    if reply.value is not None:
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, reply.value.schema) as stream:
-            stream.write_table(reply.value)
-        reply.value = sink.getvalue().to_pybytes()
-    return reply
+    with _working(result, "solving", terms.key), _informed(terms.solving, "solving", references[0]) as patience:
+        with contextlib.suppress(Exception):  # as in `_drawn`
+            list(map(fetch, references))
+        for (number, whole), (draws, drawn) in zip(work.parts(), served.value):
+            if drawn:
+                chunk = whole.take(drawn)
+                value, rows = _isolating(functools.partial(solved, chunk, draws), number, chunk.ids, patience, result)
+                found += [((number, work.is_whole and len(rows) == len(whole.ids)), value)] * bool(rows)
+                result.solved += len(rows)
+        result.value = (found if terms.pack is None else terms.pack(found)) if found else None
+    return result
 
 
-@ray.remote(num_cpus=1, max_retries=RETRIES)
-def train(recipe: Recipe) -> TaskResult:
-    reply = TaskResult()
-    with _working(reply):
+def _solve(references: list[Any], work: Work, terms: Terms, served: TaskResult | tuple[Any, DrawPlan]) -> TaskResult:
+    """With a model and a plan in place of their draws, the task samples for itself."""
+    if not isinstance(served, TaskResult):
+        internal_kv._internal_kv_put(terms.key, b"1")
+        served = _serve(*served, work, terms, None)
+    return solve_served(references, work, terms, served)
+
+
+def _train(recipe: Recipe) -> TaskResult:
+    result = TaskResult()
+    with _working(result, "training"):
         try:
-            reply.value = _on_best_device(recipe.fit, type(recipe.settings), "training", reply)
+            result.value = _on_best_device(recipe.fit, type(recipe.settings), "training", result)
         except Exception as error:
-            reply.failures.append(Failure.of(None, error))
-    return reply
+            result.failures.append(Failure.of(None, error))
+    return result
+
+
+def solve_task(gpus: float, memory: int | None) -> Any:
+    return as_task(_solve, gpus, **({"memory": memory} if memory else {}))
+
+
+def training_task(gpus: float) -> Any:
+    return as_task(_train, gpus, _TRAINING_RETRIES, num_cpus=0 if gpus else 1)

@@ -19,6 +19,7 @@ from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds import imports
 from gdro_dist.kinds.base import DataRequest
 from gdro_dist.kinds.code import code_digests
+from gdro_dist.kinds.method import MethodConfig
 from gdro_dist.kinds.recipe import Recipe, TrainedGenerator
 from gdro_dist.methods.base import Method
 from gdro_dist.solver.batch import make_batch
@@ -37,8 +38,10 @@ class Experiment:
     model: Any  # for a trained model, None until the driver has prepared it
 
     @classmethod
-    def load(cls, config: Config, calibrating: bool = False, dataset: Dataset | None = None) -> "Experiment":
-        """Everything that can be checked without Ray is checked here."""
+    def load(
+        cls, config: Config, calibrating: bool = False, dataset: Dataset | None = None, model: Any = None
+    ) -> "Experiment":
+        """All that can be checked without Ray is checked here. A `dataset` or `model` is not made again."""
         methods, score = _methods(config), _risk_score(config)
         needs_validation = calibrating or config.risk.anchors is None
         request = DataRequest(config.seed, needs_validation, lambda: config.generator.build(config.seed))
@@ -56,9 +59,10 @@ class Experiment:
             problem.check_size(dataset.train.outcomes.shape[-1])
         examples = frozenset(dataset.test.ids[:: max(1, len(dataset.test) // _EXAMPLES)][:_EXAMPLES])
         job = Job(config, problem, methods, score, dataset.truth, config.risk.anchors, examples=examples)
+        job = replace(job, oracle_samples=next((own.samples for own, _ in methods.values() if own.sees_truth), None))
         if isinstance(config.generator, TrainedGenerator):
             return cls(config, dataset, job, dataset.inputs, Recipe.of(config.generator, config.seed, dataset), None)
-        model, inputs = config.generator.build(config.seed), dict(dataset.inputs)
+        model, inputs = config.generator.build(config.seed) if model is None else model, dict(dataset.inputs)
         checkpoint = getattr(config.generator, "checkpoint", None)
         if checkpoint and Path(checkpoint).expanduser().is_file():
             inputs["checkpoint"] = file_digest(Path(checkpoint).expanduser())
@@ -79,7 +83,8 @@ class Experiment:
         """What decides the results. Where files lie and how many workers there are do not."""
         settings = self.config.plain() | {"ray": {"chunk_size": self.config.ray.chunk_size}, "sweep": {}}
         for name, section in self.config.sections().items():
-            settings[name] = {key: value for key, value in settings[name].items() if key not in section.locations}
+            ignored = (*section.locations, "require_checkpoint")
+            settings[name] = {key: value for key, value in settings[name].items() if key not in ignored}
         modules = {imports.module_and_name(path)[0] for path in self.config.import_paths()}
         code = code_digests(name for name in modules if name.partition(".")[0] != "gdro_dist")
         return {"config": settings, "inputs": self.inputs} | ({"code": code} if code else {})
@@ -107,7 +112,7 @@ class Experiment:
         """
         if not any(entry.track for entry in self.config.methods.values()):
             return getattr(self.dataset, name)
-        tracker, states = Tracker(), None
+        tracker, states = Tracker(self.job.problem.delay), None
         for split in [self.dataset.validation, self.dataset.test][: 1 + (name == "test")]:
             if len(split):
                 pairs = self.nominal_draws(split, len(split))
@@ -134,6 +139,11 @@ class Experiment:
             low, high = np.quantile(np.concatenate(scores), self.config.risk.quantiles)
             self.job = replace(self.job, anchors=(float(low), float(high)))
         return self.job
+
+    def with_methods(self, methods: dict[str, Any]) -> "Experiment":
+        """The same data and model under other methods, given as in a config."""
+        config = self.config.model_copy(update={"methods": {k: MethodConfig.parse(own) for k, own in methods.items()}})
+        return replace(self, config=config, job=replace(self.job, config=config, methods=_methods(config)))
 
     def with_config(self, config: Config) -> "Experiment":
         """The same data and model under other radii and budgets."""

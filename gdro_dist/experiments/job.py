@@ -56,6 +56,7 @@ class Job:
     paths: dict[str, list[float]] = field(default_factory=dict)  # radii to solve in turn, in place of the rule
     examples: frozenset[int] = frozenset()  # contexts whose scenarios are kept for the report
     decisions_only: bool = False
+    oracle_samples: int | None = None  # of the config's oracle, from which regret is measured
 
     def _is_adaptive(self, label: str) -> bool:
         entry = self.config.methods[label]
@@ -179,7 +180,11 @@ class Job:
         elif self.truth is not None:
             truth = self._simulate(chunk, self.truth.draws, Stream.TRUTH)
             oracles = [solution for label, _, solution in solved if self.methods[label][0].sees_truth]
-            decision = oracles[0].decision if oracles else self._oracle(chunk, 4 * truth.shape[1]).nominal
+            decision = (
+                oracles[0].decision
+                if oracles
+                else self._oracle(chunk, self.oracle_samples or 4 * truth.shape[1]).nominal
+            )
             best = problem.loss(decision, truth)
         tables = []
         for label, radii, solution in solved:

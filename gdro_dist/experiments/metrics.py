@@ -1,14 +1,18 @@
 """Summaries of result rows."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from gdro_dist.estimates import block_interval, cvar, half_width
 from gdro_dist.experiments.rows import BOOKKEEPING
 from gdro_dist.problems.base import Metric
 
+_POOLED_COSTS = 20_000_000
 REGRET = {"regret": Metric(headline=True)}  # cost less the oracle's, where the data has a true law
 
 
@@ -18,27 +22,55 @@ def metrics_of(columns: list[str], declared: Mapping[str, Metric]) -> dict[str, 
     return known | {name: Metric() for name in columns if name not in {*BOOKKEEPING, *known, "cost"}}
 
 
-def summarize(results: pd.DataFrame, metrics: dict[str, Metric]) -> pd.DataFrame:
-    """A row per slice and method. Tail metrics pool the cost draws, where contexts have several."""
+class Summary:
+    """A row per slice and method, from tables that arrive one at a time. Only the costs are kept, for their tails.
 
-    def totals(rows: pd.DataFrame, headline: bool) -> dict[str, float]:
-        chosen = {name: metric for name, metric in metrics.items() if metric.headline == headline}
-        return {name: metric.of(rows[name].to_numpy()) for name, metric in chosen.items()}
+    Where contexts have several cost draws, the tails pool them; in a run of very many `rows`, only the first few.
+    """
 
-    table = []
-    for name in ["all", *sorted(set(results["slice"]) - {"all"})]:
-        part = results if name == "all" else results[results["slice"] == name]
-        for method, own in part.groupby("method", sort=False, observed=True):
-            costs = np.concatenate(own["cost_draws"].tolist()) if "cost_draws" in own else own["cost"].to_numpy()
-            row = {"slice": name, "method": method, "contexts": len(own), "mean_cost": own["cost"].mean(skipna=False)}
-            row |= totals(own, headline=True)
-            row |= {f"q{level}": float(np.quantile(costs, level / 100)) for level in (90, 95)}
-            row |= {f"cvar{level}": cvar(costs, level / 100) for level in (90, 95)}
-            row |= totals(own, headline=False)
-            table.append(
-                row | {"mean_radius": own["radius"].mean(), "converged": int((own["status"] == "converged").sum())}
-            )
-    return pd.DataFrame(table)
+    def __init__(self, metrics: dict[str, Metric], rows: int) -> None:
+        self.metrics, self._draws = metrics, max(1, _POOLED_COSTS // max(rows, 1))
+        self._parts: dict[tuple[str, str], list[dict[str, Any]]] = {}
+
+    def add(self, table: pa.Table) -> None:
+        names = ["cost", "radius", *self.metrics]
+        columns = {name: table[name].to_numpy().astype(float, copy=False) for name in names}
+        converged, costs = pc.equal(table["status"], "converged").to_numpy(), columns["cost"][:, None]
+        if "cost_draws" in table.column_names:
+            costs = pc.list_flatten(table["cost_draws"]).to_numpy().reshape(len(table), -1)[:, : self._draws]
+        keys = table.select(["slice", "method"]).to_pandas(strings_to_categorical=True)
+        groups = keys.groupby(["slice", "method"], observed=True).indices
+        for key, rows in sorted(groups.items(), key=lambda group: group[1][0]):
+            part = {name: self._partial(name, values[rows]) for name, values in columns.items()}
+            extra = {"contexts": len(rows), "converged": converged[rows].sum(), "cost_draws": costs[rows].ravel()}
+            self._parts.setdefault(key, []).append(part | extra)
+
+    def _partial(self, name: str, values: np.ndarray) -> float:
+        total = self.metrics[name].total if name in self.metrics else "mean"
+        return getattr(values, "sum" if total == "mean" else total)()
+
+    def _row(self, parts: list[dict[str, Any]]) -> dict[str, Any]:
+        count, costs = sum(part["contexts"] for part in parts), np.concatenate([part["cost_draws"] for part in parts])
+
+        def total(name: str) -> float:
+            metric, values = self.metrics.get(name, Metric()), np.array([part[name] for part in parts])
+            return float(values.sum() / count) if metric.total == "mean" else metric.of(values)
+
+        row = {"contexts": count, "mean_cost": total("cost")}
+        row |= {name: total(name) for name, metric in self.metrics.items() if metric.headline}
+        row |= {f"q{level}": float(np.quantile(costs, level / 100)) for level in (90, 95)}
+        row |= {f"cvar{level}": cvar(costs, level / 100) for level in (90, 95)}
+        row |= {name: total(name) for name, metric in self.metrics.items() if not metric.headline}
+        return row | {"mean_radius": total("radius"), "converged": int(sum(part["converged"] for part in parts))}
+
+    def frame(self) -> pd.DataFrame:
+        methods, table = list(dict.fromkeys(method for _, method in self._parts)), []
+        for name in ["all", *sorted({name for name, _ in self._parts} - {"all"})]:
+            for method in methods:
+                keys = [key for key in self._parts if key[1] == method and name in ("all", key[0])]
+                if parts := [part for key in keys for part in self._parts[key]]:
+                    table.append({"slice": name, "method": method} | self._row(parts))
+        return pd.DataFrame(table)
 
 
 def across_seeds(summaries: pd.DataFrame, keys: list[str], headlines: list[str]) -> pd.DataFrame:
@@ -59,7 +91,10 @@ def paired_difference(
     results: pd.DataFrame, method: str, baseline: str, column: str = "cost"
 ) -> tuple[float, float, float]:
     """The mean of method − baseline over their shared contexts, and its 95% interval."""
-    own, other = (results[results["method"] == name].set_index("context_id") for name in (method, baseline))
+    own, other = (
+        results.loc[results["method"] == name, ["context_id", "block", column]].set_index("context_id")
+        for name in (method, baseline)
+    )
     difference = (own[column] - other[column]).dropna()
     if difference.empty:
         return np.nan, np.nan, np.nan

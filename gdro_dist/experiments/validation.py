@@ -95,7 +95,18 @@ def with_choices(config: Config, choices: dict[str, Candidate]) -> Config:
     return config.model_copy(update={"methods": methods})
 
 
-def trial_row(label: str, number: int, trial: Trial) -> dict[str, Any]:
+def trial_rows(label: str, trials: list[Trial], choice: Trial) -> list[dict[str, Any]]:
+    """A row per trial, and one more for the choice if it is none of them."""
+    same = [n for n, trial in enumerate(trials) if trial.candidate == choice.candidate]
+    same += [n for n, trial in enumerate(trials) if trial.candidate.radius == choice.candidate.radius] + [len(trials)]
+    return [
+        _trial_row(label, n, trial)
+        | {"chosen": n == same[0], "solved_objective": choice.objective if n == same[0] else np.nan}
+        for n, trial in enumerate([*trials, choice][: max(len(trials), same[0] + 1)])
+    ]
+
+
+def _trial_row(label: str, number: int, trial: Trial) -> dict[str, Any]:
     candidate = trial.candidate
     radius, budget = candidate.radius, candidate.budget
     low, high = (radius.low, radius.high) if isinstance(radius, Rule) else (radius, radius)

@@ -101,6 +101,10 @@ class TorchGenerator:
         found = next((t for t in tensors if t.is_floating_point()), None)
         return torch.empty(0, device=vars(self).get("_device")) if found is None else found.new_empty(0)
 
+    def size_in_bytes(self) -> int:
+        modules = [module for module in (self.module, self.encoder) if module is not None]
+        return sum(each.nbytes for module in modules for each in itertools.chain(module.parameters(), module.buffers()))
+
     def to(self, device: str) -> "TorchGenerator":
         """A copy on `device`, with the tensors that its modules hold as plain attributes."""
         moved = copy.copy(self)

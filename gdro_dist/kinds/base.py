@@ -39,6 +39,7 @@ class DataRequest:
 
 class DataKind(Kind):
     block_name: ClassVar[str] = "contexts"  # what a block of dependent contexts is, in the plural
+    has_dates: ClassVar[bool] = False  # its contexts are known to be in time order, and not just taken to be
 
     @abstractmethod
     def build(self, request: DataRequest) -> Dataset: ...

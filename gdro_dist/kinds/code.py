@@ -1,6 +1,7 @@
 """Fingerprints of code, so that results and cached models are not taken for those of other code."""
 
 import ast
+import functools
 import hashlib
 import importlib.machinery
 import importlib.util
@@ -35,6 +36,16 @@ def _imported_by(tree: ast.AST, package: str) -> Iterator[str]:
             yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
 
 
+@functools.lru_cache(maxsize=256)
+def _read(source: bytes, package: str) -> tuple[str, tuple[str, ...]]:
+    """A module's digest, and what it imports."""
+    tree = ast.parse(source)
+    for node in ast.walk(tree):
+        if isinstance(node, _DOCUMENTED) and ast.get_docstring(node) is not None:
+            node.body = node.body[1:]
+    return hashlib.sha256(ast.unparse(tree).encode()).hexdigest(), tuple(_imported_by(tree, package))
+
+
 def code_digests(modules: Iterable[str]) -> dict[str, str]:
     """The SHA-256 of each module, and of what it imports from its own package or from the user's folders.
 
@@ -50,10 +61,8 @@ def code_digests(modules: Iterable[str]) -> dict[str, str]:
         file = _source_of(name)
         if file is None or not (name.partition(".")[0] in packages or is_local(str(file))):
             continue
-        tree = ast.parse(file.read_bytes())
-        for node in ast.walk(tree):
-            if isinstance(node, _DOCUMENTED) and ast.get_docstring(node) is not None:
-                node.body = node.body[1:]
-        digests[name] = hashlib.sha256(ast.unparse(tree).encode()).hexdigest()
-        waiting += _imported_by(tree, name if file.name == "__init__.py" else name.rpartition(".")[0])
+        digests[name], imported = _read(
+            file.read_bytes(), name if file.name == "__init__.py" else name.rpartition(".")[0]
+        )
+        waiting += imported
     return dict(sorted(digests.items()))

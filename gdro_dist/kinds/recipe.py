@@ -18,6 +18,7 @@ from gdro_dist.kinds.code import code_digests
 
 class TrainedGenerator(GeneratorKind):
     checkpoint: str | None = None
+    require_checkpoint: bool | None = None  # a missing file is an error, and not trained anew
     hidden: PositiveInt = 128
     epochs: PositiveInt = 300
     patience: PositiveInt = 300
@@ -51,7 +52,7 @@ class Recipe:
         return cls(settings, seed, train, validation, dataset.columns)
 
     def key(self) -> str:
-        settings = self.settings.model_dump(exclude={"checkpoint"})
+        settings = self.settings.model_dump(exclude={"checkpoint", "require_checkpoint"})
         parts = [settings, self.seed, self.columns, digest(*self.train, *self.validation)]
         return fingerprint(parts)
 
@@ -70,7 +71,7 @@ class Recipe:
             model = self.settings.untrained(self.train).to(device)
             train, validation = ((pairs[0].to(device), pairs[1].to(device)) for pairs in (self.train, self.validation))
             model.fit(train, validation, training)
-        settings = self.settings.model_dump(exclude={"checkpoint"})
+        settings = self.settings.model_dump(exclude={"checkpoint", "require_checkpoint"})
         return to_checkpoint(model, {"settings": settings, "columns": self.columns, "key": self.key(), **description})
 
     def restore(self, checkpoint: bytes, source: str) -> TorchGenerator:

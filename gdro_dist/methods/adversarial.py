@@ -58,6 +58,7 @@ class GameMethod(RobustMethod):
     budget: Any = 400
     tolerance: float = 0.02
     schedule: Algorithm1 | None = None
+    complexity: ClassVar[int] = 4
     starts_rough: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

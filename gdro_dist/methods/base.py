@@ -35,6 +35,7 @@ class Method(ABC):
     samples: int = 128
     sampling: str = "random"
     kind: ClassVar[str]  # its name in a config
+    complexity: ClassVar[int] = 3  # of equally good methods, `gdro tune` recommends the lowest
     sees_truth: ClassVar[bool] = False
     uses_fresh_draws: ClassVar[bool] = False
     has_adversary: ClassVar[bool] = True

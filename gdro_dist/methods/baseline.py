@@ -14,6 +14,7 @@ from gdro_dist.solver.solution import Solution
 class Baseline(Method):
     rule: str
     kind: ClassVar[str] = "baseline"
+    complexity: ClassVar[int] = 0
     has_adversary: ClassVar[bool] = False
 
     def solve(self, batch: Batch) -> Solution:

@@ -25,6 +25,7 @@ class Margin(RobustMethod):
 
     kind: ClassVar[str] = "margin"
     squared_radius: ClassVar[bool] = False
+    complexity: ClassVar[int] = 1
     has_adversary: ClassVar[bool] = False
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:

@@ -17,6 +17,7 @@ class Nominal(Method):
     """
 
     kind: ClassVar[str] = "nominal"
+    complexity: ClassVar[int] = 0
     has_adversary: ClassVar[bool] = False
 
     def solve(self, batch: Batch) -> Solution:

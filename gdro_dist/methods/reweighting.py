@@ -19,6 +19,7 @@ from gdro_dist.solver.solution import Solution
 class Reweighting(RobustMethod):
     """The scenarios stay where they are; the worst case is in `Solution.weights`."""
 
+    complexity: ClassVar[int] = 2
     starts_rough: ClassVar[bool] = True
 
     @abstractmethod

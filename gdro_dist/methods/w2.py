@@ -40,6 +40,7 @@ class W2(GameMethod):
     _: KW_ONLY
     tolerance: float = 0.005
     scale: Any = None
+    complexity: ClassVar[int] = 3
     kind: ClassVar[str] = "w2"
 
     def __post_init__(self) -> None:

@@ -4,16 +4,19 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
-from gdro_dist.estimates import cvar_terms, half_width, verdict
+from gdro_dist.estimates import cvar_terms, verdict
 from gdro_dist.experiments.metrics import paired_difference
 from gdro_dist.report.tables import number
+
+_MOST_RESAMPLED = 5000
 
 
 def differences(results: pd.DataFrame, baseline: str) -> pd.DataFrame:
     """Each method's cost less the baseline's, per slice."""
     rows = []
-    for name in ["all", *sorted(set(results["slice"]) - {"all"})]:
+    for name in ["all", *sorted(set(results["slice"].unique()) - {"all"})]:
         part = results if name == "all" else results[results["slice"] == name]
         for method in part["method"].unique():
             if method != baseline:
@@ -33,20 +36,22 @@ def _against(results: pd.DataFrame, method: str, other: str) -> str:
     if np.isnan(low):
         return f"{size}, on too few contexts to tell from noise"
     relation = "more than" if low > 0 or high < 0 else "within"
-    return f"{size}, which is {relation} noise (95% interval {number(low)} to {number(high)})"
+    ends = (f"{number(abs(end))} {'below' if end <= 0 else 'above'}" for end in sorted((low, high), reverse=mean < 0))
+    return f"{size}, which is {relation} noise (95% interval: {' to '.join(ends)})"
 
 
-def _nominal_first(labels: Iterable[str], kinds: dict[str, str]) -> list[str]:
+def nominal_first(labels: Iterable[str], kinds: dict[str, str]) -> list[str]:
     """The order that settles ties: a method at radius 0 is the nominal one, and deserves no credit."""
     return sorted(labels, key=lambda label: kinds.get(label) != "nominal")
 
 
 def answer(results: pd.DataFrame, kinds: dict[str, str]) -> str:
     """`kinds` maps each label to its method. The oracle knows the truth, so it does not compete."""
-    means = results[results["method"].map(kinds) != "oracle"].groupby("method", sort=False)["cost"].mean().dropna()
+    means = results.groupby("method", sort=False, observed=True)["cost"].mean().dropna()
+    means = pd.Series({label: mean for label, mean in means.items() if kinds[label] != "oracle"}, dtype=float)
     if means.empty:
         return "No method but the oracle has a result."
-    means = means[_nominal_first(means.index, kinds)].sort_values(kind="stable")
+    means = means[nominal_first(means.index, kinds)].sort_values(kind="stable")
     best, first_of = means.index[0], {kinds[label]: label for label in reversed(kinds) if label in means}
     count = results["context_id"].nunique()
     text = f"{best} had the lowest mean cost over {count} test contexts, {number(means.iloc[0])}"
@@ -59,38 +64,6 @@ def answer(results: pd.DataFrame, kinds: dict[str, str]) -> str:
     return text
 
 
-def sweep_answer(results: pd.DataFrame, summary: pd.DataFrame, keys: list[str], kinds: dict[str, str]) -> str:
-    overall = summary[(summary["slice"] == "all") & (summary["method"].map(kinds) != "oracle")].dropna(
-        subset="mean_cost"
-    )
-    if overall.empty:
-        return "No method but the oracle has a result."
-    tied = overall[overall["mean_cost"] == overall["mean_cost"].min()]
-    best = tied[tied["method"] == _nominal_first(tied["method"], kinds)[0]].iloc[0]
-    setting = ", ".join(f"{key}={best[key]}" for key in keys)
-    text = f"{best['method']} had the lowest mean cost{f' at {setting}' if keys else ''}, "
-    text += f"{number(best['mean_cost'])} over {best['seeds']} seed(s)"
-    cell = results[(results[keys] == best[keys]).all(axis=1)] if keys else results
-    per_seed = cell.pivot_table(index="seed", columns="method", values="cost")
-    others = [
-        name for name in per_seed.mean().sort_values().index if name != best["method"] and kinds.get(name) != "oracle"
-    ]
-    if others:
-        rival = next((name for name in others if kinds.get(name) == "nominal"), others[0])
-        gain = per_seed[rival] - per_seed[best["method"]]
-        half = half_width(gain.sem(), len(gain))
-        noise = (
-            "and one seed cannot tell that from noise"
-            if np.isnan(half)
-            else (
-                f"which is {'more than' if gain.mean() > half else 'within'} the noise "
-                f"between seeds (± {number(half)} at 95%)"
-            )
-        )
-        text += f": {number(gain.mean())} below {rival}, {noise}"
-    return text + "." + " A sweep compares test results: choose a radius with `gdro tune`, not from here." * bool(keys)
-
-
 def lowest(summary: pd.DataFrame, column: str) -> str:
     ranked = summary[summary["slice"] == "all"].sort_values(column, kind="stable")
     values = ", ".join(f"{method} {value:.4g}" for method, value in zip(ranked["method"], ranked[column]))
@@ -100,16 +73,16 @@ def lowest(summary: pd.DataFrame, column: str) -> str:
 def tail_comparison(results: pd.DataFrame, column: str, kinds: dict[str, str]) -> tuple[str, str, pd.DataFrame]:
     """For a CVaR column of the summary: GDRO's label or else the best, a sentence on it, and the others less it."""
     tails = _tail_shares(results, int(column.removeprefix("cvar")) / 100)
-    ranked = list(tails.groupby("method")["cost"].mean().sort_values(kind="stable").index)
+    ranked = list(tails.groupby("method", observed=True)["cost"].mean().sort_values(kind="stable").index)
     subject = min(ranked, key=lambda label: kinds[label] != "gdro")
-    rival = _nominal_first((label for label in ranked if label != subject), kinds)[0]
+    rival = nominal_first((label for label in ranked if label != subject), kinds)[0]
     return subject, f"{subject} was {_against(tails, subject, rival)}. ", differences(tails, subject)
 
 
 def _tail_shares(results: pd.DataFrame, level: float) -> pd.DataFrame:
     """The results with a `cost` for each context whose mean is the method's CVaR."""
     parts = []
-    for _, own in results.groupby("method", sort=False):
+    for _, own in results.groupby("method", sort=False, observed=True):
         costs = np.stack(own["cost_draws" if "cost_draws" in own else "cost"].tolist()).astype(float)
         parts.append(own.assign(slice="all", cost=cvar_terms(costs.ravel(), level).reshape(len(own), -1).mean(1)))
     return pd.concat(parts)
@@ -117,12 +90,17 @@ def _tail_shares(results: pd.DataFrame, level: float) -> pd.DataFrame:
 
 def coverage(results: pd.DataFrame) -> pd.DataFrame:
     rows, rng = [], np.random.default_rng(0)
-    for method, own in results.groupby("method", sort=False):
+    for method, own in results.groupby("method", sort=False, observed=True):
         room = (own["worst_case_loss"] - own["cost"]).groupby(own["block"]).sum().to_numpy()
-        resampled = [room[rng.integers(len(room), size=len(room))].sum() >= 0 for _ in range(200)]
+        if len(room) <= _MOST_RESAMPLED:
+            resampled = [room[rng.integers(len(room), size=len(room))].sum() >= 0 for _ in range(200)]
+        else:
+            resampled = [ndtr(room.mean() * len(room) ** 0.5 / (room.std() or 1e-300))]
         means = own["worst_case_loss"].mean(), own["cost"].mean()
         rows.append([method, *means, "yes" if room.sum() >= 0 else "no", np.mean(resampled), np.mean(room >= 0)])
-    return pd.DataFrame(rows, columns=["method", "worst case", "realized", "covers", "of resamplings", "of blocks"])
+    return pd.DataFrame(
+        rows, columns=["method", "worst-case mean", "realized mean", "covers", "of resamplings", "of blocks"]
+    )
 
 
 def health(results: pd.DataFrame) -> pd.DataFrame:
@@ -130,8 +108,7 @@ def health(results: pd.DataFrame) -> pd.DataFrame:
     shares = results.assign(
         used=results["divergence_upper"].fillna(results["divergence"]) / radius,
         fresh=results["fresh_divergence"] / radius,
-        gap=results["upper_bound"] - results["lower_bound"],
-    ).groupby("method", sort=False)
+    ).groupby("method", sort=False, observed=True)
     columns = {
         "divergence / radius, median": shares["used"].median(),
         "largest": shares["used"].max(),
@@ -139,5 +116,5 @@ def health(results: pd.DataFrame) -> pd.DataFrame:
         "certified gap, median": shares["gap"].median(),
         "steps, median": shares["steps"].median().astype(int),
     }
-    statuses = pd.crosstab(results["method"], results["status"])
+    statuses = results.groupby(["method", "status"], observed=True).size().unstack(fill_value=0).rename(columns=str)
     return pd.DataFrame(columns).join(statuses).reset_index()

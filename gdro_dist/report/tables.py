@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ _HEADINGS = {
     "cvar90": "CVaR90",
     "cvar95": "CVaR95",
 }
+_TERMINAL_ROWS = 200
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 
 
@@ -27,6 +28,7 @@ class Printed:
     headings: list[str]
     rows: list[list[str]]
     numeric: list[bool]
+    links: list[str] = field(default_factory=list)  # of each row's first cell
 
 
 def number(value: Any) -> str:
@@ -38,12 +40,16 @@ def number(value: Any) -> str:
     return "0" if value == 0 else f"{value:.2f}" if 10 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
+def _is_numeric(column: pd.Series) -> bool:
+    return column.dtype.kind in "fiu" or bool(column.astype(str).str.fullmatch(r"[-+]?[\d.]+%|-").all())
+
+
 def as_table(caption: str, frame: pd.DataFrame) -> Printed:
     headings = [
         name if "." in name else _HEADINGS.get(name, name[:1].upper() + name[1:].replace("_", " ")) for name in frame
     ]
     rows = [[number(value) for value in row] for row in frame.itertuples(index=False)]
-    return Printed(caption, headings, rows, [frame[name].dtype.kind in "fiu" for name in frame])
+    return Printed(caption, headings, rows, [_is_numeric(frame[name]) for name in frame])
 
 
 def summary_tables(summary: pd.DataFrame, hide: Iterable[str] = ()) -> list[Printed]:
@@ -56,16 +62,17 @@ def summary_tables(summary: pd.DataFrame, hide: Iterable[str] = ()) -> list[Prin
     ]
 
 
+def aligned(table: Printed) -> str:
+    grid = [table.headings, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*grid)]
+    rows = [[c.rjust(w) if right else c.ljust(w) for c, w, right in zip(row, widths, table.numeric)] for row in grid]
+    return "\n".join([table.caption, *("  ".join(row) for row in rows)])
+
+
 def terminal_text(summary: pd.DataFrame, hide: Iterable[str]) -> str:
-    blocks = []
-    for table in summary_tables(summary, hide):
-        grid = [table.headings, *table.rows]
-        widths = [max(map(len, column)) for column in zip(*grid)]
-        aligned = [
-            [c.rjust(w) if right else c.ljust(w) for c, w, right in zip(row, widths, table.numeric)] for row in grid
-        ]
-        blocks.append("\n".join([table.caption, *("  ".join(row) for row in aligned)]))
-    return "\n" + "\n\n".join(blocks)
+    if len(summary) > _TERMINAL_ROWS:
+        return f"\nThe summary has {len(summary):,} rows, and is in summary.csv."
+    return "\n" + "\n\n".join(map(aligned, summary_tables(summary, hide)))
 
 
 def _escaped(text: str) -> str:

@@ -6,9 +6,10 @@ import os
 from pathlib import Path
 
 from gdro_dist.errors import InputError, notice
-from gdro_dist.files import write_atomically
+from gdro_dist.files import in_ray_job, write_atomically
 from gdro_dist.generators.training import MAX_CHECKPOINT_BYTES, read_checkpoint
 from gdro_dist.kinds.recipe import Recipe
+from gdro_dist.runs.manifest import warn
 from gdro_dist.runs.store import Store
 from gdro_dist.tables.text import checked_file
 
@@ -37,6 +38,19 @@ def _own(store: Store) -> bytes | None:
     return None
 
 
+def _say_missing(recipe: Recipe, store: Store, has_own: bool) -> None:
+    cause = (
+        "A job's upload leaves out what .gitignore lists, which is the likely cause: put the file on shared storage."
+        if in_ray_job()
+        else "If it should exist, check the path and the working directory."
+    )
+    missing = f"generator.checkpoint names {recipe.settings.checkpoint}, which does not exist."
+    if recipe.settings.require_checkpoint:
+        raise InputError(f"{missing} {cause}")
+    instead = "the one that this run began with" if has_own else "one trained from the config"
+    warn(store, f"{missing} The generator is {instead}. {cause} generator.require_checkpoint=true makes this an error.")
+
+
 def find(recipe: Recipe, store: Store) -> tuple[bytes, str] | None:
     """The checkpoint and its source: the file that the config names, the run's own, or the cache's."""
     own, named = _own(store), _named(recipe)
@@ -49,6 +63,8 @@ def find(recipe: Recipe, store: Store) -> tuple[bytes, str] | None:
                 f"{named} was trained on other data, settings or seed. Make sure that it never saw the test contexts."
             )
         return content, str(named)
+    if named is not None:
+        _say_missing(recipe, store, own is not None)
     if own is not None:
         return own, f"{store.location}/{NAME}"
     with contextlib.suppress(OSError, InputError):

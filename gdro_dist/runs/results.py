@@ -1,20 +1,19 @@
 """From shards to results.parquet, scenarios.parquet and summary.csv."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gdro_dist.experiments.metrics import metrics_of, summarize
+from gdro_dist.experiments.metrics import Summary, metrics_of
 from gdro_dist.experiments.rows import SCENARIO_COLUMNS
 from gdro_dist.files import csv_bytes
 from gdro_dist.problems.base import Metric
 from gdro_dist.runs.shards import Shards
 from gdro_dist.runs.store import Store
-
-_SUMMARY_INPUTS = ["slice", "method", "cost", "cost_draws", "radius", "status"]
 
 
 @contextlib.contextmanager
@@ -34,22 +33,32 @@ def table_file(store: Store, name: str) -> Iterator[Callable[[pa.Table], None]]:
         yield append
 
 
-def read_columns(shards: Shards, columns: list[str]) -> pd.DataFrame:
-    return pa.concat_tables(shards.tables(columns)).to_pandas()
+def read_columns(shards: Shards, methods: Sequence[str], columns: list[str]) -> pd.DataFrame:
+    return pa.concat_tables(shards.tables(methods, columns)).to_pandas()
 
 
-def assemble(shards: Shards, store: Store, declared: Mapping[str, Metric]) -> pd.DataFrame | None:
-    """Write the run's tables, and return its summary; None if no context was solved."""
-    if not len(shards):
-        return None
-    kept = []
+def _with_shared_risk(table: pa.Table) -> pa.Table:
+    """A context's risk score on all its rows, also on those solved before a method that needed one was added."""
+    risk = table["risk"].to_numpy()
+    if np.isnan(risk).all() or not np.isnan(risk).any():
+        return table
+    shared = pd.Series(risk).groupby(table["context_id"].to_numpy()).transform("max").to_numpy()
+    return table.set_column(table.column_names.index("risk"), "risk", pa.array(shared))
+
+
+def assemble(
+    shards: Shards, methods: Sequence[str], store: Store, declared: Mapping[str, Metric], contexts: int
+) -> pd.DataFrame | None:
+    """Write the run's tables for these methods, and return its summary; None if no context was solved."""
+    summary = None
     with table_file(store, "results.parquet") as results, table_file(store, "scenarios.parquet") as clouds:
-        for table in shards.tables():
-            metrics = metrics_of(table.column_names, declared)
-            results(table.drop_columns(SCENARIO_COLUMNS))
+        for table in shards.tables(methods):
+            results(_with_shared_risk(table.drop_columns(SCENARIO_COLUMNS)))
             cloud = table.select(["context_id", "method", "decision", *SCENARIO_COLUMNS])
             clouds(cloud.filter(cloud["scenarios"].is_valid()))
-            kept.append(table.select([name for name in [*_SUMMARY_INPUTS, *metrics] if name in table.column_names]))
-    summary = summarize(pa.concat_tables(kept).to_pandas(), metrics)
-    store.write("summary.csv", csv_bytes(summary))
-    return summary
+            summary = summary or Summary(metrics_of(table.column_names, declared), contexts * len(methods))
+            summary.add(table)
+    if summary is None:
+        return None
+    store.write("summary.csv", csv_bytes(frame := summary.frame()))
+    return frame

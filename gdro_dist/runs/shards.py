@@ -1,180 +1,147 @@
-"""The finished chunks of one pass: written off the driver's loop, many to a file, and checked when read.
-
-A shard is FIRST-DIGEST.parquet, with a row group for each chunk. Its metadata lists the chunks, and whether all
-of each one's contexts were solved. Format 1's shards are one chunk each: K.parquet or K.incomplete.parquet.
-"""
+"""The finished work of one pass, by method and chunk: written off the driver's loop, and checked when read."""
 
 import collections
-import hashlib
-import json
-import re
+import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from gdro_dist.errors import RunError, notice
+from gdro_dist.runs.shard_files import NAME, Shard, describe
 from gdro_dist.runs.store import Store
 
-Entry = tuple[int, bool]  # a chunk's number, and whether it is complete
-_NAME = re.compile(r"(\d{7,})(?:-([0-9a-f]{16})|(\.incomplete))?\.parquet")
-_SHARD_BYTES = 16 * 2**20
-_LOCAL_SECONDS, _REMOTE_SECONDS = 1.0, 5.0  # of finished work, that a crash may lose
-_TRANSFERS = 8
-_CHUNKS_PER_GROUP = 256
+_READERS, _WRITERS = 8, 32
+_ROWS_AT_ONCE, _FILES_AT_ONCE = 50_000, 16
+_WAITING_BYTES = 256 * 2**20  # that may wait for a store which is slow or away
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
-
-
-@dataclass(frozen=True)
-class _Place:
+class _Place(NamedTuple):
     name: str
-    row_group: int | None  # None is the whole file
+    first: int  # the chunk's rows in that file, of all its methods
+    rows: int
     is_complete: bool
 
 
 class Shards:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, repairs: bool = True) -> None:
+        """A reader that does not hold the directory's lock `repairs` nothing."""
         self.store = store
-        self._places: dict[int, _Place] = {}
+        self._places: dict[str, dict[int, _Place]] = {}  # by method and chunk
         self._schemas: list[pa.Schema] = []
         self._turn = threading.Lock()
-        names = sorted(filter(_NAME.fullmatch, store.names()))
-        with ThreadPoolExecutor(_TRANSFERS) as readers:
-            damaged = [name for name, is_sound in zip(names, readers.map(self._adopt, names)) if not is_sound]
-        if damaged:
+        names = sorted(filter(NAME.fullmatch, store.names()))
+        with ThreadPoolExecutor(_READERS) as readers:
+            found = list(readers.map(lambda name: describe(name, store.read(name) or b""), names))
+        for shard in filter(None, found):
+            self._record(shard)
+        if repairs and (damaged := [name for name, shard in zip(names, found) if shard is None]):
             notice(f"{store.location}/{damaged[0]} is damaged ({len(damaged)} file(s) are), so its work is done again.")
-        for name in damaged:
-            store.delete(name)
+            for name in damaged:
+                store.delete(name)
 
-    def _adopt(self, name: str) -> bool:
-        content, parts = self.store.read(name) or b"", _NAME.fullmatch(name)
-        assert parts is not None
-        if parts[2] not in (None, _digest(content)):
-            return False
-        try:
-            file = pq.ParquetFile(pa.BufferReader(content))
-            if parts[2] is None:
-                self._record(file.read(use_threads=False).schema, {int(parts[1]): _Place(name, None, not parts[3])})
-            else:
-                self._record_entries(name, file.schema_arrow, json.loads(file.metadata.metadata[b"chunks"]))
-        except (pa.ArrowException, OSError):
-            return False
-        return True
-
-    def _record_entries(self, name: str, schema: pa.Schema, entries: list[Entry]) -> None:
-        self._record(schema, {index: _Place(name, group, whole) for group, (index, whole) in enumerate(entries)})
-
-    def _record(self, schema: pa.Schema, places: dict[int, _Place]) -> None:
+    def _record(self, shard: Shard) -> None:
+        firsts = itertools.accumulate((rows for _, _, rows in shard.chunks), initial=0)
+        places = {
+            index: _Place(shard.name, first, rows, whole) for (index, whole, rows), first in zip(shard.chunks, firsts)
+        }
         with self._turn:
-            self._places |= {index: place for index, place in places.items() if not self.is_complete(index)}
-            if not any(schema.equals(known) for known in self._schemas):
-                self._schemas.append(schema.remove_metadata())
+            for method in shard.methods:
+                known = self._places.setdefault(method, {})
+                known |= {
+                    index: each for index, each in places.items() if index not in known or not known[index].is_complete
+                }
+            if not any(shard.schema.equals(known) for known in self._schemas):
+                self._schemas.append(shard.schema)
 
-    def __len__(self) -> int:
-        return len(self._places)
+    @property
+    def methods(self) -> list[str]:
+        return list(self._places)
 
-    def is_complete(self, index: int) -> bool:
-        return index in self._places and self._places[index].is_complete
+    def lacking(self, index: int, methods: Sequence[str]) -> tuple[str, ...]:
+        """Those of these methods that have not solved all of this chunk."""
+        places = ((method, self._places.get(method, {}).get(index)) for method in methods)
+        return tuple(method for method, place in places if place is None or not place.is_complete)
 
-    def write(self, chunks: list[tuple[Entry, pa.Table]]) -> None:
-        entries, sink, schema = [entry for entry, _ in chunks], pa.BufferOutputStream(), chunks[0][1].schema
-        with pq.ParquetWriter(sink, schema, write_statistics=False, use_dictionary=False) as writer:
-            for _, table in chunks:
-                writer.write_table(table, row_group_size=len(table))
-            writer.add_key_value_metadata({"chunks": json.dumps(entries)})
-        content = sink.getvalue().to_pybytes()
-        name = f"{min(entries)[0]:07}-{_digest(content)}.parquet"
-        self.store.write(name, content)
-        self._record_entries(name, schema, entries)
+    def write(self, shard: Shard, content: bytes) -> None:
+        self.store.write(shard.name, content)
+        self._record(shard)
 
-    def _fetch(self, name: str) -> pq.ParquetFile:
+    def _fetch(self, name: str, columns: list[str]) -> pa.Table:
         content = self.store.read(name)
         if content is None:
             raise RunError(f"{self.store.location}/{name} has gone. Run the same command to make it again.")
-        return pq.ParquetFile(pa.BufferReader(content))
+        file = pq.ParquetFile(pa.BufferReader(content))
+        return file.read([each for each in columns if each in file.schema_arrow.names], use_threads=False)
 
-    def _groups(self) -> Iterator[list[_Place]]:
-        group: list[_Place] = []
-        for index in sorted(self._places):
-            group.append(self._places[index])
-            if len(group) == _CHUNKS_PER_GROUP or len({place.name for place in group}) == 2 * _TRANSFERS:
+    def _groups(self, methods: Sequence[str]) -> Iterator[list[tuple[int, _Place]]]:
+        """Each chunk's place for each method, by its number, in order and a few files at a time."""
+        own = [self._places.get(method, {}) for method in methods]
+        group, names, rows = list[tuple[int, _Place]](), set[str](), 0
+        for index in sorted(set().union(*own)):
+            places = [(number, known[index]) for number, known in enumerate(own) if index in known]
+            group += places
+            rows += places[0][1].rows
+            names.update(place.name for _, place in places)
+            if rows >= _ROWS_AT_ONCE or len(names) >= _FILES_AT_ONCE:
                 yield group
-                group = []
+                group, names, rows = [], set(), 0
         yield from filter(None, [group])
 
-    def tables(self, columns: list[str] | None = None) -> Iterator[pa.Table]:
-        """All rows in the chunks' order, in tables of one schema, with a few shards in memory at a time."""
+    def tables(self, methods: Sequence[str], columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+        """These methods' rows, by chunk and then by method, in tables of one schema."""
+        if not self._schemas:
+            return
         schema = pa.unify_schemas(sorted(self._schemas, key=len, reverse=True), promote_options="permissive")
-        schema = pa.schema([each for each in schema if columns is None or each.name in columns])
-        files: dict[str, pq.ParquetFile] = {}
-        with ThreadPoolExecutor(_TRANSFERS) as readers:
-            for group in self._groups():
-                names = {place.name for place in group}
-                new = sorted(names - files.keys())
-                files = {name: files[name] for name in names & files.keys()} | dict(
-                    zip(new, readers.map(self._fetch, new))
-                )
-                parts = [_read(files[place.name], place.row_group, schema.names) for place in group]
-                joined = pa.concat_tables([schema.empty_table(), *parts], promote_options="permissive")
-                yield joined.replace_schema_metadata().combine_chunks()
-
-
-def _read(file: pq.ParquetFile, row_group: int | None, columns: list[str]) -> pa.Table:
-    groups = range(file.num_row_groups) if row_group is None else [row_group]
-    return file.read_row_groups(groups, columns, use_threads=False)
+        schema = pa.schema([each for each in schema if columns is None or each.name in (*columns, "method")])
+        files: dict[str, pa.Table] = {}
+        with ThreadPoolExecutor(_READERS) as readers:
+            for group in self._groups(methods):
+                names = list(dict.fromkeys(place.name for _, place in group))
+                new = [name for name in names if name not in files]
+                files |= zip(new, readers.map(lambda name: self._fetch(name, schema.names), new))
+                files = {name: files[name] for name in names}
+                joined = pa.concat_tables([schema.empty_table(), *files.values()], promote_options="permissive")
+                starts = dict(zip(files, itertools.accumulate(map(len, files.values()), initial=0)))
+                spans = [np.arange(place.rows) + starts[place.name] + place.first for _, place in group]
+                rows, wanted = np.concatenate(spans), np.repeat([number for number, _ in group], list(map(len, spans)))
+                numbers = pc.index_in(joined["method"], pa.array(methods)).fill_null(-1).to_numpy()
+                yield joined.take(rows[numbers[rows] == wanted]).replace_schema_metadata()
 
 
 class Writer:
-    """Gathers chunks, and writes them from other threads when they are large or old enough, and at the end."""
+    """Writes shards from other threads."""
 
     def __init__(self, is_local: bool) -> None:
-        self._patience = _LOCAL_SECONDS if is_local else _REMOTE_SECONDS
-        self._senders = ThreadPoolExecutor(1 if is_local else _TRANSFERS)
-        self._waiting = collections.defaultdict[Shards, list[tuple[Entry, pa.Table]]](list)
-        self._bytes = collections.Counter[Shards]()
-        self._sent = collections.deque[Future[None]]()
-        self._turn, self._done = threading.Lock(), threading.Event()
-        self._clock = threading.Thread(target=self._keep_time, daemon=True)
+        self._senders = ThreadPoolExecutor(1 if is_local else _WRITERS)
+        self._sent = collections.deque[tuple[Future[None], int]]()
+        self._bytes = 0
 
     def __enter__(self) -> "Writer":
-        self._clock.start()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._done.set()
-        self._clock.join()
-        self._send_all()
         self._senders.shutdown()
-        while kind is None and self._sent:
-            self._sent.popleft().result()
+        if kind is None:
+            self.flush()
 
-    def _keep_time(self) -> None:
-        while not self._done.wait(self._patience):
-            self._send_all()
+    def _settle_one(self) -> None:
+        written, size = self._sent.popleft()
+        self._bytes -= size
+        written.result()
 
-    def _send_all(self) -> None:
-        with self._turn:
-            for shards in list(self._waiting):
-                self._send(shards)
+    def flush(self) -> None:
+        while self._sent:
+            self._settle_one()
 
-    def _send(self, shards: Shards) -> None:
-        del self._bytes[shards]
-        self._sent.append(self._senders.submit(shards.write, self._waiting.pop(shards)))
-
-    def add(self, shards: Shards, entry: Entry, table: pa.Table) -> None:
+    def add(self, shards: Shards, shard: Shard, content: bytes) -> None:
         """Raises an earlier write's error, and waits only if the store has fallen far behind."""
-        with self._turn:
-            if shards in self._waiting and not self._waiting[shards][0][1].schema.equals(table.schema):
-                self._send(shards)
-            self._waiting[shards].append((entry, table))
-            self._bytes[shards] += table.get_total_buffer_size()
-            if self._bytes[shards] >= _SHARD_BYTES:
-                self._send(shards)
-        while self._sent and (self._sent[0].done() or len(self._sent) > 4 * _TRANSFERS):
-            self._sent.popleft().result()
+        self._sent.append((self._senders.submit(shards.write, shard, content), len(content)))
+        self._bytes += len(content)
+        while self._sent and (self._sent[0][0].done() or self._bytes > _WAITING_BYTES):
+            self._settle_one()

@@ -2,29 +2,32 @@
 
 import contextlib
 import errno
-import importlib.metadata
 import io
 import json
 import re
 import shutil
 import tempfile
+import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-import gdro_dist
-from gdro_dist.errors import InputError, RunError
+from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.files import write_atomically
 
-RUN_FORMAT = 2
-_PACKAGES = ("torch", "ray", "numpy", "scipy", "optuna", "pyarrow", "pandas", "geomloss")
+RUN_FORMAT = 3
+_PATIENCE_SECONDS = 180.0
+_AWAY = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)  # of a mount
+_UNREACHED = "check that the store exists and can be reached"
+Result = TypeVar("Result")
 _PART_BYTES = 16 * 2**20
 _DENIED = re.compile(r"status 40[13]|ACCESS_DENIED|AccessDenied|Forbidden|INVALID_ACCESS_KEY|SIGNATURE|ExpiredToken")
 
@@ -43,7 +46,7 @@ def _remedy(error: OSError) -> str:
         return "make room"
     if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS) or _DENIED.search(str(error)):
         return "check the credentials and their permissions"
-    return "check that the store exists and can be reached"
+    return _UNREACHED
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Store:
     filesystem: Any
     root: str
     guards: list[Callable[[], None]] = field(default_factory=list, compare=False)  # each may forbid a write
+    has_answered: threading.Event = field(default_factory=threading.Event, compare=False)
 
     @classmethod
     def at(cls, location: str) -> "Store":
@@ -72,7 +76,9 @@ class Store:
         return f"{self.root}/{name}"
 
     def child(self, name: str) -> "Store":
-        return Store(f"{self.location.rstrip('/')}/{name}", self.filesystem, self.path(name), self.guards)
+        return Store(
+            f"{self.location.rstrip('/')}/{name}", self.filesystem, self.path(name), self.guards, self.has_answered
+        )
 
     @contextlib.contextmanager
     def _reporting(self, action: str) -> Iterator[None]:
@@ -83,23 +89,60 @@ class Store:
                 f"Cannot {action} in {self.location}: {error.strerror or error}.", _remedy(error)
             ) from None
 
+    def _patiently(self, action: str, request: Callable[[], Result]) -> Result:
+        """A store that has answered before may only be away, so it is asked again for a while."""
+        started, pause = time.monotonic(), 0.5
+        with self._reporting(action):
+            while True:
+                try:
+                    found = request()
+                    self.has_answered.set()
+                    return found
+                except OSError as error:
+                    may_return = error.errno in _AWAY if self.is_local else _remedy(error) == _UNREACHED
+                    if (
+                        not (may_return and self.has_answered.is_set())
+                        or time.monotonic() - started > _PATIENCE_SECONDS
+                    ):
+                        raise
+                if pause == 0.5:
+                    notice(
+                        f"The store does not answer. The run goes on, and tries it for {_PATIENCE_SECONDS:.0f} seconds."
+                    )
+                time.sleep(pause := min(2 * pause, 8.0))
+
     def names(self) -> set[str]:
-        with self._reporting("list the files"):
-            found = self.filesystem.get_file_info(fs.FileSelector(self.root, allow_not_found=True))
+        selector = fs.FileSelector(self.root, allow_not_found=True)
+        found = self._patiently("list the files", lambda: self.filesystem.get_file_info(selector))
         return {info.base_name for info in found if not info.base_name.startswith(".")}
 
-    def open(self, name: str) -> Any:
-        """The file, for random access, or None if there is none."""
-        with self._reporting(f"read {name}"), contextlib.suppress(FileNotFoundError, NotADirectoryError):
+    def _open(self, name: str) -> Any:
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             return self.filesystem.open_input_file(self.path(name))
         return None
 
+    def open(self, name: str) -> Any:
+        """The file, for random access, or None if there is none."""
+        return self._patiently(f"read {name}", lambda: self._open(name))
+
     def read(self, name: str) -> bytes | None:
-        file = self.open(name)
-        if file is None:
+        def whole() -> bytes | None:
+            if (file := self._open(name)) is None:
+                return None
+            with file:
+                return file.read()
+
+        return self._patiently(f"read {name}", whole)
+
+    def read_json(self, name: str) -> Any:
+        """None if the file is missing or damaged."""
+        try:
+            return json.loads(self.read(name) or "")
+        except ValueError:
             return None
-        with self._reporting(f"read {name}"), file:
-            return file.read()
+
+    def write_json(self, name: str, value: Any) -> None:
+        self.write(name, json.dumps(value, indent=2).encode())
 
     def read_table(self, name: str, columns: list[str] | None = None) -> pa.Table:
         with self.open(name) as file:
@@ -131,11 +174,10 @@ class Store:
 
     def write(self, name: str, content: bytes) -> None:
         """The file appears whole or not at all."""
-        with self._reporting(f"write {name}"):
-            if self.is_local:
-                write_atomically(Path(self.path(name)), content)
-            else:
-                self._upload(name, io.BytesIO(content))
+        if self.is_local:
+            self._patiently(f"write {name}", lambda: write_atomically(Path(self.path(name)), content))
+        else:
+            self._patiently(f"write {name}", lambda: self._upload(name, io.BytesIO(content)))
 
     @contextlib.contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:
@@ -144,8 +186,12 @@ class Store:
             if not self.is_local:
                 with tempfile.TemporaryFile() as spool:
                     yield spool
-                    spool.seek(0)
-                    self._upload(name, spool)
+
+                    def from_the_start() -> None:
+                        spool.seek(0)
+                        self._upload(name, spool)
+
+                    self._patiently(f"write {name}", from_the_start)
                 return
             partial = Path(self.path(f".{name}.{uuid.uuid4().hex[:8]}.partial"))
             partial.parent.mkdir(parents=True, exist_ok=True)
@@ -177,34 +223,4 @@ class Store:
         return manifest
 
     def update_manifest(self, changes: dict[str, Any]) -> None:
-        self.write("manifest.json", json.dumps((self.manifest() or {}) | changes, indent=2).encode())
-
-    def claim(self, command: str, identity: dict[str, Any], notes: dict[str, Any]) -> None:
-        """Mark an empty directory as this work's, or check that a used one already is."""
-        manifest = self.manifest()
-        if manifest is None:
-            if self.names():
-                raise InputError(f"{self.location} holds other files and is not a run directory. Choose a new --out.")
-            versions = {"gdro-dist": gdro_dist.__version__} | {
-                name: importlib.metadata.version(name) for name in _PACKAGES
-            }
-            self.update_manifest(
-                {"format_version": RUN_FORMAT, "command": command, "versions": versions, **identity, "notes": notes}
-            )
-            return
-        wanted = json.loads(json.dumps({"command": command, **identity}))
-        # Format 1 has no fingerprint of the code, so there it is taken on trust once, and held from then on.
-        adopted = {"code": wanted.pop("code")} if "code" in wanted and "code" not in manifest else {}
-        if changed := _differences({key: manifest.get(key) for key in wanted}, wanted):
-            raise InputError(
-                f"{self.location} holds a run with a different {', '.join(changed[:5])}, and results are never "
-                "mixed. Choose a new --out, or restore the old config, code and inputs to resume."
-            )
-        if adopted:
-            self.update_manifest(adopted)
-
-
-def _differences(old: Any, new: Any, prefix: str = "") -> list[str]:
-    if not (isinstance(old, dict) and isinstance(new, dict)):
-        return [] if old == new else [prefix.rstrip(".")]
-    return [found for key in old | new for found in _differences(old.get(key), new.get(key), f"{prefix}{key}.")]
+        self.write_json("manifest.json", (self.manifest() or {}) | changes)

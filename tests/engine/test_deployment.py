@@ -1,28 +1,20 @@
 """The ways that the package is started: a Ray job, an installed wheel, its own Ray, and the autoscaler."""
 
-import contextlib
 import json
 import os
 import shutil
-import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import pandas as pd
-import psutil
 import pytest
 import toy
 import yaml
+from toy import RAY, free_port
 
-ROOT, RAY = Path(__file__).parents[2], str(Path(sys.executable).with_name("ray"))
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+ROOT = Path(__file__).parents[2]
 
 
 def test_a_submitted_job(guarded_ray, tmp_path):
@@ -31,8 +23,7 @@ def test_a_submitted_job(guarded_ray, tmp_path):
     dashboard = free_port()
     ports = [f"--{name}={free_port()}" for name in ("port", "ray-client-server-port", "dashboard-agent-listen-port")]
     ports += [f"--dashboard-port={dashboard}", "--min-worker-port=0", "--max-worker-port=0"]
-    head = subprocess.Popen([RAY, "start", "--head", "--block", "--num-cpus=1", *ports], stdout=subprocess.DEVNULL)
-    try:
+    with toy.head(["--num-cpus=1", *ports]) as head:
         address = f"--address=http://127.0.0.1:{dashboard}"
         deadline = time.monotonic() + 120
         while subprocess.run([RAY, "job", "list", address], capture_output=True).returncode:
@@ -40,11 +31,6 @@ def test_a_submitted_job(guarded_ray, tmp_path):
         job = [sys.executable, "jobs/run.py", "toy.yaml", "--out", str(tmp_path / "run")]
         submit = [RAY, "job", "submit", address, "--working-dir", ".", "--", *job]
         done = subprocess.run(submit, cwd=tmp_path / "project", capture_output=True, text=True, timeout=240)
-    finally:
-        for process in [*psutil.Process(head.pid).children(recursive=True), head]:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                process.kill()
-        head.wait()
     assert done.returncode == 0, done.stdout + done.stderr
     costs = pd.read_csv(tmp_path / "run/summary.csv").set_index("method")["mean_cost"]
     assert costs["gdro"] < costs["nominal"] and len(toy.decisions(tmp_path / "run")) == 48
@@ -120,7 +106,8 @@ def test_cluster_yaml_fits_rays_schema():
     start = config["head_start_ray_commands"][-1]
     assert "RAY_AUTH_MODE=token" in start and "--dashboard-host=127.0.0.1" in start
     assert all("ulimit -n" in config[f"{role}_start_ray_commands"][-1] for role in ("head", "worker"))
-    assert "security_group" not in config["provider"] and not config["setup_commands"]
+    assert "security_group" not in config["provider"]
+    assert config["setup_commands"] == config["head_setup_commands"] == config["worker_setup_commands"] == []
     assert all(
         {"SecurityGroupIds", "ImageId"} <= node["node_config"].keys()
         for node in config["available_node_types"].values()
@@ -134,3 +121,15 @@ def test_windows_is_pointed_to_wsl(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(InputError, match="WSL"):
         patch.setattr(sys, "platform", "win32")
         Session(None, 1)
+
+
+def test_uv_run_uploads_nothing():
+    script = """
+from ray._private import ray_constants
+from gdro_dist.engine.session import _keep_the_folder_local
+assert ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
+_keep_the_folder_local()
+assert not ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
+"""
+    environment = {name: value for name, value in os.environ.items() if "UV_RUN" not in name}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)

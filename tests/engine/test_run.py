@@ -10,7 +10,7 @@ import toy
 from scipy import stats
 
 import gdro_dist as gd
-from gdro_dist.runs import shards, store
+from gdro_dist.runs import store
 from gdro_dist.runs.lock import exclusive
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -91,7 +91,6 @@ def test_a_full_disk_loses_no_finished_chunk(gdro, config, tmp_path, monkeypatch
         write(path, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(shards, "_SHARD_BYTES", 1)
         patch.setattr(store, "write_atomically", until_full)
         status, output = gdro(*command)
     assert status == 1 and "No space left" in output and "make room" in output
@@ -196,7 +195,7 @@ def test_a_sweep_trains_once_per_seed_and_survives_a_failed_cell(gdro, tmp_path)
         0
     ]
     assert row["mean_cost_high"] == pytest.approx(per_seed.mean() + 12.7062 * per_seed.sem(), rel=1e-4)
-    assert "Cost against radius" in (tmp_path / "sweep/report.html").read_text()
+    assert "Results: problem.underage=" in (tmp_path / "sweep/report.html").read_text()
 
 
 def test_replenishment(gdro, tmp_path):

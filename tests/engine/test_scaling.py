@@ -1,15 +1,17 @@
 """A cluster that starts as a head without CPUs, and changes while the work runs."""
 
 import contextlib
-import json
+import os
 import time
+from pathlib import Path
 
 import pandas as pd
 import pytest
 import toy
+import yaml
 
 from gdro_dist.config.schema import Ray
-from gdro_dist.engine.placement import Node, seats
+from gdro_dist.engine.placement import Node, seats, window
 
 
 @pytest.fixture
@@ -31,12 +33,15 @@ def until(condition, driver):
     return found
 
 
-def requested(cluster):
-    """What the driver has asked of the autoscaler, which reads it from here."""
-    from ray._private.ray_constants import AUTOSCALER_RESOURCE_REQUEST_CHANNEL
+def demand(cluster):
+    """The CPUs that waiting tasks ask for, as the autoscaler reads them."""
     from ray._raylet import GcsClient
+    from ray.core.generated.autoscaler_pb2 import GetClusterResourceStateReply
 
-    return json.loads(GcsClient(address=cluster.address).internal_kv_get(AUTOSCALER_RESOURCE_REQUEST_CHANNEL) or "[]")
+    state = GetClusterResourceStateReply.FromString(GcsClient(address=cluster.address).get_cluster_resource_state())
+    assert not any(each.resource_requests for each in state.cluster_resource_state.cluster_resource_constraints)
+    waiting = state.cluster_resource_state.pending_resource_requests
+    return sum(each.count * each.request.resources_bundle.get("CPU", 0) for each in waiting)
 
 
 @contextlib.contextmanager
@@ -61,7 +66,8 @@ def test_work_is_requested_and_spreads_over_new_nodes(cluster, tmp_path):
     settings = ["data.options.count=160", "methods=[nominal]", f"problem.options.hold={tmp_path / 'hold'}", *logs]
     config = toy.write_config(tmp_path / "project")
     with running("run", config, *settings, "--address", cluster.address, "--out", tmp_path / "run") as driver:
-        assert until(lambda: requested(cluster), driver) == [{"CPU": 1}] * 40
+        assert "waits for CPUs" in next(line for line in driver.stdout if "Notice" in line)
+        until(lambda: demand(cluster) == 40, driver)
         first = cluster.add_node(num_cpus=1).node_id
         until(lambda: nodes("tasks"), driver)
         second, gpu = cluster.add_node(num_cpus=1).node_id, cluster.add_node(num_cpus=0, num_gpus=1).node_id
@@ -69,7 +75,7 @@ def test_work_is_requested_and_spreads_over_new_nodes(cluster, tmp_path):
         time.sleep(2)  # for the driver's next look at the cluster
         (tmp_path / "hold").unlink()
     assert nodes("tasks") == {first, second} and {first, gpu} <= nodes("actors") <= {first, second, gpu}
-    assert len(toy.decisions(tmp_path / "run")) == 160 and not requested(cluster)
+    assert len(toy.decisions(tmp_path / "run")) == 160
 
 
 def test_real_solve_tuning_survives_losing_its_gpu_node(cluster, tmp_path):
@@ -88,6 +94,86 @@ def test_real_solve_tuning_survives_losing_its_gpu_node(cluster, tmp_path):
         cluster.remove_node(gpu_node, allow_graceful=False)
     costs = pd.read_csv(tmp_path / "run/summary.csv", index_col="method")["mean_cost"]
     assert max(costs["gdro"], costs["kl"]) < costs["nominal"]
+
+
+def test_rays_autoscaler_starts_a_run_and_ends_its_workers_once_the_driver_is_killed(guarded_ray, tmp_path):
+    head_id, port = "f" * 51 + "00000", toy.free_port()
+    provider = {"type": "external", "use_node_id_as_ip": True, "disable_node_updaters": True, "head_node_id": head_id}
+    provider |= {"module": "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"}
+    provider |= {"disable_launch_config_check": True, "launch_multiple": True}
+    solver = {"resources": {"CPU": 1, "object_store_memory": 10**8}, "node_config": {}, "max_workers": 2}
+    types = {"ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0}, "solvers": solver}
+    config = yaml.safe_load((Path(__file__).parents[2] / "cluster.yaml").read_text())
+    config |= {
+        "provider": provider,
+        "available_node_types": types,
+        "head_node_type": "ray.head.default",
+        "max_workers": 2,
+    }
+    config |= {"idle_timeout_minutes": 0.05, "docker": {}, "file_mounts": {}, "auth": {}}
+    (tmp_path / "cluster.yaml").write_text(yaml.safe_dump(config))
+    fake = {"RAY_FAKE_CLUSTER": "1", "RAY_enable_autoscaler_v2": "1", "AUTOSCALER_UPDATE_INTERVAL_S": "1"}
+    fake |= {"RAY_CLOUD_INSTANCE_ID": head_id, "RAY_OVERRIDE_NODE_ID_FOR_TESTING": head_id}
+    options = [
+        "--num-cpus=0",
+        f"--port={port}",
+        "--include-dashboard=false",
+        f"--autoscaling-config={tmp_path}/cluster.yaml",
+    ]
+    (tmp_path / "hold").touch()
+    with toy.head(options, os.environ | fake) as head:
+
+        def workers():
+            from ray._raylet import GcsClient
+
+            nodes = GcsClient(address=f"127.0.0.1:{port}").get_all_node_info().values()
+            return sum(node.state == 0 and not node.is_head_node for node in nodes)
+
+        until(lambda: toy.is_listening(port), head)
+        settings = ["data.options.count=4000", "methods=[nominal]", f"problem.options.hold={tmp_path / 'hold'}"]
+        driver = toy.start(
+            "run", toy.write_config(tmp_path), *settings, "--address", f"127.0.0.1:{port}", "--out", tmp_path / "run"
+        )
+        try:
+            toy.wait_for_shards(driver, tmp_path / "run", 1)  # a thousand chunks, on a cluster that can have two CPUs
+            until(lambda: workers() == 2, driver)
+        finally:
+            driver.kill()
+        until(lambda: not workers(), head)
+
+
+def test_a_job_that_asked_for_no_gpu_does_not_wait_for_anothers(cluster, tmp_path):
+    import ray
+
+    cluster.add_node(num_cpus=1, num_gpus=1)
+    ray.init(cluster.address)
+    try:
+        other_job = ray.remote(num_gpus=1, num_cpus=0)(type("Holder", (), {"ready": lambda self: 1})).remote()
+        ray.get(other_job.ready.remote())
+        with running(
+            "run",
+            toy.write_config(tmp_path),
+            "methods=[nominal]",
+            "--address",
+            cluster.address,
+            "--out",
+            tmp_path / "a",
+        ):
+            pass
+        asking = ["methods=[nominal]", "ray.generator_gpus=1", "--address", cluster.address, "--out", tmp_path / "b"]
+        with running("run", tmp_path / "toy.yaml", *asking) as driver:
+            assert "waits for a free GPU" in next(line for line in driver.stdout if "Notice" in line)
+            ray.kill(other_job)
+    finally:
+        ray.shutdown()
+    assert toy.decisions(tmp_path / "a") == toy.decisions(tmp_path / "b")
+
+
+@pytest.mark.parametrize(
+    ("cpus", "most", "tasks"), [(0, None, 64), (520, None, 1560), (0, 2, 2), (16, 20, 20), (50, 20, 50)]
+)
+def test_waiting_tasks_ask_for_no_more_than_max_cpus(cpus, most, tasks):
+    assert window(cpus, Ray(max_cpus=most), can_grow=True) == tasks
 
 
 @pytest.mark.parametrize("actors", [None, 1, 2, 7])

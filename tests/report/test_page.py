@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 import toy
 
-from gdro_dist.report.findings import answer, sweep_answer, tail_comparison
+from gdro_dist.report.comparisons import sweep_answer
+from gdro_dist.report.findings import answer, tail_comparison
 
 NASTY = "=<script>alert(1)</script> $x_1$ & 5%"
 
@@ -24,8 +25,7 @@ def test_a_method_at_radius_zero_gets_no_credit_for_tracking():
     kinds, costs = {"nominal": "nominal", "w2": "w2", "tracked": "nominal"}, [10.0, 8.0, 8.0]
     rows = pd.DataFrame({"context_id": range(4), "block": range(4), "seed": [0, 0, 1, 1]})
     results = pd.concat([rows.assign(method=name, cost=cost) for name, cost in zip(kinds, costs)])
-    summary = pd.DataFrame({"slice": "all", "method": list(kinds), "mean_cost": costs, "seeds": 2})
-    for text in (answer(results, kinds), sweep_answer(results, summary, [], kinds)):
+    for text in (answer(results, kinds), *sweep_answer(results, [], kinds)):
         assert text.startswith("tracked had the lowest") and "below nominal" in text
 
 

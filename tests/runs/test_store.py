@@ -1,19 +1,23 @@
 """The run directory's files, on a disk and on moto's S3."""
 
+import contextlib
 import json
 import os
 import signal
 import threading
 import time
+import types
 
 import pyarrow as pa
 import pytest
 from moto.core import enable_iam_authentication
 from moto.s3.models import S3Backend
+from pyarrow import fs
 
 import gdro_dist as gd
 from gdro_dist.errors import RunError
 from gdro_dist.runs import lock, shards
+from gdro_dist.runs.shard_files import encode
 from gdro_dist.runs.store import Store
 
 
@@ -22,38 +26,79 @@ def store(request, tmp_path):
     return Store.at(str(tmp_path) if request.param == "disk" else request.getfixturevalue("s3")(tmp_path.name))
 
 
-def rows(index, **more):
-    return pa.table({"context_id": [2 * index, 2 * index + 1], **more})
+def rows(index, method="a", **more):
+    return pa.table({"context_id": [2 * index, 2 * index + 1], "method": [method] * 2, **more})
 
 
-def ids(folder):
-    return pa.concat_tables(folder.tables())["context_id"].to_pylist()
+def ids(folder, methods=("a",)):
+    return pa.concat_tables(folder.tables(methods))["context_id"].to_pylist()
 
 
 def test_many_chunks_share_a_file_and_come_back_in_order(store):
     with shards.Writer(store.is_local) as writer:
         folder = shards.Shards(store)
-        for index in reversed(range(600)):
-            writer.add(folder, (index, True), rows(index))
-    assert len(store.names()) < 20 and ids(folder) == ids(shards.Shards(store)) == list(range(1200))
+        for first in reversed(range(20)):
+            writer.add(folder, *encode([((index, True), rows(index)) for index in range(first, 600, 20)]))
+    assert len(store.names()) == 20 and ids(folder) == ids(shards.Shards(store)) == list(range(1200))
 
 
 def test_a_complete_chunk_replaces_a_partial_one_and_format_1_mixes_in(store):
     store.write_table("0000000.parquet", rows(0))
     store.write_table("0000001.incomplete.parquet", rows(1).slice(1))
     folder = shards.Shards(store)
-    assert ids(folder) == [0, 1, 3] and [folder.is_complete(index) for index in (0, 1)] == [True, False]
-    folder.write([((1, True), rows(1, newer=[5, 6]))])
-    assert pa.concat_tables(shards.Shards(store).tables())["newer"].to_pylist() == [None, None, 5, 6]
+    assert ids(folder) == [0, 1, 3] and [folder.lacking(index, ["a"]) for index in (0, 1)] == [(), ("a",)]
+    folder.write(*encode([((1, True), rows(1, newer=[5, 6]))]))
+    assert pa.concat_tables(shards.Shards(store).tables(["a"]))["newer"].to_pylist() == [None, None, 5, 6]
+
+
+def test_methods_that_were_solved_apart_come_back_chunk_by_chunk(store):
+    folder = shards.Shards(store)
+    folder.write(*encode([((index, True), pa.concat_tables([rows(index), rows(index, "b")])) for index in (0, 1)]))
+    folder.write(*encode([((1, True), rows(1, "c"))]))
+    assert folder.lacking(0, "cab") == ("c",) and ids(shards.Shards(store), ["c", "a"]) == [0, 1, 2, 3, 2, 3]
+    assert "".join(pa.concat_tables(folder.tables(["c", "a"]))["method"].to_pylist()) == "aaccaa"
 
 
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:30] + b"?" + b[31:]])
 def test_a_damaged_shard_does_not_count(store, damage):
     for index in range(2):
-        shards.Shards(store).write([((index, True), rows(index))])
+        shards.Shards(store).write(*encode([((index, True), rows(index))]))
     store.write(min(store.names()), damage(store.read(min(store.names()))))
     with pytest.warns(gd.Notice, match="damaged"):
         assert ids(shards.Shards(store)) == [2, 3]
+
+
+class Flaky:
+    """A store that is away while the clock, which only sleeping moves, is between two times."""
+
+    def __init__(self, away):
+        self.away, self.now = away, 0.0
+
+    def sleep(self, seconds):
+        self.now += seconds
+
+    def __getattr__(self, name):
+        if self.away[0] <= self.now < self.away[1]:
+            raise OSError("AWS Error NETWORK_CONNECTION: Couldn't connect to server")
+        return getattr(fs.LocalFileSystem(), name)
+
+
+@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+@pytest.mark.parametrize(("away", "returns"), [((1, 70), True), ((1, 999), False), ((0, 5), False)])
+def test_a_store_that_has_answered_may_be_away_for_a_minute(tmp_path, monkeypatch, away, returns):
+    flaky = Flaky(away)
+    monkeypatch.setattr(
+        "gdro_dist.runs.store.time", types.SimpleNamespace(sleep=flaky.sleep, monotonic=lambda: flaky.now)
+    )
+    monkeypatch.setattr(lock, "_SETTLE_SECONDS", 0.0)
+    store = Store(str(tmp_path), flaky, str(tmp_path))
+    with (
+        contextlib.nullcontext() if returns else pytest.raises((RunError, gd.InputError), match="reached"),
+        lock.exclusive(store),
+    ):
+        flaky.now = 1.0
+        store.write("file", b"x")
+    assert (tmp_path / "file").exists() == returns and (flaky.now > 60 or not away[0])
 
 
 def test_ctrl_c_does_not_cut_an_upload_short(s3):
@@ -116,11 +161,10 @@ def test_a_driver_that_paused_past_its_lease_stops(s3, monkeypatch, successor_ha
 def test_adding_a_chunk_does_not_wait_for_the_store(tmp_path, monkeypatch):
     release, folder = threading.Event(), shards.Shards(Store.at(str(tmp_path)))
     write = shards.Shards.write
-    monkeypatch.setattr(shards, "_SHARD_BYTES", 1)
     monkeypatch.setattr(shards.Shards, "write", lambda *arguments: release.wait(30) and write(*arguments))
     with shards.Writer(is_local=False) as writer:
         for index in range(20):
-            writer.add(folder, (index, True), rows(index))
-        assert len(folder) == 0
+            writer.add(folder, *encode([((index, True), rows(index))]))
+        assert not folder.methods
         release.set()
-    assert len(folder) == 20
+    assert len(ids(folder)) == 40

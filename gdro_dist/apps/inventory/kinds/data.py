@@ -32,7 +32,7 @@ class SalesData(DataKind):
     min_nonzero: Share = 0.0
     end: datetime.date | None = None  # later periods are left out
     read: ReadOptions = ReadOptions()
-    block_name = "weeks"
+    block_name, has_dates = "weeks", True
     risk_scores = {"window_cost": window_cost}
 
     def sales(self, path: Path) -> Sales:

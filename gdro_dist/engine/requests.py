@@ -1,0 +1,68 @@
+"""The work that the driver hands to the pool: chunks cut into tasks by their measured time."""
+
+import collections
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from gdro_dist.datasets import Split
+from gdro_dist.engine.workers import DrawPlan, TaskResult, Work
+
+_TASK_SECONDS, _GPU_TASK_SECONDS = 8.0, 40.0  # a GPU task also pays for a new process
+_MOST_CONTEXTS, _MOST_DRAWN_BYTES = 8192, 32 * 2**20
+_TASKS_LEFT_PER_CPU = 3  # towards the end tasks shrink, so that all CPUs finish together
+
+
+@dataclass(eq=False)
+class Source:
+    """Chunks of one split that one job has yet to solve."""
+
+    tag: Any
+    model: Any  # in the object store
+    references: list[Any] | None  # what a solve needs from there; None asks for the draws alone
+    draw_plan: DrawPlan
+    split: Split
+    plan: list[Sequence[int]]
+    waiting: collections.deque[int]
+    needs_actors: bool  # else a task may sample for itself, unless the actors have GPUs
+    pack: Callable[..., Any] | None = None
+    drawn_bytes: int = 0  # of one context's draws, which travel from the actor to the task
+    seconds: dict[str, float] = field(default_factory=dict)  # of one chunk, by role
+    out: int = 0  # requests that have been made and are not settled
+
+    def learn(self, result: TaskResult, chunks: int) -> None:
+        if not (result.failures or result.slow):
+            for role, spent in result.seconds.items():
+                self.seconds[role] = (self.seconds.get(role, spent / chunks) + spent / chunks) / 2
+
+    def cut(self, chunks_left: int, cpus: int, on_gpus: bool) -> Work:
+        """The next task's chunks: one until their time is known, and then as many in a row as fill a task."""
+        size, most = len(self.plan[self.waiting[0]]), 1.0
+        if self.seconds and not isinstance(self.split.contexts, list):
+            most = (_GPU_TASK_SECONDS if on_gpus else _TASK_SECONDS) / max(sum(self.seconds.values()), 1e-6)
+            contexts = min(_MOST_CONTEXTS, _MOST_DRAWN_BYTES / max(self.drawn_bytes, 1))
+            most = min(most, contexts / size, chunks_left / (_TASKS_LEFT_PER_CPU * max(cpus, 1)))
+        numbers = [self.waiting.popleft()]
+        while self.waiting and len(numbers) + 1 <= most and self.waiting[0] == numbers[-1] + 1:
+            numbers.append(self.waiting.popleft())
+        rows = (
+            self.plan[numbers[0]]
+            if len(numbers) == 1
+            else range(self.plan[numbers[0]][0], self.plan[numbers[-1]][-1] + 1)
+        )
+        return Work(self.split.chunk(rows), [(number, len(self.plan[number])) for number in numbers])
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Source
+    work: Work
+    deaths: int = 0  # of the process that ran it
+    losses: int = 0  # before it began, or with its machine
+    inquiry: Any = None  # it is one context, run alone to see whether it is the one that kills its process
+    is_endless: bool = False  # it is waited for, however slow
+    is_cleared: bool = False  # each of its contexts has finished alone
+
+    def names(self) -> str:
+        ids = self.work.contexts.ids
+        return f"context {ids[0]}" if len(ids) == 1 else f"contexts {ids[0]} to {ids[-1]}"

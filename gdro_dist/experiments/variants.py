@@ -1,0 +1,58 @@
+"""The methods that `gdro tune` compares for its recommendation: those of the config, and variants of them."""
+
+from typing import Any
+
+import pandas as pd
+
+from gdro_dist.calibration.recommendation import Contender, recommend
+from gdro_dist.calibration.rules import Rule
+from gdro_dist.config.schema import Config
+from gdro_dist.experiments.experiment import Experiment
+
+
+def without_radius(experiment: Experiment) -> list[str]:
+    """The labels that have nothing to tune, and that a user could run."""
+    entries, methods = experiment.config.methods, experiment.job.methods
+    return [
+        k for k, own in entries.items() if own.radius is None and not own.radius_of and not methods[k][0].sees_truth
+    ]
+
+
+def contenders(config: Config, costs: dict[str, pd.Series]) -> list[Contender]:
+    """For a calibrated config. A method at radius 0 is the nominal one, and stands only where that is missing."""
+    entries = {label: config.methods[label] for label in costs}
+    nominal = {bool(own.track) for label, own in entries.items() if (own.method or label) == "nominal"}
+    found = []
+    for label, own in entries.items():
+        if config.tune.objective == "coverage" and own.radius is None:
+            continue
+        if own.radius == 0 and bool(own.track) in nominal and config.tune.objective != "coverage":
+            continue
+        extras = bool(own.track) + isinstance(own.radius, Rule) + (own.scale is not None)
+        tier = 0 if own.radius == 0 else own.method_type(label).complexity
+        found.append(Contender(label, (tier, extras, (own.method or label) != "nominal"), costs[label]))
+    return found
+
+
+def variants(experiment: Experiment, costs: dict[str, pd.Series]) -> dict[str, dict[str, Any]]:
+    """Settings by label: the leading robust method with another shape of ball, and tracking turned on or off."""
+    config, values = experiment.config, experiment.config.plain()["methods"]
+    robust = [label for label in costs if config.methods[label].radius is not None]
+    shapeable = [label for label in robust if "scale" in config.methods[label].takes(label)] or robust
+    ranked = [Contender(k, (config.methods[k].method_type(k).complexity,), costs[k]) for k in shapeable]
+    leader = recommend(ranked, config.tune).label
+    found = {leader: values[leader] | {"method": values[leader].get("method", leader)}}
+    if "scale" in config.methods[leader].takes(leader) and not isinstance(config.methods[leader].scale, list):
+        in_any_unit = {k: v for k, v in found[leader].items() if k not in ("scale", "max_radius", "epsilon")}
+        name, shape = ("round", {}) if "scale" in found[leader] else ("spread", {"scale": "spread"})
+        found[f"{leader}_{name}"] = in_any_unit | shape
+    may_track = config.data.has_dates or any(own.track for own in config.methods.values())
+    if may_track and experiment.dataset.in_time_order and not experiment.job.problem.plays_out:
+        plain = [k for k in without_radius(experiment) if values[k].get("method", k) == "nominal"]
+        for label, own in (found | {k: values[k] | {"method": "nominal"} for k in plain[:1]}).items():
+            untracked = {key: value for key, value in own.items() if key != "track"}
+            found |= (
+                {f"{label}_untracked": untracked} if own.get("track") else {f"{label}_tracked": own | {"track": True}}
+            )
+    known = [own | {"method": own.get("method", label)} for label, own in values.items()]
+    return {label: own for label, own in found.items() if label not in values and own not in known}

@@ -1,0 +1,104 @@
+"""What a sweep's results say. Methods are compared only on one problem and one set of data, and seed by seed."""
+
+import numpy as np
+import pandas as pd
+
+from gdro_dist.estimates import half_width, verdict
+from gdro_dist.report.findings import nominal_first
+from gdro_dist.report.tables import number
+
+_LISTED_SETTINGS = 6
+
+
+def setting_keys(keys: list[str]) -> list[str]:
+    """The swept keys that change the problem or the data. Costs on either side of one cannot be compared."""
+    return [key for key in keys if key.partition(".")[0] in ("problem", "data")]
+
+
+def described(row: pd.Series, keys: list[str]) -> str:
+    return ", ".join(f"{key}={row[key]:g}" if isinstance(row[key], float) else f"{key}={row[key]}" for key in keys)
+
+
+def baseline_of(kinds: dict[str, str]) -> str:
+    return nominal_first((label for label, kind in kinds.items() if kind != "oracle"), kinds)[0]
+
+
+def paired_by_seed(results: pd.DataFrame, keys: list[str], baseline: str, column: str = "cost") -> pd.DataFrame:
+    """A row per value of the keys and method: its mean, and its change from the baseline's with a 95% interval.
+
+    Changes are shares of the baseline's mean. They are NaN where the baseline has no result in the same cells.
+    """
+    groups = [*keys, "method"]
+    means = results.groupby([*groups, "seed"], sort=False, observed=True)[column].mean().rename("own").reset_index()
+    base = means[means["method"] == baseline].drop(columns="method").rename(columns={"own": "base"})
+    means = means.merge(base, "left", [*keys, "seed"]).assign(change=lambda each: each["own"] - each["base"])
+    found = means.groupby(groups, sort=False, observed=True).agg(
+        seeds=("own", "count"),
+        mean=("own", "mean"),
+        base=("base", "mean"),
+        change=("change", "mean"),
+        error=("change", "sem"),
+        pairs=("change", "count"),
+    )
+    half, size = half_width(found.pop("error"), found.pop("pairs")), found.pop("base").abs().replace(0, np.nan)
+    found = found.assign(
+        low=(found["change"] - half) / size, high=(found["change"] + half) / size, change=found["change"] / size
+    )
+    found["verdict"] = [
+        "the same" if (c, h) == (0, 0) else verdict(low, h)
+        for c, low, h in zip(found["change"], found["low"], found["high"])
+    ]
+    return found.reset_index().astype({"method": str})
+
+
+def as_percentages(table: pd.DataFrame, baseline: str) -> pd.DataFrame:
+    shares = {
+        name: table[name].map(lambda x: "-" if np.isnan(x) else f"{x:+.1%}") for name in ("change", "low", "high")
+    }
+    names = {"change": f"against {baseline}", "low": "95% from", "high": "to"}
+    return table.assign(**shares).rename(columns=names)
+
+
+def _side(share: float) -> str:
+    return f"{abs(share):.1%} {'below' if share <= 0 else 'above'}"
+
+
+def _sentence(best: pd.Series, settings: list[str], others: list[str], baseline: str) -> str:
+    opening = f"At {described(best, settings)}, " if settings else ""
+    own = [key for key in others if not key.startswith("methods.") or key.split(".")[1] == best["method"]]
+    text = f"{opening}{best['method']}{f' with {described(best, own)}' if own else ''} had the lowest mean cost, "
+    text += f"{number(best['mean'])} over {best['seeds']} seed{'s' * (best['seeds'] != 1)}"
+    if best["method"] == baseline or np.isnan(best["change"]):
+        return f"{text}."
+    text += f". That is {_side(best['change'])} {baseline}"
+    if np.isnan(best["low"]):
+        return f"{text}, but one seed cannot tell that from noise."
+    relation = "more than" if best["verdict"] in ("better", "worse") else "within"
+    interval = f"{_side(best['high'])} to {_side(best['low'])}"
+    return f"{text}, which is {relation} the noise between seeds (95% interval: {interval})."
+
+
+def winners(table: pd.DataFrame, settings: list[str], kinds: dict[str, str]) -> pd.DataFrame:
+    """Of `paired_by_seed`'s rows, the lowest at each setting. A tie goes to the nominal method."""
+    rows = table[table["method"].map(kinds) != "oracle"].dropna(subset="mean")
+    rows = rows.assign(tie=rows["method"].map(kinds) != "nominal").sort_values(["mean", "tie"], kind="stable")
+    return (rows.drop_duplicates(settings) if settings else rows[:1]).drop(columns="tie").sort_index()
+
+
+def sweep_answer(results: pd.DataFrame, keys: list[str], kinds: dict[str, str]) -> list[str]:
+    """A verdict for each setting of the problem and the data; or a count, where there are many."""
+    if set(kinds.values()) == {"oracle"}:
+        return ["No method but the oracle has a result."]
+    baseline, settings = baseline_of(kinds), setting_keys(keys)
+    best, others = (
+        winners(paired_by_seed(results, keys, baseline), settings, kinds),
+        [k for k in keys if k not in settings],
+    )
+    if len(best) <= _LISTED_SETTINGS:
+        return [_sentence(row, settings, others, baseline) for _, row in best.iterrows()]
+    counts = ", ".join(f"{method} in {count}" for method, count in best["method"].value_counts().items())
+    clear = int((best["verdict"] == "better").sum())
+    return [
+        f"There are {len(best)} settings of the problem and the data. The lowest mean cost was that of {counts}.",
+        f"In {clear} of them it was below {baseline} by more than the noise between seeds. Each has its row below.",
+    ]

@@ -1,0 +1,114 @@
+"""The chapters of a run's or a tuning's report."""
+
+from typing import Any
+
+import pandas as pd
+
+from gdro_dist.report import findings, plots, reading
+from gdro_dist.report.chapter import Chapter
+from gdro_dist.report.tables import as_table, number, summary_tables
+from gdro_dist.runs.store import Store
+
+_COLUMNS = ["context_id", "method", "slice", "cost", "block", "worst_case_loss"]
+
+
+def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> tuple[list[str], list[Chapter]]:
+    """The sentences that the page opens with, and its chapters."""
+    summary, column = reading.csv(store, "summary.csv", ["slice", "method"]), notes.get("judged_by") or ""
+    results, has_outcomes = reading.results(store, _COLUMNS + ["cost_draws"] * bool(column)), notes["has_outcomes"]
+    note = (
+        "These costs were realized on test contexts."
+        if has_outcomes
+        else "No outcomes were given, so costs are expectations under the scenarios."
+    )
+    chapters = [Chapter("Results", f"{note} Lower is better.", summary_tables(summary, notes["hidden_columns"]))]
+    lead = findings.lowest(summary, column) if column else ""
+    if column.startswith("cvar") and len(kinds) > 1:
+        subject, sentence, table = findings.tail_comparison(results, column, kinds)
+        text = f"Each method's {column} less {subject}'s, with 95% intervals from a paired bootstrap."
+        chapters.append(Chapter(f"Differences in {column}", text, [as_table(f"Paired differences in {column}", table)]))
+        lead += sentence
+    answer = [lead + findings.answer(results, kinds) + ("" if has_outcomes else f" {note}")]
+    baseline = next((label for label, kind in kinds.items() if kind == "nominal"), None)
+    if baseline is not None and len(kinds) > 1:
+        chapters.append(_differences(results, baseline, notes["block_name"]))
+    if (choice := recommendation(store, column or "mean_cost", kinds)) is not None:
+        answer += [f"{choice['why']} Its config is recommended.yaml."]
+        chapters.append(_recommendation(choice, column or "mean cost"))
+    if is_tuned := store.open("trials.parquet") is not None:
+        chapters.append(_calibration(store))
+    if has_outcomes and not column and (is_tuned or summary["mean_radius"].any()):
+        text = (
+            "A worst case is a mean loss, and it holds only if the truth lies in the ball. It covers when it is at "
+            "least the mean realized cost. The shares say how often it does, over resamplings of the test data and "
+            "over single blocks."
+        )
+        chapters.append(
+            Chapter("Coverage", text, [as_table("Worst-case mean against realized mean", findings.coverage(results))])
+        )
+    if store.open("drift.parquet") is not None:
+        text = "This is how tracking corrected the frozen model before each decision, averaged over the coordinates."
+        chapters.append(Chapter("Drift", text, figures=plots.drift(store.read_table("drift.parquet").to_pandas())))
+    return answer, chapters
+
+
+def _differences(results: pd.DataFrame, baseline: str, block_name: str) -> Chapter:
+    table, columns = findings.differences(results, baseline), ("difference", "95% from", "to")
+    unit = block_name if results["block"].nunique() < results["context_id"].nunique() else "contexts"
+    figures = (
+        plots.intervals(rows, f"{name} contexts".capitalize(), columns, f"cost less {baseline}'s", zero=True)
+        for name, rows in table.groupby("slice", sort=False)
+    )
+    text = (
+        f"Each method's cost less {baseline}'s, context by context, so a negative difference is a saving. The 95% "
+        f"intervals resample whole {unit}, and are not corrected for comparing several methods."
+    )
+    return Chapter(f"Differences from {baseline}", text, [as_table("Paired differences in cost", table)], figures)
+
+
+def recommendation(store: Store, column: str, kinds: dict[str, str]) -> dict[str, Any] | None:
+    """What tuning recommended, with its test result and that of the method which turned out best."""
+    choice = store.read_json("recommendation.json")
+    names = [name for name in ("summary.csv", "recommended/summary.csv") if choice and store.open(name)]
+    if not names:
+        return None
+    rows = pd.concat([reading.csv(store, name, ["slice", "method"]) for name in names]).query("slice == 'all'")
+    rows = rows[rows["method"].isin([choice["label"], *(k for k, kind in kinds.items() if kind != "oracle")])]
+    tested = rows.drop_duplicates("method").set_index("method")[column].dropna()
+    if choice["label"] not in tested:
+        return None
+    own, best = tested[choice["label"]], tested.min()
+    return choice | {
+        "tested": own,
+        "best": tested.idxmin(),
+        "best_tested": best,
+        "excess": (own - best) / (abs(best) or 1),
+    }
+
+
+def _recommendation(choice: dict[str, Any], measure: str) -> Chapter:
+    text = f"{choice['why']} Test data played no part in this. On test its {measure} was {number(choice['tested'])}"
+    if choice["excess"]:
+        text += f", which is {choice['excess']:.1%} above that of {choice['best']}, the best method in hindsight, at "
+        text += f"{number(choice['best_tested'])}."
+    else:
+        text += ", and no method did better in hindsight."
+    return Chapter(
+        "Recommendation", text, [as_table("On validation, the simplest first", pd.DataFrame(choice["validation"]))]
+    )
+
+
+def _calibration(store: Store) -> Chapter:
+    trials, curve = (store.read_table(name).to_pandas() for name in ("trials.parquet", "curve.parquet"))
+    shown = trials.dropna(axis=1, how="all")
+    chosen = shown[shown["chosen"]].drop(columns=["trial", "pruned", "chosen"]).dropna(axis=1, how="all")
+    return Chapter(
+        "Cost against radius, and the calibrated rules",
+        "The radii were chosen on validation contexts alone. A rule's radius rises from low to high as the "
+        "risk score goes from one "
+        "anchor to the other. The choice is the average of the winners over many reweightings of the "
+        "validation contexts, so it is seldom the lowest trial.",
+        [as_table("Calibrated rules", chosen)],
+        plots.calibration(curve, trials),
+        [as_table(f"All {len(trials)} trials", shown.drop(columns="solved_objective", errors="ignore"))],
+    )

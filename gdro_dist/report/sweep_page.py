@@ -1,0 +1,97 @@
+"""The chapters of a sweep's report."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from gdro_dist.report import comparisons, plots, reading
+from gdro_dist.report.chapter import Chapter
+from gdro_dist.report.run_page import recommendation
+from gdro_dist.report.tables import Printed, as_table, summary_tables
+from gdro_dist.runs.store import Store
+
+_SHOWN_ROWS, _FIGURES = 48, 12
+
+
+def _chapter(title: str, text: str, tables: list[Printed], figures: Any = ()) -> Chapter:
+    """Long tables are folded away."""
+    shown = [table for table in tables if len(table.rows) <= _SHOWN_ROWS]
+    folded = [replace(each, caption=f"{each.caption}, {len(each.rows):,} rows") for each in tables if each not in shown]
+    return Chapter(title, text, shown, figures, folded)
+
+
+def sweep_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> tuple[list[str], list[Chapter]]:
+    """The sentences that the page opens with, and its chapters."""
+    cells = reading.csv(store, "cells.csv", ["folder", "error"])
+    cells["folder"] = cells["folder"] if "folder" in cells else cells["cell"].map("{:04}".format)
+    keys = [name for name in cells if name not in ("cell", "seed", "folder", "error")]
+    results = reading.results(store, ["seed", *keys, "slice", "method", "cost", "regret"])
+    texts = [key for key in keys if results[key].dtype.kind not in "fiu"]
+    summary = reading.csv(store, "summary.csv", ["slice", "method", *texts])
+    answer = comparisons.sweep_answer(results, keys, kinds)
+    is_tuned = (store.manifest() or {})["config"]["sweep"].get("command") == "tune"
+    if not is_tuned and any(key.startswith("methods.") for key in keys):
+        answer.append("These are test results, so choose a method's settings with `gdro tune`, and not from here.")
+    if failed := int((cells["error"] != "").sum()):
+        answer.append(f"{failed} of {len(cells)} cells failed. The table of cells says why.")
+    chapters = [] if set(kinds.values()) == {"oracle"} else [_comparisons(results, keys, kinds)]
+    text = "These are means over the seeds, with Student's 95% intervals."
+    figures = plots.cost_by_key(summary[summary["slice"] == "all"], keys, _FIGURES)
+    chapters.append(_chapter("Results", text, summary_tables(summary, notes["hidden_columns"]), figures))
+    if is_tuned:
+        chapters += _recommendations(store, cells, keys, notes.get("judged_by") or "mean_cost", kinds)
+    return answer, [*chapters, _cells(store, cells, failed)]
+
+
+def _comparisons(results: pd.DataFrame, keys: list[str], kinds: dict[str, str]) -> Chapter:
+    baseline, tables = comparisons.baseline_of(kinds), []
+    results = results[results["method"].map(kinds) != "oracle"]
+    for column in [name for name in ("cost", "regret") if name in results]:
+        for name in ["all", *sorted(set(results["slice"].unique()) - {"all"})]:
+            table = comparisons.paired_by_seed(
+                results if name == "all" else results[results["slice"] == name], keys, baseline, column
+            )
+            rows = comparisons.as_percentages(table[table["method"] != baseline], baseline)
+            tables += [as_table(f"{column.capitalize()} on {name} contexts", rows)] * bool(len(rows))
+    text = (
+        f"Each method is compared with {baseline} on the same problem, data and seed. A negative change is a saving. "
+        "The intervals are Student's, over the seeds."
+    )
+    return _chapter(f"Changes from {baseline}", text, tables)
+
+
+def _recommendations(
+    store: Store, cells: pd.DataFrame, keys: list[str], column: str, kinds: dict[str, str]
+) -> list[Chapter]:
+    rows = []
+    for _, cell in cells[cells["error"] == ""].iterrows():
+        if choice := recommendation(store.child(f"cells/{cell['folder']}"), column, kinds):
+            found = {
+                "recommended": choice["label"],
+                "its test result": choice["tested"],
+                "best in hindsight": choice["best"],
+            }
+            rows.append(
+                dict(cell[["cell", "seed", *keys]])
+                | found
+                | {"its result": choice["best_tested"], "excess": choice["excess"]}
+            )
+    if not rows:
+        return []
+    table = pd.DataFrame(rows)
+    text = (
+        f"Each cell recommended a method on its validation contexts. On test, its {column.replace('_', ' ')} "
+        f"was on average {table['excess'].mean():.1%} above that of the best method in hindsight, and at most "
+        f"{table['excess'].max():.1%}."
+    )
+    shown = table.assign(excess=table["excess"].map("{:.1%}".format))
+    return [_chapter("Recommendations", text, [as_table("Recommended against best in hindsight", shown)])]
+
+
+def _cells(store: Store, cells: pd.DataFrame, failed: int) -> Chapter:
+    reports = [f"cells/{folder}/report.html" if folder.isdigit() else "" for folder in cells["folder"]]
+    table = as_table("All cells", cells.drop(columns=["folder"] + ["error"] * (not failed)))
+    table = replace(table, links=[path if path and store.open(path) else "" for path in reports])
+    text = f"{failed} of {len(cells)} cells failed." if failed else f"All {len(cells)} cells finished."
+    return _chapter("Cells", f"{text} A cell's number links to its own report.", [table])

@@ -1,0 +1,119 @@
+"""What a run directory is for, and whether some work may go on in it."""
+
+import functools
+import importlib.metadata
+import json
+import subprocess
+from typing import Any
+
+import gdro_dist
+from gdro_dist.errors import InputError, notice
+from gdro_dist.runs.store import RUN_FORMAT, Store
+
+_PACKAGES = ("torch", "ray", "numpy", "scipy", "optuna", "pyarrow", "pandas", "geomloss")
+_DECISIVE = ("gdro-dist", "torch", "optuna")  # another version of these may give other decisions
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {"gdro-dist": gdro_dist.__version__} | {name: importlib.metadata.version(name) for name in _PACKAGES}
+
+
+@functools.cache
+def _git_state() -> dict[str, Any] | None:
+    """Of the working directory, where the user's config and code are."""
+    try:
+        commit, changes = (
+            subprocess.run(["git", *words], capture_output=True, text=True, check=True, timeout=10).stdout.strip()
+            for words in (["rev-parse", "HEAD"], ["status", "--porcelain", "--untracked-files=no"])
+        )
+    except (OSError, subprocess.SubprocessError):
+        return None
+    return {"commit": commit, "has_changes": bool(changes)}
+
+
+def warn(store: Store, message: str) -> None:
+    """Say it now, and keep it for the report."""
+    notice(message)
+    if (manifest := store.manifest()) is not None and message not in manifest.get("warnings", []):
+        store.update_manifest({"warnings": [*manifest.get("warnings", []), message]})
+
+
+def methods_of(manifest: dict[str, Any]) -> dict[str, Any]:
+    """The settings of every method that the directory has ever held, in the order that they came."""
+    return manifest.get("methods") or _resolved(manifest["config"]["methods"])
+
+
+def _resolved(methods: dict[str, Any]) -> dict[str, Any]:
+    """A method that follows another's radius depends on that one's settings too."""
+    return {
+        label: own | ({"follows": methods[own["radius_of"]]} if "radius_of" in own else {})
+        for label, own in methods.items()
+    }
+
+
+def differences(manifest: dict[str, Any], command: str, identity: dict[str, Any]) -> list[str]:
+    """What forbids this work to reuse the directory's rows. Methods may come and go, but none may change."""
+    wanted = json.loads(json.dumps({"command": command, **identity}))
+    if command == "sweep":  # each cell has a directory of its own, which is compared
+        return _differences(manifest.get("command"), command, "command")
+    held: dict[str, Any] = {key: manifest.get(key) for key in wanted}
+    asked, known = _resolved(wanted["config"]["methods"]), methods_of(manifest)
+    for side, methods in ((wanted, asked), (held, known)):
+        side["config"] = side["config"] | {"methods": {label: methods[label] for label in asked if label in known}}
+    # Code that only a new method uses has no fingerprint yet; nor has any in format 1. It is held from now on.
+    held["code"] = wanted.pop("code", {}) | {
+        k: v for k, v in manifest.get("code", {}).items() if k in identity.get("code", {})
+    }
+    return _differences(held, wanted | {"code": identity.get("code", {})})
+
+
+def claim(store: Store, command: str, identity: dict[str, Any], notes: dict[str, Any]) -> None:
+    """Mark an empty directory as this work's, or check that a used one already is."""
+    manifest, methods = store.manifest(), _resolved(identity["config"]["methods"])
+    if manifest is None:
+        if store.names():
+            raise InputError(f"{store.location} holds other files and is not a run directory. Choose a new --out.")
+        origin = {"format_version": RUN_FORMAT, "command": command, "versions": _versions(), "git": _git_state()}
+        store.write_json("manifest.json", origin | identity | {"methods": methods, "notes": notes})
+        return
+    if changed := differences(manifest, command, identity):
+        raise InputError(
+            f"{store.location} holds a run with a different {', '.join(changed[:5])}, and results are never mixed. "
+            "Choose a new --out, give a changed method a new label, or restore the old config, code and inputs."
+        )
+    code = manifest.get("code", {}) | identity.get("code", {})
+    changes = (
+        identity
+        | {"format_version": RUN_FORMAT, "methods": methods_of(manifest) | methods}
+        | ({"code": code} if code else {})
+    )
+    changes |= {"notes": notes} if command == "sweep" else {}
+    if json.loads(json.dumps(changes)) != {key: manifest.get(key) for key in changes}:
+        store.update_manifest(changes)
+
+
+def reserve(store: Store, methods: dict[str, Any]) -> list[str]:
+    """Of these further methods, the labels that the directory can hold with these settings. It then does."""
+    known, asked = methods_of(store.manifest() or {}), json.loads(json.dumps(_resolved(methods)))
+    free = {label: own for label, own in asked.items() if known.get(label, own) == own}
+    if free.keys() - known.keys():
+        store.update_manifest({"methods": known | free})
+    return list(free)
+
+
+def warn_of_other_versions(store: Store) -> None:
+    """For a directory in which more is about to be solved."""
+    began = (store.manifest() or {}).get("versions", {})
+    if other := [name for name in _DECISIVE if began.get(name, _versions()[name]) != _versions()[name]]:
+        changes = ", ".join(f"{name} {began[name]} to {_versions()[name]}" for name in other)
+        warn(
+            store,
+            f"This run was resumed across a change of version ({changes}). Its results may differ across it.",
+        )
+
+
+def _differences(old: Any, new: Any, prefix: str = "") -> list[str]:
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return [] if old == new else [prefix.rstrip(".")]
+    return [found for key in old | new for found in _differences(old.get(key), new.get(key), f"{prefix}{key}.")]
