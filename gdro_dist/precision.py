@@ -1,5 +1,6 @@
 """Running a user's function in another precision, or on another device, than its own constants have."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -52,3 +53,16 @@ class Matching:
 def wide(tensor: Tensor) -> Tensor:
     """In double precision on the host, where the search for a decision runs."""
     return tensor.to("cpu", torch.float64)
+
+
+def on_host(value: Any) -> Any:
+    """With every tensor on the CPU, also those inside tuples and dataclasses."""
+    if isinstance(value, Tensor):
+        return value.cpu()
+    if type(value) is tuple:
+        return tuple(map(on_host, value))
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return dataclasses.replace(
+            value, **{each.name: on_host(getattr(value, each.name)) for each in dataclasses.fields(value)}
+        )
+    return value

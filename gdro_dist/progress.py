@@ -4,31 +4,41 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
-
-_SECONDS_PER_LINE = 30
+_QUIET_SECONDS, _SECONDS_PER_LINE = 3.0, 30.0  # a short call shows nothing
 
 
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def _bar(title: str, total: int, shown: contextlib.ExitStack) -> Callable[[int], Any]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    bars = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), transient=True)
+    bar = shown.enter_context(bars).add_task(title, total=total)
+    return lambda done: bars.update(bar, completed=done)
+
+
 @contextlib.contextmanager
 def progress(title: str, total: int, things: str) -> Iterator[Callable[..., None]]:
     """A function to call with the count of each few of up to `total` things."""
-    console, done, said = Console(stderr=True), 0, time.monotonic()
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
-        bar = bars.add_task(title, total=total)
+    done, started, bar = 0, time.monotonic(), None
+    due = started + _QUIET_SECONDS
+    with contextlib.ExitStack() as shown:
 
         def tick(count: int = 1) -> None:
-            nonlocal done, said
-            bars.advance(bar, count)
-            done += count
-            if not console.is_terminal and time.monotonic() - said > _SECONDS_PER_LINE:
-                say(f"{title}: {done} of {total} {things} done.")
-                said = time.monotonic()
+            nonlocal done, due, bar
+            done, now = done + count, time.monotonic()
+            if bar is None and now >= due and done < total:
+                if sys.stderr.isatty():
+                    bar = _bar(title, total, shown)
+                elif (left := (now - started) * (total - done) / max(done, 1)) > _QUIET_SECONDS:
+                    say(f"{title}: {done:,} of {total:,} {things} done, about {left:.0f} s to go.")
+                    due = now + _SECONDS_PER_LINE
+            if bar is not None:
+                bar(done)
 
         yield tick

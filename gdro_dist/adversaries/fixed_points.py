@@ -22,6 +22,10 @@ class WeightBall(ABC):
         weights = self.worst(losses.detach(), nominal, radius)
         return (weights * losses).sum(1), weights
 
+    def caps(self, nominal: Tensor, radius: Tensor) -> Tensor | None:
+        """The most probability that each point may get, if that is all that the ball says."""
+        return None
+
     def pulled_in(self, weights: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
         """A mixture of the surrogate's probabilities, made to lie inside the ball."""
         return weights
@@ -57,9 +61,16 @@ class FixedPoints(Adversary):
         shares = probabilities(clouds[:, 0], weights).repeat(1, groups) / groups
         return cls(problem, clouds.flatten(1, 2), shares, WorstGroup(groups), shares[:, 0])
 
-    def _tilted(self, losses: Tensor) -> Tensor:
-        assert self.ball is not None and self.radius is not None
-        return self.ball.worst(losses, self.weights, self.radius)
+    def worst(self, losses: Tensor) -> Tensor:
+        """The probabilities [B, N] that answer these losses."""
+        return (
+            self.weights
+            if self.ball is None or self.radius is None
+            else self.ball.worst(losses, self.weights, self.radius)
+        )
+
+    def caps(self) -> Tensor | None:
+        return None if self.ball is None or self.radius is None else self.ball.caps(self.weights, self.radius)
 
     def respond(self, decision: Tensor, effort: Effort = Effort.NORMAL) -> Harm:
-        return self.against(decision, self.points, self.weights, None if self.ball is None else self._tilted)
+        return self.against(decision, self.points, self.weights, None if self.ball is None else self.worst)

@@ -37,6 +37,13 @@ class ValidationCosts:
     settings: Criterion
     search_budget: bool = False
     promised: np.ndarray | None = None  # [N, R], the worst-case loss that each solve reported
+    excess: np.ndarray | None = None  # [J, N, R], realized, of each chance constraint
+    levels: tuple[float, ...] = ()
+
+    @property
+    def wants_smallest(self) -> bool:
+        """The choice is the smallest radius that meets a requirement, and not the one of least cost."""
+        return self.settings.objective == "coverage" or self.excess is not None
 
     @property
     def adaptive(self) -> bool:
@@ -147,12 +154,18 @@ class ValidationCosts:
         return Rule(low=low, high=high, anchors=anchors)
 
     def covering(self) -> Candidate | None:
-        """The smallest radius whose mean worst-case loss is above the mean realized cost, with the set confidence."""
+        """The smallest radius that keeps every constraint's level, if there are any; and if the objective is
+        coverage, whose mean worst-case loss is above the mean realized cost with the set confidence.
+        """
         assert self.promised is not None
         quantile = stdtrit(max(block_numbers(self.blocks).max(), 1), self.settings.confidence or DEFAULT_CONFIDENCE)
         for radius in map(self._radius, np.linspace(0, 1, 16 * (len(self.radii) - 1) + 1)):
             room = self.read(radius, self.promised - self.costs)
-            if room.mean() >= quantile * self.standard_error(room):
+            covers = self.settings.objective != "coverage" or room.mean() >= quantile * self.standard_error(room)
+            tables = () if self.excess is None else self.excess
+            if covers and all(
+                (self.read(radius, own) > 0).mean() <= 1 - level + 1e-9 for own, level in zip(tables, self.levels)
+            ):
                 return Candidate(radius)
         return None
 

@@ -35,7 +35,7 @@ def error_and_variance(pairs: Iterable[tuple[Draws, Any]], scale: Any = None) ->
         misses = (outcomes.reshape(len(center), -1, center.shape[2]) - center) / unit
         errors += misses.square().sum(2).mean(1).tolist()
         variances += (spread / unit).square().sum((1, 2)).tolist()
-    return float(np.mean(errors)), float(np.mean(variances))
+    return float(np.nanmean(errors)), float(np.mean(variances))
 
 
 def path_of(

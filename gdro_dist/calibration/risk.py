@@ -7,12 +7,17 @@ named by import path.
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from gdro_dist.calibration.rules import Rule, riskiness
 from gdro_dist.datasets import Chunk
+from gdro_dist.errors import InputError
 from gdro_dist.generators.draws import Draws
+from gdro_dist.methods.base import RadiusRule
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solver.batch import Batch
 from gdro_dist.tensors import flat
 
 _LARGEST_CONTEXT = 64
@@ -63,3 +68,24 @@ class Undercoverage:
 
 
 SCORES: dict[str, Score] = {"undercoverage": Undercoverage(), "nominal_cost": nominal_cost, "spread": spread}
+
+
+@dataclass(frozen=True)
+class AdaptiveRadius(RadiusRule):
+    """A radius that rises from `rule.low` to `rule.high` as a context's risk score goes between `rule.anchors`."""
+
+    rule: Rule
+    score: Score
+
+    def radii_for(self, batch: Batch) -> Tensor:
+        return torch.from_numpy(self.rule.at(riskiness(risk_of(self.score, batch), self.rule.anchors or (0, 1))))
+
+
+def risk_of(score: Score, batch: Batch) -> np.ndarray:
+    """[B], for a batch whose nominal problem is solved."""
+    with torch.no_grad():
+        scores = score(batch.problem, batch.draws.contexts, batch.draws.scenarios, batch.nominal)  # type: ignore[arg-type]
+    scores = torch.as_tensor(scores).double().cpu()
+    if scores.shape != batch.radius.shape or not scores.isfinite().all():
+        raise InputError(f"risk.score must give one finite number per context, got shape {list(scores.shape)}.")
+    return scores.numpy()

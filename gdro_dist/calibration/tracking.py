@@ -24,6 +24,10 @@ _LEAD = 0.02  # the share by which a correction must beat the model as it is
 _LEVELS = 32  # quantiles that stand for a cloud in the CRPS
 
 
+def _levels() -> Tensor:
+    return (torch.arange(_LEVELS, dtype=torch.float64) + 0.5) / _LEVELS
+
+
 def _standard(draws: Draws) -> tuple[Tensor, Tensor]:
     center, spread = moments(draws.scenarios, draws.weights)
     return center, torch.where(spread > 0, spread, draws.spread)
@@ -46,7 +50,7 @@ class Tracker:
         self.rates = 1 - 0.5 ** (1 / torch.tensor(_HALF_LIVES * 2, dtype=torch.float64))[:, None]
         self.mean, self.variance = torch.zeros_like(self.rates), torch.ones_like(self.rates)
         self.scores = torch.zeros(1 + len(self.rates), dtype=torch.float64)
-        self.levels = (torch.arange(_LEVELS, dtype=torch.float64) + 0.5) / _LEVELS
+        self.levels = _levels()
 
     def _candidates(self, size: int) -> Tensor:
         """[7, 2, D]: shifts and stretches, the first of which changes nothing."""
@@ -61,32 +65,47 @@ class Tracker:
         seen = error.isfinite()
         if not seen.any():
             return
-        error, pooled = error.nan_to_num().clamp(-_CLIP, _CLIP), slice(len(_HALF_LIVES), None)
-        misses = (error - candidates[:, :1] - candidates[:, 1:] * quantiles)[..., seen]
+        # An outlier is clipped, but around where each average now stands, so that a lasting change is followed.
+        error, pooled, reach = (
+            error.nan_to_num(),
+            slice(len(_HALF_LIVES), None),
+            _CLIP * self.variance.sqrt().clamp(min=1),
+        )
+        plausible = error.clamp(
+            (self.mean - reach).amin(0).clamp(max=-_CLIP), (self.mean + reach).amax(0).clamp(min=_CLIP)
+        )
+        misses = (plausible - candidates[:, :1] - candidates[:, 1:] * quantiles)[..., seen]
         crps = (misses * self.levels[:, None] + (-misses).relu()).mean((1, 2))
         self.scores = 0.5 ** (1 / _SCORE_HALF_LIFE) * self.scores + crps
-        surprise = error - self.mean
+        surprise = (error - self.mean).clamp(-reach, reach)
         steps, squares = surprise * seen, (surprise.square() - self.variance) * seen
         for change in (steps, squares):
             change[pooled] = change[pooled].sum(1, keepdim=True) / seen.sum()
         self.mean = self.mean + self.rates * steps
         self.variance = self.variance + (1 - (1 - self.rates).sqrt()) * squares
 
-    def follow(self, draws: Draws, outcomes: Tensor) -> Tensor:
-        """The states [B, 2, D] of the next contexts. Each reads only earlier outcomes [B, D]; NaN is unobserved."""
-        center, spread = (wide(each) for each in _standard(draws))
-        errors, states = (wide(outcomes).view(len(center), -1) - center[:, 0]) / spread[:, 0], []
-        for row, error in enumerate(errors):
+    def follow(self, quantiles: Tensor, errors: Tensor) -> Tensor:
+        """The states [B, 2, D] of the next contexts, from `standardised`. Each reads only earlier errors."""
+        states = []
+        for own, error in zip(quantiles, errors):
             states.append(self.state(len(error)))
-            weights = None if draws.weights is None else wide(draws.weights[row])
-            quantiles = (wide(_quantiles(draws.scenarios[row].cpu(), weights, self.levels)) - center[row]) / spread[row]
-            self.unknown.append((quantiles, error, self._candidates(len(error))))
+            self.unknown.append((own, error, self._candidates(len(error))))
             if len(self.unknown) > self.delay:
                 self._learn(*self.unknown.popleft())
         return torch.stack(states)
 
     def follow_all(self, pairs: Iterable[tuple[Draws, Tensor]]) -> Tensor:
-        return torch.cat([self.follow(draws, outcomes) for draws, outcomes in pairs])
+        return torch.cat([self.follow(*standardised(draws, outcomes)) for draws, outcomes in pairs])
+
+
+def standardised(draws: Draws, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+    """Each cloud's quantiles [B, L, D] and its outcome [B, D], in nominal standard deviations. NaN is unobserved."""
+    center, spread = (wide(each) for each in _standard(draws))
+    weights = [None] * len(center) if draws.weights is None else wide(draws.weights)
+    quantiles = torch.stack(
+        [wide(_quantiles(cloud, own, _levels())) for cloud, own in zip(draws.scenarios.cpu(), weights)]
+    )
+    return (quantiles - center) / spread, (wide(outcomes).view(len(center), -1) - center[:, 0]) / spread[:, 0]
 
 
 def tracked(draws: Draws, states: Tensor, problem: DecisionProblem) -> Draws:

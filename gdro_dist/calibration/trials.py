@@ -7,7 +7,6 @@ import numpy as np
 import optuna
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
-from gdro_dist.errors import notice
 
 BATCH, STAGES = 8, 3
 # For each candidate, the validation costs [N] of one stage's contexts, and NaN for the others.
@@ -70,37 +69,11 @@ class Search:
 
 
 def search(validation: ValidationCosts, seed: int) -> list[Trial]:
-    """All of a search along the path. Coverage needs none: it reads the path's own radii."""
-    if validation.settings.objective == "coverage":
+    """All of a search along the path. The smallest radius that will do needs none: that reads the path's own radii."""
+    if validation.wants_smallest:
         pairs = zip(validation.radii.tolist(), validation.costs.T)
         return [Trial(Candidate(radius), validation.objective(costs), costs) for radius, costs in pairs]
     running = Search(validation, seed)
     while not running.is_done:
         running.step()
     return running.trials
-
-
-def winner(validation: ValidationCosts, trials: list[Trial], name: str) -> Candidate:
-    if validation.settings.objective != "coverage":
-        return validation.choose([(trial.candidate, trial.costs) for trial in trials if trial.costs is not None])
-    found, largest = validation.covering(), float(validation.radii[-1])
-    if found is None:
-        notice(
-            f"No radius of {name} up to {largest:g} covers the realized cost, so it gets that one. Raise max_radius."
-        )
-    return found or Candidate(largest)
-
-
-def confirmed(
-    validation: ValidationCosts, chosen: Candidate, costs: np.ndarray, name: str
-) -> tuple[Candidate, np.ndarray]:
-    """The winner and the `costs` [N] of its cold solves; or radius 0 and its costs, if those are no worse."""
-    nominal = validation.costs[:, 0]
-    if (
-        chosen.complexity
-        and validation.settings.objective != "coverage"
-        and validation.objective(costs) >= validation.objective(nominal)
-    ):
-        notice(f"Solved exactly, {name}'s best rule is no better than radius 0, so it gets 0.")
-        return Candidate(0.0), nominal
-    return chosen, costs

@@ -23,6 +23,7 @@ from gdro_dist.kinds.method import MethodConfig
 from gdro_dist.schema import Section
 
 CONFIG_FORMAT = 1
+DEFAULT_CEILING = 0.9
 
 
 class Risk(Section):
@@ -45,6 +46,7 @@ class Tune(Criterion):
     track: bool | None = None
     path_contexts: PositiveInt | None = None
     training_outcomes: bool | None = None
+    ceiling: Annotated[float, Field(gt=0, lt=1)] | None = None  # the level of each decision's cost ceiling
     recommend: bool | None = None  # unless false, variants are tried on validation and one method is recommended
 
     @model_validator(mode="after")

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gdro_dist.calibration.ceilings import Scores
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
-from gdro_dist.calibration.trials import Trial, confirmed, search, winner
+from gdro_dist.calibration.routine import choose_rule, winner
+from gdro_dist.calibration.trials import Trial, search
 from gdro_dist.config.schema import Config
 from gdro_dist.datasets import Split
 from gdro_dist.engine.driver import Driver, Pass
@@ -19,6 +21,7 @@ from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
 from gdro_dist.experiments.validation import (
     cost_rows,
+    excess_columns,
     path_job,
     trial_rows,
     validation_costs,
@@ -32,6 +35,7 @@ from gdro_dist.runs.manifest import methods_of
 from gdro_dist.runs.store import Store
 
 _COLUMNS = ["context_id", "method", "radius", "cost", "cost_draws", "worst_case_loss", "risk", "block", "decision"]
+_COLUMNS += ["nominal_loss", "loss_spread"]
 _KEYS = ["block", "context_id", "draw"]
 Stage = tuple[str, Job, Split]  # a folder under validation/, and what is solved into it
 
@@ -49,6 +53,9 @@ class Calibration:
     trials: dict[str, list[Trial]] = field(default_factory=dict)
     winners: dict[str, Candidate] = field(default_factory=dict)
     realized: dict[str, pd.Series] = field(default_factory=dict)  # each method's validation costs, as calibrated
+    at_zero: Any = None  # the path's rows at radius 0
+    scores: dict[str, Scores] = field(default_factory=dict)  # for the ceilings
+    unmet: set[str] = field(default_factory=set)  # methods for which no radius met the requirement
     trial_rows: list[dict[str, Any]] = field(default_factory=list)
     curve_rows: list[dict[str, Any]] = field(default_factory=list)
     config: Config | None = None  # once it is calibrated
@@ -56,7 +63,11 @@ class Calibration:
 
     @functools.cached_property
     def validation(self) -> Split:
-        return self.experiment.tracked_split("validation")
+        """Without the last contexts, if their outcomes are not yet known when the test contexts begin."""
+        split, delay = self.experiment.tracked_split("validation"), self.experiment.job.problem.delay
+        return (
+            split.part(slice(max(len(split) - delay, 2))) if delay and self.experiment.dataset.in_time_order else split
+        )
 
     @functools.cached_property
     def ladder(self) -> Job:
@@ -69,9 +80,8 @@ class Calibration:
 
     @property
     def _labels(self) -> list[str]:
-        """Methods without a radius are solved on validation only for the recommendation to compare."""
-        compared = [] if self.experiment.config.tune.recommend is False else without_radius(self.experiment)
-        return with_radius(self.experiment) + compared
+        """Methods without a radius are solved on validation for their ceilings and the recommendation."""
+        return with_radius(self.experiment) + without_radius(self.experiment)
 
     def path_work(self) -> Stage:
         return "path", self.ladder, self.parts[0]
@@ -87,7 +97,7 @@ class Calibration:
         )
 
     def winners_work(self) -> Stage:
-        self.winners = {label: winner(each, self.trials[label], label) for label, each in self.costs.items()}
+        self.winners = {label: winner(each, self.trials[label]) for label, each in self.costs.items()}
         config = with_choices(self.experiment.config, self.winners)
         # Format 1's `winners` are not reused: they may be those of another way of choosing.
         return "chosen", validation_job(self.experiment.anchored_job(), config, self._labels), self.parts[0]
@@ -96,16 +106,23 @@ class Calibration:
         """Keep each winner that its cold solves bear out."""
         for label, table in self.costs.items():
             # The contexts of the path come first in the table; those that borrow keep the costs that were read.
-            chosen, cold = self.winners[label], exact[exact["method"] == label].sort_values(_KEYS[1:])["cost"]
-            costs = table.read(chosen.radius)
-            costs[: len(cold)] = cold.to_numpy()
-            chosen, costs = confirmed(table, chosen, costs, label)
+            cold = exact[exact["method"] == label].sort_values(_KEYS[1:])
+            choice = choose_rule(table, self.trials[label], label, lambda _, cold=cold: cold["cost"].to_numpy())  # type: ignore[misc]
+            chosen, costs = choice.candidate, choice.costs
+            self.unmet |= set() if choice.is_met else {label}
+            if chosen != self.winners[label]:  # it fell back to radius 0, which the path has solved
+                exact = pd.concat([exact[exact["method"] != label], self.at_zero[self.at_zero["method"] == label]])
             if self.kept.get(label, chosen).radius != chosen.radius:
                 chosen, costs = self.kept[label], table.read(self.kept[label].radius)
             self.winners[label], self.realized[label] = chosen, pd.Series(costs, self.index)
             self.trial_rows += trial_rows(label, self.trials[label], Trial(chosen, table.objective(costs), costs))
             objectives = zip(table.radii, map(table.objective, table.costs.T))
             self.curve_rows += [{"method": label, "radius": radius, "objective": value} for radius, value in objectives]
+        for label, own in exact.groupby("method") if "loss_spread" in exact else ():
+            parts = (
+                own.sort_values(_KEYS[1:])[name].to_numpy(float) for name in ("cost", "nominal_loss", "loss_spread")
+            )
+            self.scores[str(label)] = Scores.of(*parts)
         rows = pd.concat([exact, self.rest])
         for label in set(self._labels) - self.costs.keys():
             self.realized[label] = rows[rows["method"] == label].set_index(_KEYS)["cost"]
@@ -129,7 +146,11 @@ def _solve(
         driver.complete([work for _, work in passes], title)
     for each, work in passes:
         each.error = work.error()
-    return [(each, cost_rows(work.read(_COLUMNS))) for each, work in passes if each.error is None]
+    return [
+        (each, cost_rows(work.read(_COLUMNS + excess_columns(work.job.problem))))
+        for each, work in passes
+        if each.error is None
+    ]
 
 
 def _served(driver: Driver, each: Calibration, labels: list[str]) -> tuple[list[Any], list[Any]]:
@@ -156,8 +177,11 @@ def _search(driver: Driver, running: list[Calibration]) -> None:
     real: list[tuple[Calibration, list[str]]] = []
     for each in running:
         settings = each.experiment.config.tune
-        solves = settings.objective != "coverage"
-        labels = [k for k, own in each.costs.items() if solves and (settings.solves == "real" or own.search_budget)]
+        labels = [
+            k
+            for k, own in each.costs.items()
+            if not own.wants_smallest and (settings.solves == "real" or own.search_budget)
+        ]
         real += [(each, labels)] * bool(labels)
         seed = each.experiment.config.seed
         each.trials = {label: search(own, seed) for label, own in each.costs.items() if label not in labels}
@@ -190,6 +214,8 @@ def choose_rules(driver: Driver, running: list[Calibration]) -> None:
     """Give each its `config` and what was realized on validation, or its `error`. Nothing here reads a test context."""
     tuned = [each for each in running if with_radius(each.experiment)]
     paths = dict(_solve(driver, tuned, Calibration.path_work, "Radius path"))
+    for each, path in paths.items():
+        each.at_zero = path[path["radius"] == 0]
     borrowing = [each for each in running if each.error is None and len(each.parts[1])]
     for each, rest in _solve(driver, borrowing, Calibration.borrowing_work, "More outcomes"):
         each.rest = rest

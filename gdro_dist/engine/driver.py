@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from gdro_dist.config.schema import Ray
+from gdro_dist.config.schema import DEFAULT_CEILING, Ray
 from gdro_dist.datasets import Split
 from gdro_dist.engine.session import Session
 from gdro_dist.errors import InputError, RunError, notice
@@ -15,6 +15,7 @@ from gdro_dist.experiments.job import Job
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.progress import progress, say
 from gdro_dist.runs import checkpoints
+from gdro_dist.runs.ceilings import Ceilings
 from gdro_dist.runs.manifest import warn_of_other_versions
 from gdro_dist.runs.progress import RunStatus
 from gdro_dist.runs.results import assemble, read_columns
@@ -56,7 +57,10 @@ class Pass:
         return read_columns(self.shards, self.methods, columns)
 
     def assemble(self, store: Store) -> "pd.DataFrame | None":
-        return assemble(self.shards, self.methods, store, self.job.problem.metrics, len(self.split))
+        config, problem = self.job.config, self.job.problem
+        is_in_time_order = config.data.has_dates or self.split.tracking is not None
+        ceilings = Ceilings(store, config.tune.ceiling or DEFAULT_CEILING, problem.delay if is_in_time_order else None)
+        return assemble(self.shards, self.methods, store, problem.metrics, len(self.split), ceilings)
 
     def keep_tracebacks(self) -> None:
         if self.failures:
@@ -120,6 +124,10 @@ class Driver:
         if id(model) not in self._models:
             self._models[id(model)] = model, self.put(model)
         return self._models[id(model)][1]
+
+    def forget_models(self) -> None:
+        self._models.clear()
+        self._told.clear()
 
     def solve_references(self, job: Any, model: Any) -> list[Any]:
         """A solve calls a TorchGenerator, but never a plain sampler, which may be costly to load."""

@@ -1,5 +1,6 @@
 """`gdro tune`: calibrate each method on validation contexts, recommend one, and then score them once on test."""
 
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -16,6 +17,7 @@ from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.validation import as_tuned, with_radius
 from gdro_dist.experiments.variants import contenders, variants
+from gdro_dist.runs.ceilings import save_scores
 from gdro_dist.runs.manifest import reserve
 from gdro_dist.runs.store import Store
 
@@ -51,13 +53,22 @@ def _save(each: Calibration, more: Calibration | None) -> None:
     assert each.config is not None
     each.store.write_table("curve.parquet", pa.Table.from_pylist(each.curve_rows))
     each.store.write_table("trials.parquet", pa.Table.from_pylist(each.trial_rows))
+    save_scores(each.store, each.scores)
     if each.config.tune.recommend is not False:
-        methods, realized = each.config.methods, each.realized
+        methods, realized, unmet = each.config.methods, each.realized, each.unmet
         if more is not None and more.config is not None:
-            methods, realized = methods | more.config.methods, realized | more.realized
+            methods, realized, unmet = methods | more.config.methods, realized | more.realized, unmet | more.unmet
         elif more is not None:
             notice(f"The variants {', '.join(more.experiment.config.methods)} were left out: {more.error}")
-        choice = recommend(contenders(each.config.model_copy(update={"methods": methods}), realized), each.config.tune)
+        has_requirement = any(table.wants_smallest for table in each.costs.values())
+        standing = contenders(each.config.model_copy(update={"methods": methods}), realized, has_requirement)
+        choice = recommend([own for own in standing if own.label not in unmet] or standing, each.config.tune)
+        if choice.label in unmet:
+            choice = replace(
+                choice,
+                why="No method met the requirement on validation. Raise max_radius. "
+                f"Until then, {choice.label} costs least.",
+            )
         table = choice.table.to_dict("records")
         each.store.write_json("recommendation.json", {"label": choice.label, "why": choice.why, "validation": table})
         alone = each.config.model_copy(update={"methods": {choice.label: methods[choice.label]}})

@@ -96,6 +96,7 @@ class Experiment:
             "has_outcomes": self.dataset.test.outcomes is not None or self.dataset.truth is not None,
             "judged_by": self.job.problem.judged_by,
             "hidden_columns": list(self.job.problem.hidden_columns),
+            "levels": [each.level for each in self.job.problem.constraints],
         }
 
     def nominal_draws(self, split: Split, limit: int) -> Iterator[tuple[Chunk, Draws]]:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from gdro_dist.calibration.risk import Score
+from gdro_dist.calibration.risk import Score, risk_of
 from gdro_dist.calibration.rules import Budget, Rule, riskiness
 from gdro_dist.calibration.tracking import tracked
 from gdro_dist.config.schema import Config
@@ -89,12 +89,7 @@ class Job:
         return DrawPlan(self.config.seed, samplings)
 
     def risk(self, batch: Batch) -> np.ndarray:
-        with torch.no_grad():
-            scores = self.score(batch.problem, batch.draws.contexts, batch.draws.scenarios, batch.nominal)  # type: ignore[arg-type]
-        scores = torch.as_tensor(scores).double().cpu()
-        if scores.shape != batch.radius.shape or not scores.isfinite().all():
-            raise InputError(f"risk.score must give one finite number per context, got shape {list(scores.shape)}.")
-        return scores.numpy()
+        return risk_of(self.score, batch)
 
     def solve(self, chunk: Chunk, draws: dict[Sampling, Draws]) -> pa.Table:
         zero = torch.zeros(len(chunk.ids))

@@ -16,6 +16,7 @@ from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import RobustMethod
+from gdro_dist.problems.base import DecisionProblem
 
 _SCALE_CONTEXTS = 256
 
@@ -71,6 +72,10 @@ def cost_rows(results: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(draw=rows.groupby(level=0).cumcount(), cost=rows["cost"].astype(float))
 
 
+def excess_columns(problem: DecisionProblem) -> list[str]:
+    return [f"excess_{number + 1}" if number else "excess" for number in range(len(problem.constraints))]
+
+
 def validation_costs(experiment: Experiment, label: str, path: pd.DataFrame) -> ValidationCosts:
     rows, method = path[path["method"] == label], experiment.job.methods[label][0]
     costs, promised = (
@@ -82,8 +87,13 @@ def validation_costs(experiment: Experiment, label: str, path: pd.DataFrame) -> 
     risk, blocks = contexts["risk"].fillna(0).to_numpy(), contexts["block"].to_numpy()
     # The plain settings, which a Tune trial can load without the kinds and their models.
     criterion = Criterion(**settings.model_dump(include=set(Criterion.model_fields)))
+    problem = experiment.job.problem
+    excess = [
+        rows.pivot(index=["context_id", "draw"], columns="radius", values=name) for name in excess_columns(problem)
+    ]
+    limits = np.stack(excess) if excess else None, tuple(each.level for each in problem.constraints)
     return ValidationCosts(
-        costs.columns.to_numpy(), costs.to_numpy(), risk, blocks, criterion, has_budget, promised.to_numpy()
+        costs.columns.to_numpy(), costs.to_numpy(), risk, blocks, criterion, has_budget, promised.to_numpy(), *limits
     )
 
 

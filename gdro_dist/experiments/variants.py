@@ -18,15 +18,18 @@ def without_radius(experiment: Experiment) -> list[str]:
     ]
 
 
-def contenders(config: Config, costs: dict[str, pd.Series]) -> list[Contender]:
-    """For a calibrated config. A method at radius 0 is the nominal one, and stands only where that is missing."""
+def contenders(config: Config, costs: dict[str, pd.Series], has_requirement: bool) -> list[Contender]:
+    """For a calibrated config. A method at radius 0 is the nominal one, and stands only where that is missing.
+
+    Where coverage or a constraint's level is required, only the methods that were calibrated to it stand.
+    """
     entries = {label: config.methods[label] for label in costs}
     nominal = {bool(own.track) for label, own in entries.items() if (own.method or label) == "nominal"}
     found = []
     for label, own in entries.items():
-        if config.tune.objective == "coverage" and own.radius is None:
+        if has_requirement and own.radius is None:
             continue
-        if own.radius == 0 and bool(own.track) in nominal and config.tune.objective != "coverage":
+        if own.radius == 0 and bool(own.track) in nominal and not has_requirement:
             continue
         extras = bool(own.track) + isinstance(own.radius, Rule) + (own.scale is not None)
         tier = 0 if own.radius == 0 else own.method_type(label).complexity

@@ -30,7 +30,8 @@ class _Named:
 
 
 class NamedArray(_Named, np.ndarray):  # type: ignore[misc]
-    pass
+    def __reduce_ex__(self, protocol: Any) -> Any:  # NumPy would pickle the numbers alone
+        return _named, (np.array(self), self.fields)
 
 
 class NamedTensor(_Named, Tensor):  # type: ignore[misc]

@@ -13,6 +13,7 @@ from gdro_dist.generators.contexts import Records, numeric_contexts, private
 from gdro_dist.generators.draws import Draws, from_scenarios, seeds_of
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import Stream, global_seed, normal_draws, stream
+from gdro_dist.labels import is_pandas, names_of, positions
 from gdro_dist.tensors import as_floats
 
 
@@ -25,8 +26,12 @@ def draw(
     samples: int,
     sampling: str = "random",
     fresh: bool = False,
+    columns: list[Any] | None = None,
 ) -> Draws:
-    """`samples` scenarios for each context, and as many again as `Draws.fresh` if asked."""
+    """`samples` scenarios for each context, and as many again as `Draws.fresh` if asked.
+
+    A sampler that returns DataFrames has their columns put in the order of `columns`.
+    """
     numeric = numeric_contexts(contexts)
 
     def sample(purpose: Stream) -> Draws:
@@ -34,7 +39,13 @@ def draw(
         own = Stream.METHOD if purpose == Stream.NOMINAL else Stream.FRESH
         if not isinstance(model, TorchGenerator):
             rows = [None] * len(ids) if contexts is None else contexts
-            clouds = [_call_sampler(model, rows[row], samples, rng) for row, rng in enumerate(streams)]
+            called = [_call_sampler(model, rows[row], samples, rng) for row, rng in enumerate(streams)]
+            clouds = [
+                cloud
+                if own is None or not columns
+                else cloud[:, positions(columns, own, "The sampler's columns", "its first draws")]
+                for cloud, own in called
+            ]
             if len({cloud.shape for cloud in clouds}) > 1:
                 raise InputError("The sampler's outcomes differ in size between contexts. Solve each size apart.")
             return from_scenarios(torch.stack(clouds), ids, seed, numeric, own)
@@ -87,8 +98,17 @@ def _encoded(model: TorchGenerator, latents: Tensor, contexts: Tensor) -> tuple[
     return encodings, outcomes.shape
 
 
-def _call_sampler(sampler: Callable[..., Any], context: Any, samples: int, rng: np.random.Generator) -> Tensor:
+def _call_sampler(
+    sampler: Callable[..., Any], context: Any, samples: int, rng: np.random.Generator
+) -> tuple[Tensor, list[Any] | None]:
+    """The cloud, and its columns' names if it has any."""
     with global_seed(int(rng.integers(2**62))), torch.enable_grad():  # guided samplers take gradients
-        cloud = as_floats(sampler(private(context), samples), "The sampler's output").detach().clone()
+        found = sampler(private(context), samples)
+    cloud = as_floats(found, "The sampler's output").detach().clone()
     _check_shape(cloud.shape, samples)
-    return cloud
+    return cloud, names_of(found.columns) if is_pandas(found) and found.ndim == 2 else None
+
+
+def columns_of(sampler: Callable[..., Any], context: Any, samples: int, seed: int) -> list[Any] | None:
+    """The names that a sampler gives the coordinates, from the draws of the first context."""
+    return _call_sampler(sampler, context, samples, stream(seed, 0, Stream.NOMINAL))[1]

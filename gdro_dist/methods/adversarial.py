@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from gdro_dist.adversaries.balls import Constraint, TransportBall
+from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.boundary import fit_to_nominal
+from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.errors import InputError, notice, require_positive
 from gdro_dist.methods.base import RobustMethod, per_context
@@ -59,6 +61,7 @@ class GameMethod(RobustMethod):
     tolerance: float = 0.02
     schedule: Algorithm1 | None = None
     complexity: ClassVar[int] = 4
+    trains_a_generator: ClassVar[bool] = True
     starts_rough: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -69,6 +72,10 @@ class GameMethod(RobustMethod):
             raise InputError(f"budget must be at least 1 ascent step, or one per context; got {self.budget!r}.")
         if not (self.schedule is None or isinstance(self.schedule, Algorithm1)):
             raise InputError(f"schedule must be an Algorithm1 or None, got {self.schedule!r}.")
+
+    def adversary(self, batch: Batch) -> Adversary:
+        """What the first decision under chance constraints is made against. The generators' clouds then replace it."""
+        return FixedPoints.nominal(batch.problem, batch.draws.scenarios, batch.draws.weights)
 
     def attack(
         self, batch: Batch, adversary: BoundFamily, constraint: Constraint, epsilon: Tensor | None = None

@@ -11,11 +11,19 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count
 from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.methods.constrained import solve_with_constraints
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution, merge, reorder
 from gdro_dist.tensors import as_floats
 from gdro_dist.transport.divergence import MAX_POINTS
+
+
+class RadiusRule(ABC):
+    """A radius that depends on the context, as `calibrate` may choose."""
+
+    @abstractmethod
+    def radii_for(self, batch: Batch) -> Tensor: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +47,7 @@ class Method(ABC):
     sees_truth: ClassVar[bool] = False
     uses_fresh_draws: ClassVar[bool] = False
     has_adversary: ClassVar[bool] = True
+    trains_a_generator: ClassVar[bool] = False
     starts_rough: ClassVar[bool] = False  # `batch.nominal` is only a start to it, and need not be the optimum
 
     def __post_init__(self) -> None:
@@ -52,6 +61,11 @@ class Method(ABC):
     def takes_rough_start(self) -> bool:
         """A user's subclass may read `batch.nominal` in a `solve` of its own, so it gets the optimum."""
         return self.starts_rough and type(self).solve.__module__.startswith("gdro_dist.")
+
+    @property
+    def holds_constraints(self) -> bool:
+        """Whether it has an `adversary` to set against chance constraints. Otherwise they are only checked."""
+        return hasattr(self, "adversary") and type(self).solve.__module__.startswith("gdro_dist.")
 
     def radii(self, count: int) -> Tensor:
         return torch.zeros(count)
@@ -80,6 +94,12 @@ class Method(ABC):
     def solve_batch(self, batch: Batch) -> Solution:
         """Radius 0 is the nominal problem, whatever the method."""
         self.check_model(batch.draws.generator)
+        if isinstance(rule := getattr(self, "radius", None), RadiusRule):
+            radii = rule.radii_for(batch.finished()).to(batch.radius)
+            return dataclasses.replace(self, radius=0.0).solve_batch(dataclasses.replace(batch, radius=radii))  # type: ignore[call-arg]
+        if batch.problem.constraints:
+            with torch.no_grad():
+                return solve_with_constraints(self, batch)
         robust = (batch.radius > 0) | (not isinstance(self, RobustMethod))
         with torch.no_grad():
             batch = batch if self.takes_rough_start else batch.finished()
@@ -108,14 +128,14 @@ class RobustMethod(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        radius = as_floats(0.0 if self.radius is None else self.radius, "radius")
+        radius = as_floats(0.0 if self.radius is None or isinstance(self.radius, RadiusRule) else self.radius, "radius")
         if radius.ndim > 1 or not (radius.isfinite() & (radius >= 0)).all():
             raise InputError(f"radius must be a finite number of at least 0, or one per context; got {self.radius!r}.")
 
     def radii(self, count: int) -> Tensor:
         if self.radius is None:
             raise InputError(f"{type(self).__name__} has no radius. Give one, or choose it with gd.calibrate.")
-        return per_context("radius", self.radius, count)
+        return per_context("radius", 0.0 if isinstance(self.radius, RadiusRule) else self.radius, count)
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         """Where a search should end, given the model's mean squared error and its own variance."""

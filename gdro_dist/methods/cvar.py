@@ -14,9 +14,12 @@ from gdro_dist.tensors import as_floats
 
 
 class _Ball(WeightBall):
+    def caps(self, nominal: Tensor, radius: Tensor) -> Tensor:
+        return nominal / (1 - radius[:, None]).clamp(min=1e-7)
+
     def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
         order = losses.argsort(1, descending=True)
-        own = nominal.gather(1, order) / (1 - radius[:, None]).clamp(min=1e-7)
+        own = self.caps(nominal, radius).gather(1, order)
         return torch.zeros_like(own).scatter(1, order, torch.minimum(own, (1 - own.cumsum(1) + own).clamp(min=0)))
 
 

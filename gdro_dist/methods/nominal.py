@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from gdro_dist.adversaries.base import Adversary
+from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.methods.base import Method
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
@@ -19,6 +21,9 @@ class Nominal(Method):
     kind: ClassVar[str] = "nominal"
     complexity: ClassVar[int] = 0
     has_adversary: ClassVar[bool] = False
+
+    def adversary(self, batch: Batch) -> Adversary:
+        return FixedPoints.nominal(batch.problem, batch.draws.scenarios, batch.draws.weights)
 
     def solve(self, batch: Batch) -> Solution:
         return batch.nominal_solution()

@@ -7,8 +7,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import probabilities
-from gdro_dist.adversaries.fixed_points import WeightBall
+from gdro_dist.adversaries.base import Adversary, probabilities
+from gdro_dist.adversaries.fixed_points import FixedPoints, WeightBall
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.solver.batch import Batch, exactly
 from gdro_dist.solver.reweighting import decide
@@ -28,6 +28,12 @@ class Reweighting(RobustMethod):
     @abstractmethod
     def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
         """[B], in the radius's units, for probabilities [B, M]."""
+
+    def adversary(self, batch: Batch) -> Adversary:
+        draws = batch.draws
+        return FixedPoints(
+            batch.problem, draws.scenarios, probabilities(draws.scenarios, draws.weights), self.ball(), batch.radius
+        )
 
     def solve(self, batch: Batch) -> Solution:
         scenarios, nominal = batch.draws.scenarios, probabilities(batch.draws.scenarios, batch.draws.weights)

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import probabilities
+from gdro_dist.adversaries.base import Adversary, probabilities
+from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
 from gdro_dist.errors import require_count, require_positive
 from gdro_dist.methods.base import RobustMethod
@@ -59,6 +60,13 @@ class SinkhornDRO(RobustMethod):
         noise = batch.draws.units.displacement(noise)
         points = nominal[:, :, None] + (epsilon / 2).sqrt()[:, None, None, None] * noise
         return support_of(batch.problem, nominal).clamp(points.flatten(1, 2)).view_as(points), epsilon
+
+    def adversary(self, batch: Batch) -> Adversary:
+        (points, epsilon), draws = self.smoothed(shaped(batch, self.scale)), batch.draws
+        nominal = probabilities(draws.scenarios, draws.weights).repeat_interleave(self.draws, 1) / self.draws
+        return FixedPoints(
+            batch.problem, points.flatten(1, 2), nominal, TiltBall(points.shape[1]), _INSIDE * batch.radius / epsilon
+        )
 
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale)

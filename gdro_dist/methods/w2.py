@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.balls import sinkhorn_ball
+from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.families import FreeMoves
+from gdro_dist.adversaries.free_points import FreePoints
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
@@ -41,11 +43,15 @@ class W2(GameMethod):
     tolerance: float = 0.005
     scale: Any = None
     complexity: ClassVar[int] = 3
+    trains_a_generator: ClassVar[bool] = False
     kind: ClassVar[str] = "w2"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_scale(self.scale)
+
+    def adversary(self, batch: Batch) -> Adversary:
+        return FreePoints.around(batch.problem, shaped(batch, self.scale).draws, batch.radius)
 
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale)

@@ -60,6 +60,8 @@ class DecisionProblem(ABC):
     outcome_floor: Any = None
     outcome_ceiling: Any = None
     descent_steps = 300
+    time_limit = 60.0  # seconds for one context's whole numbers
+    constraints: tuple[Any, ...] = ()  # each a Chance
     delay = 0  # how many more decisions are made before one decision's outcome is known
     contexts: Tensor | None = None
     outcome_shape: tuple[int, ...] | None = None  # of one outcome before it was flattened, if it was

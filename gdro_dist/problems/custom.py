@@ -1,13 +1,16 @@
 """A problem made from a user's own loss."""
 
+import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count, require_positive
+from gdro_dist.labels import aligned, by_name, positions
 from gdro_dist.precision import Matching, wide
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import Box, FeasibleSet, Polytope
@@ -16,6 +19,16 @@ from gdro_dist.tensors import as_floats
 from gdro_dist.vectorize import Vectorized
 
 REMEDY = "Write it with torch operations: no NumPy, .item(), .detach(), comparisons or rounding."
+
+
+def _for_each_scenario(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """A loss that ignores the outcomes may return one number."""
+
+    def expanded(decision: Tensor, outcomes: Tensor, *context: Any) -> Tensor:
+        found = loss(decision, outcomes, *context)
+        return found.expand(len(outcomes)) if isinstance(found, Tensor) and found.numel() == 1 else found
+
+    return expanded
 
 
 class Problem(DecisionProblem):
@@ -30,6 +43,10 @@ class Problem(DecisionProblem):
     lipschitz: the loss's Lipschitz constant in the outcome, which enables the upper bound.
     outcome_floor, outcome_ceiling: limits, for all coordinates or for each, that no adversary will cross.
     steps: the search's budget. It may evaluate the loss max(4, K / 2) times per step.
+    constraints: a list of `Chance` constraints. The loss may then ignore the outcomes, and return one number.
+    time_limit: the seconds that one context's whole numbers may take. After that, the best decision found is
+        returned with its gap, as `budget_exhausted`.
+    delay: how many more decisions are made before one decision's outcome is known. Tracking respects it.
 
     >>> median = gd.Problem(lambda w, y: (y - w).abs().sum(1), gd.Box(0, 100), convex=True)
     >>> gd.solve(median, [[[1.0], [7.0], [50.0]]], method=gd.Nominal()).decision.round(decimals=2)
@@ -48,6 +65,9 @@ class Problem(DecisionProblem):
         outcome_floor: Any = None,
         outcome_ceiling: Any = None,
         steps: int = 300,
+        constraints: Sequence[Any] = (),
+        time_limit: float = 60.0,
+        delay: int = 0,
     ) -> None:
         if not callable(loss) or not (feasible is None or callable(feasible)):
             raise InputError("Problem takes a loss function, and a Box, Ball, Simplex, Polytope or projection.")
@@ -55,10 +75,21 @@ class Problem(DecisionProblem):
             if value is not None:
                 require_positive(name, value)
         require_count("steps", steps)
+        require_count("delay", delay, 0)
+        require_positive("time_limit", time_limit)
+        if not isinstance(constraints, list | tuple) or not all(hasattr(each, "excess_of") for each in constraints):
+            raise InputError("constraints must be a list of gd.Chance. Linear constraints belong in a gd.Polytope.")
+        self.constraints, self.time_limit, self.delay = tuple(constraints), time_limit, delay
         parameters = inspect.signature(loss.forward if isinstance(loss, torch.nn.Module) else loss).parameters
         required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
         self._takes_context, self._whole_contexts = len(required) == 3, False
-        self._loss = Matching(loss)
+        self._may_take_context = len(required) == 2 and list(parameters)[2:3] in (["context"], ["ctx"])
+        self.ignores_contexts = not (self._takes_context or self._may_take_context) and all(
+            each.ignores_contexts for each in constraints
+        )
+        self._loss = Matching(_for_each_scenario(loss) if constraints else loss)
+        self._named_initial = initial if by_name(initial)[0] else None
+        initial = aligned(initial, getattr(feasible, "names", None), "initial", "the bounds")
         self._batched = Vectorized(self._loss, None)
         self._feasible = feasible or Box()
         self._projection = Matching(self._feasible, lead=0)
@@ -74,7 +105,9 @@ class Problem(DecisionProblem):
 
     def _contexts(self, like: Tensor) -> list[Any]:
         """The loss's third argument for each context, in a list that is empty if it takes none."""
-        if not self._takes_context:
+        if not self._takes_context and not (
+            self._may_take_context and (self.contexts is not None or self.records is not None)
+        ):
             return []
         if self.records is not None:
             return [self.records.for_loss(like)]
@@ -84,7 +117,7 @@ class Problem(DecisionProblem):
 
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
         arguments = decision, self._shaped(outcomes), *self._contexts(outcomes)
-        if len(decision) == 1 or (self._takes_context and self.records is not None):
+        if len(decision) == 1 or (len(arguments) > 2 and self.records is not None):
             return torch.stack([self._loss(*row) for row in zip(*arguments)]).to(outcomes.dtype)
         return self._batched(*arguments).to(outcomes.dtype)
 
@@ -136,6 +169,28 @@ class Problem(DecisionProblem):
         with torch.enable_grad():
             if self.first_gradients(start, outcomes[0])[0] is None:
                 raise InputError(f"The loss has no gradient in the decision. {REMEDY}")
+
+    def aligned(self, columns: list[Any] | None) -> tuple["Problem", list[Any] | None]:
+        """Named bounds and a named `initial` follow the outcomes' order, if they are for the same things."""
+        box = self._feasible
+        names = getattr(box, "names", None) or by_name(self._named_initial)[0]
+        if not (names and columns and set(map(str, names)) & set(map(str, columns))):
+            return self, columns
+        twin, order = copy.copy(self), positions(columns, names, "The decision's names", "the scenarios")
+        if isinstance(box, Box) and getattr(box, "names", None):
+            twin._feasible = Box(
+                *(np.asarray(each)[order] if np.ndim(each) else each for each in (box.lower, box.upper, box.integer))
+            )
+        twin._initial = None if self._initial is None else self._initial[order]
+        return twin, columns
+
+    def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
+        """With constraints, also each one's realized `excess`, and whether that is a `violation`."""
+        found = super().evaluate(decision, outcomes)
+        for number, chance in enumerate(self.constraints):
+            excess, mark = chance.excess_of(self).loss(decision, outcomes), f"_{number + 1}" if number else ""
+            found |= {f"violation{mark}": (excess > 0).to(excess), f"excess{mark}": excess}
+        return found
 
     def lipschitz(self, outcomes: Tensor, scale: Tensor | None = None) -> Tensor | None:
         if self._lipschitz is None:

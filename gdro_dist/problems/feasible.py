@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_positive
+from gdro_dist.labels import aligned, by_name
 from gdro_dist.precision import wide
 from gdro_dist.problems.region import Region
 from gdro_dist.tensors import as_floats, tiny
@@ -39,11 +40,18 @@ def _numbers(values: Any, name: str, shape: torch.Size) -> np.ndarray:
         ) from None
 
 
+def _check_mask(integer: Any) -> None:
+    if np.asarray(integer).dtype != bool and not (np.isin(integer, (0, 1)).all() and np.size(integer) > 1):
+        raise InputError(
+            f"integer must be True, or a True or False for each entry, and not their indices; got {integer!r}."
+        )
+
+
 def _shaped(feasible: FeasibleSet, name: str, decisions: Tensor) -> Any:
     """A set's setting, to broadcast against decisions [B, ...]."""
     values, shape = getattr(feasible, name), decisions.shape[1:]
     if isinstance(values, int | float):
-        return decisions.new_full((), values)
+        return decisions.new_full((), float(values))
     return torch.from_numpy(_numbers(values, name, shape)).view(shape).to(decisions)
 
 
@@ -51,25 +59,43 @@ def _shaped(feasible: FeasibleSet, name: str, decisions: Tensor) -> Any:
 class Box(FeasibleSet):
     """lower ≤ w ≤ upper, with scalars or one bound per coordinate.
 
-    >>> gd.Box(0, [1, 5])(torch.tensor([3.0, 3.0]))
+    integer: True if every entry is a whole number, or a True or False for each.
+
+    >>> gd.Box(0, [1, 5], integer=[False, True])(torch.tensor([3.0, 2.6]))
     tensor([1., 3.])
     """
 
     lower: Any = -math.inf
     upper: Any = math.inf
+    integer: Any = False
 
     def __post_init__(self) -> None:
+        names = by_name(self.lower)[0] or by_name(self.upper)[0] or by_name(self.integer)[0]
+        object.__setattr__(self, "names", names)
+        for name in ("lower", "upper", "integer") if names else ():
+            object.__setattr__(self, name, aligned(getattr(self, name), names, name, "the other bounds"))
         if not (wide(as_floats(self.lower, "lower")) <= wide(as_floats(self.upper, "upper"))).all():
             raise InputError(f"A Box needs lower <= upper, got {self.lower!r} and {self.upper!r}.")
+        _check_mask(self.integer)
 
     def __call__(self, decision: Tensor) -> Tensor:
-        return decision.clamp(*(as_floats(bound, "a bound").to(decision) for bound in (self.lower, self.upper)))
+        lower, upper = (as_floats(bound, "a bound").to(decision) for bound in (self.lower, self.upper))
+        return self._rounded(decision, lower, upper, as_floats(self.integer, "integer").to(decision))
+
+    def _rounded(self, decision: Tensor, lower: Tensor, upper: Tensor, whole: Tensor) -> Tensor:
+        inside = decision.clamp(lower, upper)
+        return (
+            inside
+            if self.integer is False
+            else torch.where(whole > 0, decision.round().clamp(lower.ceil(), upper.floor()), inside)
+        )
 
     def nearest(self, decisions: Tensor) -> Tensor:
-        return decisions.clamp(*(_shaped(self, name, decisions) for name in ("lower", "upper")))
+        return self._rounded(decisions, *(_shaped(self, name, decisions) for name in ("lower", "upper", "integer")))
 
     def region(self, shape: torch.Size) -> Region:
-        return Region.box(_numbers(self.lower, "lower", shape), _numbers(self.upper, "upper", shape))
+        box = Region.box(_numbers(self.lower, "lower", shape), _numbers(self.upper, "upper", shape))
+        return box.with_integers(_numbers(self.integer, "integer", shape) > 0)
 
 
 @dataclass(frozen=True)
@@ -132,6 +158,7 @@ class Polytope(FeasibleSet):
     """A w ≤ b and A_eq w = b_eq, for group limits, budgets and storage. Each pair is optional.
 
     A and A_eq have a row per constraint and a column per entry of the flattened decision.
+    integer: True if every entry is a whole number, or a True or False for each.
 
     >>> budget = gd.Polytope(A=[[1, 1], [-1, 0], [0, -1]], b=[10, 0, 0])
     >>> budget(torch.tensor([9.0, 5.0]))
@@ -142,6 +169,7 @@ class Polytope(FeasibleSet):
     b: Any = None
     A_eq: Any = None
     b_eq: Any = None
+    integer: Any = False
 
     def __post_init__(self) -> None:
         pairs = {name: self._pair(name, bound) for name, bound in (("A", "b"), ("A_eq", "b_eq"))}
@@ -154,6 +182,8 @@ class Polytope(FeasibleSet):
         region = region.with_sums(*pairs["A_eq"]) if pairs["A_eq"] else region
         if (region.lower > region.upper).any():
             raise InputError("No decision meets all the constraints. Check their signs and their limits.")
+        _check_mask(self.integer)
+        region = region.with_integers(_numbers(self.integer, "integer", torch.Size(free.shape)) > 0)
         region.nearest(np.zeros_like(free))  # refuses an empty set
         object.__setattr__(self, "_region", region)
 
@@ -180,7 +210,8 @@ class Polytope(FeasibleSet):
 
     def __call__(self, decision: Tensor) -> Tensor:
         region = self.region(decision.shape[-1:])
-        points = [region.nearest(point) for point in wide(decision.detach()).reshape(-1, self.size).numpy()]
+        nearest = region.nearest_whole if region.steps.any() else region.nearest
+        points = [nearest(point) for point in wide(decision.detach()).reshape(-1, self.size).numpy()]
         return torch.from_numpy(np.stack(points)).to(decision).view(decision.shape)
 
     def region(self, shape: torch.Size) -> Region:

@@ -93,6 +93,11 @@ class ShapedDecision(Protocol):
         """Decisions [B, ...] in the shape that a user expects."""
 
 
+class NamedCoordinates(Protocol):
+    def aligned(self, columns: list[Any] | None) -> tuple[Any, list[Any] | None]:
+        """This problem with its settings in the order of an outcome's `columns`, and the names that then hold."""
+
+
 @dataclass(frozen=True)
 class Step:
     """One decision of a problem that plays out."""
@@ -140,6 +145,10 @@ def offers(problem: Any, protocol: Callable[..., Offer]) -> "TypeIs[Offer]":
 def is_convex(problem: DecisionProblem) -> bool:
     """Whether its present loss was declared convex in the decision."""
     return bool(problem.convex) and _still_holds(problem, ["convex"], ["loss"])
+
+
+def ignores_contexts(problem: DecisionProblem) -> bool:
+    return _still_holds(problem, ["ignores_contexts"], ["loss"]) and problem.ignores_contexts  # type: ignore[attr-defined]
 
 
 def declared_region(problem: DecisionProblem, start: Tensor) -> Region | None:

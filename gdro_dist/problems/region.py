@@ -5,12 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import null_space
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 from gdro_dist.errors import InputError
 from gdro_dist.problems.least_distance import shortest
 
 Projection = Callable[[np.ndarray], np.ndarray]
+_SECONDS_TO_A_POINT = 60
 ROUNDING = 1e-9  # a relative move below this is no move
 
 
@@ -66,6 +69,76 @@ class Region:
         return replace(
             self, sums=np.vstack([self.sums, sums]), totals=np.append(self.totals, totals), has_formula=False
         )
+
+    def with_integers(self, whole: np.ndarray) -> "Region":
+        """The coordinates `whole` [K] are whole numbers. `nearest` and `feasible` still mean the relaxed set."""
+        if not whole.any():
+            return self
+        lower, upper = (
+            np.where(whole, np.ceil(self.lower - 1e-9), self.lower),
+            np.where(whole, np.floor(self.upper + 1e-9), self.upper),
+        )
+        if (lower > upper).any():
+            raise InputError(f"No whole number lies within the bounds of entry {(lower > upper).argmax()}. Widen them.")
+        return replace(self, lower=lower + 0.0, upper=upper + 0.0, steps=whole.astype(float), has_formula=False)
+
+    def with_free(self, count: int) -> "Region":
+        """With this many more coordinates, which nothing restricts."""
+        free, own, pad = np.full(count, np.inf), self.projection, ((0, 0), (0, count))
+        return replace(
+            self,
+            lower=np.append(self.lower, -free),
+            upper=np.append(self.upper, free),
+            rows=np.pad(self.rows, pad),
+            sums=np.pad(self.sums, pad),
+            projection=own and (lambda point: np.append(own(point[:-count]), point[-count:])),
+            steps=np.pad(self.steps, (0, count * bool(len(self.steps)))),
+            has_formula=False,
+        )
+
+    def linear_constraints(self, origin: np.ndarray, units: np.ndarray, extra: int) -> list[LinearConstraint]:
+        """The rows on z, for x = origin + units · z, and `extra` more variables that they do not touch."""
+        found = []
+        for rows, limits, is_equality in ((self.rows, self.limits, False), (self.sums, self.totals, True)):
+            if len(rows):
+                sizes = np.abs(rows * units).max(1).clip(1e-300)
+                scaled, room = sparse.csr_array(rows * units / sizes[:, None]), (limits - rows @ origin) / sizes
+                matrix = sparse.hstack([scaled, sparse.csr_array((len(rows), extra))])
+                found.append(LinearConstraint(matrix, room if is_equality else -np.inf, room))
+        return found
+
+    def pinned(self, point: np.ndarray) -> "Region":
+        """The set of the other coordinates, once the whole-number ones are as in `point`."""
+        whole = self.steps > 0
+        return replace(
+            self, lower=np.where(whole, point, self.lower), upper=np.where(whole, point, self.upper), steps=np.zeros(0)
+        )
+
+    def nearest_whole(self, point: np.ndarray) -> np.ndarray:
+        """A feasible point with its whole numbers whole: the rounded one if that will do, or else the nearest in ℓ₁."""
+        whole, size = self.steps > 0, len(point)
+        rounded = np.where(whole, point.round(), point).clip(self.lower, self.upper) + 0.0
+        if self.excess(rounded) <= 1e-12:
+            return rounded
+        eye, ones = sparse.eye_array(size), np.ones(size)
+        distances = LinearConstraint(sparse.block_array([[eye, -eye], [-eye, -eye]]), ub=np.append(point, -point))
+        found = milp(
+            np.append(0 * ones, np.where(whole, 1.0, 1e-3 / (1 + np.abs(point).max()))),
+            constraints=[distances, *self.linear_constraints(0 * ones, ones, size)],
+            integrality=np.append(whole, 0 * ones),
+            bounds=Bounds(np.append(self.lower, 0 * ones), np.append(self.upper, np.inf * ones)),
+            options={"time_limit": _SECONDS_TO_A_POINT, "mip_rel_gap": 0.05},
+        )
+        if found.x is None:
+            cause = (
+                "No decision meets"
+                if found.status == 2
+                else f"In {_SECONDS_TO_A_POINT} s no decision was found that meets"
+            )
+            raise InputError(
+                f"{cause} all the constraints in whole numbers. Check them, or give an `initial` that does."
+            )
+        return self.pinned(found.x[:size].round() + 0.0).nearest(found.x[:size])
 
     def excess(self, point: np.ndarray, least: float = 1e-300) -> float:
         """The largest violation of a linear constraint, as a share of its terms. No entry counts as below `least`."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from gdro_dist.config.schema import DEFAULT_CEILING
 from gdro_dist.report import findings, plots, reading
 from gdro_dist.report.chapter import Chapter
 from gdro_dist.report.tables import as_table, number, summary_tables
@@ -46,10 +47,41 @@ def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> 
         chapters.append(
             Chapter("Coverage", text, [as_table("Worst-case mean against realized mean", findings.coverage(results))])
         )
+    chapters += _ceilings(store)
+    if levels := notes.get("levels"):
+        answer.insert(0, _violations(summary, levels))
     if store.open("drift.parquet") is not None:
         text = "This is how tracking corrected the frozen model before each decision, averaged over the coordinates."
         chapters.append(Chapter("Drift", text, figures=plots.drift(store.read_table("drift.parquet").to_pandas())))
     return answer, chapters
+
+
+def _violations(summary: pd.DataFrame, levels: list[float]) -> str:
+    overall, sentences = summary[summary["slice"] == "all"], []
+    for place, level in enumerate(levels, 1):
+        rates = overall["violation" if place == 1 else f"violation_{place}"]
+        listed = ", ".join(f"{rate:.1%} under {method}" for method, rate in zip(overall["method"], rates))
+        name = "The constraint" if len(levels) == 1 else f"Constraint {place}"
+        sentences.append(f"{name} may be broken {1 - level:.1%} of the time. On test it was broken {listed}.")
+    return " ".join([*sentences, "A method that breaks it more often can cost less for that reason alone."])
+
+
+def _ceilings(store: Store) -> list[Chapter]:
+    rows = reading.results(store, ["method", "cost", "ceiling", "under_ceiling"])
+    if "ceiling" not in rows:
+        return []
+    level = (store.manifest() or {})["config"]["tune"].get("ceiling", DEFAULT_CEILING)
+    means = rows.dropna().groupby("method", sort=False, observed=True).mean()
+    table = pd.DataFrame(
+        {"mean_cost": means["cost"], "mean_ceiling": means["ceiling"], "width": means["ceiling"] - means["cost"]}
+    )
+    table["costs under it"] = means["under_ceiling"].map("{:.1%}".format)
+    text = (
+        f"Each decision has a ceiling, which its realized cost should stay under {level:.0%} of the time. "
+        "It comes from the method's errors on validation, and adapts to later ones where the contexts are in time "
+        "order. The width is the mean ceiling less the mean cost."
+    )
+    return [Chapter("Cost ceilings", text, [as_table("Ceilings on test", table.reset_index())])]
 
 
 def _differences(results: pd.DataFrame, baseline: str, block_name: str) -> Chapter:

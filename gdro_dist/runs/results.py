@@ -12,6 +12,7 @@ from gdro_dist.experiments.metrics import Summary, metrics_of
 from gdro_dist.experiments.rows import SCENARIO_COLUMNS
 from gdro_dist.files import csv_bytes
 from gdro_dist.problems.base import Metric
+from gdro_dist.runs.ceilings import Ceilings
 from gdro_dist.runs.shards import Shards
 from gdro_dist.runs.store import Store
 
@@ -47,13 +48,18 @@ def _with_shared_risk(table: pa.Table) -> pa.Table:
 
 
 def assemble(
-    shards: Shards, methods: Sequence[str], store: Store, declared: Mapping[str, Metric], contexts: int
+    shards: Shards,
+    methods: Sequence[str],
+    store: Store,
+    declared: Mapping[str, Metric],
+    contexts: int,
+    ceilings: Ceilings,
 ) -> pd.DataFrame | None:
     """Write the run's tables for these methods, and return its summary; None if no context was solved."""
     summary = None
     with table_file(store, "results.parquet") as results, table_file(store, "scenarios.parquet") as clouds:
         for table in shards.tables(methods):
-            results(_with_shared_risk(table.drop_columns(SCENARIO_COLUMNS)))
+            results(ceilings.added_to(_with_shared_risk(table.drop_columns(SCENARIO_COLUMNS))))
             cloud = table.select(["context_id", "method", "decision", *SCENARIO_COLUMNS])
             clouds(cloud.filter(cloud["scenarios"].is_valid()))
             summary = summary or Summary(metrics_of(table.column_names, declared), contexts * len(methods))

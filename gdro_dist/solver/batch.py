@@ -8,16 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.errors import notice
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
 from gdro_dist.problems.response import BestResponse
-from gdro_dist.solver.checks import check_decision_slopes, check_scenarios_apart
+from gdro_dist.solver.checks import check_constraints, check_decision_slopes, check_scenarios_apart
 from gdro_dist.solver.minimise import EXACT, ROUGH, best_responses
+from gdro_dist.solver.penalty import solve_constrained
 from gdro_dist.solver.solution import Certificate, Solution
 from gdro_dist.status import Status, weakest
-from gdro_dist.tensors import flat, take_rows
+from gdro_dist.tensors import flat, join_rows, take_rows
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,8 @@ class Batch:
         checks = dict(checks or {})
         if "lower_bound" in checks:
             checks["lower_bound"], status = self._audited(checks["lower_bound"], worst_case_loss, status)
+        nominal = self.problem.loss(decision, self.draws.scenarios)
+        nominal_loss = self.draws.mean(nominal)
         unknown = {each.name: scenarios.new_full((count,), math.nan) for each in dataclasses.fields(Certificate)}
         return Solution(
             decision=decision,
@@ -110,7 +114,8 @@ class Batch:
             scenarios=scenarios,
             weights=scenarios.new_full((count, samples), 1 / samples) if weights is None else weights,
             worst_case_loss=worst_case_loss,
-            nominal_loss=self.problem.expected_loss(decision, self.draws.scenarios, self.draws.weights),
+            nominal_loss=nominal_loss,
+            loss_spread=self.draws.mean((nominal - nominal_loss[:, None]).square()).sqrt(),
             divergence=divergence,
             status=status,
             steps=torch.zeros(count, dtype=torch.long, device=scenarios.device) if steps is None else steps,
@@ -141,10 +146,21 @@ class Batch:
         decision = whole.nominal if self.fixed is None else self.fixed
         return self.solution(decision, checks={"lower_bound": whole.reply.lower}, status=status)
 
+    def _within_constraints(self, row: slice) -> BestResponse:
+        problem, draws = self.problem.take(row), self.draws.take(row)
+
+        def nominal(_: int, own: DecisionProblem) -> FixedPoints:
+            return FixedPoints.nominal(own, draws.scenarios, draws.weights)
+
+        return solve_constrained(problem, draws, self.nominal[row], nominal, EXACT.tolerance)
+
     def finished(self) -> "Batch":
         """With the nominal problem solved in full, where so far it was only a place to start from."""
         if not self.is_rough:
             return self
+        if self.problem.constraints:
+            found = join_rows([self._within_constraints(slice(row, row + 1)) for row in range(len(self.radius))])
+            return dataclasses.replace(self, reply=found, basins=found.decision[:, None], is_rough=False)
         found, basins = best_responses(self.problem, self.draws.scenarios, self.draws.weights, self.start)
         return dataclasses.replace(self, reply=found, basins=basins, is_rough=False)
 
@@ -162,6 +178,13 @@ def make_batch(
     problem.check(draws.scenarios)
     with torch.no_grad():
         start = None if start is None else problem.project(start)
+        if problem.constraints:
+            found = BestResponse.of(problem.project(problem.starts(draws.scenarios)[0]) if start is None else start)
+            check_constraints(problem, draws.scenarios, found.decision)
+            batch = Batch(
+                problem, draws, radius.to(draws.scenarios), found, found.decision[:, None], budget, is_rough=True
+            )
+            return batch if rough else batch.finished()
         found, basins = best_responses(problem, draws.scenarios, draws.weights, start, ROUGH if rough else EXACT)
         check_decision_slopes(problem, draws.scenarios, found.decision)
         if draws.weights is not None:

@@ -91,3 +91,25 @@ def check_scenarios_apart(problem: DecisionProblem, outcomes: Tensor, decision: 
             "across scenarios. That is wrong once their probabilities change. Make the statistic part of the "
             "decision: for a variance use (r - c)**2 with c as one more entry, and for CVaR use gd.CVaR."
         )
+
+
+def check_constraints(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> None:
+    """Raise InputError if a constraint's excess, or the loss beside it, cannot be solved with."""
+    for number, chance in enumerate(problem.constraints, 1):
+        excess = chance.excess_of(problem)
+        try:
+            with torch.enable_grad():
+                excess.first_gradients(decision[0], outcomes[0])
+            check_decision_slopes(excess, outcomes, decision)
+            check_scenarios_apart(excess, outcomes, decision)
+        except InputError as error:
+            raise InputError(f"Constraint {number}, whose excess is checked as a loss is: {error}") from None
+    check_scenarios_apart(problem, outcomes, decision)
+
+
+def ignores_outcomes(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> bool:
+    """Whether the loss has no gradient in the outcomes, and is the same in every scenario."""
+    with torch.enable_grad():
+        points = outcomes.detach().requires_grad_()
+        losses = problem.loss(decision.detach(), points)
+    return not losses.requires_grad and bool((losses == losses[:, :1]).all())

@@ -27,6 +27,8 @@ def minimise(adversary: Adversary, start: Tensor, goal: Goal = EXACT) -> BestRes
     """argmin_w of the adversary's harm, from the feasible decisions `start` [B, ...]."""
     problem, descended = adversary.problem, None
     region, is_long = declared_region(problem, start[0]), start[0].numel() > MAX_DENSE
+    if goal is ROUGH and region is not None and region.steps.any():  # the relaxed problem is the better start
+        return replace(BestResponse.of(start), status=(Status.UNCHECKED,) * len(start))
     if is_long if region is None else region.has_formula:
         # Cuts must be exact to enter a proof, but a rough answer can stay in the data's own precision.
         own = adversary.precise() if adversary.exact and goal.proves else adversary

@@ -12,13 +12,14 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError
 from gdro_dist.files import write_atomically
+from gdro_dist.labels import Labels
 from gdro_dist.status import Status
 from gdro_dist.tensors import join_rows, take_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
-SOLUTION_FORMAT = 2  # the format of the release that first saved one
+SOLUTION_FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -56,23 +57,40 @@ class Solution:
     nominal_scenarios: Tensor  # [B, M, D]
     scenarios: Tensor  # [B, M, D], the worst case found
     weights: Tensor  # [B, M], of `scenarios`; the nominal ones unless the method reweights
-    worst_case_loss: Tensor  # [B]
+    worst_case_loss: Tensor  # [B], a mean, which holds only if the truth lies in the ball
     nominal_loss: Tensor  # [B]
     divergence: Tensor  # [B], in the units of the method's radius
     status: tuple[Status, ...]
     steps: Tensor  # [B], the ascent steps used
     certificate: Certificate
+    loss_spread: Tensor | None = None  # [B], the loss's standard deviation over the nominal scenarios
+    slack: Tensor | None = None  # [B, J], minus each chance constraint's worst CVaR; below 0 it is broken
+    constraint_scenarios: Tensor | None = None  # [B, J, M, D], each constraint's own worst case
+    constraint_weights: Tensor | None = None  # [B, J, M]
+    labels: Labels | None = None
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row per context: the decision's entries, the status, the losses and the certificate."""
+        """A row per context: the decision's entries, the status, the losses and the certificate.
+
+        Where the inputs had names, the rows have the contexts', and each entry also stands under its own.
+        """
         import pandas as pd
 
         decisions = self.decision.reshape(len(self.status), -1).cpu().numpy()
         columns: dict[str, Any] = {f"decision_{index}": values for index, values in enumerate(decisions.T)}
+        labels = self.labels or Labels()
+        if labels.columns and len(labels.columns) == decisions.shape[1]:
+            named = {f"decision_{name}": values for name, values in zip(labels.columns, decisions.T)}
+            columns = named if named.keys() & columns.keys() else columns | named
         columns["status"] = [str(status) for status in self.status]
         numbers = {name: getattr(self, name) for name in ("worst_case_loss", "nominal_loss", "divergence", "steps")}
         columns |= {name: values.cpu().numpy() for name, values in (numbers | vars(self.certificate)).items()}
-        return pd.DataFrame(columns).rename_axis("context")
+        columns |= (
+            {} if self.slack is None else {f"slack_{j}": each for j, each in enumerate(self.slack.cpu().numpy().T)}
+        )
+        return pd.DataFrame(
+            columns, pd.Index(labels.contexts, tupleize_cols=False) if labels.contexts else None
+        ).rename_axis("context")
 
     def save(self, path: str | os.PathLike) -> None:
         """Write it as one safetensors file, which `Solution.load` reads."""
@@ -80,7 +98,8 @@ class Solution:
             name: value for name, value in (vars(self) | vars(self.certificate)).items() if isinstance(value, Tensor)
         }
         tensors = {name: value.detach().cpu().contiguous().clone() for name, value in parts.items()}
-        header = json.dumps({"format_version": SOLUTION_FORMAT, "status": self.status})
+        labels = self.labels and {name: own and list(map(str, own)) for name, own in vars(self.labels).items()}
+        header = json.dumps({"format_version": SOLUTION_FORMAT, "status": self.status, "labels": labels})
         try:
             write_atomically(Path(path).expanduser(), safetensors.torch.save(tensors, {"gdro_dist_solution": header}))
         except OSError as error:
@@ -95,7 +114,11 @@ class Solution:
                 tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
             if header["format_version"] <= SOLUTION_FORMAT:
                 certificate = Certificate(**{each.name: tensors.pop(each.name) for each in fields(Certificate)})
-                return cls(**tensors, status=tuple(map(Status, header["status"])), certificate=certificate)
+                status, labels = (
+                    tuple(map(Status, header["status"])),
+                    header.get("labels") and Labels(**header["labels"]),
+                )
+                return cls(**tensors, status=status, certificate=certificate, labels=labels)
         except (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError):
             raise InputError(f"{path} is missing, damaged or not a saved Solution. Check the path.") from None
         raise InputError(f"{path} was written by a later release of gdro-dist. Upgrade to read it.")

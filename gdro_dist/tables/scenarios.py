@@ -17,10 +17,10 @@ from gdro_dist.tables.quantiles import quantile_columns, scenarios_from_quantile
 from gdro_dist.tables.table import Table, is_total, read_table
 from gdro_dist.tables.values import read_feature, read_numbers
 
-_CONTEXT_NAMES = ["context", "contextid", "date", "ds", "period", "day"]
+_CONTEXT_NAMES = ["context", "contextid", "date", "ds", "period", "day", "timestamp", "datetime"]
 _SAMPLE_NAMES = ["sample", "sampleid", "scenario", "scenarioid", "path", "draw", "simulation", "", "unnamed0"]
 _WEIGHT_NAMES = ["probability", "probabilities", "prob", "weight", "weights", "likelihood"]
-_NUMBERED_SAMPLE = re.compile(r"(?i)(?:.*[-_ ])?(?:sample|scenario|path|draw|sim)[-_ ]?\d+|\d+")
+_NUMBERED_SAMPLE = re.compile(r"(?i)(?:.*[-_ ])?(?:sample|scenario|path|draw|sim|simulation)[-_ .]?\d+|\d+")
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class ScenarioTable:
     contexts: list[str]
     columns: list[str]
     weights: np.ndarray | None = None  # [B, M], where the table gives probabilities
+    is_history: bool = False  # a row per date, which may as well be the samples of one context
 
 
 def _natural(labels: list[str]) -> np.ndarray:
@@ -136,6 +137,7 @@ class _Roles:
 def _roles(table: Table, settings: ReadOptions) -> tuple[Table, _Roles]:
     """The table without its footers, and what each column is."""
     context, sample = table.find(_CONTEXT_NAMES, settings.date_column)[:1], table.find(_SAMPLE_NAMES)[:1]
+    sample = sample and table.find(["chain"])[:1] + sample  # a posterior's draws are numbered within each chain
     weight = table.find(_WEIGHT_NAMES)[:1]
     table = _without_totals(table, context + sample)
     series = _series_columns(table, context + sample + weight, settings)
@@ -186,7 +188,9 @@ def _from_rows(table: Table, roles: _Roles, settings: ReadOptions) -> ScenarioTa
     axes = [context_of, _axis(table, sample)[1] if sample and not is_index else place, product_of]
     cube = _cube(table, axes, _filled(table, columns, settings.decimal), contexts)
     weights = _weights(table, roles.weight[0], axes, contexts, settings.decimal) if roles.weight else None
-    return ScenarioTable(cube.reshape(*cube.shape[:2], -1), contexts, names, weights)
+    is_dated = bool(roles.context) and "context" not in table.names[roles.context[0]].lower()
+    is_history = is_dated and not sample and weights is None and cube.shape[1] == 1 < len(cube)
+    return ScenarioTable(cube.reshape(*cube.shape[:2], -1), contexts, names, weights, is_history)
 
 
 def _weights(table: Table, column: int, axes: list[np.ndarray], contexts: list[str], decimal: str | None) -> np.ndarray:

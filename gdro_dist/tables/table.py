@@ -128,6 +128,8 @@ def as_text(cell: Any) -> str:
 
 
 def read_table(source: Any, encoding: str | None = None, sheet: str | None = None) -> Table:
+    if type(source).__module__.partition(".")[0] in ("polars", "pyarrow"):
+        source = (source.collect() if hasattr(source, "collect") else source).to_pandas()
     if isinstance(source, pd.Series):
         source = source.to_frame()
     if isinstance(source, pd.DataFrame):

@@ -63,11 +63,11 @@ def test_work_is_requested_and_spreads_over_new_nodes(cluster, tmp_path):
         (tmp_path / role).mkdir()
     (tmp_path / "hold").touch()
     logs = [f"generator.options.log={tmp_path / 'actors'}", f"problem.options.log={tmp_path / 'tasks'}"]
-    settings = ["data.options.count=160", "methods=[nominal]", f"problem.options.hold={tmp_path / 'hold'}", *logs]
+    settings = ["data.options.count=480", "methods=[nominal]", f"problem.options.hold={tmp_path / 'hold'}", *logs]
     config = toy.write_config(tmp_path / "project")
     with running("run", config, *settings, "--address", cluster.address, "--out", tmp_path / "run") as driver:
         assert "waits for CPUs" in next(line for line in driver.stdout if "Notice" in line)
-        until(lambda: demand(cluster) == 40, driver)
+        until(lambda: demand(cluster) >= 40, driver)
         first = cluster.add_node(num_cpus=1).node_id
         until(lambda: nodes("tasks"), driver)
         second, gpu = cluster.add_node(num_cpus=1).node_id, cluster.add_node(num_cpus=0, num_gpus=1).node_id
@@ -75,7 +75,7 @@ def test_work_is_requested_and_spreads_over_new_nodes(cluster, tmp_path):
         time.sleep(2)  # for the driver's next look at the cluster
         (tmp_path / "hold").unlink()
     assert nodes("tasks") == {first, second} and {first, gpu} <= nodes("actors") <= {first, second, gpu}
-    assert len(toy.decisions(tmp_path / "run")) == 160
+    assert len(toy.decisions(tmp_path / "run")) == 480
 
 
 def test_real_solve_tuning_survives_losing_its_gpu_node(cluster, tmp_path):
@@ -135,8 +135,9 @@ def test_rays_autoscaler_starts_a_run_and_ends_its_workers_once_the_driver_is_ki
             "run", toy.write_config(tmp_path), *settings, "--address", f"127.0.0.1:{port}", "--out", tmp_path / "run"
         )
         try:
-            toy.wait_for_shards(driver, tmp_path / "run", 1)  # a thousand chunks, on a cluster that can have two CPUs
-            until(lambda: workers() == 2, driver)
+            until(lambda: workers() == 2, driver)  # a thousand chunks, on a cluster that can have two CPUs
+            (tmp_path / "hold").unlink()
+            toy.wait_for_shards(driver, tmp_path / "run", 1)
         finally:
             driver.kill()
         until(lambda: not workers(), head)

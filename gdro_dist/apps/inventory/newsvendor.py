@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gdro_dist.apps.inventory.newsvendor_ball import solve_ball
 from gdro_dist.errors import InputError, require_positive
+from gdro_dist.labels import aligned, by_name, positions
 from gdro_dist.precision import wide
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import simplex_threshold
@@ -30,21 +31,28 @@ class Newsvendor(DecisionProblem):
     """f(w, y) = Σ_j underage_j (y_j − w_j)₊ + overage_j (w_j − y_j)₊, over orders w ≥ 0.
 
     With a `capacity`, also Σ_j sizes_j w_j ≤ capacity: shelf space, or a budget if `sizes` are prices.
-    Costs and sizes are one number, or one per product.
+    Costs and sizes are one number, or one per product. A dict or a Series is matched with the scenarios by name.
 
     >>> demand = torch.arange(1.0, 11.0).view(1, 10, 1)
     >>> gd.solve(gd.Newsvendor(underage=9, overage=1), demand, method=gd.Nominal()).decision
     tensor([[9.]])
     """
 
-    convex = True
+    convex = ignores_contexts = True
     outcome_floor = 0.0
     descent_steps, decision_steps, negligible = 200, 2, 0.0
 
     def __init__(self, underage: Any, overage: Any, *, capacity: float | None = None, sizes: Any = 1.0) -> None:
-        self.underage = _per_product("underage", underage)
-        self.overage = _per_product("overage", overage)
-        self.sizes = _per_product("sizes", sizes)
+        self._products = next(filter(None, (by_name(each)[0] for each in (underage, overage, sizes))), None)
+        self.underage, self.overage, self.sizes = (
+            _per_product(name, aligned(values, self._products, name, "the other costs"))
+            for name, values in (("underage", underage), ("overage", overage), ("sizes", sizes))
+        )
+        self._named = {
+            name
+            for name, values in (("underage", underage), ("overage", overage), ("sizes", sizes))
+            if by_name(values)[0]
+        }
         if capacity is not None:
             require_positive("capacity", capacity)
         self.capacity = capacity
@@ -52,6 +60,15 @@ class Newsvendor(DecisionProblem):
         underage, overage = self.underage.unique(), self.overage.unique()
         alike = len(underage) == len(overage) == 1
         self._one_ratio = float(underage / (underage + overage)) - 1e-9 if alike else None
+
+    def aligned(self, columns: list[Any] | None) -> tuple["Newsvendor", list[Any] | None]:
+        if columns is None or self._products is None:
+            return self, columns or self._products
+        twin, order = self.__copy__(), positions(columns, self._products, "The costs' products", "the scenarios")
+        vars(twin).update(
+            {name: getattr(self, name)[..., order] for name in self._named}, _placed={}, _products=columns
+        )
+        return twin, columns
 
     def check_size(self, size: int) -> None:
         products = self.outcome_shape[-1] if self.outcome_shape else size

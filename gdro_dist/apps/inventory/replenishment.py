@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.errors import InputError, require_count
+from gdro_dist.labels import aligned, by_name, is_pandas, names_of, positions
 from gdro_dist.precision import wide
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.tensors import as_floats
@@ -37,6 +38,12 @@ class Replenishment(Newsvendor):
     ) -> None:
         super().__init__(underage, overage, capacity=capacity, sizes=sizes)
         require_count("lead_time", lead_time, 0)
+        names = by_name(on_hand)[0] or (names_of(due.columns) if is_pandas(due) and due.ndim == 2 else None)
+        if names:
+            self._products, self._named = self._products or names, self._named | {"supply"}
+            on_hand = aligned(on_hand, self._products, "on_hand", "the costs")
+            if is_pandas(due) and due.ndim == 2 and names_of(due.columns):
+                due = due.iloc[:, positions(self._products, list(due.columns), "The columns of due", "the costs")]
         self.periods, held = lead_time + 1, wide(as_floats(on_hand, "on_hand")).reshape(1, -1)
         self.delay = lead_time
         coming = torch.zeros(0, 1) if due is None else wide(as_floats(due, "due"))
@@ -93,7 +100,7 @@ class Replenishment(Newsvendor):
         return super().best_response(self.uncovered(outcomes), weights)
 
     # These still hold for this loss.
-    convex = True
+    convex = ignores_contexts = True
     least_loss, lipschitz = Newsvendor.least_loss, Newsvendor.lipschitz
     decision_scale, pool = Newsvendor.decision_scale, Newsvendor.pool
 

@@ -56,10 +56,12 @@ class Cuts:
         return max(wanted, self.least_gap, 1e-11 * abs(at.value), 1e-12 * (slopes @ np.abs(point)))
 
     def adopt(self, origins: np.ndarray, heights: np.ndarray, gradients: np.ndarray) -> None:
-        """Take over the cuts of an earlier descent. They bound the loss, but none is a candidate for the best point."""
+        """Take over the cuts of another search. They bound the loss, but none is a candidate for the best point."""
         usable = np.isfinite(heights) & np.isfinite(gradients).all(1)
-        self.points, self.origins, self.gradients = origins[usable], origins[usable], gradients[usable]
-        self.heights, self.values, self.spreads = heights[usable], np.full(usable.sum(), np.inf), 0 * heights[usable]
+        new = {"points": origins, "origins": origins, "gradients": gradients, "heights": heights}
+        new |= {"values": np.full(len(heights), np.inf), "spreads": np.zeros(len(heights))}
+        for name, rows in new.items():
+            setattr(self, name, np.concatenate([getattr(self, name), rows[usable]]))
 
     @property
     def is_empty(self) -> bool:
@@ -78,6 +80,10 @@ class Cuts:
         self.left_the_set = True
         return inside, True
 
+    def nudged(self, point: np.ndarray) -> np.ndarray:
+        most = self.resolution + 1e-13 * np.abs(point)
+        return point if self.interior is None else point + (_NUDGE * (self.interior - point)).clip(-most, most)
+
     def add(self, point: np.ndarray, thorough: bool = False) -> Sample:
         """Try a feasible point.
 
@@ -87,8 +93,7 @@ class Cuts:
         if self.calls <= 0 and not (thorough or self.is_empty):
             raise OutOfCalls
         self.calls -= 1
-        most = self.resolution + 1e-13 * np.abs(point)
-        origin = point if self.interior is None else point + (_NUDGE * (self.interior - point)).clip(-most, most)
+        origin = self.nudged(point)
         found = self.objective.sample(origin, Effort.THOROUGH if thorough else Effort.NORMAL)
         if not (np.isfinite(found.value) and np.isfinite(found.gradient).all()):
             return Sample(np.inf, np.zeros_like(point), 0.0)

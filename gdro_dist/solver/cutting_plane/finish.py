@@ -16,7 +16,7 @@ from gdro_dist.problems.region import Region, Shape
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.cutting_plane.cuts import Cuts
 from gdro_dist.solver.cutting_plane.frame import scales_at
-from gdro_dist.solver.cutting_plane.lattice import search_lattice
+from gdro_dist.solver.cutting_plane.integers import search_integers
 from gdro_dist.solver.cutting_plane.level import Optimum, search
 from gdro_dist.solver.cutting_plane.objective import Objective, Unbounded
 from gdro_dist.solver.cutting_plane.programs import search_by_programs
@@ -27,6 +27,7 @@ from gdro_dist.status import Status
 
 MAX_DENSE = 400  # entries of a decision; past it the level method's dense algebra is too slow
 _MAX_DENSE_NONCONVEX, _TRY_A_PROGRAM = 40, 60
+_SECONDS_ON_A_LATTICE = 20.0
 _FEASIBLE = 1e-6
 
 
@@ -77,7 +78,11 @@ def _in_a_projected_set(cuts: Cuts, point: np.ndarray, steps: int, trusted: bool
         if region.shape is Shape.IRREGULAR:
             found = _annealed(objective, point, scales_at(objective, region, point), steps)
         else:
-            found = search_lattice(cuts, point) if region.shape is Shape.LATTICE else search(cuts, point, trusted)
+            found = (
+                search_integers(cuts, point, trusted, _SECONDS_ON_A_LATTICE)
+                if region.shape is Shape.LATTICE
+                else search(cuts, point, trusted)
+            )
         if np.isnan(found.value) or goal.quiet:
             return replace(found, lower=-np.inf)
         scales = scales_at(objective, region, found.point)
@@ -116,6 +121,8 @@ def _searched(cuts: Cuts, point: np.ndarray, steps: int, declared: bool, goal: G
     objective, region, size = cuts.objective, cuts.region, len(point)
     if region.is_probed:
         return _in_a_projected_set(cuts, point, steps, declared, goal)
+    if region.steps.any():
+        return search_integers(cuts, point, declared, objective.adversary.problem.time_limit)
     if region.is_box and (size > MAX_DENSE or (size > _MAX_DENSE_NONCONVEX and _shows_concavity(cuts))):
         is_convex = declared and not _shows_concavity(cuts)
         found, is_spent = search_smoothly(objective, point, 4 * steps, is_convex)

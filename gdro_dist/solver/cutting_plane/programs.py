@@ -4,10 +4,8 @@ import contextlib
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from gdro_dist.problems.region import Region
 from gdro_dist.solver.cutting_plane.cuts import Cuts, OutOfCalls
 from gdro_dist.solver.cutting_plane.level import Optimum, is_closed
 
@@ -21,20 +19,6 @@ class Proposal:
     lower: float  # on the loss over the whole set, or −∞
 
 
-def linear_constraints(region: Region, origin: np.ndarray, units: np.ndarray, extra: int) -> list[LinearConstraint]:
-    """The region's rows on z, for x = origin + units · z, and `extra` more variables that they do not touch."""
-    found = []
-    for rows, limits, is_equality in ((region.rows, region.limits, False), (region.sums, region.totals, True)):
-        if len(rows):
-            sizes = np.abs(rows * units).max(1).clip(1e-300)
-            matrix = sparse.hstack(
-                [sparse.csr_array(rows * units / sizes[:, None]), sparse.csr_array((len(rows), extra))]
-            )
-            room = (limits - rows @ origin) / sizes
-            found.append(LinearConstraint(matrix, room if is_equality else -np.inf, room))
-    return found
-
-
 def lowest_cut_point(cuts: Cuts, units: np.ndarray, window: float) -> Proposal | None:
     """The feasible point that is best under the cuts, within `window` units of the best one where it has no bound."""
     region, origin = cuts.region, cuts.point
@@ -44,7 +28,7 @@ def lowest_cut_point(cuts: Cuts, units: np.ndarray, window: float) -> Proposal |
     low, high = (region.lower - origin) / units, (region.upper - origin) / units
     found = milp(
         np.append(np.zeros_like(origin), 1.0),
-        constraints=[planes, *linear_constraints(region, origin, units, 1)],
+        constraints=[planes, *region.linear_constraints(origin, units, 1)],
         bounds=Bounds(
             np.append(np.nan_to_num(low, neginf=-window), -np.inf),
             np.append(np.nan_to_num(high, posinf=window), np.inf),

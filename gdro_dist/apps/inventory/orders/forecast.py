@@ -54,9 +54,9 @@ class TrackedForecast:
                 demand = self._demand(origin, cloud.view(-1, *knots.shape[:2]))
                 states = torch.tensor([0.0, 1.0]).expand(*knots.shape[:2], 2)
                 if self.track:
-                    states = tracker.follow(from_scenarios(cloud[None], [0], 0), demand.view(1, -1))[0].T.reshape_as(
-                        states
-                    )
+                    states = tracker.follow_all([(from_scenarios(cloud[None], [0], 0), demand.view(1, -1))])[
+                        0
+                    ].T.reshape_as(states)
                 self._past[origin] = knots[:, self.sample], states[:, self.sample], demand[:, self.sample]
                 self._latest = knots, states
                 tick()

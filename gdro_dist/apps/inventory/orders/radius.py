@@ -13,7 +13,8 @@ from gdro_dist.apps.inventory.replenishment import Replenishment
 from gdro_dist.calibration.choice import ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.path import error_and_variance, path_of
-from gdro_dist.calibration.trials import search, winner
+from gdro_dist.calibration.routine import choose_rule
+from gdro_dist.calibration.trials import search
 from gdro_dist.errors import InputError
 from gdro_dist.estimates import block_interval
 from gdro_dist.generators.draws import Draws
@@ -110,7 +111,11 @@ def _calibrate(forecast: TrackedForecast, whole: OrderRule) -> dict[str, Any]:
     radii = path_of(order_method(rule.method, 0.0), rule.problem, scale, _PATH_POINTS + 1)[: _PATH_POINTS + 1]
     costs, criterion = _costs(rule, recent, radii, "Calibrating"), Criterion(adaptive=False, trials=16, caution=2)
     validation = ValidationCosts(np.array(radii), costs, np.zeros(len(costs)), blocks(latest), criterion)
-    radius = winner(validation, search(validation, rule.seed), rule.method).radius
+
+    def solve(candidate: Any) -> np.ndarray:
+        return _costs(rule, recent, [0.0, candidate.radius], "Checking")[:, 1] if candidate.radius else costs[:, 0]
+
+    radius = choose_rule(validation, search(validation, rule.seed), rule.method, solve).candidate.radius
     assert isinstance(radius, float)
     nominal, robust = _costs(rule, chunks(check), [0.0, radius], "Checking").T
     backtest = [len(check), robust.mean(), nominal.mean(), *block_interval(robust - nominal, blocks(check))]

@@ -1,0 +1,101 @@
+"""`gd.cluster`: calls from Python, on the engine that runs configs."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from gdro_dist.config.schema import Ray
+from gdro_dist.datasets import Chunk, Split
+from gdro_dist.engine.driver import Driver
+from gdro_dist.errors import InputError, RunError
+from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.kinds.imports import is_local
+from gdro_dist.precision import on_host
+from gdro_dist.request import Action, Request, Sampling, Setup, executor
+
+
+@dataclass(frozen=True)
+class _Job:
+    setup: Setup
+    sampling: Sampling
+    action: Action
+
+    def draw_plan(self) -> Sampling:
+        return self.sampling
+
+    def solve(self, chunk: Chunk, draws: dict[None, Any]) -> Any:
+        return on_host(self.action(self.setup, chunk.contexts, draws[None]))
+
+
+@contextlib.contextmanager
+def _own_modules_by_value() -> Iterator[None]:
+    """The workers may be on other machines, which lack the modules beside a notebook or a script."""
+    from ray import cloudpickle
+
+    known = cloudpickle.list_registry_pickle_by_value()
+    own = [
+        each
+        for name, each in list(sys.modules.items())
+        if name not in {"__main__", *known} and getattr(each, "__name__", None) == name
+    ]
+    own = [
+        each
+        for each in own
+        if "site-packages" not in (file := vars(each).get("__file__") or "site-packages") and is_local(file)
+    ]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _fanned_out(driver: Driver, request: Request, sampling: Sampling, action: Action) -> Iterator[Any]:
+    model, plan, arrived = request.model, request.plan(), dict[int, Any]()
+    if isinstance(model, TorchGenerator) and model.like.device.type != "cpu":  # a worker may have no GPU
+        model = model.to("cpu")
+    split, following = Split(range(request.count), on_host(request.rows), None), 0
+    with _own_modules_by_value():
+        source = driver.source(None, _Job(request.setup, sampling, action), model, split, plan, range(len(plan)))
+        driver.forget_models()  # the caller may change the model before its next call
+        source.drawn_bytes = 16 * sampling.samples * 64
+        with contextlib.closing(driver.pool.stream([source], len(plan))) as results:  # type: ignore[type-var]
+            for _, result in results:
+                driver.heed(result)
+                for failure in result.failures[:1]:
+                    if failure.is_bad_input:
+                        raise InputError(failure.message)
+                    raise RunError(f"Context {failure.context_id} failed with {failure.message}\n\n{failure.trace}")
+                arrived |= {number: found for (number, is_whole), found in result.value or () if is_whole}
+                while following in arrived:
+                    yield arrived.pop(following)
+                    following += 1
+
+
+@contextlib.contextmanager
+def cluster(address: str | None = None, **settings: Any) -> Iterator[None]:
+    """Inside this block, `solve`, `stress_test`, `calibrate` and `backtest` run on Ray, with the same results.
+
+    address: a cluster to join, such as "auto". By default it uses the Ray that this process has started or that
+        RAY_ADDRESS names, and leaves it running. If there is none, it starts a private one for the block.
+    settings: the `ray` keys of a config, such as `num_cpus`, `timeout` or `generator_gpus`.
+
+    >>> with gd.cluster():
+    ...     found = gd.solve(problem, model, contexts, method=gd.W2(1.0))
+    >>> torch.equal(found.decision, gd.solve(problem, model, contexts, method=gd.W2(1.0)).decision)
+    True
+    """
+    if "chunk_size" in settings:
+        raise InputError("chunk_size is an argument of solve, since it can change the rounding. Pass it there.")
+    was_running = "ray" in sys.modules and sys.modules["ray"].is_initialized()
+    with Driver(Ray.parse(settings), address or ("auto" if was_running else None)) as driver:
+        driver.session.connect()
+        token = executor.set(lambda *work: _fanned_out(driver, *work))
+        try:
+            yield
+        finally:
+            executor.reset(token)

@@ -1,0 +1,106 @@
+"""Names of contexts and coordinates, and matching by them. It imports pandas only once a user has."""
+
+import numbers
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gdro_dist.errors import InputError
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What the inputs called each context, and each coordinate of an outcome; None where they had no names."""
+
+    contexts: list[Any] | None = None
+    columns: list[Any] | None = None
+
+
+def as_pandas(value: Any) -> Any:
+    """A polars or Arrow table or column as pandas's. Anything else is returned as it is."""
+    if type(value).__module__.partition(".")[0] in ("polars", "pyarrow"):
+        return (value.collect() if hasattr(value, "collect") else value).to_pandas()
+    return value
+
+
+def is_pandas(value: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame | sys.modules["pandas"].Series)
+
+
+def names_of(index: Any) -> list[Any] | None:
+    """A pandas index's labels, unless they only count 0, 1, 2 and so on."""
+    is_count = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+    return None if is_count else list(index)
+
+
+def by_name(values: Any) -> tuple[list[Any] | None, Any]:
+    """The names and the values of a dict or a Series. Other values have no names."""
+    if isinstance(values, Mapping):
+        return list(values), list(values.values())
+    return (names_of(values.index), values.to_numpy()) if is_pandas(values) and values.ndim == 1 else (None, values)
+
+
+def dates_of(labels: Sequence[Any]) -> Any:
+    """The labels as a DatetimeIndex if they are all dates or times, and otherwise None."""
+    import pandas as pd
+
+    from gdro_dist.tables.dates import looks_like_date, read_dates
+
+    if any(isinstance(each, numbers.Number | tuple) for each in labels):
+        return None
+    try:
+        if not all(isinstance(each, str) for each in labels):
+            times = [each.to_timestamp() if isinstance(each, pd.Period) else each for each in labels]
+        elif not all(map(looks_like_date, labels)):
+            return None
+        else:  # ISO text keeps its time of day
+            times = (
+                list(labels)
+                if all(each[:4].isdigit() and each[4:5] == "-" for each in labels)
+                else list(read_dates(list(labels), str, None))
+            )
+        return pd.to_datetime(times, utc=True, format="mixed")
+    except (ValueError, TypeError):
+        return None
+
+
+def _keys(labels: Sequence[Any]) -> list[Any]:
+    """A table holds its labels as text, so 7, 7.0 and "7" are one label, and so are a date and its text."""
+    try:
+        return [
+            each if isinstance(each, numbers.Integral) else int(each) if str(each).isdigit() else float(each)
+            for each in labels
+        ]
+    except (ValueError, TypeError):
+        dates = dates_of(labels)
+    return (
+        list(dates)
+        if dates is not None
+        else [" ".join(map(str, each)) if isinstance(each, tuple) else str(each).strip() for each in labels]
+    )
+
+
+def positions(wanted: Sequence[Any], given: Sequence[Any], what: str, other: str) -> list[int]:
+    """Where each of the `wanted` labels, which are `other`'s, stands among those `given` for `what`."""
+    keys, own = _keys(wanted), _keys(given)
+    if keys == own:
+        return list(range(len(keys)))
+    place = {key: position for position, key in enumerate(own)}
+    remedy = "Rename them to agree. To match by position instead, pass .to_numpy()."
+    if missing := [str(label) for label, key in zip(wanted, keys) if key not in place]:
+        shown = ", ".join(map(str, given[:4])) + ", ..." * (len(given) > 4)
+        raise InputError(f"{what} ({shown}) lack '{missing[0]}', which {other} have. {remedy}")
+    if len(place) < len(own):
+        raise InputError(f"{what} repeat a label, so they cannot be matched with {other}. {remedy}")
+    return [place[key] for key in keys]
+
+
+def aligned(values: Any, wanted: Sequence[Any] | None, what: str, other: str = "the scenarios") -> Any:
+    """A dict's or a Series's values in the order of `wanted`. Without names on both sides, they stay in theirs."""
+    names, plain = by_name(values)
+    if names is None or wanted is None:
+        return plain
+    return np.asarray(plain)[positions(wanted, names, f"The names of {what}", other)]

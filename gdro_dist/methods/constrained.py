@@ -1,0 +1,139 @@
+"""Any method on a problem with chance constraints. Each constraint has its own adversary in the method's ball."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gdro_dist.adversaries.base import Adversary
+from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.chance import Tail, unconstrained
+from gdro_dist.problems.response import BestResponse
+from gdro_dist.solver.batch import Batch, WarmStart, make_batch
+from gdro_dist.solver.checks import ignores_outcomes
+from gdro_dist.solver.penalty import solve_constrained
+from gdro_dist.solver.solution import Solution, reorder
+from gdro_dist.status import Status, weakest
+from gdro_dist.tensors import join_rows
+
+_EXACT, _SEARCHED = 1e-5, 1e-3  # tolerances, for an adversary that answers exactly and for one that searches
+_ROUNDS = 8
+_ALLOWED_GAP, _SPARE = 2.5, 0.5  # in the method's tolerances, of what its adversary gains
+
+
+def _assessed(method: Any, batch: Batch, decision: Tensor) -> tuple[Solution, Tensor]:
+    """The worst cases of decisions that stand, with each constraint's slack; and what its adversary took of that."""
+    plain = replace(batch, problem=unconstrained(batch.problem), fixed=decision, is_rough=False, trail=WarmStart())
+    plain = replace(plain, basins=decision[:, None], reply=BestResponse.of(decision))
+    is_certain = ignores_outcomes(plain.problem, batch.draws.scenarios, decision)
+    own = plain.nominal_solution() if is_certain or not method.holds_constraints else method.solve_batch(plain)
+    tails, gains = [], []
+    for chance in batch.problem.constraints:
+        tail = make_batch(Tail(batch.problem, chance, decision), batch.draws, batch.radius, batch.budget)
+        tail = replace(tail, scale=batch.scale, decisions_only=batch.decisions_only)
+        tails.append(method.solve_batch(tail) if method.holds_constraints else tail.nominal_solution())
+        gains.append(tails[-1].worst_case_loss - tail.nominal_solution().worst_case_loss)
+    parts = {"slack": "worst_case_loss", "constraint_scenarios": "scenarios", "constraint_weights": "weights"}
+    found: dict[str, Any] = {
+        name: torch.stack([getattr(each, part) for each in tails], 1) for name, part in parts.items()
+    }
+    status = tuple(map(weakest, own.status, *(each.status for each in tails)))
+    return replace(own, **found | {"slack": -found["slack"]}, status=status), torch.stack(gains, 1)
+
+
+def _decided(method: Any, batch: Batch) -> BestResponse:
+    """One context, against adversaries that answer at once."""
+    draws, is_certain = batch.draws, ignores_outcomes(batch.problem, batch.draws.scenarios, batch.nominal)
+
+    def adversary_for(number: int, problem: DecisionProblem) -> Adversary:
+        if not batch.radius > 0 or (is_certain and not number):
+            return FixedPoints.nominal(problem, draws.scenarios, draws.weights)
+        return method.adversary(replace(batch, problem=problem))
+
+    tolerance = _EXACT if adversary_for(1, batch.problem).exact else _SEARCHED
+    return solve_constrained(batch.problem, draws, batch.nominal, adversary_for, tolerance)
+
+
+def _against_clouds(batch: Batch, clouds: Tensor, start: Tensor, spare: Tensor) -> BestResponse:
+    """One context. clouds: [1, 1 + J, G, M, D], those found so far against the objective and each constraint."""
+
+    def adversary_for(number: int, problem: DecisionProblem) -> Adversary:
+        return FixedPoints.worst_of(problem, clouds[:, number], batch.draws.weights)
+
+    return solve_constrained(batch.problem, batch.draws, start, adversary_for, _EXACT, spare[0].tolist())
+
+
+def _with_response(solution: Solution, found: BestResponse) -> Solution:
+    status = tuple(map(weakest, solution.status, found.status))
+    lower = found.lower - 8 * torch.finfo(solution.nominal_loss.dtype).eps * found.lower.abs()
+    return replace(
+        solution, status=status, certificate=replace(solution.certificate, lower_bound=lower.to(solution.nominal_loss))
+    )
+
+
+def _by_exchange(method: Any, batch: Batch, found: BestResponse) -> Solution:
+    """For generators: attack the decision, decide against all the clouds so far, and so on until no attack tells."""
+    rows, finished, clouds = torch.arange(len(batch.radius), device=batch.radius.device), [], None
+    for turn in range(_ROUNDS):
+        solution, gains = _assessed(method, batch, found.decision)
+        assert solution.slack is not None and solution.constraint_scenarios is not None
+        if clouds is not None:
+            known = torch.stack(
+                [
+                    batch.problem.expected_loss(found.decision, each, batch.draws.weights)
+                    for each in clouds[:, 0].unbind(1)
+                ]
+            ).amax(0)
+            missed = (
+                solution.worst_case_loss - known
+                > _ALLOWED_GAP * method.tolerance * (solution.worst_case_loss - solution.nominal_loss).abs()
+            )
+            ended = torch.tensor([each is not Status.CONVERGED for each in found.status]).to(rows.device)
+            done = ended | (~missed & (solution.slack >= 0).all(1))
+            solution = _with_response(solution, found)
+            status = (
+                own if flag else weakest(own, Status.BUDGET_EXHAUSTED)
+                for own, flag in zip(solution.status, done.tolist())
+            )
+            solution, done = replace(solution, status=tuple(status)), done | (turn == _ROUNDS - 1)
+            finished.append((rows[done], reorder(solution, done.nonzero()[:, 0])))
+            if not len(going := (~done).nonzero()[:, 0]):
+                break
+            rows, batch, clouds, gains, solution = (
+                rows[going],
+                batch.take(going),
+                clouds[going],
+                gains[going],
+                reorder(solution, going),
+            )
+        new = torch.cat([solution.scenarios[:, None], solution.constraint_scenarios], 1)[:, :, None]  # type: ignore[list-item]
+        clouds, spare = (
+            new if clouds is None else torch.cat([clouds, new], 2),
+            _SPARE * method.tolerance * gains.clamp(min=0),
+        )
+        each_row = (slice(row, row + 1) for row in range(len(rows)))
+        found = join_rows(
+            [_against_clouds(batch.take(row), clouds[row], solution.decision[row], spare[row]) for row in each_row]
+        )
+    return reorder(join_rows([each for _, each in finished]), torch.cat([each for each, _ in finished]).argsort())
+
+
+def solve_with_constraints(method: Any, batch: Batch) -> Solution:
+    if batch.fixed is not None:
+        return _assessed(method, batch, batch.fixed)[0]
+    if not method.holds_constraints:  # it decides as it likes, and is judged under the nominal law
+        batch = batch.finished()
+        own = method.solve_batch(replace(batch, problem=unconstrained(batch.problem)))
+        judged = _assessed(method, batch, own.decision)[0]
+        assert judged.slack is not None
+        rounding = 1e-4 * batch.draws.spread.mean((1, 2))[:, None]
+        broken = (judged.slack < -rounding).any(1).tolist()
+        status = tuple(weakest(each, Status.INFEASIBLE) if flag else each for each, flag in zip(own.status, broken))
+        parts = {name: getattr(judged, name) for name in ("slack", "constraint_scenarios", "constraint_weights")}
+        return replace(own, **parts, status=status)
+    found = join_rows([_decided(method, batch.take(slice(row, row + 1))) for row in range(len(batch.radius))])
+    if method.trains_a_generator and (batch.radius > 0).any():
+        return _by_exchange(method, batch, found)
+    return _with_response(_assessed(method, batch, found.decision)[0], found)

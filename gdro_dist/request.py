@@ -1,0 +1,271 @@
+"""A call from Python, checked and matched by name, as work that can be done chunk by chunk anywhere."""
+
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gdro_dist.errors import InputError, notice, require_count
+from gdro_dist.generators.adapters import as_sampler
+from gdro_dist.generators.contexts import Records, as_rows, numeric_contexts
+from gdro_dist.generators.draws import Draws, from_scenarios
+from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.generators.ready import read_ready
+from gdro_dist.generators.sampler import columns_of, draw
+from gdro_dist.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_of, positions
+from gdro_dist.methods.adversarial import GameMethod
+from gdro_dist.methods.base import Method, per_context
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.protocols import NamedCoordinates, as_given, ignores_contexts, offers
+from gdro_dist.progress import progress
+from gdro_dist.solver.batch import Batch, make_batch
+from gdro_dist.tensors import as_floats, keep_freed_memory
+
+DEFAULT_CHUNK = 16
+
+
+@dataclass(frozen=True)
+class Rows:
+    """All that a call has for each context. Every field that is not None has a row per context."""
+
+    radius: Tensor
+    contexts: Any = None
+    scenarios: Tensor | None = None
+    weights: Tensor | None = None
+    budget: Tensor | None = None
+    scale: Tensor | None = None
+    start: Tensor | None = None
+    fixed: Tensor | None = None
+    tracking: Tensor | None = None
+    outcomes: Tensor | None = None
+
+    def __getitem__(self, index: slice | list[int]) -> "Rows":
+        def rows(values: Any) -> Any:
+            if isinstance(values, Tensor):
+                return values[index].clone()  # a view would be sent to a worker with all that it is a view of
+            if isinstance(index, slice) or hasattr(values, "shape"):
+                return values[index]
+            return [values[row] for row in index]
+
+        return replace(self, **{name: rows(values) for name, values in vars(self).items() if values is not None})
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How one chunk's nominal draws are made."""
+
+    seed: int
+    samples: int
+    sampling: str
+    fresh: bool
+    columns: list[Any] | None
+
+    def fill(self, model: Any, rows: Rows, ids: list[int]) -> dict[None, Draws]:
+        if rows.scenarios is None:
+            return {
+                None: draw(model, rows.contexts, ids, self.seed, self.samples, self.sampling, self.fresh, self.columns)
+            }
+        numeric = numeric_contexts(rows.contexts)
+        draws = from_scenarios(rows.scenarios, ids, self.seed, numeric, weights=rows.weights)
+        return {None: replace(draws, records=Records.of(rows.contexts, numeric))}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What all chunks of a call share."""
+
+    problem: DecisionProblem
+    method: Method
+
+    def batch(self, rows: Rows, draws: Draws) -> Batch:
+        start, budget = None, None if rows.budget is None else rows.budget.to(draws.scenarios)
+        if rows.start is not None:
+            bound = self.problem.bind(draws.contexts, draws.outcome_shape, draws.records)
+            bound.check_size(draws.scenarios.shape[2])
+            start = rows.start.to(draws.scenarios).view(bound.starts(draws.scenarios)[0].shape)
+        batch = make_batch(self.problem, draws, rows.radius, budget, start, self.method.takes_rough_start)
+        fixed = None if rows.fixed is None else rows.fixed.to(batch.nominal).view(batch.nominal.shape)
+        return replace(batch, scale=rows.scale, fixed=fixed)
+
+
+Action = Callable[[Setup, Rows, Draws], Any]  # what is done with one chunk
+Executor = Callable[["Request", Sampling, Action], Iterator[Any]]  # each chunk's result, in order
+
+
+def _in_this_process(request: "Request", sampling: Sampling, action: Action) -> Iterator[Any]:
+    keep_freed_memory()
+    for ids in request.plan():
+        with torch.inference_mode(False):
+            rows = request.rows[ids.start : ids.stop]
+            found = action(request.setup, rows, sampling.fill(request.model, rows, list(ids))[None])
+        yield found
+
+
+executor = contextvars.ContextVar[Executor]("executor", default=_in_this_process)
+
+
+@dataclass(frozen=True)
+class Request:
+    setup: Setup
+    model: Any  # a TorchGenerator or a sampler; None for ready scenarios
+    rows: Rows
+    labels: Labels
+    seed: int
+    chunk_size: int
+
+    @property
+    def count(self) -> int:
+        return len(self.rows.radius)
+
+    def plan(self) -> list[range]:
+        return [range(self.count)[first : first + self.chunk_size] for first in range(0, self.count, self.chunk_size)]
+
+    def with_rows(self, **changes: Any) -> "Request":
+        return replace(self, rows=replace(self.rows, **changes))
+
+    def reordered(self, order: Sequence[int]) -> "Request":
+        names = self.labels.contexts and [self.labels.contexts[row] for row in order]
+        return replace(self, rows=self.rows[list(order)], labels=replace(self.labels, contexts=names))
+
+    def sampling(self, fresh: bool = False) -> Sampling:
+        return Sampling(self.seed, self.setup.method.samples, self.setup.method.sampling, fresh, self.labels.columns)
+
+    def first_draws(self) -> Draws:
+        return self.sampling().fill(self.model, self.rows[:1], [0])[None]
+
+    def each_chunk(self, action: Action, title: str, fresh: bool = False) -> Iterator[Any]:
+        """Here, or on the cluster that is open. The chunks are the same either way."""
+        with progress(title, self.count, "contexts") as tick:
+            for found, ids in zip(executor.get()(self, self.sampling(fresh), action), self.plan(), strict=True):
+                tick(len(ids))
+                yield found
+
+    def table(self, values: Any, name: str) -> Any:
+        """A DataFrame's rows and columns in this request's order, where both sides have names."""
+        if not is_pandas(values) or values.ndim != 2:
+            return values
+        for axis, (own, wanted) in enumerate(
+            zip(map(names_of, values.axes), (self.labels.contexts, self.labels.columns))
+        ):
+            if own and wanted:
+                what = f"The {('rows', 'columns')[axis]} of {name}"
+                values = values.take(positions(wanted, own, what, ("the contexts", "the scenarios")[axis]), axis)
+        return values.to_numpy()
+
+    def decisions(self, values: Any, name: str) -> Tensor:
+        """A decision for each context [B, ...], from those or from one for all."""
+        draws, values = self.first_draws(), as_pandas(values)
+        bound = self.setup.problem.bind(draws.contexts, draws.outcome_shape, draws.records)
+        bound.check_size(draws.scenarios.shape[2])
+        shape = (self.count, *as_given(bound, bound.starts(draws.scenarios)[0]).shape[1:])
+        # A decision's entries have the outcomes' names only if there is one for each coordinate.
+        named = (
+            self
+            if list(shape[1:]) == [len(self.labels.columns or ())]
+            else replace(self, labels=Labels(self.labels.contexts))
+        )
+        decision = as_floats(aligned(named.table(values, name), named.labels.columns, name), name).detach()
+        if not decision.isfinite().all():
+            raise InputError(f"{name} holds NaN or infinity. Give a finite decision.")
+        if decision.shape not in (shape, shape[1:]):
+            raise InputError(f"{name} must have shape {list(shape)} or {list(shape[1:])}, got {list(decision.shape)}.")
+        return decision.expand(shape).contiguous()
+
+
+def checked(
+    problem: Any,
+    nominal: Any,
+    contexts: Any,
+    method: Any,
+    seed: int,
+    chunk_size: int | None,
+    weights: Any,
+    count: int | None = None,
+) -> Request:
+    """`count` is the number of contexts, if they are not given but something else tells it."""
+    if not isinstance(problem, DecisionProblem):
+        raise InputError(
+            f"problem must be a gd.Problem(loss) or another gd.DecisionProblem, got {type(problem).__name__}."
+        )
+    if not isinstance(method, Method):
+        raise InputError(f"method must be a method object, such as gd.GDRO(radius=1.0); got {method!r}.")
+    require_count("seed", seed, 0)
+    require_count("chunk_size", chunk_size := DEFAULT_CHUNK if chunk_size is None else chunk_size)
+    nominal, contexts = as_pandas(nominal), as_pandas(contexts)
+    names, contexts = names_of(contexts.index) if is_pandas(contexts) else None, as_rows(contexts)
+    if contexts is not None and (not hasattr(contexts, "__len__") or len(contexts) == 0):
+        raise InputError("contexts must hold at least one context, one per row. Without any, leave it out.")
+    count, scenarios = count if contexts is None else len(contexts), None
+    model = nominal if isinstance(nominal, TorchGenerator) else as_sampler(nominal)
+    if model is None:
+        ready = read_ready(nominal, count)
+        scenarios, count, labels = (
+            ready.scenarios,
+            len(ready.scenarios),
+            Labels(ready.labels.contexts or names, ready.labels.columns),
+        )
+        if names and ready.labels.contexts:
+            contexts = [
+                contexts[row]
+                for row in positions(ready.labels.contexts, names, "The rows of contexts", "the scenarios")
+            ]
+        if contexts is not None and len(contexts) != count:
+            raise InputError(f"There are {len(contexts)} contexts but scenarios for {count}. Give one each.")
+        weights = _probabilities(ready.weights if weights is None else weights, scenarios.shape[:2])
+    elif weights is not None:
+        raise InputError("weights are for ready scenarios. A model's own draws are equally likely.")
+    else:
+        first = None if contexts is None else contexts[0]
+        labels = Labels(
+            names, None if isinstance(model, TorchGenerator) else columns_of(model, first, method.samples, seed)
+        )
+    if contexts is not None and ignores_contexts(problem) and not getattr(model, "reads_contexts", model is not None):
+        notice(
+            "The contexts reach neither the model nor the loss, so they change nothing. A sampler takes them as "
+            "(context, n), and a loss as its third argument."
+        )
+    if offers(problem, NamedCoordinates):
+        problem, columns = problem.aligned(labels.columns)
+        labels = replace(labels, columns=columns)
+    method, rows = _settings(method, labels, count or 1)
+    return Request(
+        Setup(problem, method),
+        model,
+        replace(rows, contexts=contexts, scenarios=scenarios, weights=weights),
+        labels,
+        seed,
+        chunk_size,
+    )
+
+
+def _settings(method: Method, labels: Labels, count: int) -> tuple[Method, Rows]:
+    """The method with its named settings in order, and those of its settings that are for each context."""
+    wanted = {"radius": labels.contexts, "budget": labels.contexts, "scale": labels.columns}
+    named = {name: own for name, own in wanted.items() if by_name(getattr(method, name, None))[0]}
+    method = (
+        dataclasses.replace(method, **{name: aligned(getattr(method, name), own, name) for name, own in named.items()})
+        if named
+        else method
+    )
+    budget = per_context("budget", method.budget, count) if isinstance(method, GameMethod) else None
+    scale = getattr(method, "scale", None)
+    if scale is None or isinstance(scale, str) or (scale := as_floats(scale, "scale")).ndim < 2:
+        return method, Rows(method.radii(count), budget=budget)
+    if len(scale) not in (1, count):
+        raise InputError(f"scale has {len(scale)} rows for {count} contexts. Give one, or one per context.")
+    return method, Rows(method.radii(count), budget=budget, scale=scale.expand(count, -1))
+
+
+def _probabilities(weights: Any, shape: torch.Size) -> Tensor | None:
+    if weights is None:
+        return None
+    values = as_floats(weights, "weights").detach().double()
+    if values.shape not in (shape, shape[1:]):
+        raise InputError(f"weights must have shape {list(shape)} or {list(shape[1:])}, got {list(values.shape)}.")
+    if not ((values.isfinite() & (values >= 0)).all() and (values.sum(-1) > 0).all()):
+        raise InputError("weights must be finite and at least 0, and not all 0 for any context.")
+    return None if (values == values[..., :1]).all() else (values / values.sum(-1, keepdim=True)).expand(shape)

@@ -1,0 +1,134 @@
+"""Whole-number decisions, by outer approximation.
+
+The relaxed problem gives the first cuts. Then a mixed-integer program over the cuts proposes the whole numbers and a
+lower bound, and the other entries are solved for those. For a convex loss the two meet.
+"""
+
+import contextlib
+import itertools
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from gdro_dist.errors import InputError
+from gdro_dist.problems.region import Region, Shape, has_moved
+from gdro_dist.solver.cutting_plane.cuts import Cuts
+from gdro_dist.solver.cutting_plane.frame import scales_at
+from gdro_dist.solver.cutting_plane.level import Optimum, search
+from gdro_dist.solver.cutting_plane.master import Master
+from gdro_dist.solver.cutting_plane.programs import search_by_programs
+
+_SWAPS = 200
+_ACCEPTED = 10  # tolerances, for an exact objective
+_MOST_DENSE = 400
+_KEPT_CUTS = 3  # per entry, of each search over the other entries
+_IDLE_ROUNDS = 3
+
+
+class _Incumbent:
+    """The best feasible point so far. Every point that is tried adds its cut."""
+
+    def __init__(self, cuts: Cuts, region: Region, master: Master, trusted: bool) -> None:
+        self.cuts, self.region, self.master, self.trusted = cuts, region, master, trusted
+        self.tried: dict[bytes, tuple[np.ndarray, int]] = {}  # each point, and its cut's place
+        self.completed: set[bytes] = set()
+
+    def best(self) -> tuple[np.ndarray, float]:
+        return min(((point, self.cuts.values[row]) for point, row in self.tried.values()), key=lambda pair: pair[1])
+
+    def offer(self, point: np.ndarray, thorough: bool = False) -> None:
+        if self.region.is_probed:
+            point = self.region.feasible(point)
+        if self.region.excess(point, 1e-7) <= 1e-7 and (thorough or (point + 0.0).tobytes() not in self.tried):
+            self.cuts.calls = max(self.cuts.calls, 1)
+            if np.isfinite(self.cuts.add(point, thorough).value):
+                self.tried[(point + 0.0).tobytes()] = point + 0.0, len(self.cuts.values) - 1
+
+    def complete(self, point: np.ndarray, calls: int) -> None:
+        """Try these whole numbers with the best values of the other entries."""
+        rest, key = (
+            replace(self.cuts.region, steps=self.region.steps).pinned(point),
+            (point[self.region.steps > 0] + 0.0).tobytes(),
+        )
+        with contextlib.suppress(InputError):  # the program's tolerance may have hidden that they do not fit
+            self.offer(point := rest.nearest(point))
+            self.master.learn(point)
+            if key not in self.completed and (rest.lower < rest.upper).sum() > 0 and len(point) <= _MOST_DENSE:
+                self.completed.add(key)
+                own = Cuts(self.cuts.objective, rest, calls, self.cuts.convex)
+                own.rechecks = False
+                found = search(own, point, self.trusted)
+                if np.isfinite(found.value):
+                    closest = own.clearances().argsort()[: _KEPT_CUTS * len(point)]
+                    self.cuts.adopt(own.origins[closest], own.heights[closest], own.gradients[closest])
+                    self.offer(found.point)
+                    self.master.learn(found.point)
+
+    def improve(self, deadline: float) -> None:
+        """Step one whole number up or down, or one up and another down, until nothing gains."""
+        moves = np.diag(self.region.steps)[self.region.steps > 0]
+        while time.monotonic() < deadline:
+            point, value = self.best()
+            for move in [*moves, *-moves]:
+                self.offer(point + move)
+            swaps = [up - down for up, down in itertools.permutations(moves[:60], 2)] if self.best()[1] >= value else []
+            slope = self.cuts.gradients[self.tried[point.tobytes()][1]]
+            for move in sorted(swaps, key=lambda move: slope @ move)[:_SWAPS]:
+                self.offer(point + move)
+            if self.best()[1] >= value:
+                return
+
+
+def search_integers(cuts: Cuts, start: np.ndarray, trusted: bool, seconds: float) -> Optimum:
+    """From the feasible `start`. It has converged only if the programs close the gap, which needs a convex loss."""
+    region, objective, calls, deadline = cuts.region, cuts.objective, cuts.calls, time.monotonic() + seconds
+    cuts.region, cuts.rechecks = replace(region, projection=None, shape=Shape.CONVEX, steps=np.zeros(0)), False
+    relaxed = search(cuts, start, trusted) if len(start) <= _MOST_DENSE else search_by_programs(cuts, start, 10)
+    if np.isnan(relaxed.value):
+        return replace(relaxed, point=start)
+    whole, lower = region.steps > 0, relaxed.lower
+    units = np.where(whole, region.steps, 1.0 if whole.all() else scales_at(objective, cuts.region, relaxed.point))
+    origin = np.where(whole, start + units * ((relaxed.point - start) / units).round(), relaxed.point)
+    master = Master(cuts, region, origin, np.where(units > 0, units, 1.0), lower)
+    incumbent, idle = _Incumbent(cuts, region, master, trusted), 0
+    master.learn(relaxed.point)
+    incumbent.offer(start)
+    incumbent.complete(origin.clip(region.lower, region.upper), calls)
+    if not incumbent.tried:
+        return Optimum(start, np.nan, -np.inf, False, False)
+
+    def wanted() -> float:
+        point, value = incumbent.best()
+        spread = max(cuts.spreads[incumbent.tried[point.tobytes()][1]], 0.01 * abs(value))
+        own = objective.tolerance * min(spread, max(abs(value), 0.01 * spread))
+        return max((_ACCEPTED if objective.exact else 2) * own, 1e-5 * master.unit)
+
+    def is_closed() -> bool:
+        if incumbent.best()[1] - lower <= wanted() and not objective.exact:
+            incumbent.offer(incumbent.best()[0], thorough=True)
+        return incumbent.best()[1] - lower <= wanted()
+
+    if not (trusted and relaxed.seems_convex):
+        incumbent.improve(deadline)
+    converged = relaxed.seems_convex and is_closed()
+    while relaxed.seems_convex and not converged and idle < _IDLE_ROUNDS and time.monotonic() < deadline:
+        room = max(incumbent.best()[1] - master.level, wanted())
+        point, bound = master.solve(deadline - time.monotonic(), min(0.3 * wanted() / room, 0.1))
+        before, lower = (len(incumbent.tried), len(master.heights), lower), max(lower, bound)
+        if point is not None and not (converged := is_closed()):
+            incumbent.complete(point, calls)
+        converged = is_closed()
+        # A point that a projection moves breaks a rule that the programs cannot see.
+        is_lost = point is None or (region.is_probed and has_moved(point, region.feasible(point), 1e-6))
+        idle = (
+            _IDLE_ROUNDS if is_lost else idle + 1 if before == (len(incumbent.tried), len(master.heights), lower) else 0
+        )
+    if not converged or not trusted:
+        incumbent.improve(deadline)
+    (point, value), cuts.calls = incumbent.best(), int(time.monotonic() < deadline)
+    heights = cuts.heights + np.einsum("ij,ij->i", point - cuts.origins, cuts.gradients)
+    seems_convex = (
+        relaxed.seems_convex and max(heights.max(), lower) <= value + wanted() and -cuts.clearances().min() <= wanted()
+    )
+    return Optimum(point, value, lower if seems_convex else -np.inf, bool(converged and seems_convex), seems_convex)
