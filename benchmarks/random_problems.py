@@ -180,7 +180,6 @@ class RandomProblem:
     offset: float  # of the outcomes and the loss
     units: np.ndarray  # of each entry of the decision
     origin: np.ndarray
-    whole: np.ndarray  # the entries that are whole numbers
 
     @classmethod
     def of(cls, seed: int) -> "RandomProblem":
@@ -215,7 +214,6 @@ class RandomProblem:
             offset,
             units,
             origin,
-            np.zeros(size, bool),
         )
         return cls(seed, loss, set_name, constraints, ball, radius, *settings)
 

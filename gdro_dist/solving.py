@@ -82,6 +82,8 @@ def _solve_chunk(setup: Setup, rows: Rows, draws: Draws) -> Solution:
 
 
 def labelled(solutions: list[Solution], request: Request) -> Solution:
+    if any(each.parameters is None for each in solutions):
+        solutions = [replace(each, parameters=None) for each in solutions]
     return replace(join_rows(solutions), labels=None if request.labels == Labels() else request.labels)
 
 

@@ -8,6 +8,7 @@ import torch
 from scipy import stats
 
 import gdro_dist as gd
+from gdro_dist.generators.denoiser import DiffusionModel, cosine_betas
 from gdro_dist.generators.sampler import draw
 
 SIZE, SAMPLES = 24, 12
@@ -19,6 +20,9 @@ METHODS = {
     "gdro": gd.GDRO(0.5, samples=SAMPLES, budget=56),
     "gas_dro": gd.GASDRO(0.2, samples=SAMPLES, budget=56, pairs=32),
     "sinkhorn_dro": gd.SinkhornDRO(0.5, samples=SAMPLES, draws=4),
+    "flow_dro": gd.FlowDRO(0.5, samples=SAMPLES, budget=56),
+    "parametric_dro": gd.ParametricDRO(0.3, samples=SAMPLES),
+    "diffusion_dro": gd.DiffusionDRO(0.2, samples=SAMPLES, budget=24, pairs=8),
     "margin": gd.Margin(0.2, samples=SAMPLES),
 }
 
@@ -26,7 +30,16 @@ METHODS = {
 KINDS = ["module", "callable", "scenarios"]
 
 
-def nominal_model(kind):
+class Around(torch.nn.Module):
+    def forward(self, x, context):
+        return 30 + x
+
+
+def nominal_model(kind, method=None):
+    if kind == "module" and method == "diffusion_dro":
+        torch.manual_seed(0)
+        denoiser = DiffusionModel(4, SIZE, 8, 6, 2, False).denoiser
+        return gd.DiffusionGenerator(denoiser, cosine_betas(6), SIZE, tuned_steps=2, decoder=Around())
     generator = models.generator(SIZE, context=4)
     generator.module.first.weight[:, 4:] *= 0.01  # these contexts would saturate it, and leave no spread
     if kind == "module":
@@ -36,13 +49,14 @@ def nominal_model(kind):
 
 
 def solves_or_refuses(method, problem, is_feasible, kind, has_margin=True, must_gain=False):
-    arguments = problem, nominal_model(kind), CONTEXTS
+    arguments = problem, nominal_model(kind, method), CONTEXTS
 
     def solve(chosen=METHODS[method]):
         return gd.solve(*arguments, method=chosen)
 
     refusals = {
         "explicit decoder": method == "gas_dro" and kind != "module",
+        "needs a denoiser": method == "diffusion_dro" and kind != "module",
         "always safer": method == "margin" and not has_margin,
     }
     for reason in filter(refusals.get, refusals):
@@ -56,11 +70,11 @@ def solves_or_refuses(method, problem, is_feasible, kind, has_margin=True, must_
     )
     assert is_feasible(decision).all()
     moved = [ot.emd2([], [], ot.dist(x, y)) for x, y in zip(worst, nominal)]
-    if method in ("w2", "gdro"):
+    if method in ("w2", "gdro", "flow_dro"):
         assert 0.45 < min(moved) <= max(moved) <= 0.5
-    if method == "kl":
+    if method in ("kl", "parametric_dro"):
         np.testing.assert_allclose(stats.entropy(found.weights, np.ones(SAMPLES), axis=1), 0.3, rtol=1e-3)
-    if method in ("kl", "w2", "gdro", "sinkhorn_dro"):
+    if method in ("kl", "w2", "gdro", "sinkhorn_dro", "flow_dro", "parametric_dro"):
         trusting = solve(gd.Nominal(samples=SAMPLES))
         attacked = gd.stress_test(*arguments, decision=trusting.decision, method=METHODS[method])
         assert (found.worst_case_loss > trusting.nominal_loss).all()

@@ -1,4 +1,4 @@
-"""BoundFamily families: the generators among which the worst one is sought."""
+"""Adversary families: the generators among which the worst one is sought."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_count, suggestion
+from gdro_dist.generators.diffusion import DiffusionGenerator
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.module import TorchGenerator
 
@@ -62,14 +63,21 @@ class Weights(Family):
 
     layers: Sequence[str] | None = None
 
+    def prepare(self, draws: Draws) -> Draws:
+        generator, latents = _generator_of(draws, self)
+        generator, latents = generator.movable_part(latents, draws.encodings, draws.seeds)  # type: ignore[arg-type]
+        return replace(draws, generator=generator, latents=latents)
+
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         weights: dict[str, Tensor] = dict(_generator_of(draws, self)[0].module.named_parameters())
+        prefix = "denoiser." * isinstance(draws.generator, DiffusionGenerator)  # whose decoder stays as it is
+        weights = {name: weight for name, weight in weights.items() if name.startswith(prefix)}
         if self.layers is not None:
             chosen: dict[str, Tensor] = {}
             for layer in [self.layers] if isinstance(self.layers, str) else self.layers:
-                found = {name: w for name, w in weights.items() if f"{name}.".startswith(f"{layer}.")}
+                found = {name: w for name, w in weights.items() if f"{name}.".startswith(f"{prefix}{layer}.")}
                 if not found:
-                    known = {name.rpartition(".")[0] or name for name in weights}
+                    known = {name.removeprefix(prefix).rpartition(".")[0] or name for name in weights}
                     raise InputError(f"The generator has no layer '{layer}'. {suggestion(layer, known)}")
                 chosen |= found
             weights = chosen
@@ -166,7 +174,9 @@ class Independent(Family):
         latents = draws.normal(samples, generator.latent_dim).to(generator.like)
         encodings = generator.encode(contexts)
         generator.inspect(latents[0], encodings[0])
-        return replace(draws, generator=generator, latents=latents, encodings=encodings, correction=None)
+        return Weights().prepare(
+            replace(draws, generator=generator, latents=latents, encodings=encodings, correction=None)
+        )
 
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         return Weights().initial(draws)

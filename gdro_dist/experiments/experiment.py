@@ -47,7 +47,10 @@ class Experiment:
         request = DataRequest(config.seed, needs_validation, lambda: config.generator.build(config.seed))
         dataset = dataset or config.data.build(request)
         for label, (method, _) in methods.items():
-            if method.sees_truth and dataset.truth is None:
+            if getattr(method, "hindsight", False):
+                if dataset.test.outcomes is None:
+                    raise InputError(f"methods.{label} needs recorded outcomes, and this data has none. Remove it.")
+            elif method.sees_truth and dataset.truth is None:
                 raise InputError(f"methods.{label} needs the true law, which only simulated data has. Remove it.")
         can_track = dataset.in_time_order and dataset.test.outcomes is not None
         if not can_track and any(entry.track for entry in config.methods.values()):

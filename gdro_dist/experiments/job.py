@@ -111,7 +111,11 @@ class Job:
                     solved.append((label, *self._play_out(label, chunk, draws_for(*key), radius, scores)))
                     continue
                 rough = method.takes_rough_start and not offers(self.problem, KnownStepSizes)
-                batch = self._oracle(chunk, method.samples) if method.sees_truth else batch_for(*key, rough=rough)
+                batch = (
+                    self._oracle(chunk, method.samples, getattr(method, "hindsight", False))
+                    if method.sees_truth
+                    else batch_for(*key, rough=rough)
+                )
                 solved.append((label, *self._solve_one(label, dataclasses.replace(batch, trail=trail), radius, scores)))
         return self._rows(chunk, solved, scores, next((each.outcome_shape for each in draws.values()), None))
 
@@ -159,10 +163,12 @@ class Job:
         rows = zip(chunk.contexts.numpy(), (stream(self.config.seed, each, purpose) for each in chunk.ids))
         return torch.from_numpy(np.concatenate([self.truth.sample(x[None], count, rng) for x, rng in rows]))
 
-    def _oracle(self, chunk: Chunk, samples: int) -> Batch:
-        draws = from_scenarios(
-            self._simulate(chunk, samples, Stream.ORACLE), chunk.ids, self.config.seed, chunk.contexts
-        )
+    def _oracle(self, chunk: Chunk, samples: int, hindsight: bool = False) -> Batch:
+        if hindsight and chunk.outcomes is not None:
+            truth = chunk.outcomes if chunk.outcomes.ndim == 3 else chunk.outcomes[:, None]
+        else:
+            truth = self._simulate(chunk, samples, Stream.ORACLE)
+        draws = from_scenarios(truth, chunk.ids, self.config.seed, chunk.contexts)
         return make_batch(self.problem, draws, torch.zeros(len(chunk.ids)))
 
     def _rows(

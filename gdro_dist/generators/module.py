@@ -117,6 +117,10 @@ class TorchGenerator:
         moved._wire()
         return moved
 
+    def movable_part(self, latents: Tensor, encodings: Tensor, seeds: Tensor) -> tuple["TorchGenerator", Tensor]:
+        """The generator whose weights an adversary moves, and its latents for these draws. Usually it is all of it."""
+        return self, latents
+
     def encode(self, contexts: Tensor) -> Tensor:
         contexts = contexts.to(self.like) if contexts.is_floating_point() else contexts.to(self.like.device)
         return contexts if self.encoder is None else self.encoder(contexts.clone())

@@ -85,7 +85,7 @@ class MethodConfig(Section):
             raise InputError(f"{kind.__name__} needs 'radius'. Set it.")
         if isinstance(self.budget, Budget):
             settings["budget"] = self.budget.high
-        if self.family is not None:
+        if self.family is not None and not isinstance(getattr(kind, "family", None), str):
             settings["family"] = _family(self.family)
         if self.high_risk_schedule and not self.schedule:
             raise InputError("high_risk_schedule changes a `schedule`. Give that too.")

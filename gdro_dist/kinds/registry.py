@@ -18,7 +18,7 @@ _BASES: dict[str, type] = {"data": DataKind, "generator": GeneratorKind, "proble
 
 
 def _modules(category: str) -> Iterator[ModuleType]:
-    general = ["gdro_dist.kinds.custom", "gdro_dist.kinds.scenarios"]
+    general = ["gdro_dist.kinds.custom", "gdro_dist.kinds.diffusion", "gdro_dist.kinds.scenarios"]
     for name in ["gdro_dist.methods"] if category == "method" else [*general, *application_modules("kinds")]:
         yield (package := importlib.import_module(name))
         for module in pkgutil.iter_modules(getattr(package, "__path__", [])):

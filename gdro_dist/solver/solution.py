@@ -68,6 +68,7 @@ class Solution:
     constraint_scenarios: Tensor | None = None  # [B, J, M, D], each constraint's own worst case
     constraint_weights: Tensor | None = None  # [B, J, M]
     labels: Labels | None = None
+    parameters: Tensor | None = None  # [B, P], of an adversary that applies to new samples
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per context: the decision's entries, the status, the losses and the certificate.
@@ -134,4 +135,5 @@ def reorder(solution: Solution, order: Tensor) -> Solution:
 
 def merge(mask: Tensor, where_true: Solution, where_false: Solution) -> Solution:
     """The solutions of batch.take(mask) and batch.take(~mask), back in the batch's order."""
+    where_true = replace(where_true, parameters=None)  # the others have no adversary
     return reorder(join_rows([where_true, where_false]), torch.cat([mask.nonzero(), (~mask).nonzero()])[:, 0].argsort())

@@ -1,0 +1,74 @@
+"""Seeded problems with whole numbers, each written for the solver and as a direct MILP."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+
+import gdro_dist as gd
+
+Stated = tuple[
+    gd.Problem, np.ndarray, Any, Any, list
+]  # the problem, its scenarios, and CVXPY's decision, losses, rules
+
+
+def _stated(loss: Any, rows: dict[str, Any], whole: np.ndarray) -> tuple[gd.Problem, Any, list]:
+    w = cp.Variable(len(whole), integer=[whole.nonzero()[0]])
+    rules = [rows["A"] @ w <= rows["b"], w >= 0, w <= rows["upper"]]
+    rules += [rows["A_eq"] @ w == rows["b_eq"]] if "A_eq" in rows else []
+    eye, upper = np.eye(len(whole)), rows.pop("upper") * np.ones(len(whole))
+    rows |= {"A": np.vstack([rows["A"], eye, -eye]), "b": np.concatenate([rows["b"], upper, 0 * upper])}
+    return gd.Problem(loss, gd.Polytope(**rows, integer=whole), convex=True), w, rules
+
+
+def knapsack(rng: np.random.Generator) -> Stated:
+    size, unit = int(rng.integers(8, 25)), 10.0 ** rng.integers(-2, 4)
+    weights = rng.integers(3, 30, size).astype(float)
+    values = unit * weights * rng.uniform(0.6, 1.6, size) * rng.lognormal(0, rng.uniform(0.05, 0.6, size), (40, size))
+    rows = {"A": weights[None], "b": np.array([0.4 * weights.sum()]), "upper": 1}
+    problem, w, rules = _stated(lambda w, y: -y @ w, rows, np.ones(size, bool))
+    return problem, values, w, -values @ w, rules
+
+
+def lot_sizing(rng: np.random.Generator) -> Stated:
+    """The amount to make in each period, followed by whether the line is set up."""
+    periods, setup = int(rng.integers(4, 9)), rng.uniform(30, 150)
+    demand, eye = rng.gamma(9, rng.uniform(1, 5, periods), (30, periods)), np.eye(periods)
+
+    def loss(w: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        stock = (w[:periods] - y).cumsum(1)
+        return setup * w[periods:].sum() + (stock.relu() + 6 * (-stock).relu()).sum(1)
+
+    rows = {"A": np.hstack([eye, -200 * eye]), "b": np.zeros(periods), "upper": np.repeat([200.0, 1.0], periods)}
+    problem, w, rules = _stated(loss, rows, np.repeat([False, True], periods))
+    stock = np.ones((30, 1)) @ cp.reshape(cp.cumsum(w[:periods]), (1, periods), order="C") - demand.cumsum(1)
+    return problem, demand, w, setup * cp.sum(w[periods:]) + cp.sum(cp.maximum(stock, -6 * stock), axis=1), rules
+
+
+def few_assets(rng: np.random.Generator) -> Stated:
+    """The weights of 20 assets, followed by whether each is held. At most five are, with at most 30% each."""
+    returns = (
+        rng.normal(0.004, 0.004, 20)
+        + 0.01 * rng.normal(size=(60, 1))
+        + rng.uniform(0.01, 0.03, 20) * rng.normal(size=(60, 20))
+    )
+    held = np.repeat([0.0, 1.0], 20)
+    rows = {"A": np.vstack([np.hstack([np.eye(20), -0.3 * np.eye(20)]), held]), "b": np.append(np.zeros(20), 5)}
+    rows |= {"A_eq": 1 - held[None], "b_eq": np.ones(1), "upper": 1}
+    problem, w, rules = _stated(lambda w, y: -y @ w[:20], rows, held > 0)
+    return problem, returns, w, -returns @ w[:20], rules
+
+
+FAMILIES = [knapsack, lot_sizing, few_assets]
+
+
+def judged(seed: int, level: float) -> tuple[str, float, float]:
+    """Our status, and by what share of the optimum our decision's CVaR and our lower bound lie above it."""
+    problem, scenarios, w, losses, rules = FAMILIES[seed % len(FAMILIES)](np.random.default_rng([seed, 24]))
+    found, value = gd.solve(problem, scenarios[None], method=gd.CVaR(level)), cp.cvar(losses, level)
+    best = cp.Problem(cp.Minimize(value), rules).solve(solver="SCIPY", scipy_options={"mip_rel_gap": 1e-7})
+    w.value = found.decision[0].numpy()
+    is_feasible = all(np.max(rule.violation()) < 1e-6 for rule in rules)
+    excess = (value.value - best) / abs(best) if is_feasible else np.inf
+    return str(found.status[0]), float(excess), float(found.certificate.lower_bound - best) / abs(best)

@@ -1,0 +1,1 @@
+"""A battery that trades on day-ahead power prices."""

@@ -1,0 +1,59 @@
+"""A day's schedule of a battery. A decision is 24 hours' charging followed by 24 hours' discharging."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+from torch import Tensor
+
+from gdro_dist.apps.battery.prices import HOURS
+from gdro_dist.errors import InputError
+from gdro_dist.problems.base import Metric
+from gdro_dist.problems.custom import Problem
+from gdro_dist.problems.feasible import Polytope
+from gdro_dist.problems.response import BestResponse
+from gdro_dist.schema import Section
+from gdro_dist.solver.minimise import best_responses
+
+
+class BatterySettings(Section):
+    """The rates are per hour, in the capacity's units. `start` is the share held at midnight, and again a day later."""
+
+    capacity: PositiveFloat = 1.0
+    charge_rate: PositiveFloat = 0.5
+    discharge_rate: PositiveFloat = 0.2
+    efficiency: Annotated[float, Field(gt=0, le=1)] = 0.9
+    start: Annotated[float, Field(ge=0, le=1)] = 0.5
+
+
+def _net_cost(schedule: Tensor, prices: Tensor) -> Tensor:
+    return prices @ (schedule[:HOURS] - schedule[HOURS:])
+
+
+class Battery(Problem):
+    metrics = {"profit": Metric(headline=True), "loss_days": Metric("sum")}
+
+    def __init__(self, **settings: Any) -> None:
+        own, hours = BatterySettings.parse(settings), np.eye(HOURS)
+        stored = np.hstack([own.efficiency * hours, -hours]).cumsum(0)
+        # An hour may be shared between charging and discharging, which pays when the price is below zero.
+        rows = np.vstack([stored[:-1], -stored[:-1], np.hstack([hours / own.charge_rate, hours / own.discharge_rate])])
+        limits = np.repeat([own.capacity * (1 - own.start), own.capacity * own.start, 1], [HOURS - 1, HOURS - 1, HOURS])
+        rows, limits = np.vstack([rows, -np.eye(2 * HOURS)]), np.append(limits, np.zeros(2 * HOURS))
+        super().__init__(_net_cost, Polytope(rows, limits, A_eq=stored[-1:], b_eq=[0.0]), convex=True)
+
+    def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
+        return (outcomes @ (decision[:, :HOURS] - decision[:, HOURS:])[..., None].to(outcomes))[..., 0]
+
+    def check_size(self, size: int) -> None:
+        if size != HOURS:
+            raise InputError(f"A battery's outcome is {HOURS} hourly prices, got {size} numbers.")
+
+    def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
+        cost = self.loss(decision, outcomes)
+        return {"cost": cost, "profit": -cost, "loss_days": (cost > 1e-6 * outcomes.abs().mean(2)).to(cost)}
+
+    def baseline(self, name: str, outcomes: Tensor) -> BestResponse:
+        if name != "point_forecast" or self.contexts is None:
+            raise InputError(f"A battery has no baseline '{name}'. Use point_forecast.")
+        return best_responses(self, self.contexts[:, None, :HOURS].to(outcomes))[0]

@@ -1,0 +1,195 @@
+"""A denoiser as a nominal model."""
+
+import copy
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from gdro_dist.errors import InputError, require_count
+from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.generators.seeds import global_seed
+from gdro_dist.tensors import as_floats
+
+_PREDICTIONS = ("epsilon", "sample", "v_prediction")
+_CONTEXT_NAMES = ("context", "condition", "cond", "c", "y", "encoder_hidden_states")
+
+
+class ReverseChain(nn.Module):
+    """Ancestral sampling. Step s goes from x to (x − β e(x) / √(1 − ᾱ)) / √α + σ z, and the last, s = 0, adds no noise.
+
+    The latents are the noises that enter the last K steps. The earlier steps draw their own and keep no gradient, so
+    memory does not grow with their number. With `is_tail`, the latents begin with the mean that those steps led to.
+    """
+
+    def __init__(
+        self,
+        denoiser: nn.Module,
+        decoder: nn.Module | None,
+        betas: Tensor,
+        shape: tuple[int, ...],
+        steps: int,
+        tuned: int,
+        prediction: str,
+    ) -> None:
+        super().__init__()
+        self.denoiser, self.decoder, self.shape, self.tuned, self.prediction = (
+            denoiser,
+            decoder,
+            shape,
+            tuned,
+            prediction,
+        )
+        self.size, self.is_tail = torch.Size(shape).numel(), False
+        times = torch.linspace(0, len(betas) - 1, steps).round().long()
+        logs = (-betas.double()).log1p().cumsum(0)[times]  # log ᾱ, since ᾱ itself may underflow
+        before = torch.cat([logs.new_zeros(1), logs[:-1]])
+        own = -(logs - before).expm1()
+        self.times, self.signal, self.noise = times.tolist(), (logs / 2).exp().tolist(), (-logs.expm1()).sqrt().tolist()
+        self.betas, self.growth = own.tolist(), ((before - logs) / 2).exp().tolist()
+        self.sigmas = [*(own * before.expm1() / logs.expm1()).sqrt().tolist(), 1.0]  # the last is the prior's
+        third = list(inspect.signature(denoiser.forward).parameters.values())[2:3]
+        self.is_conditional = any(
+            each.name in _CONTEXT_NAMES or (each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD)
+            for each in third
+        )
+
+    def predicted_noise(self, x: Tensor, step: int, context: Tensor) -> Tensor:
+        """e(x) [M, D], for one context or a row of `context` [M, ...] each."""
+        times = torch.full((len(x),), self.times[step], device=x.device)
+        found = self.denoiser(x.reshape(-1, *self.shape), times, *[context] * self.is_conditional)
+        found = found if isinstance(found, Tensor) else found[0]
+        if found.numel() != x.numel():
+            raise InputError(
+                f"The denoiser must return the shape of its input {list(self.shape)}, got {list(found.shape[1:])}."
+            )
+        found = found.reshape(x.shape)
+        if self.prediction == "sample":
+            return (x - self.signal[step] * found) / self.noise[step]
+        return found if self.prediction == "epsilon" else self.signal[step] * found + self.noise[step] * x
+
+    def _step(self, mean: Tensor, noise: Tensor, step: int, context: Tensor) -> Tensor:
+        x = mean + self.sigmas[step + 1] * noise
+        return self.growth[step] * (x - self.betas[step] / self.noise[step] * self.predicted_noise(x, step, context))
+
+    @torch.no_grad()
+    def head(self, latents: Tensor, context: Tensor) -> Tensor:
+        """The mean [M, D] that enters the last K steps."""
+        mean, context = torch.zeros_like(latents[:, : self.size]), context.expand(len(latents), *context.shape)
+        for step in reversed(range(self.tuned, len(self.times))):
+            mean = self._step(mean, torch.randn_like(mean), step, context)
+        return mean
+
+    def clean(self, latents: Tensor, context: Tensor) -> Tensor:
+        """Samples [M, D] in the denoiser's own units."""
+        noises = list(latents.split(self.size, 1))
+        mean = noises.pop(0) if self.is_tail else self.head(latents, context)
+        for step, noise in zip(reversed(range(self.tuned)), noises):
+            mean = self._step(mean, noise, step, context.expand(len(latents), *context.shape))
+        return mean
+
+    def denoising_error(self, clean: Tensor, contexts: Tensor, noise: Tensor) -> Tensor:
+        """J, the mean squared error of the predicted noise over the last K steps, for `noise` [K, N, D]."""
+        noisy = (self.signal[step] * clean + self.noise[step] * noise[step] for step in range(self.tuned))
+        errors = [
+            (self.predicted_noise(x, step, contexts) - noise[step]).square().mean() for step, x in enumerate(noisy)
+        ]
+        return torch.stack(errors).mean()
+
+    def forward(self, latents: Tensor, context: Tensor, noise: Tensor | None = None) -> Tensor:
+        """Outcomes. With `noise` it gives the denoising error of `latents`, since only `forward` can borrow weights."""
+        if noise is not None:
+            return self.denoising_error(latents, context, noise)
+        clean = self.clean(latents, context).reshape(-1, *self.shape)
+        return clean if self.decoder is None else self.decoder(clean, context)
+
+
+class DiffusionGenerator(TorchGenerator):
+    """A frozen diffusion model. An adversary moves the denoiser's weights in the last `tuned_steps` steps only.
+
+    denoiser: a module (x [M, *shape], t [M], context [M, C]) -> the predicted noise. It may do without the context, and
+        may be a diffusers model. t counts from 0, the least noisy step.
+    betas: the noise schedule [T] that it was trained with, or a diffusers scheduler.
+    shape: of one sample. By default it is read from a diffusers model's config, or from `data`.
+    steps: sample with this many evenly spaced steps, in place of all T.
+    prediction: what the denoiser returns: "epsilon", "sample" or "v_prediction". By default the scheduler's, or else
+        "epsilon". Samples are never clipped.
+    decoder: a module (samples [M, *shape], context [C]) -> outcomes, such as one that undoes a standardization.
+    data: (contexts [N, C] or None, samples [N, *shape]) that it was trained on, in the denoiser's units. `DiffusionDRO`
+        measures its budget on them.
+
+    >>> class Exact(torch.nn.Module):  # for standard normal data
+    ...     def forward(self, x, t):
+    ...         return (1 - 0.8 ** (t[:, None] + 1)).sqrt() * x
+    >>> model = gd.DiffusionGenerator(Exact(), torch.full((20,), 0.2), shape=2)
+    >>> gd.solve(problem, model, method=gd.Nominal()).scenarios.shape
+    torch.Size([1, 128, 2])
+    """
+
+    def __init__(
+        self,
+        denoiser: nn.Module,
+        betas: Any,
+        shape: int | Sequence[int] | None = None,
+        *,
+        steps: int | None = None,
+        tuned_steps: int = 8,
+        prediction: str | None = None,
+        decoder: nn.Module | None = None,
+        data: tuple[Any, Any] | None = None,
+    ) -> None:
+        if not isinstance(denoiser, nn.Module) or not isinstance(decoder, nn.Module | None):
+            raise InputError("DiffusionGenerator takes its denoiser and its decoder as torch.nn.Modules.")
+        prediction = prediction or getattr(getattr(betas, "config", None), "prediction_type", "epsilon")
+        if prediction not in _PREDICTIONS:
+            raise InputError(f"prediction must be one of {', '.join(_PREDICTIONS)}; got {prediction!r}.")
+        betas = as_floats(getattr(betas, "betas", betas), "betas").detach().cpu()
+        if betas.ndim != 1 or not len(betas) or not ((betas > 0) & (betas < 1)).all():
+            raise InputError("betas must be a list of numbers above 0 and below 1, one for each step.")
+        require_count("steps", steps := len(betas) if steps is None else steps, min(2, len(betas)))
+        require_count("tuned_steps", tuned_steps)
+        samples = None if data is None else as_floats(data[1], "data").detach().cpu()
+        steps, shape = min(steps, len(betas)), _shape_of(shape, denoiser, samples)
+        chain = ReverseChain(denoiser, decoder, betas, shape, steps, min(tuned_steps, steps), str(prediction))
+        super().__init__(chain, chain.tuned * chain.size, dropout=False)
+        self.is_noisy, self.reads_contexts = steps > chain.tuned, chain.is_conditional or decoder is not None
+        self.data: tuple[Tensor, Tensor] | None = None
+        if data is not None and samples is not None:
+            contexts = torch.zeros(len(samples), 0) if data[0] is None else as_floats(data[0], "data").detach().cpu()
+            if len(contexts) != len(samples) or samples[0].numel() != chain.size:
+                raise InputError(f"data must be (contexts [N, C] or None, samples [N, *{list(shape)}]).")
+            self.data = contexts, samples.reshape(len(samples), -1)
+
+    @property
+    def chain(self) -> ReverseChain:
+        assert isinstance(self.module, ReverseChain)
+        return self.module
+
+    def movable_part(self, latents: Tensor, encodings: Tensor, seeds: Tensor) -> tuple[TorchGenerator, Tensor]:
+        if self.chain.is_tail:
+            return self, latents
+        means = []
+        for own, encoding, seed in zip(latents, encodings, seeds.tolist()):
+            with global_seed(seed):
+                means.append(self.chain.head(own, encoding))
+        tail = copy.copy(self)
+        tail.module, tail.is_noisy = copy.copy(self.module), False
+        tail.chain.is_tail = True
+        tail._wire()
+        return tail, torch.cat([torch.stack(means), latents], 2)
+
+
+def _shape_of(shape: Any, denoiser: nn.Module, samples: Tensor | None) -> tuple[int, ...]:
+    config = getattr(denoiser, "config", None)
+    if shape is None and samples is not None:
+        shape = samples.shape[1:] or 1
+    if shape is None and getattr(config, "sample_size", None):
+        sides = [config.sample_size] * (1 if "1D" in type(denoiser).__name__ else 2)  # type: ignore[union-attr]
+        shape = (config.in_channels, *(sides if isinstance(sides[0], int) else sides[0]))  # type: ignore[union-attr]
+    if shape is None:
+        raise InputError("DiffusionGenerator needs the shape of one sample, such as shape=24.")
+    for side in (shape := tuple(shape) if isinstance(shape, Sequence) else (shape,)):
+        require_count("shape", side)
+    return shape

@@ -1,0 +1,84 @@
+"""FlowDRO: a learned transport map in a Wasserstein ball."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from gdro_dist.adversaries.balls import TransportBall
+from gdro_dist.adversaries.families import Residual
+from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.errors import InputError, require_count
+from gdro_dist.generators.draws import from_scenarios
+from gdro_dist.methods.adversarial import GameMethod
+from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.solution import Solution
+from gdro_dist.tensors import as_floats
+
+
+@dataclass
+class _MapCost(TransportBall):
+    """E ‖T(y) − y‖², which bounds W₂² from above."""
+
+    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
+        return adversary.draws.distance(outputs, adversary.draws.scenarios)
+
+
+@dataclass(frozen=True)
+class FlowDRO(GameMethod):
+    """min_w max_T E f(w, T(y)) subject to E ‖T(y) − y‖² ≤ radius, in squared outcome units.
+
+    T(y) = y + v(y) is one Euler step of a neural velocity field v, which starts at zero. The multiplier of the ball is
+    steered until the radius is reached. `transport` applies the learned map to new samples.
+    hidden: the width of v's one hidden layer.
+    scale: the units in which moves are measured, as for `W2`.
+
+    >>> method = gd.FlowDRO(1.0)
+    >>> found = gd.stress_test(problem, scenarios, decision=[0.0], method=method)
+    >>> bool(20.5 < method.transport(problem, found, [[[20.0]]]) < 21.5)
+    True
+    """
+
+    _: KW_ONLY
+    hidden: int = 64
+    scale: Any = None
+    kind: ClassVar[str] = "flow_dro"
+    uses_fresh_draws: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("hidden", self.hidden)
+        check_scale(self.scale)
+
+    def solve(self, batch: Batch) -> Solution:
+        batch = shaped(batch, self.scale)
+        check_slopes(batch)
+        draws = batch.draws
+        found = self.attack(
+            batch, BoundFamily.build(Residual(self.hidden), draws, batch.problem), _MapCost(batch.radius)
+        )
+        theta, checks = found.result.theta, {} if batch.decisions_only else found.bounds(batch, batch.radius)
+        if draws.fresh is not None:
+            cloud = found.adversary.generate(theta, draws.fresh)
+            checks["fresh_divergence"] = draws.distance(cloud, draws.fresh.scenarios)
+            checks["fresh_loss"] = batch.problem.expected_loss(found.result.decision, cloud)
+        checks["divergence_lower"] = torch.full_like(batch.radius, torch.nan)  # another map may reach the law for less
+        units = [draws.center, draws.spread, torch.ones_like(draws.center) if draws.scale is None else draws.scale]
+        return replace(found.solution(batch, checks), parameters=torch.cat([*(each[:, 0] for each in units), theta], 1))
+
+    def transport(self, problem: DecisionProblem, solution: Solution, samples: Any) -> Tensor:
+        """T(samples) [B, N, ...], with each context's own map from a `solution` that this method found."""
+        points, fitted = as_floats(samples, "samples").to(solution.scenarios), solution.scenarios
+        if points.ndim != fitted.ndim or (len(points), *points.shape[2:]) != (len(fitted), *fitted.shape[2:]):
+            raise InputError(f"samples must be shaped like {list(fitted.shape)}, but for their number on axis 1.")
+        draws = from_scenarios(points, range(len(points)), 0)
+        bound = BoundFamily.build(Residual(self.hidden), draws, problem.bind(None, draws.outcome_shape))
+        sizes = [3 * draws.center.shape[2], bound.anchor.shape[1]]
+        if solution.parameters is None or solution.parameters.shape[1] != sum(sizes):
+            raise InputError("This solution holds no map of this method. Solve with it, at radii above 0.")
+        units, theta = solution.parameters.split(sizes, 1)
+        center, spread, scale = units[:, None].chunk(3, 2)
+        return bound.generate(theta, replace(draws, center=center, spread=spread, scale=scale)).view_as(points)

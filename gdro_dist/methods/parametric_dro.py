@@ -1,0 +1,154 @@
+"""Parametric DRO: a learned likelihood ratio in a KL ball."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
+from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
+from gdro_dist.errors import InputError, require_count
+from gdro_dist.gradients import adam_direction, value_and_gradient
+from gdro_dist.methods.base import RobustMethod
+from gdro_dist.precision import wide
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.response import BestResponse
+from gdro_dist.solver.batch import Batch, exactly
+from gdro_dist.solver.checks import check_scenarios_apart
+from gdro_dist.solver.cutting_plane.finish import Goal
+from gdro_dist.solver.minimise import minimise
+from gdro_dist.solver.solution import Solution
+from gdro_dist.tensors import choose, tiny
+
+_REFITS = {Effort.QUICK: 1, Effort.NORMAL: 3, Effort.THOROUGH: 8}
+_RIDGE, _LAYER_STEPS, _LAYER_RATE = 1e-6, 40, 0.03
+_GOAL = Goal(tolerance=2e-3)
+
+
+def _centred(values: Tensor, weights: Tensor) -> Tensor:
+    return values - weights[:, None] @ values
+
+
+def _slopes(features: Tensor, losses: Tensor, weights: Tensor) -> Tensor:
+    """Weighted least squares [B, F, 1] of losses [B, N] on features [B, N, F]."""
+    features = _centred(features, weights)
+    weighted = (weights[..., None] * features).mT
+    moments = weighted @ features + _RIDGE * torch.eye(features.shape[2]).to(features)
+    return torch.linalg.solve_ex(moments, weighted @ _centred(losses[..., None], weights))[0].nan_to_num()
+
+
+@dataclass
+class _LearnedRatio(Adversary):
+    """Probabilities ∝ nominal · exp(θ · features), on the ball's edge.
+
+    The loss is stationary in θ where θ is a multiple of the least-squares slopes of the loss on the features, weighted
+    by those same probabilities. Each refit is a natural-gradient step towards that, and is kept only if it gains.
+    """
+
+    features: Tensor  # [B, N, F]
+    radius: Tensor
+    exact: ClassVar[bool] = False
+
+    def worst(self, losses: Tensor, effort: Effort) -> Tensor:
+        features, values, nominal, radius = map(wide, (self.features, losses, self.weights, self.radius))
+        best = nominal = nominal / nominal.sum(1, keepdim=True)
+        for _ in range(_REFITS[effort]):
+            scores = (features @ _slopes(features, values, 0.95 * best + 0.05 * nominal))[..., 0]
+            tried = TiltBall().worst(scores, nominal, radius)
+            if not (gains := ((tried - best) * values).sum(1) > 1e-6 * values.std(1, correction=0)).any():
+                break
+            best = choose(gains, tried, best)
+        return best.to(losses)
+
+    def respond(self, decision: Tensor, effort: Effort = Effort.NORMAL) -> Harm:
+        return self.against(decision, self.points, self.weights, lambda losses: self.worst(losses, effort))
+
+
+@dataclass(frozen=True)
+class ParametricDRO(RobustMethod):
+    """min_w max_g E r f(w, y) over ratios r ∝ exp g(y) with E r log r ≤ radius, in nats.
+
+    It needs no gradient of the loss in the outcomes. Unlike `KL` it cannot single out a scenario, so its worst case is
+    never above `KL`'s, and it carries over to new draws.
+    family: "gaussian" takes g linear in each coordinate and its square, which is the ratio of two Gaussians that differ
+        in their means and in the diagonals of their precisions. "network" adds a hidden layer. That layer is trained
+        once, on the losses of the decision that the search starts from, and the output layer answers every decision.
+    hidden: the width of that layer.
+
+    >>> found = gd.stress_test(problem, scenarios, decision=[0.0], method=gd.ParametricDRO(0.125, family="gaussian"))
+    >>> found.divergence.round(decimals=3), bool(found.worst_case_loss > found.nominal_loss)
+    (tensor([0.1250]), True)
+    """
+
+    _: KW_ONLY
+    family: str = "network"
+    hidden: int = 16
+    kind: ClassVar[str] = "parametric_dro"
+    complexity: ClassVar[int] = 4
+    uses_fresh_draws: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("hidden", self.hidden)
+        if self.family not in ("network", "gaussian"):
+            raise InputError(f"ParametricDRO's family must be 'network' or 'gaussian', got {self.family!r}.")
+
+    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
+        return 3.0
+
+    def _features(self, batch: Batch, decision: Tensor) -> Callable[[Tensor], Tensor]:
+        """From outcomes [B, N, D] to features [B, N, F]."""
+        draws, size = batch.draws, batch.draws.scenarios.shape[2]
+
+        def standard(outcomes: Tensor) -> Tensor:
+            return (outcomes - draws.center) / draws.spread
+
+        if self.family == "gaussian":
+            return lambda outcomes: torch.cat([standard(outcomes), standard(outcomes).square()], 2)
+
+        def hidden(layers: Tensor, outcomes: Tensor) -> Tensor:
+            return torch.baddbmm(layers[:, size : size + 1], standard(outcomes) / size**0.5, layers[:, :size]).tanh()
+
+        nominal, losses = probabilities(draws.scenarios, draws.weights), batch.problem.loss(decision, draws.scenarios)
+        target = _centred(losses.nan_to_num()[..., None], nominal)
+        target = target / target.std(1, correction=0, keepdim=True).clamp(min=tiny(target) ** 0.5)
+
+        def misfit(layers: Tensor) -> Tensor:
+            fitted = hidden(layers, draws.scenarios) @ layers[:, -1, :, None] / self.hidden
+            return draws.mean(_centred(fitted - target, nominal).square()[..., 0])
+
+        layers = draws.normal(size + 2, self.hidden)  # the weights, the biases, and an output layer to train them by
+        mean, power = torch.zeros_like(layers), torch.zeros_like(layers)
+        for step in range(1, _LAYER_STEPS + 1):
+            gradient = value_and_gradient(misfit, layers)[1]
+            layers = layers - _LAYER_RATE * adam_direction(gradient, gradient.square(), mean, power, step, (0.9, 0.95))
+        return lambda outcomes: torch.cat([standard(outcomes), hidden(layers, outcomes)], 2)
+
+    def _bound(self, batch: Batch, features: Tensor) -> _LearnedRatio:
+        points = batch.draws.scenarios
+        return _LearnedRatio(batch.problem, points, probabilities(points, batch.draws.weights), features, batch.radius)
+
+    def adversary(self, batch: Batch) -> Adversary:
+        if self.family == "network":  # the decision and its check would meet differently trained layers
+            raise InputError("Under chance constraints, ParametricDRO needs family='gaussian'.")
+        return self._bound(batch, self._features(batch, batch.nominal)(batch.draws.scenarios))
+
+    def solve(self, batch: Batch) -> Solution:
+        problem, draws, start = batch.problem, batch.draws, batch.nominal if batch.fixed is None else batch.fixed
+        check_scenarios_apart(problem, draws.scenarios, start)
+        features = self._features(batch, start)
+        adversary = self._bound(batch, features(draws.scenarios))
+        found = minimise(adversary, start, _GOAL) if batch.fixed is None else BestResponse.of(start)
+        weights = adversary.worst(problem.loss(found.decision, draws.scenarios), Effort.THOROUGH)
+        measured = kl_divergence(wide(weights), wide(adversary.weights)).to(weights)
+        divergence = torch.where(measured <= batch.radius + 1e-5, measured.minimum(batch.radius), measured)
+        checks = exactly(divergence) | {"lower_bound": found.lower}
+        if draws.fresh is not None:
+            ratios = (weights / adversary.weights).clamp(min=tiny(weights)).log()
+            theta = _slopes(*map(wide, (adversary.features, ratios, weights))).to(weights)
+            fresh = (features(draws.fresh.scenarios) @ theta)[..., 0].softmax(1)
+            checks["fresh_divergence"] = torch.xlogy(fresh, fresh * fresh.shape[1]).sum(1)
+            checks["fresh_loss"] = problem.expected_loss(found.decision, draws.fresh.scenarios, fresh)
+        return batch.solution(found.decision, draws.scenarios, divergence, checks, weights=weights, status=found.status)
