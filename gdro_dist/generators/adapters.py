@@ -47,7 +47,7 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter] | None:
 def _conditioned(function: Callable[..., Any], name: str, context: Any, size: Any, count: int) -> Any:
     """function(size, name=context). A torch module, such as a flow, takes a batch of one context and returns one."""
     owner, numeric = getattr(function, "__self__", None), numeric_contexts([context])
-    like = next(owner.parameters(), None) if isinstance(owner, torch.nn.Module) else None
+    like = next(owner.parameters(), torch.empty(0)) if isinstance(owner, torch.nn.Module) else None
     if like is not None and numeric is not None:
         with contextlib.suppress(RuntimeError, ValueError, IndexError):
             found = function(size, **{name: torch.atleast_2d(numeric).to(like)})

@@ -18,7 +18,7 @@ from gdro_dist.errors import InputError
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 
-CHECKPOINT_FORMAT = 2  # the latest that can be read; a file says 1 unless 0.1.0 would misread it
+CHECKPOINT_FORMAT = 3  # the latest that can be read; a file says the earliest whose readers would read it rightly
 MAX_CHECKPOINT_BYTES = 1 << 30
 Pairs = tuple[Tensor, Tensor]  # contexts [N, ...] and outcomes [N, D]
 

@@ -39,10 +39,11 @@ def parse_date(cell: Any, day_first: bool) -> datetime.date | None:
             return datetime.date(year, *((second, first) if day_first else (first, second)))
         if match := re.fullmatch(r"(\d{1,2})[-/.](\d{4})", text):
             return datetime.date(int(match[2]), int(match[1]), 1)
-        if match := re.fullmatch(r"(\d{4})[- /]?[wW](\d\d?)", text):
+        if match := re.fullmatch(r"(?i)(\d{4})[- /]?(?:w|wk|week|kw|cw)[ .]?(\d\d?)", text):
             return datetime.date.fromisocalendar(int(match[1]), int(match[2]), 1)
         if _MONTH_NAME.search(text) and re.search(r"\d\d", text):
-            text = re.sub(r"^([A-Za-z]+)[-' ]+(\d\d)$", r"\1 20\2", text)  # Excel's Jan-24
+            if match := re.fullmatch(r"([A-Za-z]+)[-'_. ]*(\d\d)", text):  # Excel's Jan-24
+                text = f"{match[1]} {20 if int(match[2]) < 70 else 19}{match[2]}"
             found = parser.parse(text, default=datetime.datetime(1, 1, 1), dayfirst=True, ignoretz=True).date()
             return found if found.year > 1 else None
     except (ValueError, OverflowError):

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import gzip
+import io
 import itertools
 import re
 import tempfile
@@ -133,6 +134,28 @@ def sheet_rows(path: Path, sheet: str | None) -> Iterator[Sequence[Any]]:
                 yield row
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it as .xlsx or CSV.") from None
+
+
+def old_sheet_rows(path: Path, sheet: str | None) -> list[list[Any]]:
+    """Of an .xls workbook. Without a `sheet`, the one with the most cells."""
+    import xlrd
+
+    try:
+        book = xlrd.open_workbook(path, logfile=io.StringIO())
+    except Exception:  # xlrd fails in many ways on a damaged file
+        raise InputError(f"{path} is a damaged or password-protected Excel file. Save it as .xlsx or CSV.") from None
+    if sheet is not None and sheet not in book.sheet_names():
+        raise InputError(f"{path.name} has no sheet '{sheet}'. {suggestion(sheet, book.sheet_names())}")
+    page = book.sheet_by_name(sheet) if sheet else max(book.sheets(), key=lambda each: each.nrows * each.ncols)
+    if sheet is None and sum(each.nrows > 0 for each in book.sheets()) > 1:
+        notice(f"{path.name} has several sheets; '{page.name}' was read. Choose another with --sheet.")
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+
+    return [list(map(value, row)) for row in page.get_rows()]
 
 
 def _chosen_sheet(book: Any, sheet: str | None, path: Path) -> Any:

@@ -1,4 +1,4 @@
-"""What a column's name suggests. Its values have the last word, in `data.roles`."""
+"""What a column's name suggests. Its values have the last word, in the reader that asks."""
 
 import enum
 import functools
@@ -53,6 +53,16 @@ class Hint:
     is_plain: bool  # the name has no other words, so it is no product's: "Max temp", but not "Holiday cake"
 
 
+def _split(word: str) -> list[str]:
+    """QUANTITYSHIPPED as two words, if it is made of just a known word and a participle, or of two known ones."""
+    for cut in range(3, len(word) - 2) if word not in _WORDS else ():
+        first, second = word[:cut], word[cut:]
+        is_quantity = Meaning.QUANTITY in (_WORDS.get(first), _WORDS.get(second))
+        if is_quantity and all(each in _WORDS or (each.endswith("ed") and len(each) > 5) for each in (first, second)):
+            return [first, second]
+    return [word]
+
+
 @functools.lru_cache(maxsize=4096)
 def hint(name: str) -> Hint:
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
@@ -61,6 +71,7 @@ def hint(name: str) -> Hint:
     words = re.findall(r"[^\W\d_]+", text)
     if "".join(words) in _WORDS:
         words = ["".join(words)]
+    words = [part for word in words for part in _split(word)]
     # German and database names run words together: Artikelnummer, storeid.
     stems = (re.sub(r"(id|nummer|number|name|code|nbr|nr|no)$", "", word) for word in words)
     words = [stem if word not in _WORDS and stem in _WORDS else word for word, stem in zip(words, stems)]

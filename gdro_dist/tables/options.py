@@ -21,9 +21,18 @@ class ReadOptions(Section):
     count_rows: bool | None = None
     timezone: str | None = None
     last_period: Literal["keep", "drop"] | None = None
+    where: list[str] | None = None
+    per: Literal["week", "month"] | None = None
     missing: Literal["zero", "interpolate", "error"] = "zero"
     duplicates: Literal["error", "sum", "last"] = "error"
     negative: Literal["zero", "error"] = "zero"
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _conditions(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            return [f"{column}={value}" for column, value in given.items()]
+        return [given] if isinstance(given, str) else given or None
 
     @field_validator("product_columns", "feature_columns", mode="before")
     @classmethod

@@ -20,7 +20,16 @@ import pandas as pd
 
 from gdro_dist.errors import InputError, notice, suggestion
 from gdro_dist.tables.dates import looks_like_date
-from gdro_dist.tables.formats import MAX_BYTES, PREVIEW_ROWS, check_size, parquet_frame, sheet_rows, text_rows, unpacked
+from gdro_dist.tables.formats import (
+    MAX_BYTES,
+    PREVIEW_ROWS,
+    check_size,
+    old_sheet_rows,
+    parquet_frame,
+    sheet_rows,
+    text_rows,
+    unpacked,
+)
 from gdro_dist.tables.numbers import as_flag, is_blank, looks_numeric, readings
 from gdro_dist.tables.text import checked_file
 
@@ -140,7 +149,7 @@ def read_table(source: Any, encoding: str | None = None, sheet: str | None = Non
         if magic == b"PAR1":
             return _from_frame(parquet_frame(path), path.name)
         if magic == b"\xd0\xcf\x11\xe0":
-            raise InputError(f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
+            return _from_rows(old_sheet_rows(path, sheet), path.name)
         if magic == b"PK\x03\x04":
             return _from_rows(sheet_rows(path, sheet), path.name)
         delimiter, rows = text_rows(path, encoding)
@@ -211,8 +220,23 @@ def _with_header(codes: np.ndarray, vocabulary: list[Any], source: str) -> Table
     def repeats_names(row: int) -> bool:
         return 1 < len(set(codes[row]) - {0}) <= 0.7 * filled[row]
 
+    def holds_years(row: int, below: int) -> bool:
+        """With weeks or months under them."""
+        cells = [as_text(vocabulary[code]) for code in codes[row]]
+        years = [column for column, cell in enumerate(cells) if re.fullmatch(r"(19|20)\d\d", cell)]
+        parts = [as_text(vocabulary[code]) for code in codes[below, years[0] :]] if years else []
+        return sum(not looks_numeric(part) and looks_like_date(f"2020 {part}") for part in parts if part) >= max(
+            3, len(parts) - 2
+        )
+
+    if usual >= 3 and (filled[preview] > 1).sum() > 1:  # a group's heading may stand between the header and its rows
+        preview = preview[filled[preview] > 1]
     codes = codes if len(vocabulary) + codes.shape[1] < np.iinfo(codes.dtype).max else codes.astype(np.uint32)
     for row, below, further in zip(preview, preview[1:], [*preview[2:], preview[-1]]):
+        if holds_years(row, below):
+            joined(row, below)
+            row = below
+            break
         comment = str(vocabulary[codes[row, 0]]).startswith("# ")
         if comment or not (filled[row] >= max(usual - 1, min(usual, 2)) or (usual == 2 and codes[row, 0] == 0)):
             continue

@@ -1,14 +1,16 @@
 """`gdro inspect` and `gdro order`. Heavy imports wait until a command runs, so that --help is quick."""
 
+import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from gdro_dist.errors import InputError, RunError
 from gdro_dist.flags import option
 
-SalesFile = Annotated[Path, typer.Argument(help="Sales as CSV, TSV, xlsx or Parquet, zipped or not; in any layout.")]
+SalesFile = Annotated[Path, typer.Argument(help="Sales as CSV, TSV, Excel or Parquet, zipped or not; in any layout.")]
 DayFirst = Annotated[bool | None, option("How to read 01/02/2024.", "--day-first/--month-first")]
 Decimal = Annotated[str | None, option("The decimal mark, '.' or ','.")]
 Encoding = Annotated[str | None, option("The file's encoding, such as cp1251.")]
@@ -25,6 +27,25 @@ Missing = Annotated[str, typer.Option(help="Empty cells and missing dates: zero,
 Duplicates = Annotated[str, typer.Option(help="Repeated rows: error, sum or last.")]
 Negative = Annotated[str, typer.Option(help="Negative sales: zero or error.")]
 LastPeriod = Annotated[str | None, option("A last period that may be incomplete: keep or drop.")]
+Where = Annotated[list[str] | None, option("Keep only rows with COLUMN=VALUE, or drop those with COLUMN!=VALUE.")]
+Per = Annotated[str | None, option("Add daily sales up by week or by month.")]
+
+
+def _asking(work: Callable[..., Any], file: Path, settings: dict[str, Any]) -> Any:
+    """At a terminal, a file that can be read in several ways becomes a question."""
+    from gdro_dist.apps.inventory.sales.doubt import Doubt
+
+    while True:
+        try:
+            return work(file, **settings)
+        except Doubt as doubt:
+            if not (sys.stdin.isatty() and sys.stdout.isatty()):
+                raise
+            print(doubt)
+            number = typer.prompt("Which reading is right? 0 is none of them", type=int)
+            if not 0 < number <= len(doubt.readings):
+                raise
+            settings = settings | list(doubt.readings.values())[number - 1]
 
 
 def inspect(
@@ -45,12 +66,14 @@ def inspect(
     duplicates: Duplicates = "error",
     negative: Negative = "zero",
     last_period: LastPeriod = None,
+    where: Where = None,
+    per: Per = None,
 ) -> None:
     """Say how a sales file is read: each column's role, the products, the periods and the total."""
     settings = {name: value for name, value in locals().items() if name != "file"}
     from gdro_dist.apps.inventory.sales.reading import read_sales
 
-    print(read_sales(file, **settings))
+    print(_asking(read_sales, file, settings))
 
 
 def order(
@@ -58,7 +81,10 @@ def order(
     underage: Annotated[float | None, option("The cost of one unit short.")] = None,
     overage: Annotated[float | None, option("The cost of one unit left over for a period.")] = None,
     out: Annotated[Path, typer.Option(help="Where to write the orders.")] = Path("orders.csv"),
-    costs: Annotated[Path | None, option("A table of product, underage, overage and optionally size.")] = None,
+    costs: Annotated[
+        Path | None,
+        option("A table of product, underage and overage. It may add size, lead_time, pack_size and minimum_order."),
+    ] = None,
     capacity: Annotated[float | None, option("A limit on the sum of size times order.")] = None,
     lead_time: Annotated[int, typer.Option(help="The whole periods that pass before a delivery.")] = 0,
     stock: Annotated[Path | None, option("A table of product, on_hand, due_1, due_2 and so on.")] = None,
@@ -69,6 +95,7 @@ def order(
     method: Annotated[str, typer.Option(help="gdro, w2, kl, margin or another method with a radius.")] = "gdro",
     track: Annotated[bool, typer.Option(help="Correct the model from its latest errors.")] = True,
     scenarios: Annotated[bool, option("FILE holds another forecaster's samples or quantiles.", "--scenarios")] = False,
+    for_date: Annotated[str | None, option("Order for the period that holds this date.", "--for")] = None,
     seed: int = 0,
     day_first: DayFirst = None,
     decimal: Decimal = None,
@@ -86,6 +113,8 @@ def order(
     duplicates: Duplicates = "error",
     negative: Negative = "zero",
     last_period: LastPeriod = None,
+    where: Where = None,
+    per: Per = None,
 ) -> None:
     """Write the next order for each product of a sales history."""
     settings = {name: value for name, value in locals().items() if name not in ("file", "out")}
@@ -97,7 +126,7 @@ def order(
     from gdro_dist.apps.inventory.orders.text import describe_orders
     from gdro_dist.files import csv_bytes, write_atomically
 
-    orders = order(file, **settings)
+    orders = _asking(order, file, settings)
     print(describe_orders(orders))
     try:
         write_atomically(out, csv_bytes(orders.table))

@@ -101,8 +101,8 @@ class PathModel(nn.Module):
         place = periods.clamp(max=end - 1), series[:, None]
         return history.sales[place], ~history.known[place], history.launched[place] & (periods < end)
 
-    def fit(self, inputs: PathInputs, end: int, tick: Callable[[], None]) -> None:
-        """Train on the periods before `end`, and keep the epoch that does best on those from there on."""
+    def fit(self, inputs: PathInputs, end: int, stop_from: int, tick: Callable[[], None]) -> None:
+        """Train on the periods before `end`, and keep the epoch that does best on those from `stop_from` on."""
         history, total = inputs.history, len(inputs.history.sales)
         seen = history.known[:end]
         levels = (history.sales[:end] * seen).sum(0) / seen.sum(0).clamp(min=1)
@@ -123,8 +123,8 @@ class PathModel(nn.Module):
             counts = counts & (~sold_out | bool(jitter))
             return (censored_score(knots, sales, sold_out) * counts / self.levels[series, None].sqrt()).mean()
 
-        count = min(_CHECKED_PAIRS // self.horizon, 2 * (total - end) * len(levels))
-        checked = pairs(count, torch.randint(end, total, (count,)))
+        count = min(_CHECKED_PAIRS // self.horizon, 2 * (total - stop_from) * len(levels))
+        checked = pairs(count, torch.randint(stop_from, total, (count,)))
         held_out = (*inputs(*checked, self.levels), *self._targets(inputs, *checked, total))
         optimizer = torch.optim.AdamW(self.parameters(), _RATE, weight_decay=_DECAY, fused=True)
         smooth, best, lowest, best_at = copy.deepcopy(self).requires_grad_(False), self.state_dict(), math.inf, 0
@@ -147,7 +147,7 @@ class PathModel(nn.Module):
             if epoch - best_at >= _PATIENCE:
                 break
         self.load_state_dict(best)
-        self._fit_copula(inputs, first, total)
+        self._fit_copula(inputs, first, end)
 
     def _fit_copula(self, inputs: PathInputs, first: int, total: int) -> None:
         """From the normal scores of the largest series, whose counts are least coarse."""

@@ -1,34 +1,38 @@
 """From a sales history, or another forecaster's samples, to orders. No Ray."""
 
+import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.orders import forecasters
 from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
-from gdro_dist.apps.inventory.orders.radius import HeldOut, calibrated, sample_of
+from gdro_dist.apps.inventory.orders.policy import Moment, Policy
+from gdro_dist.apps.inventory.orders.radius import Calibrated, HeldOut, calibrated, sample_of, scaled
 from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
+from gdro_dist.apps.inventory.orders.supply import MAX_LEAD_TIME, Supply
 from gdro_dist.apps.inventory.replenishment import Replenishment
+from gdro_dist.apps.inventory.sales.coarser import added_up
 from gdro_dist.apps.inventory.sales.costs import read_costs
+from gdro_dist.apps.inventory.sales.doubt import flags
 from gdro_dist.apps.inventory.sales.features import usable_features, with_features
 from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.reading import read_sales
-from gdro_dist.apps.inventory.sales.stock import read_stock, with_sold_out
+from gdro_dist.apps.inventory.sales.stock import with_sold_out
 from gdro_dist.errors import InputError, notice, require_count, require_positive
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.methods.reweighting import Reweighting
 from gdro_dist.progress import progress
-from gdro_dist.solver.solution import Solution
+from gdro_dist.tables.dates import parse_date
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.scenarios import ScenarioTable, read_scenarios
 
-MAX_LEAD_TIME = 60
 _SAMPLES, _VALUES_AT_ONCE, _JOINT_VALUES = 1024, 512, 4_000_000
 
 
@@ -45,6 +49,7 @@ class Orders:
     period: str | None = None  # the date that the orders are for, which is when they arrive
     backtest: HeldOut | None = None
     reading: str = ""  # what was read, in a few lines
+    policy: str = ""  # how the orders were made from the forecast, where stock carries over
 
 
 def order(
@@ -64,12 +69,14 @@ def order(
     in_stock: Any = None,
     features: Any = None,
     track: bool = True,
+    for_date: Any = None,
     **read_options: Any,
 ) -> Orders:
     """The next order for each product of `sales`: a DataFrame, a file, or what `read_sales` returned.
 
     underage, overage: the cost of one unit short, and of one left over for a period. `costs`, a table with the
-        columns product, underage, overage and size, sets them per product.
+        columns product, underage and overage, sets them per product. It may also have size, lead_time, pack_size
+        and minimum_order.
     capacity: a limit on Σ size · order.
     radius: skips the calibration.
     model: a file for the trained model and its radius. If it exists it is used, and nothing is trained.
@@ -79,6 +86,7 @@ def order(
     in_stock: a table in the sales' layout, false where the shelf was empty.
     features: a table of what is known ahead, by date and perhaps product; or the names of such columns of `sales`.
     track: correct the model from its latest errors.
+    for_date: order for the period that holds this date. Sales that would not be known by then are left out.
     read_options: those of `read_sales`.
 
     >>> gd.order(samples, underage=9, overage=1, scenarios=True, radius=0).table["order"].tolist()
@@ -97,126 +105,193 @@ def order(
     if costs is None and (underage is None or overage is None):
         raise InputError("Give --underage and --overage, or a file of costs per product with --costs.")
     order_method(method, 0.0 if radius is None else radius)  # refuses a bad name or radius before the file is read
-    if scenarios and (radius is None or any(each is not None for each in (model, in_stock, features))):
+    if scenarios and (radius is None or any(each is not None for each in (model, in_stock, features, for_date))):
         raise InputError(
             "With --scenarios there is no history to train or calibrate on. Give --radius, and no --model, "
-            "--in-stock or --features."
+            "--in-stock, --features or --for."
         )
 
-    def rule_for(products: list[str], values: np.ndarray) -> OrderRule:
-        prices: dict[str, Any] = {"underage": underage, "overage": overage, "size": 1.0}
-        prices = prices if costs is None else read_costs(costs, products, prices, options)
-        settings: dict[str, Any] = {
-            "underage": prices["underage"],
-            "overage": prices["overage"],
-            "capacity": capacity,
-            "sizes": prices["size"],
-        }
-        problem = Newsvendor(**settings)
-        if stock is not None:
-            on_hand, due = read_stock(stock, products, lead_time + 1, options)
-            problem = Replenishment(**settings, lead_time=lead_time, on_hand=on_hand, due=due)
-        elif lead_time:
-            notice("Without --stock, the shelf is taken to be empty when the order arrives.")
-            problem = Replenishment(**settings, lead_time=lead_time)
-        return OrderRule(
-            problem, method, torch.from_numpy((values == values.round()).reshape(-1, len(products)).all(0)), seed
-        )
+    terms: dict[str, Any] = {"underage": underage, "overage": overage, "size": 1.0}
+    terms |= {"lead_time": lead_time, "pack_size": 0.0, "minimum_order": 0.0}
+
+    def supply_of(products: list[str], values: np.ndarray) -> Supply:
+        own = terms if costs is None else read_costs(costs, products, terms, options)
+        return Supply.of(products, values, own, capacity, stock, method, seed, options)
 
     if scenarios and radius is not None:
         given = sales if isinstance(sales, ScenarioTable) else read_scenarios(sales, **read_options)
-        return _from_scenarios(given, rule_for(given.columns, given.values), radius, lead_time)
-    if stock is not None and options.last_period is None:  # the stock is as of the file's last period
-        options = options.model_copy(update={"last_period": "keep"})
-    history = _history(sales, options, in_stock, features, lead_time + 1)
+        return _from_scenarios(given, supply_of(given.columns, given.values), radius)
     file = None if model is None else Path(model).expanduser()
     if file is not None and not file.parent.is_dir():
         raise InputError(f"The folder for the model, {file.parent}, does not exist. Create it.")
-    rule, threads = rule_for(history.products, history.as_known()), torch.get_num_threads()
+    history, options = _read(sales, options, stock is not None, in_stock, features, file)
+    if for_date is not None:
+        history, terms["lead_time"] = _up_to(history, for_date, lead_time)
+    supply = supply_of(history.products, history.as_known())
+    horizon, own = max(supply.rules) + 1, set(history.features)
+    if features is not None and not _names_columns(features):
+        history = with_features(history, features, options, horizon)
+    history = usable_features(history, horizon, (history.features.keys() - own) | set(options.feature_columns or ()))
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)  # these tensors are too small to share out, and one thread repeats exactly
     try:
-        return _from_history(history, rule, radius, file, lead_time + 1, track)
+        return _from_history(history, supply, radius, file, track, options)
     finally:
         torch.set_num_threads(threads)
 
 
-def _history(source: Any, options: ReadOptions, in_stock: Any, features: Any, horizon: int) -> Sales:
-    if isinstance(features, str) and not os.path.exists(os.path.expanduser(features)) and not Path(features).suffix:
-        options, features = ReadOptions.parse(options.model_dump() | {"feature_columns": features}), None
-    history = source if isinstance(source, Sales) else read_sales(source, options)
-    history, own = history if in_stock is None else with_sold_out(history, in_stock, options), history.features.keys()
-    history = history if features is None else with_features(history, features, options, horizon)
-    return usable_features(history, horizon, (history.features.keys() - own) | set(options.feature_columns or ()))
+def _names_columns(features: Any) -> bool:
+    return isinstance(features, str) and not os.path.exists(os.path.expanduser(features)) and not Path(features).suffix
 
 
-def _from_scenarios(given: ScenarioTable, rule: OrderRule, radius: float, lead_time: int) -> Orders:
-    values, weights = torch.from_numpy(given.values), None if given.weights is None else torch.from_numpy(given.weights)
-    reading = f"Scenarios: {values.shape[1]:,} for {len(given.columns):,} product(s) and {len(values):,} context(s)."
-    if isinstance(rule.problem, Replenishment):  # the contexts are then the coming periods, and a sample is a path
-        if len(values) <= lead_time:
-            raise InputError(
-                f"A lead time of {lead_time} needs scenarios for {lead_time + 1} periods, and there are {len(values)}."
-            )
-        values, weights = (
-            values[: lead_time + 1].transpose(0, 1).flatten(1)[None],
-            None if weights is None else weights[:1],
+def _read(
+    source: Any, options: ReadOptions, has_stock: bool, in_stock: Any, features: Any, file: Path | None
+) -> tuple[Sales, ReadOptions]:
+    """A saved model answers the doubts that were settled when it was trained."""
+    if has_stock and options.last_period is None:  # the stock is as of the file's last period
+        options = options.model_copy(update={"last_period": "keep"})
+    if _names_columns(features):
+        options = ReadOptions.parse(options.model_dump() | {"feature_columns": features})
+    daily = options.model_copy(update={"per": None})
+    try:
+        history = source if isinstance(source, Sales) else read_sales(source, daily)
+    except InputError:
+        answers = forecasters.saved_answers(file).items() - _answers(options).items()
+        if not (answers := {name: json.loads(value) for name, value in answers if name not in _answers(options)}):
+            raise
+        notice(f"The file is read as it was for {file}: {flags(answers)}")
+        return _read(source, options.model_copy(update=answers), has_stock, in_stock, features, None)
+    return added_up(history if in_stock is None else with_sold_out(history, in_stock, daily), options.per), options
+
+
+def _answers(options: ReadOptions) -> dict[str, str]:
+    given = options.model_dump(exclude_defaults=True, exclude={"where", "per", "last_period"})
+    return {name: json.dumps(value) for name, value in given.items()}
+
+
+def _up_to(history: Sales, date: Any, lead_time: int) -> tuple[Sales, int]:
+    """The history and the lead time with which an order is for the period that holds `date`."""
+    if (day := parse_date(date, True)) is None or day != parse_date(date, False):
+        raise InputError(f"--for takes a date like 2024-01-31, got {date!r}.")
+    wanted, count = np.datetime64(day), len(history.values)
+    starts = history.periods.periods(history.dates[0], count + MAX_LEAD_TIME + 2)
+    period = int(np.searchsorted(starts, wanted, "right")) - 1
+    if period - lead_time < 1 or period > count + MAX_LEAD_TIME:
+        raise InputError(
+            f"--for {day} is before the sales begin, or over {MAX_LEAD_TIME} periods after they end. Check it."
         )
-    draws = from_scenarios(values, range(len(values)), rule.seed, weights=weights)
-    tables = [_table(given.columns, rule, *rule.solve(draws.take([row]), radius)) for row in range(len(values))]
-    if len(tables) > 1:
-        tables = [table.assign(context=context) for table, context in zip(tables, given.contexts)]
-    return Orders(pd.concat(tables, ignore_index=True), radius, reading=reading)
+    if history.periods.step == 1 and starts[period] != wanted:
+        raise InputError(f"--for {day} is a day on which the shop never trades. The next is {starts[period + 1]}.")
+    if period - lead_time < count:
+        notice(
+            f"The sales from {starts[period - lead_time]} on were left out, since the order for {day} comes before "
+            f"them."
+        )
+        return history.first(period - lead_time), lead_time
+    return history, period - count
+
+
+def _from_scenarios(given: ScenarioTable, supply: Supply, radius: float) -> Orders:
+    (contexts, samples, products), tables = given.values.shape, []
+    reading = f"Scenarios: {samples:,} for {products:,} product(s) and {contexts:,} context(s)."
+    for lead_time, rule in supply.rules.items():
+        values, weights = (
+            torch.from_numpy(given.values),
+            None if given.weights is None else torch.from_numpy(given.weights),
+        )
+        if isinstance(rule.problem, Replenishment):  # the contexts are then the coming periods, and a sample is a path
+            if len(values) <= lead_time:
+                raise InputError(
+                    f"A lead time of {lead_time} needs scenarios for {lead_time + 1} periods, and there are "
+                    f"{len(values)}."
+                )
+            values, weights = (
+                values[: lead_time + 1].transpose(0, 1).flatten(1)[None],
+                None if weights is None else weights[:1],
+            )
+        draws, series = (
+            from_scenarios(values, range(len(values)), rule.seed, weights=weights),
+            torch.arange(len(given.columns)),
+        )
+        for row, context in zip(range(len(values)), given.contexts):
+            table = _table(supply, series, rule, draws.take([row]), Calibrated(radius))[supply.lead_times == lead_time]
+            tables.append(table.assign(context=context) if len(values) > 1 else table)
+    table = pd.concat(tables)
+    return Orders(
+        (table.sort_index() if len(supply.rules) > 1 else table).reset_index(drop=True), radius, reading=reading
+    )
 
 
 def _from_history(
-    history: Sales, rule: OrderRule, radius: float | None, file: Path | None, horizon: int, track: bool
+    history: Sales, supply: Supply, radius: float | None, file: Path | None, track: bool, options: ReadOptions
 ) -> Orders:
-    saved = file is not None and file.exists()
+    saved, longest, tables = file is not None and file.exists(), max(supply.rules), []
+    seed = supply.rules[longest].seed
     model = (
-        forecasters.load(file, history, horizon) if saved and file else forecasters.train(history, horizon, rule.seed)
+        forecasters.load(file, history, longest + 1)
+        if saved and file
+        else forecasters.train(history, longest + 1, seed)
     )
-    forecast, backtest = TrackedForecast(model, sample_of(history.values), track, rule.seed), None
-    if radius is None:
-        radius, backtest = calibrated(forecast, rule)
+    for lead_time, rule in supply.rules.items():
+        model.horizon = lead_time + 1
+        forecast = TrackedForecast(model, sample_of(history.values, rule.carries), track, seed)
+        name = "calibration" if lead_time == longest else f"calibration_{lead_time}"
+        chosen = calibrated(forecast, rule, name) if radius is None else Calibrated(radius)
+        arrival = str(history.periods.periods(history.dates[-1], lead_time + 1)[-1])
+        table = _ordered(forecast, supply, rule, chosen)[supply.lead_times == lead_time]
+        tables.append(table.assign(arrives=arrival) if len(supply.rules) > 1 else table)
     if file is not None and not saved:
+        model.description["answers"] = _answers(options)
         model.save(file)
-    # Products are solved in blocks, unless a capacity or a reweighting ties them all together.
+    table = pd.concat(tables).sort_index()
+    if history.names:
+        table.insert(1, "name", [history.names.get(product, "") for product in table["product"]])
+    used = f"\nFeatures used: {', '.join(names)}" if (names := list(model.description.get("features", ()))) else ""
+    return Orders(table, chosen.radius, arrival, chosen.check, f"{history}{used}", chosen.policy.describe())
+
+
+def _ordered(forecast: TrackedForecast, supply: Supply, rule: OrderRule, chosen: Calibrated) -> pd.DataFrame:
+    """Products are solved in blocks, unless a capacity or a reweighting ties them all together."""
+    history, horizon = forecast.model.history, forecast.model.horizon
     count, levels = len(history.products), history.values[-200:].mean(0)
-    is_joint = rule.problem.capacity is not None or (
-        radius > 0 and isinstance(order_method(rule.method, 0.0), Reweighting)
-    )
+    reweights = chosen.radius > 0 and isinstance(order_method(rule.method, 0.0), Reweighting)
+    is_joint = rule.problem.capacity is not None or reweights
     blocks = torch.arange(count).split(count if is_joint else max(1, _VALUES_AT_ONCE // horizon))
     samples, tables = max(128, min(_SAMPLES, _JOINT_VALUES // (horizon * len(blocks[0])))), []
     forecast.coming(blocks[0][:1], 1)  # catches up, under a bar of its own
     with progress("Ordering", len(blocks), "blocks of products") as tick:
         for series in blocks:
-            own, share = rule.of(series, levels)
-            names = history.products[int(series[0]) : int(series[-1]) + 1]
-            tables.append(_table(names, own, *own.solve(forecast.coming(series, samples), radius * share)))
+            (own, share), draws = rule.of(series, levels), forecast.coming(series, samples)
+            moment = (
+                Moment.at(history, forecast.now, series, own, draws.scenarios[0]) if chosen.policy != Policy() else None
+            )
+            tables.append(_table(supply, series, own, draws, replace(chosen, radius=chosen.radius * share), moment))
             tick()
-    arrival = history.periods.periods(history.dates[-1], horizon)[-1]
-    used = f"\nFeatures used: {', '.join(names)}" if (names := list(model.description.get("features", ()))) else ""
-    return Orders(pd.concat(tables, ignore_index=True), radius, str(arrival), backtest, f"{history}{used}")
+    return pd.concat(tables, ignore_index=True)
 
 
-def _table(products: list[str], rule: OrderRule, solution: Solution, nominal: Solution) -> pd.DataFrame:
+def _table(
+    supply: Supply, series: Tensor, rule: OrderRule, draws: Draws, chosen: Calibrated, moment: Moment | None = None
+) -> pd.DataFrame:
     """Costs and risks are those of the order as it is written, after any rounding."""
-    orders = solution.decision[0].double()
-    own, worst, whole = (
-        rule.problem.uncovered(cloud.double())[0]
-        for cloud in (solution.nominal_scenarios, solution.scenarios, rule.as_sold(solution.nominal_scenarios))
-    )
-    chances = nominal.weights[0].double()
-    columns = {
-        "order": orders,
-        "nominal_order": nominal.decision[0].double(),
-        "expected_cost": chances @ rule.unit_costs(orders, own),
-        "worst_case_cost": solution.weights[0].double() @ rule.unit_costs(orders, worst),
-        "stockout_probability": chances @ (whole > orders).double(),
+    nominal, orders = rule.path(draws, [0.0, chosen.radius])
+    policy, draws = chosen.policy, scaled(draws, chosen.policy.scale)
+    if moment is not None and isinstance(rule.problem, Replenishment):
+        own = policy.adjusted(rule).problem.best_response(draws.scenarios)[0]
+        orders = rule.placeable(rule.problem.project(policy.blend(own, rule.problem.supply[0], moment)[None]))
+    terms = supply.packs[series], supply.least[series]
+    if any(each.any() for each in terms):
+        nominal, orders = (
+            policy.adjusted(rule).in_packs(each[0], draws.scenarios, *terms)[None] for each in (nominal, orders)
+        )
+    worst = rule.attacked(draws, chosen.radius, orders)
+    outlook = rule.outlook(orders[0], draws.scenarios, None if draws.weights is None else draws.weights[0])
+    risks = {
+        "expected_cost": outlook.mean,
+        "worst_case_cost": rule.outlook(orders[0], worst.scenarios, worst.weights[0]).mean,
     }
-    table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
-    table[table.columns[2:]] = table[table.columns[2:]].map(lambda value: float(f"{value:.5g}"))
-    if rule.whole.all():
-        table = table.astype({"order": int, "nominal_order": int})
-    table.insert(0, "product", products)
-    return table
+    risks |= chosen.promises.columns(outlook) if chosen.promises else {"stockout_probability": outlook.chance}
+    table = pd.DataFrame({"order": orders[0].double().numpy(), "nominal_order": nominal[0].double().numpy()})
+    table = table.astype(int) if rule.whole.all() and not (terms[0] % 1).any() else table
+    table.insert(0, "product", [supply.products[index] for index in series.tolist()])
+    return table.join(pd.DataFrame(risks).map(lambda value: float(f"{value:.5g}")))

@@ -57,6 +57,10 @@ class TrackedForecast:
                     states = tracker.follow_all([(from_scenarios(cloud[None], [0], 0), demand.view(1, -1))])[
                         0
                     ].T.reshape_as(states)
+                if (sold_out := self.model.history.sold_out) is not None:
+                    # A rule is judged on what was recorded: the model's guess at lost sales would favour the model.
+                    own = torch.from_numpy(sold_out[origin : origin + len(demand)])
+                    demand[: len(own)][own] = torch.tensor(self.model.history.values[origin : origin + len(own)])[own]
                 self._past[origin] = knots[:, self.sample], states[:, self.sample], demand[:, self.sample]
                 self._latest = knots, states
                 tick()

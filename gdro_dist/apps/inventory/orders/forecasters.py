@@ -32,7 +32,7 @@ from gdro_dist.progress import progress
 from gdro_dist.tables.text import checked_file
 
 _WINDOW, _HELD_OUT = 28, 56
-_ENOUGH_EXAMPLES = 2000  # with fewer to train on, a network is sure of patterns that are noise
+_ENOUGH_EXAMPLES = 2000  # with fewer to train on, a network overfits, so a smoothed level is blended in
 
 
 class Forecaster(ABC):
@@ -51,6 +51,7 @@ class Forecaster(ABC):
             return learned
         rows = slice(max(origin - LOOKBACK, 0), origin)
         sales, known = self.history.as_known()[rows].astype(float), 1.0 - self.history.unlaunched()[rows]
+        known = known if self.history.sold_out is None else known * ~self.history.sold_out[rows]
         plain = smoothed_knots(sales, known, _week(self.history), self.horizon, knot_scores(learned).numpy())
         return learned.lerp(torch.from_numpy(plain).to(learned), share)
 
@@ -146,7 +147,7 @@ class PathForecaster(Forecaster):
     def trained(
         cls, history: Sales, window: int, held_out: int, seed: int, horizon: int
     ) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        end, features = len(history.values) - held_out, {}
+        end, features = len(history.values) - 2 * held_out, {}
         for name, values in history.features.items():
             is_price = bool((values > 0).all()) and len(np.unique(values)) > 1  # which acts by its ratio
             moves = np.log(values[:end]) if is_price else values[:end]
@@ -158,7 +159,7 @@ class PathForecaster(Forecaster):
         inputs = path_inputs(history, description)
         with global_seed(seed), progress("Training", EPOCHS, "epochs") as tick:
             network = _path_network(inputs, description)
-            network.fit(inputs, end, tick)
+            network.fit(inputs, end, end + held_out, tick)
         return network.state_dict(), description
 
     @functools.cached_property
@@ -191,7 +192,9 @@ def needs_paths(history: Sales, horizon: int) -> bool:
 
 
 def train(history: Sales, horizon: int, seed: int) -> Forecaster:
-    """The latest periods stop the training."""
+    """Both networks learn from all but two held-out spans. The later one stops the training, and the earlier is a
+    check.
+    """
     periods = len(history.values)
     held_out = max(2, min(_HELD_OUT, periods // 8))
     if needs_paths(history, horizon):
@@ -204,11 +207,18 @@ def train(history: Sales, horizon: int, seed: int) -> Forecaster:
             tensors, description = WindowForecaster.trained(history, window, held_out, seed)
     facts = {"window": window, "frequency": history.frequency, "held_out": held_out}
     lacking = 1 - (periods - window - 2 * held_out) * len(history.products) / _ENOUGH_EXAMPLES
-    if lacking > 0 and not history.features and history.sold_out is None:
+    if lacking > 0 and not history.features:
         facts |= {"smoothing": lacking, "format_version": 2}
     return _bound(
         tensors, description | facts | {"trained_until": str(history.dates[-2])}, "the new model", history, horizon
     )
+
+
+def saved_answers(path: Path | None) -> dict[str, str]:
+    """The options of reading, each as JSON, that a saved model was trained with."""
+    if path is None or not path.exists():
+        return {}
+    return read_checkpoint(checked_file(path, MAX_CHECKPOINT_BYTES).read_bytes(), str(path))[1].get("answers", {})
 
 
 def load(path: Path, history: Sales, horizon: int) -> Forecaster:

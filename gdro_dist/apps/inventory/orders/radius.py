@@ -1,6 +1,6 @@
-"""The radius of `gdro order`: chosen on the latest periods, and checked on those before them."""
+"""Calibrating `gdro order`: its radius or policy is chosen on the latest periods, and checked on those before them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
+from gdro_dist.apps.inventory.orders.policy import Moment, Played, Policy, chosen_policy, play, tuned_cover
+from gdro_dist.apps.inventory.orders.promises import Outlook, Promises
 from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
 from gdro_dist.apps.inventory.replenishment import Replenishment
 from gdro_dist.calibration.choice import ValidationCosts
@@ -17,121 +19,185 @@ from gdro_dist.calibration.routine import choose_rule
 from gdro_dist.calibration.trials import search
 from gdro_dist.errors import InputError
 from gdro_dist.estimates import block_interval
-from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.progress import progress
 
 _SERIES, _SAMPLES, _PATH_POINTS, _VALUES_AT_ONCE = 128, 256, 5, 2048
-_WEEK = 7
+_WEEK, _POLICY_SERIES = 7, 640
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Mean costs per period, on periods that did not choose the radius."""
+    """Mean costs per period, on periods that neither trained the model nor chose the rule that was played."""
 
     periods: int
     cost: float
     nominal_cost: float
     interval: tuple[float, float]  # 95%, for cost − nominal_cost
     series: int | None = None  # how many the costs are of, if that is a sample
+    simple_cost: float | None = None  # of a tuned periods-of-cover rule where stock is known, or else a recent quantile
+    simple_interval: tuple[float, float] | None = None  # 95%, for cost − simple_cost
 
 
-def sample_of(values: np.ndarray) -> Tensor:
+def sample_of(values: np.ndarray, carries: bool = False) -> Tensor:
     """The series that calibrate: all, or some at even steps through their ranking by recent sales."""
     ranked = np.argsort(values[-200:].sum(0), kind="stable")
-    places = ((np.arange(_SERIES) + 0.5) * len(ranked) / _SERIES).astype(int)
+    count = _POLICY_SERIES if carries else _SERIES
+    places = ((np.arange(count) + 0.5) * len(ranked) / count).astype(int)
     return torch.from_numpy(np.unique(ranked[places]))
 
 
-def _played(rule: OrderRule, chunks: list[tuple[Draws, Tensor]], extras: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Place the nominal order, plus `extras` [N, S], at each origin in turn, and let the stock follow.
-
-    Returns the stock [N, H, S] that each order met, and its realized cost [N].
-    """
-    problem, supplies, costs = rule.problem, [], []
-    assert isinstance(problem, Replenishment)
-    supply = chunks[0][0].center[0].view(problem.periods, -1).clone()
-    supply[-1] = 0
-    origins = (pair for draws, demand in chunks for pair in zip(draws.scenarios, demand))
-    for row, (cloud, demand) in enumerate(origins):
-        supplies.append(supply.clone())
-        own = problem.with_supply(supplies[-1][None])
-        order = rule.placeable((own.best_response(cloud[None]) + (0 if extras is None else extras[row])).relu())[0]
-        costs.append(rule.unit_costs(order, own.uncovered(demand[None, None])).nansum())
-        supply[-1] += order
-        left = (supply[0] - demand[: len(order)].nan_to_num()).relu()
-        supply = torch.cat([supply[1:], torch.zeros_like(supply[:1])])
-        supply[0] += left
-    return torch.stack(supplies), torch.stack(costs)
+@dataclass(frozen=True)
+class Calibrated:
+    radius: float
+    policy: Policy = Policy()
+    promises: Promises | None = None
+    check: HeldOut | None = None
 
 
-def _costs(rule: OrderRule, chunks: list[tuple[Draws, Tensor]], radii: list[float], title: str) -> np.ndarray:
-    """Realized costs [periods, radii], for radii from 0. A product whose demand is not known costs nothing."""
-    problem, paths = rule.problem, []
-    rules = [rule] * len(chunks)
-    if isinstance(problem, Replenishment):
-        supplies = _played(rule, chunks)[0].split([len(demand) for _, demand in chunks])
-        rules = [replace(rule, problem=problem.with_supply(supply)) for supply in supplies]
-    with progress(title, len(chunks), "groups of periods") as tick:
-        for own, (draws, _) in zip(rules, chunks):
-            paths.append(torch.stack(own.path(draws, radii)))
-            tick()
-    orders = torch.cat(paths, 1)
-    if isinstance(
-        problem, Replenishment
-    ):  # what a radius adds stays on the shelf until it sells, and costs each period
-        costs = torch.stack([_played(rule, chunks, each - orders[0])[1] for each in orders])
-    else:
-        costs = rule.unit_costs(orders, torch.cat([demand for _, demand in chunks])).nansum(2)
-    return costs.T.double().numpy()
+@dataclass(frozen=True)
+class _Span:
+    """Some past origins of the sampled series."""
+
+    rule: OrderRule
+    origins: range
+    draws: list[Draws]
+    moments: list[Moment]
+
+    @classmethod
+    def of(cls, forecast: TrackedForecast, rule: OrderRule, origins: range) -> "_Span":
+        size = max(2, min(16, _VALUES_AT_ONCE // (forecast.model.horizon * len(forecast.sample))))
+        chunks = [forecast.past(origins[first : first + size], _SAMPLES) for first in range(0, len(origins), size)]
+        pairs = (pair for draws, demand in chunks for pair in zip(draws.scenarios, demand))
+        moments = [
+            Moment.at(forecast.model.history, origin, forecast.sample, rule, *pair)
+            for origin, pair in zip(origins, pairs)
+        ]
+        return cls(rule, origins, [draws for draws, _ in chunks], moments)
+
+    def blocks(self) -> np.ndarray:
+        return np.array(self.origins) // (
+            _WEEK if len(self.origins) >= 7 * _WEEK else len(self.moments[0].seasonal) - 2
+        )
+
+    def played(self, policy: Policy, radii: list[float]) -> list[Played]:
+        """At each radius, from 0. What a radius adds to an order stays on the shelf until it sells."""
+        rule, paths = policy.adjusted(self.rule), []
+        plain = play(self.rule, policy, self.moments, rule.carries)
+        if not any(radii):
+            return [plain] * len(radii)
+        with progress("Calibrating", len(self.draws), "groups of periods") as tick:
+            for draws, supply in zip(self.draws, plain.supplies.split([len(each.seeds) for each in self.draws])):
+                paths.append(torch.stack(_meeting(rule, supply).path(scaled(draws, policy.scale), radii)))
+                tick()
+        orders = torch.cat(paths, 1)
+        return [plain, *(play(self.rule, policy, self.moments, rule.carries, each - orders[0]) for each in orders[1:])]
+
+    def costs(self, policy: Policy, radii: list[float]) -> np.ndarray:
+        """[periods, radii]. A product whose demand is not known costs nothing."""
+        return torch.stack([each.costs.nansum(1) for each in self.played(policy, radii)], 1).double().numpy()
+
+
+def _meeting(rule: OrderRule, supply: Tensor) -> OrderRule:
+    return replace(rule, problem=rule.problem.with_supply(supply)) if isinstance(rule.problem, Replenishment) else rule
+
+
+def scaled(draws: Draws, by: float) -> Draws:
+    return (
+        draws
+        if by == 1
+        else replace(from_scenarios(by * draws.scenarios, range(len(draws.seeds)), 0), seeds=draws.seeds)
+    )
+
+
+def _radius(span: _Span, policy: Policy) -> float:
+    rule, demands = span.rule, torch.stack([each.demand for each in span.moments])  # type: ignore[misc]
+    pairs = zip(span.draws, demands.split([len(each.seeds) for each in span.draws]))
+    scale = error_and_variance((draws, torch.where(y.isnan(), draws.center[:, 0], y)) for draws, y in pairs)
+    # The model is fitted to this very loss, so the top of the usual range is never the best.
+    radii = path_of(order_method(rule.method, 0.0), rule.problem, scale, _PATH_POINTS + 1)[: _PATH_POINTS + 1]
+    costs, criterion = span.costs(policy, radii), Criterion(adaptive=False, trials=16, caution=2)
+    validation = ValidationCosts(np.array(radii), costs, np.zeros(len(costs)), span.blocks(), criterion)
+
+    def solve(candidate: Any) -> np.ndarray:
+        return span.costs(policy, [0.0, candidate.radius])[:, 1]
+
+    radius = choose_rule(validation, search(validation, rule.seed), rule.method, solve).candidate.radius
+    assert isinstance(radius, float)
+    return radius
+
+
+def _promises(span: _Span, policy: Policy, radius: float) -> Promises:
+    played = span.played(policy, [0.0, radius])[1]
+    steps = zip(played.supplies, played.orders, span.moments)
+    each = [
+        _meeting(span.rule, supply[None]).outlook(order, policy.scale * own.cloud[None]) for supply, order, own in steps
+    ]
+    outlook = Outlook(*map(np.concatenate, zip(*map(astuple, each))))
+    return Promises.fitted(
+        outlook, played.costs.double().numpy().ravel(), (played.uncovered > played.orders).numpy().ravel()
+    )
 
 
 def _calibrate(forecast: TrackedForecast, whole: OrderRule) -> dict[str, Any]:
     held_out, horizon = forecast.model.description["held_out"], forecast.model.horizon
     rule, share = whole.of(forecast.sample, forecast.model.history.values[-200:].mean(0))
-    last = forecast.now - horizon + 1  # later paths have not ended yet
-    check, latest = range(forecast.first, forecast.now - held_out), range(forecast.now - held_out, last)
-    if len(check) < held_out:
+    middle, last = forecast.now - held_out, forecast.now - horizon + 1  # later paths have not ended yet
+    if middle - forecast.first < held_out:
         needed = forecast.model.description["window"] + 2 * held_out
         raise InputError(
             f"The costs or products changed, and calibrating again needs {needed} periods. Give more, or --radius."
         )
-    if len(latest) < 2:
+    if last - middle < 2:
         raise InputError("The history is too short to calibrate a radius for this lead time. Give more, or --radius 0.")
+    check, latest = (_Span.of(forecast, rule, own) for own in (range(forecast.first, middle), range(middle, last)))
+    both = _Span(rule, range(forecast.first, last), check.draws + latest.draws, check.moments + latest.moments)
+    policy = chosen_policy(rule, latest.moments) if rule.carries else Policy()
+    # A policy is tuned in both directions already, so a radius on top of it could only repeat that.
+    radius = 0.0 if rule.carries else _radius(latest, policy)
+    simple = tuned_cover(rule, latest.moments) if rule.carries else Policy(recent_share=1.0)
+    nominal, own = check.costs(Policy(), [0.0])[:, 0], check.costs(policy, [0.0, radius])[:, 1]
+    if horizon > 1 and not rule.carries:  # the shelf is empty by then, so the rule is for one period
+        series, history = forecast.sample, forecast.model.history
+        single = (
+            Moment.at(history, origin, series, rule, each.cloud[:, : len(series)])
+            for origin, each in zip(check.origins, check.moments)
+        )
+        check = replace(check, moments=[replace(each, recent=one.recent) for each, one in zip(check.moments, single)])
+    planner = check.costs(simple, [0.0])[:, 0]
+    found = {"key": whole.key(), "radius": radius / share, "track": forecast.track}
+    found["backtest"] = [len(own), own.mean(), nominal.mean(), *block_interval(own - nominal, check.blocks())]
+    found["simple"] = [planner.mean(), *block_interval(own - planner, check.blocks())]
+    found |= {"series": len(forecast.sample)} if len(forecast.sample) < len(whole.whole) else {}
+    policy = chosen_policy(rule, both.moments) if rule.carries else policy
+    return found | {
+        "carries": rule.carries,
+        "policy": asdict(policy),
+        "promises": asdict(_promises(both, policy, radius)),
+    }
 
-    def chunks(origins: range) -> list[tuple[Draws, Tensor]]:
-        size = max(2, min(16, _VALUES_AT_ONCE // (horizon * len(forecast.sample))))
-        return [forecast.past(origins[first : first + size], _SAMPLES) for first in range(0, len(origins), size)]
 
-    def blocks(origins: range) -> np.ndarray:
-        return np.array(origins) // (_WEEK if len(origins) >= 7 * _WEEK else horizon)
-
-    recent = chunks(latest)
-    scale = error_and_variance((draws, torch.where(y.isnan(), draws.center[:, 0], y)) for draws, y in recent)
-    # The model is fitted to this very loss, so the top of the usual range is never the best.
-    radii = path_of(order_method(rule.method, 0.0), rule.problem, scale, _PATH_POINTS + 1)[: _PATH_POINTS + 1]
-    costs, criterion = _costs(rule, recent, radii, "Calibrating"), Criterion(adaptive=False, trials=16, caution=2)
-    validation = ValidationCosts(np.array(radii), costs, np.zeros(len(costs)), blocks(latest), criterion)
-
-    def solve(candidate: Any) -> np.ndarray:
-        return _costs(rule, recent, [0.0, candidate.radius], "Checking")[:, 1] if candidate.radius else costs[:, 0]
-
-    radius = choose_rule(validation, search(validation, rule.seed), rule.method, solve).candidate.radius
-    assert isinstance(radius, float)
-    nominal, robust = _costs(rule, chunks(check), [0.0, radius], "Checking").T
-    backtest = [len(check), robust.mean(), nominal.mean(), *block_interval(robust - nominal, blocks(check))]
-    sampled = {"series": len(forecast.sample)} if len(forecast.sample) < len(whole.whole) else {}
-    return {"key": whole.key(), "radius": radius / share, "backtest": backtest, "track": forecast.track, **sampled}
-
-
-def calibrated(forecast: TrackedForecast, rule: OrderRule) -> tuple[float, HeldOut]:
-    """The radius and its check: the saved ones, unless the costs, method, products or tracking have changed."""
+def calibrated(forecast: TrackedForecast, rule: OrderRule, name: str = "calibration") -> Calibrated:
+    """The saved calibration of that name, unless the costs, method, products or tracking have changed."""
     description = forecast.model.description
-    saved, can_redo = description.get("calibration"), forecast.now - forecast.first >= 2 * description["held_out"]
+    saved, can_redo = description.get(name), forecast.now - forecast.first >= 2 * description["held_out"]
     if (
         saved is None
         or saved["key"] != rule.key()
+        or saved.get("carries", rule.carries) != rule.carries
         or (saved.get("track", forecast.track) != forecast.track and can_redo)
     ):
-        saved = description["calibration"] = _calibrate(forecast, rule)
-    periods, cost, nominal_cost, low, high = saved["backtest"]
-    return saved["radius"], HeldOut(periods, cost, nominal_cost, (low, high), saved.get("series"))
+        saved = description[name] = _calibrate(forecast, rule)
+        description["format_version"] = 3
+    (periods, cost, nominal_cost, low, high), simple = saved["backtest"], saved.get("simple")
+    check = HeldOut(
+        periods,
+        cost,
+        nominal_cost,
+        (low, high),
+        saved.get("series"),
+        simple and simple[0],
+        simple and tuple(simple[1:]),
+    )
+    promises = Promises(**saved["promises"]) if "promises" in saved else None
+    return Calibrated(saved["radius"], Policy(**saved.get("policy", {})), promises, check)

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from gdro_dist.adversaries.families import Affine
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
+from gdro_dist.apps.inventory.orders.promises import Outlook
 from gdro_dist.apps.inventory.replenishment import Replenishment
 from gdro_dist.datasets import fingerprint
 from gdro_dist.errors import InputError
 from gdro_dist.generators.draws import Draws
 from gdro_dist.kinds import registry
 from gdro_dist.methods.base import RobustMethod
+from gdro_dist.methods.gdro import GDRO
 from gdro_dist.solver.batch import make_batch
 from gdro_dist.solver.solution import Solution
 
@@ -24,7 +26,7 @@ def order_method(name: str, radius: float) -> RobustMethod:
     kind = registry.find("method", name)
     if not issubclass(kind, RobustMethod):
         raise InputError(f"The method '{name}' has no radius. Use gdro, w2, kl or margin; --radius 0 is nominal.")
-    method = kind(radius, **({"family": Affine()} if hasattr(kind, "family") else {}))
+    method = kind(radius, **({"family": Affine()} if issubclass(kind, GDRO) else {}))
     method.check_model(None)
     return method
 
@@ -35,6 +37,7 @@ class OrderRule:
     method: str
     whole: Tensor  # [S], the products that are sold in whole units
     seed: int
+    carries: bool = False  # the stock is known, and what is left stays on the shelf
 
     def key(self) -> str:
         """What a calibrated radius depends on, besides the model and the products."""
@@ -70,6 +73,28 @@ class OrderRule:
         underage, overage = self.problem.costs(orders)
         return torch.maximum(underage * (uncovered - orders), overage * (orders - uncovered))
 
+    def outlook(self, orders: Tensor, cloud: Tensor, chances: Tensor | None = None) -> Outlook:
+        """For orders [S] and one context's scenarios [1, M, H·S]."""
+        orders, cloud = orders.double(), cloud.double()
+        chances = torch.full_like(cloud[0, :, 0], 1 / cloud.shape[1]) if chances is None else chances.double()
+        costs, sold = (
+            self.unit_costs(orders, self.problem.uncovered(cloud)[0]),
+            self.problem.uncovered(self.as_sold(cloud))[0],
+        )
+        parts = (sold > orders).double(), costs, (costs - chances @ costs).square(), cloud[0, :, -len(orders) :]
+        chance, mean, variance, demand = ((chances @ each).numpy() for each in parts)
+        return Outlook(chance, mean, np.sqrt(variance), demand)
+
+    def in_packs(self, orders: Tensor, cloud: Tensor, packs: Tensor, least: Tensor) -> Tensor:
+        """Of the two orders on either side that a supplier takes, the cheaper; or under a capacity, the smaller."""
+        step = torch.where(packs > 0, packs, torch.where(self.whole, 1.0, 1e-9)).double()
+        least, count = (least / step - 1e-9).ceil() * step, orders.double() / step
+        below, above = (count + 1e-6).floor() * step, ((count - 1e-6).ceil() * step).maximum(least * (orders > 0))
+        below = torch.where(below < least, 0.0, below)
+        cheaper = torch.from_numpy(self.outlook(above, cloud).mean < self.outlook(below, cloud).mean)
+        chosen = torch.where(cheaper & (self.problem.capacity is None), above, below)
+        return torch.where((packs > 0) | (orders < least), chosen.to(orders), orders)
+
     def as_sold(self, demand: Tensor) -> Tensor:
         return torch.where(self.whole.repeat(demand.shape[-1] // len(self.whole)), demand.round(), demand)
 
@@ -93,8 +118,7 @@ class OrderRule:
         solutions = (method.solve_batch(replace(batch, radius=batch.radius + radius)) for radius in radii)
         return [self.placeable(solution.decision) for solution in solutions]
 
-    def solve(self, draws: Draws, radius: float) -> tuple[Solution, Solution]:
-        """The placeable robust order with its worst case, and the placeable nominal order."""
-        nominal, robust = self.path(draws, [0.0, radius])
-        batch = replace(make_batch(self.problem, draws, torch.full((len(robust),), radius)), decisions_only=True)
-        return order_method(self.method, radius).solve_batch(replace(batch, fixed=robust)), batch.solution(nominal)
+    def attacked(self, draws: Draws, radius: float, orders: Tensor) -> Solution:
+        """The worst case of orders [B, S]."""
+        batch = make_batch(self.problem, draws, torch.full((len(orders),), radius))
+        return order_method(self.method, radius).solve_batch(replace(batch, decisions_only=True, fixed=orders))

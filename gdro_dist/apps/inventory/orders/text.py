@@ -13,18 +13,26 @@ def describe_orders(orders: Orders) -> str:
     lines.append(orders.table.head(_SHOWN).to_string(index=False, float_format="{:.4g}".format))
     if len(orders.table) > _SHOWN:
         lines.append(f"... and {len(orders.table) - _SHOWN} more rows")
-    lines.append(f"\nRadius: {orders.radius:g}.")
-    if (test := orders.backtest) is None:
-        return "\n".join(lines)
-    if orders.radius == 0:
-        lines[-1] += " No radius beat the nominal order by more than noise, so the orders are the nominal ones."
-    low, high = test.interval
-    interval = "" if math.isnan(low) else f"95% interval of the difference {low:+.3g} to {high:+.3g}: "
-    noise = interval + verdict(low, high)
-    lines.append(
-        f"On {test.periods} held-out periods that were not used to choose it, this rule cost {test.cost:.5g} a period, "
-        f"against {test.nominal_cost:.5g} for the nominal order"
-        + (f", on a sample of {test.series} products" if test.series else "")
-        + (f" ({noise})." if orders.radius else ".")
-    )
+    lines.append("\n" + (orders.policy or f"Radius: {orders.radius:g}."))
+    if (test := orders.backtest) is not None:
+        if orders.radius == 0 and not orders.policy:
+            lines[-1] += " No radius beat the nominal order by more than noise, so the orders are the nominal ones."
+        sample = f" of a sample of {test.series} products" if test.series else ""
+        lines.append(
+            f"On {test.periods} held-out periods{sample}, a rule chosen without them cost {test.cost:.5g} a period."
+        )
+        if orders.radius or orders.policy:
+            lines.append(_against("The nominal order", test.nominal_cost, test.interval))
+        if test.simple_cost is not None and test.simple_interval is not None:
+            name = "A tuned periods-of-cover rule" if orders.policy else "Ordering a quantile of recent sales"
+            lines.append(_against(name, test.simple_cost, test.simple_interval))
+    lines.append("worst_case_cost is a mean, and holds only if the true demand lies within the radius of the model's.")
+    if "cost_ceiling" in orders.table:
+        lines.append("A product's realized cost should stay under its cost_ceiling nine times in ten.")
     return "\n".join(lines)
+
+
+def _against(name: str, cost: float, interval: tuple[float, float]) -> str:
+    low, high = interval
+    span = "" if math.isnan(low) else f"; ours less that is {low:+.3g} to {high:+.3g} at 95%"
+    return f"{name} cost {cost:.5g}{span} ({verdict(low, high)})."

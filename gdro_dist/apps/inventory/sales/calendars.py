@@ -53,11 +53,30 @@ def _refuse_strays(distinct: np.ndarray, source: str) -> None:
     gaps = np.diff(distinct).astype(int)
     for after in np.flatnonzero(gaps > np.clip(_STRAY_STEPS * np.median(gaps), _STRAY_DAYS, _LONGEST_GAP)):
         if min(after + 1, len(gaps) - after) <= max(2, len(distinct) // 100) or gaps[after] > _LONGEST_GAP:
+            if gaps[after] < 300 and np.median(gaps) > 1 and len(set(weekday(distinct))) > 3 and gaps.min() < 7:
+                continue  # a slow seller's pause, which is too short for a mistyped year
             stray = distinct[after + 1] if len(gaps) - after <= after + 1 else distinct[after]
             raise InputError(
                 f"{source} jumps from {distinct[after]} to {distinct[after + 1]}. "
                 f"If {stray} is mistyped, correct it; otherwise remove the rows on that side."
             )
+
+
+def onto_trading_days(dates: np.ndarray, sold: np.ndarray, source: str) -> np.ndarray:
+    """A refund or a lone sale on a weekday when the shop is closed belongs to the trading day before it."""
+    distinct = np.unique(dates[sold])
+    counts = np.bincount(weekday(distinct), minlength=7)
+    is_open = counts > (0.1 * counts.max() if counts.max() >= 10 else 0)
+    stray = ~is_open[weekday(dates)]
+    # Where trading is sparse, or there is one date a week, an odd weekday says nothing about being closed.
+    if is_open.sum() < 2 or np.ptp(distinct) < 21 or 7 * counts.max() < 0.7 * np.ptp(distinct).astype(int):
+        return dates
+    if not stray.any() or stray.mean() > 0.01 + 1 / len(dates):
+        return dates
+    notice(
+        f"{source}: {stray.sum()} row(s), as on {dates[stray][0]}, are on closed weekdays, and count on the day before."
+    )
+    return np.maximum(np.busday_offset(dates, 0, "backward", is_open.tolist()), dates[~stray].min())
 
 
 def _is_weekly(dates: np.ndarray, series: np.ndarray | None, anchor: np.datetime64) -> bool:
@@ -88,6 +107,9 @@ def find_calendar(dates: np.ndarray, series: np.ndarray | None, source: str) -> 
         if (weekday(distinct) != usual).any():
             notice(f"{source}: its weeks start on different days, and were all moved to the nearest {_DAYS[usual]}.")
         return Calendar(7), anchor
+    if np.median(gaps) >= 3 and len(set(weekday(distinct))) > 4 and len(distinct) >= 12:
+        notice(f"{source}: most days have no sales. --per week or --per month will give steadier orders.")
+        return Calendar(1, tuple(np.union1d(range(5), weekday(distinct)).tolist())), distinct[0]
     if np.median(gaps) >= 7:
         odd = distinct[int(np.argmax(gaps % 7 > 0)) + 1]
         raise InputError(f"{source} is not daily, weekly or monthly: see {odd}. Put every date on one such calendar.")

@@ -16,13 +16,17 @@ _NAMES = {
     "underage": r"underage|^cu$|shortage|stockout|lostsale",
     "overage": r"overage|^co$|holding|waste|leftover",
     "size": r"^(unit)?size",
+    "lead_time": r"^lead",
+    "pack_size": r"^(pack|case)(size|qty|quantity|pack)?$|multiple",
+    "minimum_order": r"^moq$|^min(imum)?(order|qty|quantity)",
 }
+_MAY_BE_ZERO = ("lead_time", "minimum_order")
 
 
 def read_costs(
     source: Any, products: list[str], defaults: dict[str, float | None], options: ReadOptions
 ) -> dict[str, np.ndarray]:
-    """Underage, overage and size [S] from a table with a row per product; `defaults` fill what it leaves out."""
+    """Each of the `defaults`' terms [S], from a table with a row per product; they fill what it leaves out."""
     table, columns = read_table(source, options.encoding), dict[str, int]()
     for name in defaults:
         found = [column for column, own in enumerate(table.names) if re.search(_NAMES[name], column_key(own))]
@@ -31,7 +35,10 @@ def read_costs(
             raise InputError(f"{table.source} has {len(found)} columns that could be the {name}. Keep one.")
         columns |= {name: found[0]} if found else {}
     if not columns:
-        raise InputError(f"{table.source} needs the columns product, underage and overage, and may have size.")
+        raise InputError(
+            f"{table.source} needs the columns product, underage and overage, and may have size, lead_time, pack_size "
+            f"and minimum_order."
+        )
     keys, rows, others = rows_of(table, products, options)
     unused = [
         c
@@ -41,7 +48,7 @@ def read_costs(
     if unused:
         notice(f"{table.source}: these columns were not used: {', '.join(table.names[column] for column in unused)}.")
     values: np.ndarray = read_numbers(table, list(columns.values()), options.decimal)
-    for row, column in np.argwhere(values <= 0)[:1]:
+    for row, column in np.argwhere((values < 0) | ((values == 0) & ~np.isin(list(columns), _MAY_BE_ZERO)))[:1]:
         raise InputError(f"{table.place(row, list(columns.values())[column])} must be above 0.")
     if others:
         notice(f"{table.source}: {len(others)} product(s), such as '{others[0]}', are not in the sales.")
@@ -54,5 +61,5 @@ def read_costs(
         if default is None and np.isnan(own).any():
             product = products[int(np.isnan(own).argmax())]
             raise InputError(f"{table.source} has no {name} for '{product}'. Add it, or pass --{name} as the default.")
-        costs[name] = np.where(np.isnan(own), default or np.nan, own)
+        costs[name] = np.where(np.isnan(own), np.nan if default is None else default, own)
     return costs

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gdro_dist.apps.inventory.sales.lines import MOST_LEFT_OUT, left_out
 from gdro_dist.errors import InputError
-from gdro_dist.tables.dates import excel_serial, looks_like_date, month_number, read_dates
+from gdro_dist.tables.dates import excel_serial, looks_like_date, month_number, parse_date, read_dates
 from gdro_dist.tables.meanings import Meaning, hint
+from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.table import Table, as_text
 
@@ -30,6 +32,14 @@ def _part_of(name: str) -> str | None:
 
 def _is_stamp(cell: Any) -> bool:
     return looks_like_date(cell) or excel_serial(cell) is not None
+
+
+def _is_no_date(cell: Any) -> bool:
+    """A blank, a word, or what databases write for a date that is unknown."""
+    date = parse_date(cell, True) or parse_date(cell, False)
+    if date is None:
+        return not re.search("[1-9]", as_text(cell)) or as_text(cell).startswith("9999")
+    return not 1901 < date.year < 2099 or date == datetime.date(1970, 1, 1)
 
 
 def _is_compact(cell: Any) -> bool:
@@ -78,6 +88,8 @@ def dated(table: Table, options: ReadOptions) -> tuple[Table, list[int], np.ndar
         return _by_parts(table)
     is_compact = table.share(column, _is_compact) > 0.6
     table = table.without_footers(table.where(column, _is_compact if is_compact else _is_stamp), column)
+    if (undated := table.where(column, _is_no_date)).sum() <= max(1, MOST_LEFT_OUT * len(undated)):
+        table = left_out(table, undated, f"have no real date in '{table.names[column]}'")
     if is_compact:
         last = max(
             int(as_text(table.vocabulary[code])[-2:] or 0)
@@ -96,6 +108,15 @@ def dated(table: Table, options: ReadOptions) -> tuple[Table, list[int], np.ndar
 
 def _restates(table: Table, column: int, dates: np.ndarray) -> bool:
     """Whether it is named like a part of the date and follows from one. 'Date' may also be a fruit."""
+    if 5 <= len(own := np.unique(table.codes[:, column])) <= 7 and table.share(column, looks_numeric) == 0:
+        weekdays = dates.astype(int) % 7  # their names, in any language and under any heading
+        if (
+            len(own)
+            == len(set(weekdays))
+            == len(np.unique(7 * table.codes[:, column].astype(int) + weekdays))
+            < len(set(dates)) / 2
+        ):
+            return True
     if hint(table.names[column]).meaning is not Meaning.DATE or not hint(table.names[column]).is_plain:
         return False
     index, codes = pd.DatetimeIndex(dates), pd.Series(table.codes[:, column])
@@ -119,8 +140,8 @@ def _by_parts(table: Table) -> tuple[Table, list[int], np.ndarray]:
         del parts["day"]
     if "year" not in parts or not parts.keys() & {"month", "week"}:
         raise InputError(
-            f"{table.source} has no column of dates among {', '.join(table.names[:8])}. Write dates like 2024-01-31, "
-            "or name the column with --date-column."
+            f"{table.source} has no column of dates among {', '.join(table.names[:8])}. "
+            f"Add one, with dates like 2024-01-31."
         )
     table = table.without_footers(table.where(parts["year"], lambda cell: as_text(cell).isdigit()), parts["year"])
     columns = list(parts.values())

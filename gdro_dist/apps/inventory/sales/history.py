@@ -34,6 +34,7 @@ class Sales:
     interpolated: np.ndarray | None = None  # [T, S]
     sold_out: np.ndarray | None = None  # [T, S]: demand was at least the sales
     features: dict[str, np.ndarray] = field(default_factory=dict)  # each [T + more, S or 1], NaN where unknown
+    names: dict[str, str] = field(default_factory=dict)  # of products that are known by a code
 
     @property
     def frequency(self) -> str:
@@ -90,7 +91,7 @@ class Sales:
         values = np.zeros((len(dates) - 1, len(self.products)), np.float32)
         values[(self.dates[:-1] - dates[0]).astype(int)] = self.as_known()
         launches = None if self.launches is None else (self.dates[self.launches] - dates[0]).astype(int)
-        return Sales(self.products, values, dates, Calendar(1), self.roles, launches)
+        return Sales(self.products, values, dates, Calendar(1), self.roles, launches, names=self.names)
 
     def calendar(self, ahead: int = 1) -> np.ndarray:
         """[T + ahead − 1, 2]: the weekday, and the place in the month or year, of the period after each row."""

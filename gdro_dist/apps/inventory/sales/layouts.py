@@ -4,17 +4,22 @@ import re
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
+from gdro_dist.apps.inventory.sales.calendars import Calendar
 from gdro_dist.apps.inventory.sales.date_columns import dated
+from gdro_dist.apps.inventory.sales.evidence import names_sizes
+from gdro_dist.apps.inventory.sales.lines import HEADING, MOST_LEFT_OUT, left_out
 from gdro_dist.apps.inventory.sales.roles import Columns, Role, quantity_rows
 from gdro_dist.errors import InputError, notice
 from gdro_dist.tables.dates import looks_like_date, read_dates
 from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions
-from gdro_dist.tables.table import Table, is_total
+from gdro_dist.tables.table import Table, as_text, is_total
 from gdro_dist.tables.values import read_feature, read_numbers
 
+_UNDATED = np.datetime64("2001-01-01")
 M5_DAY_ZERO = np.datetime64("2011-01-28")
 
 
@@ -31,6 +36,7 @@ class Records:
     features: dict[str, np.ndarray] = field(default_factory=dict)  # each shaped like `values`
     adds_up: bool = False  # rows are a till's lines, so several for one product and date are expected
     missed_key: str | None = None  # an unused column that tells repeated rows apart
+    names: dict[str, str] = field(default_factory=dict)  # of products that are known by a code
 
 
 def find_records(table: Table, options: ReadOptions) -> Records:
@@ -38,9 +44,18 @@ def find_records(table: Table, options: ReadOptions) -> Records:
     numbered = {column: M5_DAY_ZERO + int(match[1]) for column, match in days.items() if match}
     if len(numbered) >= 3:
         return _products_down(table, list(numbered), np.array(list(numbered.values())), options)
+    if counted := _numbered_periods(table):
+        return _products_down(table, list(counted), np.array(list(counted.values())), options)
     across = [column for column, cell in enumerate(table.header) if looks_like_date(cell)]
     named = [c for c, name in enumerate(table.names) if hint(name).is_plain and hint(name).meaning is Meaning.DATE]
     if len(across) >= 3 and not any(table.share(column, looks_like_date) > 0.6 for column in named):
+        for column in sorted(set(range(across[0], across[-1])) - set(across)):
+            if table.share(column, looks_numeric) > 0.5 and not re.search(
+                r"(?i)total|sum|ytd|q[1-4]|^(fy ?)?\d{4}$", table.names[column]
+            ):
+                notice(
+                    f"{table.source}: '{table.names[column]}' stands among the dates but is not one, and was left out."
+                )
         cells, place = [table.header[column] for column in across], f"{table.source}, row {table.header_line}"
         return _products_down(
             table, across, read_dates(cells, lambda _: place, options.day_first, options.timezone), options
@@ -51,7 +66,7 @@ def find_records(table: Table, options: ReadOptions) -> Records:
     table, dates = _quantities_only(table, dates, [c for c in range(len(table.header)) if c not in date_columns])
     columns = Columns(table, options, date_columns, np.unique(dates, return_inverse=True)[1])
     columns.take_options()
-    if not options.product_columns:
+    if not options.product_columns and not columns.is_a_receipt_per_row():
         columns.take_keys()
     is_till = options.count_rows or (columns.repeats([]) and not any(map(columns.is_numeric, columns.free())))
     return (
@@ -59,6 +74,37 @@ def find_records(table: Table, options: ReadOptions) -> Records:
         if columns.keys() or (is_till and not columns.named(Role.QUANTITY))
         else _wide(columns, dates)
     )
+
+
+def _numbered_periods(table: Table) -> dict[int, np.datetime64]:
+    """Columns such as W0, W1, ... or Month 1, Month 2, ..., with dates that stand in for the missing ones."""
+    for pattern, periods in (("w|wk|week|kw", Calendar(7)), ("m|month", Calendar(0)), ("day", Calendar(1))):
+        found = {c: re.fullmatch(rf"(?i)(?:{pattern})[ _.]?(\d+)", name) for c, name in enumerate(table.names)}
+        numbers = {column: int(match[1]) for column, match in found.items() if match}
+        is_dated = any(table.share(column, looks_like_date) > 0.6 for column in found.keys() - numbers.keys())
+        if len(numbers) >= 8 and (np.diff(list(numbers.values())) == 1).all() and not is_dated:
+            notice(f"{table.source}: its periods have numbers and no dates, so they were dated from {_UNDATED} on.")
+            return dict(zip(numbers, periods.periods(_UNDATED, len(numbers))))
+    return {}
+
+
+def _names(columns: Columns, products: list[str], product_of: np.ndarray) -> dict[str, str]:
+    """What each product is called, where another column says so."""
+    for column in columns.named(Role.UNUSED) if columns.named(Role.PRODUCT) else ():
+        key, is_name = columns.named(Role.PRODUCT)[0], columns.meaning(column) in (Meaning.PRODUCT, Meaning.LABEL)
+        count, own = len(columns.distinct(key)), len(columns.distinct(column))
+        if (
+            is_name
+            and not columns.is_numeric(column)
+            and own >= 0.5 * count
+            and columns.groups([key, column]) <= 1.3 * count
+        ):
+            rows = pd.Series(columns.table.codes[:, column], product_of)
+            return {
+                products[index]: as_text(columns.table.vocabulary[code])
+                for index, code in rows[rows > 0].groupby(level=0).last().items()
+            }
+    return {}
 
 
 def _quantities_only(table: Table, per_row: np.ndarray, columns: list[int]) -> tuple[Table, np.ndarray]:
@@ -107,8 +153,23 @@ def _has_times(columns: Columns) -> bool:
 
 def _long(columns: Columns, dates: np.ndarray) -> Records:
     table, options, keys = columns.table, columns.options, columns.keys()
+    if keys and 0 < (unnamed := table.codes[:, keys[0]] == 0).sum() <= max(1, MOST_LEFT_OUT * len(dates)):
+        table, dates, roles = (
+            left_out(table, unnamed, f"name no product in '{table.names[keys[0]]}'"),
+            dates[~unnamed],
+            columns.roles,
+        )
+        columns = Columns(table, options, (), np.unique(dates, return_inverse=True)[1])
+        columns.roles = roles
     columns.take_quantity()
     columns.take_the_rest()
+    for column in (c for c in columns.named(Role.UNUSED) + columns.named(Role.FEATURE) if not columns.is_numeric(c)):
+        labels = {as_text(table.vocabulary[code]) for code in columns.distinct(column)[:50]}
+        if names_sizes(table.names[column], labels) and columns.groups([*keys, column]) > columns.groups(keys):
+            notice(
+                f"{table.source}: the sizes in '{table.names[column]}' were added up. To order each apart, pass "
+                f"--store-column '{table.names[column]}'."
+            )
     sold = columns.named(Role.QUANTITY)
     values = read_numbers(table, sold, options.decimal, np.float32)[:, 0] if sold else np.ones(len(dates), np.float32)
     products, product_of = series_labels(table, keys) if keys else (["all"], np.zeros(len(dates), int))
@@ -119,11 +180,12 @@ def _long(columns: Columns, dates: np.ndarray) -> Records:
         for c in columns.named(Role.LINE_ID)
         if not {"row", "index", "unnamed", "id"} >= set(hint(columns.names[c]).words)
     ]
-    adds_up = not sold or bool(lines) or by_payment or _has_times(columns)
+    adds_up = not sold or bool(lines) or HEADING in table.names or by_payment or _has_times(columns)
     features = {columns.names[c]: read_feature(table, c, options.decimal) for c in columns.named(Role.FEATURE)}
-    roles = _role_names(columns) | ({} if sold else {"(each row)": "one unit"})
+    described = _role_names(columns) | ({} if sold else {"(each row)": "one unit"})
     missed_key = None if missed is None or by_payment else columns.names[missed]
-    return Records(products, dates, values, table.lines, roles, product_of, features, adds_up, missed_key)
+    names = _names(columns, products, product_of)
+    return Records(products, dates, values, table.lines, described, product_of, features, adds_up, missed_key, names)
 
 
 def _wide(columns: Columns, dates: np.ndarray) -> Records:
@@ -175,4 +237,12 @@ def _products_down(table: Table, across: list[int], dates: np.ndarray, options: 
     roles[f"{table.names[across[0]]} to {table.names[across[-1]]}"] = str(Role.QUANTITY)
     values, missed = read_numbers(table, across, options.decimal, np.float32).T, _missed_key(columns)
     lines, missed_key = np.full(len(dates), table.header_line), None if missed is None else columns.names[missed]
-    return Records([names[index] for index in row_of], dates, values, lines, roles, missed_key=missed_key)
+    return Records(
+        [names[index] for index in row_of],
+        dates,
+        values,
+        lines,
+        roles,
+        missed_key=missed_key,
+        names=_names(columns, names, row_of),
+    )

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdro_dist.apps.inventory.sales.calendars import find_calendar, weekday
+from gdro_dist.apps.inventory.sales.calendars import find_calendar, onto_trading_days, weekday
+from gdro_dist.apps.inventory.sales.coarser import added_up
 from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.layouts import Records, find_records
+from gdro_dist.apps.inventory.sales.lines import filtered, with_headings, without_voids
 from gdro_dist.errors import InputError, notice
 from gdro_dist.tables.formats import check_size
 from gdro_dist.tables.options import ReadOptions
@@ -22,7 +24,8 @@ def read_sales(source: Any, options: ReadOptions | None = None, **settings: Any)
     """A sales history from a file or DataFrame: wide, long, or a till's lines.
 
     settings: encoding, sheet, decimal, day_first, timezone, date_column, product_column, store_column,
-        sales_column, product_columns, feature_columns, count_rows, missing, duplicates, negative, last_period.
+        sales_column, product_columns, feature_columns, count_rows, missing, duplicates, negative, last_period,
+        where (["COLUMN=VALUE", ...]), per ("week" or "month").
 
     >>> print(gd.read_sales(till))
     Columns: Date: date; Receipt: line id; Item: product; (each row): one unit
@@ -32,12 +35,15 @@ def read_sales(source: Any, options: ReadOptions | None = None, **settings: Any)
     Next period: 2024-04-01
     """
     options = options or ReadOptions.parse(settings)
-    table = read_table(source, options.encoding, options.sheet)
+    table, conditions = with_headings(read_table(source, options.encoding, options.sheet)), options.where or []
+    table = filtered(table, conditions)
+    table = without_voids(table, {table.find([], each.partition("=")[0])[0] for each in conditions})
     name, records = table.source, find_records(table, options)
     del table
     sales, adds_up = _laid_out(records, options, name), records.adds_up
     del records
-    return _without_partial_period(_settled(_without_total(sales, name), options, name, adds_up), options, name)
+    sales = _without_partial_period(_settled(_without_total(sales, name), options, name, adds_up), options, name)
+    return added_up(sales, options.per)
 
 
 def _laid_out(records: Records, options: ReadOptions, source: str) -> Sales:
@@ -45,6 +51,9 @@ def _laid_out(records: Records, options: ReadOptions, source: str) -> Sales:
     recorded = ~np.isnan(records.values).reshape(len(records.dates), -1).all(1)
     if not recorded.any():
         raise InputError(f"{source} has no sales figures. Check the file, or name the column with --sales-column.")
+    if records.adds_up:
+        sold = (records.values > 0).reshape(len(records.dates), -1).any(1)
+        records = replace(records, dates=onto_trading_days(records.dates, sold, source))
     series = None if records.product_of is None else records.product_of[recorded]
     periods, first = find_calendar(records.dates[recorded], series, source)
     period = periods.number(records.dates, first)
@@ -65,17 +74,17 @@ def _laid_out(records: Records, options: ReadOptions, source: str) -> Sales:
             else (period[usable], column[records.product_of[usable]])
         )
         features[name][place] = values[usable]
-    return Sales(products, grid, dates, periods, records.roles, features=features)
+    return Sales(products, grid, dates, periods, records.roles, features=features, names=records.names)
 
 
 def _distinct_products(records: Records, period: np.ndarray, source: str) -> tuple[list[str], np.ndarray]:
     """Sorted names, and each record's place among them. Spellings that differ only in case are one product,
-    unless both were sold on one date.
+    unless both have a row for one date in a file that has one row for each.
     """
     names = list(records.products)
     if records.product_of is not None and len({name.casefold() for name in names}) < len(names):
         folded = pd.factorize(np.array([name.casefold() for name in names], dtype=object))[0]
-        if not pd.Index(folded[records.product_of] * (period.max() + 1) + period).has_duplicates:
+        if records.adds_up or not pd.Index(folded[records.product_of] * (period.max() + 1) + period).has_duplicates:
             counts = np.bincount(records.product_of)
             usual = {names[index].casefold(): names[index] for index in counts.argsort(kind="stable")}
             notice(f"{source}: product names that differ only in letter case were taken as one product.")
@@ -118,7 +127,10 @@ def _grid(
                     f"{twice}, and those rows differ in '{missed}'. To order for each, pass --store-column '{missed}'; "
                     f"if it names the product, --product-column '{missed}'."
                 )
-            raise InputError(f"{twice}. Remove one, or pass --duplicates sum or --duplicates last.")
+            raise InputError(
+                f"{twice}. If each row is a sale, pass --duplicates sum; if a later row corrects an earlier one, "
+                "--duplicates last."
+            )
         if missed is not None:
             notice(f"{twice}, and rows that differ in '{missed}' were taken together. --store-column keeps them apart.")
         groups = values.groupby(level=0)

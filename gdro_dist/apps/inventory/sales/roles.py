@@ -8,6 +8,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from gdro_dist.apps.inventory.sales.doubt import Doubt, Readings
+from gdro_dist.apps.inventory.sales.evidence import against_a_quantity, is_measurement, is_rounded_id
+from gdro_dist.apps.inventory.sales.lines import HEADING
 from gdro_dist.errors import InputError, notice
 from gdro_dist.tables.meanings import Meaning, hint, rank
 from gdro_dist.tables.numbers import looks_numeric, readings
@@ -104,6 +107,27 @@ class Columns:
         for name, role in [*chosen, *((name, Role.FEATURE) for name in options.feature_columns or ())]:
             self.roles |= dict.fromkeys(self.table.find([], name), role)
 
+    def _which(self, why: str, columns: list[int], what: str, option: str, more: Readings | None = None) -> Doubt:
+        readings: Readings = {f"'{self.names[column]}' {what}": {option: self.names[column]} for column in columns[:8]}
+        return Doubt.about(self.table, why, columns, readings | (more or {}))
+
+    def is_a_receipt_per_row(self) -> bool:
+        """Several unknown columns of numbers that are mostly empty, and no column that names a product."""
+        sparse = [
+            c
+            for c in self.free(None)
+            if self.is_numeric(c) and (self._rough(c, slice(500)).fillna(0) == 0).mean() > 0.3
+        ]
+        return (
+            len(sparse) >= 3
+            and self.repeats([])
+            and not (
+                self.keys()
+                or self.named(Role.QUANTITY)
+                or self.free(Meaning.PRODUCT, Meaning.QUANTITY, Meaning.STORE, Meaning.LABEL)
+            )
+        )
+
     def take_keys(self) -> None:
         """The store and the product. Of several names for a product, its code is preferred."""
         stores = [column for column in self.free(Meaning.STORE) if hint(self.names[column]).is_plain]
@@ -113,7 +137,13 @@ class Columns:
             self.roles[best] = Role.STORE
         if self.named(Role.PRODUCT):
             return
+        for column in self.free(Meaning.PRODUCT, Meaning.LABEL):
+            if self.table.share(column, is_rounded_id) > 0.2:
+                self._pass_over_rounded(column)
         for meaning in (Meaning.PRODUCT, Meaning.LABEL):
+            if meaning is Meaning.LABEL and HEADING in self.names:
+                texts = [c for c in self.free() if not self.is_numeric(c) and self.could_be_key(c)][::-1]
+                raise self._which("several columns could name the product.", texts, "names it", "product_column")
             named = [c for c in self.free(meaning) if not self.is_line_id(c) and not self._is_measure(c)]
             named = [c for c in named if np.mean(self.table.codes[:, c] == 0) <= 0.5] or named[:1] * (
                 len(self.free()) < 3
@@ -123,6 +153,18 @@ class Columns:
                 self.roles[order[0]] = Role.PRODUCT
                 return
         self._take_unnamed_product()
+
+    def _pass_over_rounded(self, column: int) -> None:
+        self.roles[column] = Role.UNUSED
+        why = f"{self.table.source}: a spreadsheet has rounded the ids in '{self.names[column]}'"
+        if not any(
+            self.could_be_key(c) or self.meaning(c) is Meaning.PRODUCT
+            for c in self.free(Meaning.PRODUCT, Meaning.LABEL, None)
+        ):
+            raise InputError(
+                f"{why}, so products cannot be told apart. Export the file again, without opening it in Excel."
+            )
+        notice(f"{why}, so they were not used.")
 
     def _is_measure(self, column: int) -> bool:
         """A wide file's product that is merely called something like 'Item 1' or 'Product A'."""
@@ -136,12 +178,11 @@ class Columns:
         keys = [column for column in keys if not self.is_numeric(column)] or [
             column for column in keys if len(self.free()) > 1 and not self.repeats([column, *stores])
         ]
+        keys = [column for column in keys if not any(self.determines(store, column) for store in stores)]
         finest = [column for column in keys if all(self.determines(column, other) for other in keys)]
         if keys and not finest:
-            raise InputError(
-                f"{self.table.source}: several columns could name the product: {self.listed(keys)}. Choose one with "
-                "--product-column, and a store's with --store-column."
-            )
+            why = f"several columns could name the product: {self.listed(keys)}. A store's takes --store-column."
+            raise self._which(why, keys, "names it", "product_column")
         self.roles |= dict.fromkeys(finest[:1], Role.PRODUCT)
 
     def keys(self) -> list[int]:
@@ -190,14 +231,13 @@ class Columns:
                 found = [c for c in found if not any(self.determines(k, c) for k in self.keys())] or found * (
                     not several_a_day
                 )
+            if len(found) > 1 and meaning and len(own := [c for c in found if set(self.numbers(c)) - {0, 1, -1}]) == 1:
+                found = own  # the others only count the lines
             if len(found) > 1:  # "sold" beats "ordered", and whole numbers beat fractions
                 found = [c for c in found if {"sold", "y"} & set(hint(self.names[c]).words)] or found
                 found = [c for c in found if meaning is None or not (self.numbers(c) % 1).any()] or found
             if len(found) > 1:
-                raise InputError(
-                    f"{self.table.source} has a row per product and date, but several columns could be the sales: "
-                    f"{self.listed(found)}. Choose one with --sales-column."
-                )
+                raise self._several_quantities(found)
             if found:
                 return self._accept_quantity(found[0], several_a_day)
         if not several_a_day:
@@ -206,16 +246,53 @@ class Columns:
                 "--sales-column, or pass --count-rows if each row is one unit."
             )
 
+    def _several_quantities(self, found: list[int]) -> Doubt:
+        wide = {"product_columns": [self.names[column] for column in found]}
+        more = (
+            {} if self.options.product_column or any(map(self.meaning, found)) else {"each of them is a product": wide}
+        )
+        return self._which(
+            f"several columns could be the sales: {self.listed(found)}.", found, "holds them", "sales_column", more
+        )
+
+    def _check_guess(self, column: int) -> None:
+        """No word says that this column is the sales, so its values must not speak against that."""
+        rows, name = slice(20_000), self.names[column]
+        lines = pd.Series(self.key(self.keys(), dated=True)).value_counts()
+        are_events = lines.max() > 2 and lines.value_counts(normalize=True).iloc[0] < 0.7
+        if why := against_a_quantity(
+            name, self._rough(column, rows), self.key(self.keys())[rows], self.days[rows], are_events
+        ):
+            each = {"each row is one unit": {"count_rows": True}} if lines.max() > 1 else {}
+            raise self._which(
+                f"'{name}' is its only number, but {why}.",
+                [column],
+                "is the units sold after all",
+                "sales_column",
+                each,
+            )
+        if self.repeats([]):
+            notice(
+                f"{self.table.source}: '{name}' was taken for the units sold. "
+                f"If each row is one unit, pass --count-rows."
+            )
+
     def _accept_quantity(self, column: int, several_a_day: bool) -> None:
         values, words = self.numbers(column), set(hint(self.names[column]).words)
         in_cents = (values % 1).any() and np.allclose(values * 100, np.round(values * 100), atol=1e-3)
         if self.meaning(column) is not Meaning.QUANTITY and in_cents and not words & {"y", "target", "value"}:
             if several_a_day or words & {"amount", "total", "net"} or self.free(Meaning.PRICE):
-                raise InputError(
-                    f"{self.table.source}: '{self.names[column]}' looks like money, and no column holds quantities. "
-                    f"Pass --count-rows if each row is one unit, or --sales-column '{self.names[column]}'."
+                others = [c for c in self.free(None) if self.is_numeric(c) and c != column and not self._counts_up(c)]
+                why, each = (
+                    f"'{self.names[column]}' looks like money, and no column is named as a quantity.",
+                    {"count_rows": True},
+                )
+                raise self._which(
+                    why, [*others, column], "holds the units", "sales_column", {"each row is one unit": each}
                 )
             notice(f"{self.table.source}: '{self.names[column]}' has two decimals. If it is money, so are the orders.")
+        if self.meaning(column) is None:
+            self._check_guess(column)
         self.roles[column] = Role.QUANTITY
 
     def take_wide(self) -> tuple[dict[int, str], dict[int, tuple[str, str | None]]]:
@@ -246,7 +323,7 @@ class Columns:
         plain = {column: each.meaning for column, each in hints.items() if each.is_plain}
         measured = {(meaning, product) for column, (meaning, product) in splits.items() if meaning and column in hints}
         whole_names = {self.names[column] for column in numeric}
-        kept = []
+        kept, is_receipts = [], self.is_a_receipt_per_row()
         for column in numeric:
             meaning, product = splits[column]
             values, word = self.numbers(column), hints[column].meaning
@@ -259,6 +336,7 @@ class Columns:
             is_covariate = word in _NOT_PRODUCTS and (column in plain or is_no_count)
             is_index = column_key(self.names[column]) in ("", "unnamed0", "index", "id", "row", "no")
             is_index = (is_index or plain.get(column) in (Meaning.LINE_ID, Meaning.LABEL)) and self._counts_up(column)
+            describes = describes or (is_receipts and plain.get(column) is Meaning.AMOUNT)
             if not (outranked or describes or is_covariate or is_index):
                 kept.append(column)
         single = [c for c in kept if plain.get(c) is Meaning.QUANTITY] or [c for c in kept if plain.get(c) in _SOLD]
@@ -269,14 +347,32 @@ class Columns:
         ]
         single = [c for c in single if len(self.names[c]) > 1]  # x, y and z are three products
         if len(single) > 1:
-            raise InputError(
-                f"{self.table.source}: several columns could be the sales: {self.listed(single)}. Choose one with "
-                "--sales-column, or several with --product-columns."
+            more = {"each of them is a product": {"product_columns": [self.names[column] for column in single]}}
+            raise self._which(
+                f"several columns could be the sales: {self.listed(single)}.",
+                single,
+                "holds them",
+                "sales_column",
+                more,
             )
         if not kept:
             advice = f" If {self.listed(numeric)} holds them, pass --sales-column." if numeric else ""
             raise InputError(f"{self.table.source} has no column of quantities beside its dates.{advice}")
+        if not single and len(kept) == 1 and self.meaning(kept[0]) is None:
+            self._check_guess(kept[0])
+        elif not single and len(kept) <= 100:
+            self._check_products(kept)
         self.roles |= dict.fromkeys(single or kept, Role.QUANTITY)
+
+    def _check_products(self, kept: list[int]) -> None:
+        odd = [c for c in kept if is_measurement(self.names[c], self._rough(c, slice(2000)), self.days[:2000])]
+        if 0 < len(odd) < len(kept):
+            others = [column for column in kept if column not in odd]
+            readings: Readings = {
+                words: {"product_columns": [self.names[column] for column in own]}
+                for words, own in ((f"the products are {self.listed(others)}", others), ("all are products", kept))
+            }
+            raise Doubt.about(self.table, f"{self.listed(odd)} look(s) like measurements, not sales.", kept, readings)
 
 
 def _measure_and_product(name: str) -> tuple[Meaning | None, str]:
