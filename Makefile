@@ -2,7 +2,7 @@ PYTHON ?= python3
 # A wrapper that cuts Ray off from the network, used where there is one beside the checkout.
 SANDBOX ?= $(wildcard ../shared/bin/loopback-only)
 
-.PHONY: install demo test lint docs
+.PHONY: install demo test lint docs pictures
 
 install: .venv/installed
 
@@ -27,3 +27,6 @@ lint: install
 
 docs: install
 	.venv/bin/mkdocs build --quiet
+
+pictures: install
+	cd docs/gallery && for script in *.py; do ../../.venv/bin/python $$script || exit 1; done

@@ -54,7 +54,10 @@ def few_assets(rng: np.random.Generator) -> Stated:
         + rng.uniform(0.01, 0.03, 20) * rng.normal(size=(60, 20))
     )
     held = np.repeat([0.0, 1.0], 20)
-    rows = {"A": np.vstack([np.hstack([np.eye(20), -0.3 * np.eye(20)]), held]), "b": np.append(np.zeros(20), 5)}
+    rows: dict[str, Any] = {
+        "A": np.vstack([np.hstack([np.eye(20), -0.3 * np.eye(20)]), held]),
+        "b": np.append(np.zeros(20), 5),
+    }
     rows |= {"A_eq": 1 - held[None], "b_eq": np.ones(1), "upper": 1}
     problem, w, rules = _stated(lambda w, y: -y @ w[:20], rows, held > 0)
     return problem, returns, w, -returns @ w[:20], rules

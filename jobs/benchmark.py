@@ -19,6 +19,8 @@ NAMES = [
     "features",
     "choice",
     "navigation",
+    "plausibility",
+    "promises",
 ]
 
 if __name__ == "__main__":
@@ -28,13 +30,15 @@ if __name__ == "__main__":
     parser.add_argument("--m5", help="an M5 sales file")
     parser.add_argument("--yaz", help="the YAZ restaurant's daily demand")
     parser.add_argument("--prices", help="daily prices, a column per asset")
+    parser.add_argument("--bart", help="BART's daily exits, a column per station")
+    parser.add_argument("--epex", help="hourly power prices with their forecasts")
     parser.add_argument("--vn2", help="the folder of the VN2 challenge's files")
     parser.add_argument("--eth-ucy", help="the folder of the five pedestrian splits")
     parser.add_argument("--sgan", help="the folder of the unpooled SocialGAN checkpoints")
-    parser.add_argument("--out", help="a folder to keep the navigation runs in, and to resume them from")
+    parser.add_argument("--out", help="a folder for pictures, or to keep and resume the navigation runs in")
     parser.add_argument("--baseline", help="a checkout of an earlier release, to time beside this one")
     parser.add_argument("--first", type=int, default=0, help="the first seed of the generated problems")
-    parser.add_argument("--count", type=int, help="how many generated problems")
+    parser.add_argument("--count", type=int, help="how many problems, backtests or contexts")
     arguments = parser.parse_args()
     for name in arguments.names:
         if name not in NAMES:

@@ -13,7 +13,7 @@ from gdro_dist.schema import Section
 from gdro_dist.tables.options import ReadOptions
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page):
@@ -37,6 +37,14 @@ def assert_shown(expected, printed):
 def test_examples_run_and_pass_their_own_checks(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/gallery/*.py")), ids=lambda path: path.name)
+def test_the_gallery_passes_its_own_checks_and_draws(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script))["plt"].close("all")
+    assert Path(f"{script.stem}.png").exists()
 
 
 def test_the_readmes_example_prints_what_it_shows(capsys):

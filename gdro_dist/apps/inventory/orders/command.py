@@ -26,7 +26,7 @@ from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.reading import read_sales
 from gdro_dist.apps.inventory.sales.stock import with_sold_out
 from gdro_dist.errors import InputError, notice, require_count, require_positive
-from gdro_dist.generators.draws import from_scenarios
+from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.methods.reweighting import Reweighting
 from gdro_dist.progress import progress
 from gdro_dist.tables.dates import parse_date
@@ -156,8 +156,8 @@ def _read(
     try:
         history = source if isinstance(source, Sales) else read_sales(source, daily)
     except InputError:
-        answers = forecasters.saved_answers(file).items() - _answers(options).items()
-        if not (answers := {name: json.loads(value) for name, value in answers if name not in _answers(options)}):
+        saved = forecasters.saved_answers(file).items()
+        if not (answers := {name: json.loads(value) for name, value in saved if name not in _answers(options)}):
             raise
         notice(f"The file is read as it was for {file}: {flags(answers)}")
         return _read(source, options.model_copy(update=answers), has_stock, in_stock, features, None)

@@ -48,14 +48,15 @@ class Supply:
         held = None if stock is None else read_stock(stock, products, longest + 1, options)
         if held is None and longest:
             notice("Without --stock, the shelf is taken to be empty when the order arrives.")
-        costs, settings = (terms["underage"], terms["overage"]), {"capacity": capacity, "sizes": terms["size"]}
+        settings = {
+            "underage": terms["underage"],
+            "overage": terms["overage"],
+            "capacity": capacity,
+            "sizes": terms["size"],
+        }
         whole = torch.from_numpy((values == values.round()).reshape(-1, len(products)).all(0))
         for lead in map(int, np.unique(lead_times)):
-            own = {} if held is None else {"on_hand": held[0], "due": held[1][: lead + 1]}
-            problem = (
-                Replenishment(*costs, lead_time=lead, **settings, **own)
-                if own or longest
-                else Newsvendor(*costs, **settings)
-            )
+            own: dict[str, Any] = {} if held is None else {"on_hand": held[0], "due": held[1][: lead + 1]}
+            problem = Replenishment(lead_time=lead, **settings, **own) if own or longest else Newsvendor(**settings)
             rules[lead] = OrderRule(problem, method, whole, seed, held is not None)
         return cls(products, lead_times, torch.from_numpy(packs), torch.from_numpy(least), rules)

@@ -38,8 +38,8 @@ def _is_no_date(cell: Any) -> bool:
     """A blank, a word, or what databases write for a date that is unknown."""
     date = parse_date(cell, True) or parse_date(cell, False)
     if date is None:
-        return not re.search("[1-9]", as_text(cell)) or as_text(cell).startswith("9999")
-    return not 1901 < date.year < 2099 or date == datetime.date(1970, 1, 1)
+        return not re.search("[1-9]", as_text(cell)) or bool(re.match("[29]999", as_text(cell)))
+    return not 1901 < date.year < 2900 or str(date) in ("1970-01-01", "2099-12-31", "2099-01-01", "2100-01-01")
 
 
 def _is_compact(cell: Any) -> bool:

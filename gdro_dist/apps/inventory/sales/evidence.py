@@ -38,7 +38,7 @@ def against_a_quantity(
         return "its name is that of a measurement"
     order = np.argsort(days, kind="stable")
     steps = values.iloc[order].groupby(series[order]).diff().dropna()
-    if len(steps) >= 20 and (steps >= 0).mean() > 0.97 and (steps > 0).mean() > 0.5:
+    if len(steps) >= 20 and steps.nunique() > 2 and (steps >= 0).mean() > 0.97 and (steps > 0).mean() > 0.5:
         return "it only ever rises, like a meter's reading"
     if (
         are_events

@@ -74,7 +74,7 @@ def _is_set(cell: Any) -> bool:
 
 def without_voids(table: Table, chosen: set[int]) -> Table:
     """By a flag, a status or a mark on the name. The `chosen` columns are the user's to filter."""
-    voided, named = np.zeros(len(table.codes), bool), []
+    voided, named = np.zeros(len(table.codes), bool), list[str]()
     for column in set(range(min(len(table.header), 200))) - chosen:
         if _VOID_NAME.fullmatch(table.names[column]):
             if table.where(

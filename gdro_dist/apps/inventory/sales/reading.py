@@ -52,7 +52,7 @@ def _laid_out(records: Records, options: ReadOptions, source: str) -> Sales:
     if not recorded.any():
         raise InputError(f"{source} has no sales figures. Check the file, or name the column with --sales-column.")
     if records.adds_up:
-        sold = (records.values > 0).reshape(len(records.dates), -1).any(1)
+        sold = np.asarray((records.values > 0).reshape(len(records.dates), -1).any(1))
         records = replace(records, dates=onto_trading_days(records.dates, sold, source))
     series = None if records.product_of is None else records.product_of[recorded]
     periods, first = find_calendar(records.dates[recorded], series, source)

@@ -172,7 +172,12 @@ class Columns:
 
     def _take_unnamed_product(self) -> None:
         stores = self.named(Role.STORE)
-        if not self.repeats(stores):
+        if not self.repeats(stores):  # among numbered lines, a slow seller's may still each have a date of their own
+            texts = [
+                c for c in self.free(None) if not self.is_numeric(c) and 1 < len(self.distinct(c)) < len(self.days) / 3
+            ]
+            if len(texts) == 1 and self.free(Meaning.LINE_ID) and self.free(Meaning.QUANTITY):
+                self.roles[texts[0]] = Role.PRODUCT
             return
         keys = [column for column in self.free(None, Meaning.GROUP) if self.could_be_key(column)]
         keys = [column for column in keys if not self.is_numeric(column)] or [
