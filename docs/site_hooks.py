@@ -1,9 +1,11 @@
-"""Hooks for mkdocs: the README as the front page, and an entry in the API for every public name."""
+"""Hooks for mkdocs: the README as the front page, the API by task, and mathematics that needs no script."""
 
+import linecache
 import re
 from pathlib import Path
 
 import griffe
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 import gdro_dist as gd
@@ -17,16 +19,42 @@ def on_files(files, config):
     return files
 
 
+def _api():
+    """The groups are the rows of the reference's table of names."""
+    table = (ROOT / "docs/reference.md").read_text("utf-8").partition("| For | Names |")[2]
+    for task, names in re.findall(r"(?m)^\| ([^|]+) \| (`.*) \|$", table):
+        yield f"\n## {task}\n"
+        yield from (f"\n::: {getattr(gd, name).__module__}.{name}\n" for name in re.findall(r"`(\w+)`", names))
+
+
 def on_page_markdown(markdown, page, config, files):
     if page.file.src_uri == "api.md":
-        return markdown + "".join(f"\n::: {getattr(gd, name).__module__}.{name}\n" for name in gd.__all__)
+        return markdown + "".join(_api())
+    if page.file.src_uri.startswith("gallery/"):
+        return markdown
     return re.sub(r"\[([^]]+)\]\(\.\./[^)]+\)", r"\1", markdown)  # files of the repository are not on the site
 
 
-class FencedExamples(griffe.Extension):
-    """Shows examples as code, and each `argument: meaning` as a list item."""
+def on_page_content(html, **_):
+    def typeset(found):
+        return convert(
+            found[2].replace("&lt;", "<").replace("&gt;", ">"), display="block" if found[1] == "div" else "inline"
+        )
+
+    return re.sub(r'(?s)<(div|span) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, html)
+
+
+class Readable(griffe.Extension):
+    """Shows examples as code, each `argument: meaning` as a list item, and a field's comment as its description."""
 
     def on_instance(self, *, obj, **_):
+        if obj.is_attribute and obj.parent.is_class and not obj.docstring:
+            line = linecache.getline(str(obj.filepath), obj.lineno)
+            if comment := re.match(r"    \w+[: ].*?  # (?!type:|noqa)(.*)", line):
+                obj.docstring = griffe.Docstring(comment[1], parent=obj)
         if obj.docstring:
-            text = re.sub(r"(?m)^(?=\w+(, \w+)*: )", "\n- ", obj.docstring.value)
+            text = re.sub(r"(?m)^(\w+(?:, \w+)*): ", r"\n- **\1**: ", obj.docstring.value)
+            text = re.sub(r"\[(?=[^]]*\]\s*\[)", r"\\[", text.partition(">>> ")[0]) + "".join(
+                text.partition(">>> ")[1:]
+            )
             obj.docstring.value = re.sub(r"(?s)(>>> .*)", r"```pycon\n\1\n```", text)
