@@ -13,7 +13,8 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(SANDBOX) .venv/bin/gdro tune demo
+	@echo "The demo orders stock from a model that is undertrained on purpose. With a good model, robustness gains less."
+	@$(SANDBOX) .venv/bin/gdro tune demo
 
 test: install
 	.venv/bin/python -m compileall -q gdro_dist

@@ -27,14 +27,20 @@ def solve(
 ) -> Solution:
     """The decision of `method` for each context.
 
+    problem: a `Problem` made from your loss, or a built-in one such as `Newsvendor`.
     nominal: a TorchGenerator; a sampler(context, n) -> [n, ...]; a torch or SciPy distribution, or another object
         with `.sample`; or ready scenarios, as an array [B, M, ...], GluonTS or darts forecasts, or a table that
         `read_scenarios` takes.
     contexts: one per row, as an array, a DataFrame or dicts. Without any there is one solve, or one per set of
         ready scenarios. Context b's draws depend on (seed, b) alone.
+    method: how to decide, such as `Nominal()` or `GDRO(radius)`.
+    seed: of the model's draws.
     chunk_size: contexts solved together. The default suits a CPU's cache; raise it on a GPU.
     weights: the probabilities of ready scenarios, [M] or [B, M]. They are scaled to sum to 1.
     start: a Solution or decisions to search from.
+
+    Returns a `Solution` with a row per context. Check its `status`: a solve that fails says so there, and does not
+    raise. Raises `InputError` for bad input, including a model that gives NaN.
 
     >>> demand = torch.distributions.Normal(40.0, 5.0)
     >>> solution = gd.solve(gd.Newsvendor(9, 1), demand, method=gd.GDRO(radius=4.0))
@@ -58,6 +64,8 @@ def stress_test(
     weights: Any = None,
 ) -> Solution:
     """The worst case within `method`'s ball for a decision [B, ...], or one for all contexts, as it stands.
+
+    The other arguments and the errors are those of `solve`. Returns a `Solution` that holds your decision unchanged.
 
     >>> today = gd.stress_test(problem, scenarios, decision=[0.0], method=gd.W2(radius=4.0))
     >>> (today.worst_case_loss - today.nominal_loss).round(decimals=1)

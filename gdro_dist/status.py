@@ -14,7 +14,7 @@ class Status(enum.StrEnum):
     BUDGET_EXHAUSTED = "budget_exhausted"  # still improving when the steps ran out
     STALLED = "stalled"  # the search could get no further, and its stopping test did not pass
     UNCHECKED = "unchecked"  # a user's method that reported no stopping test
-    INFEASIBLE = "infeasible"  # the family never got inside the ball; `divergence` is the least it reached
+    INFEASIBLE = "infeasible"  # no decision meets the constraints, or the family never got inside the ball
     UNBOUNDED = "unbounded"  # the loss falls without limit as the decision grows, or the worst case is infinite
     NON_FINITE = "non_finite"  # the loss or the adversary gave NaN or infinity
 

@@ -70,6 +70,8 @@ def backtest(
     outcomes has a row per context, with NaN for what was not recorded. Where it and the scenarios or contexts have
     names, they are matched by them, and dated contexts are put in time order.
 
+    Returns a `Backtest`. Raises `InputError` for bad input, including names that do not match.
+
     >>> shifted = outcomes + 10  # the world has moved, and the model has not
     >>> tracked = gd.backtest(problem, model, contexts, shifted, method=gd.Nominal())
     >>> frozen = gd.backtest(problem, model, contexts, shifted, method=gd.Nominal(), track=False)

@@ -118,6 +118,8 @@ def calibrate(
 
     For a problem with chance constraints, the choice is the smallest radius that keeps their levels on these outcomes.
 
+    Returns a `Calibration`. Raises `InputError` for bad input, or with fewer than two known outcomes.
+
     >>> chosen = gd.calibrate(problem, model, contexts, outcomes, method=gd.W2())
     >>> chosen.radius > 0  # the outcomes are more spread than the model believes
     True

@@ -59,15 +59,15 @@ class Draws(PerContext):
     spread: Tensor  # [B, 1, D], its standard deviation, made positive
     seeds: Tensor  # [B], for a method's own randomness
     contexts: Tensor | None = None  # [B, ...]
-    latents: Tensor | None = None  # [B, M, L]; these three only for a TorchGenerator
-    encodings: Tensor | None = None  # [B, ...]
-    generator: TorchGenerator | None = None
+    latents: Tensor | None = None  # [B, M, L], for a TorchGenerator
+    encodings: Tensor | None = None  # [B, ...], the contexts as its encoder gave them
+    generator: TorchGenerator | None = None  # the model, if it is one
     fresh: "Draws | None" = None  # independent samples, to check the adversary out of sample
     weights: Tensor | None = None  # [B, M], the scenarios' probabilities; None is uniform
     scale: Tensor | None = None  # [B, 1, D], the unit in which the ball measures each coordinate
     correction: Tensor | None = None  # [B, 2, D]: tracking turned the model's y into correction[0] + correction[1] · y
     outcome_shape: tuple[int, ...] | None = None  # of one outcome, where that is not [D]
-    records: Records | None = None
+    records: Records | None = None  # the contexts as the user gave them, where they have names
     roots: Tensor | None = None  # [B, 2, D, D]: for a ball in the covariance, the correlation's root and its inverse
 
     @property

@@ -31,16 +31,17 @@ class Certificate:
     True
     """
 
-    divergence_lower: Tensor  # bounds on the true divergence of `scenarios`
-    divergence_upper: Tensor
-    fresh_divergence: Tensor  # the same adversary on draws that it was not fitted to
-    fresh_loss: Tensor
+    divergence_lower: Tensor  # a lower bound on the true divergence of `scenarios`
+    divergence_upper: Tensor  # an upper bound on it, which is within the radius
+    fresh_divergence: Tensor  # of the same adversary, on draws that it was not fitted to
+    fresh_loss: Tensor  # the mean loss on those draws
     lipschitz_bound: Tensor  # nominal_loss + L √(radius + ε log M)
     lower_bound: Tensor  # proved: no decision has a lower worst case
     upper_bound: Tensor  # no adversary in the ball does worse against `decision`
 
     @property
     def gap(self) -> Tensor:
+        """The most by which `decision` can be worse than the best one."""
         return self.upper_bound - self.lower_bound
 
 
@@ -54,20 +55,20 @@ class Solution:
     """
 
     decision: Tensor  # [B, ...]
-    nominal_scenarios: Tensor  # [B, M, D]
+    nominal_scenarios: Tensor  # [B, M, D], the model's own samples
     scenarios: Tensor  # [B, M, D], the worst case found
     weights: Tensor  # [B, M], of `scenarios`; the nominal ones unless the method reweights
     worst_case_loss: Tensor  # [B], a mean, which holds only if the truth lies in the ball
-    nominal_loss: Tensor  # [B]
+    nominal_loss: Tensor  # [B], the mean loss if the model is right
     divergence: Tensor  # [B], in the units of the method's radius
-    status: tuple[Status, ...]
+    status: tuple[Status, ...]  # how each solve ended
     steps: Tensor  # [B], the ascent steps used
-    certificate: Certificate
+    certificate: Certificate  # the bounds and checks
     loss_spread: Tensor | None = None  # [B], the loss's standard deviation over the nominal scenarios
     slack: Tensor | None = None  # [B, J], minus each chance constraint's worst CVaR; below 0 it is broken
     constraint_scenarios: Tensor | None = None  # [B, J, M, D], each constraint's own worst case
-    constraint_weights: Tensor | None = None  # [B, J, M]
-    labels: Labels | None = None
+    constraint_weights: Tensor | None = None  # [B, J, M], the probabilities of those
+    labels: Labels | None = None  # the names of the contexts and columns, if the inputs had any
     parameters: Tensor | None = None  # [B, P], of an adversary that applies to new samples
 
     def to_frame(self) -> "pd.DataFrame":

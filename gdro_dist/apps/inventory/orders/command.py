@@ -89,6 +89,8 @@ def order(
     for_date: order for the period that holds this date. Sales that would not be known by then are left out.
     read_options: those of `read_sales`.
 
+    Returns `Orders`. Raises `InputError` for a file that cannot be read in just one way, or that is too short.
+
     >>> gd.order(samples, underage=9, overage=1, scenarios=True, radius=0).table["order"].tolist()
     [89]
     """
