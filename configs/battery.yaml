@@ -1,6 +1,7 @@
 # A battery's daily schedule on the hourly prices and forecasts at data.path (docs/adversaries.md).
+# It scores every sixth day, to finish in minutes on a laptop. data.every=1 scores them all.
 name: battery
-data: {kind: power_prices, validation_from: "2021-01-01", test_from: "2022-01-01", every: 1}
+data: {kind: power_prices, validation_from: "2021-01-01", test_from: "2022-01-01", every: 6}
 generator: {kind: diffusion, from_forecast: true}
 problem: {kind: battery}
 methods:
