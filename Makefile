@@ -2,7 +2,7 @@ PYTHON ?= python3
 # A wrapper that cuts Ray off from the network, used where there is one beside the checkout.
 SANDBOX ?= $(wildcard ../shared/bin/loopback-only)
 
-.PHONY: install demo test lint docs pictures
+.PHONY: install demo test test-slow lint docs pictures
 
 install: .venv/installed
 
@@ -18,7 +18,10 @@ demo: install
 
 test: install
 	.venv/bin/python -m compileall -q gdro_dist
-	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist worksteal -rs --durations 8
+	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist loadgroup -m "not slow" -rs --durations 8
+
+test-slow: install
+	$(SANDBOX) .venv/bin/pytest -q -m slow
 
 lint: install
 	.venv/bin/ruff check .

@@ -1,6 +1,8 @@
+import contextlib
 import logging
 import os
 import secrets
+import sys
 import urllib.request
 from pathlib import Path
 
@@ -15,6 +17,7 @@ settings.register_profile("quick", max_examples=20, deadline=None, derandomize=T
 settings.load_profile("quick")
 torch.set_num_threads(1)
 pytest.register_assert_rewrite("every_pair", "on_device")
+RAY_GOES_ON = pytest.StashKey[bool]()
 APPLICATIONS = Path(__file__).parents[1] / "gdro_dist" / "apps"
 # An application's tests go with its folder.
 collect_ignore = [path for path in Path(__file__).parent.glob("apps/*") if not (APPLICATIONS / path.name).is_dir()]
@@ -45,12 +48,41 @@ def guarded_ray(tmp_path_factory):
         yield
 
 
-@pytest.fixture(scope="module")
-def local_ray():
-    """One embedded Ray, which the commands of a test module join."""
-    with Session(None, 2) as session:
-        session.connect()
-        yield
+@pytest.fixture(scope="session")
+def shared_ray():
+    with contextlib.ExitStack() as started:
+        yield started
+
+
+@pytest.fixture
+def local_ray(shared_ray):
+    """One embedded Ray, which the commands of many tests join, since starting it is most of a small test's time."""
+    if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
+        shared_ray.enter_context(Session(None, 2)).connect()
+
+
+def shares_ray(item):
+    return "local_ray" in item.fixturenames or "tutorial-cluster" in item.name
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Those tests run in a row in one process. The others with a Ray of their own come first, as they are long."""
+    items.sort(key=lambda item: (not shares_ray(item), item.path.parent.name != "engine"))
+    for item in filter(shares_ray, items):
+        item.add_marker(pytest.mark.xdist_group("ray"))
+
+
+@pytest.fixture(autouse=True)
+def ray_ends_with_its_tests(request, shared_ray):
+    yield
+    if not request.node.stash.get(RAY_GOES_ON, False):
+        shared_ray.close()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_protocol(item, nextitem):
+    item.stash[RAY_GOES_ON] = nextitem is not None and shares_ray(nextitem)
 
 
 @pytest.fixture

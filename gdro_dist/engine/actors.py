@@ -47,6 +47,14 @@ class _Seated:
         return time.monotonic() - self.since < _START_SECONDS or bool(ray.wait([self.started], timeout=0)[0])
 
 
+# Starting an actor takes seconds. Where Ray outlives a command, as in a notebook, one idle actor waits for the next.
+_spares: dict[tuple[str, Seat], _Seated] = {}
+
+
+def _place(seat: Seat) -> tuple[str, Seat]:
+    return ray.get_runtime_context().get_job_id(), seat
+
+
 class Actors:
     def __init__(self, settings: Ray, tell: Callable[[str], None]) -> None:
         self.settings, self._tell = settings, tell
@@ -80,6 +88,8 @@ class Actors:
         """Each seat in turn. Its actor is started on first use."""
         self._turn += 1
         seat = self.seats[self._turn % len(self.seats)]
+        if seat not in self._seated and (spare := _spares.pop(_place(seat), None)):
+            self._seated[seat] = spare
         if seat not in self._seated:
             options = {"num_gpus": seat.gpus, "name": f"gdro-generator-{uuid.uuid4().hex[:8]}"}
             place = NodeAffinitySchedulingStrategy(seat.node, soft=False)
@@ -92,6 +102,17 @@ class Actors:
             ray.kill(self._seated.pop(seat).actor)
 
     def release(self) -> None:
-        """End the actors, so that their GPUs are free. The next use starts new ones."""
+        """Free the actors' GPUs and models. One that holds no GPU, and answers, is kept as a spare."""
         for seat, own in list(self._seated.items()):
+            if not seat.gpus and len(self._seated) == 1 and _forgets(own.actor):
+                _spares.clear()
+                _spares[_place(seat)] = self._seated.pop(seat)
             self.drop(seat, own.actor)
+
+
+def _forgets(actor: Any) -> bool:
+    try:
+        ray.get(actor.forget.remote(), timeout=1)
+    except ray.exceptions.RayError:
+        return False
+    return True

@@ -225,6 +225,9 @@ class GeneratorActor:
     def serve(self, model: list[Any], plan: DrawPlan, work: Work, terms: Terms) -> TaskResult:
         return _serve(model[0], plan, work, terms, terms.key + b"/sampling")
 
+    def forget(self) -> None:
+        fetch.cache_clear()
+
     def ready(self) -> None:
         """Returns once the actor has its resources and has started."""
 

@@ -67,6 +67,7 @@ def test_with_no_timeout_a_slow_context_is_named_and_waited_for(local_ray, gdro,
     )
 
 
+@pytest.mark.slow
 def test_a_context_that_exhausts_memory_is_not_retried_for_ever(tmp_path):
     """Ray is told that the machine is full a little above what the run needs without that context."""
     script = """

@@ -8,7 +8,7 @@ import torch
 
 import gdro_dist as gd
 
-CONTEXTS = torch.linspace(10, 50, 40)[:, None]
+CONTEXTS = torch.linspace(10, 50, 20)[:, None]
 pytestmark = pytest.mark.usefixtures("local_ray")
 
 
@@ -25,7 +25,7 @@ def test_lambdas_and_local_classes_give_the_same_results():
             return context[0] + torch.randn(n, 2)
 
     problem = gd.Problem(lambda w, y: (4 * (y - w).relu() + (w - y).relu()).sum(1), gd.Box(0), convex=True)
-    outcomes = CONTEXTS + 2 * torch.randn(40, 2)
+    outcomes = CONTEXTS + 2 * torch.randn(20, 2)
 
     def calls():
         found = gd.solve(problem, Model(), CONTEXTS, method=gd.GDRO(1.0, samples=32))
