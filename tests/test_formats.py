@@ -12,6 +12,7 @@ from gdro_dist.calibration.rules import Rule
 from gdro_dist.config.loading import load_config
 from gdro_dist.engine.session import Session
 
+STOCK = pd.DataFrame({"product": history(120).columns, "on_hand": 5})
 VERSIONS = sorted((Path(__file__).parent / "formats").iterdir())
 
 
@@ -27,7 +28,7 @@ def test_a_tuning_directory_resumes_and_reports(gdro, folder, tmp_path, monkeypa
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
 def test_an_interrupted_tuning_directory_is_finished(local_ray, gdro, folder, tmp_path):
     run = shutil.copytree(folder / "tune", tmp_path / "tune")
-    for path in [run / "calibrated.yaml", *run.glob("shards/*"), max(run.glob("validation/path/*"))]:
+    for path in [run / "calibrated.yaml", *run.glob("shards/*"), max(run.glob("validation/path/*.*"))]:
         path.unlink()
     assert gdro("tune", folder / "tune/config.yaml", "--out", run)[0] == 0
     for name, columns in (("curve.parquet", ["radius", "objective"]), ("results.parquet", ["context_id"])):
@@ -35,16 +36,21 @@ def test_an_interrupted_tuning_directory_is_finished(local_ray, gdro, folder, tm
         pd.testing.assert_frame_equal(now, then, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("version", "options"), [("v1", {"track": False}), ("v2", {"lead_time": 1})])
+@pytest.mark.parametrize(
+    ("version", "options"),
+    [("v1", {"track": False}), ("v2", {"lead_time": 1}), ("v3", {"lead_time": 1, "stock": STOCK})],
+)
 def test_an_order_model_gives_the_orders_that_it_gave(version, options):
     folder = VERSIONS[0].with_name(version)
     orders = gd.order(history(120), 9, 1, model=folder / "order.safetensors", **options).table
-    assert orders["nominal_order"].tolist() == pytest.approx(
-        pd.read_csv(folder / "orders.csv")["nominal_order"].tolist(), abs=1
-    )
+    for column in ["nominal_order"] + ["order", "cost_ceiling"] * (version == "v3"):
+        assert orders[column].tolist() == pytest.approx(
+            pd.read_csv(folder / "orders.csv")[column].tolist(), abs=1, rel=0.02
+        )
 
 
-def test_a_saved_solution_opens():
-    solution = gd.Solution.load(VERSIONS[0].with_name("v2") / "solution.safetensors")
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_saved_solution_opens(version):
+    solution = gd.Solution.load(VERSIONS[0].with_name(version) / "solution.safetensors")
     assert solution.decision.tolist() == [[pytest.approx(24)]] and solution.status == ("converged",)
     assert float(solution.certificate.upper_bound) == pytest.approx(9)

@@ -1,7 +1,6 @@
 """A loss of your own: a mean-CVaR portfolio. Run it as a script, or on Ray: gdro run portfolio.yaml"""
 
 import numpy as np
-import torch
 
 import gdro_dist as gd
 
@@ -14,13 +13,11 @@ def mean_cvar(decision, returns):
     return losses + 0.2 * (threshold + (losses - threshold).relu() / 0.1)
 
 
-def project(decision):
-    return torch.cat([gd.Simplex()(decision[None, :-1])[0], decision[-1:]])
-
-
 def problem():
+    weights = np.eye(3, 4)  # they are at least 0 and sum to 1, and the last entry is free
+    feasible = gd.Polytope(A=-weights, b=np.zeros(3), A_eq=weights.sum(0, keepdims=True), b_eq=[1.0])
     # The weights have norm at most 1, and the loss's slope in the portfolio's return is at most 3.
-    return gd.Problem(mean_cvar, project, initial=torch.zeros(4), convex=True, lipschitz=3.0)
+    return gd.Problem(mean_cvar, feasible, convex=True, lipschitz=3.0)
 
 
 def returns(volatility, n):

@@ -38,7 +38,7 @@ class FlowDRO(GameMethod):
 
     >>> method = gd.FlowDRO(1.0)
     >>> found = gd.stress_test(problem, scenarios, decision=[0.0], method=method)
-    >>> bool(20.5 < method.transport(problem, found, [[[20.0]]]) < 21.5)
+    >>> bool(30.5 < method.transport(problem, found, [[[30.0]]]) < 31.5)
     True
     """
 

@@ -111,6 +111,8 @@ def test_rays_autoscaler_starts_a_run_and_ends_its_workers_once_the_driver_is_ki
         "max_workers": 2,
     }
     config |= {"idle_timeout_minutes": 0.05, "docker": {}, "file_mounts": {}, "auth": {}}
+    config |= {key: [] for key in ("cluster_synced_files", "rsync_exclude", "rsync_filter")}  # `ray up` fills these in
+    config |= {"file_mounts_sync_continuously": False, "upscaling_speed": 1.0}
     (tmp_path / "cluster.yaml").write_text(yaml.safe_dump(config))
     fake = {"RAY_FAKE_CLUSTER": "1", "RAY_enable_autoscaler_v2": "1", "AUTOSCALER_UPDATE_INTERVAL_S": "1"}
     fake |= {"RAY_CLOUD_INSTANCE_ID": head_id, "RAY_OVERRIDE_NODE_ID_FOR_TESTING": head_id}

@@ -1,4 +1,5 @@
 import shutil
+import textwrap
 
 import numpy as np
 import pandas as pd
@@ -77,3 +78,28 @@ def test_borrowed_moves_give_the_curve_that_solving_gives(gdro, tmp_path):
         assert gdro("tune", *settings, *more, "--out", tmp_path / name)[0] == 0
     curves = [pd.read_parquet(tmp_path / name / "curve.parquet") for name in ("solved", "borrowed")]
     pd.testing.assert_frame_equal(*curves, rtol=1e-4)
+
+
+def test_a_service_level_is_calibrated_from_a_config(gdro, tmp_path):
+    source = """
+        import numpy as np, gdro_dist as gd
+        def problem():
+            enough = gd.Chance(lambda stock, demand: demand[:, 0] - stock[0], 0.8)
+            return gd.Problem(lambda stock, demand: stock[0], gd.Box(0), convex=True, constraints=[enough])
+        def sampler():
+            return lambda context, n: np.linspace(18, 22, n)[:, None]
+        def data():
+            pairs = np.zeros((10, 1)), np.linspace(14, 25, 10)[:, None]
+            return {"validation": pairs, "test": pairs}
+    """
+    (tmp_path / "depot.py").write_text(textwrap.dedent(source))
+    config = {
+        part: {"kind": f"depot:{name}"}
+        for part, name in (("data", "data"), ("generator", "sampler"), ("problem", "problem"))
+    }
+    config |= {"methods": {"nominal": {"samples": 10}, "w2": {"radius": 0, "samples": 10, "max_radius": 4}}}
+    (tmp_path / "depot.yaml").write_text(yaml.safe_dump(config | {"tune": {"path_points": 2, "recommend": False}}))
+    status, output = gdro("tune", tmp_path / "depot.yaml", "--out", tmp_path / "run")
+    assert status == 0, output
+    broken = pd.read_parquet(tmp_path / "run/results.parquet").groupby("method")["violation"].mean()
+    assert broken["w2"] <= 0.2 + 1e-6 < broken["nominal"] and "iolation" in (tmp_path / "run/report.html").read_text()

@@ -49,7 +49,12 @@ class Policy:
     def blend(self, model: Tensor, supply: Tensor, moment: "Moment") -> Tensor:
         """Orders [S], from the model's and the stock [H, S] that is held or due."""
         covered = (self.cover - torch.arange(len(moment.seasonal))).clamp(0, 1).to(model) @ moment.seasonal.to(model)
-        cover, recent = ((target.to(model) - supply.sum(0).to(model)).relu() for target in (covered, moment.recent))
+        shelf = supply[0].to(model)
+        for wanted, arriving in zip(moment.seasonal.to(model), supply[1:].to(model)):
+            shelf = (shelf - wanted).relu() + arriving
+        # Sales that will be lost before the order arrives need no cover.
+        position = shelf + moment.seasonal[: len(supply) - 1].sum(0).to(model)
+        cover, recent = ((target.to(model) - position).relu() for target in (covered, moment.recent))
         return model + self.cover_share * (cover - model) + self.recent_share * (recent - model)
 
 

@@ -163,7 +163,12 @@ def _calibrate(forecast: TrackedForecast, whole: OrderRule) -> dict[str, Any]:
             Moment.at(history, origin, series, rule, each.cloud[:, : len(series)])
             for origin, each in zip(check.origins, check.moments)
         )
-        check = replace(check, moments=[replace(each, recent=one.recent) for each, one in zip(check.moments, single)])
+        check = replace(
+            check,
+            moments=[
+                replace(each, recent=one.recent, seasonal=0 * each.seasonal) for each, one in zip(check.moments, single)
+            ],
+        )
     planner = check.costs(simple, [0.0])[:, 0]
     found = {"key": whole.key(), "radius": radius / share, "track": forecast.track}
     found["backtest"] = [len(own), own.mean(), nominal.mean(), *block_interval(own - nominal, check.blocks())]

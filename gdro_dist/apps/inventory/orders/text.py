@@ -18,8 +18,10 @@ def describe_orders(orders: Orders) -> str:
         if orders.radius == 0 and not orders.policy:
             lines[-1] += " No radius beat the nominal order by more than noise, so the orders are the nominal ones."
         sample = f" of a sample of {test.series} products" if test.series else ""
+        rule = "a policy chosen in the same way" if orders.policy else "this rule"
         lines.append(
-            f"On {test.periods} held-out periods{sample}, a rule chosen without them cost {test.cost:.5g} a period."
+            f"On {test.periods} held-out periods{sample} that were not used to choose it, {rule} cost {test.cost:.5g} "
+            "a period."
         )
         if orders.radius or orders.policy:
             lines.append(_against("The nominal order", test.nominal_cost, test.interval))
@@ -34,5 +36,5 @@ def describe_orders(orders: Orders) -> str:
 
 def _against(name: str, cost: float, interval: tuple[float, float]) -> str:
     low, high = interval
-    span = "" if math.isnan(low) else f"; ours less that is {low:+.3g} to {high:+.3g} at 95%"
-    return f"{name} cost {cost:.5g}{span} ({verdict(low, high)})."
+    span = "" if math.isnan(low) else f" The 95% interval of our cost minus that is {low:+.3g} to {high:+.3g}."
+    return f"{name} cost {cost:.5g} ({verdict(low, high)}).{span}"
