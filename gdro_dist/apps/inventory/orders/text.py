@@ -37,4 +37,4 @@ def describe_orders(orders: Orders) -> str:
 def _against(name: str, cost: float, interval: tuple[float, float]) -> str:
     low, high = interval
     span = "" if math.isnan(low) else f" The 95% interval of our cost minus that is {low:+.3g} to {high:+.3g}."
-    return f"{name} cost {cost:.5g} ({verdict(low, high)}).{span}"
+    return f"{name} cost {cost:.5g}. Ours against that: {verdict(low, high)}.{span}"
