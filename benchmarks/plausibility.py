@@ -133,7 +133,7 @@ def report(name: str, table: pd.DataFrame, harm: float, label: str, folder: Path
         axes.set(xlabel=label, ylabel=words, xlim=(0, 2.5 * harm))
         axes.axvline(harm, color="grey", linestyle=":")
     plots[1].set_ylim(0, 2.5 * np.nanmax([row["move"] for row in rows]))
-    figure.legend(*plots[0].get_legend_handles_labels(), loc="outside right")
+    figure.legend(handles=plots[0].get_legend_handles_labels()[0], loc="outside right center")
     figure.savefig(folder / f"{name}-plausibility.png", dpi=110)
     print(f"{name}: at a harm of {harm:g} ({label}). The model's own AUC is {none['AUC'].item():.3f}.")
     show([row | {"largest harm": table.groupby("adversary")["harm"].max()[row["adversary"]]} for row in rows])
@@ -165,7 +165,7 @@ def side_by_side(
         found = gd.stress_test(*given, case.context[None], decision=case.nominal.decision, method=method)
         draw(axes, case.shown(resampled(case.nominal, SAMPLES)), case.shown(resampled(found, SAMPLES)))
         axes.set_title(name, loc="left")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(handles=figure.axes[0].get_legend_handles_labels()[0], loc="outside lower center", ncols=3)
     figure.savefig(path, dpi=110)
 
 
@@ -179,15 +179,12 @@ def prices(path: str, count: int, folder: Path) -> None:
     experiment, radii = trained("battery", f"data.path={path}"), (0.06, 1.0)
     test, cases = experiment.dataset.test, []
     for seed, context in enumerate(test.contexts[:: len(test) // count][:count]):
-        found, own = nominal(experiment, context, seed), context.double().numpy()
-        cases.append(
-            Case(
-                context,
-                found,
-                lambda cloud, own=own: (cloud - own[:24]) / own[24],
-                float(found.scenarios[0].var(0).sum()),
-            )
-        )  # type: ignore[misc]
+        found = nominal(experiment, context, seed)
+
+        def errors(cloud: np.ndarray, known: np.ndarray = context.double().numpy()) -> np.ndarray:  # noqa: B008
+            return (cloud - known[:24]) / known[24]
+
+        cases.append(Case(context, found, errors, float(found.scenarios[0].var(0).sum())))
     real = ((test.outcomes - test.contexts[:, :24]) / test.contexts[:, 24:25]).double().numpy()
     profit = -float(np.mean([case.nominal.nominal_loss for case in cases]))
     sizes = report("prices", measured(experiment, cases, real, radii, profit), 0.25, "share of the profit lost", folder)
@@ -205,7 +202,7 @@ def prices(path: str, count: int, folder: Path) -> None:
 def pedestrians(arguments: Namespace, count: int, folder: Path) -> None:
     settings = [f"data.path={arguments.eth_ucy}", f"generator.checkpoint={arguments.sgan}/zara1_12_model.pt"]
     experiment, radii = Experiment.load(load_config("navigation", [*settings, "risk.anchors=[0,1]"])), (0.05, 0.5)
-    test, cases, real = experiment.dataset.test, [], []
+    test, cases, real = experiment.dataset.test, list[Case](), []
     for row in range(0, len(test), 4):  # a scene has four tasks
         found, context = nominal(experiment, test.contexts[row], len(cases)), test.contexts[row]
         mean = found.scenarios[0].mean(0).view(2, -1, 12).double().numpy()

@@ -84,7 +84,7 @@ def test_tracking_is_recommended_when_the_world_has_moved(gdro, tmp_path):
     from sales_files import history
 
     sales = history(260).astype(float)
-    sales.iloc[150:] *= 0.6  # which no radius can follow, since a radius only adds stock
+    sales.iloc[150:] *= 0.3  # which no radius can follow, since a radius only adds stock
     sales.to_csv(tmp_path / "sales.csv")
     settings = [
         "data.kind=m5",

@@ -97,7 +97,9 @@ def test_real_solve_tuning_survives_losing_its_gpu_node(cluster, tmp_path):
 
 
 def test_rays_autoscaler_starts_a_run_and_ends_its_workers_once_the_driver_is_killed(guarded_ray, tmp_path):
-    head_id, port = "f" * 51 + "00000", toy.free_port()
+    head_id, port = "f" * 51 + "00000", 6379  # the only port that Ray's local provider joins
+    if toy.is_listening(port):
+        pytest.skip("another server has Ray's default port")
     provider = {"type": "external", "use_node_id_as_ip": True, "disable_node_updaters": True, "head_node_id": head_id}
     provider |= {"module": "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"}
     provider |= {"disable_launch_config_check": True, "launch_multiple": True}

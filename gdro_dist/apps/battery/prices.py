@@ -70,7 +70,7 @@ def _column(table: Table, candidates: list[int], chosen: str | None, words: re.P
 def read_price_days(
     source: Any, options: ReadOptions, price: str | None = None, forecast: str | None = None
 ) -> PriceDays:
-    """Rows within one hour are averaged, as on a day of 25 hours. A lone missing hour is interpolated, as on one of 23."""
+    """Rows within an hour are averaged, as on a day of 25 hours. A lone gap is interpolated, as on a day of 23."""
     table = read_table(source, options.encoding, options.sheet)
     columns = range(len(table.header))
     dated = table.find([], options.date_column) or [c for c in columns if table.share(c, looks_like_date) > 0.6]
