@@ -62,7 +62,7 @@ def local_ray(shared_ray):
 
 
 def shares_ray(item):
-    return "local_ray" in item.fixturenames or "tutorial-cluster" in item.name
+    return "local_ray" in item.fixturenames or item.name.endswith(("[tutorial-cluster]", "holds[cluster]"))
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -80,7 +80,9 @@ def setup():
 
 
 @pytest.mark.parametrize("name", gd.__all__)
-def test_every_public_docstring_has_an_example_that_holds(name, setup):
+def test_every_public_docstring_has_an_example_that_holds(name, setup, request):
+    if name == "cluster":
+        request.getfixturevalue("local_ray")
     test = doctest.DocTestParser().get_doctest(getattr(gd, name).__doc__, dict(setup), name, None, 0)
     result = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
     assert result.attempted and not result.failed

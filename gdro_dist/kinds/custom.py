@@ -49,9 +49,8 @@ class CustomData(Factory, DataKind):
                 )
             splits[name] = Split(split_ids(index, len(contexts)), contexts, outcomes)
             inputs[name] = digest(contexts, outcomes)
-        return Dataset(
-            splits["train"], splits["validation"], splits["test"], inputs, in_time_order=True
-        )  # if it is tracked
+        # Whoever turns tracking on says that the rows are in time order.
+        return Dataset(splits["train"], splits["validation"], splits["test"], inputs, in_time_order=True)
 
 
 class CustomGenerator(Factory, GeneratorKind):

@@ -79,7 +79,7 @@ def solve_constrained(
         joined = _Penalised(
             Augmented(problem, shape, prices), points, probabilities(points, draws.weights), parts, prices, margins
         )
-        found = finish(joined, start, None, Goal(tolerance, quiet=True))
+        found = finish(joined, start, None, Goal(tolerance, quiet=True, on_a_kink=True))
         return found, [float(part.respond(found.decision, Effort.THOROUGH).value) for part in parts[1:]]
 
     def answer(found: BestResponse, **changes: Any) -> BestResponse:

@@ -1,7 +1,9 @@
 """Changing a later outcome changes no decision that was made before it was known."""
 
+import pandas as pd
 import pytest
 import torch
+import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -28,3 +30,44 @@ def test_from_python(name, changed):
     known = changed + delay + 1
     assert torch.equal(before.decision[:known], after.decision[:known])
     assert not torch.equal(before.shift[known:], after.shift[known:])
+
+
+WORLD = """
+import numpy as np, gdro_dist as gd
+def data(size, changed=None):
+    outcomes = 24 + 3 * np.random.default_rng(0).normal(size=(28, size))
+    outcomes[12 + (changed or 0)] -= 15 * (changed is not None)
+    return {"validation": (np.zeros((12, 1)), outcomes[:12]), "test": (np.zeros((16, 1)), outcomes[12:])}
+def sampler(shape):
+    return lambda context, n: 20 + 3 * np.random.standard_normal((n, *shape))
+def own():
+    return gd.Problem(lambda w, y: (y - w).square().sum(1), convex=True, delay=2)
+"""
+COSTS = {"underage": 9, "overage": 1}
+KINDS = {
+    "newsvendor": {"kind": "newsvendor", **COSTS},
+    "own": {"kind": "world:own"},
+    "lead time": {"kind": "replenishment", "lead_time": 3, **COSTS},
+}
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_from_a_config(name, local_ray, gdro, tmp_path):
+    (_, shape, delay), changed = CASES[name], len(name) % 7
+    (tmp_path / "world.py").write_text(WORLD)
+    config = {
+        "data": {"kind": "custom", "factory": "world:data", "options": {"size": torch.Size(shape).numel()}},
+        "generator": {"kind": "custom", "factory": "world:sampler", "options": {"shape": list(shape)}},
+        "problem": KINDS[name],
+        "methods": {"nominal": {"samples": 16, "track": True}},
+    }
+    (tmp_path / "world.yaml").write_text(yaml.safe_dump(config))
+
+    def decisions(value):
+        out = tmp_path / str(value)
+        status, output = gdro("run", tmp_path / "world.yaml", f"data.options.changed={value}", "--out", out)
+        assert status == 0, output
+        return [list(each) for each in pd.read_parquet(out / "results.parquet").sort_values("context_id")["decision"]]
+
+    before, after, known = decisions("null"), decisions(changed), changed + delay + 1
+    assert before[:known] == after[:known] and before[known] != after[known]

@@ -11,22 +11,13 @@ import torch
 import gdro_dist as gd
 
 
-@pytest.mark.parametrize("cases", ["not actors", "actors"])
+@pytest.mark.parametrize("cases", ["not actors", pytest.param("actors", marks=pytest.mark.slow)])
 def test_on_a_device(cases, guarded_ray):
     paths = os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
     preload = {} if torch.cuda.is_available() else {"RAY_preload_python_modules": "second_device"}
     installed = [path.name for path in Path(gd.__file__).parent.glob("apps/*")]
     files = [Path(__file__).with_name("device_cases.py")]
     files += [path for name in installed for path in Path(__file__).parents[1].glob(f"apps/{name}/device_cases.py")]
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "--tb=short",
-        *files,
-        "-k",
-        cases,
-    ]
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", *files, "-k", cases]
     done = subprocess.run(command, env=os.environ | preload | {"PYTHONPATH": paths}, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]

@@ -55,6 +55,7 @@ def running(*arguments):
         driver.kill()
 
 
+@pytest.mark.slow
 def test_work_is_requested_and_spreads_over_new_nodes(cluster, tmp_path):
     def nodes(role):
         return {path.name for path in (tmp_path / role).iterdir()}
@@ -78,6 +79,7 @@ def test_work_is_requested_and_spreads_over_new_nodes(cluster, tmp_path):
     assert len(toy.decisions(tmp_path / "run")) == 480
 
 
+@pytest.mark.slow
 def test_real_solve_tuning_survives_losing_its_gpu_node(cluster, tmp_path):
     cluster.add_node(num_cpus=1)
     gpu_node = cluster.add_node(num_cpus=1, num_gpus=1)

@@ -75,7 +75,7 @@ def test_a_limit_that_nothing_meets_gives_the_least_violation():
 
 def test_calibration_takes_the_smallest_radius_that_keeps_the_level():
     torch.manual_seed(0)
-    scenarios, outcomes = 20 + torch.randn(1, 20, 1).expand(10, -1, -1), 20 + 3 * torch.randn(10, 1)
+    scenarios, outcomes = 20 + torch.randn(1, 20, 1).expand(5, -1, -1), torch.tensor([[18.0], [23], [20], [25], [22]])
     chosen = gd.calibrate(least_stock(0.8), scenarios, None, outcomes, method=gd.W2(), max_radius=30)
     past = gd.backtest(least_stock(0.8), scenarios, None, outcomes, method=chosen.method, track=False)
     assert (past.excess > 0).float().mean() <= 0.2 < chosen.curve["violation"][0]

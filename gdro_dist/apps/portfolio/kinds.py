@@ -5,7 +5,6 @@ from typing import Annotated, Any
 import numpy as np
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
-from scipy.signal import lfilter
 
 from gdro_dist.apps.portfolio.prices import read_prices
 from gdro_dist.apps.portfolio.problem import Portfolio, PortfolioSettings
@@ -68,6 +67,8 @@ class FilteredHistory(GeneratorKind):
         """Each day of the window [W, D] is used once before any is used again."""
         returns, keep = np.asarray(window, dtype=float), 0.5 ** (1 / self.half_life)
         usual = np.square(returns).mean(0) + 1e-12
+        from scipy.signal import lfilter  # slow to import, and every command loads this module
+
         recent = lfilter([1 - keep], [1, -keep], np.square(returns), axis=0, zi=keep * usual[None])[0]
         expected = self.persistence * np.vstack([usual, recent]) + (1 - self.persistence) * usual + 1e-12
         days = np.resize(np.random.permutation(len(returns)), count)

@@ -37,6 +37,7 @@ class Goal:
     quiet: bool = False  # the search only prepares another, so it gives no notices
     proves: bool = True  # else descent alone will do, where the set allows it
     rechecks: bool = True  # an adversary that searches tries its hardest before the end; else the caller sees to that
+    on_a_kink: bool = False  # the optimum is known to lie on one, where quasi-Newton steps crawl
 
 
 def region_of(problem: DecisionProblem, start: Tensor) -> Region:
@@ -136,7 +137,7 @@ def _searched(cuts: Cuts, point: np.ndarray, steps: int, declared: bool, goal: G
         if found.converged or size > MAX_DENSE:
             return found
         point = found.point
-    return search(cuts, point, trusted=declared)
+    return search(cuts, point, declared, goal.on_a_kink)
 
 
 def finish(adversary: Adversary, start: Tensor, descended: Descended | None, goal: Goal) -> BestResponse:

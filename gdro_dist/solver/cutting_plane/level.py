@@ -138,7 +138,7 @@ def _confirmed(cuts: Cuts, point: np.ndarray, rng: np.random.Generator) -> float
     return _level_steps(cuts, frame, -np.inf, 10 + 3 * len(point), give_up)
 
 
-def search(cuts: Cuts, start: np.ndarray, trusted: bool) -> Optimum:
+def search(cuts: Cuts, start: np.ndarray, trusted: bool, on_a_kink: bool = False) -> Optimum:
     """Search from the feasible `start`. Unless convexity is `trusted`, a solution must survive a look around."""
     objective, rng = cuts.objective, np.random.default_rng(0)
     lower, converged, violation = -np.inf, False, 0.0
@@ -149,13 +149,13 @@ def search(cuts: Cuts, start: np.ndarray, trusted: bool) -> Optimum:
         point, at = _finite_start(objective, cuts.region, start) if cuts.is_empty else (cuts.point, cuts.best_sample())
         if not np.isfinite(at.value):
             return Optimum(start, np.nan, -np.inf, False, False)
-        for _ in range(_ROUNDS * (not converged)):
+        for turn in range(_ROUNDS * (not converged)):
             frame = frame_at(objective, cuts.region, point, at)
             cuts.interior = cuts.region.interior(point, frame.basis, rng)
             if cuts.is_empty and not np.isfinite(cuts.add(point).value):
                 return Optimum(point, np.nan, -np.inf, False, False)
             before, _, spread = cuts.value, cuts.gap_to_reach(), cuts.best_sample().spread
-            if frame.basis.size:
+            if frame.basis.size and (turn or not on_a_kink):
                 _quasi_newton(cuts, frame)
             fresh = not cuts.best_sample().spread < spread / _STALE
             lower = _level_steps(cuts, frame, lower, 100 + 20 * frame.basis.shape[1]) if fresh else -np.inf

@@ -1,5 +1,6 @@
 """One context's worst case as a function of a flat vector: all that the search sees of a problem."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from gdro_dist.problems.region import Region
 from gdro_dist.vectorize import Vectorized
 
 _PROBED_SCENARIOS, _PROBED_VALUES = 96, 4_000_000
+_SUMS = 16  # with fewer, some of a long decision's slopes come out far too small by chance
 _ALARM = 1e3  # the fall of the loss, over its size at the start, from which the search may be running away
 _ENDLESS_FALL, _ENDLESS_WAY = 1e12, 1e15  # over the loss's size at the start, and the start's own
 
@@ -73,9 +75,9 @@ class Objective:
         with torch.enable_grad():
             decision = self.decision(point).requires_grad_()
             losses = adversary.losses(decision, adversary.points)
-        mixes = (adversary.weights.sqrt() * torch.from_numpy(rng.standard_normal(losses.shape)) for _ in range(3))
-        sums = [torch.autograd.grad(losses, decision, mix, retain_graph=True)[0] for mix in mixes]
-        return torch.stack(sums).square().mean(0).sqrt().nan_to_num(0.0, 0.0).numpy().ravel()
+        mixes = (adversary.weights.sqrt() * torch.from_numpy(rng.standard_normal(losses.shape)) for _ in range(_SUMS))
+        squares = (torch.autograd.grad(losses, decision, mix, retain_graph=True)[0].square() for mix in mixes)
+        return (functools.reduce(torch.add, squares) / _SUMS).sqrt().nan_to_num(0.0, 0.0).numpy().ravel()
 
     def size_near(self, point: np.ndarray) -> float:
         """The loss's size a little way off, for a point at which it is 0 in every scenario."""
