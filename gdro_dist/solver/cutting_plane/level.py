@@ -127,7 +127,7 @@ def is_closed(cuts: Cuts, lower: float, slack: float = 1.0) -> bool:
 
 def _confirmed(cuts: Cuts, point: np.ndarray, rng: np.random.Generator) -> float:
     """A lower bound from the adopted cuts and a few more, which is enough where descent has found the optimum."""
-    slopes = np.vstack([cuts.gradients, cuts.objective.typical_slopes(point)])
+    slopes = np.vstack([cuts.gradients, cuts.objective.typical_slopes(point, sums=3)])
     frame = frame_of_slopes(cuts.region, slopes, float(np.ptp(cuts.objective.responses(point[None]))) / 5)
     if frame is None:
         return -np.inf

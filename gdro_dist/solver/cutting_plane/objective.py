@@ -69,15 +69,15 @@ class Objective:
             parts = decisions.split(max(1, _PROBED_VALUES // self._few.numel()))
             return torch.cat([self._many(part) for part in parts]).numpy()
 
-    def typical_slopes(self, point: np.ndarray) -> np.ndarray:
+    def typical_slopes(self, point: np.ndarray, sums: int = _SUMS) -> np.ndarray:
         """Each coordinate's root mean square slope [K] over the scenarios, estimated from sums with random signs."""
         adversary, rng = self.adversary, np.random.default_rng(0)
         with torch.enable_grad():
             decision = self.decision(point).requires_grad_()
             losses = adversary.losses(decision, adversary.points)
-        mixes = (adversary.weights.sqrt() * torch.from_numpy(rng.standard_normal(losses.shape)) for _ in range(_SUMS))
+        mixes = (adversary.weights.sqrt() * torch.from_numpy(rng.standard_normal(losses.shape)) for _ in range(sums))
         squares = (torch.autograd.grad(losses, decision, mix, retain_graph=True)[0].square() for mix in mixes)
-        return (functools.reduce(torch.add, squares) / _SUMS).sqrt().nan_to_num(0.0, 0.0).numpy().ravel()
+        return (functools.reduce(torch.add, squares) / sums).sqrt().nan_to_num(0.0, 0.0).numpy().ravel()
 
     def size_near(self, point: np.ndarray) -> float:
         """The loss's size a little way off, for a point at which it is 0 in every scenario."""

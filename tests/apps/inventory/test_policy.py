@@ -6,7 +6,7 @@ import torch
 
 import gdro_dist as gd
 from gdro_dist.apps.inventory.orders.policy import Moment, Policy, chosen_policy, play
-from gdro_dist.apps.inventory.orders.promises import Outlook, Promises
+from gdro_dist.apps.inventory.orders.promises import OrderRisk, Promises
 from gdro_dist.apps.inventory.orders.rule import OrderRule
 
 RNG, SERIES = np.random.default_rng(0), 40
@@ -39,8 +39,8 @@ def test_calibration_corrects_a_model_in_either_direction(believed):
 
 def test_slow_sellers_get_their_own_correction_and_the_ceiling_covers():
     demand, cost = np.repeat([0.2, 9.0], 4000), RNG.exponential(3, 8000)
-    outlook = Outlook(np.full(8000, 0.02), np.ones(8000), np.ones(8000), demand)
-    found = Promises.fitted(outlook, cost, RNG.random(8000) < np.where(demand < 1, 0.08, 0.02)).columns(outlook)
+    risk = OrderRisk(np.full(8000, 0.02), np.ones(8000), np.ones(8000), demand)
+    found = Promises.fitted(risk, cost, RNG.random(8000) < np.where(demand < 1, 0.08, 0.02)).columns(risk)
     assert found["stockout_probability"][[0, -1]] == pytest.approx([0.08, 0.02], abs=0.01)
     assert found["cost_ceiling"][0] == pytest.approx(3 * np.log(10), rel=0.05)
 

@@ -287,12 +287,12 @@ def _table(
             policy.adjusted(rule).in_packs(each[0], draws.scenarios, *terms)[None] for each in (nominal, orders)
         )
     worst = rule.attacked(draws, chosen.radius, orders)
-    outlook = rule.outlook(orders[0], draws.scenarios, None if draws.weights is None else draws.weights[0])
+    risk = rule.risk(orders[0], draws.scenarios, None if draws.weights is None else draws.weights[0])
     risks = {
-        "expected_cost": outlook.mean,
-        "worst_case_cost": rule.outlook(orders[0], worst.scenarios, worst.weights[0]).mean,
+        "expected_cost": risk.mean,
+        "worst_case_cost": rule.risk(orders[0], worst.scenarios, worst.weights[0]).mean,
     }
-    risks |= chosen.promises.columns(outlook) if chosen.promises else {"stockout_probability": outlook.chance}
+    risks |= chosen.promises.columns(risk) if chosen.promises else {"stockout_probability": risk.chance}
     table = pd.DataFrame({"order": orders[0].double().numpy(), "nominal_order": nominal[0].double().numpy()})
     table = table.astype(int) if rule.whole.all() and not (terms[0] % 1).any() else table
     table.insert(0, "product", [supply.products[index] for index in series.tolist()])

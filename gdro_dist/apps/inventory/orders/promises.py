@@ -14,7 +14,7 @@ _PRIOR_EVENTS, _KEPT_SCORES = 3.0, 999
 
 
 @dataclass(frozen=True)
-class Outlook:
+class OrderRisk:
     """Under the model, for each order: the chance of a stock-out, the cost's mean and spread, and the mean demand."""
 
     chance: np.ndarray
@@ -33,28 +33,26 @@ class Promises:
     least_spread: float
 
     @classmethod
-    def fitted(cls, outlook: Outlook, cost: np.ndarray, ran_out: np.ndarray) -> "Promises":
+    def fitted(cls, risk: OrderRisk, cost: np.ndarray, ran_out: np.ndarray) -> "Promises":
         def shift(rows: np.ndarray) -> float:
-            odds, count = outlook.odds()[rows], ran_out[rows].sum()
+            odds, count = risk.odds()[rows], ran_out[rows].sum()
             if not len(odds):
                 return 0.0
             expected = expit(odds).sum()
             wanted = expected + (count - expected) * expected / (expected + _PRIOR_EVENTS)
             return brentq(lambda by: expit(odds + by).sum() - np.clip(wanted, 1e-6, len(odds) - 1e-6), -40, 40)
 
-        scores = Scores.of(cost, outlook.mean, outlook.spread)
+        scores = Scores.of(cost, risk.mean, risk.spread)
         kept = np.sort(scores.values)[
             np.linspace(0, len(scores.values) - 1, min(_KEPT_SCORES, len(scores.values))).astype(int)
         ]
-        shifts = [shift(np.isfinite(cost) & ((outlook.demand < _SLOW) == slow)) for slow in (False, True)]
+        shifts = [shift(np.isfinite(cost) & ((risk.demand < _SLOW) == slow)) for slow in (False, True)]
         return cls(shifts, kept.round(4).tolist(), scores.least_spread)
 
-    def columns(self, outlook: Outlook) -> dict[str, np.ndarray]:
-        chance = expit(outlook.odds() + np.array(self.shifts)[(outlook.demand < _SLOW).astype(int)])
+    def columns(self, risk: OrderRisk) -> dict[str, np.ndarray]:
+        chance = expit(risk.odds() + np.array(self.shifts)[(risk.demand < _SLOW).astype(int)])
         found = {"stockout_probability": chance}
         if len(self.scores) >= CEILING_LEVEL / (1 - CEILING_LEVEL):
-            ceiling = Scores(np.array(self.scores), self.least_spread).ceiling(
-                outlook.mean, outlook.spread, CEILING_LEVEL
-            )
+            ceiling = Scores(np.array(self.scores), self.least_spread).ceiling(risk.mean, risk.spread, CEILING_LEVEL)
             found["cost_ceiling"] = ceiling.clip(0)
         return found

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 from gdro_dist.apps.inventory.orders.policy import Moment, Played, Policy, chosen_policy, play, tuned_cover
-from gdro_dist.apps.inventory.orders.promises import Outlook, Promises
+from gdro_dist.apps.inventory.orders.promises import OrderRisk, Promises
 from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
 from gdro_dist.apps.inventory.replenishment import Replenishment
 from gdro_dist.calibration.choice import ValidationCosts
@@ -131,11 +131,11 @@ def _promises(span: _Span, policy: Policy, radius: float) -> Promises:
     played = span.played(policy, [0.0, radius])[1]
     steps = zip(played.supplies, played.orders, span.moments)
     each = [
-        _meeting(span.rule, supply[None]).outlook(order, policy.scale * own.cloud[None]) for supply, order, own in steps
+        _meeting(span.rule, supply[None]).risk(order, policy.scale * own.cloud[None]) for supply, order, own in steps
     ]
-    outlook = Outlook(*map(np.concatenate, zip(*map(astuple, each))))
+    risk = OrderRisk(*map(np.concatenate, zip(*map(astuple, each))))
     return Promises.fitted(
-        outlook, played.costs.double().numpy().ravel(), (played.uncovered > played.orders).numpy().ravel()
+        risk, played.costs.double().numpy().ravel(), (played.uncovered > played.orders).numpy().ravel()
     )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gdro_dist.adversaries.families import Affine
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
-from gdro_dist.apps.inventory.orders.promises import Outlook
+from gdro_dist.apps.inventory.orders.promises import OrderRisk
 from gdro_dist.apps.inventory.replenishment import Replenishment
 from gdro_dist.datasets import fingerprint
 from gdro_dist.errors import InputError
@@ -73,7 +73,7 @@ class OrderRule:
         underage, overage = self.problem.costs(orders)
         return torch.maximum(underage * (uncovered - orders), overage * (orders - uncovered))
 
-    def outlook(self, orders: Tensor, cloud: Tensor, chances: Tensor | None = None) -> Outlook:
+    def risk(self, orders: Tensor, cloud: Tensor, chances: Tensor | None = None) -> OrderRisk:
         """For orders [S] and one context's scenarios [1, M, H·S]."""
         orders, cloud = orders.double(), cloud.double()
         chances = torch.full_like(cloud[0, :, 0], 1 / cloud.shape[1]) if chances is None else chances.double()
@@ -83,7 +83,7 @@ class OrderRule:
         )
         parts = (sold > orders).double(), costs, (costs - chances @ costs).square(), cloud[0, :, -len(orders) :]
         chance, mean, variance, demand = ((chances @ each).numpy() for each in parts)
-        return Outlook(chance, mean, np.sqrt(variance), demand)
+        return OrderRisk(chance, mean, np.sqrt(variance), demand)
 
     def in_packs(self, orders: Tensor, cloud: Tensor, packs: Tensor, least: Tensor) -> Tensor:
         """Of the two orders on either side that a supplier takes, the cheaper; or under a capacity, the smaller."""
@@ -91,7 +91,7 @@ class OrderRule:
         least, count = (least / step - 1e-9).ceil() * step, orders.double() / step
         below, above = (count + 1e-6).floor() * step, ((count - 1e-6).ceil() * step).maximum(least * (orders > 0))
         below = torch.where(below < least, 0.0, below)
-        cheaper = torch.from_numpy(self.outlook(above, cloud).mean < self.outlook(below, cloud).mean)
+        cheaper = torch.from_numpy(self.risk(above, cloud).mean < self.risk(below, cloud).mean)
         chosen = torch.where(cheaper & (self.problem.capacity is None), above, below)
         return torch.where((packs > 0) | (orders < least), chosen.to(orders), orders)
 
