@@ -8,9 +8,7 @@ from gdro_dist.kinds.recipe import TrainedGenerator
 
 
 class Diffusion(TrainedGenerator):
-    """from_forecast: each context begins with a point forecast and a unit, and the model learns the errors in that
-    unit.
-    """
+    """from_forecast: a context begins with a point forecast and a unit, in which the model learns its errors."""
 
     kind: str = "diffusion"
     hidden: PositiveInt = 64

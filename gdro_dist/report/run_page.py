@@ -137,9 +137,8 @@ def _calibration(store: Store) -> Chapter:
     return Chapter(
         "Cost against radius, and the calibrated rules",
         "The radii were chosen on validation contexts alone. A rule's radius rises from low to high as the "
-        "risk score goes from one "
-        "anchor to the other. The choice is the average of the winners over many reweightings of the "
-        "validation contexts, so it is seldom the lowest trial.",
+        "risk score goes from one anchor to the other. The choice is the average of the winners over many "
+        "reweightings of the validation contexts, so it is seldom the lowest trial.",
         [as_table("Calibrated rules", chosen)],
         plots.calibration(curve, trials),
         [as_table(f"All {len(trials)} trials", shown.drop(columns="solved_objective", errors="ignore"))],

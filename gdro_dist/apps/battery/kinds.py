@@ -19,11 +19,9 @@ _RECENT, _LEAST_DAYS = 14, (60, 14, 1)
 
 
 class PowerPrices(DataKind):
-    """A context is the day's 24 forecasts, the mean absolute error of the 14 days before it, and whether it is a
-    weekend.
+    """A context is the day's 24 forecasts, the mean absolute error of the 14 days before it, and a weekend flag.
 
-    validation_from, test_from: the first days of those splits. By default they begin two and three fifths of the way
-    in.
+    validation_from, test_from: the first days of those splits. By default they are 40% and 60% of the way in.
     every: score only every nth day of those splits. Training uses all of its days.
     """
 
@@ -57,8 +55,7 @@ class PowerPrices(DataKind):
         if any(len(part) < least for part, least in zip(parts, _LEAST_DAYS)):
             raise InputError(
                 f"{path.name} runs from {days.dates[0]} to {days.dates[-1]}, which leaves {len(parts[0])} days to "
-                f"train, "
-                f"{len(parts[1])} to validate and {len(parts[2])} to test. They need {_LEAST_DAYS}. Change "
+                f"train, {len(parts[1])} to validate and {len(parts[2])} to test. They need {_LEAST_DAYS}. Change "
                 "data.validation_from and data.test_from, or set both to null."
             )
 

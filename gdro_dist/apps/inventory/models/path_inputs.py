@@ -34,9 +34,8 @@ def _pooled(history: PathHistory, groups: Tensor) -> Tensor:
     for period, (own, seen) in enumerate(zip(sales, known)):
         rate = usual[0] / usual[1].clamp(min=1e-9)  # per unit of the index
         counted = seen * (usual[1] > 0)
-        weight = (
-            counted * (rate + 1e-9 * rate.max() + 1e-30) ** -0.3
-        )  # so that the largest series do not drown the rest
+        # The largest series must not drown the rest.
+        weight = counted * (rate + 1e-9 * rate.max() + 1e-30) ** -0.3
         sums = torch.zeros(2, count).index_add_(1, groups, torch.stack([own, rate]) * weight)
         level = index[period] = torch.where(sums[1] > 0, sums[0] / sums[1].clamp(min=1e-30), level).clamp(0.02, 50)
         usual = keep * usual + seen * torch.stack([own, level[groups]])

@@ -34,11 +34,9 @@ class Policy:
             return ""
         return (
             f"Each order is {1 - self.cover_share - self.recent_share:.0%} the model's, {self.cover_share:.0%} that "
-            f"of a "
-            f"rule with {self.cover:.2g} periods of cover, and {self.recent_share:.0%} that of a quantile of recent "
-            f"sales. "
-            f"The model's demand is multiplied by {self.scale:.2f}, and a leftover unit counts {self.holding:.1f} "
-            f"times."
+            f"of a rule with {self.cover:.2g} periods of cover, and {self.recent_share:.0%} that of a quantile of "
+            f"recent sales. The model's demand is multiplied by {self.scale:.2f}, and a leftover unit counts "
+            f"{self.holding:.1f} times."
         )
 
     def adjusted(self, rule: OrderRule) -> OrderRule:
