@@ -1,4 +1,4 @@
-"""`gd.cluster` with two workers beside two bare processes; and the driver of a long run, of `--count` contexts."""
+"""`gd.cluster` with two workers beside two bare processes; the driver's loop; and a run of `--count` contexts."""
 
 import multiprocessing
 import tempfile
@@ -9,6 +9,7 @@ import torch
 
 import gdro_dist as gd
 from benchmarks.common import command, show, timed
+from benchmarks.driver_loop import driver_loop
 
 CONTEXTS = 1600
 
@@ -30,8 +31,9 @@ def main(arguments: Namespace) -> None:
         solved(128)
         ours = timed(lambda: solved(CONTEXTS))[1]
     show([{"two bare processes, s": bare, "gd.cluster, s": ours, "ratio": ours / bare}])
+    show([driver_loop()])
     with tempfile.TemporaryDirectory() as scratch:
-        count = arguments.count or 100_000
+        count = arguments.count or 1_000_000
         cheap = ["data.truth_draws=8", "methods={nominal: {samples: 16}}", "ray.chunk_size=512"]
         seconds, megabytes = command("run", "demo", *cheap, f"data.test_contexts={count}", "--out", scratch)
         show(
