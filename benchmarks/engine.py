@@ -11,7 +11,7 @@ import gdro_dist as gd
 from benchmarks.common import command, show, timed
 from benchmarks.driver_loop import driver_loop
 
-CONTEXTS = 1600
+CONTEXTS, TURNS = 896, 3
 
 
 def solved(count: int) -> None:
@@ -23,14 +23,19 @@ def solved(count: int) -> None:
     )
 
 
-def main(arguments: Namespace) -> None:
+def cluster_beside_bare() -> dict[str, float]:
+    """Both are timed once their workers have started."""
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        pool.map(solved, [32, 32])
+        pool.map(solved, [16, 16])
         bare = timed(lambda: pool.map(solved, [CONTEXTS // 2] * 2))[1]
     with gd.cluster(num_cpus=2):
-        solved(128)
+        solved(64)
         ours = timed(lambda: solved(CONTEXTS))[1]
-    show([{"two bare processes, s": bare, "gd.cluster, s": ours, "ratio": ours / bare}])
+    return {"two bare processes, s": bare, "gd.cluster, s": ours, "ratio": ours / bare}
+
+
+def main(arguments: Namespace) -> None:
+    show([cluster_beside_bare() for _ in range(TURNS)])  # they take turns, since the machine's speed drifts
     show([driver_loop()])
     with tempfile.TemporaryDirectory() as scratch:
         count = arguments.count or 1_000_000

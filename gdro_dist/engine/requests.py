@@ -11,6 +11,7 @@ from gdro_dist.engine.workers import DrawPlan, TaskResult, Work
 _TASK_SECONDS, _GPU_TASK_SECONDS = 8.0, 40.0  # a GPU task also pays for a new process
 _MOST_CONTEXTS, _MOST_DRAWN_BYTES = 8192, 32 * 2**20
 _TASKS_LEFT_PER_CPU = 3  # towards the end tasks shrink, so that all CPUs finish together
+_DRIVER_SECONDS = 0.002  # for each task: with n CPUs, tasks shorter than n times this leave some of them idle
 
 
 @dataclass(eq=False)
@@ -39,9 +40,11 @@ class Source:
         """The next task's chunks: one until their time is known, and then as many in a row as fill a task."""
         size, most = len(self.plan[self.waiting[0]]), 1.0
         if self.seconds and not isinstance(self.split.contexts, list):
-            most = (_GPU_TASK_SECONDS if on_gpus else _TASK_SECONDS) / max(sum(self.seconds.values()), 1e-6)
+            chunk_seconds = max(sum(self.seconds.values()), 1e-6)
+            share_of_rest = chunks_left * chunk_seconds / (_TASKS_LEFT_PER_CPU * max(cpus, 1))
+            seconds = max(min(_GPU_TASK_SECONDS if on_gpus else _TASK_SECONDS, share_of_rest), _DRIVER_SECONDS * cpus)
             contexts = min(_MOST_CONTEXTS, _MOST_DRAWN_BYTES / max(self.drawn_bytes, 1))
-            most = min(most, contexts / size, chunks_left / (_TASKS_LEFT_PER_CPU * max(cpus, 1)))
+            most = min(seconds / chunk_seconds, contexts / size)
         numbers = [self.waiting.popleft()]
         while self.waiting and len(numbers) + 1 <= most and self.waiting[0] == numbers[-1] + 1:
             numbers.append(self.waiting.popleft())

@@ -1,5 +1,6 @@
 """A cluster that starts as a head without CPUs, and changes while the work runs."""
 
+import collections
 import contextlib
 import os
 import time
@@ -7,10 +8,12 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 import toy
 import yaml
 
 from gdro_dist.config.schema import Ray
+from gdro_dist.datasets import Split
 from gdro_dist.engine.placement import Node, seats, window
 
 
@@ -191,3 +194,16 @@ def test_actors_never_take_more_of_a_gpu_than_solves_leave(actors, asked, solver
     found = seats([Node("head", 0, 0), Node("worker", 4, 1)], settings, 100)
     assert len(found) == (actors or 1) and {seat.node for seat in found} == {"worker"}
     assert sum(seat.gpus for seat in found) + solver <= 1
+
+
+@pytest.mark.parametrize(
+    ("cpus", "chunks_left", "chunks"),
+    [(2, 1000, 32), (2, 24, 4), (2, 3, 1), (2000, 1_000_000, 32), (2000, 1000, 16), (8000, 1000, 64)],
+)
+def test_tasks_shrink_towards_the_end_but_never_outrun_the_driver(cpus, chunks_left, chunks):
+    from gdro_dist.engine.requests import Source
+
+    split = Split(range(4000), torch.zeros(4000, 1), None)
+    waiting = collections.deque(range(1000))
+    source = Source(None, None, None, None, split, split.plan(4), waiting, False, seconds={"solving": 0.25})
+    assert len(source.cut(chunks_left, cpus, False).chunks) == chunks
