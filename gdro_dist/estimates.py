@@ -17,7 +17,9 @@ def cvar_terms(costs: np.ndarray, level: float) -> np.ndarray:
 
 def cvar(costs: np.ndarray, level: float) -> float:
     """The mean of the worst (1 − level) share of the costs, splitting the one on the boundary."""
-    return float(cvar_terms(costs.astype(float), level).mean())
+    threshold = float(np.quantile(costs, np.float64(level), method="inverted_cdf"))
+    excess = costs[costs > threshold].astype(float) - threshold  # the tail alone, as there may be millions of costs
+    return threshold + float(excess.sum()) / (costs.size * (1 - level))
 
 
 def half_width(standard_error: Any, count: Any) -> Any:

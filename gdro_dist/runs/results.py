@@ -66,5 +66,6 @@ def assemble(
             summary.add(table)
     if summary is None:
         return None
+    pa.default_memory_pool().release_unused()
     store.write("summary.csv", csv_bytes(frame := summary.frame()))
     return frame

@@ -17,7 +17,7 @@ from gdro_dist.runs.shard_files import NAME, Shard, describe
 from gdro_dist.runs.store import Store
 
 _READERS, _WRITERS = 8, 32
-_ROWS_AT_ONCE, _FILES_AT_ONCE = 50_000, 16
+_ROWS_AT_ONCE, _FILES_AT_ONCE = 20_000, 16
 _WAITING_BYTES = 256 * 2**20  # that may wait for a store which is slow or away
 
 
