@@ -1,6 +1,7 @@
 PYTHON ?= python3
 # A wrapper that cuts Ray off from the network, used where there is one beside the checkout.
 SANDBOX ?= $(wildcard ../shared/bin/loopback-only)
+LEFT_OUT ?= slow or ci
 
 .PHONY: install demo test test-slow lint docs pictures
 
@@ -18,10 +19,10 @@ demo: install
 
 test: install
 	.venv/bin/python -m compileall -q gdro_dist
-	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist loadgroup -m "not slow" -rs --durations 8
+	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist loadgroup -m "not ($(LEFT_OUT))" -rs --durations 8
 
 test-slow: install
-	$(SANDBOX) .venv/bin/pytest -q -m slow
+	$(SANDBOX) .venv/bin/pytest -q -m "slow or ci"
 
 lint: install
 	.venv/bin/ruff check .

@@ -3,6 +3,7 @@ theme:
   name: material
   font: false  # nothing is fetched from elsewhere
   features: [navigation.tabs, navigation.footer, content.code.copy]
+extra: {polyfills: [search/from_files.js]}  # written by site_hooks.py
 strict: true
 use_directory_urls: false
 validation: {anchors: warn}

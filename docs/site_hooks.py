@@ -1,11 +1,13 @@
-"""Hooks for mkdocs: the README as the front page, the API by task, and mathematics that needs no script."""
+"""Hooks for mkdocs: the README as the front page, the API by task, and mathematics and search that work offline."""
 
+import json
 import linecache
 import re
 from pathlib import Path
 
 import griffe
 from latex2mathml.converter import convert
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File
 
 import gdro_dist as gd
@@ -42,6 +44,17 @@ def on_page_content(html, **_):
         )
 
     return re.sub(r'(?s)<(div|span) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, html)
+
+
+@event_priority(-100)  # after the search plugin has written its index
+def on_post_build(config):
+    """A page that is opened as a file may neither fetch the index nor start a worker, so both become scripts."""
+    site = Path(config.site_dir)
+    index = (site / "search/search_index.json").read_text("utf-8")
+    (site / "search/search_index.js").write_text(f"var __index = {index}", "utf-8")
+    source = json.dumps(next(site.glob("assets/javascripts/workers/search.*.min.js")).read_text("utf-8"))
+    worker = f"class extends Worker {{ constructor() {{ super(URL.createObjectURL(new Blob([{source}]))) }} }}"
+    (site / "search/from_files.js").write_text(f'if (location.protocol === "file:") Worker = {worker}', "utf-8")
 
 
 class Readable(griffe.Extension):

@@ -2,6 +2,7 @@ import contextlib
 import logging
 import os
 import secrets
+import shutil
 import sys
 import urllib.request
 from pathlib import Path
@@ -36,6 +37,19 @@ def shared_data():
             pytest.fail(f"CI needs the real data at {path}")
         pytest.skip("the real data is not beside this checkout")
     return path
+
+
+@pytest.fixture
+def page():
+    """A tab of a real browser."""
+    browser = shutil.which("chromium") or shutil.which("google-chrome")
+    if browser is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no Chromium on PATH")
+    from playwright.sync_api import sync_playwright
+
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-gpu"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=browser, args=quiet).new_page()
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,8 @@ import doctest
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -102,3 +104,15 @@ def test_the_reference_names_every_key_and_public_name():
     ]
     names = {key for section in [*sections, ReadOptions] for key in section.model_fields} | set(gd.__all__)
     assert sorted(name for name in names if not re.search(rf"`[^`]*\b{name}\b", text)) == []
+
+
+@pytest.mark.ci
+def test_the_site_typesets_and_searches_from_files_alone(page, tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--quiet", "-d", tmp_path], cwd=ROOT, check=True)
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((tmp_path / "method.html").as_uri())
+    assert page.locator("math").count() > 10
+    page.locator(".md-search__input").press_sequentially("conformal", delay=50)
+    page.locator(".md-search-result__link[href*='constraints.html']").first.wait_for()
+    assert not [each for each in requests if each.startswith("http")]

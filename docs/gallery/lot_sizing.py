@@ -15,7 +15,8 @@ def cost(plan, weeks):
 
 
 found = gd.solve(gd.Problem(cost, feasible, convex=True), demand, method=gd.CVaR(0.8))
-print(found.status[0], f"at a cost of {found.worst_case_loss[0]:.0f}, with set-ups", found.decision[0, 8:].tolist())
+print(found.status[0], f"at a cost of {found.worst_case_loss[0]:.0f}")
+print("set-ups:", found.decision[0, 8:].tolist())
 assert found.worst_case_loss - found.certificate.lower_bound < 1e-3 * found.worst_case_loss
 
 plt.bar(range(1, 9), found.decision[0, :8], label="made")

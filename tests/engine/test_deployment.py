@@ -17,6 +17,7 @@ from toy import RAY, free_port
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.ci
 def test_a_submitted_job(guarded_ray, tmp_path):
     toy.write_config(tmp_path / "project")
     shutil.copytree(ROOT / "jobs", tmp_path / "project/jobs")
@@ -36,6 +37,7 @@ def test_a_submitted_job(guarded_ray, tmp_path):
     assert costs["gdro"] < costs["nominal"] and len(toy.decisions(tmp_path / "run")) == 48
 
 
+@pytest.mark.ci
 def test_the_wheel_tunes_the_demo_on_one_cpu_outside_the_checkout(tmp_path):
     install = [
         "-m",

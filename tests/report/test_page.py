@@ -1,6 +1,3 @@
-import os
-import shutil
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,12 +38,7 @@ def test_a_ranking_by_cvar_says_which_places_are_noise():
     assert list(table["verdict"]) == ["within noise", "worse"]
 
 
-def test_the_page_in_a_browser(local_ray, gdro, tmp_path):
-    browser_path = shutil.which("chromium") or shutil.which("google-chrome")
-    if browser_path is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no Chromium on PATH")
-    from playwright.sync_api import sync_playwright
-
+def test_the_page_in_a_browser(local_ray, gdro, page, tmp_path):
     labelled = f"methods={{nominal: {{}}, gdro: {{radius: 1, family: affine}}, '{NASTY}': {{method: w2, radius: 1}}}}"
     settings = [labelled, f"name='{NASTY}'", "tune.trials=6", "data.options.validation=12", "data.options.count=8"]
     assert gdro("tune", toy.write_config(tmp_path), *settings, "--out", tmp_path / "run")[0] == 0
@@ -55,18 +47,15 @@ def test_the_page_in_a_browser(local_ray, gdro, tmp_path):
     assert gdro("report", tmp_path / "run")[0] == 0 and (tmp_path / "run/report.html").read_bytes() == first
     assert r"\$x\_1\$ \& 5\%" in (tmp_path / "run/tables.tex").read_text()
     assert f"all,'{NASTY}" in (tmp_path / "run/summary.csv").read_text()
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-gpu"]
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser_path, args=quiet).new_page()
-        problems, requests, url = [], [], (tmp_path / "run/report.html").as_uri()
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda problem: problems.append(problem))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(url)
-        assert "lowest mean cost" in page.inner_text("#answer") and NASTY in page.inner_text("h1")
-        assert NASTY in page.locator("table").first.inner_text() and page.locator("table").count() >= 4
-        widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        assert len(widths) >= 3 and min(widths) > 0
-        page.set_viewport_size({"width": 375, "height": 700})
-        assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    problems, requests, url = [], [], (tmp_path / "run/report.html").as_uri()
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda problem: problems.append(problem))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(url)
+    assert "lowest mean cost" in page.inner_text("#answer") and NASTY in page.inner_text("h1")
+    assert NASTY in page.locator("table").first.inner_text() and page.locator("table").count() >= 4
+    widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+    assert len(widths) >= 3 and min(widths) > 0
+    page.set_viewport_size({"width": 375, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
     assert not problems and [each for each in requests if not each.startswith("data:")] == [url]
