@@ -40,7 +40,7 @@ def shared_data():
 
 
 @pytest.fixture
-def page():
+def tab():
     """A tab of a real browser."""
     browser = shutil.which("chromium") or shutil.which("google-chrome")
     if browser is None:

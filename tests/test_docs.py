@@ -107,12 +107,12 @@ def test_the_reference_names_every_key_and_public_name():
 
 
 @pytest.mark.ci
-def test_the_site_typesets_and_searches_from_files_alone(page, tmp_path):
+def test_the_site_typesets_and_searches_from_files_alone(tab, tmp_path):
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "--quiet", "-d", tmp_path], cwd=ROOT, check=True)
     requests = []
-    page.on("request", lambda request: requests.append(request.url))
-    page.goto((tmp_path / "method.html").as_uri())
-    assert page.locator("math").count() > 10
-    page.locator(".md-search__input").press_sequentially("conformal", delay=50)
-    page.locator(".md-search-result__link[href*='constraints.html']").first.wait_for()
+    tab.on("request", lambda request: requests.append(request.url))
+    tab.goto((tmp_path / "method.html").as_uri())
+    assert tab.locator("math").count() > 10
+    tab.locator(".md-search__input").press_sequentially("conformal", delay=50)
+    tab.locator(".md-search-result__link[href*='constraints.html']").first.wait_for()
     assert not [each for each in requests if each.startswith("http")]

@@ -38,7 +38,7 @@ def test_a_ranking_by_cvar_says_which_places_are_noise():
     assert list(table["verdict"]) == ["within noise", "worse"]
 
 
-def test_the_page_in_a_browser(local_ray, gdro, page, tmp_path):
+def test_the_page_in_a_browser(local_ray, gdro, tab, tmp_path):
     labelled = f"methods={{nominal: {{}}, gdro: {{radius: 1, family: affine}}, '{NASTY}': {{method: w2, radius: 1}}}}"
     settings = [labelled, f"name='{NASTY}'", "tune.trials=6", "data.options.validation=12", "data.options.count=8"]
     assert gdro("tune", toy.write_config(tmp_path), *settings, "--out", tmp_path / "run")[0] == 0
@@ -49,13 +49,27 @@ def test_the_page_in_a_browser(local_ray, gdro, page, tmp_path):
     assert f"all,'{NASTY}" in (tmp_path / "run/summary.csv").read_text()
     problems, requests, url = [], [], (tmp_path / "run/report.html").as_uri()
     for event in ("console", "pageerror", "dialog"):
-        page.on(event, lambda problem: problems.append(problem))
-    page.on("request", lambda request: requests.append(request.url))
-    page.goto(url)
-    assert "lowest mean cost" in page.inner_text("#answer") and NASTY in page.inner_text("h1")
-    assert NASTY in page.locator("table").first.inner_text() and page.locator("table").count() >= 4
-    widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        tab.on(event, lambda problem: problems.append(problem))
+    tab.on("request", lambda request: requests.append(request.url))
+    tab.goto(url)
+    assert "lowest mean cost" in tab.inner_text("#answer") and NASTY in tab.inner_text("h1")
+    assert NASTY in tab.locator("table").first.inner_text() and tab.locator("table").count() >= 4
+    widths = tab.evaluate("[...document.images].map(image => image.naturalWidth)")
     assert len(widths) >= 3 and min(widths) > 0
-    page.set_viewport_size({"width": 375, "height": 700})
-    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    tab.set_viewport_size({"width": 375, "height": 700})
+    assert tab.evaluate("document.documentElement.scrollWidth") <= 375
     assert not problems and [each for each in requests if not each.startswith("data:")] == [url]
+
+
+def test_a_sweeps_page_in_a_browser(local_ray, gdro, tab, tmp_path):
+    grid = ["sweep.grid.seed=[0,1]", "sweep.grid.problem.underage=[4,9]", "problem={kind: newsvendor, overage: 1}"]
+    settings = ["methods={nominal: {samples: 32}, w2: {radius: 1, samples: 32}}", "data.options.count=8", *grid]
+    assert gdro("sweep", toy.write_config(tmp_path), *settings, "--out", tmp_path / "sweep")[0] == 0
+    tab.set_viewport_size({"width": 1200, "height": 800})
+    tab.goto((tmp_path / "sweep/report.html").as_uri())
+    assert all(f"At problem.underage={underage}, " in tab.inner_text("#answer") for underage in (4, 9))
+    assert "All 4 cells finished" in tab.inner_text("body") and "failed" not in tab.inner_text("body")
+    widths = tab.evaluate("[...document.querySelectorAll('table')].map(t => [t.scrollWidth, t.parentNode.clientWidth])")
+    assert len(widths) >= 3 and all(table <= room for table, room in widths)
+    tab.locator("a[href^='cells/']").last.click()
+    assert "lowest mean cost over 8 test contexts" in tab.inner_text("#answer")
