@@ -15,7 +15,7 @@ def value_and_gradient(objective: Callable[[Tensor], Tensor], point: Tensor) -> 
         point = point.detach().requires_grad_()
         value = objective(point)
         (gradient,) = torch.autograd.grad(value.sum(), point)
-    return value.detach(), gradient
+    return value.detach(), gradient.contiguous()  # a sum's gradient is a broadcast view, and callers write to this
 
 
 def adam_direction(

@@ -117,7 +117,7 @@ class FreePoints(Adversary):
             moves = moves.detach().requires_grad_()
             losses = self.losses(decision, self.cloud(moves).flatten(1, 2)).view(moves.shape[:3])
             slopes = torch.autograd.grad(losses.sum(), moves)[0] if losses.requires_grad else torch.zeros_like(moves)
-        return losses.detach().nan_to_num(-torch.inf, -torch.inf, -torch.inf), slopes.nan_to_num_(0.0, 0.0, 0.0)
+        return losses.detach().nan_to_num(-torch.inf, -torch.inf, -torch.inf), slopes.nan_to_num(0.0, 0.0, 0.0)
 
     def grows_too_fast(self, decision: Tensor) -> Tensor:
         """[B]: the loss grows faster than the squared distance, so a sliver of probability does unlimited harm."""

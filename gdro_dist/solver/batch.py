@@ -104,6 +104,11 @@ class Batch:
         )
         checks = dict(checks or {})
         if "lower_bound" in checks:
+            if self.fixed is None and (low := checks["lower_bound"].to(worst_case_loss) > worst_case_loss).any():
+                # In single precision, a small loss that is a difference of large numbers has few right digits.
+                law = FixedPoints.nominal(self.problem, scenarios, weights).precise()
+                exact = law.respond(decision.double()).value.to(worst_case_loss)
+                worst_case_loss = torch.where(low, exact.fmax(worst_case_loss), worst_case_loss)
             checks["lower_bound"], status = self._audited(checks["lower_bound"], worst_case_loss, status)
         nominal = self.problem.loss(decision, self.draws.scenarios)
         nominal_loss = self.draws.mean(nominal)
