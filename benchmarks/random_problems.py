@@ -15,6 +15,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 import gdro_dist as gd
+from gdro_dist.solver.solution import reorder
 
 Rng = np.random.Generator
 
@@ -247,8 +248,11 @@ class RandomProblem:
         problem = gd.Problem(loss, self._feasible(), initial=initial, convex=True)
         radius = self.radius * (self.outcome_unit**2 if self.ball in ("W2", "GDRO") else 1)
         method = gd.Nominal() if self.ball == "Nominal" else getattr(gd, self.ball)(radius)
-        scenarios = self.outcome_unit * (self.outcomes + self.offset)[None]
-        return gd.solve(problem, scenarios, method=method, weights=self.probabilities if self.is_weighted else None)
+        # Several contexts take another path than one, so every fourth problem follows another in its batch.
+        contexts = [0.8 * self.outcomes[::-1]] * (self.seed % 4 == 3) + [self.outcomes]
+        scenarios = self.outcome_unit * (np.stack(contexts) + self.offset)
+        found = gd.solve(problem, scenarios, method=method, weights=self.probabilities if self.is_weighted else None)
+        return reorder(found, torch.tensor([len(contexts) - 1]))
 
     def plain_decision(self, solution: gd.Solution) -> np.ndarray:
         return solution.decision[0].numpy() / self.units - self.origin
@@ -284,8 +288,8 @@ class RandomProblem:
     def losses_at(self, decision: np.ndarray) -> np.ndarray:
         return self.loss.in_cvxpy(cp.Constant(decision), self.outcomes).value
 
-    def exact(self, at: np.ndarray | None = None) -> tuple[str, float, np.ndarray | None]:
-        """CVXPY's status, value and decision; with `at`, for that decision alone."""
+    def exact(self, at: np.ndarray | None = None, box: float | None = None) -> tuple[str, float, np.ndarray | None]:
+        """CVXPY's status, value and decision; with `at`, for that decision alone; with `box`, for |w| ≤ box."""
         if self.set_name == "empty":  # its rows add up to 0 ≤ −0.1, which CVXPY does not always notice
             return "infeasible", np.inf, None
         if at is not None and self.ball == "KL":  # its dual then has one variable
@@ -299,6 +303,7 @@ class RandomProblem:
             return "optimal", top + min(0.0, minimize_scalar(dual, bounds=(-25, 8), options={"xatol": 1e-9}).fun), at
         w = cp.Variable(len(self.units)) if at is None else cp.Constant(at)
         value, more = self._worst(w)
+        more += [] if box is None else [cp.abs(w) <= box]
         program = cp.Problem(cp.Minimize(value), more + (self.rules(w) if at is None else []))
         try:
             program.solve(solver="CLARABEL")

@@ -61,10 +61,20 @@ def _fault(case: RandomProblem, found: gd.Solution, truth: str, best: float, opt
     return f"a worst case of {claimed:.6g}, but it is {value:.6g}" if abs(claimed - value) > allowed else None
 
 
+def _reference(case: RandomProblem) -> tuple[str, float, np.ndarray | None]:
+    """Where CVXPY is unsure, it is asked again inside two boxes. A loss that falls with the box has no optimum."""
+    if (found := case.exact())[0] != "optimal_inaccurate":
+        return found
+    near, far = (case.exact(box=box) for box in (1e2, 1e3))
+    if far[1] < 9 * near[1] < -9:
+        return "unbounded", -np.inf, None
+    return ("optimal", *near[1:]) if abs(far[1] - near[1]) <= ROUNDING else found
+
+
 def judge(case: RandomProblem) -> Verdict:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        (truth, best, optimum), started = case.exact(), time.process_time()
+        (truth, best, optimum), started = _reference(case), time.process_time()
         try:
             found = case.solved()
         except gd.InputError as error:
