@@ -16,6 +16,7 @@ class Contender:
     label: str
     complexity: tuple[int, ...]  # lower is simpler
     costs: pd.Series  # realized on validation, indexed by block, context and draw
+    tracks: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ def recommend(contenders: list[Contender], criterion: Criterion) -> Recommendati
         why += ", which is more than noise"
     else:
         why = f"it is the simplest method, and none had a lower {measure} on validation"
+    tracked = [each.label for each in ranked if each.tracks and not is_beaten.get(each.label, True)]
+    if tracked and label not in tracked:
+        why += f". If the world may change, take {tracked[0]}, which did as well and follows a drift"
     columns = {"objective": objective, "above_the_lowest": above, "standard_error": noise}
     table = pd.DataFrame(columns).assign(beaten=is_beaten.map({True: "yes", False: "no"}))
     return Recommendation(label, f"We recommend {label}: {why}.", table.rename_axis("method").reset_index())

@@ -33,7 +33,8 @@ def contenders(config: Config, costs: dict[str, pd.Series], has_requirement: boo
             continue
         extras = bool(own.track) + isinstance(own.radius, Rule) + (own.scale is not None)
         tier = 0 if own.radius == 0 else own.method_type(label).complexity
-        found.append(Contender(label, (tier, extras, (own.method or label) != "nominal"), costs[label]))
+        complexity = tier, extras, (own.method or label) != "nominal"
+        found.append(Contender(label, complexity, costs[label], bool(own.track)))
     return found
 
 

@@ -36,7 +36,9 @@ def sweep_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -
     if failed := int((cells["error"] != "").sum()):
         answer.append(f"{failed} of {len(cells)} cells failed. The table of cells says why.")
     chapters = [] if set(kinds.values()) == {"oracle"} else [_comparisons(results, keys, kinds)]
-    text = "These are means over the seeds, with Student's 95% intervals."
+    text = "These are means over the seeds. The tables give Student's 95% intervals."
+    if len(keys) > 1:
+        text += f" At most {max(1, _FIGURES // len(keys))} plots are drawn for each swept key."
     figures = plots.cost_by_key(summary[summary["slice"] == "all"], keys, _FIGURES)
     chapters.append(_chapter("Results", text, summary_tables(summary, notes["hidden_columns"]), figures))
     if is_tuned:
