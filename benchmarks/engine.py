@@ -1,9 +1,11 @@
 """`gd.cluster` with two workers beside two bare processes; the driver's loop; and a run of `--count` contexts."""
 
+import json
 import multiprocessing
 import tempfile
 import warnings
 from argparse import Namespace
+from pathlib import Path
 
 import torch
 
@@ -34,20 +36,20 @@ def cluster_beside_bare() -> dict[str, float]:
     return {"two bare processes, s": bare, "gd.cluster, s": ours, "ratio": ours / bare}
 
 
+def large_run(count: int) -> dict[str, float]:
+    cheap = ["data.truth_draws=8", "methods={nominal: {samples: 16}}", "ray.chunk_size=512"]
+    with tempfile.TemporaryDirectory() as scratch:
+        seconds, megabytes = command("run", "demo", *cheap, f"data.test_contexts={count}", "--out", scratch)
+        return {
+            "contexts": count,
+            "seconds": seconds,
+            "driver MB": megabytes,
+            "summary, s": json.loads(Path(scratch, "manifest.json").read_text())["timings"]["Summary"],
+            "report, s": command("report", scratch)[0],
+        }
+
+
 def main(arguments: Namespace) -> None:
     show([cluster_beside_bare() for _ in range(TURNS)])  # they take turns, since the machine's speed drifts
     show([driver_loop()])
-    with tempfile.TemporaryDirectory() as scratch:
-        count = arguments.count or 1_000_000
-        cheap = ["data.truth_draws=8", "methods={nominal: {samples: 16}}", "ray.chunk_size=512"]
-        seconds, megabytes = command("run", "demo", *cheap, f"data.test_contexts={count}", "--out", scratch)
-        show(
-            [
-                {
-                    "contexts": count,
-                    "seconds": seconds,
-                    "driver MB": megabytes,
-                    "report, s": command("report", scratch)[0],
-                }
-            ]
-        )
+    show([large_run(arguments.count or 1_000_000)])

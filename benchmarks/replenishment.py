@@ -69,6 +69,16 @@ def cost(left: np.ndarray) -> float:
     return float(np.maximum(HELD * left, -LOST * left).sum())
 
 
+def stock_outs(risks: pd.DataFrame) -> list[dict]:
+    """Where the real shop had sold out, its recorded sales understate the demand, and so our stock-outs too."""
+    groups = {"all": risks, "slow sellers": risks[risks["slow"]]}
+    groups |= {f"{name}, where demand is known": own[own["demand_known"]] for name, own in groups.items()}
+    return [
+        {"stock-outs of": name, "orders": len(own), **own[["predicted", "realized"]].mean()}
+        for name, own in groups.items()
+    ]
+
+
 def main(arguments: Namespace) -> None:
     """`--first N` ends the backtests N weeks earlier, and `--count` runs fewer of them, to develop on other weeks."""
     if not arguments.vn2:
@@ -102,13 +112,19 @@ def main(arguments: Namespace) -> None:
                     "ours": cost(own),
                 }
             )
-            slow, predicted = (
-                demand[:, first - 13 : first].mean(1) < 1,
-                np.array([chances[first + 2 + n] for n in range(ORDERS)]),
+            reached = slice(first + 2, first + 2 + ORDERS)
+            risks.append(
+                pd.DataFrame(
+                    {
+                        "slow": np.tile(demand[:, first - 13 : first].mean(1) < 1, ORDERS),
+                        "demand_known": in_stock.to_numpy(bool)[:, reached].T.ravel(),
+                        "predicted": np.concatenate([chances[week] for week in range(reached.start, reached.stop)]),
+                        "realized": own.ravel() < 0,
+                    }
+                )
             )
-            risks.append([each[:, series].mean() for series in (slice(None), slow) for each in (predicted, own < 0)])
             print(f"From {sales.columns[first]}, with {cover:g} weeks of cover: {rows[-1]}", flush=True)
     table = pd.DataFrame(rows).groupby("quarter").sum()
     table.loc["all"] = table.sum()
     show(table.assign(**{"ours / tuned": table["ours"] / table["tuned"]}).reset_index().to_dict("records"))
-    show([dict(zip(["stock-outs predicted", "realized", "slow: predicted", "slow: realized"], np.mean(risks, 0)))])
+    show(stock_outs(pd.concat(risks)))

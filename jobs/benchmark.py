@@ -10,6 +10,7 @@ NAMES = [
     "truth",
     "divergence",
     "engine",
+    "sweep",
     "tuning",
     "families",
     "demand",
@@ -35,7 +36,7 @@ if __name__ == "__main__":
     parser.add_argument("--vn2", help="the folder of the VN2 challenge's files")
     parser.add_argument("--eth-ucy", help="the folder of the five pedestrian splits")
     parser.add_argument("--sgan", help="the folder of the unpooled SocialGAN checkpoints")
-    parser.add_argument("--out", help="a folder for pictures, or to keep and resume the navigation runs in")
+    parser.add_argument("--out", help="a folder for pictures, or to keep and resume runs in")
     parser.add_argument("--baseline", help="a checkout of an earlier release, to time beside this one")
     parser.add_argument("--first", type=int, default=0, help="the first seed of the generated problems")
     parser.add_argument("--count", type=int, help="how many problems, backtests or contexts")

@@ -112,7 +112,7 @@ def recommendation(store: Store, column: str, kinds: dict[str, str]) -> dict[str
     own, best = tested[choice["label"]], tested.min()
     return choice | {
         "tested": own,
-        "best": tested.idxmin(),
+        "best": findings.nominal_first(tested.index[tested == best], kinds)[0],
         "best_tested": best,
         "excess": (own - best) / (abs(best) or 1),
     }
