@@ -39,10 +39,21 @@ def test_calibration_corrects_a_model_in_either_direction(believed):
 
 def test_slow_sellers_get_their_own_correction_and_the_ceiling_covers():
     demand, cost = np.repeat([0.2, 9.0], 4000), RNG.exponential(3, 8000)
-    risk = OrderRisk(np.full(8000, 0.02), np.ones(8000), np.ones(8000), demand)
+    risk = OrderRisk(np.full(8000, 0.02), np.ones(8000), np.ones(8000), demand, np.zeros(8000))
     found = Promises.fitted(risk, cost, RNG.random(8000) < np.where(demand < 1, 0.08, 0.02)).columns(risk)
     assert found["stockout_probability"][[0, -1]] == pytest.approx([0.08, 0.02], abs=0.01)
     assert found["cost_ceiling"][0] == pytest.approx(3 * np.log(10), rel=0.05)
+
+
+def test_an_overconfident_model_is_corrected_at_both_ends_but_ample_stock_stays_safe():
+    stated, true, ones = np.repeat([0.002, 0.1, 0.5], 4000), np.repeat([0.05, 0.184, 0.334], 4000), np.ones(12000)
+    risk = OrderRisk(stated, ones, ones, 0.5 * ones, 0 * ones)
+    promises = Promises.fitted(risk, ones, RNG.random(12000) < true)
+    np.testing.assert_allclose(promises.columns(risk)["stockout_probability"], true, atol=0.02)
+    cloud = torch.from_numpy(RNG.poisson(6, (1, 256, 3 * SERIES)).astype(float))
+    ample = promises.columns(RULE.risk(torch.full((SERIES,), 500.0), cloud))["stockout_probability"]
+    given_up = promises.columns(RULE.risk(torch.zeros(SERIES), 0 * cloud))["stockout_probability"]
+    assert ample.max() < 1e-3 and given_up == pytest.approx(0.05, abs=0.02)
 
 
 def test_the_cover_rule_does_not_order_for_sales_that_are_already_lost():

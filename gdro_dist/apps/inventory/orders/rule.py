@@ -83,7 +83,10 @@ class OrderRule:
         )
         parts = (sold > orders).double(), costs, (costs - chances @ costs).square(), cloud[0, :, -len(orders) :]
         chance, mean, variance, demand = ((chances @ each).numpy() for each in parts)
-        return OrderRisk(chance, mean, np.sqrt(variance), demand)
+        needed = chances @ sold
+        deviation = (chances @ (sold - needed).square()).sqrt() + self.whole  # one more sale is never a surprise
+        headroom = ((orders - needed) / deviation).nan_to_num(0, 0, 0)
+        return OrderRisk(chance, mean, np.sqrt(variance), demand, headroom.numpy())
 
     def in_packs(self, orders: Tensor, cloud: Tensor, packs: Tensor, least: Tensor) -> Tensor:
         """Of the two orders on either side that a supplier takes, the cheaper; or under a capacity, the smaller."""
