@@ -152,6 +152,7 @@ def test_rays_autoscaler_starts_a_run_and_ends_its_workers_once_the_driver_is_ki
         until(lambda: not workers(), head)
 
 
+@pytest.mark.ci
 def test_a_job_that_asked_for_no_gpu_does_not_wait_for_anothers(cluster, tmp_path):
     import ray
 

@@ -32,6 +32,7 @@ def test_tuning_ignores_test_outcomes_and_its_rule_runs_again(gdro, tmp_path):
     assert toy.decisions(tmp_path / "again") == toy.decisions(tmp_path / "a")
 
 
+@pytest.mark.ci
 def test_real_solves_search_budgets_prune_and_resume(gdro, tmp_path):
     settings = ["tune.budgets=[8,24]", "tune.trials=10", "tune.objective=cvar", "ray.chunk_size=16"]
     command = ["tune", toy.write_config(tmp_path), *settings, "--out", tmp_path / "run"]
