@@ -1,23 +1,20 @@
-"""`solve` beside hand-written loops and an earlier release: M = 128, D = 20, width 128, radius 5, one thread.
+"""The default GDRO beside an expert's batched loop and an earlier release, on one thread.
 
-The decoder is trained on a seed, and the contexts are test contexts, that none of the solver's constants was chosen on.
-
-Quality is 1 − gap / increase. The gap is the decision's exact worst loss over W2's ball, less the least loss that any
-decision has against the adversary found. The increase is W2's optimum less the nominal one. A worse decision, or a
-weaker adversary, can only lower it.
+No constant of the solver was chosen on this seed or these test contexts. Quality is measured on 4,096 new latents, as
+shares of the increase of W2's optimum over the nominal one, which no generator can pass:
+    harm: the least loss that any decision has against the adversary, scaled back into the ball if it is outside
+    regret: the decision's worst loss over W2's ball, less the best decision's
 """
 
 import itertools
-import math
 import os
 import pickle
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from argparse import Namespace
-from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -27,136 +24,111 @@ from torch import Tensor
 
 import gdro_dist as gd
 from benchmarks import solver_release
-from benchmarks.common import show, trained
-from benchmarks.solver_peer import BatchedLoop, GeomLossLoop, clouds_on_the_edge
-from benchmarks.solver_release import EPSILON, OVERAGE, RADIUS, UNDERAGE
+from benchmarks.common import show
+from benchmarks.solver_peer import BatchedLoop, clouds_of
+from benchmarks.solver_release import OVERAGE, RADIUS, UNDERAGE, case, studies
 from gdro_dist.generators.sampler import draw
 
-SEED, CONTEXTS, CHUNK, ROUNDS = 41, 48, 16, 5
-STEPS, RATES, DECISION_RATES = (30, 40, 50, 60, 75, 90, 120, 150, 200, 300), (1e-3, 2e-3, 4e-3), (0.1, 0.3)
-OWN = ["own GDRO", "own W2", "own Nominal"]
-WEIGHTED = [
-    f"{loss} {given}" for loss in ("built-in GDRO", "built-in W2", *OWN) for given in ("on scenarios", "weighted")
-]
-PROBLEM = gd.Newsvendor(UNDERAGE, OVERAGE)
-INCREASE = math.sqrt(RADIUS * 20 * UNDERAGE * OVERAGE)
-MULTIPLIER = INCREASE / (2 * RADIUS)  # the right one for W2, which the peers are given
+SEED, NEW_LATENTS, ROUNDS, CHUNK = 41, 4096, 3, 16
+LATENTS, STEPS = (128, 256, 512), (30, 50, 75, 110, 160, 240)
+RATES, DECISION_RATES = (1e-3, 2e-3, 4e-3), (0.1, 0.3)
+NEWSVENDOR = gd.Newsvendor(UNDERAGE, OVERAGE)
+MULTIPLIER = (RADIUS * 20 * UNDERAGE * OVERAGE) ** 0.5 / (2 * RADIUS)  # the right one for W2, which the peer is given
 
 
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    """In processor time: everything here runs on one thread."""
-    started = time.process_time()
-    return work(), time.process_time() - started
+class Judge:
+    """Of decisions and adversaries on new nominal draws [B, n, D]."""
+
+    def __init__(self, problem: Any, nominal: Tensor, contexts: Tensor, radius: float) -> None:
+        self.problem, self.nominal, self.contexts, self.radius = problem, nominal, contexts, radius
+        self.least, self.robust = self._optimum(nominal, gd.Nominal()), self._optimum(nominal, gd.W2(radius))
+
+    def _optimum(self, cloud: Tensor, method: Any) -> Tensor:
+        return gd.solve(self.problem, cloud, self.contexts, method=method).worst_case_loss
+
+    def regret(self, decision: Tensor) -> float:
+        worst = gd.stress_test(self.problem, self.nominal, self.contexts, decision=decision, method=gd.W2(self.radius))
+        return float((worst.worst_case_loss - self.robust).mean() / (self.robust - self.least).mean())
+
+    def adversary(self, cloud: Tensor) -> dict[str, float]:
+        used = (cloud - self.nominal).square().sum(2).mean(1) / self.radius
+        inside = torch.lerp(self.nominal, cloud, used.clamp(min=1).rsqrt()[:, None, None])
+        harm = (self._optimum(inside, gd.Nominal()) - self.least).mean() / (self.robust - self.least).mean()
+        return {"harm": float(harm), "of the radius": float(used.mean())}
 
 
-def quality(decision: Tensor, cloud: Tensor, nominal: Tensor) -> Tensor:
-    upper = gd.stress_test(PROBLEM, nominal, decision=decision, method=gd.W2(RADIUS)).certificate.upper_bound
-    return 1 - (upper - gd.solve(PROBLEM, cloud, method=gd.Nominal()).nominal_loss) / INCREASE
+def _new_draws(model: Any, contexts: Tensor) -> Tensor:
+    return gd.solve(gd.Newsvendor(1, 1), model, contexts, method=gd.Nominal()).sample(model, contexts, NEW_LATENTS)
 
 
-def run_batched(loop: BatchedLoop, draws: gd.Draws) -> tuple[float, Tensor]:
-    """Seconds per context, and the quality. Sampling and the last move into the ball cost the peer nothing.
-
-    For the built-in loss it gets W2's decision for nothing too.
-    """
-    seconds, reached = 0.0, []
-    for first in range(0, len(draws.scenarios), CHUNK):
-        chunk = draws.take(slice(first, first + CHUNK))
-        (weights, decision), spent = timed(lambda: loop.attack(chunk, MULTIPLIER))  # noqa: B023
-        if loop.decision_rate is None:
-            decision = gd.solve(PROBLEM, chunk.scenarios, method=gd.W2(RADIUS)).decision
-        reached.append(quality(decision, clouds_on_the_edge(weights, chunk, EPSILON), chunk.scenarios))
-        seconds += spent
-    return seconds / len(draws.scenarios), torch.cat(reached)
+def _row(label: str, runs: list[tuple[float, Any, list]], judge: Judge | None) -> dict[str, Any]:
+    _, decision, status = runs[0]
+    row = {
+        "solver": label,
+        "ms": 1e3 * median(run[0] for run in runs),
+        "converged": status.count("converged") / len(status),
+    }
+    return row | ({} if judge is None else {"regret": judge.regret(decision)})
 
 
-def cheapest_batched(draws: gd.Draws, wanted: Tensor, decision_rates: tuple) -> BatchedLoop:
-    """The fewest steps that reach the mean of the qualities `wanted` on the first chunk; or else the best setting."""
-    few, tried = draws.take(slice(CHUNK)), {}
-    for steps in STEPS:
-        for rates in itertools.product(RATES, decision_rates):
-            tried[BatchedLoop(steps, *rates)] = float(run_batched(BatchedLoop(steps, *rates), few)[1].mean())
-        if max(tried.values()) >= wanted[:CHUNK].mean():
-            break
-    return max(tried, key=tried.__getitem__)
-
-
-def run_geomloss(draws: gd.Draws) -> tuple[float, Tensor]:
-    loop, few = GeomLossLoop(150, 2e-3, 0.8), draws.take(slice(4))
-    runs = [timed(lambda: loop.attack(PROBLEM, few.take([row]), RADIUS, EPSILON, MULTIPLIER)) for row in range(4)]  # noqa: B023
-    weights = {name: torch.cat([run[0][name] for run in runs]) for name in runs[0][0]}
-    decision = gd.solve(PROBLEM, few.scenarios, method=gd.W2(RADIUS)).decision
-    return sum(run[1] for run in runs) / 4, quality(decision, clouds_on_the_edge(weights, few, EPSILON), few.scenarios)
-
-
-def run_release(folder: str, cases: list[str], weights: dict[str, Tensor], contexts: Tensor) -> dict[str, tuple]:
+def _released(folder: str, name: str, method: str, settings: dict, study: dict) -> tuple[float, Tensor, list]:
     with tempfile.TemporaryDirectory() as scratch:
-        (file := Path(scratch, "work")).write_bytes(pickle.dumps((cases, weights, contexts)))
-        subprocess.run(
-            [sys.executable, "-P", solver_release.__file__, file], env=os.environ | {"PYTHONPATH": folder}, check=True
-        )
-        return pickle.loads(file.with_suffix(".solved").read_bytes())
+        (file := Path(scratch, "work")).write_bytes(pickle.dumps((name, method, settings, study)))
+        command = [sys.executable, "-P", "-W", "ignore", solver_release.__file__, str(file)]
+        subprocess.run(command, env=os.environ | {"PYTHONPATH": folder}, check=True)
+        return pickle.loads(file.read_bytes())
 
 
-def blur() -> list[dict]:
-    """The same solve at a small ε, and at one that is large beside the points' spacing."""
-    clouds = 20 + torch.randn(16, 128, 2, generator=torch.Generator().manual_seed(0))
-    rows: list[dict] = []
-    for epsilon in (None, 0.5):
-        method = gd.GDRO(0.5, epsilon=epsilon)
-        runs = [timed(lambda: gd.solve(PROBLEM, clouds, method=method)) for _ in range(3)]  # noqa: B023
-        converged = sum(status == "converged" for status in runs[0][0].status)
-        rows.append(
-            {"epsilon": epsilon or "default", "ms": 1e3 * median(t for _, t in runs) / 16, "converged": converged}
-        )
-    return [row | {"over default": row["ms"] / rows[0]["ms"]} for row in rows]
+def compare(name: str, method: str, study: dict, baseline: str | None) -> list[dict[str, Any]]:
+    """With and without the proof, and the earlier release. All take turns, since a machine's speed drifts."""
+    problem, model, contexts, radius = case(name, trained := studies(study))
+    judge = None if name == "navigation" else Judge(problem, _new_draws(model, contexts), contexts, radius)
+    settings = {"samples": 32} if name == "navigation" else {"samples": 128} if name == "large ε" else {}
+    runs, solutions = dict[str, list](), {}
+    for _ in range(ROUNDS):
+        for label, own in (("default", {}), ("prove=False", {"prove": False})):
+            seconds, solutions[label] = solver_release.timed(name, method, settings | own, trained)
+            runs.setdefault(label, []).append((seconds, solutions[label].decision, list(solutions[label].status)))
+        if baseline:
+            runs.setdefault("baseline", []).append(_released(baseline, name, method, settings, study))
+    rows = [{"case": f"{name}, {method}"} | _row(label, own, judge) for label, own in runs.items()]
+    for row, found in zip(rows, solutions.values() if judge and method == "GDRO" else ()):
+        row |= judge.adversary(found.sample(model, contexts, NEW_LATENTS))  # type: ignore[union-attr]
+    return rows
+
+
+def expert(trained: dict[str, tuple], wanted: dict[str, Any]) -> dict[str, Any]:
+    """The quickest setting whose harm is within 0.01 of ours, and whose regret within 0.005; or else its best."""
+    _, model, contexts = trained["synthetic"]
+    new = draw(model, contexts[:CHUNK], range(CHUNK), 1, NEW_LATENTS)
+    judge, tried = Judge(NEWSVENDOR, new.scenarios, contexts[:CHUNK], RADIUS), []
+    for latents, steps in sorted(itertools.product(LATENTS, STEPS), key=lambda pair: (pair[0] + 128) * pair[1]):
+        draws = draw(model, contexts[:CHUNK], range(CHUNK), 0, latents, "sobol")
+        for rates in itertools.product(RATES, DECISION_RATES):
+            started = time.process_time()
+            weights, decision = (loop := BatchedLoop(steps, *rates)).attack(draws, MULTIPLIER)
+            row = {"solver": f"{loop}, {latents} latents", "ms": 1e3 * (time.process_time() - started) / CHUNK}
+            tried.append(row | judge.adversary(clouds_of(weights, new)) | {"regret": judge.regret(decision)})
+        equal = [
+            row for row in tried if row["harm"] > wanted["harm"] - 0.01 and row["regret"] < wanted["regret"] + 0.005
+        ]
+        if equal:
+            return min(equal, key=lambda row: row["ms"])
+    return max(tried, key=lambda row: row["harm"] - row["regret"])
 
 
 def main(arguments: Namespace) -> None:
     torch.set_num_threads(1)
-    experiment = trained("synthetic", f"seed={SEED}")
-    weights = dict(experiment.model.module.state_dict())
-    contexts = experiment.model.encode(experiment.dataset.test.contexts[:CONTEXTS]).detach()
-    draws = draw(gd.TorchGenerator(solver_release.Decoder(weights), 4), contexts, range(CONTEXTS), 0, 128)
-    seconds, notes = defaultdict(list), defaultdict[str, dict](dict)
-
-    def record(name: str, spent: float, found: dict[str, Any] | Tensor) -> Tensor:
-        reached = found
-        if isinstance(found, dict):
-            reached = quality(found["decision"], found["scenarios"], found["nominal_scenarios"])
-            notes[name]["converged"] = found["converged"]
-        assert isinstance(reached, Tensor)
-        seconds[name].append(spent)
-        notes[name] |= (
-            {"quality": float(reached.mean()), "least": float(reached.min())} if "Nominal" not in name else {}
-        )
-        return reached
-
-    def ours(case: str) -> Tensor:
-        return record(case, *solver_release.timed(case, weights, contexts))
-
-    peers = [
-        cheapest_batched(draws, ours(case), rates)
-        for case, rates in (("built-in GDRO", (None,)), ("own GDRO", DECISION_RATES))
-    ]
-    seconds.clear()
-    for turn in range(ROUNDS):  # all take turns, since the machine's speed drifts
-        for case, peer in zip(("built-in GDRO", "own GDRO"), peers):
-            ours(case)
-            record(str(peer), *run_batched(peer, draws))
-        for case in [*OWN[1:], *WEIGHTED * (turn < 3)]:
-            ours(case)
-        if arguments.baseline and turn < 3:
-            for case, found in run_release(
-                arguments.baseline, ["built-in GDRO", *OWN], weights, contexts[:CHUNK]
-            ).items():
-                record(f"{case}, baseline", *found)
-    record("GeomLoss loop", *run_geomloss(draws))
-    unit = median(seconds["built-in GDRO"])
-    show(
-        [
-            {"solver": name, "ms": 1e3 * median(own), "over built-in": median(own) / unit} | notes[name]
-            for name, own in seconds.items()
-        ]
-    )
-    show(blur())
+    warnings.simplefilter("ignore", gd.Notice)
+    synthetic, baseline = {"synthetic": [f"seed={SEED}"]}, arguments.baseline
+    rows = compare("own loss", "GDRO", synthetic, baseline)
+    show([*rows, expert(studies(synthetic), rows[0])])
+    rows = compare("synthetic", "GDRO", synthetic, baseline) + compare("own loss", "W2", synthetic, baseline)
+    for name, method in (("bid", "GDRO"), ("bid", "W2"), ("mean-CVaR", "GDRO"), ("large ε", "GDRO")):
+        rows += compare(name, method, {}, baseline)
+    if arguments.m5:
+        rows += compare("m5", "GDRO", {"m5": [f"data.path={arguments.m5}"]}, baseline)
+    if arguments.eth_ucy and arguments.sgan:
+        paths = [f"data.path={arguments.eth_ucy}", f"generator.path={arguments.sgan}"]
+        rows += compare("navigation", "GDRO", {"navigation": paths}, baseline)
+    show(rows)

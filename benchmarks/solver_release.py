@@ -1,4 +1,4 @@
-"""Times `solve` under whichever release is on the path, for benchmarks/solver.py. It uses only 0.2.0's names."""
+"""The cases of benchmarks/solver.py, timed under whichever release is on the path. It uses only 0.3.0's names."""
 
 import pickle
 import sys
@@ -10,60 +10,81 @@ import torch
 from torch import Tensor, nn
 
 import gdro_dist as gd
+from benchmarks.common import trained
 
-RADIUS, EPSILON, UNDERAGE, OVERAGE = 5.0, 0.005, 20.0, 2.0
-
-
-class Decoder(nn.Module):
-    """The synthetic experiment's decoder, as a user would hold it: two hidden layers, from its saved weights."""
-
-    def __init__(self, weights: dict[str, Tensor]) -> None:
-        super().__init__()
-        for name in ("from_latent", "from_context", "hidden", "output"):
-            outputs, inputs = weights[f"{name}.weight"].shape
-            self.add_module(name, nn.Linear(inputs, outputs, bias=f"{name}.bias" in weights))
-        self.load_state_dict(weights, strict=False)
-        self.mean, self.std = weights["scaler.mean"], weights["scaler.std"]
-
-    def forward(self: Any, noise: Tensor, encoding: Tensor) -> Tensor:
-        features, mean, std = encoding.split([self.from_context.in_features, noise.shape[1], noise.shape[1]])
-        first = (self.from_latent(mean + std * noise) + self.from_context(features)).relu()
-        return (self.output(self.hidden(first).relu()) * self.std + self.mean).relu()
+RADIUS, UNDERAGE, OVERAGE = 5.0, 20.0, 2.0
+_ASSETS, _HOURS, _LEVEL = 12, 24, 0.9
 
 
 def shortfall(order: Tensor, demand: Tensor) -> Tensor:
     return (UNDERAGE * (demand - order).relu() + OVERAGE * (order - demand).relu()).sum(-1)
 
 
-def timed(case: str, weights: dict[str, Tensor], contexts: Tensor) -> tuple[float, dict[str, Any]]:
-    """A case is 'built-in GDRO', 'own W2', 'own W2 on scenarios', 'own W2 weighted' and so on."""
-    loss, name, *given = case.split()
-    problem = (
-        gd.Problem(shortfall, gd.Box(0), convex=True, outcome_floor=0)
-        if loss == "own"
-        else gd.Newsvendor(UNDERAGE, OVERAGE)
-    )
-    method = {"Nominal": gd.Nominal(), "W2": gd.W2(RADIUS), "GDRO": gd.GDRO(RADIUS, epsilon=EPSILON)}[name]
-    generator = gd.TorchGenerator(Decoder(weights), 4)
-    scenarios = gd.solve(gd.Newsvendor(1, 1), generator, contexts, method=gd.Nominal()).nominal_scenarios
-    shares = 1 + 0.01 * torch.linspace(-1, 1, scenarios.shape[1]) if given == ["weighted"] else None
+def imbalance(bid: Tensor, output: Tensor) -> Tensor:
+    """A wind farm's bid: piecewise quadratic in each hour's gap, with a cost for ramping."""
+    short, long = (bid - output).relu(), (output - bid).relu()
+    return (30 * short + 2 * short**2 + 10 * long).sum(-1) + 0.5 * bid.diff().square().sum()
 
-    def solve(rows: slice) -> Any:
-        if given:
-            return gd.solve(problem, scenarios[rows], method=method, weights=shares)
-        return gd.solve(problem, generator, contexts[rows], method=method)
 
-    solve(slice(2))
+class SmallDecoder(nn.Module):
+    """A CVAE's decoder, untrained, about a level."""
+
+    def __init__(self, size: int, level: float, spread: float) -> None:
+        super().__init__()
+        self.level, self.spread = level, spread
+        with torch.random.fork_rng():
+            torch.manual_seed(size)
+            self.layers = nn.Sequential(nn.Linear(12, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, size))
+
+    def forward(self, latent: Tensor, context: Tensor) -> Tensor:
+        return self.level + self.spread * self.layers(torch.cat([latent, context.expand(len(latent), -1)], 1))
+
+
+def mean_cvar(decision: Tensor, returns: Tensor) -> Tensor:
+    losses = -returns @ decision[:-1]
+    return losses + decision[-1] + (losses - decision[-1]).relu() / (1 - _LEVEL)
+
+
+def studies(overrides: dict[str, list[str]]) -> dict[str, tuple]:
+    """Each bundled study's problem, trained model and first test contexts."""
+    found = {name: trained(name, *own) for name, own in overrides.items()}
+    return {name: (own.job.problem, own.model, own.dataset.test.contexts[:32]) for name, own in found.items()}
+
+
+def case(name: str, ready: dict[str, tuple]) -> tuple[Any, Any, Tensor, float]:
+    """The problem, the model, the contexts and the radius. `ready` is what `studies` gave."""
+    contexts = torch.randn(16, 4, generator=torch.Generator().manual_seed(0))
+    if name == "bid":
+        problem = gd.Problem(imbalance, gd.Box(0, 100), convex=True)
+        return problem, gd.TorchGenerator(SmallDecoder(_HOURS, 50, 100), 8), contexts, 50.0
+    if name == "mean-CVaR":
+        simplex = gd.Polytope(-torch.eye(_ASSETS, _ASSETS + 1), [0] * _ASSETS, [[1] * _ASSETS + [0]], [1])
+        return (
+            gd.Problem(mean_cvar, simplex, convex=True),
+            gd.TorchGenerator(SmallDecoder(_ASSETS, 0, 0.2), 8),
+            contexts,
+            1e-4,
+        )
+    if name == "own loss":
+        return gd.Problem(shortfall, gd.Box(0), convex=True, outcome_floor=0), *ready["synthetic"][1:], RADIUS
+    if name == "large ε":
+        return gd.Newsvendor(UNDERAGE, OVERAGE), torch.distributions.Normal(torch.full((2,), 20.0), 1), contexts, 0.5
+    return *ready[name], {"synthetic": RADIUS, "m5": 100.0, "navigation": 0.2}[name]
+
+
+def timed(name: str, method: str, settings: dict[str, Any], ready: dict[str, tuple]) -> tuple[float, Any]:
+    """Processor seconds for each context, and the solution."""
+    problem, model, contexts, radius = case(name, ready)
+    chosen = getattr(gd, method)(radius, **settings | ({"epsilon": 0.5} if name == "large ε" else {}))
+    gd.solve(problem, model, contexts[:2], method=chosen)
     started = time.process_time()
-    found = solve(slice(None))
-    seconds = (time.process_time() - started) / len(contexts)
-    assert (found.certificate.divergence_upper <= RADIUS).all(), "an adversary is outside the ball"
-    parts = {name: getattr(found, name) for name in ("decision", "scenarios", "nominal_scenarios")}
-    return seconds, parts | {"converged": sum(each == "converged" for each in found.status) / len(contexts)}
+    found = gd.solve(problem, model, contexts, method=chosen)
+    return (time.process_time() - started) / len(contexts), found
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     file = Path(sys.argv[1])
-    cases, *given = pickle.loads(file.read_bytes())
-    file.with_suffix(".solved").write_bytes(pickle.dumps({case: timed(case, *given) for case in cases}))
+    name, method, settings, study = pickle.loads(file.read_bytes())
+    seconds, found = timed(name, method, settings, studies(study))
+    file.write_bytes(pickle.dumps((seconds, found.decision, list(map(str, found.status)))))

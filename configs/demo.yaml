@@ -9,5 +9,5 @@ methods:
   margin: {radius: 0.1, samples: 256}
   kl: {radius: 0.1, samples: 256}
   w2: {radius: 5.0}
-  gdro: {radius: 5.0}
+  gdro: {radius: 5.0, samples: 256}
 tune: {trials: 20, adaptive: false, path_contexts: 32, training_outcomes: true, method_settings: {samples: 256, family: affine}}

@@ -22,6 +22,6 @@ methods:
   w2_matched: {method: w2, radius_of: gdro}
   gas_dro: {radius: 0.8}
   margin: {radius: 0.1, samples: 256}
-  gdro: {radius: {low: 76, high: 150}, budget: {low: 96, high: 256}, epsilon: 0.005}
+  gdro: {radius: {low: 76, high: 150}, budget: {low: 96, high: 256}, epsilon: 0.005, samples: 128}
 # Beyond the paper: only `gdro tune` reads this. With it every row sees the same scenarios.
 tune: {track: true, method_settings: {samples: 256, family: affine}}

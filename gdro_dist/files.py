@@ -1,10 +1,13 @@
 """Writing files so that a crash leaves the old one, and a spreadsheet runs nothing in them."""
 
+import json
 import os
 import re
 import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from gdro_dist.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,3 +41,34 @@ def csv_bytes(table: "pd.DataFrame") -> bytes:
 def in_ray_job() -> bool:
     """Whether the working directory is a job's upload, which lacks ignored files and is deleted afterwards."""
     return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+
+
+def save_file(path: str | os.PathLike, content: bytes) -> None:
+    try:
+        write_atomically(Path(path).expanduser(), content)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another file.") from None
+
+
+def load_file(path: str | os.PathLike) -> bytes:
+    try:
+        return Path(path).expanduser().read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} is missing or cannot be read: {error.strerror}. Check the path.") from None
+
+
+def read_tensors(
+    content: bytes, source: str, key: str, what: str, newest: int
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The JSON header under `key`, and the tensors, of a safetensors file whose format is at most `newest`."""
+    import safetensors.torch
+
+    try:
+        tensors = {name: tensor.clone() for name, tensor in safetensors.torch.load(content).items()}
+        header = json.loads(json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])["__metadata__"][key])
+        is_later = header["format_version"] > newest
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
+        raise InputError(f"{source} is damaged, or not a saved {what}. Check the path.") from None
+    if is_later:
+        raise InputError(f"{source} was written by a later release of gdro-dist. Upgrade to read it.")
+    return header, tensors

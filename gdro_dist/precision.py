@@ -12,6 +12,13 @@ from torch.utils._pytree import tree_map_only
 _CURABLE = ("dtype", "scalar type", "same device", "Inference tensors", "!=")
 
 
+def works_in_place(func: Any) -> bool:
+    """Whether a torch function writes to its first argument."""
+    name = getattr(func, "__name__", "")
+    is_augmented = name.startswith("__i") and name not in ("__int__", "__invert__", "__index__", "__iter__")
+    return is_augmented or name in ("__setitem__", "__set__") or (name.endswith("_") and not name.endswith("__"))
+
+
 class _Matched(TorchFunctionMode):
     """Converts every tensor that an operation reads to the precision and device of `like`."""
 
@@ -24,9 +31,7 @@ class _Matched(TorchFunctionMode):
         return tensor.to(self.device, self.dtype if tensor.is_floating_point() else tensor.dtype)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        in_place = name in ("__setitem__", "__get__", "__set__") or (name.endswith("_") and not name.endswith("__"))
-        kept = int(in_place or name.startswith("__i") and name not in ("__int__", "__invert__", "__index__"))
+        kept = int(works_in_place(func) or getattr(func, "__name__", "") == "__get__")
         rest, kwargs = tree_map_only(Tensor, self._convert, (args[kept:], kwargs or {}))
         return func(*args[:kept], *rest, **kwargs)
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, notice, require_count
-from gdro_dist.generators.adapters import as_sampler
+from gdro_dist.generators.adapters import as_model
 from gdro_dist.generators.contexts import Records, as_rows, numeric_contexts
 from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.ready import read_ready
-from gdro_dist.generators.sampler import columns_of, draw
+from gdro_dist.generators.sampler import columns_of, draw, responds_to_context
 from gdro_dist.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_of, positions
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import Method, per_context
@@ -200,7 +200,7 @@ def checked(
     if contexts is not None and (not hasattr(contexts, "__len__") or len(contexts) == 0):
         raise InputError("contexts must hold at least one context, one per row. Without any, leave it out.")
     count, scenarios = count if contexts is None else len(contexts), None
-    model = nominal if isinstance(nominal, TorchGenerator) else as_sampler(nominal)
+    model = as_model(nominal)
     if model is None:
         ready = read_ready(nominal, count)
         scenarios, count, labels = (
@@ -228,6 +228,8 @@ def checked(
             "The contexts reach neither the model nor the loss, so they change nothing. A sampler takes them as "
             "(context, n), and a loss as its third argument."
         )
+    elif getattr(model, "module", None) is not None and responds_to_context(model, contexts) is False:
+        notice("The model gave the same draws for different contexts. gd.inspect_model shows how it is called.")
     if offers(problem, NamedCoordinates):
         problem, columns = problem.aligned(labels.columns)
         labels = replace(labels, columns=columns)

@@ -1,8 +1,12 @@
 """`solve` and `stress_test`. They need no Ray."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
+import torch
+
+from gdro_dist.errors import notice
 from gdro_dist.generators.draws import Draws
 from gdro_dist.labels import Labels
 from gdro_dist.methods.base import Method
@@ -10,8 +14,9 @@ from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import as_given
 from gdro_dist.request import Request, Rows, Setup, checked
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.solution import Solution
-from gdro_dist.tensors import join_rows
+from gdro_dist.solver.history import record, recording
+from gdro_dist.solver.solution import Solution, joined, with_parameters
+from gdro_dist.status import REMEDIES, Status
 
 
 def solve(
@@ -24,6 +29,7 @@ def solve(
     chunk_size: int | None = None,
     weights: Any = None,
     start: Any = None,
+    history: bool = False,
 ) -> Solution:
     """The decision of `method` for each context.
 
@@ -38,6 +44,7 @@ def solve(
     chunk_size: contexts solved together. The default suits a CPU's cache; raise it on a GPU.
     weights: the probabilities of ready scenarios, [M] or [B, M]. They are scaled to sum to 1.
     start: a Solution or decisions to search from.
+    history: keep each round's objective and divergence, as the frame `Solution.history`.
 
     Returns a `Solution` with a row per context. Check its `status`: a solve that fails says so there, and does not
     raise. Raises `InputError` for bad input, including a model that gives NaN.
@@ -49,7 +56,8 @@ def solve(
     """
     start = start.decision if isinstance(start, Solution) else start
     request = checked(problem, nominal, contexts, method, seed, chunk_size, weights)
-    return _solved(request if start is None else request.with_rows(start=request.decisions(start, "start")))
+    request = request if start is None else request.with_rows(start=request.decisions(start, "start"))
+    return _solved(request, history)
 
 
 def stress_test(
@@ -89,11 +97,36 @@ def _solve_chunk(setup: Setup, rows: Rows, draws: Draws) -> Solution:
     return presented(setup.method.solve_batch(batch), batch)
 
 
+def _solve_with_history(setup: Setup, rows: Rows, draws: Draws) -> Solution:
+    problem = copy.copy(setup.problem)
+    problem._rows = torch.arange(len(rows.radius), device=draws.scenarios.device)
+    with recording() as entries:
+        found = _solve_chunk(replace(setup, problem=problem), rows, draws)
+        record(problem, "result", found.worst_case_loss, found.divergence)
+    return replace(found, history=entries)
+
+
+def _history(solutions: list[Solution], request: Request) -> Any:
+    import pandas as pd
+
+    entries = [(ids[row], *rest) for part, ids in zip(solutions, request.plan()) for row, *rest in part.history]  # type: ignore[union-attr]
+    frame = pd.DataFrame(entries, columns=["context", "solver", "objective", "divergence"])
+    frame = frame.dropna(subset="objective").sort_values("context", kind="stable", ignore_index=True)
+    frame.insert(1, "round", frame.groupby("context").cumcount())
+    names = request.labels.contexts
+    return frame.assign(context=[names[row] for row in frame.context]) if names else frame
+
+
 def labelled(solutions: list[Solution], request: Request) -> Solution:
-    if any(each.parameters is None for each in solutions):
-        solutions = [replace(each, parameters=None) for each in solutions]
-    return replace(join_rows(solutions), labels=None if request.labels == Labels() else request.labels)
+    return replace(with_parameters(joined(solutions)), labels=None if request.labels == Labels() else request.labels)
 
 
-def _solved(request: Request) -> Solution:
-    return labelled(list(request.each_chunk(_solve_chunk, "Solving", request.setup.method.uses_fresh_draws)), request)
+def _solved(request: Request, history: bool = False) -> Solution:
+    action = _solve_with_history if history else _solve_chunk
+    parts = list(request.each_chunk(action, "Solving", request.setup.method.uses_fresh_draws))
+    solution = replace(labelled(parts, request), history=_history(parts, request) if history else None)
+    for status, remedy in REMEDIES.items():
+        is_usual = status is Status.BUDGET_EXHAUSTED and request.setup.method.spends_its_budget
+        if (count := solution.status.count(status)) and not is_usual:
+            notice(f"{count} of {len(solution.status)} contexts ended `{status}`. {remedy}")
+    return solution

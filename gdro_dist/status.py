@@ -2,6 +2,9 @@
 
 import enum
 
+import torch
+from torch import Tensor
+
 
 class Status(enum.StrEnum):
     """How a context's solve ended. `converged` means that a stopping test passed.
@@ -13,7 +16,7 @@ class Status(enum.StrEnum):
     CONVERGED = "converged"
     BUDGET_EXHAUSTED = "budget_exhausted"  # still improving when the steps ran out
     STALLED = "stalled"  # the search could get no further, and its stopping test did not pass
-    UNCHECKED = "unchecked"  # a user's method that reported no stopping test
+    UNCHECKED = "unchecked"  # no stopping test was run, as by a user's method or by W2 without its proof
     INFEASIBLE = "infeasible"  # no decision meets the constraints, or the family never got inside the ball
     UNBOUNDED = "unbounded"  # the loss falls without limit as the decision grows, or the worst case is infinite
     NON_FINITE = "non_finite"  # the loss or the adversary gave NaN or infinity
@@ -21,4 +24,26 @@ class Status(enum.StrEnum):
 
 def weakest(*statuses: Status) -> Status:
     """Of the statuses of several searches that one answer rests on, the one that claims least."""
-    return max(statuses, key=list(Status).index)
+    return max(statuses, key=rank)
+
+
+def rank(status: Status) -> int:
+    """A status as a number, which rises as it claims less."""
+    return list(Status).index(status)
+
+
+def ranks(statuses: tuple[Status, ...]) -> Tensor:
+    return torch.tensor([rank(status) for status in statuses])
+
+
+def of_ranks(numbers: Tensor) -> tuple[Status, ...]:
+    return tuple(list(Status)[number] for number in numbers.tolist())
+
+
+REMEDIES = {
+    Status.BUDGET_EXHAUSTED: "Raise the method's budget, or the problem's steps or time_limit.",
+    Status.STALLED: "Declare the feasible set, bound the decision, or give the scenarios in float64.",
+    Status.INFEASIBLE: "Loosen the constraints or lower the radius; or choose a family that starts at the model.",
+    Status.UNBOUNDED: "Bound the decision, or set outcome_floor and outcome_ceiling.",
+    Status.NON_FINITE: "Keep the loss defined, with bounds on the decision or an outcome_floor.",
+}

@@ -92,3 +92,7 @@ def join_rows(records: list[Record]) -> Record:
         elif dataclasses.is_dataclass(values[0]):
             changes[field.name] = join_rows(values)
     return dataclasses.replace(first, **changes)
+
+
+def same_bits(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and bool(((first == second) | (first.isnan() & second.isnan())).all())

@@ -1,12 +1,24 @@
 """Running a user's one-context function over a batch."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import notice
+
+
+@contextlib.contextmanager
+def without_cudnn_gradients() -> Iterator[None]:
+    """cuDNN has no backward pass for a recurrent layer in eval mode. Its other settings are left as they are."""
+    was_enabled = torch.backends.cudnn.enabled
+    torch._C._set_cudnn_enabled(was_enabled and not torch.is_grad_enabled())
+    try:
+        yield
+    finally:
+        torch._C._set_cudnn_enabled(was_enabled)
 
 
 class Vectorized:
@@ -32,7 +44,6 @@ class Vectorized:
         def row(argument: Any, index: int) -> Any:
             return {k: v[index] for k, v in argument.items()} if isinstance(argument, dict) else argument[index]
 
-        # cuDNN has no backward pass for a recurrent layer in eval mode.
-        with torch.backends.cudnn.flags(enabled=False):
+        with without_cudnn_gradients():
             rows = [self.function(*(row(a, index) for a in arguments)) for index in range(len(arguments[-1]))]
         return torch.stack(rows)

@@ -12,6 +12,8 @@ from gdro_dist.config.loading import bundled_configs, parse_config
 from gdro_dist.kinds import registry
 
 PINNED = sorted((Path(__file__).parent / "releases").glob("*.json"))
+# With 128 random latents, the worst case lay outside its ball on new ones.
+CORRECTED_DEFAULTS = {("GDRO", "samples"), ("GDRO", "sampling")}
 
 
 @pytest.fixture(params=PINNED, ids=lambda path: path.stem)
@@ -34,7 +36,8 @@ def test_python_names_keep_their_parameters_and_defaults(release):
         assert [each[:2] for each in new["parameters"][: len(positional)]] == [each[:2] for each in positional], name
         defaults = {key: default for key, _, default in new["parameters"]}
         for key, _, default in old["parameters"]:
-            assert key in defaults and default in ("required", defaults[key]), f"{name}({key})"
+            assert key in defaults, f"{name}({key})"
+            assert default in ("required", defaults[key]) or (name, key) in CORRECTED_DEFAULTS, f"{name}({key})"
         known = {key for key, _, _ in old["parameters"]}
         assert [key for key in defaults.keys() - known if defaults[key] == "required"] == [], name
         assert set(old["fields"]) <= set(new["fields"]), name

@@ -19,6 +19,7 @@ from gdro_dist.transport.estimate import estimate_terms
 
 # A pairing's slack may take this share of the radius before Sinkhorn's own iterations pay for themselves.
 PAIRING_SLACK = 0.02
+_EXACTLY_PAIRED = 256
 
 
 @dataclass
@@ -67,10 +68,15 @@ class PairedBall(TransportBall):
         self.partners = self.partners.gather(1, order.to(outputs.device)[..., None].expand_as(self.partners))
 
     def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
-        self.refresh(outputs)
-        value = paired_cost(outputs.double(), self.partners.double())
+        """Past a few hundred points the best pairing takes longer than the solve, so the present one is reported."""
+        is_small, cloud = outputs.shape[1] <= _EXACTLY_PAIRED, outputs.double()
+        if is_small:
+            self.refresh(outputs)
+        value = least = paired_cost(cloud, self.partners.double())
+        if not is_small:  # each coordinate paired in its own order costs no more than any pairing of whole points
+            least = paired_cost(*(points.mT.sort().values.mT.double() for points in (outputs, self.partners)))
         slack = self.epsilon * math.log(outputs.shape[1]) * (value > 0)
-        bounds = (value, (value - slack).clamp(min=0) * (1 - 2e-7), (value + slack) * (1 + 2e-7))
+        bounds = (value, (least - slack).clamp(min=0) * (1 - 2e-7), (value + slack) * (1 + 2e-7))
         value, lower, upper = (bound.to(outputs) for bound in bounds)
         return Divergence(value, lower, upper, value.isfinite())
 
@@ -208,15 +214,14 @@ def _round_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constraint:
 
 @dataclass
 class AlsoOnFreshDraws(TransportBall):
-    """A ball that must hold on the fitting draws and on a second, independent set."""
+    """A ball that must hold on a second, independent set of draws too."""
 
     fitted: Constraint
     fresh: Constraint
+    fresh_family: BoundFamily
 
     def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
-        draws = adversary.draws.fresh
-        assert draws is not None
-        second = self.fresh.measure(replace(adversary, draws=draws), theta, adversary.generate(theta, draws))
+        second = self.fresh.measure(self.fresh_family, theta, self.fresh_family.generate(theta))
         return torch.maximum(self.fitted.measure(adversary, theta, outputs), second * self.limit / self.fresh.limit)
 
     def refresh(self, outputs: Tensor) -> None:

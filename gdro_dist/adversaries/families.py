@@ -3,14 +3,29 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, require_count, suggestion
+from gdro_dist.errors import InputError, notice, require_count, suggestion
 from gdro_dist.generators.diffusion import DiffusionGenerator
 from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.layers import immobile_outputs, last_weights, layer_inputs
 from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.generators.trunk import trunk_of
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Parameters in which a family is about linear: a weight [B, K, F] and perhaps a bias [B, K].
+
+    Its inputs are [B, 1, rows, F]; or [B, K, rows, F], if each of its K outputs has its own.
+    """
+
+    weight: str
+    bias: str | None
+    inputs: Tensor
 
 
 class Family(ABC):
@@ -42,6 +57,10 @@ class Family(ABC):
         """The draws as `initial` and `generate` should get them: a place for work that is done once."""
         return draws
 
+    def linear_parts(self, draws: Draws) -> list[Layer]:
+        """The layers whose steps are a regression on their inputs. The other parameters follow their gradient."""
+        return []
+
 
 def _generator_of(draws: Draws, family: Family) -> tuple[TorchGenerator, Tensor]:
     if draws.generator is None or draws.latents is None or draws.encodings is None:
@@ -68,25 +87,68 @@ class Weights(Family):
         generator, latents = generator.movable_part(latents, draws.encodings, draws.seeds)  # type: ignore[arg-type]
         return replace(draws, generator=generator, latents=latents)
 
+    def _names(self, draws: Draws) -> list[str]:
+        generator = _generator_of(draws, self)[0]
+        names = list(generator.movable_weights())
+        if self.layers is None:
+            return names
+        prefix, chosen = "denoiser." * isinstance(generator, DiffusionGenerator), []
+        for layer in [self.layers] if isinstance(self.layers, str) else self.layers:
+            within = [name for name in names if f"{name}.".startswith(f"{prefix}{layer}.")]
+            if not within:
+                known = {name.removeprefix(prefix).rpartition(".")[0] or name for name in names}
+                raise InputError(f"The generator has no layer '{layer}'. {suggestion(layer, known)}")
+            chosen += within
+        return list(dict.fromkeys(chosen))
+
     def initial(self, draws: Draws) -> dict[str, Tensor]:
-        weights: dict[str, Tensor] = dict(_generator_of(draws, self)[0].module.named_parameters())
-        prefix = "denoiser." * isinstance(draws.generator, DiffusionGenerator)  # whose decoder stays as it is
-        weights = {name: weight for name, weight in weights.items() if name.startswith(prefix)}
-        if self.layers is not None:
-            chosen: dict[str, Tensor] = {}
-            for layer in [self.layers] if isinstance(self.layers, str) else self.layers:
-                found = {name: w for name, w in weights.items() if f"{name}.".startswith(f"{prefix}{layer}.")}
-                if not found:
-                    known = {name.removeprefix(prefix).rpartition(".")[0] or name for name in weights}
-                    raise InputError(f"The generator has no layer '{layer}'. {suggestion(layer, known)}")
-                chosen |= found
-            weights = chosen
+        generator = _generator_of(draws, self)[0]
+        weights = {name: generator.movable_weights()[name] for name in self._names(draws)}
         if not weights:
             raise InputError("The generator has no parameters to move. Use the LatentShift or Residual family.")
         return {name: weight.expand(len(draws.scenarios), *weight.shape) for name, weight in weights.items()}
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
         return draws.decode(_generator_of(draws, self)[1], parameters)
+
+    def linear_parts(self, draws: Draws) -> list[Layer]:
+        (generator, latents), names = _generator_of(draws, self), self._names(draws)
+        inputs = layer_inputs(generator, names, latents, draws.encodings, draws.seeds)  # type: ignore[arg-type]
+        biases = {name: name.removesuffix("weight") + "bias" for name in inputs}
+        return [Layer(name, bias if bias in names else None, inputs[name][:, None]) for name, bias in biases.items()]
+
+
+@dataclass(frozen=True)
+class LastLayer(Weights):
+    """The weights that reach the outcomes without passing through another linear layer.
+
+    For a decoder that is its output layer, for a Gaussian head both heads, and for a flow each coupling's last layer.
+    Whatever follows them stays, so the worst case keeps to the model's own range.
+
+    >>> found = gd.solve(problem, generator, contexts[:1], method=gd.GDRO(1.0, family=gd.LastLayer()))
+    >>> found.sample(generator, contexts[:1], 1000).shape
+    torch.Size([1, 1000, 1])
+    """
+
+    def resolved(self, draws: Draws) -> "LastLayer":
+        """With its `layers` named."""
+        if self.layers is not None:
+            return self
+        generator, latents = _generator_of(draws, self)
+        names = last_weights(generator, latents[0], draws.encodings[0])  # type: ignore[index]
+        return LastLayer(
+            tuple(name.removeprefix("denoiser." * isinstance(generator, DiffusionGenerator)) for name in names)
+        )
+
+    def prepare(self, draws: Draws) -> Draws:
+        draws = super().prepare(draws)
+        generator, latents = _generator_of(draws, self)
+        return replace(draws, trunk=trunk_of(generator, self._names(draws), latents, draws.encodings))  # type: ignore[arg-type]
+
+    def immobile_outputs(self, draws: Draws) -> list[int]:
+        """The coordinates that vary, and that it cannot move, in the first context."""
+        generator, latents = _generator_of(draws, self)
+        return immobile_outputs(generator, self._names(draws), latents[0], draws.encodings[0])  # type: ignore[index]
 
 
 @dataclass(frozen=True)
@@ -127,7 +189,9 @@ class Affine(Family):
 
 @dataclass(frozen=True)
 class Residual(Family):
-    """Affine, plus a one-hidden-layer network of the standardized sample whose output starts at zero.
+    """Each coordinate moved by a piecewise linear function of itself, plus a one-hidden-layer network of the sample.
+
+    It starts at the nominal samples. A coordinate that the model holds constant is spread by noise.
 
     >>> found = gd.solve(problem, scenarios, method=gd.GDRO(1.0, family=gd.Residual(hidden=8)))
     >>> bool(found.worst_case_loss > found.nominal_loss), bool(found.divergence <= 1.0)
@@ -135,21 +199,41 @@ class Residual(Family):
     """
 
     hidden: int = 32
+    KNOTS: ClassVar[Tensor] = torch.arange(-2, 2.5, 0.5)  # in standard deviations: each ramp rises from one to the next
 
     def __post_init__(self) -> None:
         require_count("hidden", self.hidden)
 
+    def prepare(self, draws: Draws) -> Draws:
+        """Its features [B, D, M, F] are each standardized coordinate and its ramps. Noise stands in for a constant."""
+        standard = (draws.scenarios - draws.center) / draws.spread
+        if draws.is_point is not None and draws.is_point.any():
+            standard = torch.where(draws.is_point, draws.normal(*standard.shape[1:]), standard)
+        standard = standard.mT[..., None]
+        ramps = (2 * (standard - self.KNOTS.to(standard))).clamp(0, 1)
+        return replace(draws, features=torch.cat([standard, ramps], 3))
+
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         count, _, size = draws.scenarios.shape
-        first = draws.normal(size + 1, self.hidden)
-        last = draws.scenarios.new_zeros(count, self.hidden, size)
-        return Affine().initial(draws) | {"first": first[:, 1:] / 4, "bias": first[:, :1] / 4, "last": last}
+        first, zeros = draws.normal(size + 1, self.hidden), draws.scenarios.new_zeros
+        hidden = {"first": first[:, 1:].mT / size**0.5, "bias": first[:, 0], "last": zeros(count, size, self.hidden)}
+        return {"shift": zeros(count, size), "bends": zeros(count, size, 1 + len(self.KNOTS)), **hidden}
+
+    def _features(self, draws: Draws) -> Tensor:
+        return self.prepare(draws).features if draws.features is None else draws.features  # type: ignore[return-value]
+
+    def _hidden(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
+        return torch.baddbmm(parameters["bias"][..., None], parameters["first"], self._features(draws)[..., 0]).tanh()
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        standard = (draws.scenarios - draws.center) / (draws.spread * draws.spread.shape[2] ** 0.5)
-        features = torch.baddbmm(parameters["bias"], standard, parameters["first"]).mul(4).tanh()
-        unit = draws.unit / self.hidden**0.5
-        return torch.baddbmm(Affine().generate(parameters, draws), features, unit * parameters["last"])
+        bent = (parameters["bends"][:, :, None] @ self._features(draws).mT)[:, :, 0] + parameters["shift"][..., None]
+        moves = torch.baddbmm(bent, parameters["last"], self._hidden(parameters, draws))
+        return torch.addcmul(draws.scenarios, draws.unit, moves.mT)
+
+    def linear_parts(self, draws: Draws) -> list[Layer]:
+        features, hidden = self._features(draws), self._hidden(self.initial(draws), draws)
+        first = Layer("first", "bias", features[..., 0].mT[:, None])
+        return [Layer("bends", "shift", features), first, Layer("last", None, hidden.mT[:, None])]
 
 
 @dataclass(frozen=True)
@@ -184,6 +268,9 @@ class Independent(Family):
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
         return Weights().generate(parameters, draws)
 
+    def linear_parts(self, draws: Draws) -> list[Layer]:
+        return Weights().linear_parts(draws)
+
 
 @dataclass(frozen=True)
 class FreeMoves(Family):
@@ -197,6 +284,7 @@ class FreeMoves(Family):
 
 
 NAMED_FAMILIES: dict[str, type[Family]] = {
+    "last_layer": LastLayer,
     "weights": Weights,
     "latent": LatentShift,
     "affine": Affine,
@@ -205,5 +293,14 @@ NAMED_FAMILIES: dict[str, type[Family]] = {
 
 
 def default_family(draws: Draws) -> Family:
-    has_weights = draws.generator is not None and any(True for _ in draws.generator.module.parameters())
-    return Weights() if has_weights else Residual()
+    """The generator's last layer if that can move every output, and otherwise Residual."""
+    if draws.generator is None or not draws.generator.movable_weights():
+        return Residual()
+    family = LastLayer().resolved(draws)
+    if stuck := family.immobile_outputs(draws):
+        notice(
+            f"The generator's output {stuck[0]} has no gradient in its weights, as after .sample() or rounding. "
+            "So GDRO uses the Residual family."
+        )
+    is_point = draws.is_point is not None and bool(draws.is_point.all(2).any())
+    return Residual() if stuck or is_point or not family.layers else family

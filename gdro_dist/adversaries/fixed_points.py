@@ -49,10 +49,11 @@ class FixedPoints(Adversary):
 
     ball: WeightBall | None = None
     radius: Tensor | None = None
+    given_weights: Tensor | None = None  # None where `weights` are equal, for which a closed form may be quicker
 
     @classmethod
     def nominal(cls, problem: DecisionProblem, points: Tensor, weights: Tensor | None) -> "FixedPoints":
-        return cls(problem, points, probabilities(points, weights))
+        return cls(problem, points, probabilities(points, weights), given_weights=weights)
 
     @classmethod
     def worst_of(cls, problem: DecisionProblem, clouds: Tensor, weights: Tensor | None) -> "FixedPoints":
@@ -68,6 +69,11 @@ class FixedPoints(Adversary):
             if self.ball is None or self.radius is None
             else self.ball.worst(losses, self.weights, self.radius)
         )
+
+    def value(self, decision: Tensor) -> Tensor:
+        """The worst expected loss [B], which autograd can follow."""
+        losses = self.losses(decision, self.points)
+        return (self.worst(losses.detach()) * losses).sum(1)
 
     def caps(self) -> Tensor | None:
         return None if self.ball is None or self.radius is None else self.ball.caps(self.weights, self.radius)

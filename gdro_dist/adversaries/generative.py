@@ -1,7 +1,6 @@
 """A family bound to a batch of contexts, with each context's parameters in one flat row."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from gdro_dist.errors import InputError
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import Support, support_of
-from gdro_dist.tensors import flat, take_rows
+from gdro_dist.tensors import PerContext, flat
 
 
 def unpacked(theta: Tensor, shapes: dict[str, torch.Size]) -> dict[str, Tensor]:
@@ -21,7 +20,7 @@ def unpacked(theta: Tensor, shapes: dict[str, torch.Size]) -> dict[str, Tensor]:
 
 
 @dataclass(frozen=True)
-class BoundFamily:
+class BoundFamily(PerContext):
     family: Family
     draws: Draws
     shapes: dict[str, torch.Size]
@@ -30,37 +29,32 @@ class BoundFamily:
 
     @classmethod
     def build(cls, family: Family, draws: Draws, problem: DecisionProblem) -> "BoundFamily":
-        draws = replace(family.prepare(draws), fresh=draws.fresh and family.prepare(draws.fresh))
+        return cls.within(family, draws, support_of(problem, draws.scenarios))
+
+    @classmethod
+    def within(cls, family: Family, draws: Draws, support: Support) -> "BoundFamily":
+        draws = family.prepare(draws)
         parameters = family.initial(draws)
-        shape = family.generate(parameters, draws).shape
-        if shape != draws.scenarios.shape:
-            raise InputError(
-                f"The {type(family).__name__} family must generate scenarios of the nominal's shape "
-                f"{list(draws.scenarios.shape)}, got {list(shape)}."
-            )
         shapes = {name: value.shape[1:] for name, value in parameters.items()}
         anchor = torch.cat([flat(value) for value in parameters.values()], 1)
-        return cls(family, draws, shapes, anchor, support_of(problem, draws.scenarios))
+        return cls(family, draws, shapes, anchor, support)
 
-    def take(self, index: Any) -> "BoundFamily":
-        return take_rows(self, index)
+    def on(self, draws: Draws, problem: DecisionProblem) -> "BoundFamily":
+        """The same generators, on other draws."""
+        prepared = self.family.prepare(draws)
+        return BoundFamily(self.family, prepared, self.shapes, self.anchor, support_of(problem, draws.scenarios))
 
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
         return unpacked(theta, self.shapes)
 
-    def generate(self, theta: Tensor, draws: Draws | None = None) -> Tensor:
-        """Scenarios [B, M, D] for parameters [B, P], on the fitting draws unless others are given."""
-        support = self.support if draws is None else self.support.holding(draws.scenarios)
-        draws = draws or self.draws
-        outputs = support.clamp(self.family.generate(self.parameters(theta), draws).to(draws.scenarios.dtype))
+    def generate(self, theta: Tensor) -> Tensor:
+        """Scenarios [B, M, D] for parameters [B, P]."""
+        draws = self.draws
+        outputs = self.family.generate(self.parameters(theta), draws)
+        if outputs.shape != draws.scenarios.shape:
+            raise InputError(
+                f"The {type(self.family).__name__} family must generate scenarios of the nominal's shape "
+                f"{list(draws.scenarios.shape)}, got {list(outputs.shape)}."
+            )
+        outputs = self.support.clamp(outputs.to(draws.scenarios.dtype))
         return outputs if draws.scale is None else torch.where(draws.scale > 0, outputs, draws.scenarios)
-
-    def can_move(self) -> Tensor:
-        """[B]: some parameter has a gradient. A generator that ends in round() has none."""
-        with torch.enable_grad():
-            theta = self.anchor.clone().requires_grad_()
-            outputs = self.generate(theta)
-            if not outputs.requires_grad:
-                return torch.zeros_like(theta[:, 0], dtype=torch.bool)
-            mix = torch.linspace(1, 2, outputs[0].numel(), dtype=outputs.dtype, device=outputs.device)
-            return (torch.autograd.grad((flat(outputs) @ mix).sum(), theta)[0] != 0).any(1)

@@ -24,7 +24,7 @@ from gdro_dist.generators.seeds import Stream, stream
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import KnownStepSizes, Sequential, Step, offers
-from gdro_dist.solver.batch import Batch, WarmStart, make_batch
+from gdro_dist.solver.batch import Batch, make_batch
 from gdro_dist.solver.solution import Solution, merge
 
 Sampling = tuple[int, str]  # how many samples, and of which kind
@@ -82,7 +82,7 @@ class Job:
     def draw_plan(self) -> DrawPlan:
         samplings = {risk: False} if (risk := self.risk_sampling()) else {}
         for method, _ in self.methods.values():
-            fresh = method.uses_fresh_draws and (not self.decisions_only or getattr(method, "enforce_fresh", False))
+            fresh = method.uses_fresh_draws
             if not method.sees_truth:
                 key = method.samples, method.sampling
                 samplings[key] = samplings.get(key, False) or fresh
@@ -105,7 +105,7 @@ class Job:
         scores = self.risk(batch_for(risk_key, False, rough=False)) if risk_key else np.full(len(zero), math.nan)
         solved = []
         for label, (method, _) in self.methods.items():
-            key, trail = ((method.samples, method.sampling), bool(self.config.methods[label].track)), WarmStart()
+            key = (method.samples, method.sampling), bool(self.config.methods[label].track)
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
                 if self.problem.plays_out:
                     solved.append((label, *self._play_out(label, chunk, draws_for(*key), radius, scores)))
@@ -116,7 +116,7 @@ class Job:
                     if method.sees_truth
                     else batch_for(*key, rough=rough)
                 )
-                solved.append((label, *self._solve_one(label, dataclasses.replace(batch, trail=trail), radius, scores)))
+                solved.append((label, *self._solve_one(label, batch, radius, scores)))
         return self._rows(chunk, solved, scores, next((each.outcome_shape for each in draws.values()), None))
 
     def _play_out(

@@ -4,13 +4,14 @@ import dataclasses
 
 import numpy as np
 import pyarrow as pa
+import torch
 from torch import Tensor
 
 from gdro_dist.datasets import Chunk
 from gdro_dist.errors import InputError
-from gdro_dist.solver.solution import Certificate, Solution
+from gdro_dist.solver.solution import Certificate, Solution, reorder
 
-SCENARIO_COLUMNS = ["samples", "nominal_scenarios", "scenarios", "weights", "context", "outcome"]
+SCENARIO_COLUMNS = ["samples", "nominal_scenarios", "scenarios", "weights", "context", "outcome", "solution"]
 # Every column of a result table that is not a problem's metric.
 BOOKKEEPING = {
     *("context_id", "method", "slice", "radius", "decision", "status", "steps", "risk", "block", "cost_draws"),
@@ -79,4 +80,11 @@ def result_rows(
     columns |= {
         name: _lists(values, keep_scenarios, pa.float32()) for name, values in zip(SCENARIO_COLUMNS[1:], clouds)
     }
-    return pa.table(columns)
+    saved = [_without_clouds(solution, row).to_bytes() if keep else None for row, keep in enumerate(keep_scenarios)]
+    return pa.table(columns | {"solution": pa.array(saved, pa.binary())})
+
+
+def _without_clouds(solution: Solution, row: int) -> Solution:
+    """The clouds have columns of their own."""
+    one = reorder(solution, torch.tensor([row], device=solution.decision.device))
+    return dataclasses.replace(one, scenarios=one.scenarios[:, :0], nominal_scenarios=one.nominal_scenarios[:, :0])

@@ -2,19 +2,33 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from gdro_dist.errors import InputError
+from gdro_dist.errors import InputError, notice
 from gdro_dist.generators.contexts import numeric_contexts
+from gdro_dist.generators.freezing import frozen, norms_asleep, swapped, unwrapped
+from gdro_dist.generators.module import MISMATCHES, TorchGenerator
 from gdro_dist.labels import as_pandas
 
-Sampler = Callable[[Any, int], Any]
+_WRAP = "Wrap the module with its latent size: gd.TorchGenerator(module, latent_dim=...)."
 _COUNT_NAMES = {"n", "size", "count", "samples", "n_samples", "num_samples", "nsamples", "sample_shape", "shape", "m"}
 _CONTEXT_NAMES = {"context", "contexts", "x", "c", "y", "cond", "condition", "conditions", "given", "features", "exog"}
+# Any other argument that defaults to None may be the context.
+_SETTINGS = re.compile(
+    r"(?i)seed|random|rng|generator|key|device|dtype|size|shape|step|temp|noise|latent|mask|^z$|^out"
+)
+
+
+def can_be_context(parameter: inspect.Parameter) -> bool:
+    name, default = parameter.name.lower(), parameter.default
+    if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) or name in _COUNT_NAMES:
+        return False
+    return name in _CONTEXT_NAMES or default is parameter.empty or (default is None and not _SETTINGS.search(name))
 
 
 def _is_law(value: Any) -> bool:
@@ -39,21 +53,42 @@ def _draw_from(law: Any, context: Any, count: int) -> Any:
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter] | None:
     try:
-        return list(inspect.signature(function).parameters.values())
+        return list(
+            inspect.signature(
+                function.forward if isinstance(function, torch.nn.Module) else function
+            ).parameters.values()
+        )
     except ValueError:  # a built-in tells nothing
         return None
 
 
-def _conditioned(function: Callable[..., Any], name: str, context: Any, size: Any, count: int) -> Any:
-    """function(size, name=context). A torch module, such as a flow, takes a batch of one context and returns one."""
-    owner, numeric = getattr(function, "__self__", None), numeric_contexts([context])
-    like = next(owner.parameters(), torch.empty(0)) if isinstance(owner, torch.nn.Module) else None
-    if like is not None and numeric is not None:
-        with contextlib.suppress(RuntimeError, ValueError, IndexError):
-            found = function(size, **{name: torch.atleast_2d(numeric).to(like)})
-            return found[0] if found.shape[:2] == (1, count) else found.squeeze(1) if found.ndim > 2 else found
-        context = numeric[0].to(like)
-    return function(size, **{name: context})
+def _conditioned(call: Callable[[Any], Any], function: Any, context: Any, count: int, as_given_first: bool) -> Any:
+    """call(context), in the first form that works. A module may want a batch of one context, or a row for each draw."""
+    owner, numeric = getattr(function, "__self__", function), numeric_contexts([context])
+    if not isinstance(owner, torch.nn.Module) or numeric is None or context is None:
+        return call(context)
+    like = next(owner.parameters(), torch.empty(0))
+    batch, errors = torch.atleast_2d(numeric).to(like), []
+    forms = [batch, numeric[0].to(like), batch.repeat_interleave(count, 0)]
+    forms += [batch.long().flatten().repeat(count)] * bool(batch.numel() == 1 and batch == batch.round())
+    for form in [context, *forms[1::-1], *forms[2:]] if as_given_first else [*forms, context]:
+        try:
+            found = _samples(call(form), context, count)
+        except (*MISMATCHES, AttributeError, KeyError) as error:
+            errors.append(error)
+            continue
+        if form is not batch or not isinstance(found, torch.Tensor):
+            return found
+        return found[0] if found.shape[:2] == (1, count) else found.squeeze(1) if found.ndim > 2 else found
+    raise errors[0]
+
+
+def _samples(found: Any, context: Any, count: int) -> Any:
+    """Of a law, or of the pair that scikit-learn's mixtures and normflows return with labels or densities."""
+    if _is_law(found):
+        return _draw_from(found, context, count)
+    is_pair = isinstance(found, tuple) and len(found) == 2 and np.ndim(found[0]) >= 2 and np.ndim(found[1]) == 1
+    return found[0] if is_pair else as_pandas(found)
 
 
 def _how_called(function: Callable[..., Any]) -> str | None:
@@ -65,10 +100,10 @@ def _how_called(function: Callable[..., Any]) -> str | None:
         each.name for each in parameters if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
     ]
     if names and names[0].lower() in _COUNT_NAMES:
-        later = [each.name for each in parameters[1:] if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
-        given = [name for name in later if name.lower() in _CONTEXT_NAMES] + [
-            name for name in required[1:] if name.lower() not in _COUNT_NAMES
-        ]
+        later = sorted(
+            filter(can_be_context, parameters[1:]), key=lambda p: (p.name not in _CONTEXT_NAMES, p.name not in required)
+        )
+        given = [parameter.name for parameter in later]
         if given or len(required) < 2:
             return f"={given[0]}" if given else "count"
     if len(names) >= 2 or any(each.kind == each.VAR_POSITIONAL for each in parameters):
@@ -85,56 +120,102 @@ def _call(function: Callable[..., Any], context: Any, count: int) -> Any:
     first = "" if form == "both" else (_parameters(function) or [])[0].name
     size = (count,) if "shape" in first else count
     if form == "both":
-        found = function(context, count)
+        found = _conditioned(lambda own: function(own, count), function, context, count, True)
     elif form.startswith("=") and context is not None:
-        found = _conditioned(function, form[1:], context, size, count)
-    elif form != "context" or context is None:
+        found = _by_keyword(function, form[1:], context, size, count)
+    elif form != "context":
+        found = function(size)
+    elif isinstance(function, torch.nn.Module):
+        found = _conditioned(lambda own: _law_of(function, own), function, context, count, False)
+    elif context is None:
         found = function(size)
     elif not _is_law(found := function(context)):
         raise InputError(
             f"The sampler takes only `{first}` and returned no distribution. Let it take (context, n), "
             "or call its argument n if that is the number of samples."
         )
-    if _is_law(found):
-        return _draw_from(found, context, count)
-    # scikit-learn's mixtures return the samples with their labels.
-    is_pair = isinstance(found, tuple) and len(found) == 2 and np.ndim(found[0]) == 2 and np.ndim(found[1]) == 1
-    return found[0] if is_pair else as_pandas(found)
+    return _samples(found, context, count)
 
 
-class _Adapted:
+def _law_of(module: torch.nn.Module, context: Any) -> Any:
+    if not _is_law(law := module() if context is None else module(context)):
+        raise InputError(_WRAP)
+    return law
+
+
+def _by_keyword(function: Callable[..., Any], name: str, context: Any, size: Any, count: int) -> Any:
+    """function(size, name=context). An optional argument with an unfamiliar name is only a guess, and is said."""
+    is_guess = name.lower() not in _CONTEXT_NAMES and inspect.signature(function).parameters[name].default is None
+    try:
+        found = _conditioned(lambda own: function(size, **{name: own}), function, context, count, False)
+    except Exception:
+        if not is_guess:
+            raise
+        notice(f"The model refused the context as `{name}`, so it was called without one.")
+        return function(size)
+    if is_guess:
+        notice(f"The model is given each context as `{name}`. If that is wrong, pass a function (context, n).")
+    return found
+
+
+class Adapted:
+    """A sampler(context, n). A torch module, or a method of one, is replaced by a frozen copy."""
+
     def __init__(self, model: Any) -> None:
-        self.model = model
+        owner = model if isinstance(model, torch.nn.Module) else getattr(model, "__self__", None)
+        self.model, self.module, self.dropout, self._is_settled = model, None, None, False
+        # What cannot be copied, as when it holds a lock, is only guarded by `norms_asleep`.
+        with contextlib.suppress(TypeError, RuntimeError):
+            if isinstance(owner, torch.nn.Module):
+                self.module, self.dropout = frozen(owner)
+                self.model = self.module if owner is model else getattr(self.module, model.__name__)
 
     @property
-    def _is_function(self) -> bool:
-        is_law = isinstance(self.model, torch.nn.Module | torch.distributions.Distribution) or hasattr(
+    def function(self) -> Callable[..., Any]:
+        is_object = isinstance(self.model, torch.nn.Module | torch.distributions.Distribution) or hasattr(
             self.model, "rvs"
         )
-        return callable(self.model) and not is_law
+        if callable(self.model) and not (is_object and _is_law(self.model)):
+            return self.model
+        return getattr(self.model, "rvs", None) or self.model.sample
 
     @property
     def reads_contexts(self) -> bool:
-        function = self.model if self._is_function else getattr(self.model, "rvs", None) or self.model.sample
-        owner = getattr(function, "__self__", None)
+        owner = getattr(self.function, "__self__", None)
         is_fixed = isinstance(owner, torch.distributions.Distribution) or type(owner).__module__.startswith("scipy.")
-        return not is_fixed and _how_called(function) != "count"
+        return not is_fixed and _how_called(self.function) != "count"
+
+    @property
+    def call_form(self) -> str:
+        form = _how_called(self.function) if self.reads_contexts else "count"
+        return {"both": "(context, n)", "count": "(n)", "context": "(context).sample(n)"}.get(
+            str(form), f"(n, {str(form)[1:]}=context)"
+        )
+
+    def _draw(self, context: Any, count: int) -> Any:
+        return (
+            _call(self.model, context, count) if self.function is self.model else _draw_from(self.model, context, count)
+        )
 
     def __call__(self, context: Any, count: int) -> Any:
-        return _call(self.model, context, count) if self._is_function else _draw_from(self.model, context, count)
+        if self.module is None or self.dropout is None:
+            with norms_asleep():
+                return self._draw(context, count)
+        if not self._is_settled:
+            self.dropout.settle(self.module, lambda: self._draw(context, min(count, 8)))
+            self._is_settled = True
+        with swapped(self.module, {}, keeps_buffers=True):
+            return self._draw(context, count)
 
 
-def as_sampler(model: Any) -> Sampler | None:
-    """A function, a torch or SciPy distribution, or an object with `.sample`; None for anything else."""
-    if isinstance(model, torch.nn.Module) and not _is_law(model):
-        raise InputError("Wrap the module with its latent size: gd.TorchGenerator(module, latent_dim=...).")
-    return _Adapted(model) if callable(model) or _is_law(model) else None
-
-
-def forecast_samples(forecasts: Any) -> Any:
-    """GluonTS forecasts or darts series as an array [B, M, ...]. Anything else is returned as it is."""
-    forecasts = list(forecasts) if isinstance(forecasts, Iterator) else forecasts
-    several = forecasts if isinstance(forecasts, list | tuple) and forecasts else [forecasts]
-    if all(hasattr(each, "all_values") for each in several):  # darts keeps [time, component, sample]
-        return [np.moveaxis(each.all_values(), 2, 0) for each in several]
-    return [each.samples for each in several] if all(hasattr(each, "samples") for each in several) else forecasts
+def as_model(model: Any) -> TorchGenerator | Adapted | None:
+    """The intake of every model: a generator, a function, a distribution, or an object with `.sample`. Else None."""
+    if isinstance(model, TorchGenerator | Adapted):
+        return model
+    if (
+        isinstance(model, torch.nn.Module)
+        and not _is_law(unwrapped(model))
+        and _how_called(unwrapped(model)) != "context"
+    ):
+        raise InputError(_WRAP)
+    return Adapted(model) if callable(model) or _is_law(model) else None

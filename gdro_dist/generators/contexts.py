@@ -66,6 +66,8 @@ def as_rows(contexts: Any) -> Any:
         if len(sizes) != 1:
             raise InputError("A dict of contexts must hold columns of one length. Or give a list of dicts.")
         return [dict(zip(contexts, row)) for row in zip(*contexts.values())]
+    if isinstance(contexts, list | tuple) and contexts and all(type(row) is dict for row in contexts):
+        return [{key: row[key] for key in contexts[0] if key in row} | row for row in contexts]  # one order of keys
     return contexts.to_numpy() if hasattr(contexts, "to_numpy") else contexts
 
 

@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.errors import InputError, require_count
-from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.errors import InputError, notice, require_count
+from gdro_dist.generators.adapters import can_be_context
+from gdro_dist.generators.freezing import unwrapped
+from gdro_dist.generators.module import MISMATCHES, TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 from gdro_dist.tensors import as_floats
 
 _PREDICTIONS = ("epsilon", "sample", "v_prediction")
-_CONTEXT_NAMES = ("context", "condition", "cond", "c", "y", "encoder_hidden_states")
 
 
 class ReverseChain(nn.Module):
@@ -50,16 +51,24 @@ class ReverseChain(nn.Module):
         self.times, self.signal, self.noise = times.tolist(), (logs / 2).exp().tolist(), (-logs.expm1()).sqrt().tolist()
         self.betas, self.growth = own.tolist(), ((before - logs) / 2).exp().tolist()
         self.sigmas = [*(own * before.expm1() / logs.expm1()).sqrt().tolist(), 1.0]  # the last is the prior's
+        self.clip: float | None = None  # the largest size of a predicted clean sample
         third = list(inspect.signature(denoiser.forward).parameters.values())[2:3]
-        self.is_conditional = any(
-            each.name in _CONTEXT_NAMES or (each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD)
-            for each in third
-        )
+        takes_one = any(can_be_context(parameter) for parameter in third)
+        is_required = takes_one and third[0].default is third[0].empty
+        self.conditions = ["rows", "labels"] * takes_one + ["none"] * (not is_required)  # the first that works is kept
+
+    def _condition(self, context: Tensor) -> list[Tensor]:
+        """The denoiser's arguments after x and t."""
+        if self.conditions[0] == "none" or (not context.numel() and "none" in self.conditions):
+            return []
+        if self.conditions[0] == "labels" and context[0].numel() != 1:
+            raise ValueError("A class label is one whole number.")
+        return [context if self.conditions[0] == "rows" else context.reshape(len(context)).long()]
 
     def predicted_noise(self, x: Tensor, step: int, context: Tensor) -> Tensor:
         """e(x) [M, D], for one context or a row of `context` [M, ...] each."""
         times = torch.full((len(x),), self.times[step], device=x.device)
-        found = self.denoiser(x.reshape(-1, *self.shape), times, *[context] * self.is_conditional)
+        found = self.denoiser(x.reshape(-1, *self.shape), times, *self._condition(context))
         found = found if isinstance(found, Tensor) else found[0]
         if found.numel() != x.numel():
             raise InputError(
@@ -72,7 +81,11 @@ class ReverseChain(nn.Module):
 
     def _step(self, mean: Tensor, noise: Tensor, step: int, context: Tensor) -> Tensor:
         x = mean + self.sigmas[step + 1] * noise
-        return self.growth[step] * (x - self.betas[step] / self.noise[step] * self.predicted_noise(x, step, context))
+        error = self.predicted_noise(x, step, context)
+        if self.clip is not None:
+            clean = ((x - self.noise[step] * error) / self.signal[step]).clamp(-self.clip, self.clip)
+            error = (x - self.signal[step] * clean) / self.noise[step]
+        return self.growth[step] * (x - self.betas[step] / self.noise[step] * error)
 
     @torch.no_grad()
     def head(self, latents: Tensor, context: Tensor) -> Tensor:
@@ -98,10 +111,7 @@ class ReverseChain(nn.Module):
         ]
         return torch.stack(errors).mean()
 
-    def forward(self, latents: Tensor, context: Tensor, noise: Tensor | None = None) -> Tensor:
-        """Outcomes. With `noise` it gives the denoising error of `latents`, since only `forward` can borrow weights."""
-        if noise is not None:
-            return self.denoising_error(latents, context, noise)
+    def forward(self, latents: Tensor, context: Tensor) -> Tensor:
         clean = self.clean(latents, context).reshape(-1, *self.shape)
         return clean if self.decoder is None else self.decoder(clean, context)
 
@@ -115,7 +125,7 @@ class DiffusionGenerator(TorchGenerator):
     shape: of one sample. By default it is read from a diffusers model's config, or from `data`.
     steps: sample with this many evenly spaced steps, in place of all T.
     prediction: what the denoiser returns: "epsilon", "sample" or "v_prediction". By default the scheduler's, or else
-        "epsilon". Samples are never clipped.
+        "epsilon". Samples are clipped only where the scheduler's `clip_sample` says so, as in diffusers.
     decoder: a module (samples [M, *shape], context [C]) -> outcomes, such as one that undoes a standardization.
     data: (contexts [N, C] or None, samples [N, *shape]) that it was trained on, in the denoiser's units. `DiffusionDRO`
         measures its budget on them.
@@ -142,7 +152,10 @@ class DiffusionGenerator(TorchGenerator):
     ) -> None:
         if not isinstance(denoiser, nn.Module) or not isinstance(decoder, nn.Module | None):
             raise InputError("DiffusionGenerator takes its denoiser and its decoder as torch.nn.Modules.")
-        prediction = prediction or getattr(getattr(betas, "config", None), "prediction_type", "epsilon")
+        config = getattr(betas, "config", None)
+        prediction = prediction or getattr(config, "prediction_type", "epsilon")
+        if getattr(config, "thresholding", False):
+            notice("The scheduler's dynamic thresholding is not applied, so these samples may differ from its own.")
         if prediction not in _PREDICTIONS:
             raise InputError(f"prediction must be one of {', '.join(_PREDICTIONS)}; got {prediction!r}.")
         betas = as_floats(getattr(betas, "betas", betas), "betas").detach().cpu()
@@ -152,9 +165,11 @@ class DiffusionGenerator(TorchGenerator):
         require_count("tuned_steps", tuned_steps)
         samples = None if data is None else as_floats(data[1], "data").detach().cpu()
         steps, shape = min(steps, len(betas)), _shape_of(shape, denoiser, samples)
-        chain = ReverseChain(denoiser, decoder, betas, shape, steps, min(tuned_steps, steps), str(prediction))
+        chain = ReverseChain(
+            unwrapped(denoiser), decoder, betas, shape, steps, min(tuned_steps, steps), str(prediction)
+        )
+        chain.clip = getattr(config, "clip_sample_range", 1.0) if getattr(config, "clip_sample", False) else None
         super().__init__(chain, chain.tuned * chain.size, dropout=False)
-        self.is_noisy, self.reads_contexts = steps > chain.tuned, chain.is_conditional or decoder is not None
         self.data: tuple[Tensor, Tensor] | None = None
         if data is not None and samples is not None:
             contexts = torch.zeros(len(samples), 0) if data[0] is None else as_floats(data[0], "data").detach().cpu()
@@ -166,6 +181,24 @@ class DiffusionGenerator(TorchGenerator):
     def chain(self) -> ReverseChain:
         assert isinstance(self.module, ReverseChain)
         return self.module
+
+    def _first_call(self, latents: Tensor, encoding: Tensor) -> None:
+        """A denoiser may take its condition as rows, as class labels, or not at all."""
+        chain, errors, is_whole = self.chain, [], bool((encoding == encoding.round()).all())
+        forms = [form for form in chain.conditions if form != "labels" or is_whole]
+        for first in range(len(forms)):
+            chain.conditions = forms[first:]
+            try:
+                self._call({}, latents, encoding)
+                return
+            except MISMATCHES as error:
+                errors.append(error)
+        chain.conditions = forms
+        raise errors[0]
+
+    def movable_weights(self) -> dict[str, Tensor]:
+        """The decoder stays as it is."""
+        return {name: weight for name, weight in super().movable_weights().items() if name.startswith("denoiser.")}
 
     def movable_part(self, latents: Tensor, encodings: Tensor, seeds: Tensor) -> tuple[TorchGenerator, Tensor]:
         if self.chain.is_tail:

@@ -12,6 +12,7 @@ from gdro_dist.errors import InputError
 from gdro_dist.generators.contexts import Records
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import Stream, normal_draws, stream
+from gdro_dist.generators.trunk import Trunk
 from gdro_dist.tensors import PerContext
 
 
@@ -69,6 +70,9 @@ class Draws(PerContext):
     outcome_shape: tuple[int, ...] | None = None  # of one outcome, where that is not [D]
     records: Records | None = None  # the contexts as the user gave them, where they have names
     roots: Tensor | None = None  # [B, 2, D, D]: for a ball in the covariance, the correlation's root and its inverse
+    is_point: Tensor | None = None  # [B, 1, D], the coordinates that the model holds constant
+    features: Tensor | None = None  # [B, ...], whatever a Family's `prepare` computes once
+    trunk: Trunk | None = None  # the generator's pass on these latents, up to the weights that an adversary moves
 
     @property
     def units(self) -> Units:
@@ -86,7 +90,10 @@ class Draws(PerContext):
     def decode(self, latents: Tensor, weights: dict[str, Tensor] | None = None) -> Tensor:
         """The generator's scenarios [B, M, D] for other latents or weights, with the same noise and tracking."""
         assert self.generator is not None and self.encodings is not None
-        outcomes = self.generator.decode(latents, self.encodings, weights, self.seeds)
+        if self.trunk is not None and weights is not None:
+            outcomes = self.trunk.decode(weights)
+        else:
+            outcomes = self.generator.decode(latents, self.encodings, weights, self.seeds)
         if self.correction is None:
             return outcomes
         return torch.addcmul(self.correction[:, :1], self.correction[:, 1:], outcomes)
@@ -117,6 +124,8 @@ class Draws(PerContext):
 
     def moved(self, device: str, generator: TorchGenerator | None) -> "Draws":
         tensors: dict[str, Any] = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
+        if generator is not None and generator.is_noisy is None and self.latents is not None:
+            generator.inspect(tensors["latents"][0], tensors["encodings"][0])  # another process made these draws
         fresh = self.fresh and self.fresh.moved(device, generator)
         return replace(self, **tensors, generator=generator, fresh=fresh)
 
@@ -157,4 +166,5 @@ def from_scenarios(
     typical = torch.where(typical > rounding * size, typical, torch.where(size > 0, size, 1.0))
     seeds, spread = seeds_of(ids, seed, purpose).to(scenarios.device), torch.maximum(spread, 0.01 * typical)
     contexts = None if contexts is None else contexts.to(scenarios.device)
-    return Draws(scenarios, center, spread, seeds, contexts, weights=weights, outcome_shape=shape)
+    is_point = (scenarios == scenarios[:, :1]).all(1, keepdim=True)
+    return Draws(scenarios, center, spread, seeds, contexts, weights=weights, outcome_shape=shape, is_point=is_point)

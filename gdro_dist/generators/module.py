@@ -5,25 +5,43 @@ import copy
 import functools
 import io
 import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
-from gdro_dist.errors import InputError, notice, require_count
+from gdro_dist.errors import InputError, require_count
+from gdro_dist.generators.freezing import copied, frozen, swapped
 from gdro_dist.generators.seeds import global_seed, random_state
 from gdro_dist.precision import Matching
-from gdro_dist.vectorize import Vectorized
+from gdro_dist.tensors import same_bits
+from gdro_dist.vectorize import Vectorized, without_cudnn_gradients
 
-_NORMS = (nn.modules.batchnorm._NormBase,)
+CALL_FORMS = ("(latent [M, L], context [C])", "(latent [M, L], context [M, C])", "(latent [M, L])")
+_TRIED_LATENTS = 8  # enough to learn how a module is called
+MISMATCHES = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)
+
+
+class _Method(nn.Module):
+    """A module's method, such as `vae.decode`, as a module."""
+
+    def __init__(self, method: Any) -> None:
+        super().__init__()
+        self.model, self.name, self.training = method.__self__, method.__name__, method.__self__.training
+
+    def forward(self, *inputs: Tensor) -> Any:
+        return getattr(self.model, self.name)(*inputs)
+
+
+def _as_module(model: Any) -> Any:
+    return _Method(model) if isinstance(getattr(model, "__self__", None), nn.Module) else model
 
 
 class TorchGenerator:
     """A frozen copy of module(latent [M, L], context [C]) -> [M, ...], with standard normal latents.
 
-    The module may also draw noise of its own, which is then seeded per context. Half precision runs as single.
+    The module may instead take a row of the context for each latent, or the latent alone. It may be a method such as
+    `vae.decode`, and may return a Distribution. Noise of its own is seeded per context. Half precision runs as single.
 
     encoder: contexts [B, ...] -> [B, E]. It runs once per context, and the module gets its output in
         place of the context. An adversary cannot move it.
@@ -50,28 +68,26 @@ class TorchGenerator:
         training_pairs: tuple[Any, Any, Any] | None = None,
         dropout: bool | None = None,
     ) -> None:
+        module, encoder = _as_module(module), _as_module(encoder)
         if not isinstance(module, nn.Module):
             raise InputError(
                 f"TorchGenerator takes a torch.nn.Module, got {type(module).__name__}. "
                 "Pass a plain sampler(context, n) straight to solve()."
             )
         require_count("latent_dim", latent_dim)
-        self.module = _frozen(module)
-        self.encoder = None if encoder is None else _frozen(encoder)
+        self.module, self.dropout = frozen(module, dropout)
+        self.encoder = None if encoder is None else frozen(encoder)[0]
         self.latent_dim, self.training_pairs = latent_dim, training_pairs
-        left_on = [layer for layer in module.modules() if _is_dropout(layer) and layer.training]
-        self._dropout = True if dropout is None and left_on and not module.training else dropout
-        self._had_dropout = bool(left_on)
-        if self._dropout:
-            self._wake()
-        self.is_noisy: bool | None = None  # whether the module draws noise itself; found on first use
+        # These three are found on first use.
+        self.is_noisy: bool | None = None  # the module draws noise itself
+        self.writes_buffers = False  # even in eval mode, so that each call gets copies of them
+        self.call_form = CALL_FORMS[0]
         self._wire()
 
     def _wire(self) -> None:
         self._call = Matching(self._forward)
         self._batched = Vectorized(self._call, "The generator")
-        self._scripted = any(isinstance(layer, torch.jit.ScriptModule) for layer in self.module.modules())
-        self._batched.loops = self._scripted
+        self._batched.loops = any(isinstance(layer, torch.jit.ScriptModule) for layer in self.module.modules())
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in vars(self).items() if key not in ("_call", "_batched")}
@@ -87,11 +103,6 @@ class TorchGenerator:
                 state[name] = torch.jit.load(io.BytesIO(state[name]))
         vars(self).update(state)
         self._wire()
-
-    def _wake(self) -> None:
-        """Training mode for everything but normalisation, which would mix the samples."""
-        for layer in self.module.modules():
-            layer.training = not isinstance(layer, _NORMS) and "Norm" not in getattr(layer, "original_name", "")
 
     @property
     def like(self) -> Tensor:
@@ -112,8 +123,8 @@ class TorchGenerator:
         if self.training_pairs is not None:
             pairs = (part.cpu() if isinstance(part, Tensor) else part for part in self.training_pairs)
             moved.training_pairs = next(pairs), next(pairs), next(pairs)
-        moved.module = _converted(_copied(self.module), device)
-        moved.encoder = None if self.encoder is None else _converted(_copied(self.encoder), device)
+        moved.module = copied(self.module, device)
+        moved.encoder = None if self.encoder is None else copied(self.encoder, device)
         moved._wire()
         return moved
 
@@ -126,37 +137,49 @@ class TorchGenerator:
         return contexts if self.encoder is None else self.encoder(contexts.clone())
 
     def _forward(self, weights: dict[str, Tensor], latents: Tensor, encoding: Tensor) -> Tensor:
-        inputs = latents.clone(), encoding.clone()  # a module may work in place
-        if self._scripted:
-            with _swapped(self.module, weights):
-                outcomes = self.module(*inputs)
-        else:
-            outcomes = torch.func.functional_call(self.module, weights, inputs) if weights else self.module(*inputs)
+        rows = encoding.expand(len(latents), *encoding.shape) if self.call_form == CALL_FORMS[1] else encoding
+        inputs = [latents.clone(), rows.clone()][: 1 + (self.call_form != CALL_FORMS[2])]  # a module may work in place
+        with swapped(self.module, weights, self.writes_buffers), without_cudnn_gradients():
+            outcomes = self.module(*inputs)
+            if isinstance(outcomes, torch.distributions.Distribution):
+                outcomes = outcomes.rsample() if outcomes.has_rsample else outcomes.sample()
         return outcomes.to(latents.dtype) if isinstance(outcomes, Tensor) else outcomes
 
-    def outcomes_of(self, latents: Tensor, encoding: Tensor) -> Any:
-        """One context's, under the module's own weights."""
-        return self._call({}, latents, encoding)
+    def movable_weights(self) -> dict[str, Tensor]:
+        return {name: weight for name, weight in self.module.named_parameters() if weight.is_floating_point()}
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether all contexts run in one call under vmap."""
+        return not (self.is_noisy or self._batched.loops)
+
+    def outcomes_of(self, latents: Tensor, encoding: Tensor, weights: dict[str, Tensor] | None = None) -> Any:
+        """One context's, with `weights` in place of the module's own."""
+        return self._call(weights or {}, latents, encoding)
+
+    def _first_call(self, latents: Tensor, encoding: Tensor) -> None:
+        """Settle on the first form of call that works. If none does, the first one's error is raised."""
+        errors = []
+        for self.call_form in CALL_FORMS:
+            try:
+                self._call({}, latents, encoding)
+                return
+            except MISMATCHES as error:
+                errors.append(error)
+        self.call_form = CALL_FORMS[0]
+        raise next((error for error in errors if "indices" in str(error)), errors[0])
 
     def inspect(self, latents: Tensor, encoding: Tensor) -> Any:
-        """One context's outcomes. The first call finds out where the module's randomness comes from."""
+        """One context's outcomes. The first call finds out how the module is called, and where its noise comes from."""
         with global_seed(0):
+            if self.is_noisy is None:
+                few, buffers = latents[:_TRIED_LATENTS], [buffer.clone() for buffer in self.module.buffers()]
+                with swapped(self.module, {}, keeps_buffers=True):
+                    self._first_call(few, encoding)
+                    self.writes_buffers = not all(map(same_bits, buffers, self.module.buffers()))
+                self.dropout.settle(self.module, lambda: self._call({}, few, encoding))
             before, outcomes = random_state(), self._call({}, latents, encoding)
-            if self.is_noisy is not None or not isinstance(outcomes, Tensor):
-                return outcomes
-            self.is_noisy = random_state() != before
-            if self.is_noisy or self._dropout is not None or outcomes.ndim == 0:
-                return outcomes
-            if len(outcomes) > 1 and (outcomes == outcomes[0]).all():
-                self._wake()
-                self._call({}, latents, encoding)
-                self.is_noisy = random_state() != before
-                if not self.is_noisy:
-                    self.module.eval()
-                kept = "so its dropout is left on." if self.is_noisy else "so it is a point forecast."
-                notice(f"In eval mode the module gives the same outcome for every latent, {kept}")
-            elif self._had_dropout:
-                notice("The module's dropout is switched off. If it is part of the spread, pass dropout=True.")
+            self.is_noisy = random_state() != before if self.is_noisy is None else self.is_noisy
         return outcomes
 
     def decode(
@@ -179,7 +202,7 @@ class TorchGenerator:
         """Whether the module, given N latents and N contexts, pairs them up. Most do, and that is far faster."""
         if vars(self).get("_pairs_up") is None:
             self._pairs_up = False
-            with contextlib.suppress(RuntimeError, ValueError, TypeError, IndexError, AssertionError), global_seed(0):
+            with contextlib.suppress(*MISMATCHES), global_seed(0):
                 together = self._call({}, latents[:, 0], encodings).reshape(len(latents), -1)
                 apart = torch.cat([self._call({}, *pair).reshape(1, -1) for pair in zip(latents, encodings)])
                 self._pairs_up = bool((together - apart).abs().max() <= 1e-4 * apart.std(correction=0))
@@ -199,65 +222,3 @@ class TorchGenerator:
             with global_seed(0) if self.is_noisy else contextlib.nullcontext():
                 outcomes.append(over_inputs(latents, encodings).reshape(*latents.shape[:2], -1))
         return torch.stack(outcomes)
-
-
-def _is_dropout(layer: nn.Module) -> bool:
-    return "Dropout" in getattr(layer, "original_name", type(layer).__name__) and getattr(layer, "p", 1) > 0
-
-
-def _plain_tensors(module: nn.Module) -> Iterator[tuple[nn.Module, str, Tensor]]:
-    for layer in module.modules():
-        yield from ((layer, name, value) for name, value in list(vars(layer).items()) if isinstance(value, Tensor))
-
-
-def _copied(module: nn.Module) -> nn.Module:
-    with torch.inference_mode(False), torch.no_grad():
-        # weight_norm and pruning leave computed tensors on a module, which deepcopy refuses.
-        computed = {id(value): value.detach().clone() for _, _, value in _plain_tensors(module)}
-        return copy.deepcopy(module, computed)
-
-
-def _converted(module: nn.Module, device: str | None) -> nn.Module:
-    """In place: on `device`, and in at least single precision."""
-
-    def convert(tensor: Tensor) -> Tensor:
-        is_half = tensor.dtype in (torch.float16, torch.bfloat16)
-        return tensor.to(device or tensor.device, torch.float32 if is_half else tensor.dtype)
-
-    with torch.inference_mode(False), torch.no_grad():
-        for layer, name, value in _plain_tensors(module):
-            setattr(layer, name, convert(value))
-        return module._apply(convert)
-
-
-def _parametrized(name: str, layer: Any) -> Tensor:
-    return layer.parametrizations[name]()
-
-
-def _frozen(module: nn.Module) -> nn.Module:
-    frozen = _converted(_copied(module), None).eval()
-    for parameter in frozen.parameters():
-        parameter.requires_grad_(False)
-    for layer in frozen.modules():
-        if parametrize.is_parametrized(layer):  # torch forbids pickling these, and workers need them
-            layer._load_state_dict_pre_hooks.clear()  # these point at the original
-            computed = {name: property(functools.partial(_parametrized, name)) for name in layer.parametrizations}  # type: ignore[union-attr]
-            layer.__class__ = type(type(layer).__name__, type(layer).__bases__, computed)
-    return frozen
-
-
-@contextlib.contextmanager
-def _swapped(module: nn.Module, weights: dict[str, Tensor]) -> Iterator[None]:
-    """What functional_call does, for TorchScript, which it refuses."""
-    places = [(functools.reduce(getattr, name.split(".")[:-1], module), name.rpartition(".")[2]) for name in weights]
-    kept = [getattr(layer, name) for layer, name in places]
-
-    def assign(values: Any) -> None:
-        for (layer, name), value in zip(places, values):
-            layer._parameters[name] = value
-
-    assign(weights.values())
-    try:
-        yield
-    finally:
-        assign(kept)

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from gdro_dist.errors import InputError, notice
-from gdro_dist.generators.adapters import forecast_samples
+from gdro_dist.generators.forecasts import forecast_samples
 from gdro_dist.labels import Labels, is_pandas, names_of
 from gdro_dist.tensors import as_floats
 from gdro_dist.transport.divergence import MAX_POINTS
@@ -94,7 +94,7 @@ def _from_table(source: Any, count: int | None) -> tuple[Any, Labels, Any]:
 
 def read_ready(nominal: Any, count: int | None) -> Ready:
     """`count` is the number of contexts, where the other arguments tell it."""
-    nominal, labels, weights = forecast_samples(nominal), Labels(), None
+    (nominal, labels), weights = forecast_samples(nominal), None
     if type(nominal).__module__.startswith("xarray"):
         nominal, labels = _from_named_axes(nominal, count)
     elif isinstance(nominal, str | os.PathLike) or hasattr(nominal, "columns") or is_pandas(nominal):

@@ -1,5 +1,6 @@
 """Drawing scenarios from a nominal model."""
 
+import reprlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,8 @@ from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import Stream, global_seed, normal_draws, stream
 from gdro_dist.labels import is_pandas, names_of, positions
 from gdro_dist.tensors import as_floats
+
+_TRIED_SAMPLES = 32
 
 
 @torch.no_grad()
@@ -65,7 +68,7 @@ def draw(
     if torch.equal(second.scenarios, draws.scenarios) and (draws.scenarios != draws.scenarios[:, :1]).any():
         notice("The sampler gave the same draws twice, so there is no check on fresh ones. Remove its fixed seed.")
         return draws
-    return replace(draws, fresh=replace(second, center=draws.center, spread=draws.spread))
+    return replace(draws, fresh=replace(second, center=draws.center, spread=draws.spread, is_point=draws.is_point))
 
 
 def _check_shape(shape: Sequence[int], samples: int) -> None:
@@ -82,11 +85,18 @@ def _encoded(model: TorchGenerator, latents: Tensor, contexts: Tensor) -> tuple[
         with global_seed(0):
             encodings = model.encode(contexts)
         outcomes = model.inspect(latents[0], encodings[0])
-    except (RuntimeError, TypeError, IndexError) as error:
+    except Exception as error:
         is_index = "indices" in str(error) and contexts.is_floating_point() and (contexts == contexts.round()).all()
         if is_index:  # whole numbers go in as floats unless the module looks them up
             return _encoded(model, latents, contexts.long())
-        if "device" in str(error) or not any(w in str(error) for w in ("shape", "ize", "dimension", "argument")):
+        if (
+            isinstance(error, InputError)
+            or "device" in str(error)
+            or not any(w in str(error) for w in ("shape", "ize", "dimension", "argument"))
+        ):
+            error.add_note(
+                f"The module was given latent {list(latents.shape[1:])} and context {list(contexts.shape[1:])}."
+            )
             raise
         raise InputError(
             f"The module failed on latent {list(latents.shape[1:])} and context {list(contexts.shape[1:])}: "
@@ -103,7 +113,11 @@ def _call_sampler(
 ) -> tuple[Tensor, list[Any] | None]:
     """The cloud, and its columns' names if it has any."""
     with global_seed(int(rng.integers(2**62))), torch.enable_grad():  # guided samplers take gradients
-        found = sampler(private(context), samples)
+        try:
+            found = sampler(private(context), samples)
+        except Exception as error:
+            error.add_note(f"The model was asked for {samples} samples, in the context {reprlib.repr(context)}.")
+            raise
     cloud = as_floats(found, "The sampler's output").detach().clone()
     _check_shape(cloud.shape, samples)
     return cloud, names_of(found.columns) if is_pandas(found) and found.ndim == 2 else None
@@ -112,3 +126,13 @@ def _call_sampler(
 def columns_of(sampler: Callable[..., Any], context: Any, samples: int, seed: int) -> list[Any] | None:
     """The names that a sampler gives the coordinates, from the draws of the first context."""
     return _call_sampler(sampler, context, samples, stream(seed, 0, Stream.NOMINAL))[1]
+
+
+def responds_to_context(model: Any, contexts: Any) -> bool | None:
+    """Whether the same seed gives other draws in other contexts. None if the few that are tried do not differ."""
+    count = 0 if contexts is None else len(contexts)
+    rows = [contexts[row : row + 1] for row in sorted({0, count // 3, count // 2, count - 1}) if count]
+    if len({repr(numeric_contexts(row).tolist() if numeric_contexts(row) is not None else row) for row in rows}) < 2:  # type: ignore[union-attr]
+        return None
+    first = draw(model, rows[0], [0], 0, _TRIED_SAMPLES).scenarios
+    return any(not torch.equal(first, draw(model, row, [0], 0, _TRIED_SAMPLES).scenarios) for row in rows[1:])

@@ -18,6 +18,7 @@ class Stream(enum.IntEnum):
     TRUTH = 3
     ORACLE = 4
     TASKS = 5
+    SAMPLE = 6
 
 
 def stream(seed: int, context_id: int, purpose: Stream) -> np.random.Generator:

@@ -87,7 +87,7 @@ def _checksum(tensors: dict[str, Tensor]) -> str:
 
 
 def to_checkpoint(model: nn.Module, description: dict[str, Any]) -> bytes:
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.state_dict().items()}
     header = json.dumps({"format_version": 1, **description, "checksum": _checksum(tensors)}, sort_keys=True)
     return safetensors.torch.save(tensors, {"gdro_dist": header})
 

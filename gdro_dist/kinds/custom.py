@@ -8,7 +8,7 @@ from pydantic import PositiveInt
 
 from gdro_dist.datasets import EMPTY, Dataset, Split, digest, split_ids
 from gdro_dist.errors import InputError
-from gdro_dist.generators.adapters import as_sampler
+from gdro_dist.generators.adapters import as_model
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 from gdro_dist.kinds import imports
@@ -62,7 +62,7 @@ class CustomGenerator(Factory, GeneratorKind):
         extra = {} if self.checkpoint is None else {"checkpoint": self.checkpoint}
         with global_seed(seed):
             model = imports.call(self.factory, self.options | extra)
-        found = model if isinstance(model, TorchGenerator) else as_sampler(model)
+        found = as_model(model)
         if found is None:
             raise InputError(
                 f"{self.factory} must return a gd.TorchGenerator, a sampler(context, n) or a distribution, "

@@ -83,6 +83,8 @@ class MethodConfig(Section):
             settings["radius"] = 0.0
         elif issubclass(kind, RobustMethod):
             raise InputError(f"{kind.__name__} needs 'radius'. Set it.")
+        if "samples" in settings:  # rows that name the same number share their draws, whatever each method's default
+            settings.setdefault("sampling", "random")
         if isinstance(self.budget, Budget):
             settings["budget"] = self.budget.high
         if self.family is not None and not isinstance(getattr(kind, "family", None), str):

@@ -1,65 +1,76 @@
-"""What GDRO, W2 and GAS-DRO share: set up the game, play it, and end inside the ball."""
+"""What the methods with a generative adversary share: set up the game, play it, and end inside the ball."""
 
+import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.balls import Constraint, TransportBall
+from gdro_dist.adversaries.ascent import Ascent, fitted_to_nominal
+from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.base import Adversary
-from gdro_dist.adversaries.boundary import fit_to_nominal
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.adversaries.worst_generator import worst_generators
 from gdro_dist.errors import InputError, notice, require_positive
 from gdro_dist.methods.base import RobustMethod, per_context
-from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, WarmStarted, is_convex, offers
-from gdro_dist.solver.adaptive import AdaptiveSteps, Opening
+from gdro_dist.problems.protocols import WarmStarted, offers
 from gdro_dist.solver.algorithm1 import Algorithm1, Algorithm1Steps
-from gdro_dist.solver.batch import Batch, PathPoint
+from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.certificates import lower_bound, upper_bounds
-from gdro_dist.solver.cutting_plane.finish import MAX_DENSE
-from gdro_dist.solver.exchange import by_exchange
-from gdro_dist.solver.game import Game, GameResult
+from gdro_dist.solver.checks import mixes_scenarios
+from gdro_dist.solver.exchange import solve_game
+from gdro_dist.solver.form import Form
+from gdro_dist.solver.game import Game, Played
+from gdro_dist.solver.loop import play
 from gdro_dist.solver.solution import Solution
-from gdro_dist.solver.wasserstein import closed_form
-from gdro_dist.status import Status, weakest
-from gdro_dist.tensors import as_floats
+from gdro_dist.status import Status, of_ranks, rank
+from gdro_dist.tensors import as_floats, choose
 from gdro_dist.transport.divergence import Divergence
-
-_IDLE = 1e-3  # an adversary that uses less of the ball than this has not moved
 
 
 @dataclass(frozen=True)
 class Attack:
-    adversary: BoundFamily
-    result: GameResult
+    """A game's end. The scenarios are real outputs of the adversary, and inside the ball if it can be."""
+
+    family: BoundFamily
+    end: Played
+    scenarios: Tensor
     divergence: Divergence
 
-    def solution(self, batch: Batch, checks: dict[str, Tensor]) -> Solution:
-        result, divergence = self.result, self.divergence
-        checks = {"divergence_lower": divergence.lower, "divergence_upper": divergence.upper} | checks
-        return batch.solution(
-            result.decision, result.scenarios, divergence.value, checks, status=result.status, steps=result.steps
+    def solution(self, batch: Batch, checks: dict[str, Tensor], divergence: Tensor | None = None) -> Solution:
+        end, measured = self.end, self.divergence
+        checks = {"divergence_lower": measured.lower, "divergence_upper": measured.upper} | checks
+        divergence = measured.value if divergence is None else divergence
+        found = batch.solution(
+            end.decision, self.scenarios, divergence, checks, status=of_ranks(end.status), steps=end.steps
+        )
+        return replace(
+            found, worst_generators=worst_generators(batch.problem, batch.draws, self.family.family, end.theta)
         )
 
     def bounds(self, batch: Batch, transport: Tensor) -> dict[str, Tensor]:
         """The bounds on the value, for a ball that lies within W₂² ≤ transport [B]."""
-        result, lower = self.result, self.result.lower
-        lower = lower_bound(batch, result.decision, result.scenarios, result.runner_up) if lower is None else lower
-        return upper_bounds(batch, result.decision, transport) | {"lower_bound": lower}
+        lower = lower_bound(batch, self.scenarios).to(transport.device, torch.float64)
+        lower = lower if self.end.lower is None else torch.fmax(lower, self.end.lower)
+        return upper_bounds(batch, self.end.decision, transport) | {"lower_bound": lower}
 
 
 @dataclass(frozen=True)
 class GameMethod(RobustMethod):
-    """budget: the most ascent steps, one number or one per context; rounded up to whole rounds of 4 or 8.
-    tolerance: a round that gains less than this share of the adversary's total gain is a stall.
-    schedule: an Algorithm1, to replace the adaptive steps with the paper's.
+    """budget: the most ascent steps, one number or one per context; rounded up to whole rounds of 4.
+    tolerance: the solve ends when neither side can gain this share of the adversary's total gain.
+    schedule: an Algorithm1, to replace the default steps with the paper's.
+    prove: once the rounds settle, attack the decision afresh and prove a lower bound. Without that a solve is several
+        times as fast, and `converged` says only that a whole round changed nothing.
     """
 
     _: KW_ONLY
     budget: Any = 400
     tolerance: float = 0.02
     schedule: Algorithm1 | None = None
+    prove: bool = True
     complexity: ClassVar[int] = 4
     trains_a_generator: ClassVar[bool] = True
     starts_rough: ClassVar[bool] = True
@@ -78,58 +89,51 @@ class GameMethod(RobustMethod):
         return FixedPoints.nominal(batch.problem, batch.draws.scenarios, batch.draws.weights)
 
     def attack(
-        self, batch: Batch, adversary: BoundFamily, constraint: Constraint, epsilon: Tensor | None = None
+        self,
+        batch: Batch,
+        family: BoundFamily,
+        ball: Constraint,
+        epsilon: Tensor | None = None,
+        training: tuple[BoundFamily, Constraint] | None = None,
     ) -> Attack:
+        """The game inside `ball`. The adversary is fitted on the family and ball of `training`, if there are any."""
         if self.schedule is not None and batch.draws.weights is not None:
             raise InputError("Algorithm1 takes equally likely scenarios. Leave out the schedule, or the weights.")
-        adversary, closest = fit_to_nominal(adversary, constraint)
-        budget = per_context("budget", self.budget, len(closest)) if batch.budget is None else batch.budget
-
-        game = Game(batch, adversary, constraint, closest, budget.to(closest), self.tolerance)
-        if self.schedule is not None:
-            result = game.played(Algorithm1Steps.begin(batch, adversary, constraint, self.schedule, epsilon))
+        if mixes_scenarios(batch.problem, batch.draws.scenarios, batch.nominal):
+            batch = replace(batch, problem=copy.copy(batch.problem))
+            batch.problem.cloud_size = batch.draws.scenarios.shape[1]
+        family, feasible = fitted_to_nominal(batch.problem, family, ball)
+        game, start = Game(batch, family, ball, Form.of(batch.problem, batch.nominal), self.tolerance), _start(batch)
+        if self.schedule is None:
+            end = self._by_default_steps(game, Ascent.begin(batch.problem, *(training or (family, ball))), start)
         else:
-            result = _in_known_units(game) if offers(batch.problem, KnownStepSizes) else by_exchange(game)
-        result = _flag_immobile(result, adversary, constraint)
-        batch.trail.start = PathPoint(batch.radius, result.theta, result.decision)
-        return Attack(adversary, result, constraint.certify(adversary, result.theta, result.scenarios))
+            end = play(Algorithm1Steps.begin(batch, family, ball, self.schedule, epsilon))
+        decision = choose(feasible, end.decision, start)
+        theta, cloud = game.inside(end.theta, decision) if end.scenarios is None else (end.theta, end.scenarios)
+        harmless = ~feasible | (game.harm(decision, cloud) < game.harm(decision, batch.draws.scenarios))
+        if harmless.any():
+            anchored = family.generate(family.anchor)
+            harmless &= ~feasible | (game.harm(decision, cloud) < game.harm(decision, anchored))
+            theta, cloud = choose(harmless, family.anchor, theta), choose(harmless, anchored, cloud)
+        end = replace(
+            end, decision=decision, theta=theta, status=end.status.masked_fill(~feasible, rank(Status.INFEASIBLE))
+        )
+        return Attack(family, end, cloud, ball.certify(family, theta, cloud))
+
+    def _by_default_steps(self, game: Game, ascent: Ascent, start: Tensor) -> Played:
+        budget = per_context("budget", self.budget, len(start)) if game.batch.budget is None else game.batch.budget
+        end = solve_game(game, ascent, start, budget.to(game.batch.radius), self.prove)
+        if (is_mobile := ascent.preconditioner.is_mobile).all():
+            return end
+        notice(
+            f"The {type(game.family.family).__name__} family has no gradient for some contexts, so their adversary "
+            "could not move. Use gd.Residual() or gd.Affine(), which need only samples."
+        )
+        return replace(end, status=torch.where(is_mobile, end.status, end.status.clamp(min=rank(Status.STALLED))))
 
 
-def _in_known_units(game: Game) -> GameResult:
-    """The decision takes its own steps between the adversary's."""
-    batch, is_transport = game.batch, isinstance(game.constraint, TransportBall)
-    opening = Opening() if offers(batch.problem, ExactResponse) else None
-    decision = _first_decision(batch, game.constraint.limit)
-    result = game.played(AdaptiveSteps.begin(game, decision, opening if batch.fixed is None else None))
-    # Ascent is local: a decision that stands is also attacked from the game's own worst case.
-    if batch.fixed is not None and is_transport and opening:
-        result = game.more_harmful(result, game.played(AdaptiveSteps.begin(game, decision, opening)))
-    # A point forecast can sit on a kink, where the ascent sees one side or nothing. The exchange method sees both.
-    nominal = batch.draws.scenarios
-    if is_transport and is_convex(batch.problem) and decision[0].numel() <= MAX_DENSE:
-        rows = (nominal == nominal[:, :1]).flatten(1).all(1).nonzero()[:, 0]
-        result = result.with_rows(rows, by_exchange(game.take(rows))) if len(rows) else result
-    return result
-
-
-def _flag_immobile(result: GameResult, adversary: BoundFamily, constraint: Constraint) -> GameResult:
-    """An adversary that stayed put because it has no gradient has tested nothing."""
-    idle = adversary.draws.distance(result.scenarios, adversary.draws.scenarios) < _IDLE * constraint.limit
-    if not idle.any() or not (stuck := idle & ~adversary.can_move()).any():
-        return result
-    notice(
-        f"The {type(adversary.family).__name__} family has no gradient for some contexts, so their adversary could "
-        "not move. Use gd.Residual() or gd.Affine(), which need only samples."
-    )
-    status = tuple(weakest(own, Status.STALLED) if flag else own for own, flag in zip(result.status, stuck.tolist()))
-    return replace(result, status=status)
-
-
-def _first_decision(batch: Batch, limit: Tensor) -> Tensor:
+def _start(batch: Batch) -> Tensor:
     if batch.fixed is not None:
         return batch.fixed
-    if (exact := closed_form(batch, limit, None)) is not None:
-        return exact.decision
-    if offers(batch.problem, WarmStarted) and (earlier := batch.problem.resumed(batch.nominal)) is not None:
-        return earlier
-    return batch.nominal if batch.trail.start is None else batch.trail.start.decision
+    earlier = batch.problem.resumed(batch.nominal) if offers(batch.problem, WarmStarted) else None
+    return batch.nominal if earlier is None else earlier

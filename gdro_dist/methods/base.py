@@ -58,6 +58,11 @@ class Method(ABC):
             raise InputError(f"sampling must be 'random' or 'sobol', got {self.sampling!r}.")
 
     @property
+    def spends_its_budget(self) -> bool:
+        """Whether it is meant to run until its steps are used up."""
+        return getattr(self, "schedule", None) is not None or getattr(self, "kind", "") in ("gas_dro", "diffusion_dro")
+
+    @property
     def takes_rough_start(self) -> bool:
         """A user's subclass may read `batch.nominal` in a `solve` of its own, so it gets the optimum."""
         return self.starts_rough and type(self).solve.__module__.startswith("gdro_dist.")
@@ -84,7 +89,7 @@ class Method(ABC):
             return self.solve(batch)
         rows = torch.arange(count, device=batch.basins.device)
         spread = dataclasses.replace(
-            batch.take(rows.repeat_interleave(basins)), basins=batch.basins.flatten(0, 1)[:, None], trail=batch.trail
+            batch.take(rows.repeat_interleave(basins)), basins=batch.basins.flatten(0, 1)[:, None]
         )
         found = self.solve(spread)
         return reorder(

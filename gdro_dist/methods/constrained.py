@@ -11,10 +11,10 @@ from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.chance import Tail, unconstrained
 from gdro_dist.problems.response import BestResponse
-from gdro_dist.solver.batch import Batch, WarmStart, make_batch
+from gdro_dist.solver.batch import Batch, make_batch
 from gdro_dist.solver.checks import ignores_outcomes
 from gdro_dist.solver.penalty import solve_constrained
-from gdro_dist.solver.solution import Solution, reorder
+from gdro_dist.solver.solution import Solution, joined, reorder
 from gdro_dist.status import Status, weakest
 from gdro_dist.tensors import join_rows
 
@@ -25,7 +25,7 @@ _ALLOWED_GAP, _SPARE = 2.5, 0.5  # in the method's tolerances, of what its adver
 
 def _assessed(method: Any, batch: Batch, decision: Tensor) -> tuple[Solution, Tensor]:
     """The worst cases of decisions that stand, with each constraint's slack; and what its adversary took of that."""
-    plain = replace(batch, problem=unconstrained(batch.problem), fixed=decision, is_rough=False, trail=WarmStart())
+    plain = replace(batch, problem=unconstrained(batch.problem), fixed=decision, is_rough=False)
     plain = replace(plain, basins=decision[:, None], reply=BestResponse.of(decision))
     is_certain = ignores_outcomes(plain.problem, batch.draws.scenarios, decision)
     own = plain.nominal_solution() if is_certain or not method.holds_constraints else method.solve_batch(plain)
@@ -117,7 +117,7 @@ def _by_exchange(method: Any, batch: Batch, found: BestResponse) -> Solution:
         found = join_rows(
             [_against_clouds(batch.take(row), clouds[row], solution.decision[row], spare[row]) for row in each_row]
         )
-    return reorder(join_rows([each for _, each in finished]), torch.cat([each for each, _ in finished]).argsort())
+    return reorder(joined([each for _, each in finished]), torch.cat([each for each, _ in finished]).argsort())
 
 
 def solve_with_constraints(method: Any, batch: Batch) -> Solution:

@@ -12,6 +12,7 @@ from gdro_dist.adversaries.families import Weights
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.errors import InputError, require_count
 from gdro_dist.generators.diffusion import DiffusionGenerator
+from gdro_dist.generators.freezing import swapped
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.shapes import check_slopes
@@ -36,8 +37,12 @@ class _Denoising(Constraint):
 
     def error(self, adversary: BoundFamily, theta: Tensor) -> Tensor:
         chain = adversary.draws.generator.module  # type: ignore[union-attr]
-        each = Vectorized(lambda weights, *inputs: torch.func.functional_call(chain, weights, inputs), None)
-        return each(adversary.parameters(theta), self.clean, self.contexts, self.noise)
+
+        def error_under(weights: dict[str, Tensor], *inputs: Tensor) -> Tensor:
+            with swapped(chain, weights):
+                return chain.denoising_error(*inputs)
+
+        return Vectorized(error_under, None)(adversary.parameters(theta), self.clean, self.contexts, self.noise)
 
     def anchored(self, adversary: BoundFamily) -> "_Denoising":
         return replace(self, fitted=self.error(adversary, adversary.anchor).clamp(min=tiny(self.unit) ** 0.5))
@@ -116,10 +121,11 @@ class DiffusionDRO(GameMethod):
         adversary = BoundFamily.build(Weights(self.layers), batch.draws, batch.problem)
         ball, fresh_ball = self._balls(batch, adversary)
         found = self.attack(batch, adversary, ball)
-        end, slack = found.result, (found.divergence.value / ball.unit).clamp(min=0)
+        theta, slack = found.end.theta, (found.divergence.value / ball.unit).clamp(min=0)
         checks = exactly(slack) | {
-            "fresh_divergence": fresh_ball.measure(adversary, end.theta, end.scenarios) / ball.unit
+            "fresh_divergence": fresh_ball.measure(adversary, theta, found.scenarios) / ball.unit
         }
-        if (fresh := adversary.draws.fresh) is not None:
-            checks["fresh_loss"] = batch.problem.expected_loss(end.decision, adversary.generate(end.theta, fresh))
-        return batch.solution(end.decision, end.scenarios, slack, checks, status=end.status, steps=end.steps)
+        if (fresh := batch.draws.fresh) is not None:
+            cloud = adversary.on(fresh, batch.problem).generate(theta)
+            checks["fresh_loss"] = batch.problem.expected_loss(found.end.decision, cloud)
+        return found.solution(batch, checks, slack)

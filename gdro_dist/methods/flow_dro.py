@@ -1,6 +1,6 @@
 """FlowDRO: a learned transport map in a Wasserstein ball."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -14,6 +14,7 @@ from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
 from gdro_dist.tensors import as_floats
@@ -57,28 +58,24 @@ class FlowDRO(GameMethod):
         batch = shaped(batch, self.scale)
         check_slopes(batch)
         draws = batch.draws
-        found = self.attack(
-            batch, BoundFamily.build(Residual(self.hidden), draws, batch.problem), _MapCost(batch.radius)
-        )
-        theta, checks = found.result.theta, {} if batch.decisions_only else found.bounds(batch, batch.radius)
+        family = BoundFamily.build(Residual(self.hidden), draws, batch.problem)
+        found = self.attack(batch, family, _MapCost(batch.radius))
+        checks = found.bounds(batch, batch.radius) if self.prove and not batch.decisions_only else {}
         if draws.fresh is not None:
-            cloud = found.adversary.generate(theta, draws.fresh)
+            cloud = family.on(draws.fresh, batch.problem).generate(found.end.theta)
             checks["fresh_divergence"] = draws.distance(cloud, draws.fresh.scenarios)
-            checks["fresh_loss"] = batch.problem.expected_loss(found.result.decision, cloud)
+            checks["fresh_loss"] = batch.problem.expected_loss(found.end.decision, cloud)
         checks["divergence_lower"] = torch.full_like(batch.radius, torch.nan)  # another map may reach the law for less
-        units = [draws.center, draws.spread, torch.ones_like(draws.center) if draws.scale is None else draws.scale]
-        return replace(found.solution(batch, checks), parameters=torch.cat([*(each[:, 0] for each in units), theta], 1))
+        return found.solution(batch, checks)
 
     def transport(self, problem: DecisionProblem, solution: Solution, samples: Any) -> Tensor:
         """T(samples) [B, N, ...], with each context's own map from a `solution` that this method found."""
         points, fitted = as_floats(samples, "samples").to(solution.scenarios), solution.scenarios
         if points.ndim != fitted.ndim or (len(points), *points.shape[2:]) != (len(fitted), *fitted.shape[2:]):
             raise InputError(f"samples must be shaped like {list(fitted.shape)}, but for their number on axis 1.")
-        draws = from_scenarios(points, range(len(points)), 0)
-        bound = BoundFamily.build(Residual(self.hidden), draws, problem.bind(None, draws.outcome_shape))
-        sizes = [3 * draws.center.shape[2], bound.anchor.shape[1]]
-        if solution.parameters is None or solution.parameters.shape[1] != sum(sizes):
+        maps = [worst for worst in solution.worst_generators or () if worst and worst.family == Residual(self.hidden)]
+        if len(maps) != len(points):
             raise InputError("This solution holds no map of this method. Solve with it, at radii above 0.")
-        units, theta = solution.parameters.split(sizes, 1)
-        center, spread, scale = units[:, None].chunk(3, 2)
-        return bound.generate(theta, replace(draws, center=center, spread=spread, scale=scale)).view_as(points)
+        draws = from_scenarios(points, range(len(points)), 0)
+        moved = torch.cat([worst.applied_to(draws.take([row])) for row, worst in enumerate(maps)])
+        return support_of(problem.bind(None, draws.outcome_shape), draws.scenarios).clamp(moved).view_as(points)

@@ -1,6 +1,6 @@
 """Conditional GAS-DRO: the adversary is held by how well it still reconstructs the training pairs."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -95,9 +95,9 @@ class GASDRO(GameMethod):
             outcomes[rows].to(like),
             (precision / precision.mean()).to(like),
         )
-        adversary = BoundFamily.build(Weights(), replace(batch.draws, fresh=None), batch.problem)
+        adversary = BoundFamily.build(Weights(), batch.draws, batch.problem)
         fitted = pairs.error(adversary, adversary.anchor).clamp(min=tiny(like) ** 0.5)
         ball = _Reconstruction(batch.radius * fitted * (1 - 1e-4), pairs, fitted)
         found = self.attack(batch, adversary, ball)
-        end, slack = found.result, (found.divergence.value / fitted).clamp(min=0)
-        return batch.solution(end.decision, end.scenarios, slack, exactly(slack), status=end.status, steps=end.steps)
+        slack = (found.divergence.value / fitted).clamp(min=0)
+        return found.solution(batch, exactly(slack), slack)

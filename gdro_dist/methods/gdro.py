@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.balls import AlsoOnFreshDraws, sinkhorn_ball
-from gdro_dist.adversaries.families import Family, Residual, Weights, default_family
+from gdro_dist.adversaries.families import Affine, Family, LastLayer, LatentShift, Residual, Weights, default_family
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.errors import InputError, notice, require_positive
+from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
-from gdro_dist.transport.divergence import batch_divergence, default_epsilon
+from gdro_dist.transport.divergence import default_epsilon
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,10 @@ class GDRO(GameMethod):
     """min_w max_θ mean_i f(w, G_θ(z_i)) subject to S_ε(G_θ's cloud, the nominal cloud) ≤ radius.
 
     radius and epsilon are in squared outcome units.
-    family: where G_θ comes from. The default is a TorchGenerator's own weights, and otherwise Residual.
+    family: where G_θ comes from. The default is a TorchGenerator's LastLayer, and otherwise Residual. Both are fitted
+        to one set of draws, and then held inside the ball and valued on another. A fixed table has only the one set.
     epsilon: by default 2.5e-5 of the nominal cloud's variance, and at most 1e-3 · radius / log M.
-    enforce_fresh: hold the radius on a second set of draws as well.
+    enforce_fresh: hold the radius on both sets of draws, whatever the family.
     scale: the units in which moves are measured. By default they are the outcomes' own. "spread" takes each
         coordinate's nominal standard deviation, and "covariance" the nominal cloud's covariance; both leave the radius
         without units. An array [D] or [B, D] gives each coordinate's unit, and 0 holds a coordinate fixed.
@@ -36,6 +38,8 @@ class GDRO(GameMethod):
     """
 
     _: KW_ONLY
+    samples: int = 512
+    sampling: str = "sobol"
     family: Family | None = None
     epsilon: float | None = None
     enforce_fresh: bool = False
@@ -58,37 +62,46 @@ class GDRO(GameMethod):
         largest = 1e-3 * batch.radius.double() / math.log(max(nominal.shape[1], 2))
         return torch.minimum(default_epsilon(nominal), largest).maximum(1e-6 * largest)
 
-    def _adversary(self, batch: Batch) -> BoundFamily:
-        adversary = BoundFamily.build(self.family or default_family(batch.draws), batch.draws, batch.problem)
-        if (
-            self.family is None
-            and isinstance(adversary.family, Weights)
-            and not adversary.take(slice(0, 2)).can_move().any()
-        ):
-            notice("The generator's outcomes have no gradient in its weights, so GDRO uses the Residual family.")
-            return BoundFamily.build(Residual(), batch.draws, batch.problem)
-        return adversary
+    def _family(self, draws: Draws) -> Family:
+        if self.family is None and self.schedule is not None and draws.generator and draws.generator.movable_weights():
+            return Weights()  # the paper's own adversary
+        family = self.family or default_family(draws)
+        is_point = draws.is_point is not None and bool(draws.is_point.all(2).any())
+        if is_point and isinstance(family, Affine | Weights | LatentShift):
+            notice(
+                f"The model gives a point forecast, which the {type(family).__name__} family may shift but not spread. "
+                "So the worst case is understated. Use gd.Residual(), or gd.W2."
+            )
+        return family.resolved(draws) if isinstance(family, LastLayer) else family
 
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale)
         check_slopes(batch)
         draws, epsilon = batch.draws, self._epsilon(batch)
-        ball = sinkhorn_ball(draws, batch.radius, epsilon)
-        if self.enforce_fresh:
-            if draws.fresh is None:
-                raise InputError("enforce_fresh needs new draws, and there are none. Pass a sampler that gives them.")
-            ball = AlsoOnFreshDraws(ball.limit, ball, sinkhorn_ball(draws.fresh, batch.radius, epsilon))
-        found = self.attack(batch, self._adversary(batch), ball, epsilon)
-        checks: dict[str, Tensor] = {}
-        if not batch.decisions_only:
-            checks = found.bounds(batch, batch.radius + (epsilon * math.log(draws.scenarios.shape[1])).to(batch.radius))
-            if (fresh := found.adversary.draws.fresh) is not None:
-                cloud = found.adversary.generate(found.result.theta, fresh)
-                clouds = draws.measured(cloud), draws.measured(fresh.scenarios)
-                checks["fresh_divergence"] = (
-                    draws.distance(cloud, fresh.scenarios)
-                    if draws.holds_some_fixed
-                    else batch_divergence(*clouds, epsilon, 0.05).value
-                )
-                checks["fresh_loss"] = batch.problem.expected_loss(found.result.decision, cloud)
+        if self.enforce_fresh and draws.fresh is None:
+            raise InputError("enforce_fresh needs new draws, and there are none. Pass a sampler that gives them.")
+        family = BoundFamily.build(self._family(draws), draws, batch.problem)
+        ball, training = sinkhorn_ball(draws, batch.radius, epsilon), None
+        # These two families could memorise their draws, so they are fitted to the second set and judged on the first.
+        is_held_out = self.schedule is None and isinstance(family.family, LastLayer | Residual)
+        if draws.fresh is not None and (is_held_out or self.enforce_fresh):
+            second, fresh_ball = (
+                family.on(draws.fresh, batch.problem),
+                sinkhorn_ball(draws.fresh, batch.radius, epsilon),
+            )
+            training = (second, fresh_ball) if is_held_out else None
+            ball = AlsoOnFreshDraws(ball.limit, ball, fresh_ball, second) if self.enforce_fresh else ball
+        found = self.attack(batch, family, ball, epsilon, training)
+        if batch.decisions_only:
+            return found.solution(batch, {})
+        transport = batch.radius + (epsilon * math.log(draws.scenarios.shape[1])).to(batch.radius)
+        checks, cloud = found.bounds(batch, transport) if self.prove else {}, found.scenarios
+        if training is not None:
+            checks["fresh_divergence"] = found.divergence.value
+        elif draws.fresh is not None:
+            second = found.family.on(draws.fresh, batch.problem)
+            cloud, fresh_ball = second.generate(found.end.theta), sinkhorn_ball(draws.fresh, batch.radius, epsilon)
+            checks["fresh_divergence"] = fresh_ball.certify(second, found.end.theta, cloud).value
+        if draws.fresh is not None:
+            checks["fresh_loss"] = batch.problem.expected_loss(found.end.decision, cloud)
         return found.solution(batch, checks)

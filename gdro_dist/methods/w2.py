@@ -63,14 +63,14 @@ class W2(GameMethod):
             checks = {"divergence_upper": cost}
             if not batch.decisions_only:
                 checks |= upper_bounds(batch, exact.decision, batch.radius, exact.value)
-                checks["lower_bound"] = lower_bound(batch, exact.decision, scenarios)
+                checks["lower_bound"] = lower_bound(batch, scenarios)
             status = (Status.CONVERGED,) * len(cost)
             return batch.solution(exact.decision, scenarios, cost, checks, worst_case_loss=exact.value, status=status)
         if self.schedule or (offers(problem, KnownStepSizes) and not is_convex(problem)):
             ball = sinkhorn_ball(draws, batch.radius, torch.zeros_like(batch.radius))
             found = self.attack(batch, BoundFamily.build(FreeMoves(), draws, batch.problem), ball)
             return found.solution(batch, found.bounds(batch, batch.radius))
-        worst = over_all_laws(batch, _SEARCH_SHARE * self.tolerance)
+        worst = over_all_laws(batch, _SEARCH_SHARE * self.tolerance, self.prove)
         best, (scenarios, cost) = worst.response, _inside(worst.scenarios, draws, batch.radius)
         checks = upper_bounds(batch, best.decision, batch.radius) | {
             "divergence_upper": cost,

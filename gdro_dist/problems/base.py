@@ -67,6 +67,7 @@ class DecisionProblem(ABC):
     outcome_shape: tuple[int, ...] | None = None  # of one outcome before it was flattened, if it was
     cloud_size: int | None = None  # set if the loss mixes scenarios, and so must see one cloud at a time
     records: Any = None  # the contexts as the user gave them, where they have names
+    _rows: Tensor | None = None  # each context's place in the call, while a history is kept
 
     @abstractmethod
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
@@ -95,7 +96,9 @@ class DecisionProblem(ABC):
 
     def take(self, index: Any) -> Self:
         parts = (None if part is None else part[index] for part in (self.contexts, self.records))
-        return self.bind(next(parts), self.outcome_shape, next(parts))
+        taken = self.bind(next(parts), self.outcome_shape, next(parts))
+        taken._rows = None if self._rows is None else self._rows[index]
+        return taken
 
     def expected_loss(self, decision: Tensor, outcomes: Tensor, weights: Tensor | None = None) -> Tensor:
         losses = self.loss(decision, outcomes)

@@ -59,8 +59,9 @@ def assemble(
     summary = None
     with table_file(store, "results.parquet") as results, table_file(store, "scenarios.parquet") as clouds:
         for table in shards.tables(methods):
-            results(ceilings.added_to(_with_shared_risk(table.drop_columns(SCENARIO_COLUMNS))))
-            cloud = table.select(["context_id", "method", "decision", *SCENARIO_COLUMNS])
+            bulky = [name for name in SCENARIO_COLUMNS if name in table.column_names]  # format 3 has no `solution`
+            results(ceilings.added_to(_with_shared_risk(table.drop_columns(bulky))))
+            cloud = table.select(["context_id", "method", "decision", *bulky])
             clouds(cloud.filter(cloud["scenarios"].is_valid()))
             summary = summary or Summary(metrics_of(table.column_names, declared), contexts * len(methods))
             summary.add(table)

@@ -23,7 +23,7 @@ from pyarrow import fs
 from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.files import write_atomically
 
-RUN_FORMAT = 3
+RUN_FORMAT = 4
 _PATIENCE_SECONDS = 180.0
 _AWAY = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)  # of a mount
 _UNREACHED = "check that the store exists and can be reached"

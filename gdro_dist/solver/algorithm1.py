@@ -1,4 +1,10 @@
-"""The paper's Algorithm 1 with its steps exactly as given: the reference for the adaptive steps."""
+"""The paper's Algorithm 1, with its steps exactly as given. One of its T rounds is:
+
+repeat K times:
+    J ascent steps on the generator's parameters, for the Lagrangian F(w, θ) − μ (s(θ) − ρ)
+    one projected step on μ
+one projected step on the decision w
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +18,10 @@ from gdro_dist.gradients import adam_direction, value_and_gradient
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import onto_ball
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.primal_dual import Outcome, PrimalDual
+from gdro_dist.solver.game import Played
+from gdro_dist.solver.history import record
+from gdro_dist.solver.loop import Player
+from gdro_dist.status import Status, rank
 from gdro_dist.tensors import choose, flat
 from gdro_dist.transport.reference import geomloss_divergence
 
@@ -57,7 +66,7 @@ class Algorithm1:
 
 
 @dataclass
-class Algorithm1Steps(PrimalDual):
+class Algorithm1Steps(Player[Played]):
     problem: DecisionProblem
     adversary: BoundFamily
     constraint: Constraint
@@ -85,13 +94,10 @@ class Algorithm1Steps(PrimalDual):
             problem=batch.problem,
             adversary=adversary,
             constraint=constraint,
-            rows=torch.arange(len(decision), device=decision.device),
             theta=adversary.anchor,
             decision=decision,
             multiplier=torch.full_like(batch.radius, schedule.multiplier),
             fixed=batch.fixed is not None,
-            dual_steps=schedule.dual_steps,
-            ascent_steps=schedule.ascent_steps,
             schedule=schedule,
             radius=batch.radius,
             epsilon=epsilon,
@@ -120,7 +126,7 @@ class Algorithm1Steps(PrimalDual):
             return gradient
         return adam_direction(gradient, gradient.square(), moments[:, 0], moments[:, 1], count, _ADAM_BETAS)
 
-    def ascend(self) -> None:
+    def _ascend(self) -> None:
         value, gradient = value_and_gradient(self._lagrangian, self.theta)
         self.finite &= value.isfinite()
         self.step += 1
@@ -128,13 +134,19 @@ class Algorithm1Steps(PrimalDual):
             gradient = onto_ball(gradient, self.schedule.clip)
         self.theta = self.theta + self.schedule.ascent_rate * self._direction(gradient, self.moments, self.step)
 
-    def update_multiplier(self) -> None:
+    def _update_multiplier(self) -> Tensor:
         outputs = self.adversary.generate(self.theta)
         excess = self._divergence(self.theta, outputs) - self.radius
         self.multiplier = (self.multiplier + self.schedule.dual_rate * excess).clamp(min=0)
         self.clouds = torch.cat([self.clouds, outputs], 1)
+        return excess + self.radius
 
-    def end_round(self) -> Tensor:
+    def round(self) -> Tensor:
+        for _ in range(self.schedule.dual_steps):
+            for _ in range(self.schedule.ascent_steps):
+                self._ascend()
+            divergence = self._update_multiplier()
+        record(self.problem, "algorithm 1", self.problem.expected_loss(self.decision, self.clouds), divergence)
         self.total = self.total + self.decision
         for step in range(0 if self.fixed else self.schedule.decision_steps):
             # The gradient over the joined clouds is the mean of the K subgradients.
@@ -149,12 +161,8 @@ class Algorithm1Steps(PrimalDual):
         self.multiplier = torch.full_like(self.multiplier, self.schedule.multiplier)
         return ~self.finite | (self.rounds >= self.schedule.outer_steps)
 
-    def outcome(self) -> Outcome:
-        return Outcome(
-            decision=self.decision if self.fixed else self.problem.project(self.total / self.rounds),
-            theta=self.theta,
-            rival=self.theta,
-            steps=torch.full_like(self.rows, self.step),
-            converged=torch.zeros_like(self.finite),  # it has no stopping test, so it claims nothing
-            finite=self.finite,
-        )
+    def outcome(self) -> Played:
+        """It has no stopping test, so it never claims to have converged."""
+        decision = self.decision if self.fixed else self.problem.project(self.total / self.rounds)
+        status = torch.where(self.finite, rank(Status.BUDGET_EXHAUSTED), rank(Status.NON_FINITE))
+        return Played(decision, self.theta, status, torch.full_like(status, self.step))

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.adversaries.worst_generator import worst_generators
 from gdro_dist.errors import notice
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
@@ -20,25 +21,6 @@ from gdro_dist.solver.penalty import solve_constrained
 from gdro_dist.solver.solution import Certificate, Solution
 from gdro_dist.status import Status, weakest
 from gdro_dist.tensors import flat, join_rows, take_rows
-
-
-@dataclass(frozen=True)
-class PathPoint:
-    """Where a solve at a smaller radius ended."""
-
-    radius: Tensor
-    theta: Tensor
-    decision: Tensor
-
-
-@dataclass
-class WarmStart:
-    """Carries the end of one solve to the next radius of a path."""
-
-    start: PathPoint | None = None
-
-    def take(self, index: Any) -> "WarmStart":
-        return WarmStart()
 
 
 @dataclass(frozen=True)
@@ -62,7 +44,7 @@ class Batch:
     fixed: Tensor | None = None  # [B, ...], a decision to attack and leave unchanged
     scale: Tensor | None = None  # [B, D], these contexts' rows of the method's scale
     decisions_only: bool = False  # nothing will read the certificates
-    trail: WarmStart = field(default_factory=WarmStart)
+    trail: Any = None  # unused: every solve starts from the nominal model
     start: Tensor | None = None  # [B, ...], the decisions that the user asked to search from
     is_rough: bool = False  # `nominal` is only near the nominal optimum
 
@@ -90,8 +72,8 @@ class Batch:
         Without `scenarios` or `weights`, the worst case is the nominal one. Without a `status`, it is `unchecked`.
         """
         if divergence is None:
-            unmoved = scenarios is None and weights is None
-            divergence = torch.full_like(self.radius, 0.0 if unmoved else math.nan)
+            is_nominal = scenarios is None and weights is None
+            divergence = torch.full_like(self.radius, 0.0 if is_nominal else math.nan)
             checks = exactly(divergence) | (checks or {})
         scenarios = self.draws.scenarios if scenarios is None else scenarios
         count, samples, _ = scenarios.shape
@@ -149,7 +131,8 @@ class Batch:
         whole = self.finished()
         status = whole.reply.status if self.fixed is None else (Status.CONVERGED,) * len(self.radius)
         decision = whole.nominal if self.fixed is None else self.fixed
-        return self.solution(decision, checks={"lower_bound": whole.reply.lower}, status=status)
+        found = self.solution(decision, checks={"lower_bound": whole.reply.lower}, status=status)
+        return dataclasses.replace(found, worst_generators=worst_generators(self.problem, self.draws))
 
     def _within_constraints(self, row: slice) -> BestResponse:
         problem, draws = self.problem.take(row), self.draws.take(row)

@@ -13,9 +13,9 @@ from gdro_dist.problems.custom import REMEDY, Problem
 from gdro_dist.problems.protocols import KnownStepSizes, declared_region, offers
 from gdro_dist.problems.region import Region
 from gdro_dist.problems.slopes import hides_slope
-from gdro_dist.solver.cutting_plane.finish import MAX_DENSE
 from gdro_dist.solver.cutting_plane.frame import scales_at
 from gdro_dist.solver.cutting_plane.objective import Objective
+from gdro_dist.solver.form import MAX_DENSE
 from gdro_dist.vectorize import Vectorized
 
 _CHECKED_SCENARIOS, _CHECKED_VALUES = 32, 200_000

@@ -18,10 +18,14 @@ from gdro_dist.problems.region import Region
 from gdro_dist.solver.loop import Player
 from gdro_dist.tensors import PerContext, choose, flat, per_row, tiny
 
-_ROUND = 6
+_ROUND = 6  # steps between stopping tests, each of which waits for the device
 _FIRST_CHANGE = 0.1  # of the loss's spread
-_SEARCHING, _GROWTH, _SHRINKING = 2.0, 1.25, 0.5  # a step doubles only until its coordinate first turns round
-_NUDGE = 1e-12
+_SHORTEST_FIRST = 1e-4  # of the decision's size
+_GROWTH = 1.25  # a step doubles until its coordinate first turns round, and then grows by this
+_DYING = 0.6  # a slope that falls below this share of its last value shows a minimum or a plateau ahead
+_NUDGE = 1e-12  # of the way to an inner point, which takes a decision off a kink
+_ROUNDING = 1e-9  # a spread under this share of the loss is no unit
+_RUNAWAY = 1e9  # times its start: a decision that has found no floor
 
 
 @dataclass(frozen=True)
@@ -47,57 +51,76 @@ def _interior(adversary: Adversary, start: Tensor, region: Region) -> Tensor:
     return adversary.problem.project(start + inwards.clamp(-1 - start.abs(), 1 + start.abs()) * (1 - 0.1 * jitter))
 
 
+def unless_runaway(decision: Tensor, start: Tensor) -> Tensor:
+    return choose(flat(decision).abs().amax(1) < _RUNAWAY * (1 + flat(start).abs().amax(1)), decision, start)
+
+
 @dataclass
-class Descent(Player[Descended]):
-    adversary: Adversary
-    decision: Tensor
-    interior: Tensor  # exactly on a kink, autograd's answer may be no subgradient, so each point is nudged towards this
-    best: Tensor
-    lowest: Tensor
+class Rprop(PerContext):
     step: Tensor
     growth: Tensor
     last_move: Tensor
     last_slope: Tensor
+    separable: bool
+
+    @classmethod
+    def begin(cls, decision: Tensor, length: Tensor, region: Region | None) -> "Rprop":
+        """`length` [B] is a guess at the first step."""
+        size, zero = 1 + flat(decision).abs().mean(1), torch.zeros_like(decision)
+        length = length.nan_to_num(0.0, 0.0).clamp(_SHORTEST_FIRST * size, size)
+        return cls(zero + per_row(length, zero), zero + 2, zero, zero, region is not None and region.is_box)
+
+    def advance(
+        self, decision: Tensor, gradient: Tensor, defined: Tensor, project: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The next decision, and which coordinates' steps grew. Where the loss is not `defined` [B], steps shrink."""
+        gradient = choose(defined, gradient, torch.zeros_like(gradient))
+        slope = slope_of(gradient, self.separable)
+        direction = gradient / slope.clamp(min=tiny(slope))
+        agreement = (project(decision - self.step * direction) - decision) * self.last_move
+        agreement = agreement if self.separable else shared_mean(agreement)
+        grows = (agreement > 0) & (slope >= _DYING * self.last_slope)
+        turns = (agreement < 0) | per_row(~defined, slope)
+        self.growth = self.growth.masked_fill(turns, _GROWTH)
+        self.step = self.step * torch.where(grows, self.growth, 1.0).masked_fill(turns, 0.5)
+        moved = project(decision - self.step * direction)
+        self.last_move, self.last_slope = (moved - decision).masked_fill(turns, 0.0), slope
+        return moved, grows
+
+
+def slope_of(gradient: Tensor, separable: bool) -> Tensor:
+    return gradient.abs() if separable else shared_mean(gradient.square()).sqrt()
+
+
+@dataclass
+class Descent(Player[Descended]):
+    adversary: Adversary
+    region: Region | None  # without one, the set is known by its projection alone
+    decision: Tensor
+    interior: Tensor  # exactly on a kink, autograd's answer may be no subgradient, so each point is nudged towards this
+    best: Tensor
+    lowest: Tensor
     origins: Tensor
     values: Tensor
     gradients: Tensor
-    separable: bool
     tolerance: float
     budget: int
+    rprop: Rprop | None = None
     count: int = 0
 
     @classmethod
     def begin(
         cls, adversary: Adversary, start: Tensor, region: Region | None, tolerance: float, budget: int, keeps_cuts: bool
     ) -> "Descent":
-        """Without a region, the set is known by its projection alone."""
-        zero, room = torch.zeros_like(start), -(-budget // _ROUND) * _ROUND * keeps_cuts
-        cuts = start.new_full((len(start), room, start[0].numel()), math.nan)
-        return cls(
-            rows=torch.arange(len(start), device=start.device),
-            adversary=adversary,
-            decision=start,
-            interior=start if region is None else _interior(adversary, start, region),
-            best=start,
-            lowest=start.new_full((len(start),), math.inf),
-            step=zero,
-            growth=zero + _SEARCHING,
-            last_move=zero,
-            last_slope=zero,
-            origins=cuts,
-            values=cuts[..., 0].clone(),
-            gradients=cuts.clone(),
-            separable=region is not None and region.is_box,
-            tolerance=tolerance,
-            budget=budget,
-        )
-
-    def _pooled(self, values: Tensor) -> Tensor:
-        return values if self.separable else shared_mean(values)
+        room = -(-budget // _ROUND) * _ROUND * keeps_cuts
+        origins = start.new_full((len(start), room, start[0].numel()), math.nan)
+        interior = start if region is None else _interior(adversary, start, region)
+        lowest, cuts = start.new_full((len(start),), math.inf), (origins, origins[..., 0].clone(), origins.clone())
+        return cls(adversary, region, start, interior, start, lowest, *cuts, tolerance, budget)
 
     def _advance(self) -> tuple[Tensor, Tensor]:
         """One step. Returns [B] whether it promised a gain worth having, and [B, ...] whose step grew."""
-        origin, project = torch.lerp(self.decision, self.interior, _NUDGE), self.adversary.problem.project
+        before, origin = self.decision, torch.lerp(self.decision, self.interior, _NUDGE)
         harm = self.adversary.respond(origin, Effort.QUICK)
         defined = (harm.value + flat(harm.gradient).sum(1)).isfinite()
         if self.values.shape[1]:
@@ -105,29 +128,15 @@ class Descent(Player[Descended]):
             self.values[:, self.count] = harm.value
         # An adversary that searches falls behind, so its lowest value may only be its greatest miss.
         is_best = defined & ((harm.value < self.lowest) | (not self.adversary.exact))
-        self.best, self.lowest = (
-            choose(is_best, self.decision, self.best),
-            torch.where(is_best, harm.value, self.lowest),
-        )
-        gradient = choose(defined, harm.gradient, torch.zeros_like(harm.gradient))
-        slope = gradient.abs() if self.separable else shared_mean(gradient.square()).sqrt()
-        unit = torch.where(harm.spread > 1e-9 * harm.value.abs(), harm.spread, harm.value.abs())
-        if not self.count:
-            size = 1 + flat(self.decision).abs().mean(1)
-            first = (_FIRST_CHANGE * unit / flat(slope).sum(1)).nan_to_num(0.0, 0.0).clamp(1e-4 * size, size)
-            self.step = per_row(first, slope).expand_as(slope)
-        direction = gradient / slope.clamp(min=tiny(slope))
-        agreement = self._pooled((project(self.decision - self.step * direction) - self.decision) * self.last_move)
-        # A slope that is dying away shows a minimum or a plateau ahead, and longer steps would only run off along it.
-        grows = (agreement > 0) & (slope >= 0.6 * self.last_slope)
-        turns = (agreement < 0) | per_row(~defined, slope)
-        self.growth = self.growth.masked_fill(turns, _GROWTH)
-        self.step = self.step * torch.where(grows, self.growth, 1.0).masked_fill(turns, _SHRINKING)
-        moved = choose(defined, project(self.decision - self.step * direction), self.best)
-        move, self.decision = moved - self.decision, moved
-        self.last_move, self.last_slope = move.masked_fill(turns, 0.0), slope
+        self.best, self.lowest = choose(is_best, before, self.best), choose(is_best, harm.value, self.lowest)
+        unit = torch.where(harm.spread > _ROUNDING * harm.value.abs(), harm.spread, harm.value.abs())
+        if self.rprop is None:
+            slope = slope_of(harm.gradient, self.region is not None and self.region.is_box)
+            self.rprop = Rprop.begin(before, _FIRST_CHANGE * unit / flat(slope).sum(1), self.region)
+        moved, grows = self.rprop.advance(before, harm.gradient, defined, self.adversary.problem.project)
+        self.decision = choose(defined, moved, self.best)
         self.count += 1
-        return flat(gradient * move).abs().sum(1) > self.tolerance * unit, grows
+        return defined & (flat(harm.gradient * (moved - before)).abs().sum(1) > self.tolerance * unit), grows
 
     def round(self) -> Tensor:
         promising, growing = self._advance()

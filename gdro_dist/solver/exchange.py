@@ -1,185 +1,174 @@
-"""The decision against a family of generators, where the problem offers no step sizes.
+"""The end of a game against a family of generators: fresh attacks on the decision, and a proof.
 
-It is an exchange method. The generator attacks the decision, and its cloud joins those already found. The decision
-that does best against all of them is then solved for exactly, which also gives the lower bound. Ascent is local, so
-a gain may only be an adversary that was missed: a new decision is taken only if its gain survives a fresh attack.
+Ascent is local, so the opening rounds may have missed an adversary. Each attack's cloud joins those already found, and
+the master problem finds the decision that does best against them all. That bounds the robust value from below. While
+the gap is open, a decision on the way to the master's is attacked, and taken only if its gain survives.
 """
 
-import copy
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.ascent import Ascent
 from gdro_dist.adversaries.balls import TransportBall
-from gdro_dist.adversaries.boundary import onto_edge
 from gdro_dist.adversaries.fixed_points import FixedPoints
-from gdro_dist.precision import wide
-from gdro_dist.problems.protocols import declared_region
-from gdro_dist.solver.adaptive import AdaptiveSteps, Opening
-from gdro_dist.solver.checks import mixes_scenarios
 from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.game import Game, GameResult
+from gdro_dist.solver.game import OPENINGS, STEPS_PER_ROUND, Climb, Game, JointDescent, Played
+from gdro_dist.solver.history import record
 from gdro_dist.solver.loop import Player, play
 from gdro_dist.solver.minimise import minimise
-from gdro_dist.solver.wasserstein import free_decision, free_slopes
-from gdro_dist.status import Status, weakest
-from gdro_dist.tensors import PerContext, choose, per_row
+from gdro_dist.solver.wasserstein import closed_form, free_decision, free_slopes
+from gdro_dist.status import Status, rank, ranks
+from gdro_dist.tensors import choose, per_row
 
-_ALLOWED_GAP = 2.5  # in tolerances: ascent stops short by about one, and the decision could exploit that
-_GAP_ON_A_RIDGE = 0.5
-_MASTER = Goal(tolerance=1e-3, quiet=True)
-_LEAST_STEPS = 8
-_FAR_SHORT, _LONG_OPENING = 0.3, 128
-_STATUSES = list(Status)
-
-
-def attack(game: Game, decision: Tensor, budget: Tensor, guided: bool = True) -> GameResult:
-    """The worst generator against a decision that stands. A `guided` one first imitates the worst free moves."""
-    game = replace(game, batch=replace(game.batch, fixed=decision), budget=budget)
-    if not (guided and isinstance(game.constraint, TransportBall)):
-        return game.played(AdaptiveSteps.begin(game, decision, None))
-    slopes, free_gain = free_slopes(game.batch, game.constraint.limit, decision)
-    found = game.played(AdaptiveSteps.begin(game, decision, Opening(slopes)))
-    # Where the loss is flat at every sample, a few must be singled out and carried far, which takes longer to learn.
-    gain = game.harm(decision, found.scenarios) - game.harm(decision, game.batch.draws.scenarios)
-    rows = ((gain < _FAR_SHORT * free_gain) & (budget - found.steps >= 2 * _LONG_OPENING)).nonzero()[:, 0]
-    if not len(rows):
-        return found
-    game, first = replace(game, budget=budget - found.steps).take(rows), found.take(rows)
-    second = game.played(AdaptiveSteps.begin(game, decision[rows], Opening(slopes[rows], _LONG_OPENING)))
-    return found.with_rows(rows, replace(game.more_harmful(first, second), steps=first.steps + second.steps))
-
-
-def _codes(statuses: tuple[Status, ...], like: Tensor) -> Tensor:
-    """Statuses as numbers that rise as they claim less."""
-    return torch.tensor([_STATUSES.index(each) for each in statuses]).to(like.device)
-
-
-@dataclass(frozen=True)
-class _Standing(PerContext):
-    decision: Tensor
-    theta: Tensor
-    scenarios: Tensor
-    status: Tensor
-    steps: Tensor
-    lower: Tensor
+_MASTER = Goal(tolerance=1e-3, quiet=True, starts_near=True)
+_ALLOWED_GAP = 2  # in tolerances: the ascent stops short by about one, which the master's decision can exploit
+_RIDGE = 4  # in allowed gaps: an opening that ends so far off has been chasing an adversary that changes sides
+_MOST_CLOUDS = 16  # the master problem's cost grows with their number, so the least harmful are dropped
 
 
 @dataclass
-class _Exchange(Player[_Standing]):
+class Exchange(Player[Played]):
     game: Game
+    ascent: Ascent
+    budget: Tensor
     decision: Tensor
-    thetas: Tensor  # [B, G, P], of every adversary found
-    clouds: Tensor  # [B, G, M, D]
     status: Tensor  # of the attack on `decision`
     steps: Tensor
     lower: Tensor
-    trust: Tensor  # the share of the way to the master's decision that is tried next
-    target: Tensor  # the decision that does best against the clouds so far
-    convex_set: bool
+    thetas: Tensor  # [B, G, P], of the adversaries found
+    clouds: Tensor  # [B, G, M, D]
+    target: Tensor  # the master's decision
+    trust: Tensor  # [B], the share of the way to it that is tried next
+    on_ridge: Tensor | None = None
+    rounds: int = 0
+
+    @property
+    def _has_guide(self) -> bool:
+        """Whether free moves in the same ball show where the generator should go."""
+        return isinstance(self.game.ball, TransportBall) and not self.game.form.is_local
 
     def _harms(self, decision: Tensor) -> Tensor:
         return torch.stack([self.game.harm(decision, cloud) for cloud in self.clouds.unbind(1)], 1)
 
-    def _allowance(self) -> Tensor:
-        """A ball that does not limit transport may never stop gaining, so there each attack gets a share."""
-        left = self.game.budget - self.steps
-        return left if isinstance(self.game.constraint, TransportBall) else left.minimum(self.game.budget / 3)
+    def _worst(self, decision: Tensor) -> tuple[Tensor, Tensor]:
+        """An index into `thetas` and `clouds`."""
+        return torch.arange(len(decision), device=decision.device), self._harms(decision).argmax(1)
 
-    def _challenge(self, decision: Tensor) -> Tensor:
-        """Attack it, and keep the adversary and its mirror image. Returns the attack's status."""
-        game = self.game
-        found = attack(game, decision, self._allowance())
-        mirror = onto_edge(game.adversary, game.constraint, 2 * game.adversary.anchor - found.theta)
-        self.thetas = torch.cat([self.thetas, torch.stack([found.theta, mirror[0]], 1)], 1)
-        self.clouds = torch.cat([self.clouds, torch.stack([found.scenarios, mirror[1]], 1)], 1)
-        self.steps = self.steps + found.steps
-        return _codes(found.status, self.steps)
+    def keep(self, theta: Tensor, decision: Tensor) -> None:
+        theta, cloud = self.game.inside(theta, decision)
+        thetas, self.clouds = torch.cat([self.thetas, theta[:, None]], 1), torch.cat([self.clouds, cloud[:, None]], 1)
+        self.thetas = thetas
+        if thetas.shape[1] > _MOST_CLOUDS:
+            kept = torch.maximum(self._harms(decision), self._harms(self.decision)).topk(_MOST_CLOUDS).indices
+            rows = torch.arange(len(kept), device=kept.device)[:, None]
+            self.thetas, self.clouds = thetas[rows, kept], self.clouds[rows, kept]
 
-    def _master(self, clouds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The best decision against these clouds, its worst loss, and its status."""
-        batch = self.game.batch
-        found = minimise(FixedPoints.worst_of(batch.problem, clouds, batch.draws.weights), self.decision, _MASTER)
-        self.lower = torch.fmax(self.lower, found.lower.to(self.lower.device))
-        return found.decision, found.value.to(self.trust), _codes(found.status, self.steps)
+    def _climb(self, decision: Tensor) -> Tensor:
+        """Returns the climb's status. Each gets a share of the steps, since some balls never stop gaining."""
+        left = (self.budget - self.steps).minimum(self.budget / 3)
+        end = play(Climb(self.game, self.ascent, decision, left))
+        self.keep(choose(left > 0, end.theta, self.game.family.anchor), decision)
+        self.steps = self.steps + end.steps * (left > 0)
+        return end.status.masked_fill(left <= 0, rank(Status.BUDGET_EXHAUSTED))
 
-    def _try_the_target(self) -> None:
-        if not self.clouds.shape[1]:
-            self.status = self._challenge(self.decision)
+    def _guided_climb(self, decision: Tensor) -> None:
+        """The worst free moves show which scenarios to carry across a kink that no slope shows."""
+        if not self._has_guide:
             return
-        game, tried, is_guided = self.game, self.target, torch.zeros_like(self.trust, dtype=torch.bool)
-        if self.convex_set:
+        ascent = self.ascent
+        slopes = free_slopes(replace(self.game.batch, draws=ascent.family.draws), ascent.ball.limit, decision)
+        ascent.restart(ascent.family.anchor)
+        for _ in range(2):
+            ascent.step(slopes * ascent.weights[..., None])
+        self._climb(decision)
+
+    def _candidate(self) -> Tensor:
+        game, tried = self.game, self.target
+        if self.game.form.has_convex_set:
             tried = torch.lerp(self.decision, tried, per_row(self.trust, tried))
-        if self.clouds.shape[1] == 2 and isinstance(game.constraint, TransportBall):
-            # Descent's rough answer may have been far off. If so, the free adversary's answer in full comes first.
-            guide = free_decision(game.batch, game.constraint.limit, self.decision).decision
-            now, then, least = (self._harms(each).amax(1) for each in (self.decision, guide, self.target))
-            is_guided = now - then > 0.05 * (now - least)
-            tried = choose(is_guided, guide, tried)
-        status = self._challenge(tried)
+        if self.on_ridge is None or not len(rows := self.on_ridge.nonzero()[:, 0]):
+            return tried
+        # There the answer to free moves is the better guess.
+        batch, limit = game.batch.take(rows), game.ball.limit[rows]
+        guess = closed_form(batch, limit, None) or free_decision(batch, limit, self.decision[rows])
+        return tried.index_put((rows,), guess.decision.to(tried))
+
+    def _challenge(self) -> None:
+        if not self.rounds:
+            self._guided_climb(self.decision)
+            if not self.game.form.is_local:
+                self.keep(2 * self.game.family.anchor - self.thetas[:, 0], self.decision)
+            return
+        tried = self._candidate()
+        self.ascent.restart(self.thetas[self._worst(tried)])
+        status = self._climb(tried)
+        self._guided_climb(tried)
         gains = self._harms(tried).amax(1) < self._harms(self.decision).amax(1)
         self.decision, self.status = choose(gains, tried, self.decision), torch.where(gains, status, self.status)
-        self.trust = torch.where(gains | is_guided, 2 * self.trust, self.trust / 2).clamp(max=1)
+        self.trust = torch.where(
+            gains if self.on_ridge is None else gains | self.on_ridge, 2 * self.trust, self.trust / 2
+        ).clamp(max=1)
+
+    def _master(self, value: Tensor, enough: Tensor) -> tuple[Tensor, Tensor]:
+        """The least worst loss over the clouds, and its status. Often the worst cloud alone closes the gap."""
+        batch, least, solved = self.game.batch, torch.zeros_like(value), torch.zeros_like(self.status)
+        laws = [FixedPoints.worst_of(batch.problem, self.clouds, batch.draws.weights)]
+        if self.game.form.has_exact_response or not (self.rounds or self.game.form.is_local):
+            laws.insert(
+                0, FixedPoints.nominal(batch.problem, self.clouds[self._worst(self.decision)], batch.draws.weights)
+            )
+        rows, self.target = torch.arange(len(value), device=value.device), self.decision.clone()
+        for law in laws:
+            found = minimise(law.take(rows), self.decision[rows], _MASTER)
+            self.lower[rows] = torch.fmax(self.lower[rows], found.lower.to(self.lower))
+            self.target[rows], least[rows] = found.decision, found.value.to(value)
+            solved[rows] = ranks(found.status).to(solved)
+            if not len(rows := (~(value - least <= enough) | (solved > rank(Status.CONVERGED))).nonzero()[:, 0]):
+                break
+        return least, solved
 
     def round(self) -> Tensor:
-        self._try_the_target()
+        self._challenge()
         game, value = self.game, self._harms(self.decision).amax(1)
-        gain = value - game.harm(self.decision, game.batch.draws.scenarios)
-        self.target, least, solved = self._master(self.clouds)
-        # A gain that holds against an adversary and its mirror image alike does not come from a missed one.
-        harms = self._harms(self.target).unflatten(1, (-1, 2)).amin(2).amax(1)
-        allowed = torch.where(least - harms < game.tolerance * gain, _GAP_ON_A_RIDGE, _ALLOWED_GAP)
-        enough = (allowed * game.tolerance * gain).maximum(1e-7 * value.abs())
+        record(game.batch.problem, "exchange", value)
+        if game.batch.fixed is not None:
+            return torch.ones_like(self.status, dtype=torch.bool)
+        enough = _ALLOWED_GAP * game.enough(value, value - game.harm(self.decision, game.batch.draws.scenarios))
+        least, solved = self._master(value, enough)
+        self.on_ridge = None if self.rounds or not self._has_guide else ~(value - least <= _RIDGE * enough)
+        self.rounds += 1
         settled = self.trust * (value - least) <= enough
-        spent = game.budget - self.steps < _LEAST_STEPS
-        broken = self.status > _STATUSES.index(Status.UNCHECKED)
         # Against a few clouds the loss may have no least value, though against the whole ball it has.
-        lost = solved > _STATUSES.index(Status.UNCHECKED)
-        verdict = torch.where(settled, solved, _STATUSES.index(Status.BUDGET_EXHAUSTED)).masked_fill(
-            lost, _STATUSES.index(Status.STALLED)
-        )
-        done = settled | spent | broken | lost
+        lost, broken = solved > rank(Status.UNCHECKED), self.status > rank(Status.UNCHECKED)
+        verdict = torch.where(settled, solved, rank(Status.BUDGET_EXHAUSTED)).masked_fill(lost, rank(Status.STALLED))
+        done = settled | broken | (lost & (self.rounds > 1)) | (self.budget - self.steps < STEPS_PER_ROUND)
         self.status = torch.where(done, self.status.maximum(verdict), self.status)
         return done
 
-    def outcome(self) -> _Standing:
-        worst = torch.arange(len(self.rows), device=self.rows.device), self._harms(self.decision).argmax(1)
-        return _Standing(self.decision, self.thetas[worst], self.clouds[worst], self.status, self.steps, self.lower)
+    def outcome(self) -> Played:
+        worst = self._worst(self.decision)
+        return Played(self.decision, self.thetas[worst], self.status, self.steps, self.lower, self.clouds[worst])
 
 
-def by_exchange(game: Game) -> GameResult:
-    batch, count = game.batch, len(game.closest)
-    if mixes_scenarios(batch.problem, batch.draws.scenarios, batch.nominal):
-        batch = replace(batch, problem=copy.copy(batch.problem))
-        batch.problem.cloud_size = batch.draws.scenarios.shape[1]
-        game = replace(game, batch=batch)
-    if batch.fixed is not None:
-        # Ascent is local, so a decision that stands is attacked both from the nominal model and by the guide.
-        found = attack(game, batch.fixed, game.budget, guided=False)
-        is_transport = isinstance(game.constraint, TransportBall)
-        return game.more_harmful(found, attack(game, batch.fixed, game.budget)) if is_transport else found
-    decision, endless = batch.nominal, (False,) * count
-    if isinstance(game.constraint, TransportBall):
-        free = free_decision(batch, game.constraint.limit)
-        decision = choose(game.closest <= game.constraint.limit, free.decision, decision)
-        endless = tuple(each is Status.UNBOUNDED for each in free.status)
-    region, rows = declared_region(batch.problem, decision[0]), torch.arange(count, device=decision.device)
-    player = _Exchange(
-        rows=rows,
-        game=game,
-        decision=decision,
-        thetas=game.adversary.anchor[:, None][:, :0],
-        clouds=batch.draws.scenarios[:, None][:, :0],
-        status=0 * rows,
-        steps=0 * rows,
-        lower=torch.full_like(game.closest, torch.nan, dtype=torch.float64),
-        trust=torch.ones_like(game.closest),
-        convex_set=region is not None and not region.steps.any(),
-        target=decision,
-    )
-    end = play(player)
-    status = tuple(
-        weakest(_STATUSES[code], *[Status.UNBOUNDED] * flag) for code, flag in zip(end.status.tolist(), endless)
-    )
-    return GameResult(end.decision, end.theta, end.scenarios, end.scenarios, status, end.steps, wide(end.lower))
+def solve_game(game: Game, ascent: Ascent, start: Tensor, budget: Tensor, proves: bool) -> Played:
+    """The opening rounds, with half of the `budget` [B] of ascent steps, and then the exchange."""
+    form, is_fixed = game.form, game.batch.fixed is not None
+    opening = Climb if is_fixed else next(player for player in OPENINGS if player.accepts(form))
+    is_all = not (proves or opening is Climb)
+    end = play(opening(game, ascent, start, budget if is_all else budget / 2))
+    if is_all:
+        return end
+    decision, status = end.decision, end.status
+    if opening is JointDescent:  # its steps may have left the loss's domain
+        decision = choose(status == rank(Status.NON_FINITE), start, decision)
+    unknown = torch.full_like(budget, torch.nan, dtype=torch.float64)
+    found = end.theta[:, None][:, :0], game.batch.draws.scenarios[:, None][:, :0]
+    trust = torch.ones_like(budget)
+    exchange = Exchange(game, ascent, budget, decision, status, end.steps, unknown, *found, decision, trust)
+    exchange.keep(end.theta, decision)
+    if opening is not Climb and (status > rank(Status.CONVERGED)).any():  # a moving decision kept the ascent unsettled
+        ascent.restart(exchange.thetas[:, 0])
+        exchange.status = exchange._climb(decision)
+    return play(exchange)

@@ -1,92 +1,148 @@
-"""Playing the decision against a family of generators, and ending inside the ball."""
+"""A decision against a family of generators: the rounds in which both sides take their steps.
 
-from dataclasses import dataclass, replace
-from typing import Any
+In each step the generator answers the decision, and the decision moves in the first of the ways in `OPENINGS` that its
+problem allows. A context stops when a whole round has changed its value by less than a share of the adversary's gain.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.ascent import Ascent, onto_edge
 from gdro_dist.adversaries.balls import Constraint
-from gdro_dist.adversaries.boundary import onto_edge
+from gdro_dist.adversaries.base import Harm
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.loop import play
-from gdro_dist.solver.primal_dual import PrimalDual
-from gdro_dist.status import Status
-from gdro_dist.tensors import PerContext, choose, take_rows
+from gdro_dist.solver.descent import Rprop, unless_runaway
+from gdro_dist.solver.form import Form
+from gdro_dist.solver.history import record
+from gdro_dist.solver.loop import Player
+from gdro_dist.status import Status, rank
+from gdro_dist.tensors import PerContext, choose, flat
 
-_AT_THE_NOMINAL = 0.03  # the share of the ball within which an anchor stands for the nominal model
-
-
-@dataclass(frozen=True)
-class GameResult:
-    """Both clouds are real outputs of the adversary, and inside the ball if it can be."""
-
-    decision: Tensor
-    theta: Tensor
-    scenarios: Tensor
-    runner_up: Tensor  # [B, M, D], another adversary that was found
-    status: tuple[Status, ...]
-    steps: Tensor
-    lower: Tensor | None = None  # [B], on the host, where a search proved a bound on its way
-
-    def take(self, rows: Tensor) -> "GameResult":
-        return replace(take_rows(self, rows), status=tuple(self.status[row] for row in rows.tolist()))
-
-    def with_rows(self, rows: Tensor, other: "GameResult") -> "GameResult":
-        """These rows replaced by those of `other`."""
-        status = dict(zip(rows.tolist(), other.status))
-        changes: dict[str, Any] = {"status": tuple(status.get(row, own) for row, own in enumerate(self.status))}
-        for name in ("decision", "theta", "scenarios", "runner_up", "steps"):
-            changes[name] = getattr(self, name).index_put((rows,), getattr(other, name))
-        return replace(self, **changes)
+STEPS_PER_ROUND = 4
 
 
 @dataclass(frozen=True)
 class Game(PerContext):
+    """The adversary is held inside `ball`, and valued, on the batch's draws. It may be fitted to others."""
+
     batch: Batch
-    adversary: BoundFamily
-    constraint: Constraint
-    closest: Tensor  # [B], the anchor's distance from the nominal cloud
-    budget: Tensor  # [B], the most ascent steps
+    family: BoundFamily
+    ball: Constraint
+    form: Form
     tolerance: float
 
     def harm(self, decision: Tensor, cloud: Tensor) -> Tensor:
         """[B], and −∞ where the loss is undefined."""
         return self.batch.problem.expected_loss(decision, cloud, self.batch.draws.weights).nan_to_num(nan=-torch.inf)
 
-    def played(self, player: PrimalDual) -> GameResult:
-        batch, adversary, constraint = self.batch, self.adversary, self.constraint
-        feasible, outcome = self.closest <= constraint.limit, play(player)
-        decision = choose(feasible, outcome.decision, batch.nominal if batch.fixed is None else batch.fixed)
+    def inside(self, theta: Tensor, decision: Tensor) -> tuple[Tensor, Tensor]:
+        """The parameters and scenarios, on θ's ray and inside the ball, that do this decision most harm."""
+        return onto_edge(self.family, self.ball, theta, lambda cloud: self.harm(decision, cloud))
 
-        def inside(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            usable = feasible & theta.sum(1).isfinite()
-            theta, cloud = onto_edge(adversary, constraint, choose(usable, theta, adversary.anchor))
-            return theta, cloud, self.harm(decision, cloud)
-
-        last, rival = inside(outcome.theta), inside(outcome.rival)
-        keep = last[2] >= rival[2]
-        theta, scenarios = choose(keep, last[0], rival[0]), choose(keep, last[1], rival[1])
-        harmless = torch.maximum(last[2], rival[2]) < self.harm(decision, batch.draws.scenarios)
-        harmless &= self.closest <= _AT_THE_NOMINAL * constraint.limit
-        if harmless.any():
-            theta = choose(harmless, adversary.anchor, theta)
-            scenarios = choose(harmless, adversary.generate(adversary.anchor), scenarios)
-        flags = zip(*torch.stack([feasible, outcome.finite, outcome.converged]).tolist())
-        status = tuple(_status(*row) for row in flags)
-        return GameResult(decision, theta, scenarios, choose(keep, rival[1], last[1]), status, outcome.steps)
-
-    def more_harmful(self, first: GameResult, second: GameResult) -> GameResult:
-        """Of two attacks on one decision, each context's worse."""
-        wins = self.harm(second.decision, second.scenarios) > self.harm(first.decision, first.scenarios)
-        rows = wins.nonzero()[:, 0]
-        return first.with_rows(rows, second.take(rows))
+    def enough(self, value: Tensor, gain: Tensor) -> Tensor:
+        """The least change [B] of the value that is progress."""
+        rounding = STEPS_PER_ROUND * torch.finfo(value.dtype).eps
+        negligible = self.batch.problem.negligible if self.form.has_step_sizes else 0  # type: ignore[attr-defined]
+        return (self.tolerance * gain.abs()).maximum(max(rounding, negligible) * value.abs())
 
 
-def _status(feasible: bool, finite: bool, converged: bool) -> Status:
-    if not feasible:
-        return Status.INFEASIBLE
-    if not finite:
-        return Status.NON_FINITE
-    return Status.CONVERGED if converged else Status.BUDGET_EXHAUSTED
+@dataclass(frozen=True)
+class Played(PerContext):
+    decision: Tensor  # [B, ...]
+    theta: Tensor  # [B, P]
+    status: Tensor  # [B], as `rank` numbers it
+    steps: Tensor  # [B], of ascent
+    lower: Tensor | None = None  # [B]: no decision has a lower worst case
+    scenarios: Tensor | None = None  # [B, M, D], those of θ, once it is inside the ball
+
+
+@dataclass
+class Climb(Player[Played]):
+    """The decision stands still."""
+
+    game: Game
+    ascent: Ascent
+    decision: Tensor
+    budget: Tensor  # [B], the most steps
+    status: Tensor | None = None
+    steps: int = 0
+    name: ClassVar[str] = "ascent"
+
+    @classmethod
+    def accepts(cls, form: Form) -> bool:
+        return True
+
+    def _step(self) -> tuple[Harm, Tensor]:
+        """The harm before the step, and what the decision's own move promises to gain [B]."""
+        harm = self.ascent.respond(self.decision)
+        return harm, torch.zeros_like(harm.value)
+
+    def round(self) -> Tensor:
+        harms, promises = zip(*(self._step() for _ in range(STEPS_PER_ROUND)))
+        values, ascent = torch.stack([harm.value for harm in harms]), self.ascent
+        self.steps += STEPS_PER_ROUND
+        nominal = ascent.problem.expected_loss(self.decision, ascent.points, ascent.weights)
+        enough = self.game.enough(values[-1], values[-1] - nominal)
+        settled = (values.amax(0) - values.amin(0) <= enough) & (promises[-1] <= enough)
+        finite = values.isfinite().all(0) & flat(self.decision).isfinite().all(1)
+        status = torch.where(settled, rank(Status.CONVERGED), rank(Status.BUDGET_EXHAUSTED))
+        self.status = status.masked_fill(~finite, rank(Status.NON_FINITE))
+        record(ascent.problem, self.name, values[-1], ascent.point.measure.detach())
+        return settled | ~finite | (self.steps >= self.budget)
+
+    def outcome(self) -> Played:
+        assert self.status is not None
+        return Played(self.decision, self.ascent.theta, self.status, torch.full_like(self.status, self.steps))
+
+
+@dataclass
+class BestReplies(Climb):
+    """The decision is the exact best response to the generator's latest cloud."""
+
+    name: ClassVar[str] = "best replies"
+
+    @classmethod
+    def accepts(cls, form: Form) -> bool:
+        return form.has_exact_response
+
+    def _step(self) -> tuple[Harm, Tensor]:
+        stepped, ascent = super()._step(), self.ascent
+        cloud = ascent.point.outputs.detach().nan_to_num()
+        self.decision = ascent.problem.best_response(cloud, ascent.family.draws.weights)  # type: ignore[attr-defined]
+        return stepped
+
+
+@dataclass
+class JointDescent(Climb):
+    """The decision takes a projected Rprop step after each of the generator's."""
+
+    rprop: Rprop | None = None
+    name: ClassVar[str] = "joint descent"
+
+    @classmethod
+    def accepts(cls, form: Form) -> bool:
+        return form.has_convex_set and not form.is_local
+
+    def _first_steps(self) -> Rprop:
+        """Near an optimum the mean slope is about 0. So the steps are sized by a sum of slopes with random signs."""
+        ascent, count = self.ascent, self.ascent.points.shape[1]
+        nominal = ascent.respond(self.decision)
+        gain = ascent.respond(self.decision).value - nominal.value
+        signs = torch.randn(count, generator=torch.Generator().manual_seed(0)).to(gain) * ascent.weights.sqrt()
+        slopes = ascent.against(self.decision, ascent.points, signs, None).gradient.abs() + nominal.gradient.abs()
+        return Rprop.begin(self.decision, gain.abs() / 2 / flat(slopes).sum(1), self.game.form.region)
+
+    def _step(self) -> tuple[Harm, Tensor]:
+        self.rprop = self.rprop or self._first_steps()
+        harm, before = self.ascent.respond(self.decision), self.decision
+        defined = (harm.value + flat(harm.gradient).sum(1)).isfinite()
+        moved = self.rprop.advance(before, harm.gradient, defined, self.ascent.problem.project)[0]
+        self.decision = unless_runaway(choose(defined, moved, before), self.game.batch.nominal)
+        return harm, flat(harm.gradient * (self.decision - before)).abs().sum(1)
+
+
+OPENINGS = (BestReplies, JointDescent, Climb)  # the first that accepts a problem opens its game

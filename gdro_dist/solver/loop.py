@@ -1,9 +1,4 @@
-"""The game loop, over many contexts at once.
-
-Every solve is rounds of one kind: the adversary answers the decision, and the decision takes a step. A Player holds
-both sides' iterates and says what a round is. `Descent` is for an adversary that answers at once. `AdaptiveSteps` and
-`Algorithm1Steps` are for a generator, which has to be trained a few steps each round.
-"""
+"""The loop that every batched solver runs in, over many contexts at once."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -21,8 +16,6 @@ Result = TypeVar("Result")
 class Player(PerContext, ABC, Generic[Result]):
     """The iterates of the contexts that are still running. Every tensor's first axis is the context."""
 
-    rows: Tensor  # each context's place in the batch
-
     @abstractmethod
     def round(self) -> Tensor:
         """Play one round, and say which contexts [B] are done."""
@@ -34,17 +27,15 @@ class Player(PerContext, ABC, Generic[Result]):
 
 def play(player: Player[Result]) -> Result:
     """Run every context to its own stopping test. Finished contexts leave the batch and cost nothing more."""
-    finished, rows = [], []
-    while True:
-        done = player.round()
-        count = int(done.sum())
-        if count == len(done):
-            break
+    done = player.round()
+    finished, order, rows = [], [], torch.arange(len(done), device=done.device)
+    while (count := int(done.sum())) < len(done):
         if count:
             ended, running = (~done).long().argsort(stable=True).split([count, len(done) - count])
-            rows.append(player.rows[ended])
+            order.append(rows[ended])
             finished.append(player.take(ended).outcome())
-            player = player.take(running)
+            player, rows = player.take(running), rows[running]
+        done = player.round()
     if not finished:
         return player.outcome()
-    return take_rows(join_rows([*finished, player.outcome()]), torch.cat([*rows, player.rows]).argsort())
+    return take_rows(join_rows([*finished, player.outcome()]), torch.cat([*order, rows]).argsort())

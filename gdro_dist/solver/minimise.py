@@ -1,62 +1,125 @@
-"""The decision that does best against an adversary: batched descent first, and then each context's proof."""
+"""The decision that does best against an adversary that answers at once, and the table of solvers that find it."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.precision import wide
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, declared_region, offers
+from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
 from gdro_dist.problems.response import BestResponse
-from gdro_dist.solver.cutting_plane.finish import MAX_DENSE, Goal, finish
-from gdro_dist.solver.descent import Descent, anneal, is_stationary
+from gdro_dist.solver.cutting_plane.finish import Goal, finish
+from gdro_dist.solver.descent import Descended, Descent, anneal, is_stationary, unless_runaway
+from gdro_dist.solver.form import Form
+from gdro_dist.solver.history import record
 from gdro_dist.solver.loop import play
 from gdro_dist.status import Status
-from gdro_dist.tensors import choose, flat, join_rows
+from gdro_dist.tensors import join_rows
 
 EXACT = Goal()
 ROUGH = Goal(tolerance=1e-2, quiet=True, proves=False)  # a place for another search to start from
 _MOST_CUTS = 120  # steps of descent, where the cutting-plane search can take over
 _PAST_THE_GOAL = 0.2  # descent goes on to this share of the tolerance, so that its cuts surround the optimum
-_RUNAWAY = 1e9
+_STEPS_NEARBY = 20  # of annealing, from a decision that was the best one against fewer clouds
+
+
+class Solver(ABC):
+    """min_w of `adversary.respond(w)`, from feasible decisions `start` [B, ...]."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def accepts(self, form: Form, adversary: Adversary, goal: Goal) -> bool: ...
+
+    @abstractmethod
+    def solve(self, form: Form, adversary: Adversary, start: Tensor, goal: Goal) -> BestResponse:
+        """The decisions and their statuses, with their values and lower bounds where it has them."""
+
+
+def _is_one_law(adversary: Adversary) -> bool:
+    return isinstance(adversary, FixedPoints) and adversary.ball is None
+
+
+class ClosedForm(Solver):
+    name = "closed form"
+
+    def accepts(self, form: Form, adversary: Adversary, goal: Goal) -> bool:
+        return form.has_exact_response and _is_one_law(adversary)
+
+    def solve(self, form: Form, adversary: Adversary, start: Tensor, goal: Goal) -> BestResponse:
+        assert isinstance(adversary, FixedPoints)
+        found = best_responses(adversary.problem, adversary.points, adversary.given_weights)[0]
+        return replace(found, value=found.lower)
+
+
+class Annealing(Solver):
+    name = "annealing"
+
+    def accepts(self, form: Form, adversary: Adversary, goal: Goal) -> bool:
+        is_fixed = isinstance(adversary, FixedPoints)
+        return form.has_step_sizes and (_is_one_law(adversary) or (is_fixed and form.is_local))
+
+    def solve(self, form: Form, adversary: Adversary, start: Tensor, goal: Goal) -> BestResponse:
+        problem = adversary.problem
+        assert isinstance(adversary, FixedPoints) and offers(problem, KnownStepSizes)
+        project, scale = adversary.problem.project, problem.decision_scale(adversary.points)
+        if goal.starts_near:
+            decision = anneal(adversary.value, start, project, problem.pool, scale / 2, _STEPS_NEARBY)
+            return replace(BestResponse.of(decision), value=wide(adversary.value(decision)))
+        decision = anneal(adversary.value, start, project, problem.pool, scale, adversary.problem.descent_steps)
+        return BestResponse.of(decision, is_stationary(adversary.value, decision, project, scale))
+
+
+def _descended(form: Form, adversary: Adversary, start: Tensor, goal: Goal) -> Descended:
+    steps = adversary.problem.descent_steps
+    steps, keeps_cuts = (steps, False) if form.is_long else (min(steps, _MOST_CUTS), goal.proves)
+    return play(Descent.begin(adversary, start, form.region, _PAST_THE_GOAL * goal.tolerance, steps, keeps_cuts))
+
+
+class RoughDescent(Solver):
+    """It proves nothing. Whole numbers are left at their start, since the relaxed problem is the better guide."""
+
+    name = "rough descent"
+
+    def accepts(self, form: Form, adversary: Adversary, goal: Goal) -> bool:
+        return (goal is ROUGH and form.has_integers) or (not goal.proves and form.projects_cheaply)
+
+    def solve(self, form: Form, adversary: Adversary, start: Tensor, goal: Goal) -> BestResponse:
+        if not form.has_integers:
+            start = unless_runaway(_descended(form, adversary, start, goal).decision, start)
+        return replace(BestResponse.of(start), status=(Status.UNCHECKED,) * len(start))
+
+
+class CuttingPlanes(Solver):
+    """Each context's own search and proof, from the cuts of a batched descent where the set allows one."""
+
+    name = "cutting planes"
+
+    def accepts(self, form: Form, adversary: Adversary, goal: Goal) -> bool:
+        return True
+
+    def solve(self, form: Form, adversary: Adversary, start: Tensor, goal: Goal) -> BestResponse:
+        exact = adversary.precise() if adversary.exact else adversary  # cuts must be exact to enter a proof
+        cuts = _descended(form, exact, start.double(), goal) if form.projects_cheaply else None
+        rows = [slice(row, row + 1) for row in range(len(start))]
+        return join_rows([finish(adversary.take(row), start[row], cuts and cuts.take(row), goal) for row in rows])
+
+
+SOLVERS = (ClosedForm(), Annealing(), RoughDescent(), CuttingPlanes())  # the first that accepts a problem solves it
 
 
 def minimise(adversary: Adversary, start: Tensor, goal: Goal = EXACT) -> BestResponse:
-    """argmin_w of the adversary's harm, from the feasible decisions `start` [B, ...]."""
-    problem, descended = adversary.problem, None
-    region, is_long = declared_region(problem, start[0]), start[0].numel() > MAX_DENSE
-    if goal is ROUGH and region is not None and region.steps.any():  # the relaxed problem is the better start
-        return replace(BestResponse.of(start), status=(Status.UNCHECKED,) * len(start))
-    if is_long if region is None else region.has_formula:
-        # Cuts must be exact to enter a proof, but a rough answer can stay in the data's own precision.
-        own = adversary.precise() if adversary.exact and goal.proves else adversary
-        budget = problem.descent_steps if is_long else min(problem.descent_steps, _MOST_CUTS)
-        settings = region, _PAST_THE_GOAL * goal.tolerance, budget, not is_long and goal.proves
-        descended = play(Descent.begin(own, start.double() if goal.proves else start, *settings))
-        if not goal.proves:
-            stayed = flat(descended.decision).abs().amax(1) < _RUNAWAY * (1 + flat(start).abs().amax(1))
-            return replace(
-                BestResponse.of(choose(stayed, descended.decision, start)), status=(Status.UNCHECKED,) * len(start)
-            )
-    rows = [slice(row, row + 1) for row in range(len(start))]
-    return join_rows([finish(adversary.take(row), start[row], descended and descended.take(row), goal) for row in rows])
-
-
-def _response_from(
-    problem: DecisionProblem, points: Tensor, weights: Tensor | None, start: Tensor, goal: Goal
-) -> BestResponse:
-    if not offers(problem, KnownStepSizes):
-        return minimise(FixedPoints.nominal(problem, points, weights), start, goal)
-    loss, project = problem.expected_loss, problem.project
-
-    def objective(decision: Tensor) -> Tensor:
-        return loss(decision, points, weights)
-
-    scale = problem.decision_scale(points)
-    decision = anneal(objective, start, project, problem.pool, scale, problem.descent_steps)
-    return BestResponse.of(decision, is_stationary(objective, decision, project, scale))
+    form = Form.of(adversary.problem, start)
+    solver = next(solver for solver in SOLVERS if solver.accepts(form, adversary, goal))
+    found = solver.solve(form, adversary, start, goal)
+    if not goal.quiet:
+        record(adversary.problem, solver.name, found.value)
+    return found
 
 
 def best_responses(
@@ -72,14 +135,13 @@ def best_responses(
         return BestResponse.of(decision, lower=problem.least_loss(decision, points, weights)), decision[:, None]
     starts = problem.starts(points) if start is None else [start]
     if not offers(problem, KnownStepSizes):
-        starts = [problem.project(each) for each in starts]
-    count, device = len(points), points.device
+        starts = [problem.project(first) for first in starts]
+    count, law = len(points), FixedPoints.nominal(problem, points, weights)
     if len(starts) == 1:
-        found = _response_from(problem, points, weights, starts[0], goal)
+        found = minimise(law, starts[0], goal)
         return found, found.decision[:, None]
-    rows = torch.arange(count, device=device).repeat(len(starts))
-    spread, own = problem.take(rows), None if weights is None else weights[rows]
-    found = _response_from(spread, points[rows], own, torch.cat(starts), goal)
-    losses = spread.expected_loss(found.decision, points[rows], own).view(-1, count).T
-    order = losses.argsort(dim=1, stable=True) * count + torch.arange(count, device=device)[:, None]
+    rows = torch.arange(count, device=points.device)
+    law = law.take(rows.repeat(len(starts)))
+    found = minimise(law, torch.cat(starts), goal)
+    order = law.value(found.decision).view(-1, count).T.argsort(dim=1, stable=True) * count + rows[:, None]
     return found.take(order[:, 0]), found.decision[order]

@@ -9,8 +9,9 @@ from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, is_conve
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.checks import check_scenarios_apart
-from gdro_dist.solver.cutting_plane.finish import MAX_DENSE, finish
+from gdro_dist.solver.cutting_plane.finish import finish
 from gdro_dist.solver.descent import anneal, is_stationary
+from gdro_dist.solver.form import MAX_DENSE
 from gdro_dist.solver.minimise import EXACT, best_responses, minimise
 from gdro_dist.status import Status
 from gdro_dist.tensors import join_rows

@@ -1,25 +1,31 @@
 """What every method returns."""
 
+import functools
 import json
 import os
-from dataclasses import dataclass, fields, replace
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import safetensors.torch
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError
-from gdro_dist.files import write_atomically
-from gdro_dist.labels import Labels
+from gdro_dist.adversaries.worst_generator import WorstGenerator
+from gdro_dist.errors import InputError, require_count
+from gdro_dist.files import load_file, read_tensors, save_file
+from gdro_dist.generators.adapters import as_model
+from gdro_dist.generators.contexts import as_rows
+from gdro_dist.labels import Labels, as_pandas
 from gdro_dist.status import Status
 from gdro_dist.tensors import join_rows, take_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
-SOLUTION_FORMAT = 3
+SOLUTION_FORMAT = 4
+_HEADER = "gdro_dist_solution"
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,45 @@ class Solution:
     constraint_scenarios: Tensor | None = None  # [B, J, M, D], each constraint's own worst case
     constraint_weights: Tensor | None = None  # [B, J, M], the probabilities of those
     labels: Labels | None = None  # the names of the contexts and columns, if the inputs had any
-    parameters: Tensor | None = None  # [B, P], of an adversary that applies to new samples
+    parameters: Tensor | None = None  # [B, P], of the worst generator; zeros where a context has none
+    worst_generators: tuple[WorstGenerator | None, ...] | None = field(default=None, repr=False)  # what `sample` runs
+    history: "pd.DataFrame | None" = field(default=None, repr=False)  # each round, after solve(..., history=True)
+
+    def _worst_generator(self, row: int) -> WorstGenerator:
+        if not (worst := self.worst_generators and self.worst_generators[row]):
+            raise InputError(
+                "This method's worst case is no generator: it moves or reweights its own scenarios, which are in "
+                ".scenarios and .weights. GDRO, FlowDRO, GASDRO, DiffusionDRO and Nominal can be sampled."
+            )
+        return worst
+
+    def sample(self, model: Any, contexts: Any = None, n: int = 1000, seed: int = 0, *, family: Any = None) -> Tensor:
+        """New draws [B, n, ...] of each context's worst case, given the `model` and `contexts` that were solved for.
+
+        The same seed gives the same latents under every method, so a worst case can be paired with `Nominal`'s draws.
+        family: a Family of your own, which a loaded solution needs again.
+
+        >>> found = gd.solve(problem, generator, contexts[:2], method=gd.GDRO(1.0))
+        >>> found.sample(generator, contexts[:2], 500).shape
+        torch.Size([2, 500, 1])
+        """
+        require_count("n", n)
+        require_count("seed", seed, 0)
+        model, contexts, count = as_model(model), as_rows(as_pandas(contexts)), len(self.status)
+        if contexts is not None and len(contexts) != count:
+            raise InputError(
+                f"There are {len(contexts)} contexts for a solution of {count}. Pass those that it is for."
+            )
+        options = {"family": family, "columns": self.labels and self.labels.columns}
+        rows = [None if contexts is None else contexts[row : row + 1] for row in range(count)]
+        return torch.stack(
+            [self._worst_generator(row).sample(model, rows[row], row, n, seed, **options) for row in range(count)]
+        )
+
+    def generator(self, model: Any, row: int = 0, *, family: Any = None) -> Callable[[Any, int], Tensor]:
+        """One context's worst case as a sampler(context, n), which `solve` takes as a model."""
+        options = {"family": family, "columns": self.labels and self.labels.columns}
+        return functools.partial(_sampler, self._worst_generator(row), as_model(model), options)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per context: the decision's entries, the status, the losses and the certificate.
@@ -94,47 +138,88 @@ class Solution:
             columns, pd.Index(labels.contexts, tupleize_cols=False) if labels.contexts else None
         ).rename_axis("context")
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write it as one safetensors file, which `Solution.load` reads."""
-        parts = {
-            name: value for name, value in (vars(self) | vars(self.certificate)).items() if isinstance(value, Tensor)
+    def to_bytes(self) -> bytes:
+        """The content of the file that `save` writes."""
+        worst, parts = self.worst_generators or (), vars(self) | vars(self.certificate) | {"parameters": None}
+        parts |= {f"{row}/{name}": part for row, own in enumerate(worst) if own for name, part in own.tensors.items()}
+        tensors = {
+            name: part.detach().cpu().contiguous().clone() for name, part in parts.items() if isinstance(part, Tensor)
         }
-        tensors = {name: value.detach().cpu().contiguous().clone() for name, value in parts.items()}
         labels = self.labels and {name: own and list(map(str, own)) for name, own in vars(self.labels).items()}
-        header = json.dumps({"format_version": SOLUTION_FORMAT, "status": self.status, "labels": labels})
+        header = {"format_version": SOLUTION_FORMAT, "status": self.status, "labels": labels}
+        header["generators"] = [own and own.description() for own in worst]
+        return safetensors.torch.save(tensors, {_HEADER: json.dumps(header)})
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write it as one safetensors file, which `Solution.load` reads. The history is left out."""
+        save_file(path, self.to_bytes())
+
+    @classmethod
+    def from_bytes(cls, content: bytes, source: str) -> "Solution":
+        header, tensors = read_tensors(content, source, _HEADER, "Solution", SOLUTION_FORMAT)
         try:
-            write_atomically(Path(path).expanduser(), safetensors.torch.save(tensors, {"gdro_dist_solution": header}))
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}. Choose another file.") from None
+            certificate = Certificate(**{entry.name: tensors.pop(entry.name) for entry in fields(Certificate)})
+            worst = _saved_generators(header, tensors)
+            status, labels = tuple(map(Status, header["status"])), header.get("labels") and Labels(**header["labels"])
+            found = cls(**tensors, status=status, certificate=certificate, labels=labels, worst_generators=worst)
+        except (KeyError, TypeError, ValueError):
+            raise InputError(f"{source} is damaged, or not a saved Solution. Check the path.") from None
+        return found if "parameters" in tensors else with_parameters(found)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Solution":
         """What `save` wrote. Nothing in the file is executed."""
-        try:
-            with safetensors.safe_open(Path(path).expanduser(), "pt") as file:
-                header = json.loads(file.metadata()["gdro_dist_solution"])
-                tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-            if header["format_version"] <= SOLUTION_FORMAT:
-                certificate = Certificate(**{each.name: tensors.pop(each.name) for each in fields(Certificate)})
-                status, labels = (
-                    tuple(map(Status, header["status"])),
-                    header.get("labels") and Labels(**header["labels"]),
-                )
-                return cls(**tensors, status=status, certificate=certificate, labels=labels)
-        except (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError):
-            raise InputError(f"{path} is missing, damaged or not a saved Solution. Check the path.") from None
-        raise InputError(f"{path} was written by a later release of gdro-dist. Upgrade to read it.")
+        return cls.from_bytes(load_file(path), str(path))
+
+
+def _sampler(worst: WorstGenerator, model: Any, options: dict[str, Any], context: Any, n: int) -> Tensor:
+    """Its seed comes from torch's generator, which `solve` seeds for each context."""
+    contexts = None if context is None else as_rows([context]) if isinstance(context, dict) else context[None]
+    return worst.sample(model, contexts, 0, n, int(torch.randint(2**62, ())), **options)
+
+
+def _saved_generators(header: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[WorstGenerator | None, ...] | None:
+    """Their tensors are taken out of `tensors`."""
+    if "parameters" in tensors:
+        return tuple(
+            WorstGenerator.of_format_3(row, tensors["scenarios"][0, 0].numel()) for row in tensors["parameters"]
+        )
+    rows = defaultdict[int, dict[str, Tensor]](dict)
+    for key in [key for key in tensors if "/" in key]:
+        row, name = key.split("/")
+        rows[int(row)][name] = tensors.pop(key)
+    saved = enumerate(header.get("generators", ()))
+    return tuple(text and WorstGenerator.described(text, rows[row]) for row, text in saved) or None
+
+
+def with_parameters(solution: Solution) -> Solution:
+    """With the generators' parameters side by side. Each generator then keeps a view of its own row."""
+    owners = {row: own for row, own in enumerate(solution.worst_generators or ()) if own and "theta" in own.tensors}
+    if not owners:
+        return solution
+    width = max(own.tensors["theta"].shape[1] for own in owners.values())
+    parameters = next(iter(owners.values())).tensors["theta"].new_zeros(len(solution.status), width)
+    for row, own in owners.items():
+        theta = own.tensors["theta"]
+        own.tensors["theta"] = parameters[row : row + 1, : theta.shape[1]].copy_(theta)
+    return replace(solution, parameters=parameters)
+
+
+def joined(solutions: list[Solution]) -> Solution:
+    whole = [replace(part, worst_generators=part.worst_generators or (None,) * len(part.status)) for part in solutions]
+    return join_rows([replace(part, parameters=None) for part in whole])
 
 
 def reorder(solution: Solution, order: Tensor) -> Solution:
+    rows, worst = order.tolist(), solution.worst_generators
     return replace(
         take_rows(solution, order),
-        status=tuple(solution.status[row] for row in order.tolist()),
+        status=tuple(solution.status[row] for row in rows),
         certificate=take_rows(solution.certificate, order),
+        worst_generators=worst and tuple(worst[row] for row in rows),
     )
 
 
 def merge(mask: Tensor, where_true: Solution, where_false: Solution) -> Solution:
     """The solutions of batch.take(mask) and batch.take(~mask), back in the batch's order."""
-    where_true = replace(where_true, parameters=None)  # the others have no adversary
-    return reorder(join_rows([where_true, where_false]), torch.cat([mask.nonzero(), (~mask).nonzero()])[:, 0].argsort())
+    return reorder(joined([where_true, where_false]), torch.cat([mask.nonzero(), (~mask).nonzero()])[:, 0].argsort())

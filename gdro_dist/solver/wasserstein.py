@@ -17,10 +17,10 @@ from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.minimise import minimise
 from gdro_dist.status import Status, weakest
-from gdro_dist.tensors import join_rows, take_rows
+from gdro_dist.tensors import join_rows, per_row, take_rows
 
-_GUIDE = Goal(tolerance=2e-2, quiet=True, proves=False, rechecks=False)
-_CLOSE_GUIDE = Goal(tolerance=3e-3, quiet=True)
+_GUIDE = Goal(tolerance=3e-3, quiet=True)  # a guess for another search, which is itself less exact than this
+_PARTING = 0.1  # of √radius
 
 
 def closed_form(batch: Batch, radius: Tensor, decision: Tensor | None) -> WassersteinAnswer | None:
@@ -39,12 +39,12 @@ class WorstLaw:
     steps: Tensor
 
 
-def over_all_laws(batch: Batch, tolerance: float) -> WorstLaw:
+def over_all_laws(batch: Batch, tolerance: float, proves: bool) -> WorstLaw:
     """`tolerance` is the gap to stop at, as a share of the adversary's gain."""
     decision = batch.nominal if batch.fixed is None else batch.fixed
     check_scenarios_apart(batch.problem, batch.draws.scenarios, decision)
     whole = FreePoints.around(batch.problem, batch.draws, batch.radius).precise().grows_too_fast(decision.double())
-    found, again, whole = _attempt(batch, decision, whole, Goal(tolerance, rechecks=False))
+    found, again, whole = _attempt(batch, decision, whole, Goal(tolerance, proves=proves, rechecks=False))
     if len(rows := again.nonzero()[:, 0]):
         second, _, whole[rows] = _attempt(batch.take(rows), decision[rows], whole[rows], Goal(tolerance))
         found = join_rows([found, second])
@@ -93,22 +93,21 @@ def _whole_scenarios(batch: Batch, radius: Tensor) -> FreePoints:
     return FreePoints.around(batch.problem, batch.draws, radius, torch.ones_like(radius, dtype=torch.bool))
 
 
-def free_decision(batch: Batch, radius: Tensor, start: Tensor | None = None) -> BestResponse:
-    """The best decision against free moves of whole scenarios, which no family of generators can exceed.
+def free_decision(batch: Batch, radius: Tensor, start: Tensor) -> BestResponse:
+    """The best decision against free moves of whole scenarios, which no family of generators can exceed."""
+    return minimise(_whole_scenarios(batch, radius), start, _GUIDE)
 
-    It is found roughly, unless there is a `start` to improve on.
-    """
+
+def free_slopes(batch: Batch, radius: Tensor, decision: Tensor) -> Tensor:
+    """The loss's gradient [B, M, D] along each scenario's worst free move against `decision`, up to a factor."""
+    draws = batch.draws
+    if draws.is_point is not None and draws.is_point.any():  # equal points go in the order of Residual's noise
+        noise = draws.units.displacement(draws.normal(*draws.scenarios.shape[1:]).sigmoid())
+        parted = draws.scenarios + _PARTING * per_row(radius.sqrt(), noise) * noise * draws.is_point
+        batch = replace(batch, draws=replace(draws, scenarios=parted))
     adversary = _whole_scenarios(batch, radius)
-    return minimise(adversary, batch.nominal, _GUIDE) if start is None else minimise(adversary, start, _CLOSE_GUIDE)
-
-
-def free_slopes(batch: Batch, radius: Tensor, decision: Tensor) -> tuple[Tensor, Tensor]:
-    """The loss's gradient [B, M, D] along each scenario's worst free move against `decision`, and their gain [B]."""
-    adversary, draws = _whole_scenarios(batch, radius), batch.draws
-    for _ in range(2):
-        adversary.respond(decision)
-    assert adversary.law is not None
-    return _as_gradient(draws, adversary.whole_moves(decision) / adversary.reach[:, None, None]), adversary.law.gain
+    adversary.respond(decision)
+    return _as_gradient(batch.draws, adversary.whole_moves(decision))
 
 
 def _as_gradient(draws: Draws, slopes: Tensor) -> Tensor:

@@ -15,8 +15,8 @@ from on_device import DEVICE, same_on_both
 from sales_files import history
 
 import gdro_dist as gd
+from gdro_dist.adversaries.ascent import Ascent
 from gdro_dist.calibration.risk import SCORES
-from gdro_dist.solver.ascent import Ascent
 
 FEW = {"samples": 12}
 COUNTS = {"outer_steps": 1, "dual_steps": 2, "ascent_steps": 2}
@@ -56,7 +56,7 @@ def test_a_method_gives_the_cpus_answer(problem, method):
 
 
 def test_an_independent_family_is_moved_to_the_draws(monkeypatch):
-    monkeypatch.setattr("gdro_dist.adversaries.boundary._FIT_STEPS", 20)
+    monkeypatch.setattr("gdro_dist.adversaries.ascent._FIT_ROUNDS", 2)
     method = gd.GDRO(30.0, family=gd.Independent(models.generator()), **ROBUST)
     same_on_both(gd.Newsvendor(9, 1), models.generator().to, models.contexts(2), method)
 

@@ -84,7 +84,7 @@ def test_a_frames_rows_can_still_be_read_by_position():
 
 
 def test_no_memory_is_shared_with_a_sampler():
-    buffer, contexts = torch.empty(128, 1), torch.tensor([[10.0], [100.0]])
+    buffer, contexts = torch.empty(512, 1), torch.tensor([[10.0], [100.0]])
     found = gd.solve(PROBLEM, lambda c, n: buffer.normal_().add_(c.add_(1)), contexts, method=gd.GDRO(0.01))
     buffer.zero_()
     assert contexts.tolist() == [[10], [100]]

@@ -14,7 +14,7 @@ from torch import nn
 import gdro_dist as gd
 
 PROBLEM = gd.Newsvendor(20, 2)
-FAMILIES = [gd.Weights(), gd.Weights(["last"]), gd.LatentShift(), gd.Affine(), gd.Residual()]
+FAMILIES = [gd.LastLayer(), gd.Weights(), gd.Weights(["last"]), gd.LatentShift(), gd.Affine(), gd.Residual()]
 
 
 def solve(method, generator=None, problem=PROBLEM):
@@ -23,7 +23,8 @@ def solve(method, generator=None, problem=PROBLEM):
 
 @pytest.mark.parametrize("method", [gd.KL, gd.W2, gd.GDRO, gd.GASDRO, gd.SinkhornDRO, gd.Margin])
 def test_radius_zero_is_nominal_context_by_context(method):
-    nominal, mixed = solve(gd.Nominal()), solve(method([0.5, 0.0, 0.5]))
+    nominal = solve(gd.Nominal(samples=method.samples, sampling=method.sampling))
+    mixed = solve(method([0.5, 0.0, 0.5]))
     assert torch.equal(solve(method(0.0)).decision, nominal.decision)
     assert torch.equal(mixed.decision[1], nominal.decision[1]) and mixed.divergence[1] == 0
     assert not torch.equal(mixed.decision[2], nominal.decision[2])
@@ -121,8 +122,9 @@ def test_a_non_finite_context_does_not_spoil_its_batch():
 
 
 def test_each_context_has_its_own_budget():
-    found = solve(gd.GDRO(2.0, budget=[8, 400, 16]))
-    assert found.steps[[0, 2]].tolist() == [8, 16]
+    with pytest.warns(gd.Notice, match="2 of 3 contexts ended `budget_exhausted`. Raise the method's budget"):
+        found = solve(gd.GDRO(2.0, budget=[4, 400, 8], tolerance=1e-3))
+    assert found.steps[[0, 2]].tolist() == [4, 8]
     assert found.status == ("budget_exhausted", "converged", "budget_exhausted")
 
 
@@ -136,7 +138,7 @@ def test_an_independent_generator_is_fitted_first_or_reports_the_least_radius():
 
 
 def test_fresh_draws_expose_memorising_and_the_radius_can_be_enforced_there():
-    loose, held = (solve(gd.GDRO(2.0, samples=16, enforce_fresh=flag)) for flag in (False, True))
+    loose, held = (solve(gd.GDRO(2.0, samples=16, family=gd.Weights(), enforce_fresh=flag)) for flag in (False, True))
     assert loose.certificate.fresh_divergence.max() > 2.1
     assert (held.certificate.fresh_divergence <= 2.0).all() and (held.divergence > 0.2).all()
 

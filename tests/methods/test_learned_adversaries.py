@@ -122,7 +122,10 @@ def test_a_diffusers_model_samples_as_its_own_scheduler_does(unet, monkeypatch):
 )
 def test_memory_does_not_grow_with_the_number_of_steps(unet, method):
     def largest_graph(steps):
-        model, saved = gd.DiffusionGenerator(unet, DDPMScheduler(100, 0.001, 0.02), steps=steps, tuned_steps=2), []
+        model, saved = (
+            gd.DiffusionGenerator(unet, DDPMScheduler(100, 0.001, 0.02, clip_sample=False), steps=steps, tuned_steps=2),
+            [],
+        )
         found = gd.stress_test(
             gd.Problem(lambda w, y: (y - w).sum((1, 2, 3))), model, decision=torch.zeros(1, 2, 2), method=method
         )

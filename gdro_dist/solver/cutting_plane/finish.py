@@ -23,9 +23,9 @@ from gdro_dist.solver.cutting_plane.programs import search_by_programs
 from gdro_dist.solver.cutting_plane.smooth import search_smoothly
 from gdro_dist.solver.cutting_plane.survey import contradicts, further_points, survey
 from gdro_dist.solver.descent import Descended, anneal, shared_mean
+from gdro_dist.solver.form import MAX_DENSE
 from gdro_dist.status import Status
 
-MAX_DENSE = 400  # entries of a decision; past it the level method's dense algebra is too slow
 _MAX_DENSE_NONCONVEX, _TRY_A_PROGRAM = 40, 60
 _SECONDS_ON_A_LATTICE = 20.0
 _FEASIBLE = 1e-6
@@ -38,6 +38,7 @@ class Goal:
     proves: bool = True  # else descent alone will do, where the set allows it
     rechecks: bool = True  # an adversary that searches tries its hardest before the end; else the caller sees to that
     on_a_kink: bool = False  # the optimum is known to lie on one, where quasi-Newton steps crawl
+    starts_near: bool = False  # the start was the answer to a problem much like this one
 
 
 def region_of(problem: DecisionProblem, start: Tensor) -> Region:

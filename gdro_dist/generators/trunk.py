@@ -1,0 +1,115 @@
+"""A module's forward pass, cut in two: the trunk, which some weights do not affect, and the tail, which they do.
+
+An adversary that moves the last layer calls the generator many times on the same latents. The trunk runs once, and the
+tail's torch calls are recorded and replayed.
+"""
+
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_unflatten
+
+from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.precision import works_in_place
+from gdro_dist.tensors import rows_of
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """Stands for a tensor in a recorded call: one that the trunk made, or a weight or result of the tail."""
+
+    index: int
+    of_trunk: bool = False
+
+
+_Call = tuple[Callable[..., Any], list[Any], TreeSpec]
+
+
+class _Recorder(TorchFunctionMode):
+    def __init__(self, weights: Sequence[Tensor], module: nn.Module) -> None:
+        super().__init__()
+        self.shared = {id(tensor) for tensor in itertools.chain(module.parameters(), module.buffers())}
+        self.tail = list(weights)  # also keeps each tensor alive, so that its id stays its own
+        self.slots = {id(weight): _Slot(index) for index, weight in enumerate(weights)}
+        self.trunk: list[Tensor] = []
+        self.calls: list[_Call] = []
+        self.is_replayable = True
+
+    def _stand_in(self, argument: Any) -> Any:
+        if id(argument) in self.slots:
+            return self.slots[id(argument)]
+        if not isinstance(argument, Tensor) or id(argument) in self.shared:
+            return argument
+        self.trunk.append(argument)
+        return _Slot(len(self.trunk) - 1, of_trunk=True)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        arguments, structure = tree_flatten((args, kwargs or {}))
+        if any(id(argument) in self.slots for argument in arguments):
+            made = _tensors_in(result)
+            if works_in_place(func):
+                self.is_replayable &= id(args[0]) in self.slots
+            if made or works_in_place(func):
+                self.calls.append((func, list(map(self._stand_in, arguments)), structure))
+            self.slots |= {id(tensor): _Slot(len(self.tail) + place) for place, tensor in enumerate(made)}
+            self.tail += made
+        return result
+
+
+def _tensors_in(result: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)]
+
+
+@dataclass(frozen=True)
+class Trunk:
+    values: list[Tensor]  # each [B, ...]
+    calls: list[_Call]
+    outcome: int  # its place among the tail's tensors
+
+    def take(self, index: Any) -> "Trunk":
+        return replace(self, values=[rows_of(value, index) for value in self.values])
+
+    def _replay(self, weights: list[Tensor], trunk: list[Tensor]) -> Tensor:
+        tail = list(weights)
+        for func, arguments, structure in self.calls:
+            filled = [(trunk if a.of_trunk else tail)[a.index] if isinstance(a, _Slot) else a for a in arguments]
+            args, kwargs = tree_unflatten(filled, structure)
+            tail += _tensors_in(func(*args, **kwargs))
+        return tail[self.outcome].reshape(len(tail[self.outcome]), -1)
+
+    def decode(self, weights: dict[str, Tensor]) -> Tensor:
+        """Outcomes [B, M, D] under each context's own `weights`, in the order in which they were recorded."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            return torch.vmap(self._replay)(list(weights.values()), self.values)
+
+
+def trunk_of(generator: TorchGenerator, names: Sequence[str], latents: Tensor, encodings: Tensor) -> Trunk | None:
+    """The trunk for the weights `names`; None if replaying the tail would not give the module's own outcomes."""
+    if not generator.is_batched:
+        return None
+    weights, outcome = {name: generator.movable_weights()[name].clone() for name in names}, []
+    recorder = _Recorder(list(weights.values()), generator.module)
+
+    def recorded(latent: Tensor, encoding: Tensor) -> tuple[Tensor, list[Tensor]]:
+        with recorder:
+            outcomes = generator.outcomes_of(latent, encoding, weights)
+        outcome.append(recorder.slots.get(id(outcomes)))
+        return outcomes, recorder.trunk
+
+    try:
+        outcomes, values = torch.vmap(recorded)(latents, encodings)
+        if outcome[0] is None or not recorder.is_replayable:
+            return None
+        trunk = Trunk(values, recorder.calls, outcome[0].index)
+        replayed = trunk.decode({name: weight.expand(len(latents), *weight.shape) for name, weight in weights.items()})
+    except (RuntimeError, ValueError, TypeError):  # an operation that vmap refuses only once the weights are batched
+        return None
+    return trunk if torch.allclose(replayed, outcomes.view_as(replayed), rtol=1e-4, atol=1e-4) else None

@@ -1,0 +1,108 @@
+"""`inspect_model`: what was understood of a model, and whether that understanding holds."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from gdro_dist.adversaries.families import LastLayer, default_family
+from gdro_dist.errors import InputError, Notice
+from gdro_dist.generators.adapters import Adapted, as_model
+from gdro_dist.generators.contexts import as_rows
+from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.generators.sampler import draw, responds_to_context
+from gdro_dist.generators.seeds import global_seed
+from gdro_dist.labels import as_pandas
+from gdro_dist.methods.gdro import GDRO
+from gdro_dist.problems.custom import Problem
+from gdro_dist.solving import stress_test
+from gdro_dist.tensors import same_bits
+
+_SAMPLES = 64
+_VERDICTS = {True: "yes", False: "NO", None: "not checked"}
+
+
+@dataclass(frozen=True, repr=False)
+class Inspection:
+    facts: dict[str, str]
+    checks: dict[str, bool | None]  # None where there was nothing to check
+    notices: list[str]
+
+    def __repr__(self) -> str:
+        lines = [f"{name}: {value}" for name, value in self.facts.items()]
+        lines += [f"{question} {_VERDICTS[answer]}" for question, answer in self.checks.items()]
+        return "\n".join(lines + [f"Note: {text}" for text in self.notices])
+
+    def _ipython_display_(self) -> None:
+        """It has been printed already."""
+
+
+def _matches_own_call(model: TorchGenerator | Adapted, draws: Draws) -> bool | None:
+    """The batched draws against a plain call of the module. A sampler's draws are its own call."""
+    if not isinstance(model, TorchGenerator) or draws.latents is None or draws.encodings is None:
+        return None
+    with global_seed(int(draws.seeds[0])):
+        plain = model.outcomes_of(draws.latents[0], draws.encodings[0]).reshape(_SAMPLES, -1)
+    return bool(((plain - draws.scenarios[0]).abs() <= 1e-3 * draws.spread[0] + 1e-5 * plain.abs()).all())
+
+
+def _noise(model: TorchGenerator | Adapted) -> str:
+    sources = (
+        ["its own"]
+        if isinstance(model, Adapted)
+        else [f"{model.latent_dim} latents", *["its own"] * bool(model.is_noisy)]
+    )
+    awake = model.dropout.awake if model.dropout else []
+    return ", and ".join(sources) + f" (in training mode: {', '.join(name or 'the module' for name in awake)})" * bool(
+        awake
+    )
+
+
+def inspect_model(model: Any, contexts: Any = None) -> Inspection:
+    """Print how a model is called, its shapes and noise, the family that GDRO will use, and the result of each check.
+
+    Returns the same, as `facts`, `checks` and `notices`.
+
+    >>> found = gd.inspect_model(generator, contexts)
+    Call: (latent [M, L], context [C])
+    ...
+    The model is unchanged by a solve: yes
+    """
+    contexts = as_rows(as_pandas(contexts))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", Notice)
+        if (taken := as_model(model)) is None:
+            raise InputError("These are ready scenarios, and no model. gd.solve takes them as they are.")
+        first = None if contexts is None else contexts[:1]
+        draws = draw(taken, first, [0], 0, _SAMPLES)
+        modules = [own for own in (taken.module, getattr(model, "__self__", model)) if isinstance(own, torch.nn.Module)]
+        before = [tensor.clone() for module in modules for tensor in module.state_dict().values()]
+        family, size = default_family(draws), draws.scenarios.shape[2]
+        total = Problem(lambda w, y: y.reshape(len(y), -1).sum(1) + w.sum(), initial=[0.0])
+        attack = GDRO(float(draws.spread.square().sum()) / 100, family=family, samples=_SAMPLES)
+        attacked = stress_test(total, taken, first, decision=[0.0], method=attack)
+        moved = (attacked.scenarios != attacked.nominal_scenarios).view(_SAMPLES, size).any(0)
+        after = [tensor for module in modules for tensor in module.state_dict().values()]
+        facts = {
+            "Call": taken.call_form,
+            "Context": "none"
+            if first is None
+            else "an object"
+            if draws.contexts is None
+            else str(list(draws.contexts.shape[1:])),
+            "Outcome": f"{list(draws.outcome_shape or [size])}, {str(draws.scenarios.dtype).removeprefix('torch.')}",
+            "Noise": _noise(taken),
+            "GDRO's family": type(family).__name__
+            + (f" ({', '.join(family.layers or ())})" if isinstance(family, LastLayer) else ""),
+        }
+        checks = {
+            "The draws match a plain call:": _matches_own_call(taken, draws),
+            "The draws respond to the context:": responds_to_context(taken, contexts),
+            "Every output that varies can be moved:": bool((moved | draws.is_point[0, 0]).all()),  # type: ignore[index]
+            "The model is unchanged by a solve:": all(map(same_bits, before, after)),
+        }
+    notices = dict.fromkeys(str(warning.message) for warning in caught if warning.category is Notice)
+    print(inspection := Inspection(facts, checks, list(notices)))
+    return inspection

@@ -1,0 +1,64 @@
+"""A finished run directory, from Python."""
+
+import functools
+import os
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import torch
+import yaml
+
+from gdro_dist.config.loading import parse_config
+from gdro_dist.errors import InputError, suggestion
+from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.labels import Labels
+from gdro_dist.runs import checkpoints
+from gdro_dist.runs.store import Store
+from gdro_dist.solver.solution import Solution, joined, with_parameters
+
+
+class Run:
+    """The directory that `gdro run` or `gdro tune` wrote, as a path or a URI.
+
+    `model` builds the run's generator from its config, so it runs any code that the config names.
+
+    >>> gd.Run("no-such-run")
+    Traceback (most recent call last):
+    gdro_dist.errors.InputError: ...no-such-run is not a run directory...
+    """
+
+    def __init__(self, location: str | os.PathLike) -> None:
+        self._store = Store.at(str(location))
+        if self._store.manifest() is None:
+            raise InputError(f"{self._store.location} is not a run directory. Check the path.")
+
+    @functools.cached_property
+    def _experiment(self) -> Experiment:
+        text = self._store.read("calibrated.yaml") or self._store.read("config.yaml") or b""
+        experiment = Experiment.load(parse_config(yaml.safe_load(text)))
+        if experiment.recipe is not None:
+            experiment.model = experiment.recipe.restore(self._store.read(checkpoints.NAME) or b"", checkpoints.NAME)
+        return experiment
+
+    @property
+    def model(self) -> Any:
+        """The frozen generator."""
+        return self._experiment.model
+
+    def solution(self, method: str) -> Solution:
+        """A method's solution for the contexts whose scenarios were kept: a few, or all with `save_scenarios`."""
+        content = self._store.read("scenarios.parquet")
+        rows = pq.read_table(pa.BufferReader(content)).to_pylist() if content else []
+        if not (rows := [row for row in rows if row.get("solution")]):
+            raise InputError(f"{self._store.location} holds no solutions. Run it with this release, in a new --out.")
+        if method not in (methods := {row["method"] for row in rows}):
+            raise InputError(f"The run kept no solutions of '{method}'. {suggestion(method, methods)}")
+        parts, rows = [], [row for row in rows if row["method"] == method]
+        for row in rows:
+            clouds = {
+                name: torch.tensor(row[name]).view(1, row["samples"], -1) for name in ("scenarios", "nominal_scenarios")
+            }
+            parts.append(replace(Solution.from_bytes(row["solution"], self._store.location), **clouds))
+        return replace(with_parameters(joined(parts)), labels=Labels([row["context_id"] for row in rows]))
