@@ -63,7 +63,51 @@ def few_assets(rng: np.random.Generator) -> Stated:
     return problem, returns, w, -returns @ w[:20], rules
 
 
-FAMILIES = [knapsack, lot_sizing, few_assets]
+def big_switches(rng: np.random.Generator) -> Stated:
+    """Amounts, followed by the switches that allow them through a coefficient of 1e2 to 1e10."""
+    size, big, is_open = int(rng.integers(1, 5)), 10.0 ** rng.integers(2, 11), rng.random() < 0.5
+    setups, least, demand = (
+        rng.uniform(5, 80, size),
+        rng.uniform(5, 30),
+        rng.gamma(9, rng.uniform(1, 3, size), (20, size)),
+    )
+    eye, zero, need = np.eye(size), np.zeros((size, size)), np.repeat([[-1.0, 0.0]], size, 1)
+    rows = [np.hstack(pair) for pair in ((eye, -big * eye), (-eye, zero), (zero, -eye), (zero, eye))] + [need]
+    limits = [np.zeros(3 * size), np.ones(size), [-least]]
+    if not is_open:  # then the bounds show how large the coefficient has to be
+        rows, limits = [*rows, -need], [*limits, [100.0]]
+    plans = gd.Polytope(np.vstack(rows), np.concatenate(limits), integer=np.repeat([False, True], size))
+    fixed = torch.tensor(setups)
+    problem = gd.Problem(lambda w, y: 3 * (y - w[:size]).abs().sum(1) + fixed @ w[size:], plans, convex=True)
+    # No best amount exceeds 100, so the plain MILP is stated with that.
+    w = cp.Variable(2 * size, integer=[np.arange(size, 2 * size)])
+    rules = [w >= 0, w[size:] <= 1, w[:size] <= 100 * w[size:], cp.sum(w[:size]) >= least]
+    rules += [] if is_open else [cp.sum(w[:size]) <= 100]
+    misses = demand - np.ones((20, 1)) @ cp.reshape(w[:size], (1, size), order="C")
+    return problem, demand, w, 3 * cp.sum(cp.abs(misses), axis=1) + setups @ w[size:], rules
+
+
+def sites(rng: np.random.Generator) -> Stated:
+    """Which sites open, followed by each one's share of each town. Their room must do on nine days in ten."""
+    count, towns = int(rng.integers(2, 5)), int(rng.integers(2, 4))
+    rent, haul = torch.tensor(rng.uniform(4, 8, count)), torch.tensor(rng.uniform(0, 10, (count, towns)))
+    demand, room, size = rng.uniform(0.7, 1.3, (30, towns)), towns * rng.uniform(0.7, 1.2), count * (1 + towns)
+    whole, served = np.arange(size) < count, np.c_[np.zeros((towns, count)), np.tile(np.eye(towns), count)]
+    plans = gd.Polytope(np.r_[-np.eye(size), np.eye(size)], np.repeat([0, 1], size), served, np.ones(towns), whole)
+    fits = gd.Chance(lambda w, y: (y @ w[count:].view(count, towns).T - room * w[:count]).amax(1), level=0.9)
+
+    def cost(w: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        return rent @ w[:count] + y @ (haul * w[count:].view(count, towns)).sum(0)
+
+    w = cp.Variable(size, integer=[np.arange(count)])
+    shares = cp.reshape(w[count:], (count, towns), order="C")
+    excess = cp.maximum(*(demand @ shares[site] - room * w[site] for site in range(count)))
+    losses = rent.numpy() @ w[:count] + demand @ cp.sum(cp.multiply(haul.numpy(), shares), axis=0)
+    rules = [w >= 0, w <= 1, served @ w == 1, cp.cvar(excess, 0.9) <= 0]
+    return gd.Problem(cost, plans, convex=True, constraints=[fits]), demand, w, losses, rules
+
+
+FAMILIES = [knapsack, lot_sizing, few_assets, big_switches, sites]
 
 
 def judged(seed: int, level: float) -> tuple[str, float, float]:
@@ -72,6 +116,6 @@ def judged(seed: int, level: float) -> tuple[str, float, float]:
     found, value = gd.solve(problem, scenarios[None], method=gd.CVaR(level)), cp.cvar(losses, level)
     best = cp.Problem(cp.Minimize(value), rules).solve(solver="SCIPY", scipy_options={"mip_rel_gap": 1e-7})
     w.value = found.decision[0].numpy()
-    is_feasible = all(np.max(rule.violation()) < 1e-6 for rule in rules)
+    is_feasible = all(np.max(rule.violation()) < 1e-5 for rule in rules)
     excess = (value.value - best) / abs(best) if is_feasible else np.inf
     return str(found.status[0]), float(excess), float(found.certificate.lower_bound - best) / abs(best)

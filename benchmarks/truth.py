@@ -100,7 +100,7 @@ def main(arguments: Namespace) -> None:
     print(f"Converged: {np.mean(solvable):.1%} of {len(solvable)} with an optimum.", end=" ")
     seconds = [each.seconds for each in verdicts]
     print(f"Seconds each: median {np.median(seconds):.2f}, mean {np.mean(seconds):.2f}, most {max(seconds):.1f}.")
-    whole = [judged(seed, level) for seed in range(len(verdicts) // 100) for level in (0.0, 0.8)]
+    whole = [judged(seed, level) for seed in range(len(verdicts) // 20) for level in (0.0, 0.8)]
     untrue = sum(bound > ROUNDING or (status == "converged" and excess > EXCESS) for status, excess, bound in whole)
     converged = sum(status == "converged" for status, *_ in whole)
     print(f"With whole numbers: {untrue} untrue and {converged} converged, of {len(whole)}.")

@@ -28,6 +28,7 @@ _EXPORTS = {
     "methods.chi_square": ["ChiSquare"],
     "methods.total_variation": ["TotalVariation"],
     "methods.cvar": ["CVaR"],
+    "methods.w1": ["W1"],
     "methods.w2": ["W2"],
     "methods.gdro": ["GDRO"],
     "methods.gas_dro": ["GASDRO"],

@@ -98,9 +98,18 @@ def positions(wanted: Sequence[Any], given: Sequence[Any], what: str, other: str
     return [place[key] for key in keys]
 
 
+def names_in(values: Any) -> list[Any] | None:
+    """The names along the last axis of a dict, a Series or a DataFrame."""
+    return names_of(values.columns) if is_pandas(values) and values.ndim == 2 else by_name(values)[0]
+
+
 def aligned(values: Any, wanted: Sequence[Any] | None, what: str, other: str = "the scenarios") -> Any:
-    """A dict's or a Series's values in the order of `wanted`. Without names on both sides, they stay in theirs."""
-    names, plain = by_name(values)
+    """A dict's, a Series's or a DataFrame's values, with their last axis in the order of `wanted`.
+
+    Every argument with an entry per coordinate or per row goes through here. Without names on both sides, the values
+    stay in their order.
+    """
+    names, plain = names_in(values), by_name(values)[1]
     if names is None or wanted is None:
         return plain
-    return np.asarray(plain)[positions(wanted, names, f"The names of {what}", other)]
+    return np.asarray(plain)[..., positions(wanted, names, f"The names of {what}", other)]

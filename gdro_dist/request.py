@@ -1,6 +1,7 @@
 """A call from Python, checked and matched by name, as work that can be done chunk by chunk anywhere."""
 
 import contextvars
+import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,10 +17,11 @@ from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.ready import read_ready
 from gdro_dist.generators.sampler import columns_of, draw, responds_to_context
-from gdro_dist.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_of, positions
+from gdro_dist.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import Method, per_context
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.feasible import Polytope
 from gdro_dist.problems.protocols import NamedCoordinates, as_given, ignores_contexts, offers
 from gdro_dist.progress import progress
 from gdro_dist.solver.batch import Batch, make_batch
@@ -215,7 +217,7 @@ def checked(
             ]
         if contexts is not None and len(contexts) != count:
             raise InputError(f"There are {len(contexts)} contexts but scenarios for {count}. Give one each.")
-        weights = _probabilities(ready.weights if weights is None else weights, scenarios.shape[:2])
+        weights = _probabilities(ready.weights if weights is None else ready.ordered(weights), scenarios.shape[:2])
     elif weights is not None:
         raise InputError("weights are for ready scenarios. A model's own draws are equally likely.")
     else:
@@ -230,9 +232,7 @@ def checked(
         )
     elif getattr(model, "module", None) is not None and responds_to_context(model, contexts) is False:
         notice("The model gave the same draws for different contexts. gd.inspect_model shows how it is called.")
-    if offers(problem, NamedCoordinates):
-        problem, columns = problem.aligned(labels.columns)
-        labels = replace(labels, columns=columns)
+    problem, labels = in_order(problem, labels)
     method, rows = _settings(method, labels, count or 1)
     return Request(
         Setup(problem, method),
@@ -244,6 +244,17 @@ def checked(
     )
 
 
+def in_order(problem: DecisionProblem, labels: Labels) -> tuple[DecisionProblem, Labels]:
+    """The problem with its named settings in the order of the outcomes, and the names that then hold."""
+    if offers(problem, NamedCoordinates):
+        problem, columns = problem.aligned(labels.columns)
+        labels = replace(labels, columns=columns)
+    for name in ("outcome_floor", "outcome_ceiling"):
+        if names_in(limit := getattr(problem, name)):
+            setattr(problem := copy.copy(problem), name, aligned(limit, labels.columns, name))
+    return problem, labels
+
+
 def _settings(method: Method, labels: Labels, count: int) -> tuple[Method, Rows]:
     """The method with its named settings in order, and those of its settings that are for each context."""
     wanted = {"radius": labels.contexts, "budget": labels.contexts, "scale": labels.columns}
@@ -253,6 +264,11 @@ def _settings(method: Method, labels: Labels, count: int) -> tuple[Method, Rows]
         if named
         else method
     )
+    if labels.columns and (names := getattr(support := getattr(method, "support", None), "names", None)):
+        order = positions(labels.columns, names, "The support's names", "the scenarios")
+        if isinstance(support, Polytope):
+            positions(names, labels.columns, "The scenarios' names", "the support's rows")
+        method = dataclasses.replace(method, support=support.reordered(order))  # type: ignore[call-arg, union-attr]
     budget = per_context("budget", method.budget, count) if isinstance(method, GameMethod) else None
     scale = getattr(method, "scale", None)
     if scale is None or isinstance(scale, str) or (scale := as_floats(scale, "scale")).ndim < 2:

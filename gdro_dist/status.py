@@ -44,6 +44,6 @@ REMEDIES = {
     Status.BUDGET_EXHAUSTED: "Raise the method's budget, or the problem's steps or time_limit.",
     Status.STALLED: "Declare the feasible set, bound the decision, or give the scenarios in float64.",
     Status.INFEASIBLE: "Loosen the constraints or lower the radius; or choose a family that starts at the model.",
-    Status.UNBOUNDED: "Bound the decision, or set outcome_floor and outcome_ceiling.",
+    Status.UNBOUNDED: "Bound the decision, or give the method a support.",
     Status.NON_FINITE: "Keep the loss defined, with bounds on the decision or an outcome_floor.",
 }

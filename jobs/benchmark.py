@@ -8,6 +8,7 @@ from pathlib import Path
 NAMES = [
     "solver",
     "truth",
+    "worst_cases",
     "divergence",
     "engine",
     "sweep",

@@ -119,17 +119,6 @@ class FreePoints(Adversary):
             slopes = torch.autograd.grad(losses.sum(), moves)[0] if losses.requires_grad else torch.zeros_like(moves)
         return losses.detach().nan_to_num(-torch.inf, -torch.inf, -torch.inf), slopes.nan_to_num(0.0, 0.0, 0.0)
 
-    def grows_too_fast(self, decision: Tensor) -> Tensor:
-        """[B]: the loss grows faster than the squared distance, so a sliver of probability does unlimited harm."""
-        far = torch.cat([self._far_pair(length) for length in (0.0, 1e2, 1e3, 1e4)], 1)[:, 1:]
-        try:
-            losses = self.losses(decision, self.cloud(far).flatten(1, 2)).view(far.shape[:3])
-        except (RuntimeError, IndexError, ValueError):  # the loss refuses outcomes so far out
-            return torch.zeros_like(self.finite)
-        gains = (losses[:, 1:] - losses[:, :1]).view(len(far), 3, -1)
-        rising = (gains[:, 0] > 0) & (gains[:, 1] > 150 * gains[:, 0]) & (gains[:, 2] > 150 * gains[:, 1])
-        return (rising | (gains[:, 2] == torch.inf)).any(1)
-
     def _spent(self, moves: Tensor, losses: Tensor, costs: Tensor) -> Law:
         gains = losses - losses[:, :1]
         if self.limits_length:  # a far probe may be longer than any move
@@ -236,6 +225,9 @@ class FreePoints(Adversary):
         harm = self.against(decision, points, weights / weights.sum(1, keepdim=True), None)
         spread = _dot(self.weights, (nominal - _dot(self.weights, nominal)[:, None]).square()).sqrt()
         return Harm(harm.value, harm.gradient, torch.maximum(law.gain, 0.1 * spread).to(decision.dtype))
+
+    def whole_scenarios(self, decision: Tensor) -> Tensor:
+        return self.cloud(self.whole_moves(decision))
 
     def whole_moves(self, decision: Tensor) -> Tensor:
         """Moves [B, M, D] of whole scenarios, within the radius, that do most of the last law's harm."""

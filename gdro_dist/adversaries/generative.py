@@ -56,5 +56,5 @@ class BoundFamily(PerContext):
                 f"The {type(self.family).__name__} family must generate scenarios of the nominal's shape "
                 f"{list(draws.scenarios.shape)}, got {list(outputs.shape)}."
             )
-        outputs = self.support.clamp(outputs.to(draws.scenarios.dtype))
+        outputs = self.support.hold(outputs.to(draws.scenarios.dtype), draws.scenarios)
         return outputs if draws.scale is None else torch.where(draws.scale > 0, outputs, draws.scenarios)

@@ -35,7 +35,7 @@ class WorstGenerator:
         kept = {name: tensor.to(draws.scenarios.device) for name, tensor in self.tensors.items()}
         if "center" in kept and kept["center"].shape[2] != draws.scenarios.shape[2]:
             raise InputError("The model's outcomes are not of the size that was solved for. Pass the same model.")
-        support = Support(kept.get("floor"), kept.get("ceiling")).holding(draws.scenarios)
+        support = Support(*map(kept.get, ("floor", "ceiling", "rows", "limits"))).holding(draws.scenarios)
         if (correction := kept.get("correction")) is not None:
             tracked = support.clamp(torch.addcmul(correction[:, :1], correction[:, 1:], draws.scenarios))
             draws = replace(draws, scenarios=tracked, correction=correction)

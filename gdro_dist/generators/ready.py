@@ -1,7 +1,8 @@
 """Ready scenarios as people hold them: arrays, forecasts, tables and labelled arrays."""
 
 import os
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError, notice
 from gdro_dist.generators.forecasts import forecast_samples
-from gdro_dist.labels import Labels, is_pandas, names_of
+from gdro_dist.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
 from gdro_dist.tensors import as_floats
 from gdro_dist.transport.divergence import MAX_POINTS
 
@@ -33,9 +34,33 @@ class Ready:
     scenarios: Tensor  # [B, M, ...]
     weights: Any = None
     labels: Labels = Labels()
+    samples: list[Any] | None = None  # their names
+    lines: np.ndarray | None = None  # [B, M], the row of the table that each came from, counted from 1
+    index: Any = None  # of that table, if it is a DataFrame
+
+    def ordered(self, weights: Any) -> Any:
+        """Probabilities by name, or in the order of the rows as they were given, in the order of `scenarios`."""
+        weights = as_pandas(weights)
+        if is_pandas(weights) and weights.ndim == 2:
+            if names_of(weights.index) and self.labels.contexts:
+                weights = weights.take(positions(self.labels.contexts, list(weights.index), "weights", "the scenarios"))
+                return aligned(weights, self.samples, "weights")
+        elif is_pandas(weights) and self.index is not None and Counter(weights.index) == Counter(self.index):
+            weights = weights.to_numpy()[positions(list(self.index), list(weights.index), "weights", "the rows")]
+        if names_in(weights) and (wanted := self.samples or (self.index is not None and list(self.index))):
+            return aligned(weights, wanted, "weights")
+        values = as_floats(by_name(weights)[1], "weights")
+        if self.lines is None:
+            return values
+        if self.index is not None and values.shape == (len(self.index),):
+            return values[self.lines - 1]
+        if values.shape not in (self.lines.shape, self.lines.shape[1:]):
+            return values
+        rows, columns = self.lines.min(1).argsort().argsort(), self.lines.argsort(1).argsort(1)
+        return values.expand(self.lines.shape)[rows[:, None], columns]
 
 
-def _from_named_axes(array: Any, count: int | None) -> tuple[Any, Labels]:
+def _from_named_axes(array: Any, count: int | None) -> Ready:
     """An xarray by what its dimensions are called. Chains and draws are both samples."""
     if hasattr(array, "data_vars"):
         if len(array.data_vars) != 1:
@@ -58,9 +83,9 @@ def _from_named_axes(array: Any, count: int | None) -> tuple[Any, Labels]:
     )
     named = [
         names_of(array.indexes[own[0]]) if len(own) == 1 and own[0] in array.indexes else None
-        for own in (context, rest)
+        for own in (context, rest, samples)
     ]
-    return values, Labels(*named)
+    return Ready(values, None, Labels(*named[:2]), named[2])
 
 
 def _from_repetitions(frame: Any) -> tuple[Any, Labels] | None:
@@ -71,35 +96,54 @@ def _from_repetitions(frame: Any) -> tuple[Any, Labels] | None:
     return np.stack([frame[name].to_numpy() for name in variables], 2), Labels(names_of(frame.index), variables)
 
 
-def _from_table(source: Any, count: int | None) -> tuple[Any, Labels, Any]:
+def _with_named_levels(frame: Any) -> Any:
+    """A two-level row index is a context and a sample. The level that only counts is the sample, whatever its name."""
+    from gdro_dist.tables.meanings import Meaning, hint
+
+    names, levels = list(frame.index.names), frame.index.levels
+    keys = (Meaning.PRODUCT, Meaning.STORE, Meaning.LABEL)
+    if any(name is not None and (hint(str(name)).meaning in keys or name in ("chain", "draw")) for name in names):
+        return frame
+    counting = [number for number in (1, 0) if levels[number].dtype.kind in "iu" and names[number] not in _CONTEXT_AXES]
+    counting.sort(key=lambda number: names[number] not in _SAMPLE_AXES | {"repetition"})
+    return frame.rename_axis(["context", "sample"][:: 2 * counting[0] - 1]) if counting else frame
+
+
+def _from_table(source: Any, count: int | None) -> Ready:
     from gdro_dist.tables.scenarios import ScenarioTable, read_scenarios  # pandas is slow to import
 
-    if is_pandas(source):
+    index = source.index if is_pandas(source) else None
+    if index is not None:
         source = source.to_frame(source.name if source.name is not None else 0) if source.ndim == 1 else source
         if (found := _from_repetitions(source)) is not None:
-            return *found, None
-        if source.index.names == [None] and source.index.inferred_type in ("datetime64", "period", "date"):
+            return Ready(found[0], None, found[1])
+        if index.names == [None] and index.inferred_type in ("datetime64", "period", "date"):
             source = source.rename_axis("date")
+        source = _with_named_levels(source) if index.nlevels == 2 else source
     table = source if isinstance(source, ScenarioTable) else read_scenarios(source)
     columns = None if table.columns in (["value"], [str(n) for n in range(len(table.columns))]) else table.columns
-    if table.is_history and count != len(table.contexts):
+    values: Any = table.values
+    if table.is_history and table.lines is not None and count != len(table.contexts):
         notice(
             f"The table has one row for each of {len(table.contexts)} dates, so its rows were taken as the samples of "
             "one context. If each row is a context of its own, call that column 'context'."
         )
-        return table.values.swapaxes(0, 1), Labels(None, columns), None
-    is_named = len(table.contexts) > 1 or any(table.contexts)
-    return table.values, Labels(table.contexts if is_named else None, columns), table.weights
+        return Ready(values.swapaxes(0, 1), None, Labels(None, columns), table.contexts, table.lines.T, index)
+    labels = Labels(table.contexts if len(table.contexts) > 1 or any(table.contexts) else None, columns)
+    lines = None if table is source else table.lines  # a table that was read already is in the order that it shows
+    return Ready(values, table.weights, labels, table.samples, lines, index)
 
 
 def read_ready(nominal: Any, count: int | None) -> Ready:
     """`count` is the number of contexts, where the other arguments tell it."""
-    (nominal, labels), weights = forecast_samples(nominal), None
+    nominal, labels = forecast_samples(nominal)
     if type(nominal).__module__.startswith("xarray"):
-        nominal, labels = _from_named_axes(nominal, count)
+        ready = _from_named_axes(nominal, count)
     elif isinstance(nominal, str | os.PathLike) or hasattr(nominal, "columns") or is_pandas(nominal):
-        nominal, labels, weights = _from_table(nominal, count)
-    scenarios = as_floats(nominal, "scenarios").detach()
+        ready = _from_table(nominal, count)
+    else:
+        ready = Ready(nominal, None, labels)
+    scenarios = as_floats(ready.scenarios, "scenarios").detach()
     if scenarios.ndim < 3 or 0 in scenarios.shape:
         raise InputError(
             f"Ready scenarios must be [contexts, samples, D], got {list(scenarios.shape)}. "
@@ -107,4 +151,4 @@ def read_ready(nominal: Any, count: int | None) -> Ready:
         )
     if scenarios.shape[1] > MAX_POINTS:
         raise InputError(f"A context may have at most {MAX_POINTS} scenarios, got {scenarios.shape[1]}. Subsample.")
-    return Ready(scenarios, weights, labels)
+    return replace(ready, scenarios=scenarios)

@@ -11,6 +11,7 @@ from gdro_dist.calibration.rules import Budget, Rule
 from gdro_dist.errors import InputError, suggestion
 from gdro_dist.kinds import imports, registry
 from gdro_dist.methods.base import Method, RobustMethod
+from gdro_dist.problems.feasible import Box, Polytope
 from gdro_dist.schema import Section
 from gdro_dist.solver.algorithm1 import Algorithm1
 
@@ -59,6 +60,7 @@ class MethodConfig(Section):
     schedule: dict[str, Any] | None = None
     high_risk_schedule: dict[str, Any] | None = None
     scale: Literal["spread", "covariance"] | PositiveFloat | list[NonNegativeFloat] | None = None
+    support: dict[str, Any] | None = None
     track: bool | None = None
     options: dict[str, Any] | None = None
 
@@ -89,6 +91,8 @@ class MethodConfig(Section):
             settings["budget"] = self.budget.high
         if self.family is not None and not isinstance(getattr(kind, "family", None), str):
             settings["family"] = _family(self.family)
+        if self.support is not None:
+            settings["support"] = _construct(Polytope if "A" in self.support else Box, self.support)
         if self.high_risk_schedule and not self.schedule:
             raise InputError("high_risk_schedule changes a `schedule`. Give that too.")
         if self.schedule is not None:

@@ -14,6 +14,7 @@ from gdro_dist.errors import InputError, notice, require_positive
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
+from gdro_dist.problems.support import check_support
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
 from gdro_dist.transport.divergence import default_epsilon
@@ -31,6 +32,7 @@ class GDRO(GameMethod):
     scale: the units in which moves are measured. By default they are the outcomes' own. "spread" takes each
         coordinate's nominal standard deviation, and "covariance" the nominal cloud's covariance; both leave the radius
         without units. An array [D] or [B, D] gives each coordinate's unit, and 0 holds a coordinate fixed.
+    support: a Box or Polytope of the outcomes that are possible.
 
     >>> robust = gd.solve(problem, scenarios, method=gd.GDRO(radius=1.0))
     >>> robust.status[0], bool(robust.certificate.divergence_upper <= 1.0)
@@ -44,12 +46,14 @@ class GDRO(GameMethod):
     epsilon: float | None = None
     enforce_fresh: bool = False
     scale: Any = None
+    support: Any = None
     kind: ClassVar[str] = "gdro"
     uses_fresh_draws: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_scale(self.scale)
+        check_support(self.support)
         if self.epsilon is not None:
             require_positive("epsilon", self.epsilon)
         if not (self.family is None or isinstance(self.family, Family)):
@@ -75,7 +79,7 @@ class GDRO(GameMethod):
         return family.resolved(draws) if isinstance(family, LastLayer) else family
 
     def solve(self, batch: Batch) -> Solution:
-        batch = shaped(batch, self.scale)
+        batch = shaped(batch, self.scale, self.support)
         check_slopes(batch)
         draws, epsilon = batch.draws, self._epsilon(batch)
         if self.enforce_fresh and draws.fresh is None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gdro_dist.errors import InputError
 from gdro_dist.generators.draws import Draws, Units
+from gdro_dist.problems.support import within
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.checks import check_outcome_slopes
 from gdro_dist.tensors import as_floats
@@ -23,6 +24,17 @@ def check_slopes(batch: Batch) -> None:
     if draws.scale is not None:
         reach = torch.minimum(reach, 1e3 * batch.radius.sqrt()[:, None, None] * draws.scale)
     check_outcome_slopes(batch.problem, draws.scenarios, batch.nominal, reach)
+
+
+def has_slopes(batch: Batch) -> bool:
+    """For a method that can search outcomes of one or two numbers without slopes, and needs them for longer ones."""
+    try:
+        check_slopes(batch)
+    except InputError:
+        if batch.draws.scenarios.shape[2] > 2:
+            raise
+        return False
+    return True
 
 
 def check_scale(scale: Any) -> None:
@@ -51,8 +63,10 @@ def correlation_roots(draws: Draws) -> Tensor:
     return torch.stack([(vectors * power) @ vectors.mT for power in (roots, 1 / roots)], 1).to(draws.scenarios)
 
 
-def shaped(batch: Batch, scale: Any) -> Batch:
+def shaped(batch: Batch, scale: Any, support: Any = None) -> Batch:
     """The batch with the unit [B, 1, D] in which a ball of this `scale` measures each coordinate."""
+    if support is not None:
+        batch = dataclasses.replace(batch, problem=within(batch.problem, support))
     if scale is None:
         return batch
     draws = batch.draws

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.atoms import Atoms
 from gdro_dist.adversaries.balls import sinkhorn_ball
 from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.families import FreeMoves
@@ -13,12 +14,13 @@ from gdro_dist.adversaries.free_points import FreePoints
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
-from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
+from gdro_dist.methods.shapes import check_scale, has_slopes, shaped
 from gdro_dist.problems.protocols import KnownStepSizes, is_convex, offers
+from gdro_dist.problems.support import check_support
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.certificates import lower_bound, upper_bounds
 from gdro_dist.solver.solution import Solution
-from gdro_dist.solver.wasserstein import closed_form, over_all_laws
+from gdro_dist.solver.wasserstein import closed_form, has_rows, over_all_laws, over_atoms, squared_atoms
 from gdro_dist.status import Status
 
 _SEARCH_SHARE = 0.2  # of the tolerance, which the search aims for
@@ -33,6 +35,7 @@ class W2(GameMethod):
     scale: the units in which moves are measured. By default they are the outcomes' own. "spread" takes each
         coordinate's nominal standard deviation, and "covariance" the nominal cloud's covariance; both leave the radius
         without units. An array [D] or [B, D] gives each coordinate's unit, and 0 holds a coordinate fixed.
+    support: a Box or Polytope of the outcomes that are possible.
 
     >>> robust = gd.solve(gd.Newsvendor(9, 1), torch.full((1, 8, 1), 20.0), method=gd.W2(radius=9.0))
     >>> robust.decision.round(decimals=2)
@@ -42,6 +45,7 @@ class W2(GameMethod):
     _: KW_ONLY
     tolerance: float = 0.005
     scale: Any = None
+    support: Any = None
     complexity: ClassVar[int] = 3
     trains_a_generator: ClassVar[bool] = False
     kind: ClassVar[str] = "w2"
@@ -49,14 +53,15 @@ class W2(GameMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_scale(self.scale)
+        check_support(self.support)
 
     def adversary(self, batch: Batch) -> Adversary:
-        return FreePoints.around(batch.problem, shaped(batch, self.scale).draws, batch.radius)
+        batch = shaped(batch, self.scale, self.support)
+        return (Atoms if has_rows(batch) else FreePoints).around(batch.problem, batch.draws, batch.radius)
 
     def solve(self, batch: Batch) -> Solution:
-        batch = shaped(batch, self.scale)
-        check_slopes(batch)
-        draws, problem = batch.draws, batch.problem
+        batch = shaped(batch, self.scale, self.support)
+        draws, problem, is_smooth = batch.draws, batch.problem, has_slopes(batch)
         exact = None if self.schedule else closed_form(batch, batch.radius, batch.fixed)
         if exact is not None:
             scenarios, cost = _inside(exact.scenarios, draws, batch.radius)
@@ -70,14 +75,12 @@ class W2(GameMethod):
             ball = sinkhorn_ball(draws, batch.radius, torch.zeros_like(batch.radius))
             found = self.attack(batch, BoundFamily.build(FreeMoves(), draws, batch.problem), ball)
             return found.solution(batch, found.bounds(batch, batch.radius))
-        worst = over_all_laws(batch, _SEARCH_SHARE * self.tolerance, self.prove)
-        best, (scenarios, cost) = worst.response, _inside(worst.scenarios, draws, batch.radius)
-        checks = upper_bounds(batch, best.decision, batch.radius) | {
-            "divergence_upper": cost,
-            "lower_bound": best.lower,
-        }
-        ends: dict[str, Any] = {"worst_case_loss": best.value.to(cost), "status": best.status, "steps": worst.steps}
-        return batch.solution(best.decision, scenarios, cost, checks, **ends)
+        if is_smooth and not has_rows(batch):
+            worst = over_all_laws(batch, _SEARCH_SHARE * self.tolerance, self.prove)
+        else:
+            worst = over_atoms(batch, squared_atoms, _SEARCH_SHARE * self.tolerance)
+        bounds = upper_bounds(batch, worst.response.decision, batch.radius)
+        return worst.solution(batch, *_inside(worst.scenarios, draws, batch.radius), bounds)
 
 
 def _inside(scenarios: Tensor, draws: Draws, radius: Tensor) -> tuple[Tensor, Tensor]:

@@ -59,6 +59,7 @@ class DecisionProblem(ABC):
     convex = False  # in the decision, which enables lower bounds
     outcome_floor: Any = None
     outcome_ceiling: Any = None
+    outcome_set: Any = None  # a method's `support`, while it solves
     descent_steps = 300
     time_limit = 60.0  # seconds for one context's whole numbers
     constraints: tuple[Any, ...] = ()  # each a Chance

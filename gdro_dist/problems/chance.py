@@ -63,6 +63,7 @@ class _Derived(DecisionProblem):
             "outcome_shape",
             "records",
             "outcome_floor",
+            "outcome_set",
             "outcome_ceiling",
             "descent_steps",
             "time_limit",

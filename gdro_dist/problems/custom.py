@@ -5,11 +5,10 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, require_count, require_positive
+from gdro_dist.errors import InputError, notice, require_count, require_positive
 from gdro_dist.labels import aligned, by_name, positions
 from gdro_dist.precision import Matching, wide
 from gdro_dist.problems.base import DecisionProblem
@@ -171,16 +170,19 @@ class Problem(DecisionProblem):
                 raise InputError(f"The loss has no gradient in the decision. {REMEDY}")
 
     def aligned(self, columns: list[Any] | None) -> tuple["Problem", list[Any] | None]:
-        """Named bounds and a named `initial` follow the outcomes' order, if they are for the same things."""
-        box = self._feasible
-        names = getattr(box, "names", None) or by_name(self._named_initial)[0]
+        """A named set and a named `initial` follow the outcomes' order, if they are for the same things."""
+        feasible = self._feasible
+        names = getattr(feasible, "names", None) or by_name(self._named_initial)[0]
         if not (names and columns and set(map(str, names)) & set(map(str, columns))):
             return self, columns
         twin, order = copy.copy(self), positions(columns, names, "The decision's names", "the scenarios")
-        if isinstance(box, Box) and getattr(box, "names", None):
-            twin._feasible = Box(
-                *(np.asarray(each)[order] if np.ndim(each) else each for each in (box.lower, box.upper, box.integer))
-            )
+        if isinstance(feasible, Polytope) and len(names) > len(order):
+            places = dict(zip(sorted(order), order))
+            order = [places.get(place, place) for place in range(len(names))]
+            others = ", ".join(str(name) for place, name in enumerate(names) if place not in places)
+            notice(f"The scenarios have no {others}, so the decision has those as further entries, where they stand.")
+        if isinstance(feasible, FeasibleSet) and feasible.names:
+            twin._feasible = feasible.reordered(order)
         twin._initial = None if self._initial is None else self._initial[order]
         return twin, columns
 

@@ -3,20 +3,38 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gdro_dist.errors import InputError, require_positive
-from gdro_dist.labels import aligned, by_name
+from gdro_dist.labels import aligned, as_pandas, is_pandas, names_in
 from gdro_dist.precision import wide
 from gdro_dist.problems.region import Region
 from gdro_dist.tensors import as_floats, tiny
 
 
 class FeasibleSet(ABC):
+    names: list[Any] | None = None  # of the coordinates, if any setting had them
+    _per_coordinate: ClassVar[tuple[str, ...]] = ()
+
+    def _match_names(self) -> None:
+        """Put every setting in the order of the first that has names."""
+        given = {setting: as_pandas(getattr(self, setting)) for setting in self._per_coordinate}
+        names = max((names_in(values) or [] for values in given.values()), key=len, default=None) or None
+        object.__setattr__(self, "names", names)
+        for setting, values in given.items():
+            object.__setattr__(self, setting, aligned(values, names, setting, "the set's other settings"))
+
+    def reordered(self, order: list[int]) -> Self:
+        given = {setting: getattr(self, setting) for setting in self._per_coordinate}
+        dense = {
+            setting: values.toarray() if hasattr(values, "toarray") else values for setting, values in given.items()
+        }
+        return replace(self, **{name: np.asarray(own)[..., order] for name, own in dense.items() if np.ndim(own)})  # type: ignore[type-var]
+
     @abstractmethod
     def __call__(self, decision: Tensor) -> Tensor: ...
 
@@ -69,11 +87,10 @@ class Box(FeasibleSet):
     upper: Any = math.inf
     integer: Any = False
 
+    _per_coordinate = ("lower", "upper", "integer")
+
     def __post_init__(self) -> None:
-        names = by_name(self.lower)[0] or by_name(self.upper)[0] or by_name(self.integer)[0]
-        object.__setattr__(self, "names", names)
-        for name in ("lower", "upper", "integer") if names else ():
-            object.__setattr__(self, name, aligned(getattr(self, name), names, name, "the other bounds"))
+        self._match_names()
         if not (wide(as_floats(self.lower, "lower")) <= wide(as_floats(self.upper, "upper"))).all():
             raise InputError(f"A Box needs lower <= upper, got {self.lower!r} and {self.upper!r}.")
         _check_mask(self.integer)
@@ -109,7 +126,10 @@ class Ball(FeasibleSet):
     radius: float = 1.0
     center: Any = 0.0
 
+    _per_coordinate = ("center",)
+
     def __post_init__(self) -> None:
+        self._match_names()
         require_positive("A Ball's radius", self.radius)
 
     def __call__(self, decision: Tensor) -> Tensor:
@@ -171,7 +191,15 @@ class Polytope(FeasibleSet):
     b_eq: Any = None
     integer: Any = False
 
+    _per_coordinate = ("A", "A_eq", "integer")
+
     def __post_init__(self) -> None:
+        for rows, name in ((self.A, "b"), (self.A_eq, "b_eq")):
+            limits, row_names = getattr(self, name), list(rows.index) if is_pandas(rows) and rows.ndim == 2 else None
+            if row_names and len(names_in(limits) or ()) > len(row_names):
+                raise InputError(f"{name} has names that its matrix has no row for. Give a row for each.")
+            object.__setattr__(self, name, aligned(limits, row_names, name, "its matrix's rows"))
+        self._match_names()
         pairs = {name: self._pair(name, bound) for name, bound in (("A", "b"), ("A_eq", "b_eq"))}
         sizes = {pair[0].shape[1] for pair in pairs.values() if pair}
         if len(sizes) != 1:

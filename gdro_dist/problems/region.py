@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 from scipy.linalg import null_space
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import LinearConstraint
 
 from gdro_dist.errors import InputError
 from gdro_dist.problems.least_distance import shortest
+from gdro_dist.problems.mixed_integer import Program, tightened
 
 Projection = Callable[[np.ndarray], np.ndarray]
 _SECONDS_TO_A_POINT = 60
@@ -80,7 +81,8 @@ class Region:
         )
         if (lower > upper).any():
             raise InputError(f"No whole number lies within the bounds of entry {(lower > upper).argmax()}. Widen them.")
-        return replace(self, lower=lower + 0.0, upper=upper + 0.0, steps=whole.astype(float), has_formula=False)
+        found = replace(self, lower=lower + 0.0, upper=upper + 0.0, steps=whole.astype(float), has_formula=False)
+        return replace(found, **tightened(found))
 
     def with_free(self, count: int) -> "Region":
         """With this many more coordinates, which nothing restricts."""
@@ -96,23 +98,17 @@ class Region:
             has_formula=False,
         )
 
-    def linear_constraints(self, origin: np.ndarray, units: np.ndarray, extra: int) -> list[LinearConstraint]:
-        """The rows on z, for x = origin + units · z, and `extra` more variables that they do not touch."""
-        found = []
-        for rows, limits, is_equality in ((self.rows, self.limits, False), (self.sums, self.totals, True)):
-            if len(rows):
-                sizes = np.abs(rows * units).max(1).clip(1e-300)
-                scaled, room = sparse.csr_array(rows * units / sizes[:, None]), (limits - rows @ origin) / sizes
-                matrix = sparse.hstack([scaled, sparse.csr_array((len(rows), extra))])
-                found.append(LinearConstraint(matrix, room if is_equality else -np.inf, room))
-        return found
-
     def pinned(self, point: np.ndarray) -> "Region":
         """The set of the other coordinates, once the whole-number ones are as in `point`."""
         whole = self.steps > 0
-        return replace(
-            self, lower=np.where(whole, point, self.lower), upper=np.where(whole, point, self.upper), steps=np.zeros(0)
-        )
+        lower, upper = np.where(whole, point, self.lower), np.where(whole, point, self.upper)
+        # With the whole numbers moved to the right-hand side, a large coefficient of theirs drowns no other.
+        rows, limits = self.rows * ~whole, self.limits - self.rows @ (point * whole)
+        kept = rows.any(1) | (limits < -ROUNDING * np.abs(self.limits))
+        found = replace(self, lower=lower, upper=upper, rows=rows[:0], limits=limits[:0], steps=np.zeros(0))
+        found = found.with_rows(rows[kept], limits[kept])
+        is_tie = found.lower - found.upper <= ROUNDING * np.abs(found.lower)
+        return replace(found, upper=np.where(is_tie, np.maximum(found.upper, found.lower), found.upper))
 
     def nearest_whole(self, point: np.ndarray) -> np.ndarray:
         """A feasible point with its whole numbers whole: the rounded one if that will do, or else the nearest in ℓ₁."""
@@ -122,23 +118,15 @@ class Region:
             return rounded
         eye, ones = sparse.eye_array(size), np.ones(size)
         distances = LinearConstraint(sparse.block_array([[eye, -eye], [-eye, -eye]]), ub=np.append(point, -point))
-        found = milp(
-            np.append(0 * ones, np.where(whole, 1.0, 1e-3 / (1 + np.abs(point).max()))),
-            constraints=[distances, *self.linear_constraints(0 * ones, ones, size)],
-            integrality=np.append(whole, 0 * ones),
-            bounds=Bounds(np.append(self.lower, 0 * ones), np.append(self.upper, np.inf * ones)),
-            options={"time_limit": _SECONDS_TO_A_POINT, "mip_rel_gap": 0.05},
-        )
-        if found.x is None:
-            cause = (
-                "No decision meets"
-                if found.status == 2
-                else f"In {_SECONDS_TO_A_POINT} s no decision was found that meets"
-            )
+        costs = np.append(0 * ones, np.where(whole, 1.0, 1e-3 / (1 + np.abs(point).max())))
+        program = Program(self, 0 * ones, ones, costs, distances, 0 * ones)
+        found = program.solve(_SECONDS_TO_A_POINT, 0.05)
+        if found.point is None:
+            cause = "No decision meets" if found.bound == np.inf else "No decision was found in time that meets"
             raise InputError(
                 f"{cause} all the constraints in whole numbers. Check them, or give an `initial` that does."
             )
-        return self.pinned(found.x[:size].round() + 0.0).nearest(found.x[:size])
+        return self.pinned(found.point).nearest(found.point)
 
     def excess(self, point: np.ndarray, least: float = 1e-300) -> float:
         """The largest violation of a linear constraint, as a share of its terms. No entry counts as below `least`."""
@@ -171,6 +159,8 @@ class Region:
 
     def nearest(self, point: np.ndarray) -> np.ndarray:
         """The Euclidean projection onto the linear constraints."""
+        if (self.lower > self.upper).any():
+            raise InputError("No decision meets all the constraints. Check their signs and their limits.")
         if not len(self.rows) and not len(self.sums):
             return point.clip(self.lower, self.upper)
         if self.excess(point) <= 1e-15:

@@ -1,5 +1,7 @@
 """Refusing a user's loss that would be solved wrongly. Each check looks at the first context of a batch."""
 
+import itertools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -44,6 +46,8 @@ def check_decision_slopes(problem: DecisionProblem, outcomes: Tensor, decision: 
         scales = np.maximum(scales_at(objective, region, middle), least)
     move = scales * np.random.default_rng(0).uniform(0.5, 1.5, (2, len(scales))) * [[-1.0], [1.0]]
     ends = middle + np.maximum(np.minimum(move, 0.99 * (region.upper - middle)), 0.99 * (region.lower - middle))
+    if len(middle) <= MAX_DENSE:
+        ends = np.array([region.feasible(end) for end in ends])
     first, last = torch.from_numpy(ends).view(2, 1, *point.shape)
     if hides_slope(Vectorized(lambda place: one.losses(first + place * (last - first), one.points)[0], None)):
         raise InputError(
@@ -73,12 +77,14 @@ def mixes_scenarios(problem: DecisionProblem, outcomes: Tensor, decision: Tensor
         return False
     one, point = _first(problem, outcomes), wide(decision[:1])
     noise = torch.from_numpy(np.random.default_rng(0).uniform(0.5, 1, point.shape))
-    for rows in (slice(None), torch.arange(one.points.shape[1] - 1, -1, -1)):
-        cloud, half = one.points[:, rows], one.points.shape[1] // 2
-        altered = torch.cat([cloud[:, :half], cloud[:, :1].expand_as(cloud[:, half:])], 1)
-        for at in (point, point + 0.1 * noise * (point.abs() + (point.abs().mean() or 1.0))):
-            before, after = (one.losses(at, each)[0] for each in (cloud, altered))
-            if ((before - after)[:half].abs() > 1e-6 * before.std(correction=0) + 1e-9 * before.abs().max()).any():
+    nearby = one.problem.project(point + 0.1 * noise * (point.abs() + (point.abs().mean() or 1.0)))
+    half = one.points.shape[1] // 2
+    for cloud, kept in itertools.product((one.points, one.points.flip(1)), (slice(half), slice(half, None))):
+        altered = cloud[:, kept][:, :1].expand_as(cloud).clone()
+        altered[:, kept] = cloud[:, kept]
+        for at in (point, nearby):
+            before, after = (one.losses(at, points)[0] for points in (cloud, altered))
+            if ((before - after)[kept].abs() > 1e-6 * before.std(correction=0) + 1e-9 * before.abs().max()).any():
                 return True
     return False
 

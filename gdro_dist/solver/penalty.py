@@ -4,6 +4,7 @@ The objective and each constraint have an adversary of their own. Their worst ca
 F + Σ μ_j (G_j + margin_j)₊. For large enough μ its minimum is the constrained one, and for any μ it is a lower bound.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -18,9 +19,11 @@ from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.chance import Augmented, Tail
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.cutting_plane.finish import Goal, finish
+from gdro_dist.solver.form import Form
 from gdro_dist.status import Status
 
 AdversaryFor = Callable[[int, DecisionProblem], Adversary]  # of the objective (0) or a constraint (from 1)
+_CLOSED = 100  # tolerances of the value: the gap that a margin may leave
 _FIRST_PRICE, _RAISE, _RAISES = 4.0, 8.0, 10
 _MARGIN = 3.0  # in tolerances of a constraint's spread, so that the answer is on the right side of it
 
@@ -57,7 +60,33 @@ def solve_constrained(
     tolerance: float,
     spare: Any = 0.0,
 ) -> BestResponse:
-    """The decision [1, ...] of one context. Each constraint is met with `spare` to spare, if it can be."""
+    """The decision [1, ...] of one context. Each constraint is met with `spare` to spare, if it can be.
+
+    A small margin keeps the answer on the safe side. It is dropped where it is dear: at a closed site the excess is
+    exactly 0, and any margin would open the site.
+    """
+    solve = functools.partial(_by_penalty, problem, draws, start, adversary_for, tolerance, spare)
+    if Form.of(problem, start).has_integers:
+        return solve(0.0)[0]
+    safe, allowed = solve(_MARGIN)
+    if safe.status[0] is not Status.CONVERGED or not safe.value - safe.lower > allowed:
+        return safe
+    tight = solve(0.0)[0]
+    if tight.status[0] is Status.CONVERGED and safe.value - tight.lower <= allowed:
+        return replace(safe, lower=tight.lower)
+    return tight
+
+
+def _by_penalty(
+    problem: DecisionProblem,
+    draws: Draws,
+    start: Tensor,
+    adversary_for: AdversaryFor,
+    tolerance: float,
+    spare: Any,
+    margin: float,
+) -> tuple[BestResponse, float]:
+    """`margin` is in tolerances of each constraint's spread. Also returns the largest gap that counts as closed."""
     chances, shape, points = problem.constraints, start.shape[1:], draws.scenarios
     alone = [Augmented(problem, shape, weights) for weights in np.eye(1 + len(chances)).tolist()]
     parts = [adversary_for(number, each).precise("cpu") for number, each in enumerate(alone)]
@@ -73,7 +102,8 @@ def solve_constrained(
     pull = max(slopes[0], 0.1 * float(harms[0].spread) * max(slope / unit for slope, unit in zip(slopes[1:], units)))
     prices = [_FIRST_PRICE * (pull / slope if pull and slope else 1.0) for slope in slopes[1:]]
     spares = np.broadcast_to(spare, len(chances)).tolist()
-    margins = [_MARGIN * tolerance * unit + more for unit, more in zip(units, spares)]
+    margins = [margin * tolerance * unit + more for unit, more in zip(units, spares)]
+    roundings = [0.0 if margin else _MARGIN * tolerance * unit for unit in units]
 
     def solved(prices: list[float], margins: list[float], start: Tensor) -> tuple[BestResponse, list[float]]:
         joined = _Penalised(
@@ -82,14 +112,17 @@ def solve_constrained(
         found = finish(joined, start, None, Goal(tolerance, quiet=True, on_a_kink=True))
         return found, [float(part.respond(found.decision, Effort.THOROUGH).value) for part in parts[1:]]
 
-    def answer(found: BestResponse, **changes: Any) -> BestResponse:
-        return replace(found, decision=alone[0].split(found.decision)[0].to(start), **changes)
+    def answer(found: BestResponse, **changes: Any) -> tuple[BestResponse, float]:
+        size = max(abs(float(found.value)), float(harms[0].spread))
+        allowed = min(_CLOSED * tolerance, 0.01) * size + np.dot(prices, spares)
+        return replace(found, decision=alone[0].split(found.decision)[0].to(start), **changes), allowed
 
     for turn in range(_RAISES):
         found, values = solved([1.0, *prices], margins, first)
         is_endless = found.status[0] is Status.UNBOUNDED
         broken = [
-            is_endless or value > max(0.0, -margin) - more / 2 for value, margin, more in zip(values, margins, spares)
+            is_endless or value > max(rounding, -own) - more / 2
+            for value, own, more, rounding in zip(values, margins, spares, roundings)
         ]
         if not any(broken) or found.status[0] is Status.NON_FINITE:
             return answer(found, lower=found.lower - np.dot(prices, np.maximum(margins, 0)))
@@ -101,7 +134,7 @@ def solve_constrained(
                 status = Status.INFEASIBLE if least.status[0] is Status.CONVERGED else least.status[0]
                 return answer(least, status=(status,), lower=least.lower * np.nan)
             # A constraint that can only just be met gets no margin.
-            tight = [value > -margin / 2 for value, margin in zip(values, margins)]
+            tight = [own > 0 and value > -own / 2 for value, own in zip(values, margins)]
             margins = [-_MARGIN * tolerance * unit if flag else own for flag, own, unit in zip(tight, margins, units)]
             spares = [0.0 if flag else own for flag, own in zip(tight, spares)]
         prices = [price * _RAISE if flag else price for price, flag in zip(prices, broken)]

@@ -79,6 +79,13 @@ class Solution:
     worst_generators: tuple[WorstGenerator | None, ...] | None = field(default=None, repr=False)  # what `sample` runs
     history: "pd.DataFrame | None" = field(default=None, repr=False)  # each round, after solve(..., history=True)
 
+    @property
+    def is_lower_bound(self) -> Tensor:
+        """[B]: `worst_case_loss` is the most that a search found, and no upper bound within 1% confirms it."""
+        slack = 0.01 * (self.worst_case_loss - self.nominal_loss).abs() + 1e-5 * self.worst_case_loss.abs()
+        is_nominal = (self.divergence == 0) & (self.steps == 0)
+        return ~(is_nominal | (self.certificate.upper_bound <= self.worst_case_loss + slack))
+
     def _worst_generator(self, row: int) -> WorstGenerator:
         if not (worst := self.worst_generators and self.worst_generators[row]):
             raise InputError(
@@ -131,6 +138,7 @@ class Solution:
         columns["status"] = [str(status) for status in self.status]
         numbers = {name: getattr(self, name) for name in ("worst_case_loss", "nominal_loss", "divergence", "steps")}
         columns |= {name: values.cpu().numpy() for name, values in (numbers | vars(self.certificate)).items()}
+        columns["is_lower_bound"] = self.is_lower_bound.cpu().numpy()
         columns |= (
             {} if self.slack is None else {f"slack_{j}": each for j, each in enumerate(self.slack.cpu().numpy().T)}
         )

@@ -1,32 +1,41 @@
 """The decision and the worst case over a Wasserstein ball, for a problem that has no closed form."""
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.atoms import FEW_COORDINATES, Atoms
 from gdro_dist.adversaries.base import Effort
 from gdro_dist.adversaries.free_points import FreePoints
+from gdro_dist.adversaries.infinite import is_infinite
 from gdro_dist.errors import notice
 from gdro_dist.generators.draws import Draws
 from gdro_dist.precision import wide
 from gdro_dist.problems.protocols import WassersteinAnswer, WassersteinDual, offers
 from gdro_dist.problems.response import BestResponse
+from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.minimise import minimise
+from gdro_dist.solver.solution import Solution
 from gdro_dist.status import Status, weakest
 from gdro_dist.tensors import join_rows, per_row, take_rows
 
 _GUIDE = Goal(tolerance=3e-3, quiet=True)  # a guess for another search, which is itself less exact than this
+_MISSED = 5  # in tolerances: what the check must gain for the solve to be done again
 _PARTING = 0.1  # of √radius
 
 
 def closed_form(batch: Batch, radius: Tensor, decision: Tensor | None) -> WassersteinAnswer | None:
     """The problem's own dual, where it has one for a ball of this shape."""
     problem, draws = batch.problem, batch.draws
-    if not offers(problem, WassersteinDual) or draws.roots is not None or draws.holds_some_fixed:
+    is_round = draws.roots is None and not draws.holds_some_fixed and problem.outcome_set is None
+    if not offers(problem, WassersteinDual) or not is_round:
         return None
     weights = {} if draws.weights is None else {"weights": draws.weights}
     return problem.wasserstein(draws.scenarios, radius, decision, draws.scale, **weights)
@@ -38,55 +47,98 @@ class WorstLaw:
     scenarios: Tensor  # [B, M, D], whole scenarios that do most of that harm
     steps: Tensor
 
+    def solution(self, batch: Batch, scenarios: Tensor, cost: Tensor, checks: dict[str, Tensor]) -> Solution:
+        best = self.response
+        if Status.UNBOUNDED in best.status and best.value.isfinite().any():
+            notice(
+                "The loss outgrows the cost of moving, or has a pole, so its worst case over the ball is infinite and "
+                "the result is only a lower bound. Give a support, or use GDRO or KL."
+            )
+        checks = checks | {"divergence_upper": cost, "lower_bound": best.lower}
+        ends: dict[str, Any] = {"worst_case_loss": best.value.to(cost), "status": best.status, "steps": self.steps}
+        return batch.solution(best.decision, scenarios, cost, checks, **ends)
+
+    def replaced(self, rows: Tensor, other: "WorstLaw") -> "WorstLaw":
+        order = torch.arange(len(self.steps)).to(rows)
+        return take_rows(join_rows([self, other]), order.index_put((rows,), len(order) + order[: len(rows)]))
+
+
+def has_rows(batch: Batch) -> bool:
+    """Whether the support is more than a box in the ball's own axes."""
+    support = support_of(batch.problem, batch.draws.scenarios)
+    is_boxed = support.floor is not None or support.ceiling is not None
+    return support.rows is not None or (is_boxed and batch.draws.roots is not None)
+
+
+def squared_atoms(batch: Batch) -> Atoms:
+    return Atoms.around(batch.problem, batch.draws, batch.radius)
+
+
+def _start(batch: Batch) -> Tensor:
+    start = batch.nominal if batch.fixed is None else batch.fixed
+    check_scenarios_apart(batch.problem, batch.draws.scenarios, start)
+    return start
+
+
+def over_atoms(batch: Batch, atoms: Callable[[Batch], Atoms], tolerance: float) -> WorstLaw:
+    """For a ball of any norm and a loss of any shape. `tolerance` is the gap to stop at, as a share of the gain."""
+    start = _start(batch)
+    endless = is_infinite(atoms(batch).precise(), start.double())
+    found = _attempt(batch, start, lambda: atoms(batch), Goal(tolerance, proves=not endless.all()))[0]
+    return _unbounded_where(is_infinite(atoms(batch).precise(), found.response.decision.double()) | endless, found)
+
 
 def over_all_laws(batch: Batch, tolerance: float, proves: bool) -> WorstLaw:
-    """`tolerance` is the gap to stop at, as a share of the adversary's gain."""
-    decision = batch.nominal if batch.fixed is None else batch.fixed
-    check_scenarios_apart(batch.problem, batch.draws.scenarios, decision)
-    whole = FreePoints.around(batch.problem, batch.draws, batch.radius).precise().grows_too_fast(decision.double())
-    found, again, whole = _attempt(batch, decision, whole, Goal(tolerance, proves=proves, rechecks=False))
+    """For W2's ball. The quick adversary that follows slopes decides, and one that also leaps checks its answer."""
+    start, checker = _start(batch), squared_atoms(batch).precise()
+    whole = is_infinite(checker, start.double())
+
+    def attempt(rows: Any, goal: Goal) -> tuple[WorstLaw, Tensor]:
+        part, limited = batch.take(rows), whole[rows] if whole[rows].any() else None
+        return _attempt(
+            part, start[rows], lambda: FreePoints.around(part.problem, part.draws, part.radius, limited), goal
+        )
+
+    found, again = attempt(slice(None), Goal(tolerance, proves=proves, rechecks=False))
+    if batch.fixed is None:  # how fast the loss grows depends on the decision: at 0 it may not grow at all
+        endless = is_infinite(checker, found.response.decision.double())
+        again, whole = again | (endless & ~whole), whole | endless
     if len(rows := again.nonzero()[:, 0]):
-        second, _, whole[rows] = _attempt(batch.take(rows), decision[rows], whole[rows], Goal(tolerance))
-        found = join_rows([found, second])
-        order = torch.arange(len(again), device=rows.device).index_put(
-            (rows,), len(again) + torch.arange(len(rows)).to(rows)
-        )
-        found = take_rows(found, order)
-    if whole.any():
-        notice(
-            "The loss grows faster than the squared distance, so its worst case over W2's ball is infinite. The result "
-            "is for moves of whole scenarios. Set outcome_floor and outcome_ceiling, or use GDRO or KL."
-        )
-    return found
+        found = found.replaced(rows, attempt(rows, Goal(tolerance))[0])
+    if proves:
+        with contextlib.suppress(RuntimeError, IndexError, ValueError):  # the loss may refuse outcomes far out
+            is_few = batch.draws.scenarios.shape[2] <= FEW_COORDINATES
+            harm = checker.respond(found.response.decision.double(), Effort.THOROUGH if is_few else Effort.NORMAL)
+            missed = wide(harm.value) - found.response.value > _MISSED * tolerance * wide(harm.spread)
+            if len(rows := (missed.to(whole.device) & ~whole).nonzero()[:, 0]):
+                found = found.replaced(rows, over_atoms(batch.take(rows), squared_atoms, tolerance))
+    return _unbounded_where(whole, found)
 
 
-def _attempt(batch: Batch, start: Tensor, whole: Tensor, goal: Goal) -> tuple[WorstLaw, Tensor, Tensor]:
-    """A solve and a thorough attack on its answer. Also which contexts [B] need another, and `whole` moves."""
+def _unbounded_where(endless: Tensor, found: WorstLaw) -> WorstLaw:
+    status = tuple(Status.UNBOUNDED if flag else own for own, flag in zip(found.response.status, endless.tolist()))
+    return replace(found, response=replace(found.response, status=status))
 
-    def adversary() -> FreePoints:
-        return FreePoints.around(batch.problem, batch.draws, batch.radius, whole if whole.any() else None)
 
+def _attempt(
+    batch: Batch, start: Tensor, adversary: Callable[[], FreePoints | Atoms], goal: Goal
+) -> tuple[WorstLaw, Tensor]:
+    """A solve and a thorough attack on its answer. Also in which contexts [B] the attack found more."""
     found = minimise(adversary(), start, goal) if batch.fixed is None else BestResponse.of(start)
     last, decision = adversary().precise(), found.decision.double()
-    # How fast the loss grows depends on the decision: at 0 it may not grow at all.
-    endless = whole | last.grows_too_fast(decision)
     harm = last.respond(decision, Effort.THOROUGH)
     value, known = wide(harm.value), found.value.where(found.seems_convex, torch.nan)
     # At a decision of about 0, where the loss vanishes, the spread is no unit. The proved gap then is.
     allowed = torch.fmax(2 * goal.tolerance * wide(harm.spread), known - found.lower) + 1e-10 * known.abs()
     missed = value - known > allowed
     status = tuple(
-        weakest(
-            own, *[Status.STALLED] * was_missed, *[Status.UNBOUNDED] * is_endless, *[Status.NON_FINITE] * (not finite)
-        )
-        for own, was_missed, is_endless, finite in zip(
-            found.status, missed.tolist(), endless.tolist(), last.finite.tolist()
-        )
+        weakest(own, *[Status.STALLED] * was_missed, *[Status.NON_FINITE] * (not finite))
+        for own, was_missed, finite in zip(found.status, missed.tolist(), last.finite.tolist())
     )
-    scenarios = last.cloud(last.whole_moves(decision)).to(batch.draws.scenarios)
-    steps = torch.full_like(whole, last.climbs, dtype=torch.long)
+    scenarios = last.whole_scenarios(decision).to(batch.draws.scenarios)
+    steps = torch.full_like(batch.radius, last.climbs, dtype=torch.long)
     worst = WorstLaw(replace(found, status=status, value=torch.fmax(value, known)), scenarios, steps)
-    return worst, missed.to(whole.device) | (endless & ~whole), endless
+    return worst, missed.to(steps.device)
 
 
 def _whole_scenarios(batch: Batch, radius: Tensor) -> FreePoints:

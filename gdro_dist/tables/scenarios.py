@@ -18,7 +18,8 @@ from gdro_dist.tables.table import Table, is_total, read_table
 from gdro_dist.tables.values import read_feature, read_numbers
 
 _CONTEXT_NAMES = ["context", "contextid", "date", "ds", "period", "day", "timestamp", "datetime"]
-_SAMPLE_NAMES = ["sample", "sampleid", "scenario", "scenarioid", "path", "draw", "simulation", "", "unnamed0"]
+_SAMPLE_NAMES = ["sample", "sampleid", "scenario", "scenarioid", "path", "draw", "simulation"]
+_SAMPLE_NAMES += ["repetition", "replication", "", "unnamed0"]
 _WEIGHT_NAMES = ["probability", "probabilities", "prob", "weight", "weights", "likelihood"]
 _NUMBERED_SAMPLE = re.compile(r"(?i)(?:.*[-_ ])?(?:sample|scenario|path|draw|sim|simulation)[-_ .]?\d+|\d+")
 
@@ -30,6 +31,8 @@ class ScenarioTable:
     columns: list[str]
     weights: np.ndarray | None = None  # [B, M], where the table gives probabilities
     is_history: bool = False  # a row per date, which may as well be the samples of one context
+    samples: list[str] | None = None  # their labels, where the table has any
+    lines: np.ndarray | None = None  # [B, M], where each sample stands in the table
 
 
 def _natural(labels: list[str]) -> np.ndarray:
@@ -190,7 +193,9 @@ def _from_rows(table: Table, roles: _Roles, settings: ReadOptions) -> ScenarioTa
     weights = _weights(table, roles.weight[0], axes, contexts, settings.decimal) if roles.weight else None
     is_dated = bool(roles.context) and "context" not in table.names[roles.context[0]].lower()
     is_history = is_dated and not sample and weights is None and cube.shape[1] == 1 < len(cube)
-    return ScenarioTable(cube.reshape(*cube.shape[:2], -1), contexts, names, weights, is_history)
+    labels = _axis(table, sample)[0] if sample and not is_index else []
+    places = labels if len(labels) == cube.shape[1] else None, _cube(table, axes, table.lines, contexts).min(2)
+    return ScenarioTable(cube.reshape(*cube.shape[:2], -1), contexts, names, weights, is_history, *places)
 
 
 def _weights(table: Table, column: int, axes: list[np.ndarray], contexts: list[str], decimal: str | None) -> np.ndarray:

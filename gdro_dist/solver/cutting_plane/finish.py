@@ -141,12 +141,20 @@ def _searched(cuts: Cuts, point: np.ndarray, steps: int, declared: bool, goal: G
     return search(cuts, point, declared, goal.on_a_kink)
 
 
+def _is_feasible(region: Region, point: np.ndarray) -> bool:
+    if not region.steps.any():
+        return region.excess(point, 1e-7) <= _FEASIBLE
+    return (point == point.round())[region.steps > 0].all() and _is_feasible(region.pinned(point), point)
+
+
 def finish(adversary: Adversary, start: Tensor, descended: Descended | None, goal: Goal) -> BestResponse:
     """One context's best decision [1, ...], from where descent ended, or from the feasible `start` [1, ...]."""
     adversary, first = adversary.precise("cpu"), wide(start[0])
     problem, region = adversary.problem, region_of(adversary.problem, first)
     declared, steps = is_convex(problem), problem.descent_steps
-    point = region.feasible(wide((start if descended is None else descended.decision)[0]).flatten().numpy())
+    point = wide((start if descended is None else descended.decision)[0]).flatten().numpy()
+    is_whole = region.steps.any() and not region.is_probed
+    point = region.nearest_whole(point) if is_whole else region.feasible(point)
     with np.errstate(all="ignore"):
         objective = Objective(adversary, first, region, goal.tolerance)
         cuts = Cuts(objective, region, steps * max(4, len(point) // 2), True)
@@ -169,11 +177,12 @@ def finish(adversary: Adversary, start: Tensor, descended: Descended | None, goa
     if not (np.isfinite(found.value) and np.isfinite(found.point).all()):
         found, status = replace(found, point=objective.start, value=np.nan, lower=-np.inf), Status.NON_FINITE
     elif objective.is_far_gone(found.point, found.value) or (
-        not region.is_probed and region.excess(found.point, 1e-7) > _FEASIBLE
+        not region.is_probed and not _is_feasible(region, found.point)
     ):
         fallback = objective.start
         with contextlib.suppress(ValueError):  # the constraints could not be met at this size
-            fallback = fallback if objective.is_far_gone(found.point, found.value) else region.feasible(found.point)
+            is_lost = is_whole or objective.is_far_gone(found.point, found.value)
+            fallback = fallback if is_lost else region.feasible(found.point)
         found, status = replace(found, point=fallback, value=np.nan, lower=-np.inf), Status.STALLED
     lower = found.lower if declared and np.isfinite(found.lower) else np.nan
     numbers = torch.tensor([[lower], [found.value]], dtype=torch.float64)

@@ -37,10 +37,14 @@ class _Incumbent:
     def best(self) -> tuple[np.ndarray, float]:
         return min(((point, self.cuts.values[row]) for point, row in self.tried.values()), key=lambda pair: pair[1])
 
+    def _allows(self, point: np.ndarray) -> bool:
+        within = (self.region.lower <= point) & (point <= self.region.upper) | (self.region.steps == 0)
+        return within.all() and self.region.pinned(point).excess(point, 1e-7) <= 1e-7
+
     def offer(self, point: np.ndarray, thorough: bool = False) -> None:
         if self.region.is_probed:
             point = self.region.feasible(point)
-        if self.region.excess(point, 1e-7) <= 1e-7 and (thorough or (point + 0.0).tobytes() not in self.tried):
+        if self._allows(point) and (thorough or (point + 0.0).tobytes() not in self.tried):
             self.cuts.calls = max(self.cuts.calls, 1)
             if np.isfinite(self.cuts.add(point, thorough).value):
                 self.tried[(point + 0.0).tobytes()] = point + 0.0, len(self.cuts.values) - 1

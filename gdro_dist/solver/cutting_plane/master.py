@@ -7,9 +7,10 @@ describe a piecewise linear loss in a few rounds, where the others would need hu
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import LinearConstraint
 
 from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.problems.mixed_integer import Program
 from gdro_dist.problems.region import Region
 from gdro_dist.solver.cutting_plane.cuts import Cuts
 
@@ -90,31 +91,13 @@ class Master:
     def solve(self, seconds: float, gap: float) -> tuple[np.ndarray | None, float]:
         """The best point under the cuts, if one was found in time, and a lower bound on the objective."""
         (blocks, limits, more), region, size = self._rows(), self.region, len(self.origin)
-        extra, whole = 1 + self.count + more, region.steps > 0
+        extra = 1 + self.count + more
         matrix = sparse.block_array(
             [[each if each is None else sparse.csr_array(each) for each in row] for row in blocks]
         )
-        lower = np.concatenate(
-            [
-                (region.lower - self.origin) / self.units - 1e-9 * whole,
-                [(self.floor - self.level) / self.unit],
-                np.full(extra - 1, -np.inf),
-            ]
-        )
-        lower[len(lower) - max(more - 1, 0) :] = 0.0
-        upper = np.append((region.upper - self.origin) / self.units + 1e-9 * whole, np.full(extra, np.inf))
-        found = milp(
-            np.eye(1, size + extra, size)[0],
-            constraints=[
-                LinearConstraint(matrix, ub=np.concatenate(limits)),
-                *region.linear_constraints(self.origin, self.units, extra),
-            ],
-            integrality=np.append(whole, np.zeros(extra)),
-            bounds=Bounds(lower, upper),
-            options={"time_limit": max(seconds, 0.01), "mip_rel_gap": gap},
-        )
-        bound = found.get("mip_dual_bound") if found.status in (0, 1) else None
-        bound = -np.inf if bound is None else self.level + self.unit * (bound - _ROUNDING * (1 + abs(bound)))
-        if found.x is None:
-            return None, bound
-        return self.origin + self.units * np.where(whole, found.x[:size].round(), found.x[:size]), bound
+        floors = np.append((self.floor - self.level) / self.unit, np.full(extra - 1, -np.inf))
+        floors[extra - max(more - 1, 0) :] = 0.0
+        costs, rows = np.eye(1, size + extra, size)[0], LinearConstraint(matrix, ub=np.concatenate(limits))
+        found = Program(region, self.origin, self.units, costs, rows, floors).solve(seconds, gap)
+        bound = found.bound if np.isfinite(found.bound) else -np.inf
+        return found.point, self.level + self.unit * (bound - _ROUNDING * (1 + abs(bound)))

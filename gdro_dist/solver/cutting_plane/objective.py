@@ -62,6 +62,12 @@ class Objective:
 
     def responses(self, points: np.ndarray) -> np.ndarray:
         """Nominal losses [n, m] of a few scenarios at points [n, K], to take the decision's units from."""
+        try:
+            return self._responses(points.clip(self.region.lower, self.region.upper))
+        except Exception:  # the loss may be defined on the feasible set alone; any other fault is raised again
+            return self._responses(np.array([self.region.feasible(point) for point in points]))
+
+    def _responses(self, points: np.ndarray) -> np.ndarray:
         decisions = torch.from_numpy(np.array(points, order="C")).view(-1, *self.shape)
         with torch.no_grad():
             if len(points) == 1:

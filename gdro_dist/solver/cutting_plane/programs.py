@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from gdro_dist.problems.region import Region
 from gdro_dist.solver.cutting_plane.cuts import Cuts, OutOfCalls
 from gdro_dist.solver.cutting_plane.level import Optimum, is_closed
 
@@ -19,6 +20,16 @@ class Proposal:
     lower: float  # on the loss over the whole set, or −∞
 
 
+def _constraints(region: Region, origin: np.ndarray, units: np.ndarray) -> list[LinearConstraint]:
+    """The region's rows on (z, objective), for x = origin + units · z."""
+    found = []
+    for rows, limits, is_equality in ((region.rows, region.limits, False), (region.sums, region.totals, True)):
+        sizes = np.abs(rows * units).max(1).clip(1e-300)
+        scaled, room = np.pad(rows * units / sizes[:, None], ((0, 0), (0, 1))), (limits - rows @ origin) / sizes
+        found += [LinearConstraint(scaled, room if is_equality else -np.inf, room)] if len(rows) else []
+    return found
+
+
 def lowest_cut_point(cuts: Cuts, units: np.ndarray, window: float) -> Proposal | None:
     """The feasible point that is best under the cuts, within `window` units of the best one where it has no bound."""
     region, origin = cuts.region, cuts.point
@@ -28,7 +39,7 @@ def lowest_cut_point(cuts: Cuts, units: np.ndarray, window: float) -> Proposal |
     low, high = (region.lower - origin) / units, (region.upper - origin) / units
     found = milp(
         np.append(np.zeros_like(origin), 1.0),
-        constraints=[planes, *region.linear_constraints(origin, units, 1)],
+        constraints=[planes, *_constraints(region, origin, units)],
         bounds=Bounds(
             np.append(np.nan_to_num(low, neginf=-window), -np.inf),
             np.append(np.nan_to_num(high, posinf=window), np.inf),
