@@ -12,8 +12,8 @@ import torch
 from benchmarks.common import command, show
 from gdro_dist.apps.inventory.models.demand import CALENDAR_COLUMNS, series_features, shared_features, usual_levels
 from gdro_dist.config.loading import load_config
-from gdro_dist.datasets import Split
-from gdro_dist.estimates import block_interval
+from gdro_dist.core.datasets import Split
+from gdro_dist.core.estimates import block_interval
 from gdro_dist.experiments.experiment import Experiment
 
 

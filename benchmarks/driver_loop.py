@@ -14,7 +14,7 @@ import torch
 
 from benchmarks.common import trained
 from gdro_dist.config.schema import Ray
-from gdro_dist.datasets import Split
+from gdro_dist.core.datasets import Split
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.runs.store import Store
 

@@ -20,7 +20,7 @@ from benchmarks.common import show
 from gdro_dist.apps.inventory.orders import forecasters
 from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 from gdro_dist.apps.inventory.windows import largest_series
-from gdro_dist.estimates import block_interval
+from gdro_dist.core.estimates import block_interval
 
 UNDERAGE, OVERAGE, DAYS = 20.0, 2.0, 300
 EVENTS = ["Cultural", "National", "Religious", "Sporting"]

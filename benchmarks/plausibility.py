@@ -25,8 +25,8 @@ from scipy.stats import mannwhitneyu
 import gdro_dist as gd
 from benchmarks.common import show, trained
 from gdro_dist.config.loading import load_config
+from gdro_dist.core.figures import NOMINAL, STYLE, WORST
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.figures import NOMINAL, STYLE, WORST
 
 SAMPLES, FOLDS = 64, 4
 LADDER = np.array([1 / 16, 1 / 4, 1, 4])

@@ -8,7 +8,7 @@ import pandas as pd
 
 import gdro_dist as gd
 from benchmarks.common import command, show
-from gdro_dist.estimates import block_interval
+from gdro_dist.core.estimates import block_interval
 
 
 def least_stock() -> gd.Problem:

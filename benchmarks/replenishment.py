@@ -21,10 +21,10 @@ from benchmarks.common import show
 
 LOST, HELD, ORDERS = 1.0, 0.2, 6
 BACKTESTS, STRIDE, PER_MODEL = 12, 4, 3
-Policy = Callable[[int, np.ndarray], np.ndarray]  # (weeks known, on hand and due [3, S]) -> orders [S]
+OrderBlend = Callable[[int, np.ndarray], np.ndarray]  # (weeks known, on hand and due [3, S]) -> orders [S]
 
 
-def organisers_rule(sales: pd.DataFrame, in_stock: pd.DataFrame, cover: float) -> Policy:
+def organisers_rule(sales: pd.DataFrame, in_stock: pd.DataFrame, cover: float) -> OrderBlend:
     """Up to `cover` weeks of a 13-week mean, with the seasons of all series pooled by ISO week."""
 
     @functools.cache
@@ -40,7 +40,7 @@ def organisers_rule(sales: pd.DataFrame, in_stock: pd.DataFrame, cover: float) -
     return lambda known, stock: (wanted(known) - stock.sum(0)).clip(0).round()
 
 
-def our_rule(sales: pd.DataFrame, in_stock: pd.DataFrame, model: str, chances: dict[int, np.ndarray]) -> Policy:
+def our_rule(sales: pd.DataFrame, in_stock: pd.DataFrame, model: str, chances: dict[int, np.ndarray]) -> OrderBlend:
     def policy(known: int, stock: np.ndarray) -> np.ndarray:
         table = pd.DataFrame(stock.T, sales.index, ["on_hand", "due_1", "due_2"])
         given = {"stock": table, "in_stock": in_stock.iloc[:, :known], "model": model}
@@ -53,7 +53,7 @@ def our_rule(sales: pd.DataFrame, in_stock: pd.DataFrame, model: str, chances: d
 
 
 def play(
-    policy: Policy, demand: np.ndarray, first: int, stock: np.ndarray, orders: int
+    policy: OrderBlend, demand: np.ndarray, first: int, stock: np.ndarray, orders: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """What was left or lost [orders, S] in the weeks that the orders reach, and the stock when the last was placed."""
     lefts, after = [], stock
@@ -92,7 +92,7 @@ def main(arguments: Namespace) -> None:
     stock_at = functools.cache(lambda first: play(rule(4), demand, first - 8, np.zeros((3, len(demand))), 8)[1])
     rows, risks, chances = [], [], dict[int, np.ndarray]()
 
-    def left(policy: Policy, first: int) -> np.ndarray:
+    def left(policy: OrderBlend, first: int) -> np.ndarray:
         return play(policy, demand, first, stock_at(first), ORDERS)[0]
 
     with tempfile.TemporaryDirectory() as scratch:

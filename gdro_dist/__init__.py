@@ -4,13 +4,14 @@ The names in `__all__` are the public API; submodules are internal. They load on
 the command line starts without torch.
 """
 
+import sys
 from importlib import import_module
 from typing import Any
 
 __version__ = "0.3.0"
 
 _EXPORTS = {
-    "errors": ["InputError", "Notice"],
+    "core.errors": ["InputError", "Notice"],
     "transport.divergence": ["Divergence", "sinkhorn_divergence"],
     "problems.base": ["DecisionProblem", "Metric"],
     "methods.base": ["Method", "RobustMethod"],
@@ -22,7 +23,7 @@ _EXPORTS = {
     "generators.draws": ["Draws"],
     "generators.module": ["TorchGenerator"],
     "solver.solution": ["Certificate", "Solution"],
-    "status": ["Status"],
+    "core.status": ["Status"],
     "methods.nominal": ["Nominal"],
     "methods.kl": ["KL"],
     "methods.chi_square": ["ChiSquare"],
@@ -44,9 +45,9 @@ _EXPORTS = {
     "calibration.calibrating": ["Calibration", "calibrate"],
     "engine.cluster": ["cluster"],
     "runs.opening": ["Run"],
-    "inspection": ["inspect_model"],
+    "api.inspection": ["inspect_model"],
     "problems.chance": ["Chance"],
-    "solving": ["solve", "stress_test"],
+    "api.solving": ["solve", "stress_test"],
     "apps.inventory.sales.reading": ["read_sales"],
     "apps.inventory.sales.history": ["Sales"],
     "tables.scenarios": ["read_scenarios"],
@@ -59,7 +60,10 @@ __all__ = sorted(_MODULE_OF)
 def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'gdro_dist' has no attribute {name!r}")
-    return getattr(import_module(f"gdro_dist.{_MODULE_OF[name]}"), name)
+    found = getattr(import_module(f"gdro_dist.{_MODULE_OF[name]}"), name)
+    if "gdro_dist.problems.base" in sys.modules:
+        import gdro_dist.api.released  # noqa: F401
+    return found
 
 
 def __dir__() -> list[str]:

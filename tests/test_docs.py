@@ -10,8 +10,8 @@ import pytest
 
 import gdro_dist as gd
 from gdro_dist.config import schema as config
+from gdro_dist.core.schema import Section
 from gdro_dist.kinds import registry
-from gdro_dist.schema import Section
 from gdro_dist.tables.options import ReadOptions
 
 ROOT = Path(__file__).parents[1]
@@ -41,7 +41,7 @@ def test_examples_run_and_pass_their_own_checks(script, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+@pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 @pytest.mark.parametrize("script", sorted(ROOT.glob("docs/gallery/*.py")), ids=lambda path: path.name)
 def test_the_gallery_passes_its_own_checks_and_draws(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -55,7 +55,7 @@ def test_the_readmes_example_prints_what_it_shows(capsys):
     assert_shown(shown, capsys.readouterr().out)
 
 
-@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+@pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/tutorial-*.md")), ids=lambda path: path.stem)
 def test_a_tutorial_does_what_it_says(page, gdro, capsys, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)

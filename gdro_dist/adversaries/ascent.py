@@ -17,8 +17,8 @@ from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.preconditioner import Preconditioner
+from gdro_dist.core.tensors import choose, flat, tiny
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.tensors import choose, flat, tiny
 
 _SEARCHES = 6  # each cuts a step by up to a factor of ten
 _OVERSHOOT = 1.5  # of the ball: how far outside it a step may end, for the next one to mend

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
 from gdro_dist.adversaries.room import Room
+from gdro_dist.core.tensors import per_row, tiny
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import support_of
-from gdro_dist.tensors import per_row, tiny
 
 _ROUNDS = {Effort.QUICK: 1, Effort.NORMAL: 2, Effort.THOROUGH: 60}
 _PATIENCE, _SETTLED = 4, 1e-4  # a search ends when so many rounds add less than this share of the gain

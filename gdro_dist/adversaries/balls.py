@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.tensors import choose, take_rows
 from gdro_dist.generators.draws import Draws, Units
-from gdro_dist.tensors import choose, take_rows
 from gdro_dist.transport.assignment import best_pairing, paired_cost, squared_distances
 from gdro_dist.transport.divergence import Divergence, batch_divergence, entropic_divergence
 from gdro_dist.transport.entropic import Transport, self_transport

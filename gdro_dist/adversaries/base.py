@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from gdro_dist.precision import Matching
+from gdro_dist.core.precision import Matching
+from gdro_dist.core.tensors import PerContext
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.tensors import PerContext
 
 
 class Effort(enum.IntEnum):

@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, notice, require_count, suggestion
+from gdro_dist.core.errors import InputError, notice, require_count, suggestion
 from gdro_dist.generators.diffusion import DiffusionGenerator
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.layers import immobile_outputs, last_weights, layer_inputs

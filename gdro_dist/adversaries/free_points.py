@@ -20,10 +20,10 @@ from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
 from gdro_dist.adversaries.knapsack import best_choice, step_length
+from gdro_dist.core.tensors import PerContext, choose, per_row, tiny
 from gdro_dist.generators.draws import Draws, Units
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import support_of
-from gdro_dist.tensors import PerContext, choose, per_row, tiny
 
 _CLIMBS = {Effort.QUICK: 1, Effort.NORMAL: 2, Effort.THOROUGH: 30}
 _LEAST_THOROUGH, _SETTLED = 7, 1e-4  # climbs; and the share of the gain that the last three must not add

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.families import Family
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.tensors import PerContext, flat
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import Support, support_of
-from gdro_dist.tensors import PerContext, flat
 
 
 def unpacked(theta: Tensor, shapes: dict[str, torch.Size]) -> dict[str, Tensor]:

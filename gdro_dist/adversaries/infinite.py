@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.atoms import Atoms
-from gdro_dist.tensors import per_row
+from gdro_dist.core.tensors import per_row
 
 _FAR = (1e2, 1e3, 1e4)  # in units of the cloud's size
 _OUTGROWS = 1.5  # times the cost's own growth over each decade

@@ -36,7 +36,7 @@ def step_length(heights: Tensor, slopes: Tensor, squares: Tensor, weights: Tenso
 
 
 @dataclass(frozen=True)
-class Choice:
+class Allocation:
     """An option for each scenario. One scenario may also give a share of its probability to a costlier option."""
 
     options: Tensor  # [B, M]
@@ -45,7 +45,7 @@ class Choice:
     share: Tensor  # [B, 1]
 
 
-def best_choice(gains: Tensor, costs: Tensor, weights: Tensor, budget: Tensor) -> Choice:
+def best_choice(gains: Tensor, costs: Tensor, weights: Tensor, budget: Tensor) -> Allocation:
     """The largest mean gain at a mean cost within `budget` [B]. Option 0 must cost nothing."""
     turns, times = _upper_envelope(-costs, gains)
     ordered, totals, order = _spending(costs, weights, turns, times)
@@ -56,4 +56,4 @@ def best_choice(gains: Tensor, costs: Tensor, weights: Tensor, budget: Tensor) -
     share = torch.where(after > budget[:, None], (budget[:, None] - before) / (after - before), 0.0)
     place = order.gather(1, following)
     costlier = turns[:, 1:].flatten(1).gather(1, place)
-    return Choice(turns.gather(1, counts)[:, 0], place % times.shape[2], costlier, share.clamp(0, 1))
+    return Allocation(turns.gather(1, counts)[:, 0], place % times.shape[2], costlier, share.clamp(0, 1))

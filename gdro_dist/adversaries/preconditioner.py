@@ -14,7 +14,7 @@ from torch import Tensor
 from gdro_dist.adversaries.base import probabilities
 from gdro_dist.adversaries.families import Layer
 from gdro_dist.adversaries.generative import BoundFamily, unpacked
-from gdro_dist.tensors import PerContext, choose, flat, tiny
+from gdro_dist.core.tensors import PerContext, choose, flat, tiny
 
 _RIDGE = 1e-3  # of the inputs' mean variance
 _WIDEST = 1024  # inputs; past this, factorising a layer costs more than the steps that it saves

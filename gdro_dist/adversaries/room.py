@@ -13,9 +13,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 from torch import Tensor
 
+from gdro_dist.core.tensors import PerContext, per_row, tiny
 from gdro_dist.generators.draws import Units
 from gdro_dist.problems.support import Support
-from gdro_dist.tensors import PerContext, per_row, tiny
 
 _PROJECTION_STEPS = 60
 _LENGTH_STEPS = 6  # of the fixed point for a move's length, which only has to come near

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from gdro_dist.adversaries.fixed_points import WeightBall
-from gdro_dist.precision import wide
-from gdro_dist.tensors import tiny
+from gdro_dist.core.precision import wide
+from gdro_dist.core.tensors import tiny
 
 _LOG_BETA_RANGE, _DESCENT_RANGE = (-20.0, 25.0), 5.0  # for losses of unit spread
 

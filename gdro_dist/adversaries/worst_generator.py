@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gdro_dist.adversaries.families import NAMED_FAMILIES, Family, FreeMoves, Residual
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.seeds import Stream, stream

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from gdro_dist.api.request import Rows, Setup
+from gdro_dist.api.solving import labelled, presented
 from gdro_dist.calibration.ceilings import AdaptiveCeiling, check_level
 from gdro_dist.calibration.history import delay_of, realized, tracked_batch, with_outcomes, with_tracking
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.request import Rows, Setup
 from gdro_dist.solver.solution import Solution
-from gdro_dist.solving import labelled, presented
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gdro_dist.api.request import Request, Rows, Setup
 from gdro_dist.calibration.ceilings import Scores, check_level
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
@@ -18,12 +19,11 @@ from gdro_dist.calibration.risk import AdaptiveRadius, Score, nominal_cost, risk
 from gdro_dist.calibration.routine import choose_rule
 from gdro_dist.calibration.rules import Rule
 from gdro_dist.calibration.trials import search
-from gdro_dist.errors import InputError, require_count, suggestion
+from gdro_dist.core.errors import InputError, require_count, suggestion
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.gdro import GDRO
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.request import Request, Rows, Setup
 from gdro_dist.solver.solution import Solution
 
 _SCORES: dict[str, Score] = {"nominal_cost": nominal_cost, "spread": spread}

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 
 _LEAST_SPREAD = 0.05  # of the typical one, since a model may be sure and wrong
 _WINDOW, _WARM_UP = 120, 10

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.rules import Budget, Rule, riskiness
-from gdro_dist.estimates import block_numbers, cvar_terms, standard_error
+from gdro_dist.core.estimates import block_numbers, cvar_terms, standard_error
 
 DEFAULT_CONFIDENCE = 0.9
 _RESAMPLES, _FIT_POINTS = 400, 500

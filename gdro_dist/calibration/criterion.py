@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
-from gdro_dist.schema import Section
+from gdro_dist.core.schema import Section
 
 
 class Criterion(Section):

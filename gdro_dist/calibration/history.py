@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gdro_dist.api.request import Request, Rows, Setup, checked
 from gdro_dist.calibration.tracking import Tracker, standardised, tracked
-from gdro_dist.errors import InputError, notice, require_count
+from gdro_dist.core.errors import InputError, notice, require_count
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Draws
-from gdro_dist.labels import as_pandas, dates_of, is_pandas, names_of, positions
-from gdro_dist.request import Request, Rows, Setup, checked
 from gdro_dist.solver.batch import Batch
-from gdro_dist.tensors import as_floats
+from gdro_dist.tables.labels import as_pandas, dates_of, is_pandas, names_of, positions
 
 
 def _as_table(outcomes: Any) -> Any:

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Draws, moments
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.tensors import as_floats
 
 _PATH_RANGE = 1000.0  # the largest radius on the path over the smallest that is not 0
 

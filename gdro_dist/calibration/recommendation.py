@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gdro_dist.calibration.criterion import Criterion
-from gdro_dist.estimates import cvar_terms, standard_error
+from gdro_dist.core.estimates import cvar_terms, standard_error
 
 _LEAST_CAUTION = 0.5  # standard errors
 

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from gdro_dist.calibration.rules import Rule, riskiness
-from gdro_dist.datasets import Chunk
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import Chunk
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.tensors import flat
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import RadiusRule
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch
-from gdro_dist.tensors import flat
 
 _LARGEST_CONTEXT = 64
 Score = Callable[[DecisionProblem, Tensor, Tensor, Tensor], Tensor]

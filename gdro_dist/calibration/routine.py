@@ -11,7 +11,7 @@ import numpy as np
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.trials import Trial
-from gdro_dist.errors import notice
+from gdro_dist.core.errors import notice
 
 ColdSolve = Callable[[Candidate], np.ndarray]  # the realized costs of the first, or all, of the contexts
 

@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveInt, model_validator
 
-from gdro_dist.schema import Section
+from gdro_dist.core.schema import Section
 
 
 def riskiness(scores: np.ndarray, anchors: tuple[float, float]) -> np.ndarray:

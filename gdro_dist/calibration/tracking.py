@@ -12,8 +12,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gdro_dist.core.precision import wide
 from gdro_dist.generators.draws import Draws, moments
-from gdro_dist.precision import wide
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import support_of
 

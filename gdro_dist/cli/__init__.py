@@ -8,8 +8,8 @@ from typing import Any
 
 import typer
 
-from gdro_dist.errors import InputError, Notice, RunError
-from gdro_dist.plugins import application_modules
+from gdro_dist.core.errors import InputError, Notice, RunError
+from gdro_dist.core.plugins import application_modules
 
 app = typer.Typer(
     help="Decisions that hold up when a generative model is a little wrong.",

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 
 if TYPE_CHECKING:
     from gdro_dist.engine.run import Finished

@@ -3,8 +3,8 @@
 from typing import Annotated
 
 from gdro_dist.cli.common import Address
-from gdro_dist.errors import RunError
-from gdro_dist.flags import option
+from gdro_dist.core.errors import RunError
+from gdro_dist.core.flags import option
 
 
 def doctor(

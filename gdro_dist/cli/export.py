@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from gdro_dist.cli.common import Directory, existing_run
-from gdro_dist.flags import option
+from gdro_dist.core.flags import option
 
 
 def export(

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from gdro_dist.cli.common import Address, Config, Out, Overrides, load, present
-from gdro_dist.flags import option
+from gdro_dist.core.flags import option
 
 
 def sweep(

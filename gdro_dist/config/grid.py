@@ -10,7 +10,7 @@ import pandas as pd
 
 from gdro_dist.config.loading import parse_config, with_changes
 from gdro_dist.config.schema import Config
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 
 MAX_CELLS = 10_000
 

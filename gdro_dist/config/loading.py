@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from gdro_dist.config.schema import CONFIG_FORMAT, Config
-from gdro_dist.errors import InputError, suggestion
+from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.kinds.base import Kind
 from gdro_dist.kinds.imports import search_also
 from gdro_dist.tables.text import checked_file, read_text

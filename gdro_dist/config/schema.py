@@ -16,11 +16,11 @@ from pydantic import (
 
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.rules import Rule
-from gdro_dist.errors import suggestion
+from gdro_dist.core.errors import suggestion
+from gdro_dist.core.schema import Section
 from gdro_dist.kinds import imports, registry
 from gdro_dist.kinds.base import DataKind, GeneratorKind, Kind, ProblemKind, Share
 from gdro_dist.kinds.method import MethodConfig
-from gdro_dist.schema import Section
 
 CONFIG_FORMAT = 1
 DEFAULT_CEILING = 0.9

@@ -13,9 +13,10 @@ from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.routine import choose_rule, winner
 from gdro_dist.calibration.trials import Trial, search
 from gdro_dist.config.schema import Config
-from gdro_dist.datasets import Split
+from gdro_dist.core.datasets import Split
+from gdro_dist.core.errors import RunError
+from gdro_dist.core.progress import say
 from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.errors import RunError
 from gdro_dist.experiments.borrowing import borrowed_path, solved_and_borrowing
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
@@ -30,7 +31,6 @@ from gdro_dist.experiments.validation import (
     with_radius,
 )
 from gdro_dist.experiments.variants import without_radius
-from gdro_dist.progress import say
 from gdro_dist.runs.manifest import methods_of
 from gdro_dist.runs.store import Store
 
@@ -41,7 +41,7 @@ Stage = tuple[str, Job, Split]  # a folder under validation/, and what is solved
 
 
 @dataclass(eq=False)
-class Calibration:
+class Tuning:
     """One experiment on its way to a calibrated config. Several go through each stage together."""
 
     experiment: Experiment
@@ -133,8 +133,8 @@ class Calibration:
 
 
 def _solve(
-    driver: Driver, running: list[Calibration], stage: Callable[[Calibration], Stage], title: str
-) -> list[tuple[Calibration, pd.DataFrame]]:
+    driver: Driver, running: list[Tuning], stage: Callable[[Tuning], Stage], title: str
+) -> list[tuple[Tuning, pd.DataFrame]]:
     passes = []
     for each in running:
         try:
@@ -153,7 +153,7 @@ def _solve(
     ]
 
 
-def _served(driver: Driver, each: Calibration, labels: list[str]) -> tuple[list[Any], list[Any]]:
+def _served(driver: Driver, each: Tuning, labels: list[str]) -> tuple[list[Any], list[Any]]:
     """What real solves share: the job and the model, and every validation chunk with its draws.
 
     The driver keeps the draws, so that they outlive the node that made them.
@@ -173,8 +173,8 @@ def _served(driver: Driver, each: Calibration, labels: list[str]) -> tuple[list[
     return driver.solve_references(experiment.job, experiment.model), [chunks[index] for index in sorted(chunks)]
 
 
-def _search(driver: Driver, running: list[Calibration]) -> None:
-    real: list[tuple[Calibration, list[str]]] = []
+def _search(driver: Driver, running: list[Tuning]) -> None:
+    real: list[tuple[Tuning, list[str]]] = []
     for each in running:
         settings = each.experiment.config.tune
         labels = [
@@ -210,14 +210,14 @@ def _search(driver: Driver, running: list[Calibration]) -> None:
         owner.trials[work.label] = trials
 
 
-def choose_rules(driver: Driver, running: list[Calibration]) -> None:
+def choose_rules(driver: Driver, running: list[Tuning]) -> None:
     """Give each its `config` and what was realized on validation, or its `error`. Nothing here reads a test context."""
     tuned = [each for each in running if with_radius(each.experiment)]
-    paths = dict(_solve(driver, tuned, Calibration.path_work, "Radius path"))
+    paths = dict(_solve(driver, tuned, Tuning.path_work, "Radius path"))
     for each, path in paths.items():
         each.at_zero = path[path["radius"] == 0]
     borrowing = [each for each in running if each.error is None and len(each.parts[1])]
-    for each, rest in _solve(driver, borrowing, Calibration.borrowing_work, "More outcomes"):
+    for each, rest in _solve(driver, borrowing, Tuning.borrowing_work, "More outcomes"):
         each.rest = rest
         if each in paths:
             borrowed = borrowed_path(each.experiment.job.problem, paths[each], each.rest, each.parts[1])
@@ -228,5 +228,5 @@ def choose_rules(driver: Driver, running: list[Calibration]) -> None:
             each.index = path.drop_duplicates(_KEYS).sort_values(_KEYS[1:]).set_index(_KEYS).index
     running = [each for each in running if each.error is None]
     _search(driver, running)
-    for each, exact in _solve(driver, running, Calibration.winners_work, "Winners"):
+    for each, exact in _solve(driver, running, Tuning.winners_work, "Winners"):
         each.check_winners(exact)

@@ -3,7 +3,7 @@
 import ray
 import torch
 
-from gdro_dist.errors import notice
+from gdro_dist.core.errors import notice
 
 
 def accelerator() -> str | None:

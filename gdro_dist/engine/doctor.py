@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from gdro_dist.core.errors import InputError
 from gdro_dist.engine.session import Session
-from gdro_dist.errors import InputError
 from gdro_dist.runs.store import Store, StoreError
 
 _PATIENCE_SECONDS = 45

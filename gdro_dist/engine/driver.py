@@ -7,13 +7,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from gdro_dist.config.schema import DEFAULT_CEILING, Ray
-from gdro_dist.datasets import Split
+from gdro_dist.core.datasets import Split
+from gdro_dist.core.errors import InputError, RunError, notice
+from gdro_dist.core.progress import progress, say
 from gdro_dist.engine.session import Session
-from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
 from gdro_dist.generators.module import TorchGenerator
-from gdro_dist.progress import progress, say
 from gdro_dist.runs import checkpoints
 from gdro_dist.runs.ceilings import Ceilings
 from gdro_dist.runs.manifest import warn_of_other_versions

@@ -16,14 +16,14 @@ import ray
 from ray.experimental import internal_kv
 
 from gdro_dist.config.schema import Ray
+from gdro_dist.core.errors import InputError, RunError, notice
 from gdro_dist.engine.actors import Actors, live_nodes
 from gdro_dist.engine.placement import Seat, window
 from gdro_dist.engine.quarantine import Outcome, Quarantine
-from gdro_dist.engine.requests import Request, Source
+from gdro_dist.engine.requests import Source, Submission
 from gdro_dist.engine.tasks import as_task
 from gdro_dist.engine.watchdog import Patience
 from gdro_dist.engine.workers import TaskResult, Terms, Work, solve_task
-from gdro_dist.errors import InputError, RunError, notice
 
 _SURVEY_SECONDS, _QUIET_SECONDS, _UNCOMPARED_SECONDS = 1.0, 15.0, 60.0
 _MOST_LOSSES = 8
@@ -32,7 +32,7 @@ _SHARE_PER_WAIT = 16  # each wait costs in proportion to the window, so it takes
 
 @dataclass
 class _Flight:
-    request: Request
+    request: Submission
     terms: Terms
     seat: Seat | None
     actor: Any
@@ -59,7 +59,7 @@ class Pool:
         self._prefix, self._numbers = f"gdro/{uuid.uuid4().hex}/".encode(), itertools.count()
         self._solve = solve_task(settings.solver_gpus, settings.task_memory)
         self._flying: dict[Any, _Flight] = {}
-        self._again, self._alone = collections.deque[Request](), collections.deque[Request]()
+        self._again, self._alone = collections.deque[Submission](), collections.deque[Submission]()
         self._quarantine, self._last_result = Quarantine(), time.monotonic()
         self._slow: str | None = None  # what was last said of a context that is waited for
         nodes = [] if can_grow else live_nodes()
@@ -115,7 +115,7 @@ class Pool:
         is_asked = bool(self.settings.generator_actors or self.settings.generator_gpus)
         return source.needs_actors or source.references is None or is_asked or self.actors.on_gpus
 
-    def _submit(self, request: Request) -> None:
+    def _submit(self, request: Submission) -> None:
         source, work, seat, actor = request.source, request.work, None, None
         patience = (
             Patience(self.settings.timeout, source.seconds.get(role), request.is_endless)
@@ -149,11 +149,11 @@ class Pool:
                 continue
             work = source.cut(chunks, self.cpus, bool(self.settings.solver_gpus))
             source.out, chunks = source.out + 1, chunks - len(work.chunks)
-            self._submit(Request(source, work))
+            self._submit(Submission(source, work))
         self._hold_places(0)
         return chunks
 
-    def stream(self, sources: Iterable[Source], chunks: int) -> Iterator[tuple[Request, TaskResult]]:
+    def stream(self, sources: Iterable[Source], chunks: int) -> Iterator[tuple[Submission, TaskResult]]:
         """Results for sources of about `chunks` chunks in all, as they finish. Work is cut only as room opens."""
         waiting, current, surveyed = iter(sources), list[Source](), -_SURVEY_SECONDS
         self._last_result, self._slow = time.monotonic(), None
@@ -180,12 +180,12 @@ class Pool:
             if ray.is_initialized():
                 self._hold_places(0)
 
-    def _follow(self, request: Request, outcome: Outcome) -> None:
+    def _follow(self, request: Submission, outcome: Outcome) -> None:
         self._again += outcome.now
         self._alone += outcome.alone
         request.source.out += len(outcome.now) + len(outcome.alone) - 1
 
-    def _landed(self, reference: Any) -> tuple[Request, TaskResult] | None:
+    def _landed(self, reference: Any) -> tuple[Submission, TaskResult] | None:
         flight = self._flying.pop(reference)
         request, self._last_result = flight.request, time.monotonic()
         try:

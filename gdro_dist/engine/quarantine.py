@@ -7,7 +7,7 @@ together, as they would have been.
 
 from dataclasses import dataclass, field, replace
 
-from gdro_dist.engine.requests import Request
+from gdro_dist.engine.requests import Submission
 from gdro_dist.engine.workers import Failure, Work
 
 _LAST_CHANCES = 8  # after this many contexts have failed theirs, one death alone is enough
@@ -15,15 +15,15 @@ _LAST_CHANCES = 8  # after this many contexts have failed theirs, one death alon
 
 @dataclass(eq=False)
 class _Inquiry:
-    request: Request  # the chunk
+    request: Submission  # the chunk
     open: int
     guilty: list[int] = field(default_factory=list)
 
 
 @dataclass
 class Outcome:
-    now: list[Request] = field(default_factory=list)
-    alone: list[Request] = field(default_factory=list)  # to run one at a time, after all other work
+    now: list[Submission] = field(default_factory=list)
+    alone: list[Submission] = field(default_factory=list)  # to run one at a time, after all other work
     failures: list[Failure] = field(default_factory=list)
 
 
@@ -35,7 +35,7 @@ class Quarantine:
     def __init__(self) -> None:
         self.deaths, self._convicted = 0, 0
 
-    def died(self, request: Request, cause: str) -> Outcome:
+    def died(self, request: Submission, cause: str) -> Outcome:
         """`cause` says how its process ended."""
         work, self.deaths = request.work, self.deaths + 1
         if request.inquiry is not None:
@@ -55,9 +55,9 @@ class Quarantine:
             return Outcome(failures=[_failure(each, cause) for each in work.contexts.ids])
         inquiry, number = _Inquiry(request, len(work.contexts.ids)), work.chunks[0][0]
         singles = (Work(work.contexts.take([row]), [(number, 1)], False) for row in range(inquiry.open))
-        return Outcome([Request(request.source, single, inquiry=inquiry) for single in singles])
+        return Outcome([Submission(request.source, single, inquiry=inquiry) for single in singles])
 
-    def survived(self, request: Request) -> Outcome:
+    def survived(self, request: Submission) -> Outcome:
         """One context of an inquiry is settled. After the last, the chunk goes on without the guilty."""
         inquiry = request.inquiry
         inquiry.open -= 1

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from gdro_dist.datasets import Split
-from gdro_dist.engine.workers import DrawPlan, TaskResult, Work
+from gdro_dist.core.datasets import Split
+from gdro_dist.engine.workers import DrawsWanted, TaskResult, Work
 
 _TASK_SECONDS, _GPU_TASK_SECONDS = 8.0, 40.0  # a GPU task also pays for a new process
 _MOST_CONTEXTS, _MOST_DRAWN_BYTES = 8192, 32 * 2**20
@@ -21,7 +21,7 @@ class Source:
     tag: Any
     model: Any  # in the object store
     references: list[Any] | None  # what a solve needs from there; None asks for the draws alone
-    draw_plan: DrawPlan
+    draw_plan: DrawsWanted
     split: Split
     plan: list[Sequence[int]]
     waiting: collections.deque[int]
@@ -57,7 +57,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Request:
+class Submission:
     source: Source
     work: Work
     deaths: int = 0  # of the process that ran it

@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from gdro_dist.config.loading import to_yaml
 from gdro_dist.config.schema import Config
-from gdro_dist.datasets import fingerprint
+from gdro_dist.core.datasets import fingerprint
+from gdro_dist.core.errors import notice
+from gdro_dist.core.files import in_ray_job
 from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.errors import notice
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.files import in_ray_job
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.runs.lock import exclusive
 from gdro_dist.runs.manifest import claim

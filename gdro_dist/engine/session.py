@@ -13,8 +13,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from gdro_dist.errors import InputError, notice
-from gdro_dist.files import in_ray_job
+from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.files import in_ray_job
 
 USER_HOME = "GDRO_USER_HOME"
 

@@ -11,15 +11,15 @@ import pyarrow.parquet as pq
 from gdro_dist.config.grid import Cell, expand, swept_columns
 from gdro_dist.config.loading import to_yaml
 from gdro_dist.config.schema import Config
-from gdro_dist.datasets import Dataset, fingerprint
-from gdro_dist.engine.calibrating import Calibration
+from gdro_dist.core.datasets import Dataset, fingerprint
+from gdro_dist.core.errors import RunError
+from gdro_dist.core.files import csv_bytes
+from gdro_dist.engine.calibrating import Tuning
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.run import Finished, run_directory, scoring_pass
 from gdro_dist.engine.tune import calibrate, load_for_tuning, variant_pass
-from gdro_dist.errors import RunError
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.metrics import across_seeds
-from gdro_dist.files import csv_bytes
 from gdro_dist.report.page import write_report
 from gdro_dist.runs.cells import cell_folders
 from gdro_dist.runs.manifest import claim
@@ -125,7 +125,7 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
         failed = driver.prepare([(experiments[number], stores[number]) for number in numbers])
         errors |= {numbers[position]: error for position, error in failed.items()}
         if command == "tune":
-            calibrations = {n: Calibration(experiments[n], stores[n]) for n in numbers if n not in errors}
+            calibrations = {n: Tuning(experiments[n], stores[n]) for n in numbers if n not in errors}
             calibrate(driver, list(calibrations.values()))
             errors |= {number: each.error for number, each in calibrations.items() if each.error}
             experiments |= {

@@ -10,10 +10,10 @@ from gdro_dist.calibration.recommendation import recommend
 from gdro_dist.calibration.rules import Budget
 from gdro_dist.config.loading import load_text, to_yaml
 from gdro_dist.config.schema import Config
-from gdro_dist.engine.calibrating import Calibration, choose_rules
+from gdro_dist.core.errors import InputError, RunError, notice
+from gdro_dist.engine.calibrating import Tuning, choose_rules
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.run import Finished, prepare_one, run_directory, score
-from gdro_dist.errors import InputError, RunError, notice
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.validation import as_tuned, with_radius
 from gdro_dist.experiments.variants import contenders, variants
@@ -31,7 +31,7 @@ def _saved(store: Store, name: str) -> Config | None:
         return None
 
 
-def _resume(each: Calibration) -> None:
+def _resume(each: Tuning) -> None:
     """Take the saved config if it is for just these methods, and otherwise the choices that it has."""
     if (saved := _saved(each.store, "calibrated.yaml")) is None:
         return
@@ -42,13 +42,13 @@ def _resume(each: Calibration) -> None:
             each.kept[label] = Candidate(own.radius, own.budget if isinstance(own.budget, Budget) else None)
 
 
-def _variants_of(each: Calibration) -> Calibration | None:
+def _variants_of(each: Tuning) -> Tuning | None:
     wanted = {} if each.experiment.config.tune.recommend is False else variants(each.experiment, each.realized)
     methods = {label: wanted[label] for label in reserve(each.store, wanted)}
-    return Calibration(each.experiment.with_methods(methods), each.store) if methods else None
+    return Tuning(each.experiment.with_methods(methods), each.store) if methods else None
 
 
-def _save(each: Calibration, more: Calibration | None) -> None:
+def _save(each: Tuning, more: Tuning | None) -> None:
     """calibrated.yaml comes last, since it marks the calibration as done."""
     assert each.config is not None
     each.store.write_table("curve.parquet", pa.Table.from_pylist(each.curve_rows))
@@ -76,7 +76,7 @@ def _save(each: Calibration, more: Calibration | None) -> None:
     each.store.write("calibrated.yaml", to_yaml(each.config))
 
 
-def calibrate(driver: Driver, calibrations: list[Calibration]) -> None:
+def calibrate(driver: Driver, calibrations: list[Tuning]) -> None:
     """Give each its `config` or its `error`. Nothing here reads a test context."""
     for each in calibrations:
         _resume(each)
@@ -112,7 +112,7 @@ def tune(config: Config, out: str | None = None, address: str | None = None) -> 
     directory = run_directory("tune", experiment.config, experiment.identity(), out, experiment.notes())
     with directory as store, Driver(config.ray, address, store) as driver:
         prepare_one(driver, experiment, store)
-        calibration = Calibration(experiment, store)
+        calibration = Tuning(experiment, store)
         calibrate(driver, [calibration])
         if calibration.config is None:
             raise calibration.error or RunError("The calibration did not finish.")

@@ -21,8 +21,8 @@ from ray import tune
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.trials import STAGES, Search, Trial
+from gdro_dist.core.errors import RunError
 from gdro_dist.engine.tasks import as_task
-from gdro_dist.errors import RunError
 
 _SIDE_BY_SIDE = 16  # each search is a process on the driver's node
 

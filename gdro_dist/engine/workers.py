@@ -18,25 +18,26 @@ import ray
 import torch
 from ray.experimental import internal_kv
 
-from gdro_dist.datasets import Chunk
+import gdro_dist.api.released  # noqa: F401 - a user's problem may call these on a worker
+from gdro_dist.core.datasets import Chunk
+from gdro_dist.core.errors import InputError, Notice, notice
+from gdro_dist.core.tensors import keep_freed_memory
 from gdro_dist.engine.devices import device_name, worker_device
 from gdro_dist.engine.session import USER_HOME
 from gdro_dist.engine.tasks import as_task
 from gdro_dist.engine.watchdog import Overrun, Patience, alarm
-from gdro_dist.errors import InputError, Notice, notice
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.recipe import Recipe
-from gdro_dist.tensors import keep_freed_memory
 
 _TRAINING_RETRIES = 5
 
 
-class DrawPlan(Protocol):
+class DrawsWanted(Protocol):
     def fill(self, model: Any, contexts: Any, ids: list[int]) -> dict[Any, Draws]: ...
 
 
-class Solver(Protocol):
+class ChunkSolver(Protocol):
     def solve(self, chunk: Chunk, draws: dict[Any, Draws]) -> Any: ...
 
 
@@ -195,7 +196,7 @@ def _watched(sampler: Callable[..., Any], patience: Patience, count: int) -> Cal
 
 
 def _drawn(
-    model: Any, plan: DrawPlan, number: int, chunk: Chunk, patience: Patience, result: TaskResult
+    model: Any, plan: DrawsWanted, number: int, chunk: Chunk, patience: Patience, result: TaskResult
 ) -> tuple[Any, Sequence[int]]:
     def work(rows: Sequence[int]) -> dict[Any, Draws]:
         def on(device: str) -> dict[Any, Draws]:
@@ -211,7 +212,7 @@ def _drawn(
     return _isolating(work, number, chunk.ids, patience, result)
 
 
-def _serve(model: Any, plan: DrawPlan, work: Work, terms: Terms, key: bytes | None) -> TaskResult:
+def _serve(model: Any, plan: DrawsWanted, work: Work, terms: Terms, key: bytes | None) -> TaskResult:
     result = TaskResult()
     with _working(result, "sampling", key), _informed(terms.sampling, "sampling", model) as patience:
         result.value = [_drawn(model, plan, number, chunk, patience, result) for number, chunk in work.parts()]
@@ -222,7 +223,7 @@ def _serve(model: Any, plan: DrawPlan, work: Work, terms: Terms, key: bytes | No
 class GeneratorActor:
     """Holds frozen generators. It reserves no CPU, which on a small machine would starve the solves."""
 
-    def serve(self, model: list[Any], plan: DrawPlan, work: Work, terms: Terms) -> TaskResult:
+    def serve(self, model: list[Any], plan: DrawsWanted, work: Work, terms: Terms) -> TaskResult:
         return _serve(model[0], plan, work, terms, terms.key + b"/sampling")
 
     def forget(self) -> None:
@@ -233,7 +234,11 @@ class GeneratorActor:
 
 
 def solve_served(
-    references: list[Any], work: Work, terms: Terms, served: TaskResult, change: Callable[[Any], Solver] | None = None
+    references: list[Any],
+    work: Work,
+    terms: Terms,
+    served: TaskResult,
+    change: Callable[[Any], ChunkSolver] | None = None,
 ) -> TaskResult:
     """`references` are the job, and the model if solves call it. The value lists each chunk's entry and results."""
     result, found = (
@@ -264,7 +269,7 @@ def solve_served(
     return result
 
 
-def _solve(references: list[Any], work: Work, terms: Terms, served: TaskResult | tuple[Any, DrawPlan]) -> TaskResult:
+def _solve(references: list[Any], work: Work, terms: Terms, served: TaskResult | tuple[Any, DrawsWanted]) -> TaskResult:
     """With a model and a plan in place of their draws, the task samples for itself."""
     if not isinstance(served, TaskResult):
         internal_kv._internal_kv_put(terms.key, b"1")

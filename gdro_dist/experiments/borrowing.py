@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gdro_dist.datasets import EMPTY, Split
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import EMPTY, Split
+from gdro_dist.core.errors import InputError
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.problems.base import DecisionProblem
 

@@ -11,8 +11,8 @@ import torch
 from gdro_dist.calibration.risk import SCORES, Score, Undercoverage
 from gdro_dist.calibration.tracking import Tracker
 from gdro_dist.config.schema import Config
-from gdro_dist.datasets import Chunk, Dataset, Split, file_digest
-from gdro_dist.errors import InputError, suggestion
+from gdro_dist.core.datasets import Chunk, Dataset, Split, file_digest
+from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.experiments.job import DrawPlan, Job
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.module import TorchGenerator

@@ -15,8 +15,8 @@ from gdro_dist.calibration.risk import Score, risk_of
 from gdro_dist.calibration.rules import Budget, Rule, riskiness
 from gdro_dist.calibration.tracking import tracked
 from gdro_dist.config.schema import Config
-from gdro_dist.datasets import Chunk, TrueLaw
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import Chunk, TrueLaw
+from gdro_dist.core.errors import InputError
 from gdro_dist.experiments.rows import result_rows
 from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.sampler import draw

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gdro_dist.estimates import block_interval, cvar, half_width
+from gdro_dist.core.estimates import block_interval, cvar, half_width
 from gdro_dist.experiments.rows import BOOKKEEPING
 from gdro_dist.problems.base import Metric
 

@@ -7,8 +7,8 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from gdro_dist.datasets import Chunk
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import Chunk
+from gdro_dist.core.errors import InputError
 from gdro_dist.solver.solution import Certificate, Solution, reorder
 
 SCENARIO_COLUMNS = ["samples", "nominal_scenarios", "scenarios", "weights", "context", "outcome", "solution"]

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.generators.contexts import numeric_contexts
 from gdro_dist.generators.freezing import frozen, norms_asleep, swapped, unwrapped
 from gdro_dist.generators.module import MISMATCHES, TorchGenerator
-from gdro_dist.labels import as_pandas
+from gdro_dist.tables.labels import as_pandas
 
 _WRAP = "Wrap the module with its latent size: gd.TorchGenerator(module, latent_dim=...)."
 _COUNT_NAMES = {"n", "size", "count", "samples", "n_samples", "num_samples", "nsamples", "sample_shape", "shape", "m"}

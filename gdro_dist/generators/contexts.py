@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError
-from gdro_dist.tensors import as_floats
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.tensors import as_floats
 
 
 class _Named:

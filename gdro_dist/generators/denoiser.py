@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.generators.diffusion import DiffusionGenerator
 from gdro_dist.generators.training import TrainableModel
 

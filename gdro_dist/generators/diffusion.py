@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.errors import InputError, notice, require_count
+from gdro_dist.core.errors import InputError, notice, require_count
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.adapters import can_be_context
 from gdro_dist.generators.freezing import unwrapped
 from gdro_dist.generators.module import MISMATCHES, TorchGenerator
 from gdro_dist.generators.seeds import global_seed
-from gdro_dist.tensors import as_floats
 
 _PREDICTIONS = ("epsilon", "sample", "v_prediction")
 

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.tensors import PerContext
 from gdro_dist.generators.contexts import Records
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import Stream, normal_draws, stream
 from gdro_dist.generators.trunk import Trunk
-from gdro_dist.tensors import PerContext
 
 
 @dataclass(frozen=True)

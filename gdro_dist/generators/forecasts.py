@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gdro_dist.errors import InputError
-from gdro_dist.labels import Labels, positions
+from gdro_dist.core.errors import InputError
+from gdro_dist.tables.labels import Labels, positions
 
 _QUANTILE = re.compile(r"(.*)_q(0?\.\d+)")  # how darts names a component's quantile
 

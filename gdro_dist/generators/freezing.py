@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
-from gdro_dist.errors import notice
+from gdro_dist.core.errors import notice
 from gdro_dist.generators.seeds import global_seed, random_state
 
 _WRAPPERS = (nn.DataParallel, nn.parallel.DistributedDataParallel)

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.errors import InputError, require_count
+from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.precision import Matching
+from gdro_dist.core.tensors import same_bits
+from gdro_dist.core.vectorize import Vectorized, without_cudnn_gradients
 from gdro_dist.generators.freezing import copied, frozen, swapped
 from gdro_dist.generators.seeds import global_seed, random_state
-from gdro_dist.precision import Matching
-from gdro_dist.tensors import same_bits
-from gdro_dist.vectorize import Vectorized, without_cudnn_gradients
 
 CALL_FORMS = ("(latent [M, L], context [C])", "(latent [M, L], context [M, C])", "(latent [M, L])")
 _TRIED_LATENTS = 8  # enough to learn how a module is called

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.forecasts import forecast_samples
-from gdro_dist.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
-from gdro_dist.tensors import as_floats
+from gdro_dist.tables.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
 from gdro_dist.transport.divergence import MAX_POINTS
 
 _SAMPLE_AXES = {

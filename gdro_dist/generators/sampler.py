@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.contexts import Records, numeric_contexts, private
 from gdro_dist.generators.draws import Draws, from_scenarios, seeds_of
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import Stream, global_seed, normal_draws, stream
-from gdro_dist.labels import is_pandas, names_of, positions
-from gdro_dist.tensors import as_floats
+from gdro_dist.tables.labels import is_pandas, names_of, positions
 
 _TRIED_SAMPLES = 32
 

@@ -15,9 +15,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_unflatten
 
+from gdro_dist.core.precision import works_in_place
+from gdro_dist.core.tensors import rows_of
 from gdro_dist.generators.module import TorchGenerator
-from gdro_dist.precision import works_in_place
-from gdro_dist.tensors import rows_of
 
 
 @dataclass(frozen=True)

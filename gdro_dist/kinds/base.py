@@ -9,10 +9,10 @@ from typing import Annotated, Any, ClassVar
 from pydantic import Field
 
 from gdro_dist.calibration.risk import Score
-from gdro_dist.datasets import Dataset
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import Dataset
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.schema import Section
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.schema import Section
 
 Share = Annotated[float, Field(ge=0, le=1)]
 

@@ -6,15 +6,15 @@ from typing import Any
 
 from pydantic import PositiveInt
 
-from gdro_dist.datasets import EMPTY, Dataset, Split, digest, split_ids
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import EMPTY, Dataset, Split, digest, split_ids
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.adapters import as_model
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 from gdro_dist.kinds import imports
 from gdro_dist.kinds.base import DataKind, DataRequest, Factory, GeneratorKind, ProblemKind
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.tensors import as_floats
 
 
 class CustomData(Factory, DataKind):

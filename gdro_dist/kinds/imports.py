@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from gdro_dist.errors import InputError, suggestion
+from gdro_dist.core.errors import InputError, suggestion
 
 _folders: list[Path] = []
 _loaded: set[str] = set()

@@ -8,11 +8,11 @@ from pydantic import ConfigDict, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from gdro_dist.adversaries.families import NAMED_FAMILIES, Family
 from gdro_dist.calibration.rules import Budget, Rule
-from gdro_dist.errors import InputError, suggestion
+from gdro_dist.core.errors import InputError, suggestion
+from gdro_dist.core.schema import Section
 from gdro_dist.kinds import imports, registry
 from gdro_dist.methods.base import Method, RobustMethod
 from gdro_dist.problems.feasible import Box, Polytope
-from gdro_dist.schema import Section
 from gdro_dist.solver.algorithm1 import Algorithm1
 
 _NOT_THE_METHODS_OWN = {"method", "radius_of", "max_radius", "high_risk_schedule", "options", "track"}

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
-from gdro_dist.datasets import Dataset, digest, fingerprint
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import Dataset, digest, fingerprint
+from gdro_dist.core.errors import InputError
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 from gdro_dist.generators.training import Pairs, TrainableModel, Training, load_weights, read_checkpoint, to_checkpoint

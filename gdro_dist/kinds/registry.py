@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
-from gdro_dist.errors import InputError, suggestion
+from gdro_dist.core.errors import InputError, suggestion
+from gdro_dist.core.plugins import application_modules
 from gdro_dist.kinds import imports
 from gdro_dist.kinds.base import DataKind, GeneratorKind, Kind, ProblemKind
 from gdro_dist.methods.base import Method
-from gdro_dist.plugins import application_modules
 
 _BASES: dict[str, type] = {"data": DataKind, "generator": GeneratorKind, "problem": ProblemKind, "method": Method}
 

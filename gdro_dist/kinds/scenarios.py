@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from pydantic import NonNegativeInt, PositiveInt
 
-from gdro_dist.datasets import EMPTY, Dataset, Split, file_digest
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import EMPTY, Dataset, Split, file_digest
+from gdro_dist.core.errors import InputError
 from gdro_dist.kinds.base import DataKind, DataRequest, GeneratorKind
 from gdro_dist.tables.scenarios import read_scenarios
 

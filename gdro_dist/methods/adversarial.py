@@ -13,7 +13,9 @@ from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.worst_generator import worst_generators
-from gdro_dist.errors import InputError, notice, require_positive
+from gdro_dist.core.errors import InputError, notice, require_positive
+from gdro_dist.core.status import Status, of_ranks, rank
+from gdro_dist.core.tensors import as_floats, choose
 from gdro_dist.methods.base import RobustMethod, per_context
 from gdro_dist.problems.protocols import WarmStarted, offers
 from gdro_dist.solver.algorithm1 import Algorithm1, Algorithm1Steps
@@ -25,8 +27,6 @@ from gdro_dist.solver.form import Form
 from gdro_dist.solver.game import Game, Played
 from gdro_dist.solver.loop import play
 from gdro_dist.solver.solution import Solution
-from gdro_dist.status import Status, of_ranks, rank
-from gdro_dist.tensors import as_floats, choose
 from gdro_dist.transport.divergence import Divergence
 
 

@@ -9,13 +9,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, require_count
+from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.module import TorchGenerator
-from gdro_dist.methods.constrained import solve_with_constraints
+from gdro_dist.methods.constrained import judged
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.chance import unconstrained
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution, merge, reorder
-from gdro_dist.tensors import as_floats
 from gdro_dist.transport.divergence import MAX_POINTS
 
 
@@ -65,12 +66,7 @@ class Method(ABC):
     @property
     def takes_rough_start(self) -> bool:
         """A user's subclass may read `batch.nominal` in a `solve` of its own, so it gets the optimum."""
-        return self.starts_rough and type(self).solve.__module__.startswith("gdro_dist.")
-
-    @property
-    def holds_constraints(self) -> bool:
-        """Whether it has an `adversary` to set against chance constraints. Otherwise they are only checked."""
-        return hasattr(self, "adversary") and type(self).solve.__module__.startswith("gdro_dist.")
+        return self.starts_rough and hasattr(type(self).solve, "holds_constraints")
 
     def radii(self, count: int) -> Tensor:
         return torch.zeros(count)
@@ -96,6 +92,18 @@ class Method(ABC):
             found, rows * basins + found.worst_case_loss.nan_to_num(nan=math.inf).view(count, basins).argmin(1)
         )
 
+    def _solve_constrained(self, batch: Batch) -> Solution:
+        """A method with no adversary for the constraints decides as it likes, and is judged under the nominal law."""
+        inherited = (vars(base).get("solve") for base in type(self).__mro__)
+        holding: Any = next((solve for solve in inherited if hasattr(solve, "holds_constraints")), None)
+        if holding is None:
+            batch = batch if batch.fixed is not None else batch.finished()
+            return judged(self.solve_batch(dataclasses.replace(batch, problem=unconstrained(batch.problem))), batch)
+        if holding is type(self).solve or (isinstance(self, RobustMethod) and not (batch.radius > 0).all()):
+            return holding(self, batch)
+        found = self.solve(batch.finished())
+        return found if found.slack is not None else judged(found, batch)
+
     def solve_batch(self, batch: Batch) -> Solution:
         """Radius 0 is the nominal problem, whatever the method."""
         self.check_model(batch.draws.generator)
@@ -104,7 +112,7 @@ class Method(ABC):
             return dataclasses.replace(self, radius=0.0).solve_batch(dataclasses.replace(batch, radius=radii))  # type: ignore[call-arg]
         if batch.problem.constraints:
             with torch.no_grad():
-                return solve_with_constraints(self, batch)
+                return self._solve_constrained(batch)
         robust = (batch.radius > 0) | (not isinstance(self, RobustMethod))
         with torch.no_grad():
             batch = batch if self.takes_rough_start else batch.finished()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.protocols import RulesOfThumb, offers
 from gdro_dist.solver.batch import Batch

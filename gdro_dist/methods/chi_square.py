@@ -11,7 +11,7 @@ from gdro_dist.methods.reweighting import Reweighting
 from gdro_dist.problems.base import DecisionProblem
 
 
-class _Ball(WeightBall):
+class _ChiSquareBall(WeightBall):
     def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
         """p ∝ nominal · (loss − η)₊. On the k worst scenarios η has a closed form; the k that fits is the answer."""
         ranked, order = losses.double().sort(1, descending=True)
@@ -47,7 +47,7 @@ class ChiSquare(Reweighting):
         return 10.0
 
     def ball(self) -> WeightBall:
-        return _Ball()
+        return _ChiSquareBall()
 
     def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
         return ((weights - nominal).square() / nominal.clamp(min=1e-300)).sum(1)

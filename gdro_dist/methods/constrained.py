@@ -1,5 +1,8 @@
 """Any method on a problem with chance constraints. Each constraint has its own adversary in the method's ball."""
 
+import copy
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +11,8 @@ from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.core.status import Status, weakest
+from gdro_dist.core.tensors import join_rows
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.chance import Tail, unconstrained
 from gdro_dist.problems.response import BestResponse
@@ -15,25 +20,23 @@ from gdro_dist.solver.batch import Batch, make_batch
 from gdro_dist.solver.checks import ignores_outcomes
 from gdro_dist.solver.penalty import solve_constrained
 from gdro_dist.solver.solution import Solution, joined, reorder
-from gdro_dist.status import Status, weakest
-from gdro_dist.tensors import join_rows
 
 _EXACT, _SEARCHED = 1e-5, 1e-3  # tolerances, for an adversary that answers exactly and for one that searches
 _ROUNDS = 8
 _ALLOWED_GAP, _SPARE = 2.5, 0.5  # in the method's tolerances, of what its adversary gains
 
 
-def _assessed(method: Any, batch: Batch, decision: Tensor) -> tuple[Solution, Tensor]:
+def _assessed(method: Any | None, batch: Batch, decision: Tensor) -> tuple[Solution, Tensor]:
     """The worst cases of decisions that stand, with each constraint's slack; and what its adversary took of that."""
     plain = replace(batch, problem=unconstrained(batch.problem), fixed=decision, is_rough=False)
     plain = replace(plain, basins=decision[:, None], reply=BestResponse.of(decision))
     is_certain = ignores_outcomes(plain.problem, batch.draws.scenarios, decision)
-    own = plain.nominal_solution() if is_certain or not method.holds_constraints else method.solve_batch(plain)
+    own = plain.nominal_solution() if is_certain or method is None else method.solve_batch(plain)
     tails, gains = [], []
     for chance in batch.problem.constraints:
         tail = make_batch(Tail(batch.problem, chance, decision), batch.draws, batch.radius, batch.budget)
         tail = replace(tail, scale=batch.scale, decisions_only=batch.decisions_only)
-        tails.append(method.solve_batch(tail) if method.holds_constraints else tail.nominal_solution())
+        tails.append(method.solve_batch(tail) if method is not None else tail.nominal_solution())
         gains.append(tails[-1].worst_case_loss - tail.nominal_solution().worst_case_loss)
     parts = {"slack": "worst_case_loss", "constraint_scenarios": "scenarios", "constraint_weights": "weights"}
     found: dict[str, Any] = {
@@ -120,19 +123,35 @@ def _by_exchange(method: Any, batch: Batch, found: BestResponse) -> Solution:
     return reorder(joined([each for _, each in finished]), torch.cat([each for each, _ in finished]).argsort())
 
 
-def solve_with_constraints(method: Any, batch: Batch) -> Solution:
+def judged(solution: Solution, batch: Batch) -> Solution:
+    """With each constraint's slack under the nominal law, and `infeasible` where a decision of its own breaks one."""
+    assessed = _assessed(None, batch, solution.decision)[0]
+    assert assessed.slack is not None
+    rounding = 1e-4 * batch.draws.spread.mean((1, 2))[:, None]
+    broken = ((assessed.slack < -rounding).any(1) & (batch.fixed is None)).tolist()
+    status = tuple(weakest(own, Status.INFEASIBLE) if flag else own for own, flag in zip(solution.status, broken))
+    parts = {name: getattr(assessed, name) for name in ("slack", "constraint_scenarios", "constraint_weights")}
+    return replace(solution, **parts, status=status)
+
+
+def holds_constraints(solve: Callable[[Any, Batch], Solution]) -> Callable[[Any, Batch], Solution]:
+    """Lets the `solve` of a method that has an `adversary` take chance constraints, also through a subclass's."""
+
+    @functools.wraps(solve)
+    def constrained(method: Any, batch: Batch) -> Solution:
+        if not batch.problem.constraints:
+            return solve(method, batch)
+        plain = copy.copy(method)  # the inner solves are for tails and thresholds, which no subclass expects
+        object.__setattr__(plain, "solve", functools.partial(solve, plain))
+        return _solve_with_constraints(plain, batch)
+
+    constrained.holds_constraints = True  # type: ignore[attr-defined]
+    return constrained
+
+
+def _solve_with_constraints(method: Any, batch: Batch) -> Solution:
     if batch.fixed is not None:
         return _assessed(method, batch, batch.fixed)[0]
-    if not method.holds_constraints:  # it decides as it likes, and is judged under the nominal law
-        batch = batch.finished()
-        own = method.solve_batch(replace(batch, problem=unconstrained(batch.problem)))
-        judged = _assessed(method, batch, own.decision)[0]
-        assert judged.slack is not None
-        rounding = 1e-4 * batch.draws.spread.mean((1, 2))[:, None]
-        broken = (judged.slack < -rounding).any(1).tolist()
-        status = tuple(weakest(each, Status.INFEASIBLE) if flag else each for each, flag in zip(own.status, broken))
-        parts = {name: getattr(judged, name) for name in ("slack", "constraint_scenarios", "constraint_weights")}
-        return replace(own, **parts, status=status)
     found = join_rows([_decided(method, batch.take(slice(row, row + 1))) for row in range(len(batch.radius))])
     if method.trains_a_generator and (batch.radius > 0).any():
         return _by_exchange(method, batch, found)

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.fixed_points import WeightBall
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.tensors import as_floats
+from gdro_dist.methods.base import RadiusRule
 from gdro_dist.methods.reweighting import Reweighting
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.tensors import as_floats
 
 
-class _Ball(WeightBall):
+class _CVaRBall(WeightBall):
     def caps(self, nominal: Tensor, radius: Tensor) -> Tensor:
         return nominal / (1 - radius[:, None]).clamp(min=1e-7)
 
@@ -40,14 +41,15 @@ class CVaR(Reweighting):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.radius is not None and (as_floats(self.radius, "radius") >= 1).any():
+        is_number = not (self.radius is None or isinstance(self.radius, RadiusRule))
+        if is_number and (as_floats(self.radius, "radius") >= 1).any():
             raise InputError(f"CVaR's radius is its level, and must be below 1; got {self.radius!r}.")
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         return 0.9
 
     def ball(self) -> WeightBall:
-        return _Ball()
+        return _CVaRBall()
 
     def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
         return (1 - 1 / (weights / nominal.clamp(min=1e-300)).amax(1)).clamp(min=0)

@@ -10,17 +10,18 @@ from torch import Tensor
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.families import Weights
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.errors import InputError, require_count
+from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.tensors import tiny
+from gdro_dist.core.vectorize import Vectorized
 from gdro_dist.generators.diffusion import DiffusionGenerator
 from gdro_dist.generators.freezing import swapped
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.methods.adversarial import GameMethod
+from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_slopes
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch, exactly
 from gdro_dist.solver.solution import Solution
-from gdro_dist.tensors import tiny
-from gdro_dist.vectorize import Vectorized
 
 _MOVE_PER_SLACK = 0.25  # of the cloud's variance. The ascent sizes its steps by a limit in squared outcome units
 
@@ -116,6 +117,7 @@ class DiffusionDRO(GameMethod):
             for own in noises.unbind(1)
         ]
 
+    @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         check_slopes(batch)
         adversary = BoundFamily.build(Weights(self.layers), batch.draws, batch.problem)

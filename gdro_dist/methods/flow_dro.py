@@ -9,15 +9,16 @@ from torch import Tensor
 from gdro_dist.adversaries.balls import TransportBall
 from gdro_dist.adversaries.families import Residual
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.errors import InputError, require_count
+from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.methods.adversarial import GameMethod
+from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
-from gdro_dist.tensors import as_floats
 
 
 @dataclass
@@ -54,6 +55,7 @@ class FlowDRO(GameMethod):
         require_count("hidden", self.hidden)
         check_scale(self.scale)
 
+    @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale)
         check_slopes(batch)

@@ -9,14 +9,15 @@ from torch import Tensor
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.families import Weights
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.errors import InputError, require_count
+from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.tensors import as_floats, tiny
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.methods.adversarial import GameMethod
+from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_slopes
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch, exactly
 from gdro_dist.solver.solution import Solution
-from gdro_dist.tensors import as_floats, tiny
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class GASDRO(GameMethod):
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         return 4.0
 
+    @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         generator = batch.draws.generator
         assert generator is not None and generator.training_pairs is not None

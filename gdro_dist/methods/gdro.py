@@ -10,9 +10,10 @@ from torch import Tensor
 from gdro_dist.adversaries.balls import AlsoOnFreshDraws, sinkhorn_ball
 from gdro_dist.adversaries.families import Affine, Family, LastLayer, LatentShift, Residual, Weights, default_family
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.errors import InputError, notice, require_positive
+from gdro_dist.core.errors import InputError, notice, require_positive
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
+from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
 from gdro_dist.problems.support import check_support
 from gdro_dist.solver.batch import Batch
@@ -78,6 +79,7 @@ class GDRO(GameMethod):
             )
         return family.resolved(draws) if isinstance(family, LastLayer) else family
 
+    @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale, self.support)
         check_slopes(batch)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.generators.draws import moments
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.base import DecisionProblem

@@ -6,6 +6,7 @@ from typing import ClassVar
 from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.methods.base import Method
+from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
 
@@ -25,5 +26,6 @@ class Nominal(Method):
     def adversary(self, batch: Batch) -> Adversary:
         return FixedPoints.nominal(batch.problem, batch.draws.scenarios, batch.draws.weights)
 
+    @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         return batch.nominal_solution()

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
-from gdro_dist.errors import InputError, require_count
-from gdro_dist.gradients import adam_direction, value_and_gradient
+from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.gradients import adam_direction, value_and_gradient
+from gdro_dist.core.precision import wide
+from gdro_dist.core.tensors import choose, tiny
 from gdro_dist.methods.base import RobustMethod
-from gdro_dist.precision import wide
+from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch, exactly
@@ -20,7 +22,6 @@ from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.minimise import minimise
 from gdro_dist.solver.solution import Solution
-from gdro_dist.tensors import choose, tiny
 
 _REFITS = {Effort.QUICK: 1, Effort.NORMAL: 3, Effort.THOROUGH: 8}
 _RIDGE, _LAYER_STEPS, _LAYER_RATE = 1e-6, 40, 0.03
@@ -135,6 +136,7 @@ class ParametricDRO(RobustMethod):
             raise InputError("Under chance constraints, ParametricDRO needs family='gaussian'.")
         return self._bound(batch, self._features(batch, batch.nominal)(batch.draws.scenarios))
 
+    @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         problem, draws, start = batch.problem, batch.draws, batch.nominal if batch.fixed is None else batch.fixed
         check_scenarios_apart(problem, draws.scenarios, start)

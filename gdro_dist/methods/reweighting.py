@@ -10,6 +10,7 @@ from torch import Tensor
 from gdro_dist.adversaries.base import Adversary, probabilities
 from gdro_dist.adversaries.fixed_points import FixedPoints, WeightBall
 from gdro_dist.methods.base import RobustMethod
+from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.solver.batch import Batch, exactly
 from gdro_dist.solver.reweighting import decide
 from gdro_dist.solver.solution import Solution
@@ -35,6 +36,7 @@ class Reweighting(RobustMethod):
             batch.problem, draws.scenarios, probabilities(draws.scenarios, draws.weights), self.ball(), batch.radius
         )
 
+    @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         scenarios, nominal = batch.draws.scenarios, probabilities(batch.draws.scenarios, batch.draws.weights)
         found, weights = decide(batch, self.ball(), scenarios, nominal, batch.radius)

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Draws, Units
 from gdro_dist.problems.support import within
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.checks import check_outcome_slopes
-from gdro_dist.tensors import as_floats
 
 _NAMES = ("spread", "covariance")
 _RIDGE = 1e-4  # of the identity, in the correlation: a cloud of few points has directions in which it does not vary

@@ -9,8 +9,9 @@ from torch import Tensor
 from gdro_dist.adversaries.base import Adversary, probabilities
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
-from gdro_dist.errors import require_count, require_positive
+from gdro_dist.core.errors import require_count, require_positive
 from gdro_dist.methods.base import RobustMethod
+from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_scale, shaped
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
@@ -68,6 +69,7 @@ class SinkhornDRO(RobustMethod):
             batch.problem, points.flatten(1, 2), nominal, TiltBall(points.shape[1]), _INSIDE * batch.radius / epsilon
         )
 
+    @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale)
         points, epsilon = self.smoothed(batch)

@@ -11,7 +11,7 @@ from gdro_dist.methods.reweighting import Reweighting
 from gdro_dist.problems.base import DecisionProblem
 
 
-class _Ball(WeightBall):
+class _TotalVariationBall(WeightBall):
     def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
         """The probability `radius` goes from the best scenarios to the worst one."""
         order = losses.masked_fill(nominal == 0, -torch.inf).argsort(1)
@@ -39,7 +39,7 @@ class TotalVariation(Reweighting):
         return 0.5
 
     def ball(self) -> WeightBall:
-        return _Ball()
+        return _TotalVariationBall()
 
     def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
         return (weights - nominal).abs().sum(1) / 2

@@ -7,8 +7,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 from gdro_dist.adversaries.atoms import Atoms
-from gdro_dist.errors import InputError, require_positive
+from gdro_dist.core.errors import InputError, require_positive
 from gdro_dist.methods.base import RobustMethod
+from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_scale, has_slopes, shaped
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import check_support
@@ -58,6 +59,7 @@ class W1(RobustMethod):
         batch = shaped(batch, self.scale, self.support)
         return Atoms.around(batch.problem, batch.draws, batch.radius, float(self.norm), power=1)
 
+    @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         has_slopes(shaped(batch, self.scale, self.support))
         worst, room = over_atoms(batch, self.adversary, self.tolerance), self.adversary(batch).room

@@ -12,8 +12,10 @@ from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.families import FreeMoves
 from gdro_dist.adversaries.free_points import FreePoints
 from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.core.status import Status
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
+from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_scale, has_slopes, shaped
 from gdro_dist.problems.protocols import KnownStepSizes, is_convex, offers
 from gdro_dist.problems.support import check_support
@@ -21,7 +23,6 @@ from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.certificates import lower_bound, upper_bounds
 from gdro_dist.solver.solution import Solution
 from gdro_dist.solver.wasserstein import closed_form, has_rows, over_all_laws, over_atoms, squared_atoms
-from gdro_dist.status import Status
 
 _SEARCH_SHARE = 0.2  # of the tolerance, which the search aims for
 
@@ -59,6 +60,7 @@ class W2(GameMethod):
         batch = shaped(batch, self.scale, self.support)
         return (Atoms if has_rows(batch) else FreePoints).around(batch.problem, batch.draws, batch.radius)
 
+    @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale, self.support)
         draws, problem, is_smooth = batch.draws, batch.problem, has_slopes(batch)

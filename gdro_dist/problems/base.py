@@ -1,18 +1,16 @@
 """A decision problem: a loss and a feasible set. What else one may offer is in protocols.py."""
 
 import copy
-import functools
-import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -115,12 +113,3 @@ class DecisionProblem(ABC):
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
         """Realized metrics [B, K] against true outcomes [B, K, D]. `cost` is always among them."""
         return {"cost": self.loss(decision, outcomes)}
-
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            """The helpers that were methods in release 0.2.0."""
-            helpers = {} if name.startswith("_") else importlib.import_module("gdro_dist.released").PROBLEM_METHODS
-            if name not in helpers:
-                raise AttributeError(f"'{type(self).__name__}' object has no attribute '{name}'")
-            return functools.partial(helpers[name], self)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.custom import Problem
 from gdro_dist.problems.protocols import declared_region, is_convex

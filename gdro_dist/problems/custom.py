@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, notice, require_count, require_positive
-from gdro_dist.labels import aligned, by_name, positions
-from gdro_dist.precision import Matching, wide
+from gdro_dist.core.errors import InputError, notice, require_count, require_positive
+from gdro_dist.core.precision import Matching, wide
+from gdro_dist.core.tensors import as_floats
+from gdro_dist.core.vectorize import Vectorized
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import Box, FeasibleSet, Polytope
 from gdro_dist.problems.region import Region
-from gdro_dist.tensors import as_floats
-from gdro_dist.vectorize import Vectorized
+from gdro_dist.tables.labels import aligned, by_name, positions
 
 REMEDY = "Write it with torch operations: no NumPy, .item(), .detach(), comparisons or rounding."
 

@@ -1,5 +1,6 @@
 """Feasible sets. Each is called on one decision [K], or on many [..., K], and returns the nearest feasible ones."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -9,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, require_positive
-from gdro_dist.labels import aligned, as_pandas, is_pandas, names_in
-from gdro_dist.precision import wide
+from gdro_dist.core.errors import InputError, require_positive
+from gdro_dist.core.precision import wide
+from gdro_dist.core.tensors import as_floats, tiny
+from gdro_dist.problems.mixed_integer import nearest_whole, tightened
 from gdro_dist.problems.region import Region
-from gdro_dist.tensors import as_floats, tiny
+from gdro_dist.tables.labels import aligned, as_pandas, is_pandas, names_in
 
 
 class FeasibleSet(ABC):
@@ -213,7 +215,7 @@ class Polytope(FeasibleSet):
         _check_mask(self.integer)
         region = region.with_integers(_numbers(self.integer, "integer", torch.Size(free.shape)) > 0)
         region.nearest(np.zeros_like(free))  # refuses an empty set
-        object.__setattr__(self, "_region", region)
+        object.__setattr__(self, "_region", tightened(region) if region.steps.any() else region)
 
     def _pair(self, name: str, bound: str) -> tuple[np.ndarray, np.ndarray] | None:
         given = getattr(self, name), getattr(self, bound)
@@ -238,7 +240,7 @@ class Polytope(FeasibleSet):
 
     def __call__(self, decision: Tensor) -> Tensor:
         region = self.region(decision.shape[-1:])
-        nearest = region.nearest_whole if region.steps.any() else region.nearest
+        nearest = functools.partial(nearest_whole, region) if region.steps.any() else region.nearest
         points = [nearest(point) for point in wide(decision.detach()).reshape(-1, self.size).numpy()]
         return torch.from_numpy(np.stack(points)).to(decision).view(decision.shape)
 

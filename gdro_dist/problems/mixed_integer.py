@@ -10,15 +10,15 @@ import heapq
 import itertools
 import time
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-if TYPE_CHECKING:
-    from gdro_dist.problems.region import Region
+from gdro_dist.core.errors import InputError
+from gdro_dist.problems.region import Region
 
+_SECONDS_TO_A_POINT = 60
 _WIDEST = 1e4  # ratio of a whole number's coefficient to the largest other one, in the program's units
 _PASSES = 4  # of bounds through the rows
 _MET = 1e-6  # in the program's units
@@ -45,8 +45,8 @@ def _implied_bounds(region: Region) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def tightened(region: Region) -> dict[str, np.ndarray]:
-    """Its rows and limits, where no switch's coefficient is larger than it takes to lift its row."""
+def tightened(region: Region) -> Region:
+    """The same whole-number points, where no switch's coefficient is larger than it takes to lift its row."""
     rows, limits = region.rows.copy(), region.limits.copy()
     lower, upper = _implied_bounds(region)
     for column in np.flatnonzero((region.steps > 0) & (region.lower == 0) & (region.upper == 1)):
@@ -57,7 +57,7 @@ def tightened(region: Region) -> dict[str, np.ndarray]:
         cut = (need > 0) & (need < np.abs(own) / 2)
         rows[cut, column] = np.sign(own[cut]) * need[cut]
         limits[cut] -= np.maximum(own[cut] - need[cut], 0)
-    return {"rows": rows, "limits": limits}
+    return replace(region, rows=rows, limits=limits)
 
 
 @dataclass(frozen=True)
@@ -134,3 +134,20 @@ class Program:
             for branch in program._branches(column, found.point[column]):
                 heapq.heappush(waiting, (max(found.bound, least), next(order), branch))
         return replace(best, bound=min(bounds + [least for least, *_ in waiting]))
+
+
+def nearest_whole(region: Region, point: np.ndarray) -> np.ndarray:
+    """A feasible point with its whole numbers whole: the rounded one if that will do, or else the nearest in ℓ₁."""
+    whole, size = region.steps > 0, len(point)
+    rounded = np.where(whole, point.round(), point).clip(region.lower, region.upper) + 0.0
+    if region.excess(rounded) <= 1e-12:
+        return rounded
+    eye, ones = sparse.eye_array(size), np.ones(size)
+    distances = LinearConstraint(sparse.block_array([[eye, -eye], [-eye, -eye]]), ub=np.append(point, -point))
+    costs = np.append(0 * ones, np.where(whole, 1.0, 1e-3 / (1 + np.abs(point).max())))
+    program = Program(region, 0 * ones, ones, costs, distances, 0 * ones)
+    found = program.solve(_SECONDS_TO_A_POINT, 0.05)
+    if found.point is None:
+        cause = "No decision meets" if found.bound == np.inf else "No decision was found in time that meets"
+        raise InputError(f"{cause} all the constraints in whole numbers. Check them, or give an `initial` that does.")
+    return region.pinned(found.point).nearest(found.point)

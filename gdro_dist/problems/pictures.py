@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gdro_dist.figures import NOMINAL, WORST, canvas
+from gdro_dist.core.figures import NOMINAL, WORST, canvas
 
 
 @dataclass(frozen=True)

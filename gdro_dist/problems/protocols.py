@@ -126,7 +126,10 @@ _DEPENDS_ON: dict[Any, tuple[str, ...]] = {
 @functools.lru_cache(maxsize=4096)
 def _depth(kind: type, name: str) -> float:
     """How far up its bases a class finds this name."""
-    return next((depth for depth, base in enumerate(kind.__mro__) if name in vars(base)), np.inf)
+    owners = ((depth, base) for depth, base in enumerate(kind.__mro__) if name in vars(base))
+    depth, base = next(owners, (np.inf, None))
+    is_default = base is DecisionProblem and isinstance(vars(base)[name], functools.partialmethod)
+    return np.inf if is_default else depth
 
 
 def _still_holds(problem: DecisionProblem, names: Sequence[str], premises: Sequence[str]) -> bool:
@@ -139,7 +142,8 @@ def _still_holds(problem: DecisionProblem, names: Sequence[str], premises: Seque
 
 def offers(problem: Any, protocol: Callable[..., Offer]) -> "TypeIs[Offer]":
     names = [name for name in vars(protocol) if not name.startswith("_")]
-    return _still_holds(problem, names, _DEPENDS_ON.get(protocol, ()))
+    holds = _still_holds(problem, names, _DEPENDS_ON.get(protocol, ()))
+    return holds and all(callable(getattr(problem, name)) for name in names)
 
 
 def is_convex(problem: DecisionProblem) -> bool:

@@ -5,16 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import null_space
-from scipy.optimize import LinearConstraint
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.problems.least_distance import shortest
-from gdro_dist.problems.mixed_integer import Program, tightened
 
 Projection = Callable[[np.ndarray], np.ndarray]
-_SECONDS_TO_A_POINT = 60
 ROUNDING = 1e-9  # a relative move below this is no move
 
 
@@ -81,8 +77,7 @@ class Region:
         )
         if (lower > upper).any():
             raise InputError(f"No whole number lies within the bounds of entry {(lower > upper).argmax()}. Widen them.")
-        found = replace(self, lower=lower + 0.0, upper=upper + 0.0, steps=whole.astype(float), has_formula=False)
-        return replace(found, **tightened(found))
+        return replace(self, lower=lower + 0.0, upper=upper + 0.0, steps=whole.astype(float), has_formula=False)
 
     def with_free(self, count: int) -> "Region":
         """With this many more coordinates, which nothing restricts."""
@@ -109,24 +104,6 @@ class Region:
         found = found.with_rows(rows[kept], limits[kept])
         is_tie = found.lower - found.upper <= ROUNDING * np.abs(found.lower)
         return replace(found, upper=np.where(is_tie, np.maximum(found.upper, found.lower), found.upper))
-
-    def nearest_whole(self, point: np.ndarray) -> np.ndarray:
-        """A feasible point with its whole numbers whole: the rounded one if that will do, or else the nearest in ℓ₁."""
-        whole, size = self.steps > 0, len(point)
-        rounded = np.where(whole, point.round(), point).clip(self.lower, self.upper) + 0.0
-        if self.excess(rounded) <= 1e-12:
-            return rounded
-        eye, ones = sparse.eye_array(size), np.ones(size)
-        distances = LinearConstraint(sparse.block_array([[eye, -eye], [-eye, -eye]]), ub=np.append(point, -point))
-        costs = np.append(0 * ones, np.where(whole, 1.0, 1e-3 / (1 + np.abs(point).max())))
-        program = Program(self, 0 * ones, ones, costs, distances, 0 * ones)
-        found = program.solve(_SECONDS_TO_A_POINT, 0.05)
-        if found.point is None:
-            cause = "No decision meets" if found.bound == np.inf else "No decision was found in time that meets"
-            raise InputError(
-                f"{cause} all the constraints in whole numbers. Check them, or give an `initial` that does."
-            )
-        return self.pinned(found.point).nearest(found.point)
 
     def excess(self, point: np.ndarray, least: float = 1e-300) -> float:
         """The largest violation of a linear constraint, as a share of its terms. No entry counts as below `least`."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gdro_dist.precision import wide
-from gdro_dist.status import Status
+from gdro_dist.core.precision import wide
+from gdro_dist.core.status import Status
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.tensors import PerContext, as_floats, tiny
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import Box, Polytope
-from gdro_dist.tensors import PerContext, as_floats, tiny
 
 _ROUNDING = 1e-6  # of the cloud's size: a scenario this far past a limit lies on it
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from matplotlib.figure import Figure
 
-from gdro_dist.figures import svg
+from gdro_dist.core.figures import svg
 from gdro_dist.report.tables import Printed
 
 Image = tuple[str, str]  # a title, and an SVG in base 64

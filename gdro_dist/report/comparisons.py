@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gdro_dist.estimates import half_width, verdict
+from gdro_dist.core.estimates import half_width, verdict
 from gdro_dist.report.findings import nominal_first
 from gdro_dist.report.tables import number
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from gdro_dist.estimates import cvar_terms, verdict
+from gdro_dist.core.estimates import cvar_terms, verdict
 from gdro_dist.experiments.metrics import paired_difference
 from gdro_dist.report.tables import number
 

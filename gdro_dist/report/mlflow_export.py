@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from gdro_dist.datasets import fingerprint
-from gdro_dist.errors import InputError, RunError
+from gdro_dist.core.datasets import fingerprint
+from gdro_dist.core.errors import InputError, RunError
 from gdro_dist.report import reading
 from gdro_dist.runs.store import Store
 

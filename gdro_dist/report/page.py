@@ -10,8 +10,8 @@ import jinja2
 import matplotlib
 import pyarrow.parquet as pq
 
-from gdro_dist.errors import InputError
-from gdro_dist.figures import STYLE
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.figures import STYLE
 from gdro_dist.kinds import registry
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.pictures import Examples

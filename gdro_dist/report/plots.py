@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gdro_dist.figures import NOMINAL, WORST, canvas
+from gdro_dist.core.figures import NOMINAL, WORST, canvas
 from gdro_dist.report.comparisons import described
 
 _LABEL_WIDTH = 0.16  # of the axis

@@ -5,7 +5,7 @@ import itertools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from gdro_dist.datasets import fingerprint
+from gdro_dist.core.datasets import fingerprint
 from gdro_dist.runs.manifest import differences, methods_of
 from gdro_dist.runs.store import Store
 

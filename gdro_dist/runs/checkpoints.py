@@ -5,8 +5,8 @@ import hashlib
 import os
 from pathlib import Path
 
-from gdro_dist.errors import InputError, notice
-from gdro_dist.files import in_ray_job, write_atomically
+from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.files import in_ray_job, write_atomically
 from gdro_dist.generators.training import MAX_CHECKPOINT_BYTES, read_checkpoint
 from gdro_dist.kinds.recipe import Recipe
 from gdro_dist.runs.manifest import warn

@@ -14,7 +14,7 @@ from typing import Any
 
 import filelock
 
-from gdro_dist.errors import InputError, RunError
+from gdro_dist.core.errors import InputError, RunError
 from gdro_dist.runs.store import Store, StoreError
 
 _LEASE_SECONDS, _RENEW_SECONDS, _SETTLE_SECONDS = 60.0, 10.0, 1.0

@@ -7,10 +7,10 @@ import subprocess
 from typing import Any
 
 import gdro_dist
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.runs.store import RUN_FORMAT, Store
 
-_PACKAGES = ("torch", "ray", "numpy", "scipy", "optuna", "pyarrow", "pandas", "geomloss")
+_PACKAGES = ("torch", "ray", "numpy", "scipy", "optuna", "pyarrow", "pandas")
 _DECISIVE = ("gdro-dist", "torch", "optuna")  # another version of these may give other decisions
 
 

@@ -11,12 +11,12 @@ import torch
 import yaml
 
 from gdro_dist.config.loading import parse_config
-from gdro_dist.errors import InputError, suggestion
+from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.labels import Labels
 from gdro_dist.runs import checkpoints
 from gdro_dist.runs.store import Store
 from gdro_dist.solver.solution import Solution, joined, with_parameters
+from gdro_dist.tables.labels import Labels
 
 
 class Run:
@@ -26,7 +26,7 @@ class Run:
 
     >>> gd.Run("no-such-run")
     Traceback (most recent call last):
-    gdro_dist.errors.InputError: ...no-such-run is not a run directory...
+    gdro_dist.core.errors.InputError: ...no-such-run is not a run directory...
     """
 
     def __init__(self, location: str | os.PathLike) -> None:

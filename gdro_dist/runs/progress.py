@@ -6,7 +6,7 @@ import threading
 import time
 from typing import Any
 
-from gdro_dist.errors import RunError
+from gdro_dist.core.errors import RunError
 from gdro_dist.runs.store import Store
 
 FILE = "status.json"

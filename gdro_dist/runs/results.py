@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from gdro_dist.core.files import csv_bytes
 from gdro_dist.experiments.metrics import Summary, metrics_of
 from gdro_dist.experiments.rows import SCENARIO_COLUMNS
-from gdro_dist.files import csv_bytes
 from gdro_dist.problems.base import Metric
 from gdro_dist.runs.ceilings import Ceilings
 from gdro_dist.runs.shards import Shards

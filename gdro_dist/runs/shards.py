@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from gdro_dist.errors import RunError, notice
+from gdro_dist.core.errors import RunError, notice
 from gdro_dist.runs.shard_files import NAME, Shard, describe
 from gdro_dist.runs.store import Store
 

@@ -20,8 +20,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from gdro_dist.errors import InputError, RunError, notice
-from gdro_dist.files import write_atomically
+from gdro_dist.core.errors import InputError, RunError, notice
+from gdro_dist.core.files import write_atomically
 
 RUN_FORMAT = 4
 _PATIENCE_SECONDS = 180.0

@@ -13,18 +13,19 @@ from torch import Tensor
 
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.errors import InputError, require_count, require_positive
-from gdro_dist.gradients import adam_direction, value_and_gradient
+from gdro_dist.core.errors import InputError, notice, require_count, require_positive
+from gdro_dist.core.gradients import adam_direction, value_and_gradient
+from gdro_dist.core.status import Status, rank
+from gdro_dist.core.tensors import choose, flat
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import onto_ball
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.game import Played
 from gdro_dist.solver.history import record
 from gdro_dist.solver.loop import Player
-from gdro_dist.status import Status, rank
-from gdro_dist.tensors import choose, flat
-from gdro_dist.transport.reference import geomloss_divergence
+from gdro_dist.transport.annealed import annealed_divergence
 
+_BLOWN_UP = 10  # radii: an adversary so far out for a whole round says nothing of the ball
 _ADAM_BETAS = (0.9, 0.999)
 
 
@@ -76,12 +77,13 @@ class Algorithm1Steps(Player[Played]):
     fixed: bool  # attack `decision` and leave it unchanged
     schedule: Algorithm1
     radius: Tensor
-    epsilon: Tensor | None  # GeomLoss measures the ball at this ε; without one, the constraint does
+    epsilon: Tensor | None  # of the annealed divergence; without one, the constraint measures the ball
     total: Tensor  # Σ_t w⁽ᵗ⁾
     moments: Tensor  # [B, 2, P], Adam's
     decision_moments: Tensor  # [B, 2, ...]
     clouds: Tensor  # [B, k · M, D], this round's adversaries so far
     finite: Tensor
+    nearest: Tensor | None = None  # the least divergence in the last round
     step: int = 0
     rounds: int = 0
 
@@ -111,10 +113,8 @@ class Algorithm1Steps(Player[Played]):
     def _divergence(self, theta: Tensor, outputs: Tensor) -> Tensor:
         if self.epsilon is None:
             return self.constraint.measure(self.adversary, theta, outputs)
-        # One call per context: GeomLoss takes its schedule from the whole batch that it is given.
         draws = self.adversary.draws
-        pairs = zip(draws.measured(outputs), draws.measured(draws.scenarios), self.epsilon.tolist())
-        return torch.stack([geomloss_divergence(x, y, epsilon) for x, y, epsilon in pairs])
+        return annealed_divergence(draws.measured(outputs), draws.measured(draws.scenarios), self.epsilon)
 
     def _lagrangian(self, theta: Tensor) -> Tensor:
         outputs = self.adversary.generate(theta)
@@ -142,10 +142,12 @@ class Algorithm1Steps(Player[Played]):
         return excess + self.radius
 
     def round(self) -> Tensor:
+        divergences = []
         for _ in range(self.schedule.dual_steps):
             for _ in range(self.schedule.ascent_steps):
                 self._ascend()
-            divergence = self._update_multiplier()
+            divergences.append(divergence := self._update_multiplier())
+        self.nearest = torch.stack(divergences).amin(0)
         record(self.problem, "algorithm 1", self.problem.expected_loss(self.decision, self.clouds), divergence)
         self.total = self.total + self.decision
         for step in range(0 if self.fixed else self.schedule.decision_steps):
@@ -165,4 +167,7 @@ class Algorithm1Steps(Player[Played]):
         """It has no stopping test, so it never claims to have converged."""
         decision = self.decision if self.fixed else self.problem.project(self.total / self.rounds)
         status = torch.where(self.finite, rank(Status.BUDGET_EXHAUSTED), rank(Status.NON_FINITE))
+        if (blew_up := self.finite & ~(self.nearest <= _BLOWN_UP * self.radius)).any():  # type: ignore[operator]
+            notice("Algorithm 1's ascent left its ball far behind, and ends `stalled`. Lower its ascent_rate.")
+            status = status.masked_fill(blew_up, rank(Status.STALLED))
         return Played(decision, self.theta, status, torch.full_like(status, self.step))

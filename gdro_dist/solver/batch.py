@@ -10,7 +10,9 @@ from torch import Tensor
 
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.worst_generator import worst_generators
-from gdro_dist.errors import notice
+from gdro_dist.core.errors import notice
+from gdro_dist.core.status import Status, weakest
+from gdro_dist.core.tensors import flat, join_rows, take_rows
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
@@ -19,8 +21,6 @@ from gdro_dist.solver.checks import check_constraints, check_decision_slopes, ch
 from gdro_dist.solver.minimise import EXACT, ROUGH, best_responses
 from gdro_dist.solver.penalty import solve_constrained
 from gdro_dist.solver.solution import Certificate, Solution
-from gdro_dist.status import Status, weakest
-from gdro_dist.tensors import flat, join_rows, take_rows
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
-from gdro_dist.errors import InputError
-from gdro_dist.precision import wide
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.precision import wide
+from gdro_dist.core.vectorize import Vectorized
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.custom import REMEDY, Problem
 from gdro_dist.problems.protocols import KnownStepSizes, declared_region, offers
@@ -18,7 +19,6 @@ from gdro_dist.problems.slopes import hides_slope
 from gdro_dist.solver.cutting_plane.frame import scales_at
 from gdro_dist.solver.cutting_plane.objective import Objective
 from gdro_dist.solver.form import MAX_DENSE
-from gdro_dist.vectorize import Vectorized
 
 _CHECKED_SCENARIOS, _CHECKED_VALUES = 32, 200_000
 

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary, Effort
-from gdro_dist.gradients import adam_direction, value_and_gradient
+from gdro_dist.core.gradients import adam_direction, value_and_gradient
+from gdro_dist.core.tensors import PerContext, choose, flat, per_row, tiny
 from gdro_dist.problems.region import Region
 from gdro_dist.solver.loop import Player
-from gdro_dist.tensors import PerContext, choose, flat, per_row, tiny
 
 _ROUND = 6  # steps between stopping tests, each of which waits for the device
 _FIRST_CHANGE = 0.1  # of the loss's spread

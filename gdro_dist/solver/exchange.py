@@ -13,14 +13,14 @@ from torch import Tensor
 from gdro_dist.adversaries.ascent import Ascent
 from gdro_dist.adversaries.balls import TransportBall
 from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.core.status import Status, rank, ranks
+from gdro_dist.core.tensors import choose, per_row
 from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.game import OPENINGS, STEPS_PER_ROUND, Climb, Game, JointDescent, Played
+from gdro_dist.solver.game import DECISION_STEPS, STEPS_PER_ROUND, Climb, Game, JointDescent, Played
 from gdro_dist.solver.history import record
 from gdro_dist.solver.loop import Player, play
 from gdro_dist.solver.minimise import minimise
 from gdro_dist.solver.wasserstein import closed_form, free_decision, free_slopes
-from gdro_dist.status import Status, rank, ranks
-from gdro_dist.tensors import choose, per_row
 
 _MASTER = Goal(tolerance=1e-3, quiet=True, starts_near=True)
 _ALLOWED_GAP = 2  # in tolerances: the ascent stops short by about one, which the master's decision can exploit
@@ -155,7 +155,7 @@ class Exchange(Player[Played]):
 def solve_game(game: Game, ascent: Ascent, start: Tensor, budget: Tensor, proves: bool) -> Played:
     """The opening rounds, with half of the `budget` [B] of ascent steps, and then the exchange."""
     form, is_fixed = game.form, game.batch.fixed is not None
-    opening = Climb if is_fixed else next(player for player in OPENINGS if player.accepts(form))
+    opening = Climb if is_fixed else next(player for player in DECISION_STEPS if player.accepts(form))
     is_all = not (proves or opening is Climb)
     end = play(opening(game, ascent, start, budget if is_all else budget / 2))
     if is_all:

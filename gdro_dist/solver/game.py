@@ -1,6 +1,6 @@
 """A decision against a family of generators: the rounds in which both sides take their steps.
 
-In each step the generator answers the decision, and the decision moves in the first of the ways in `OPENINGS` that its
+In each step the generator answers the decision, and the decision moves in the first way in `DECISION_STEPS` that its
 problem allows. A context stops when a whole round has changed its value by less than a share of the adversary's gain.
 """
 
@@ -14,13 +14,13 @@ from gdro_dist.adversaries.ascent import Ascent, onto_edge
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.base import Harm
 from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.core.status import Status, rank
+from gdro_dist.core.tensors import PerContext, choose, flat
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.descent import Rprop, unless_runaway
 from gdro_dist.solver.form import Form
 from gdro_dist.solver.history import record
 from gdro_dist.solver.loop import Player
-from gdro_dist.status import Status, rank
-from gdro_dist.tensors import PerContext, choose, flat
 
 STEPS_PER_ROUND = 4
 
@@ -145,4 +145,4 @@ class JointDescent(Climb):
         return harm, flat(harm.gradient * (self.decision - before)).abs().sum(1)
 
 
-OPENINGS = (BestReplies, JointDescent, Climb)  # the first that accepts a problem opens its game
+DECISION_STEPS = (BestReplies, JointDescent, Climb)  # the first that accepts a problem opens its game

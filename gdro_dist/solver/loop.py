@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from gdro_dist.tensors import PerContext, join_rows, take_rows
+from gdro_dist.core.tensors import PerContext, join_rows, take_rows
 
 Result = TypeVar("Result")
 

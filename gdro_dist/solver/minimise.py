@@ -9,7 +9,9 @@ from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
-from gdro_dist.precision import wide
+from gdro_dist.core.precision import wide
+from gdro_dist.core.status import Status
+from gdro_dist.core.tensors import join_rows
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
 from gdro_dist.problems.response import BestResponse
@@ -18,8 +20,6 @@ from gdro_dist.solver.descent import Descended, Descent, anneal, is_stationary, 
 from gdro_dist.solver.form import Form
 from gdro_dist.solver.history import record
 from gdro_dist.solver.loop import play
-from gdro_dist.status import Status
-from gdro_dist.tensors import join_rows
 
 EXACT = Goal()
 ROUGH = Goal(tolerance=1e-2, quiet=True, proves=False)  # a place for another search to start from

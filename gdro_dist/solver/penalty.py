@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
+from gdro_dist.core.status import Status
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.chance import Augmented, Tail
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.cutting_plane.finish import Goal, finish
 from gdro_dist.solver.form import Form
-from gdro_dist.status import Status
 
 AdversaryFor = Callable[[int, DecisionProblem], Adversary]  # of the objective (0) or a constraint (from 1)
 _CLOSED = 100  # tolerances of the value: the gap that a margin may leave

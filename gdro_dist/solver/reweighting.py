@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.fixed_points import FixedPoints, WeightBall
-from gdro_dist.precision import wide
+from gdro_dist.core.precision import wide
+from gdro_dist.core.status import Status
+from gdro_dist.core.tensors import join_rows
 from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, is_convex, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch
@@ -13,8 +15,6 @@ from gdro_dist.solver.cutting_plane.finish import finish
 from gdro_dist.solver.descent import anneal, is_stationary
 from gdro_dist.solver.form import MAX_DENSE
 from gdro_dist.solver.minimise import EXACT, best_responses, minimise
-from gdro_dist.status import Status
-from gdro_dist.tensors import join_rows
 
 _GAP = 1e-3  # of the worst-case loss, within which descent in known units has converged
 _AVERAGED = 0.5  # the last share of the steps, whose adversaries are mixed into a lower bound

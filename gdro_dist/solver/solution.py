@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.worst_generator import WorstGenerator
-from gdro_dist.errors import InputError, require_count
-from gdro_dist.files import load_file, read_tensors, save_file
+from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.files import load_file, read_tensors, save_file
+from gdro_dist.core.status import Status
+from gdro_dist.core.tensors import join_rows, take_rows
 from gdro_dist.generators.adapters import as_model
 from gdro_dist.generators.contexts import as_rows
-from gdro_dist.labels import Labels, as_pandas
-from gdro_dist.status import Status
-from gdro_dist.tensors import join_rows, take_rows
+from gdro_dist.tables.labels import Labels, as_pandas
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,9 +12,11 @@ from gdro_dist.adversaries.atoms import FEW_COORDINATES, Atoms
 from gdro_dist.adversaries.base import Effort
 from gdro_dist.adversaries.free_points import FreePoints
 from gdro_dist.adversaries.infinite import is_infinite
-from gdro_dist.errors import notice
+from gdro_dist.core.errors import notice
+from gdro_dist.core.precision import wide
+from gdro_dist.core.status import Status, weakest
+from gdro_dist.core.tensors import join_rows, per_row, take_rows
 from gdro_dist.generators.draws import Draws
-from gdro_dist.precision import wide
 from gdro_dist.problems.protocols import WassersteinAnswer, WassersteinDual, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.problems.support import support_of
@@ -23,8 +25,6 @@ from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.minimise import minimise
 from gdro_dist.solver.solution import Solution
-from gdro_dist.status import Status, weakest
-from gdro_dist.tensors import join_rows, per_row, take_rows
 
 _GUIDE = Goal(tolerance=3e-3, quiet=True)  # a guess for another search, which is itself less exact than this
 _MISSED = 5  # in tolerances: what the check must gain for the solve to be done again

@@ -16,7 +16,7 @@ from typing import Any
 
 import pandas as pd
 
-from gdro_dist.errors import InputError, notice, suggestion
+from gdro_dist.core.errors import InputError, notice, suggestion
 from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.text import read_text
 

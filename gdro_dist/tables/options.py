@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import field_validator
 
-from gdro_dist.schema import Section
+from gdro_dist.core.schema import Section
 
 
 class ReadOptions(Section):

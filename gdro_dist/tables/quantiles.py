@@ -5,7 +5,7 @@ import re
 import numpy as np
 from scipy.special import ndtri
 
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.table import Table
 
 SCENARIOS = 1000

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdro_dist.errors import InputError, notice, suggestion
+from gdro_dist.core.errors import InputError, notice, suggestion
 from gdro_dist.tables.dates import looks_like_date
 from gdro_dist.tables.formats import (
     MAX_BYTES,

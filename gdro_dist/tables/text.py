@@ -5,7 +5,7 @@ import re
 from os import PathLike
 from pathlib import Path
 
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.numbers import as_flag, looks_numeric, readings
 from gdro_dist.tables.table import Table
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, require_positive
-from gdro_dist.tensors import as_floats, join_rows, take_rows
+from gdro_dist.core.errors import InputError, require_positive
+from gdro_dist.core.tensors import as_floats, join_rows, take_rows
 from gdro_dist.transport.assignment import best_pairing, paired_cost, squared_distances
 from gdro_dist.transport.entropic import Transport, cross_transport, self_transport
 

@@ -9,8 +9,8 @@ from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.risk import Undercoverage
 from gdro_dist.calibration.rules import Rule, riskiness
-from gdro_dist.datasets import Split
-from gdro_dist.estimates import cvar
+from gdro_dist.core.datasets import Split
+from gdro_dist.core.estimates import cvar
 from gdro_dist.experiments.metrics import paired_difference
 from gdro_dist.generators.draws import from_scenarios
 

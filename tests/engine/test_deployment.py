@@ -117,8 +117,8 @@ def test_cluster_yaml_fits_rays_schema():
 
 
 def test_windows_is_pointed_to_wsl(monkeypatch):
+    from gdro_dist.core.errors import InputError
     from gdro_dist.engine.session import Session
-    from gdro_dist.errors import InputError
 
     with monkeypatch.context() as patch, pytest.raises(InputError, match="WSL"):
         patch.setattr(sys, "platform", "win32")

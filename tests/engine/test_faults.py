@@ -13,7 +13,7 @@ import toy
 import gdro_dist as gd
 from gdro_dist.engine import watchdog
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 ONE_METHOD = ["methods=[nominal]"]
 
 

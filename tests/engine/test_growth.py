@@ -7,7 +7,7 @@ import pytest
 import toy
 import yaml
 
-pytestmark = [pytest.mark.usefixtures("local_ray"), pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")]
+pytestmark = [pytest.mark.usefixtures("local_ray"), pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")]
 TWO = "nominal: {samples: 32}, w2: {radius: 1, samples: 32}"
 THREE = TWO + ", margin: {radius: {low: 0.1, high: 0.5}, samples: 32}"
 QUICK = ["data.options.count=8", "data.options.validation=24", "tune.trials=6", "tune.path_points=2"]

@@ -13,7 +13,7 @@ import toy
 import yaml
 
 from gdro_dist.config.schema import Ray
-from gdro_dist.datasets import Split
+from gdro_dist.core.datasets import Split
 from gdro_dist.engine.placement import Node, seats, window
 
 

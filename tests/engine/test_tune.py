@@ -47,7 +47,7 @@ def test_real_solves_search_budgets_prune_and_resume(gdro, tmp_path):
     assert solves and solves == {path: path.stat().st_mtime_ns for path in tmp_path.glob("run/validation/trials/0/*")}
 
 
-@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+@pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 def test_tracking_and_interpolation_read_nothing_from_the_future(gdro, tmp_path):
     sales = history(200).astype(float)
     sales.iloc[130:] *= 1.5 + np.arange(70)[:, None] % 2

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 import gdro_dist as gd
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 MEDIAN, WIDTH = gd.Newsvendor(1, 1), 6
 FEW = {"samples": 16}
 METHODS = [gd.Nominal(**FEW), gd.KL(0.1, **FEW), gd.W2(0.1, **FEW), gd.FlowDRO(0.1, budget=8, **FEW)]

@@ -129,7 +129,7 @@ class OnlyDropout(Net):
         return self.after(30 + 5 * self.layer(torch.ones_like(latent)))
 
 
-@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+@pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 @pytest.mark.parametrize(
     "module",
     [

@@ -4,7 +4,7 @@ from every_pair import KINDS, METHODS, solves_or_refuses
 
 import gdro_dist as gd
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 PROBLEMS = {
     "newsvendor": (gd.Newsvendor(9, 1), lambda w: w >= 0),
     "capacity": (gd.Newsvendor(9, 1, capacity=600), lambda w: (w.min(1) >= 0) & (w.sum(1) <= 600.001)),

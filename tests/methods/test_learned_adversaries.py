@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import gdro_dist as gd
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 SLOPE = torch.tensor([3.0, -4.0])
 LINEAR = gd.Problem(lambda w, y: y @ SLOPE[: y.shape[1]] + 0 * w.sum(), gd.Box(0, 1), convex=True)
 SQUARE = gd.Problem(lambda w, y: (y - w).square().sum(1) / 2, convex=True)

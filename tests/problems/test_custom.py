@@ -95,7 +95,7 @@ def test_a_false_claim_of_convexity_gives_no_bound():
         assert nominal(problem).certificate.lower_bound.isnan()
 
 
-@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+@pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 def test_an_unbounded_problem_says_so():
     assert nominal(gd.Problem(lambda w, y: -y @ w, convex=True, steps=30)).status == ("unbounded",)
 

@@ -15,7 +15,7 @@ from moto.s3.models import S3Backend
 from pyarrow import fs
 
 import gdro_dist as gd
-from gdro_dist.errors import RunError
+from gdro_dist.core.errors import RunError
 from gdro_dist.runs import lock, shards
 from gdro_dist.runs.shard_files import encode
 from gdro_dist.runs.store import Store
@@ -83,7 +83,7 @@ class Flaky:
         return getattr(fs.LocalFileSystem(), name)
 
 
-@pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+@pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 @pytest.mark.parametrize(("away", "returns"), [((1, 70), True), ((1, 999), False), ((0, 5), False)])
 def test_a_store_that_has_answered_may_be_away_for_a_minute(tmp_path, monkeypatch, away, returns):
     flaky = Flaky(away)

@@ -19,7 +19,7 @@ PROBLEMS = {
 METHODS = [gd.Nominal(), gd.KL(0.05), gd.W2(4.0), gd.GDRO(4.0, family=gd.Affine())]
 
 
-@pytest.mark.filterwarnings("error::gdro_dist.errors.Notice")
+@pytest.mark.filterwarnings("error::gdro_dist.core.errors.Notice")
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.kind)
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_batch_answers_as_its_contexts_do_alone(name, method):

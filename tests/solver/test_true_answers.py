@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import gdro_dist as gd
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 RNG = np.random.default_rng
 
 

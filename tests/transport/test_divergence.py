@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.special import xlogy
 
 import gdro_dist as gd
-from gdro_dist.transport.reference import geomloss_divergence
+from benchmarks.geomloss_peer import geomloss_divergence
+from gdro_dist.transport.annealed import annealed_divergence
 
 
 def clouds(rows, columns, size, seed=0):
@@ -76,11 +77,17 @@ def test_a_batch_is_its_rows():
     assert torch.equal(gd.sinkhorn_divergence(x, y, 0.1).value, torch.stack(rows))
 
 
-def test_geomloss_is_in_our_units_and_keeps_grad_mode():
-    x = torch.tensor(clouds(20, 20, 5)[0])
-    with torch.no_grad():
-        assert float(geomloss_divergence(x + 0.1, x, 0.005)) == pytest.approx(0.05, rel=1e-3)
-        assert not torch.is_grad_enabled()
+@pytest.mark.parametrize("epsilon", [0.005, 2.0])
+def test_the_annealed_divergence_is_geomlosss(epsilon):
+    random = torch.Generator().manual_seed(0)
+    y = torch.tensor([0.1, 3, 40]).double()[:, None, None] * torch.randn(3, 24, 4, generator=random)
+    x = (y + torch.randn(3, 24, 4, generator=random)).requires_grad_()
+    ours = annealed_divergence(x, y, torch.full((3,), epsilon))
+    theirs = torch.stack([geomloss_divergence(*pair, epsilon) for pair in zip(x, y)])
+    torch.testing.assert_close(ours, theirs, rtol=1e-5, atol=1e-7)
+    torch.testing.assert_close(*(torch.autograd.grad(own.sum(), x)[0] for own in (ours, theirs)), rtol=1e-4, atol=1e-6)
+    far = annealed_divergence(x.float() + 1e4, y.float() + 1e4, torch.full((3,), epsilon))
+    torch.testing.assert_close(far.double(), ours, rtol=0.01, atol=0)
 
 
 @pytest.mark.parametrize(

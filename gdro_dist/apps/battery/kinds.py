@@ -9,8 +9,8 @@ from pydantic import PositiveInt
 
 from gdro_dist.apps.battery.prices import read_price_days
 from gdro_dist.apps.battery.problem import Battery, BatterySettings
-from gdro_dist.datasets import Dataset, Split, file_digest
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import Dataset, Split, file_digest
+from gdro_dist.core.errors import InputError
 from gdro_dist.kinds.base import DataKind, DataRequest, ProblemKind
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.tables.options import ReadOptions

@@ -7,12 +7,12 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from gdro_dist.apps.battery.prices import HOURS
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.schema import Section
 from gdro_dist.problems.base import Metric
 from gdro_dist.problems.custom import Problem
 from gdro_dist.problems.feasible import Polytope
 from gdro_dist.problems.response import BestResponse
-from gdro_dist.schema import Section
 from gdro_dist.solver.minimise import best_responses
 
 

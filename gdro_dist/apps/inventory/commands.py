@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from gdro_dist.errors import InputError, RunError
-from gdro_dist.flags import option
+from gdro_dist.core.errors import InputError, RunError
+from gdro_dist.core.flags import option
 
 SalesFile = Annotated[Path, typer.Argument(help="Sales as CSV, TSV, Excel or Parquet, zipped or not; in any layout.")]
 DayFirst = Annotated[bool | None, option("How to read 01/02/2024.", "--day-first/--month-first")]
@@ -124,7 +124,7 @@ def order(
         raise InputError(f"--out {out} would overwrite an input. Choose another file.")
     from gdro_dist.apps.inventory.orders.command import order
     from gdro_dist.apps.inventory.orders.text import describe_orders
-    from gdro_dist.files import csv_bytes, write_atomically
+    from gdro_dist.core.files import csv_bytes, write_atomically
 
     orders = _asking(order, file, settings)
     print(describe_orders(orders))

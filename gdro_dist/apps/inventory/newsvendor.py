@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from gdro_dist.apps.inventory.newsvendor_ball import solve_ball
-from gdro_dist.errors import InputError, require_positive
-from gdro_dist.labels import aligned, by_name, positions
-from gdro_dist.precision import wide
+from gdro_dist.core.errors import InputError, require_positive
+from gdro_dist.core.precision import wide
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import simplex_threshold
 from gdro_dist.problems.protocols import WassersteinAnswer
 from gdro_dist.problems.region import Region
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.descent import shared_mean
-from gdro_dist.tensors import as_floats
+from gdro_dist.tables.labels import aligned, by_name, positions
 
 
 def _per_product(name: str, values: Any) -> Tensor:

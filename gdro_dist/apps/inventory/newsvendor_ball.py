@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.base import probabilities
+from gdro_dist.core.tensors import choose, tiny
 from gdro_dist.problems.protocols import WassersteinAnswer
 from gdro_dist.problems.support import support_of
-from gdro_dist.tensors import choose, tiny
 
 
 def solve_ball(

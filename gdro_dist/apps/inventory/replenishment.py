@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
-from gdro_dist.errors import InputError, require_count
-from gdro_dist.labels import aligned, by_name, is_pandas, names_of, positions
-from gdro_dist.precision import wide
+from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.precision import wide
+from gdro_dist.core.tensors import as_floats
 from gdro_dist.problems.response import BestResponse
-from gdro_dist.tensors import as_floats
+from gdro_dist.tables.labels import aligned, by_name, is_pandas, names_of, positions
 
 
 class Replenishment(Newsvendor):

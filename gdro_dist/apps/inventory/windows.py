@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from gdro_dist.apps.inventory.sales.history import Sales
-from gdro_dist.datasets import Split
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import Split
+from gdro_dist.core.errors import InputError
 
 MIN_PERIODS = 20
 _MIN_TRAINING = 8

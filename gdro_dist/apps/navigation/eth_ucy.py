@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gdro_dist.errors import InputError, notice, suggestion
+from gdro_dist.core.errors import InputError, notice, suggestion
 from gdro_dist.tables.text import checked_file, read_text
 
 WINDOW = 20

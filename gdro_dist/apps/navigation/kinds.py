@@ -9,8 +9,8 @@ from torch import Tensor
 from gdro_dist.apps.navigation import eth_ucy, socialgan
 from gdro_dist.apps.navigation.problem import QUERY_SIZE, Navigation, NavigationSettings
 from gdro_dist.apps.navigation.tasks import make_tasks
-from gdro_dist.datasets import EMPTY, Dataset, Split, file_digest, split_ids
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import EMPTY, Dataset, Split, file_digest, split_ids
+from gdro_dist.core.errors import InputError
 from gdro_dist.kinds.base import DataKind, DataRequest, GeneratorKind, ProblemKind
 from gdro_dist.problems.base import DecisionProblem
 

@@ -15,14 +15,14 @@ from torch import Tensor
 from gdro_dist.apps.navigation.loss import FAR, HORIZON, Barrier, travel_rows
 from gdro_dist.apps.navigation.plans import arriving, retimed, then_still, under_way
 from gdro_dist.apps.navigation.walk import walk
+from gdro_dist.core.schema import Section
+from gdro_dist.core.tensors import per_row
 from gdro_dist.problems.base import DecisionProblem, Metric
 from gdro_dist.problems.feasible import onto_ball
 from gdro_dist.problems.protocols import Step
 from gdro_dist.problems.response import BestResponse
-from gdro_dist.schema import Section
 from gdro_dist.solver.descent import shared_mean
 from gdro_dist.solver.minimise import best_responses
-from gdro_dist.tensors import per_row
 
 QUERY_SIZE = 4
 WALKING_SPEED = 0.4

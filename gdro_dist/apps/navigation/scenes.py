@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gdro_dist.figures import canvas
+from gdro_dist.core.figures import canvas
 from gdro_dist.problems.pictures import Examples, Pictures
 
 

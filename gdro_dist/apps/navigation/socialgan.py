@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.generators.module import TorchGenerator
 
 OBSERVED, PREDICTED, NOISE = 8, 12, 8

@@ -15,7 +15,7 @@ from gdro_dist.apps.navigation.problem import (
     straight_line,
 )
 from gdro_dist.apps.navigation.socialgan import OBSERVED
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.seeds import Stream, stream

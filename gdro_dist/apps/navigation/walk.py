@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gdro_dist.apps.navigation.loss import HORIZON
 from gdro_dist.apps.navigation.plans import then_still
-from gdro_dist.status import weakest
+from gdro_dist.core.status import weakest
 
 _STALE = 0.1  # metres that a person counts as farther for each step until the meeting, which may not happen
 Replan = Callable[[int, list[int], Tensor, Tensor], Any]  # (step, rows, their contexts, the rest of their plans)

@@ -8,8 +8,8 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from gdro_dist.apps.portfolio.prices import read_prices
 from gdro_dist.apps.portfolio.problem import Portfolio, PortfolioSettings
-from gdro_dist.datasets import EMPTY, Dataset, Split, file_digest
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import EMPTY, Dataset, Split, file_digest
+from gdro_dist.core.errors import InputError
 from gdro_dist.kinds.base import DataKind, DataRequest, GeneratorKind, ProblemKind, Share
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.tables.options import ReadOptions

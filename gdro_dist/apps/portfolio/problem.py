@@ -14,15 +14,15 @@ import torch
 from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 
-from gdro_dist.errors import InputError, suggestion
-from gdro_dist.precision import wide
+from gdro_dist.core.errors import InputError, suggestion
+from gdro_dist.core.precision import wide
+from gdro_dist.core.schema import Section
+from gdro_dist.core.tensors import join_rows
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import Step
 from gdro_dist.problems.region import Region
 from gdro_dist.problems.response import BestResponse
-from gdro_dist.schema import Section
 from gdro_dist.solver.minimise import best_responses
-from gdro_dist.tensors import join_rows
 
 
 class PortfolioSettings(Section):

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary
-from gdro_dist.errors import notice
-from gdro_dist.precision import Matching, wide
+from gdro_dist.core.errors import notice
+from gdro_dist.core.precision import Matching, wide
+from gdro_dist.core.status import Status
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.mixed_integer import nearest_whole
 from gdro_dist.problems.protocols import declared_region, is_convex
 from gdro_dist.problems.region import Region, Shape
 from gdro_dist.problems.response import BestResponse
@@ -24,7 +26,6 @@ from gdro_dist.solver.cutting_plane.smooth import search_smoothly
 from gdro_dist.solver.cutting_plane.survey import contradicts, further_points, survey
 from gdro_dist.solver.descent import Descended, anneal, shared_mean
 from gdro_dist.solver.form import MAX_DENSE
-from gdro_dist.status import Status
 
 _MAX_DENSE_NONCONVEX, _TRY_A_PROGRAM = 40, 60
 _SECONDS_ON_A_LATTICE = 20.0
@@ -154,7 +155,7 @@ def finish(adversary: Adversary, start: Tensor, descended: Descended | None, goa
     declared, steps = is_convex(problem), problem.descent_steps
     point = wide((start if descended is None else descended.decision)[0]).flatten().numpy()
     is_whole = region.steps.any() and not region.is_probed
-    point = region.nearest_whole(point) if is_whole else region.feasible(point)
+    point = nearest_whole(region, point) if is_whole else region.feasible(point)
     with np.errstate(all="ignore"):
         objective = Objective(adversary, first, region, goal.tolerance)
         cuts = Cuts(objective, region, steps * max(4, len(point) // 2), True)

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.problems.region import Region, Shape, has_moved
 from gdro_dist.solver.cutting_plane.cuts import Cuts
 from gdro_dist.solver.cutting_plane.frame import scales_at

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary, Effort
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.vectorize import Vectorized
 from gdro_dist.problems.region import Region
-from gdro_dist.vectorize import Vectorized
 
 _PROBED_SCENARIOS, _PROBED_VALUES = 96, 4_000_000
 _SUMS = 16  # with fewer, some of a long decision's slopes come out far too small by chance

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import null_space
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.problems.region import Projection, Region, Shape, has_moved
 
 _FAR = 1e12  # in units of the start's size; what has not been stopped by then has no bound

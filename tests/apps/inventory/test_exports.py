@@ -11,7 +11,7 @@ import pytest
 import gdro_dist as gd
 from gdro_dist.apps.inventory.sales.doubt import Doubt, flags
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 RNG = np.random.default_rng(0)
 DAYS = pd.date_range("2025-03-03", periods=56)
 TILL = pd.DataFrame({"Date": DAYS.repeat(RNG.integers(6, 14, 56)).strftime("%Y-%m-%d")})

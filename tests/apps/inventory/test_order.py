@@ -7,7 +7,7 @@ from scipy import stats
 import gdro_dist as gd
 from gdro_dist.kinds.recipe import Recipe
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 SALES = history(201)  # the day after the last is a Saturday, when sales double
 
 

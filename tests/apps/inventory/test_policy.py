@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import gdro_dist as gd
-from gdro_dist.apps.inventory.orders.policy import Moment, Policy, chosen_policy, play
+from gdro_dist.apps.inventory.orders.policy import Moment, OrderBlend, chosen_policy, play
 from gdro_dist.apps.inventory.orders.promises import OrderRisk, Promises
 from gdro_dist.apps.inventory.orders.rule import OrderRule
 
@@ -22,7 +22,7 @@ def moments(believed):
 
 def test_the_costs_are_those_of_the_stock_that_it_carried():
     given = moments(6)
-    played = play(RULE, Policy(), given, True)
+    played = play(RULE, OrderBlend(), given, True)
     arrivals, shelf, costs = [*given[0].cloud.mean(0).view(3, -1)[:2].numpy(), *played.orders.numpy()], 0, []
     for arrived, wanted in zip(arrivals, DEMAND):
         left = shelf + arrived - wanted
@@ -33,7 +33,7 @@ def test_the_costs_are_those_of_the_stock_that_it_carried():
 @pytest.mark.parametrize("believed", [4.5, 8])
 def test_calibration_corrects_a_model_in_either_direction(believed):
     given = moments(believed)
-    plain, chosen = (play(RULE, policy, given, True) for policy in (Policy(), chosen_policy(RULE, given)))
+    plain, chosen = (play(RULE, policy, given, True) for policy in (OrderBlend(), chosen_policy(RULE, given)))
     assert chosen.total < 0.9 * plain.total and (chosen.orders.sum() > plain.orders.sum()) == (believed < 6)
 
 
@@ -57,6 +57,9 @@ def test_an_overconfident_model_is_corrected_at_both_ends_but_ample_stock_stays_
 
 
 def test_the_cover_rule_does_not_order_for_sales_that_are_already_lost():
-    ten, rule = Moment(torch.zeros(1, 3), torch.full((5, 1), 10.0), torch.zeros(1)), Policy(cover=3.5, cover_share=1.0)
+    ten, rule = (
+        Moment(torch.zeros(1, 3), torch.full((5, 1), 10.0), torch.zeros(1)),
+        OrderBlend(cover=3.5, cover_share=1.0),
+    )
     orders = [rule.blend(torch.zeros(1), torch.tensor([[held], [0], [0]]), ten).item() for held in (0.0, 20.0, 30.0)]
     assert orders == [15, 15, 5]

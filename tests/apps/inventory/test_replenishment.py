@@ -9,7 +9,7 @@ from scipy import stats
 import gdro_dist as gd
 from gdro_dist.apps.inventory.orders import forecasters
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 RATES = pd.Series([12.0, 30, 45, 80], list("abcd"))
 DATES = pd.date_range("2022-01-03", periods=363, name="date")
 

@@ -11,7 +11,7 @@ import pytest
 
 import gdro_dist as gd
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 RNG = np.random.default_rng(0)
 DAYS = pd.date_range("2023-05-01", periods=42, name="date")
 SOLD = pd.DataFrame(1 + RNG.poisson([3, 11, 6], (42, 3)), DAYS, ["Éclair", "Pretzel", "Scone"]).sort_index(axis=1)

@@ -10,7 +10,7 @@ from gdro_dist.apps.inventory.sales.reading import read_sales
 from gdro_dist.tables import formats
 from gdro_dist.tables.options import ReadOptions
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 WIDE = history()
 LONG, CLEAN = long(WIDE), WIDE.to_csv()
 GERMAN = WIDE.map(lambda value: f"{value:,.2f}".translate(str.maketrans(",.", ".,")))

@@ -9,7 +9,7 @@ import gdro_dist as gd
 from gdro_dist.apps.inventory.sales.features import with_features
 from gdro_dist.tables.options import ReadOptions
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 SAMPLES = pd.DataFrame({"Tea/East": np.arange(100), "Tea/West": 100 + np.arange(100), "Jam/East": np.arange(100)})
 
 

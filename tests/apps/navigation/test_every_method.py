@@ -4,7 +4,7 @@ from every_pair import KINDS, METHODS, solves_or_refuses
 
 from gdro_dist.apps.navigation.problem import Navigation
 
-pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 
 
 @pytest.mark.parametrize("kind", KINDS)

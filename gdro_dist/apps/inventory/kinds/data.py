@@ -13,8 +13,8 @@ from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.reading import read_sales
 from gdro_dist.apps.inventory.synthetic import CONTEXT_SIZE, Simulator
 from gdro_dist.apps.inventory.windows import fitted_sizes, largest_series, time_splits
-from gdro_dist.datasets import Dataset, Split, TrueLaw, file_digest, split_ids
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import Dataset, Split, TrueLaw, file_digest, split_ids
+from gdro_dist.core.errors import InputError
 from gdro_dist.kinds.base import DataKind, DataRequest, Share
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.tables.options import ReadOptions

@@ -6,7 +6,7 @@ from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.replenishment import Replenishment
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.kinds.base import ProblemKind
 from gdro_dist.problems.base import DecisionProblem
 

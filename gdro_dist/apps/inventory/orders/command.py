@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gdro_dist.apps.inventory.orders import forecasters
 from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
-from gdro_dist.apps.inventory.orders.policy import Moment, Policy
+from gdro_dist.apps.inventory.orders.policy import Moment, OrderBlend
 from gdro_dist.apps.inventory.orders.radius import Calibrated, HeldOut, calibrated, sample_of, scaled
 from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
 from gdro_dist.apps.inventory.orders.supply import MAX_LEAD_TIME, Supply
@@ -25,10 +25,10 @@ from gdro_dist.apps.inventory.sales.features import usable_features, with_featur
 from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.reading import read_sales
 from gdro_dist.apps.inventory.sales.stock import with_sold_out
-from gdro_dist.errors import InputError, notice, require_count, require_positive
+from gdro_dist.core.errors import InputError, notice, require_count, require_positive
+from gdro_dist.core.progress import progress
 from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.methods.reweighting import Reweighting
-from gdro_dist.progress import progress
 from gdro_dist.tables.dates import parse_date
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.scenarios import ScenarioTable, read_scenarios
@@ -265,7 +265,9 @@ def _ordered(forecast: TrackedForecast, supply: Supply, rule: OrderRule, chosen:
         for series in blocks:
             (own, share), draws = rule.of(series, levels), forecast.coming(series, samples)
             moment = (
-                Moment.at(history, forecast.now, series, own, draws.scenarios[0]) if chosen.policy != Policy() else None
+                Moment.at(history, forecast.now, series, own, draws.scenarios[0])
+                if chosen.policy != OrderBlend()
+                else None
             )
             tables.append(_table(supply, series, own, draws, replace(chosen, radius=chosen.radius * share), moment))
             tick()

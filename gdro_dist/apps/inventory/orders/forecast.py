@@ -10,10 +10,10 @@ from gdro_dist.apps.inventory.models.demand import read_quantiles
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.orders.forecasters import Forecaster
 from gdro_dist.calibration.tracking import Tracker, tracked
+from gdro_dist.core.progress import progress
 from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.sampler import draw
-from gdro_dist.progress import progress
 
 _TRACKED_POINTS = 64
 

@@ -22,13 +22,13 @@ from gdro_dist.apps.inventory.orders.smoothing import LOOKBACK, smoothed_knots
 from gdro_dist.apps.inventory.sales.calendars import weekday
 from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.windows import fitted_sizes, windows
-from gdro_dist.errors import InputError, notice
-from gdro_dist.files import write_atomically
+from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.files import write_atomically
+from gdro_dist.core.progress import progress
 from gdro_dist.generators.seeds import global_seed
 from gdro_dist.generators.training import MAX_CHECKPOINT_BYTES, load_weights, read_checkpoint, to_checkpoint
 from gdro_dist.kinds import registry
 from gdro_dist.kinds.recipe import Recipe
-from gdro_dist.progress import progress
 from gdro_dist.tables.text import checked_file
 
 _WINDOW, _HELD_OUT = 28, 56

@@ -20,7 +20,7 @@ _NEAR_BEST = 0.01  # settings within this share of the least cost are averaged, 
 
 
 @dataclass(frozen=True)
-class Policy:
+class OrderBlend:
     """A blend of three orders. The default is the model's alone, as it stands."""
 
     scale: float = 1.0  # of the model's demand
@@ -30,7 +30,7 @@ class Policy:
     recent_share: float = 0.0  # of the rule that orders up to a quantile of recent demand
 
     def describe(self) -> str:
-        if self == Policy():
+        if self == OrderBlend():
             return ""
         return (
             f"Each order is {1 - self.cover_share - self.recent_share:.0%} the model's, {self.cover_share:.0%} that "
@@ -79,7 +79,7 @@ class Moment:
 
 
 @dataclass(frozen=True)
-class Played:
+class PlayedOrders:
     supplies: Tensor  # [N, H, S], the stock that each order met
     orders: Tensor  # [N, S]
     uncovered: Tensor  # [N, S], the realized demand that the order had to meet; NaN where it is not known
@@ -91,8 +91,8 @@ class Played:
 
 
 def play(
-    rule: OrderRule, policy: Policy, moments: Sequence[Moment], carries: bool, extras: Tensor | None = None
-) -> Played:
+    rule: OrderRule, policy: OrderBlend, moments: Sequence[Moment], carries: bool, extras: Tensor | None = None
+) -> PlayedOrders:
     """Place the policy's order, plus `extras` [N, S], at each origin in turn. If stock `carries` over, it follows."""
     problem, steps = policy.adjusted(rule).problem, []
     supply = moments[0].cloud.mean(0).view(-1, len(rule.whole)) * carries
@@ -112,26 +112,28 @@ def play(
             supply[1] += (supply[0] - demand[0].nan_to_num()).relu()
             supply = supply[1:]
     supplies, orders, uncovered = map(torch.stack, zip(*steps))
-    return Played(supplies, orders, uncovered, rule.unit_costs(orders, uncovered))
+    return PlayedOrders(supplies, orders, uncovered, rule.unit_costs(orders, uncovered))
 
 
 def _near_best(settings: np.ndarray, costs: list[float]) -> np.ndarray:
     return settings[np.array(costs) <= (1 + _NEAR_BEST) * min(costs)].mean(0)
 
 
-def tuned_cover(rule: OrderRule, moments: Sequence[Moment]) -> Policy:
+def tuned_cover(rule: OrderRule, moments: Sequence[Moment]) -> OrderBlend:
     covers = len(moments[0].seasonal) - 2 + _EXTRA_COVERS
-    costs = [play(rule, Policy(cover=cover, cover_share=1.0), moments, True).total for cover in covers]
-    return Policy(cover=float(_near_best(covers, costs)), cover_share=1.0)
+    costs = [play(rule, OrderBlend(cover=cover, cover_share=1.0), moments, True).total for cover in covers]
+    return OrderBlend(cover=float(_near_best(covers, costs)), cover_share=1.0)
 
 
-def chosen_policy(rule: OrderRule, moments: Sequence[Moment]) -> Policy:
+def chosen_policy(rule: OrderRule, moments: Sequence[Moment]) -> OrderBlend:
     """Tune the model's order and the cover rule apart, each in both directions, and then their blend."""
     grid = np.array(list(itertools.product(_SCALES, _HOLDINGS)))
-    scale, holding = np.exp(_near_best(np.log(grid), [play(rule, Policy(*own), moments, True).total for own in grid]))
+    scale, holding = np.exp(
+        _near_best(np.log(grid), [play(rule, OrderBlend(*own), moments, True).total for own in grid])
+    )
     parts = float(scale), float(holding), tuned_cover(rule, moments).cover
     shares = np.array([pair for pair in itertools.product(_SHARES, repeat=2) if sum(pair) <= 1])
-    return Policy(
+    return OrderBlend(
         *parts,
-        *map(float, _near_best(shares, [play(rule, Policy(*parts, *own), moments, True).total for own in shares])),
+        *map(float, _near_best(shares, [play(rule, OrderBlend(*parts, *own), moments, True).total for own in shares])),
     )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
-from gdro_dist.apps.inventory.orders.policy import Moment, Played, Policy, chosen_policy, play, tuned_cover
+from gdro_dist.apps.inventory.orders.policy import Moment, OrderBlend, PlayedOrders, chosen_policy, play, tuned_cover
 from gdro_dist.apps.inventory.orders.promises import OrderRisk, Promises
 from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
 from gdro_dist.apps.inventory.replenishment import Replenishment
@@ -17,10 +17,10 @@ from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.path import error_and_variance, path_of
 from gdro_dist.calibration.routine import choose_rule
 from gdro_dist.calibration.trials import search
-from gdro_dist.errors import InputError
-from gdro_dist.estimates import block_interval
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.estimates import block_interval
+from gdro_dist.core.progress import progress
 from gdro_dist.generators.draws import Draws, from_scenarios
-from gdro_dist.progress import progress
 
 _SERIES, _SAMPLES, _PATH_POINTS, _VALUES_AT_ONCE = 128, 256, 5, 2048
 _WEEK, _POLICY_SERIES = 7, 640
@@ -50,7 +50,7 @@ def sample_of(values: np.ndarray, carries: bool = False) -> Tensor:
 @dataclass(frozen=True)
 class Calibrated:
     radius: float
-    policy: Policy = Policy()
+    policy: OrderBlend = OrderBlend()
     promises: Promises | None = None
     check: HeldOut | None = None
 
@@ -80,7 +80,7 @@ class _Span:
             _WEEK if len(self.origins) >= 7 * _WEEK else len(self.moments[0].seasonal) - 2
         )
 
-    def played(self, policy: Policy, radii: list[float]) -> list[Played]:
+    def played(self, policy: OrderBlend, radii: list[float]) -> list[PlayedOrders]:
         """At each radius, from 0. What a radius adds to an order stays on the shelf until it sells."""
         rule, paths = policy.adjusted(self.rule), []
         plain = play(self.rule, policy, self.moments, rule.carries)
@@ -93,7 +93,7 @@ class _Span:
         orders = torch.cat(paths, 1)
         return [plain, *(play(self.rule, policy, self.moments, rule.carries, each - orders[0]) for each in orders[1:])]
 
-    def costs(self, policy: Policy, radii: list[float]) -> np.ndarray:
+    def costs(self, policy: OrderBlend, radii: list[float]) -> np.ndarray:
         """[periods, radii]. A product whose demand is not known costs nothing."""
         return torch.stack([each.costs.nansum(1) for each in self.played(policy, radii)], 1).double().numpy()
 
@@ -110,7 +110,7 @@ def scaled(draws: Draws, by: float) -> Draws:
     )
 
 
-def _radius(span: _Span, policy: Policy) -> float:
+def _radius(span: _Span, policy: OrderBlend) -> float:
     rule, demands = span.rule, torch.stack([each.demand for each in span.moments])  # type: ignore[misc]
     pairs = zip(span.draws, demands.split([len(each.seeds) for each in span.draws]))
     scale = error_and_variance((draws, torch.where(y.isnan(), draws.center[:, 0], y)) for draws, y in pairs)
@@ -127,7 +127,7 @@ def _radius(span: _Span, policy: Policy) -> float:
     return radius
 
 
-def _promises(span: _Span, policy: Policy, radius: float) -> Promises:
+def _promises(span: _Span, policy: OrderBlend, radius: float) -> Promises:
     played = span.played(policy, [0.0, radius])[1]
     steps = zip(played.supplies, played.orders, span.moments)
     each = [
@@ -152,11 +152,11 @@ def _calibrate(forecast: TrackedForecast, whole: OrderRule) -> dict[str, Any]:
         raise InputError("The history is too short to calibrate a radius for this lead time. Give more, or --radius 0.")
     check, latest = (_Span.of(forecast, rule, own) for own in (range(forecast.first, middle), range(middle, last)))
     both = _Span(rule, range(forecast.first, last), check.draws + latest.draws, check.moments + latest.moments)
-    policy = chosen_policy(rule, latest.moments) if rule.carries else Policy()
+    policy = chosen_policy(rule, latest.moments) if rule.carries else OrderBlend()
     # A policy is tuned in both directions already, so a radius on top of it could only repeat that.
     radius = 0.0 if rule.carries else _radius(latest, policy)
-    simple = tuned_cover(rule, latest.moments) if rule.carries else Policy(recent_share=1.0)
-    nominal, own = check.costs(Policy(), [0.0])[:, 0], check.costs(policy, [0.0, radius])[:, 1]
+    simple = tuned_cover(rule, latest.moments) if rule.carries else OrderBlend(recent_share=1.0)
+    nominal, own = check.costs(OrderBlend(), [0.0])[:, 0], check.costs(policy, [0.0, radius])[:, 1]
     if horizon > 1 and not rule.carries:  # the shelf is empty by then, so the rule is for one period
         series, history = forecast.sample, forecast.model.history
         single = (
@@ -205,4 +205,4 @@ def calibrated(forecast: TrackedForecast, rule: OrderRule, name: str = "calibrat
         simple and tuple(simple[1:]),
     )
     promises = Promises(**saved["promises"]) if "promises" in saved else None
-    return Calibrated(saved["radius"], Policy(**saved.get("policy", {})), promises, check)
+    return Calibrated(saved["radius"], OrderBlend(**saved.get("policy", {})), promises, check)

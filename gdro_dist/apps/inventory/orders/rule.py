@@ -11,8 +11,8 @@ from gdro_dist.adversaries.families import Affine
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.orders.promises import OrderRisk
 from gdro_dist.apps.inventory.replenishment import Replenishment
-from gdro_dist.datasets import fingerprint
-from gdro_dist.errors import InputError
+from gdro_dist.core.datasets import fingerprint
+from gdro_dist.core.errors import InputError
 from gdro_dist.generators.draws import Draws
 from gdro_dist.kinds import registry
 from gdro_dist.methods.base import RobustMethod

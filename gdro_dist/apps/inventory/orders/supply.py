@@ -11,7 +11,7 @@ from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.orders.rule import OrderRule
 from gdro_dist.apps.inventory.replenishment import Replenishment
 from gdro_dist.apps.inventory.sales.stock import read_stock
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.options import ReadOptions
 
 MAX_LEAD_TIME = 60

@@ -3,7 +3,7 @@
 import math
 
 from gdro_dist.apps.inventory.orders.command import Orders
-from gdro_dist.estimates import verdict
+from gdro_dist.core.estimates import verdict
 
 _SHOWN = 30
 

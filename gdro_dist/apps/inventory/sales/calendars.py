@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 
 _DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _STRAY_DAYS, _STRAY_STEPS, _LONGEST_GAP = 60, 8, 3 * 366

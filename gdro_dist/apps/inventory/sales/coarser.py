@@ -7,7 +7,7 @@ import pandas as pd
 
 from gdro_dist.apps.inventory.sales.calendars import Calendar, weekday
 from gdro_dist.apps.inventory.sales.history import Sales
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 
 
 def added_up(sales: Sales, per: str | None) -> Sales:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gdro_dist.apps.inventory.sales.keyed import rows_of
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.table import column_key, read_table

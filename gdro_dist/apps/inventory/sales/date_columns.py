@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gdro_dist.apps.inventory.sales.lines import MOST_LEFT_OUT, left_out
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.tables.dates import excel_serial, looks_like_date, month_number, parse_date, read_dates
 from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.tables.numbers import looks_numeric

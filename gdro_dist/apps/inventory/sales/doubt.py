@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.tables.table import Table, as_text
 
 Readings = dict[str, dict[str, Any]]  # each in words, and the options of `read_sales` that choose it

@@ -10,7 +10,7 @@ from gdro_dist.apps.inventory.sales.calendars import weekday
 from gdro_dist.apps.inventory.sales.date_columns import dated
 from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.keyed import match_series
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions

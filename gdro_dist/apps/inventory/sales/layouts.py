@@ -11,7 +11,7 @@ from gdro_dist.apps.inventory.sales.date_columns import dated
 from gdro_dist.apps.inventory.sales.evidence import names_sizes
 from gdro_dist.apps.inventory.sales.lines import HEADING, MOST_LEFT_OUT, left_out
 from gdro_dist.apps.inventory.sales.roles import Columns, Role, quantity_rows
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.dates import looks_like_date, read_dates
 from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.tables.numbers import looks_numeric
@@ -24,7 +24,7 @@ M5_DAY_ZERO = np.datetime64("2011-01-28")
 
 
 @dataclass(frozen=True)
-class Records:
+class SaleRecords:
     """Sales as found. Wide: values [dates, products]. Long: values [rows], with each row's product."""
 
     products: list[str]
@@ -39,7 +39,7 @@ class Records:
     names: dict[str, str] = field(default_factory=dict)  # of products that are known by a code
 
 
-def find_records(table: Table, options: ReadOptions) -> Records:
+def find_records(table: Table, options: ReadOptions) -> SaleRecords:
     days = {column: re.fullmatch(r"[dD]_(\d+)", name) for column, name in enumerate(table.names)}
     numbered = {column: M5_DAY_ZERO + int(match[1]) for column, match in days.items() if match}
     if len(numbered) >= 3:
@@ -151,7 +151,7 @@ def _has_times(columns: Columns) -> bool:
     return columns.groups(stamps, dated=True) > 1.5 * (columns.days.max() + 1)
 
 
-def _long(columns: Columns, dates: np.ndarray) -> Records:
+def _long(columns: Columns, dates: np.ndarray) -> SaleRecords:
     table, options, keys = columns.table, columns.options, columns.keys()
     if keys and 0 < (unnamed := table.codes[:, keys[0]] == 0).sum() <= max(1, MOST_LEFT_OUT * len(dates)):
         table, dates, roles = (
@@ -185,10 +185,12 @@ def _long(columns: Columns, dates: np.ndarray) -> Records:
     described = _role_names(columns) | ({} if sold else {"(each row)": "one unit"})
     missed_key = None if missed is None or by_payment else columns.names[missed]
     names = _names(columns, products, product_of)
-    return Records(products, dates, values, table.lines, described, product_of, features, adds_up, missed_key, names)
+    return SaleRecords(
+        products, dates, values, table.lines, described, product_of, features, adds_up, missed_key, names
+    )
 
 
-def _wide(columns: Columns, dates: np.ndarray) -> Records:
+def _wide(columns: Columns, dates: np.ndarray) -> SaleRecords:
     table, decimal = columns.table, columns.options.decimal
     adds_up = columns.repeats([]) and (_has_times(columns) or any(columns.free(Meaning.LINE_ID)))
     for column in columns.free(Meaning.LINE_ID) if adds_up else ():
@@ -204,10 +206,10 @@ def _wide(columns: Columns, dates: np.ndarray) -> Records:
         features.setdefault(name, np.zeros_like(values))[:, own] = read_feature(table, column, decimal)[:, None]
     missed = _missed_key(columns)
     missed_key = None if missed is None else columns.names[missed]
-    return Records(names, dates, values, table.lines, _role_names(columns), None, features, adds_up, missed_key)
+    return SaleRecords(names, dates, values, table.lines, _role_names(columns), None, features, adds_up, missed_key)
 
 
-def _products_down(table: Table, across: list[int], dates: np.ndarray, options: ReadOptions) -> Records:
+def _products_down(table: Table, across: list[int], dates: np.ndarray, options: ReadOptions) -> SaleRecords:
     others = sorted(set(range(len(table.header))) - set(across))
     if not others:
         raise InputError(f"{table.source} has dates across the top but no column of product names. Add one.")
@@ -237,7 +239,7 @@ def _products_down(table: Table, across: list[int], dates: np.ndarray, options: 
     roles[f"{table.names[across[0]]} to {table.names[across[-1]]}"] = str(Role.QUANTITY)
     values, missed = read_numbers(table, across, options.decimal, np.float32).T, _missed_key(columns)
     lines, missed_key = np.full(len(dates), table.header_line), None if missed is None else columns.names[missed]
-    return Records(
+    return SaleRecords(
         [names[index] for index in row_of],
         dates,
         values,

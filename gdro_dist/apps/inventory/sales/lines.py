@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gdro_dist.errors import InputError, notice, suggestion
+from gdro_dist.core.errors import InputError, notice, suggestion
 from gdro_dist.tables.dates import looks_like_date
 from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.tables.numbers import as_flag, looks_numeric

@@ -9,9 +9,9 @@ import pandas as pd
 from gdro_dist.apps.inventory.sales.calendars import find_calendar, onto_trading_days, weekday
 from gdro_dist.apps.inventory.sales.coarser import added_up
 from gdro_dist.apps.inventory.sales.history import Sales
-from gdro_dist.apps.inventory.sales.layouts import Records, find_records
+from gdro_dist.apps.inventory.sales.layouts import SaleRecords, find_records
 from gdro_dist.apps.inventory.sales.lines import filtered, with_headings, without_voids
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.formats import check_size
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.table import is_total, read_table
@@ -46,7 +46,7 @@ def read_sales(source: Any, options: ReadOptions | None = None, **settings: Any)
     return added_up(sales, options.per)
 
 
-def _laid_out(records: Records, options: ReadOptions, source: str) -> Sales:
+def _laid_out(records: SaleRecords, options: ReadOptions, source: str) -> Sales:
     """On its calendar, with NaN where the file has nothing. Blank rows at either end are not history."""
     recorded = ~np.isnan(records.values).reshape(len(records.dates), -1).all(1)
     if not recorded.any():
@@ -77,7 +77,7 @@ def _laid_out(records: Records, options: ReadOptions, source: str) -> Sales:
     return Sales(products, grid, dates, periods, records.roles, features=features, names=records.names)
 
 
-def _distinct_products(records: Records, period: np.ndarray, source: str) -> tuple[list[str], np.ndarray]:
+def _distinct_products(records: SaleRecords, period: np.ndarray, source: str) -> tuple[list[str], np.ndarray]:
     """Sorted names, and each record's place among them. Spellings that differ only in case are one product,
     unless both have a row for one date in a file that has one row for each.
     """
@@ -95,7 +95,7 @@ def _distinct_products(records: Records, period: np.ndarray, source: str) -> tup
 
 
 def _grid(
-    records: Records,
+    records: SaleRecords,
     period: np.ndarray,
     column: np.ndarray,
     products: list[str],
@@ -103,7 +103,7 @@ def _grid(
     options: ReadOptions,
     source: str,
 ) -> np.ndarray:
-    """Sales [T, S], with NaN where the file has none. Records of period −1 are left out."""
+    """Sales [T, S], with NaN where the file has none. SaleRecords of period −1 are left out."""
     grid, kept = np.full((len(dates) - 1, len(products)), np.nan, dtype=np.float32), period >= 0
     period, found = period[kept], records.values if kept.all() else records.values[kept]
     if records.product_of is None and len(set(period)) == len(period) and len(products) == len(column):

@@ -11,7 +11,7 @@ import pandas as pd
 from gdro_dist.apps.inventory.sales.doubt import Doubt, Readings
 from gdro_dist.apps.inventory.sales.evidence import against_a_quantity, is_measurement, is_rounded_id
 from gdro_dist.apps.inventory.sales.lines import HEADING
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.meanings import Meaning, hint, rank
 from gdro_dist.tables.numbers import looks_numeric, readings
 from gdro_dist.tables.options import ReadOptions

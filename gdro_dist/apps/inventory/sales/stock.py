@@ -9,7 +9,7 @@ import numpy as np
 from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.keyed import rows_of
 from gdro_dist.apps.inventory.sales.layouts import find_records
-from gdro_dist.errors import InputError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.numbers import as_flag
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.table import column_key, read_table

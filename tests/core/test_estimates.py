@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gdro_dist.estimates import block_interval
+from gdro_dist.core.estimates import block_interval
 
 
 @pytest.mark.parametrize("count", [2, 4, 8])

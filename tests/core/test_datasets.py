@@ -1,6 +1,6 @@
 import torch
 
-from gdro_dist.datasets import Split
+from gdro_dist.core.datasets import Split
 
 
 def test_scenes_are_chunked_by_size_so_that_nothing_is_padded():

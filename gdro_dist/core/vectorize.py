@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import notice
+from gdro_dist.core.errors import notice
 
 
 @contextlib.contextmanager

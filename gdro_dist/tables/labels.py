@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,17 @@ from typing import Any
 
 import torch
 
-from gdro_dist.errors import notice
+from gdro_dist.api.request import Request, Rows, Setup, checked
+from gdro_dist.core.errors import notice
+from gdro_dist.core.status import REMEDIES, Status
 from gdro_dist.generators.draws import Draws
-from gdro_dist.labels import Labels
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import as_given
-from gdro_dist.request import Request, Rows, Setup, checked
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.history import record, recording
 from gdro_dist.solver.solution import Solution, joined, with_parameters
-from gdro_dist.status import REMEDIES, Status
+from gdro_dist.tables.labels import Labels
 
 
 def solve(

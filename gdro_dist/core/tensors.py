@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 
 Record = TypeVar("Record")
 

@@ -10,22 +10,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gdro_dist.errors import InputError, notice, require_count
+from gdro_dist.core.errors import InputError, notice, require_count
+from gdro_dist.core.progress import progress
+from gdro_dist.core.tensors import as_floats, keep_freed_memory
 from gdro_dist.generators.adapters import as_model
 from gdro_dist.generators.contexts import Records, as_rows, numeric_contexts
 from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.ready import read_ready
 from gdro_dist.generators.sampler import columns_of, draw, responds_to_context
-from gdro_dist.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import Method, per_context
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import Polytope
 from gdro_dist.problems.protocols import NamedCoordinates, as_given, ignores_contexts, offers
-from gdro_dist.progress import progress
 from gdro_dist.solver.batch import Batch, make_batch
-from gdro_dist.tensors import as_floats, keep_freed_memory
+from gdro_dist.tables.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
 
 DEFAULT_CHUNK = 16
 

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 
 from gdro_dist.adversaries.families import LastLayer, default_family
-from gdro_dist.errors import InputError, Notice
+from gdro_dist.api.solving import stress_test
+from gdro_dist.core.errors import InputError, Notice
+from gdro_dist.core.tensors import same_bits
 from gdro_dist.generators.adapters import Adapted, as_model
 from gdro_dist.generators.contexts import as_rows
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.sampler import draw, responds_to_context
 from gdro_dist.generators.seeds import global_seed
-from gdro_dist.labels import as_pandas
 from gdro_dist.methods.gdro import GDRO
 from gdro_dist.problems.custom import Problem
-from gdro_dist.solving import stress_test
-from gdro_dist.tensors import same_bits
+from gdro_dist.tables.labels import as_pandas
 
 _SAMPLES = 64
 _VERDICTS = {True: "yes", False: "NO", None: "not checked"}

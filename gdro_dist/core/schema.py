@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import pydantic
 
-from gdro_dist.errors import InputError, suggestion
+from gdro_dist.core.errors import InputError, suggestion
 
 
 class Section(pydantic.BaseModel):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gdro_dist.tensors import tiny
+from gdro_dist.core.tensors import tiny
 
 
 def value_and_gradient(objective: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:

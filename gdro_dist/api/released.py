@@ -1,5 +1,6 @@
-"""Methods that release 0.2.0 had on every DecisionProblem. A problem that lacks one of them finds it here."""
+"""The methods that release 0.2.0 had on every DecisionProblem. Four need the solver, so they are added from here."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,3 +30,7 @@ PROBLEM_METHODS: dict[str, Callable[..., Any]] = {
     "support": support_of,
     "wasserstein": lambda problem, outcomes, radius, decision=None, scale=None: None,
 }
+
+for _name, _method in PROBLEM_METHODS.items():
+    # A default is no offer of a closed form, so `protocols.offers` passes over these.
+    setattr(DecisionProblem, _name, functools.partialmethod(_method))

@@ -12,7 +12,7 @@ class InputError(ValueError):
 
     >>> gd.W2(radius=-1)
     Traceback (most recent call last):
-    gdro_dist.errors.InputError: radius must be a finite number of at least 0, or one per context; got -1.
+    gdro_dist.core.errors.InputError: radius must be a finite number of at least 0, or one per context; got -1.
     """
 
 
@@ -28,7 +28,7 @@ class Notice(UserWarning):
     ...     warnings.simplefilter("error", gd.Notice)  # refuse what would otherwise be assumed
     ...     gd.read_sales(pd.DataFrame({"date": ["2024-03-01", "2024-03-02", "2024-03-03"], "Bun": [4, -1, 5]}))
     Traceback (most recent call last):
-    gdro_dist.errors.Notice: ...negative sales...
+    gdro_dist.core.errors.Notice: ...negative sales...
     """
 
 

@@ -7,7 +7,7 @@ import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gdro_dist.errors import InputError
+from gdro_dist.core.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,0 +1,1 @@
+"""The calls from Python, and the way from their arguments to batches of contexts."""
