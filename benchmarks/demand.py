@@ -13,7 +13,7 @@ from benchmarks.common import command, show
 from gdro_dist.apps.inventory.models.demand import CALENDAR_COLUMNS, series_features, shared_features, usual_levels
 from gdro_dist.config.loading import load_config
 from gdro_dist.core.datasets import Split
-from gdro_dist.core.estimates import block_interval
+from gdro_dist.core.estimates import mean_interval
 from gdro_dist.experiments.experiment import Experiment
 
 
@@ -61,7 +61,7 @@ def compare(name: str, overrides: list[str]) -> dict:
         results = pd.read_parquet(f"{scratch}/results.parquet")
     costs = results.pivot(index="context_id", columns="method", values="cost")
     gdro = results[results["method"] == "gdro"].sort_values("context_id")
-    low, high = block_interval(peer - costs["gdro"].to_numpy(), gdro["block"].to_numpy())
+    low, high = mean_interval(peer - costs["gdro"].to_numpy(), gdro["block"].to_numpy())
     return {
         "data": name,
         "LightGBM": peer.mean(),

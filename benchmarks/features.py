@@ -20,7 +20,7 @@ from benchmarks.common import show
 from gdro_dist.apps.inventory.orders import forecasters
 from gdro_dist.apps.inventory.orders.forecast import TrackedForecast
 from gdro_dist.apps.inventory.windows import largest_series
-from gdro_dist.core.estimates import block_interval
+from gdro_dist.core.estimates import mean_interval
 
 UNDERAGE, OVERAGE, DAYS = 20.0, 2.0, 300
 EVENTS = ["Cultural", "National", "Religious", "Sporting"]
@@ -104,7 +104,7 @@ def compare(file: Path, skip: int) -> dict:
     first = len(sales.values) - 2 * DAYS
     model = our_model(sales, first)
     ours, peer = (daily_costs(orders(model, first), sales, first) for orders in (our_orders, lightgbm_orders))
-    low, high = np.array(block_interval(peer - ours, np.arange(DAYS) // 7)) / peer.mean()
+    low, high = np.array(mean_interval(peer - ours, np.arange(DAYS) // 7)) / peer.mean()
     saving = f"{1 - ours.mean() / peer.mean():.1%} ({low:.1%} to {high:.1%})"
     return {"series": f"{skip + 1}-{skip + 20}", "LightGBM": peer.mean(), "ours": ours.mean(), "saving": saving}
 

@@ -73,7 +73,7 @@ def big_switches(rng: np.random.Generator) -> Stated:
     )
     eye, zero, need = np.eye(size), np.zeros((size, size)), np.repeat([[-1.0, 0.0]], size, 1)
     rows = [np.hstack(pair) for pair in ((eye, -big * eye), (-eye, zero), (zero, -eye), (zero, eye))] + [need]
-    limits = [np.zeros(3 * size), np.ones(size), [-least]]
+    limits: list[Any] = [np.zeros(3 * size), np.ones(size), [-least]]
     if not is_open:  # then the bounds show how large the coefficient has to be
         rows, limits = [*rows, -need], [*limits, [100.0]]
     plans = gd.Polytope(np.vstack(rows), np.concatenate(limits), integer=np.repeat([False, True], size))

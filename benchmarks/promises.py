@@ -8,7 +8,7 @@ import pandas as pd
 
 import gdro_dist as gd
 from benchmarks.common import command, show
-from gdro_dist.core.estimates import block_interval
+from gdro_dist.core.estimates import mean_interval
 
 
 def least_stock() -> gd.Problem:
@@ -27,7 +27,7 @@ def tracking(name: str, results: pd.DataFrame, years: np.ndarray | None = None) 
     costs = results.pivot(index="context_id", columns="method", values="cost")
     frozen, blocks = costs["nominal"].mean(), results.drop_duplicates("context_id")["block"].to_numpy()
     for method, own in results.groupby("method"):
-        low, high = block_interval((costs["nominal"] - costs[method]).to_numpy(), blocks)
+        low, high = mean_interval((costs["nominal"] - costs[method]).to_numpy(), blocks)
         covered = own["under_ceiling"].groupby(np.zeros(len(own), int) if years is None else years).mean().round(3)
         saving = f"{1 - costs[method].mean() / frozen:.1%} ({low / frozen:.1%} to {high / frozen:.1%})"
         print(

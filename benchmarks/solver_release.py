@@ -51,7 +51,7 @@ def studies(overrides: dict[str, list[str]]) -> dict[str, tuple]:
     return {name: (own.job.problem, own.model, own.dataset.test.contexts[:32]) for name, own in found.items()}
 
 
-def case(name: str, ready: dict[str, tuple]) -> tuple[Any, Any, Tensor, float]:
+def case(name: str, ready: dict[str, tuple]) -> tuple[Any, ...]:
     """The problem, the model, the contexts and the radius. `ready` is what `studies` gave."""
     contexts = torch.randn(16, 4, generator=torch.Generator().manual_seed(0))
     if name == "bid":

@@ -6,7 +6,7 @@ from argparse import Namespace
 from benchmarks.common import show, timed, trained
 from gdro_dist.config.schema import Ray
 from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.engine.tune import Calibration, calibrate
+from gdro_dist.engine.tune import Tuning, calibrate
 from gdro_dist.runs.store import Store
 
 
@@ -17,7 +17,7 @@ def real_solves(workers: int, scratch: Store) -> dict:
         driver.complete(
             [Pass(experiment.job, experiment.model, experiment.dataset.test, scratch.child("w"))], "Warm-up"
         )
-        calibration = Calibration(experiment, scratch)
+        calibration = Tuning(experiment, scratch)
         seconds = timed(lambda: calibrate(driver, [calibration]))[1]
     return {"workers": workers, "seconds": seconds, "rules": str(calibration.winners)}
 

@@ -40,11 +40,11 @@ def judged(seed: int) -> tuple[str, str, float]:
     size, power = int(rng.integers(1, 3)), int(rng.integers(1, 3))
     unit, offset, radius = 10.0 ** rng.integers(-2, 4), rng.choice([0, 50]), 10 ** rng.uniform(-1.5, -0.2)
     points, way, threshold = rng.normal(size=(30, size)).clip(-3, 3), rng.normal(size=size), rng.uniform(0.5, 3)
-    way, is_round = torch.tensor(way / np.linalg.norm(way)), rng.random() < 0.3
+    direction, is_round = torch.tensor(way / np.linalg.norm(way)), rng.random() < 0.3
     edge = 4.0 if rng.random() < 0.4 else None
 
     def plain(y: Tensor) -> Tensor:
-        return SHAPES[name]((y.norm(dim=1) if is_round else y @ way) - threshold)
+        return SHAPES[name]((y.norm(dim=1) if is_round else y @ direction) - threshold)
 
     axis = np.linspace(-(edge or 6.5), edge or 6.5, 6001 if size == 1 else 401)
     grid = np.vstack([np.stack(np.meshgrid(*[axis] * size), -1).reshape(-1, size), points])

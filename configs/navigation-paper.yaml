@@ -1,5 +1,5 @@
 # The paper's navigation settings, to the letter. GDRO's radii are the paper's 0.5 and 3 in our units.
-# With GeomLoss and up to 20,000 ascent steps a task, the whole run takes hours.
+# With up to 20,000 ascent steps a task, the whole run takes hours.
 name: navigation-paper
 data: {kind: navigation, split: zara1, queries: 4, test_contexts: 200}
 generator: {kind: socialgan}

@@ -6,7 +6,6 @@ problem: {kind: newsvendor}
 methods: # every row sees the same scenarios
   oracle: {}
   nominal: {samples: 256, sampling: sobol}
-  nominal_sobol: {method: nominal, samples: 256, sampling: sobol} # the same row, for commands that name it
   kl: {radius: 0.1, samples: 256, sampling: sobol}
   w2: {radius: 2.5, samples: 256, sampling: sobol}
   w2_matched: {method: w2, radius_of: gdro, samples: 256, sampling: sobol}

@@ -43,6 +43,8 @@ _EXPORTS = {
     "adversaries.families": ["Affine", "Family", "Independent", "LastLayer", "LatentShift", "Residual", "Weights"],
     "calibration.backtests": ["Backtest", "backtest"],
     "calibration.calibrating": ["Calibration", "calibrate"],
+    "calibration.policy": ["Policy"],
+    "calibration.health": ["Health"],
     "engine.cluster": ["cluster"],
     "runs.opening": ["Run"],
     "api.inspection": ["inspect_model"],

@@ -43,7 +43,7 @@ class Room(PerContext):
         above = free if support.ceiling is None else support.ceiling - points
         spread = units.measured(points - points.mean(1, keepdim=True)).square().mean((1, 2)).sqrt()
         rows = [] if support.rows is None else [support.rows]
-        slack = [] if support.rows is None else [support.limits - points @ support.rows.mT]
+        slack = [] if support.rows is None or support.limits is None else [support.limits - points @ support.rows.mT]
         if units.root is not None and (support.floor is not None or support.ceiling is not None):
             eye = torch.diag_embed(torch.ones_like(points[:, 0]))  # a turned ball sees a box as rows
             rows, slack, below, above = [*rows, -eye, eye], [*slack, below, above], free, free

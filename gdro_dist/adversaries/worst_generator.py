@@ -63,7 +63,7 @@ class WorstGenerator:
         """Its family, as JSON."""
         name = next((name for name, kind in NAMED_FAMILIES.items() if type(self.family) is kind), None)
         if name is not None:
-            return json.dumps({"family": name, "settings": dataclasses.asdict(self.family)})  # type: ignore[arg-type]
+            return json.dumps({"family": name, "settings": dataclasses.asdict(self.family)})  # type: ignore[call-overload]
         return json.dumps({"family": type(self.family).__name__ if isinstance(self.family, Family) else self.family})
 
     @classmethod

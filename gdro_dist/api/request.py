@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+import gdro_dist.api.released  # noqa: F401
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.progress import progress
 from gdro_dist.core.tensors import as_floats, keep_freed_memory
@@ -44,6 +45,7 @@ class Rows:
     fixed: Tensor | None = None
     tracking: Tensor | None = None
     outcomes: Tensor | None = None
+    ids: list[int] | None = None  # what the draws depend on, in place of each context's position
 
     def __getitem__(self, index: slice | list[int]) -> "Rows":
         def rows(values: Any) -> Any:
@@ -67,6 +69,7 @@ class Sampling:
     columns: list[Any] | None
 
     def fill(self, model: Any, rows: Rows, ids: list[int]) -> dict[None, Draws]:
+        ids = rows.ids or ids
         if rows.scenarios is None:
             return {
                 None: draw(model, rows.contexts, ids, self.seed, self.samples, self.sampling, self.fresh, self.columns)
@@ -130,8 +133,9 @@ class Request:
         return replace(self, rows=replace(self.rows, **changes))
 
     def reordered(self, order: Sequence[int]) -> "Request":
-        names = self.labels.contexts and [self.labels.contexts[row] for row in order]
-        return replace(self, rows=self.rows[list(order)], labels=replace(self.labels, contexts=names))
+        named = {name: getattr(self.labels, name) for name in ("contexts", "cutoffs")}
+        labels = replace(self.labels, **{name: own and [own[row] for row in order] for name, own in named.items()})
+        return replace(self, rows=self.rows[list(order)], labels=labels)
 
     def sampling(self, fresh: bool = False) -> Sampling:
         return Sampling(self.seed, self.setup.method.samples, self.setup.method.sampling, fresh, self.labels.columns)
@@ -208,7 +212,7 @@ def checked(
         scenarios, count, labels = (
             ready.scenarios,
             len(ready.scenarios),
-            Labels(ready.labels.contexts or names, ready.labels.columns),
+            replace(ready.labels, contexts=ready.labels.contexts or names),
         )
         if names and ready.labels.contexts:
             contexts = [

@@ -54,6 +54,8 @@ def solve(
     >>> bool(46 < solution.decision < 52), str(solution.status[0])
     (True, 'converged')
     """
+    if getattr(getattr(method, "radius", None), "is_tracked", False):
+        notice("This radius was chosen for a tracked model, and solve does not track. Use the calibration's policy().")
     start = start.decision if isinstance(start, Solution) else start
     request = checked(problem, nominal, contexts, method, seed, chunk_size, weights)
     request = request if start is None else request.with_rows(start=request.decisions(start, "start"))
@@ -118,15 +120,22 @@ def _history(solutions: list[Solution], request: Request) -> Any:
 
 
 def labelled(solutions: list[Solution], request: Request) -> Solution:
-    return replace(with_parameters(joined(solutions)), labels=None if request.labels == Labels() else request.labels)
+    whole = with_parameters(joined(solutions))
+    if torch.equal(whole.scenarios, whole.nominal_scenarios):  # a method that moves nothing needs one cloud
+        whole = replace(whole, scenarios=whole.nominal_scenarios)
+    return replace(whole, labels=None if request.labels == Labels() else request.labels)
 
 
 def _solved(request: Request, history: bool = False) -> Solution:
     action = _solve_with_history if history else _solve_chunk
     parts = list(request.each_chunk(action, "Solving", request.setup.method.uses_fresh_draws))
     solution = replace(labelled(parts, request), history=_history(parts, request) if history else None)
+    say_remedies(solution, request.setup.method)
+    return solution
+
+
+def say_remedies(solution: Solution, method: Method) -> None:
     for status, remedy in REMEDIES.items():
-        is_usual = status is Status.BUDGET_EXHAUSTED and request.setup.method.spends_its_budget
+        is_usual = status is Status.BUDGET_EXHAUSTED and method.spends_its_budget
         if (count := solution.status.count(status)) and not is_usual:
             notice(f"{count} of {len(solution.status)} contexts ended `{status}`. {remedy}")
-    return solution

@@ -1,16 +1,20 @@
 """`backtest`: a method played over past contexts, in time order."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.api.request import Rows, Setup
-from gdro_dist.api.solving import labelled, presented
-from gdro_dist.calibration.ceilings import AdaptiveCeiling, check_level
-from gdro_dist.calibration.history import delay_of, realized, tracked_batch, with_outcomes, with_tracking
-from gdro_dist.generators.draws import Draws
+from gdro_dist.calibration.clock import times_of
+from gdro_dist.calibration.history import in_time_order, with_outcomes
+from gdro_dist.calibration.keys import keyed, keys_of
+from gdro_dist.calibration.policy import Policy
+from gdro_dist.core.errors import InputError
+from gdro_dist.core.estimates import mean_interval
+from gdro_dist.core.printing import Summarised
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.solution import Solution
@@ -19,8 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@dataclass(frozen=True)
-class Backtest:
+@dataclass(frozen=True, repr=False)
+class Backtest(Summarised):
     """One row per context, in time order.
 
     >>> past = gd.backtest(problem, model, contexts, outcomes, method=gd.Nominal())
@@ -35,17 +39,37 @@ class Backtest:
     stretch: Tensor  # [B, D]
     ceiling: Tensor | None = None  # [B], the cost that was promised not to be passed, if one was asked for
     excess: Tensor | None = None  # [B, J], realized, of each chance constraint; above 0 it was broken
+    tracks: bool = False
+    periods: np.ndarray | None = None  # [B]: rows that were decided at one time share a number
+
+    def __repr__(self) -> str:
+        known, held = self.cost.isfinite(), ""
+        if self.ceiling is not None:
+            held = f" {(self.cost <= self.ceiling)[known].float().mean():.0%} of the costs stayed under their ceilings."
+        return (
+            f"Backtest of {len(self.cost)} decisions, {'with' if self.tracks else 'without'} tracking. "
+            f"The mean cost was {self.cost[known].mean():.4g}.{held}"
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """The solution's table, with each context's realized cost and its ceiling."""
-        ceiling = {} if self.ceiling is None else {"ceiling": self.ceiling.numpy()}
-        return self.solution.to_frame().assign(cost=self.cost.numpy(), **ceiling)
+        return self.solution.to_frame().assign(cost=self.cost.numpy())
 
+    def compare(self, other: "Backtest") -> tuple[float, float, float]:
+        """This mean cost less that of another backtest on the same contexts, and the ends of its 95% interval."""
+        if self.cost.shape != other.cost.shape:
+            raise InputError("The two backtests have different contexts. Run both on the same ones.")
+        gaps = (self.cost - other.cost).double().numpy()
+        known, periods = np.isfinite(gaps), np.arange(len(gaps)) if self.periods is None else self.periods
+        return float(gaps[known].mean()), *mean_interval(gaps[known], periods[known], is_ordered=True)
 
-def _play_chunk(setup: Setup, rows: Rows, draws: Draws) -> tuple[Solution, dict[str, Tensor]]:
-    batch = tracked_batch(setup, rows, draws)
-    solution = setup.method.solve_batch(batch)
-    return presented(solution, batch), realized(batch, solution.decision, rows)
+    def plot(self) -> Any:
+        """Matplotlib axes with each realized cost, under its ceiling."""
+        from gdro_dist.core.figures import costs_over_time
+
+        times = times_of(self.solution.labels and self.solution.labels.contexts)  # type: ignore[arg-type]
+        ceilings = None if self.ceiling is None else self.ceiling.numpy()
+        return costs_over_time(np.arange(len(self.cost)) if times is None else times, self.cost.numpy(), ceilings)
 
 
 def backtest(
@@ -54,11 +78,14 @@ def backtest(
     contexts: Any,
     outcomes: Any,
     *,
-    method: Method,
+    method: Method | None = None,
     track: bool = True,
     delay: int = 0,
     seed: int = 0,
     ceiling: float | None = None,
+    policy: Policy | None = None,
+    decided: Any = None,
+    known: Any = None,
 ) -> Backtest:
     """Decide for each context in turn, and cost the decision against its outcome.
 
@@ -66,6 +93,11 @@ def backtest(
     delay: how many more contexts pass before an outcome is known. At 0 it is known by the next decision. A
         problem's own delay, such as a lead time, holds if it is longer.
     ceiling: a level such as 0.9, to give each decision a cost that it stays under that often. It adapts to drift.
+    policy: a `Policy` to play in place of `method`, `track`, `seed` and `ceiling`. The decisions are those that its
+        `decide` and `observe` would give. The policy itself is left unchanged.
+    decided, known: when each row's decision was made and its outcome known, as dates, numbers or a column of the
+        contexts. By default a row is decided on its date, with all that share it, and is known by the next date.
+        A table with a `cutoff` is decided then, and known on its date.
 
     outcomes has a row per context, with NaN for what was not recorded. Where it and the scenarios or contexts have
     names, they are matched by them, and dated contexts are put in time order.
@@ -78,21 +110,27 @@ def backtest(
     >>> bool(tracked.cost.mean() < frozen.cost.mean() / 2)
     True
     """
-    level = None if ceiling is None else check_level(ceiling)
-    request = with_outcomes(problem, nominal, contexts, outcomes, method, seed)
-    lag, request = delay_of(request, delay), with_tracking(request, delay) if track else request
-    solutions, metrics = zip(*request.each_chunk(_play_chunk, "Backtest", method.uses_fresh_draws))
-    solution, found = (
-        labelled(list(solutions), request),
-        {name: torch.cat([own[name] for own in metrics]) for name in metrics[0]},
-    )
-    cost, states, ceilings = found.pop("cost"), request.rows.tracking, None
+    if (method is None) == (policy is None):
+        raise InputError("A backtest plays either a method or a policy. Give one of method= and policy=.")
+    settings: dict[str, Any] = {"method": method, "track": track, "level": 0.9 if ceiling is None else ceiling}
+    own = policy or Policy(problem, nominal, seed=seed, **settings)
+    request = with_outcomes(problem, nominal, contexts, outcomes, own.method, own.seed)
+    request, clock = in_time_order(request, outcomes, delay, decided, known)
+    if policy is None:
+        own._ceiling.lag = clock.lag
+    else:
+        own, request = copy.copy(policy), replace(keyed(request, keys_of(request)), chunk_size=1)
+        own._tracker, own._ceiling = copy.deepcopy((policy._tracker, policy._ceiling))
+    solution, metrics, states = own._play(request, clock)
+    solution = replace(solution, ceiling=None) if policy is None and ceiling is None else solution
     if states is None:
         assert request.rows.outcomes is not None
         states = torch.stack([torch.zeros_like(request.rows.outcomes), torch.ones_like(request.rows.outcomes)], 1)
-    if level is not None:
-        assert solution.loss_spread is not None
-        parts = (each.cpu().double().numpy() for each in (cost, solution.nominal_loss, solution.loss_spread))
-        ceilings = torch.from_numpy(AdaptiveCeiling(level, lag).follow(*parts)).to(cost)
-    excess = torch.stack(list(found.values()), 1) if request.setup.problem.constraints else None
-    return Backtest(solution.decision, cost, solution, states[:, 0], states[:, 1], ceilings, excess)
+    excesses = [values for name, values in metrics.items() if name.startswith("excess") and problem.constraints]
+    limits = (
+        None if solution.ceiling is None else solution.ceiling.cpu(),
+        torch.stack(excesses, 1) if excesses else None,
+    )
+    return Backtest(
+        solution.decision, metrics["cost"], solution, states[:, 0], states[:, 1], *limits, own.tracks, clock.period
+    )

@@ -1,6 +1,9 @@
-"""`calibrate`: what `gdro tune` does, from Python."""
+"""`calibrate`: one method's radius, chosen on past outcomes."""
 
+import copy
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,27 +13,34 @@ import torch
 from torch import Tensor
 
 from gdro_dist.api.request import Request, Rows, Setup
-from gdro_dist.calibration.ceilings import Scores, check_level
+from gdro_dist.calibration.ceilings import AdaptiveCeiling, Scores, check_level
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
-from gdro_dist.calibration.criterion import Criterion
-from gdro_dist.calibration.history import delay_of, realized, tracked_batch, with_outcomes, with_tracking
+from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
+from gdro_dist.calibration.history import errors_of, in_time_order, realized, tracked_batch, with_outcomes
 from gdro_dist.calibration.path import error_and_variance, path_of
-from gdro_dist.calibration.risk import AdaptiveRadius, Score, nominal_cost, risk_of, spread
-from gdro_dist.calibration.routine import choose_rule
-from gdro_dist.calibration.rules import Rule
+from gdro_dist.calibration.policy import Policy
+from gdro_dist.calibration.risk import (
+    SCORES,
+    AdaptiveRadius,
+    Score,
+    TrackedRadius,
+    Undercoverage,
+    risk_of,
+)
+from gdro_dist.calibration.routine import choose_rule, cross_validated_gain
+from gdro_dist.calibration.rules import AnyRule, OwnRule
 from gdro_dist.calibration.trials import search
-from gdro_dist.core.errors import InputError, require_count, suggestion
+from gdro_dist.core.errors import InputError, notice, require_count, suggestion
+from gdro_dist.core.printing import Summarised
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.gdro import GDRO
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.solution import Solution
 
-_SCORES: dict[str, Score] = {"nominal_cost": nominal_cost, "spread": spread}
 
-
-@dataclass(frozen=True)
-class Calibration:
+@dataclass(frozen=True, repr=False)
+class Calibration(Summarised):
     """What `calibrate` chose.
 
     >>> chosen = gd.calibrate(problem, model, contexts, outcomes, method=gd.W2())
@@ -41,6 +51,35 @@ class Calibration:
     method: RobustMethod  # with its radius
     curve: pd.DataFrame  # the objective and the mean worst-case loss at each radius that was solved
     scores: Scores | None = None  # how far realized costs lay from expected ones on validation, for `ceiling`
+    gain: float = math.nan  # what the choice saves on radius 0, estimated by cross-validation
+    _policy: Policy | None = None
+
+    def __repr__(self) -> str:
+        tracks, saving = self._policy is not None and self._policy.tracks, ""
+        if math.isfinite(self.gain):
+            saving = (
+                f" By cross-validation, it saves {self.gain:.3g} on the {self.curve['objective'][0]:.4g} of radius 0."
+            )
+        name = type(self.method).__name__
+        return f"Calibration: {name} at radius {self.radius}, {'with' if tracks else 'without'} tracking.{saving}"
+
+    def policy(self, level: float = 0.9) -> Policy:
+        """A new `Policy` that goes on from the end of the calibration, with a ceiling at this `level`."""
+        if self._policy is None or self.scores is None:
+            raise InputError("A policy needs a calibration that gd.calibrate made. Call that.")
+        shared = {id(part): part for part in (self._policy.problem, self._policy.model, self._policy.method)}
+        policy = copy.deepcopy(self._policy, shared)
+        policy._ceiling = AdaptiveCeiling.after(self.scores, check_level(level), policy._ceiling.lag)
+        return policy
+
+    def plot(self) -> Any:
+        """Matplotlib axes with the objective against the radius, and the choice."""
+        from gdro_dist.core.figures import radius_curve
+
+        radii = self.scores.radii if self.scores and self.scores.radii is not None else np.array([self.radius])
+        return radius_curve(
+            type(self.method).__name__, self.curve["radius"], self.curve["objective"], (radii.min(), radii.max())
+        )
 
     @property
     def radius(self) -> Any:
@@ -50,13 +89,15 @@ class Calibration:
     def ceiling(self, solution: Solution, level: float = 0.9) -> Tensor:
         """[B]: a cost that each decision's realized cost stays under with probability `level`.
 
-        `solution` comes from `self.method`, on new contexts like those of the calibration. Under drift, use
-        `backtest(ceiling=...)`, which adapts.
+        `solution` comes from `self.method`, on new contexts like those of the calibration. Under drift or tracking,
+        use the ceiling of `policy()`, which adapts.
         """
-        if self.scores is None or solution.loss_spread is None:
-            raise InputError("A ceiling needs a calibration and a solution from this release. Make them again.")
-        mean, own = (each.cpu().double().numpy() for each in (solution.nominal_loss, solution.loss_spread))
-        return torch.from_numpy(self.scores.ceiling(mean, own, check_level(level))).to(solution.nominal_loss)
+        if self.scores is None:
+            raise InputError("A ceiling needs a calibration that gd.calibrate made. Call that.")
+        if self._policy is not None and self._policy.tracks:
+            notice("This ceiling holds only for a model that is tracked, and solve does not track. Use policy().")
+        mean, spread, radii = solution.loss_moments()
+        return torch.from_numpy(self.scores.ceiling(mean, spread, check_level(level), radii)).to(solution.nominal_loss)
 
 
 def _scale_of_chunk(setup: Setup, rows: Rows, draws: Draws) -> tuple[float, float, int]:
@@ -72,8 +113,10 @@ def _path_of_chunk(
     batch, columns = replace(tracked_batch(setup, rows, draws), decisions_only=True), []
     for radius in radii or [0.0]:
         found = setup.method.solve_batch(replace(batch, radius=batch.radius + radius))
-        own = {name: getattr(found, name).cpu() for name in ("worst_case_loss", "nominal_loss", "loss_spread")}
-        columns.append(realized(batch, found.decision, rows) | own)
+        own = {
+            name: getattr(found, name).cpu() for name in ("worst_case_loss", "nominal_loss", "loss_spread", "radius")
+        }
+        columns.append(realized(batch.problem, draws, found.decision, rows.outcomes) | own)  # type: ignore[arg-type]
     tables = {name: torch.stack([each[name] for each in columns], 1).double().numpy() for name in columns[0]}
     return tables | {"risk": np.zeros(len(batch.radius)) if score is None else risk_of(score, batch.finished())}
 
@@ -106,15 +149,21 @@ def calibrate(
     seed: int = 0,
     adaptive: bool = False,
     risk: str | Score = "nominal_cost",
+    rule: Callable[..., Any] | None = None,
+    ranges: dict[str, tuple[float, float]] | None = None,
+    decided: Any = None,
+    known: Any = None,
 ) -> Calibration:
     """Choose `method`'s radius (GDRO's by default) on contexts and outcomes that the model was not trained on.
 
     objective: "mean" or "cvar" of the realized cost; or "coverage", the smallest radius whose worst-case loss
-        covers the mean realized cost with this `confidence`.
-    track, delay: choose the radius for a model that is tracked, as in `backtest`.
+        covers the mean realized cost with this `confidence`; or the name of another metric of the problem.
+    track, delay, decided, known: choose the radius for a model that is tracked, as in `backtest`.
     block: how many consecutive contexts depend on each other, such as 7 for the days of a week.
     adaptive: also try rules under which the radius rises with a context's `risk`. That is "nominal_cost", "spread",
-        or a function (problem, contexts, scenarios, decision) -> [B].
+        "undercoverage", or a function (problem, contexts, scenarios, decision) -> [B]. The undercoverage score is
+        fitted on the first third of the outcomes, and the radius is then chosen on the rest.
+    rule, ranges: your own function(risk [N], **parameters) -> radii [N], and each parameter's (low, high) to search.
 
     For a problem with chance constraints, the choice is the smallest radius that keeps their levels on these outcomes.
 
@@ -127,53 +176,70 @@ def calibrate(
     method = GDRO() if method is None else method
     if not isinstance(method, RobustMethod):
         raise InputError(f"method must have a radius to choose, such as gd.GDRO(); got {method!r}.")
-    if isinstance(risk, str) and risk not in _SCORES:
-        raise InputError(f"There is no risk score '{risk}'. {suggestion(risk, _SCORES)}")
+    if isinstance(risk, str) and risk not in SCORES:
+        raise InputError(f"There is no risk score '{risk}'. {suggestion(risk, SCORES)}")
     require_count("block", block)
     criterion = Criterion.parse(
         dict(objective=objective, cvar_level=cvar_level, confidence=confidence, adaptive=adaptive)
     )
-    score = (_SCORES[risk] if isinstance(risk, str) else risk) if adaptive else None
+    own_rule = None if rule is None else OwnRule.parse({"function": rule, "ranges": ranges or {}})
     request = with_outcomes(problem, nominal, contexts, outcomes, replace(method, radius=0.0), seed)
+    request, clock = in_time_order(request, outcomes, delay, decided, known)
+    policy = Policy(
+        problem, None if request.model is None else nominal, method, track=track, delay=clock.lag, seed=seed
+    )
+    policy._adopt(request)
+    request = request.with_rows(tracking=policy._learn_from(*errors_of(request), clock))
+    blocks = clock.period // max(block, int(np.median(clock.known - clock.period)) if problem.delay or not delay else 1)
+    score = (SCORES[risk] if isinstance(risk, str) else risk) if adaptive or rule else None
+    if isinstance(score, Undercoverage):
+        score, first = _fitted_undercoverage(request)
+        request, blocks = request.reordered(range(first, request.count)), blocks[first:]
     assert request.rows.outcomes is not None
     if (~request.rows.outcomes.isnan().any(1)).sum() < 2:
         raise InputError("Calibrating needs at least 2 contexts with their outcomes.")
-    block, request = (
-        max(block, 1 + delay_of(request, delay) * bool(problem.delay)),
-        with_tracking(request, delay) if track else request,
-    )
     errors, variances, sizes = zip(*request.each_chunk(_scale_of_chunk, "Measuring the model"))
     scale = float(np.average(errors, weights=sizes)), float(np.average(variances, weights=sizes))
     radii = path_of(method, problem, scale, criterion.path_points, max_radius)
     path, levels = _solved(request, radii, score, "Radius path"), tuple(each.level for each in problem.constraints)
+    if (judged := "cost" if criterion.judged_by in OF_THE_COST else criterion.judged_by) not in path:
+        raise InputError(f"There is no objective '{judged}'. {suggestion(judged, [*OF_THE_COST, *path])}")
     excess = np.stack([own for name, own in path.items() if name.startswith("excess")]) if levels else None
-    parts = (
-        path["cost"],
-        path["risk"],
-        path["place"] // block,
-        criterion,
-        False,
-        path["worst_case_loss"],
-        excess,
-        levels,
+    tables = path[judged], path["risk"], blocks[path["place"]]
+    validation = ValidationCosts(
+        np.array(radii), *tables, criterion, False, path["worst_case_loss"], excess, levels, own_rule
     )
-    validation, cold = ValidationCosts(np.array(radii), *parts), {0.0: path}
+    cold = {repr(0.0): path}
 
-    def with_radius(own: RobustMethod | Any, radius: float | Rule) -> RobustMethod:
-        return replace(own, radius=AdaptiveRadius(radius, score) if isinstance(radius, Rule) and score else radius)
+    def with_radius(own: Any, radius: float | AnyRule) -> RobustMethod:
+        if isinstance(radius, AnyRule):
+            return replace(own, radius=AdaptiveRadius(radius, score, track))  # type: ignore[arg-type]
+        return replace(own, radius=TrackedRadius(radius) if track else radius)
 
     def solve(candidate: Candidate) -> np.ndarray:
-        if candidate.radius not in cold:
+        if (key := repr(candidate.radius)) not in cold:
             chosen = with_radius(request.setup.method, candidate.radius)
-            again = replace(request, setup=replace(request.setup, method=chosen)).with_rows(
-                radius=chosen.radii(request.count)
-            )
-            cold[candidate.radius] = _solved(again, None, None, "Checking the choice")  # type: ignore[index]
-        return cold[candidate.radius]["cost"][:, 0]  # type: ignore[index]
+            again = replace(request, setup=replace(request.setup, method=chosen))
+            cold[key] = _solved(again.with_rows(radius=chosen.radii(request.count)), None, None, "Checking the choice")
+        return cold[key][judged][:, 0]
 
-    radius = choose_rule(validation, search(validation, seed), type(method).__name__, solve).candidate.radius
-    objectives = list(map(validation.objective, path["cost"].T))
+    trials = search(validation, seed)
+    radius = choose_rule(validation, trials, type(method).__name__, solve).candidate.radius
+    objectives = list(map(validation.objective, validation.costs.T))
     curve = pd.DataFrame({"radius": radii, "objective": objectives, "worst_case_loss": path["worst_case_loss"].mean(0)})
     curve = curve if excess is None else curve.assign(violation=(excess > 0).mean(1).max(0))
-    scores = Scores.of(*(cold[radius][name][:, 0] for name in ("cost", "nominal_loss", "loss_spread")))  # type: ignore[index]
-    return Calibration(with_radius(method, radius), curve, scores)
+    scores = Scores.of(*(cold[repr(radius)][name][:, 0] for name in ("cost", "nominal_loss", "loss_spread", "radius")))
+    policy.method = with_radius(method, radius)
+    return Calibration(policy.method, curve, scores, cross_validated_gain(validation, trials), policy)
+
+
+def _shortfall_of_chunk(setup: Setup, rows: Rows, draws: Draws) -> tuple[Tensor, Tensor]:
+    return Undercoverage.example(draws, rows.outcomes)  # type: ignore[arg-type]
+
+
+def _fitted_undercoverage(request: Request) -> tuple[Undercoverage, int]:
+    """Also how many of the first contexts it has used up."""
+    first = max(request.count // 3, 1)
+    return Undercoverage.fitted(
+        request.reordered(range(first)).each_chunk(_shortfall_of_chunk, "Fitting the risk")
+    ), first

@@ -2,21 +2,22 @@
 
 A context's score is (realized cost − expected loss) / (the loss's spread), both under the nominal model at its own
 decision. The ceiling is the expected loss plus a quantile of past scores times the spread, so it is wide only where
-the model is unsure.
+the model is unsure. A large radius shrinks that spread, so under a rule each range of radii has its own quantile.
 """
 
-import collections
 import math
 import numbers
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from gdro_dist.calibration.clock import Clock
 from gdro_dist.core.errors import InputError, notice
 
 _LEAST_SPREAD = 0.05  # of the typical one, since a model may be sure and wrong
+_LEAST_GROUP, _MOST_GROUPS = 15, 4
 _WINDOW, _WARM_UP = 120, 10
 _RATE = 0.15  # of the scores' spread, by which a miss raises the ceiling
 
@@ -33,55 +34,97 @@ class Scores:
 
     values: np.ndarray
     least_spread: float
+    radii: np.ndarray | None = None
 
     @classmethod
-    def of(cls, cost: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> "Scores":
+    def of(cls, cost: np.ndarray, mean: np.ndarray, spread: np.ndarray, radii: np.ndarray | None = None) -> "Scores":
         known = np.isfinite(cost + mean + spread)
         usual = np.median(spread[known]) if known.any() else 0.0
         least = _LEAST_SPREAD * usual or (float(np.abs(cost - mean)[known].mean()) if known.any() else 0.0) or 1.0
-        return cls(((cost - mean) / np.maximum(spread, least))[known], float(least))
+        values = ((cost - mean) / np.maximum(spread, least))[known]
+        return cls(values, float(least), None if radii is None else radii[known])
 
-    def ceiling(self, mean: np.ndarray, spread: np.ndarray, level: float) -> np.ndarray:
-        """Split conformal: it holds for new contexts that are exchangeable with those of validation."""
-        rank = math.ceil((len(self.values) + 1) * level - 1e-9)
-        if rank > len(self.values):
+    def groups(self, level: float) -> tuple[list[float], list[np.ndarray]]:
+        """The radii that part the groups, and each group's scores. Each has enough for its own quantile."""
+        radii, edges = np.zeros(len(self.values)) if self.radii is None else self.radii, [-np.inf]
+        least = max(_LEAST_GROUP, 1.5 / (1 - level), len(radii) / _MOST_GROUPS / 2)
+        distinct = np.unique(radii)
+        for edge in (distinct[:-1] + distinct[1:]) / 2:
+            if ((radii > edges[-1]) & (radii < edge)).sum() >= least <= (radii > edge).sum():
+                edges.append(float(edge))
+                least = max(least, (radii > edge).sum() / _MOST_GROUPS)
+        members = np.searchsorted(edges[1:], radii)
+        return edges[1:], [self.values[members == group] for group in range(len(edges))]
+
+    def ceiling(self, mean: np.ndarray, spread: np.ndarray, level: float, radii: Any = 0.0) -> np.ndarray:
+        """Split conformal: it holds in each group, for new contexts that are exchangeable with those of validation."""
+        edges, groups = self.groups(level)
+        ranks = [math.ceil((len(group) + 1) * level - 1e-9) for group in groups]
+        if ranks[0] > len(groups[0]):
             needed = math.ceil(level / (1 - level) - 1e-9)
             notice(
                 f"A ceiling at level {level:g} needs {needed} validation outcomes. "
                 f"With only {len(self.values)}, it is infinite."
             )
             return np.full(len(mean), np.inf)
-        return mean + np.sort(self.values)[rank - 1] * np.maximum(spread, self.least_spread)
+        thresholds = np.array([np.sort(group)[rank - 1] for group, rank in zip(groups, ranks)])
+        return mean + thresholds[np.searchsorted(edges, radii)] * np.maximum(spread, self.least_spread)
 
 
+class Promise(NamedTuple):
+    mean: float
+    unit: float
+    threshold: float
+    group: int
+
+    @property
+    def ceiling(self) -> float:
+        return self.mean + self.threshold * self.unit
+
+
+@dataclass
 class AdaptiveCeiling:
     """For contexts in time order: a quantile of the latest scores, plus a term that rises with each miss.
 
     That term falls a little with each hit, so the share of misses tends to 1 − level however the world drifts
-    (quantile tracking, as in Angelopoulos, Candès and Tibshirani, 2023).
+    (quantile tracking, as in Angelopoulos, Candès and Tibshirani, 2023). `lag` decisions pass before a cost is known.
     """
 
-    def __init__(self, level: float, delay: int = 0, past: Scores | None = None) -> None:
-        self.level, self.delay, self.correction = level, delay, 0.0
-        self.least_spread = past.least_spread if past else 0.0
-        self.scores = collections.deque[float](past.values.tolist() if past else [], _WINDOW)
-        self.unknown = collections.deque[tuple[float, float]]()
+    level: float
+    lag: int = 0
+    least_spread: float = 0.0
+    edges: list[float] = field(default_factory=list)
+    scores: list[list[float]] = field(default_factory=lambda: [[]])  # of each group
+    corrections: list[float] = field(default_factory=lambda: [0.0])
 
-    def _threshold(self) -> float:
-        if len(self.scores) < _WARM_UP:  # until then the model is taken at its word
-            return max([float(ndtri(self.level)), *self.scores]) + self.correction
-        return float(np.quantile(self.scores, self.level)) + self.correction
+    @classmethod
+    def after(cls, past: Scores, level: float, lag: int) -> "AdaptiveCeiling":
+        edges, groups = past.groups(level)
+        return cls(
+            level, lag, past.least_spread, edges, [own[-_WINDOW:].tolist() for own in groups], [0.0] * len(groups)
+        )
 
-    def follow(self, cost: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """The ceilings [B] of the next contexts. Each reads only costs that were known by then; NaN is unobserved."""
-        ceilings = np.empty(len(cost))
-        for row in range(len(cost)):
-            self.least_spread = self.least_spread or _LEAST_SPREAD * float(np.nan_to_num(spread[row]))
-            unit, threshold = max(spread[row], self.least_spread) or 1.0, self._threshold()
-            ceilings[row] = mean[row] + threshold * unit
-            self.unknown.append(((cost[row] - mean[row]) / unit, threshold))
-            if len(self.unknown) > self.delay and np.isfinite((known := self.unknown.popleft())[0]):
-                self.scores.append(known[0])
-                width = np.subtract(*np.quantile(self.scores, [0.9, 0.1])) if len(self.scores) >= _WARM_UP else 0.0
-                self.correction += _RATE * width * ((known[0] > known[1]) - (1 - self.level)) / (1 + self.delay)
-        return ceilings
+    def promise(self, mean: float, spread: float, radius: float) -> Promise:
+        self.least_spread = self.least_spread or _LEAST_SPREAD * float(np.nan_to_num(spread))
+        scores = self.scores[group := int(np.searchsorted(self.edges, radius))]
+        # Until there are enough scores, the model is taken at its word.
+        usual = np.quantile(scores, self.level) if len(scores) >= _WARM_UP else max([ndtri(self.level), *scores])
+        unit = float(max(spread, self.least_spread)) or 1.0
+        return Promise(float(mean), unit, float(usual) + self.corrections[group], group)
+
+    def learn(self, promise: Promise, cost: float) -> None:
+        if not np.isfinite(score := float(cost - promise.mean) / promise.unit):
+            return
+        scores = self.scores[promise.group] = [*self.scores[promise.group][1 - _WINDOW :], score]
+        width = float(np.subtract(*np.quantile(scores, [0.9, 0.1]))) if len(scores) >= _WARM_UP else 0.0
+        miss = (score > promise.threshold) - (1 - self.level)
+        self.corrections[promise.group] += _RATE * width * miss / (1 + self.lag)
+
+    def replay(
+        self, cost: np.ndarray, mean: np.ndarray, spread: np.ndarray, radii: np.ndarray, clock: Clock
+    ) -> np.ndarray:
+        """The ceilings [B]. Each reads only costs that were known by then; NaN is unobserved."""
+        promises = clock.replay(
+            lambda row: self.promise(mean[row], spread[row], radii[row]), lambda row, own: self.learn(own, cost[row])
+        )
+        return np.array([promise.ceiling for promise in promises])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gdro_dist.calibration.criterion import Criterion
-from gdro_dist.calibration.rules import Budget, Rule, riskiness
+from gdro_dist.calibration.rules import AnyRule, Budget, OwnRule, Rule, riskiness
 from gdro_dist.core.estimates import block_numbers, cvar_terms, standard_error
 
 DEFAULT_CONFIDENCE = 0.9
@@ -18,12 +18,13 @@ _ANCHOR_QUANTILES = (*np.linspace(0, 0.9, 19), 0.93, 0.96, 0.98, 0.99, 1.0)
 
 @dataclass(frozen=True)
 class Candidate:
-    radius: float | Rule
+    radius: float | AnyRule
     budget: Budget | None = None
+    settings: tuple[tuple[str, Any], ...] = ()  # other keys of a config, with their values
 
     @property
     def complexity(self) -> int:
-        return 2 if isinstance(self.radius, Rule) else int(self.radius > 0)
+        return 2 if isinstance(self.radius, AnyRule) else int(self.radius > 0)
 
 
 @dataclass(frozen=True)
@@ -39,20 +40,24 @@ class ValidationCosts:
     promised: np.ndarray | None = None  # [N, R], the worst-case loss that each solve reported
     excess: np.ndarray | None = None  # [J, N, R], realized, of each chance constraint
     levels: tuple[float, ...] = ()
+    own_rule: OwnRule | None = None  # is searched in place of the linear rule
 
     @property
     def wants_smallest(self) -> bool:
         """The choice is the smallest radius that meets a requirement, and not the one of least cost."""
-        return self.settings.objective == "coverage" or self.excess is not None
+        return self.settings.judged_by == "coverage" or self.excess is not None
 
     @property
     def adaptive(self) -> bool:
-        return self.settings.adaptive and bool(np.ptp(self.risk) > 0)
+        return (self.settings.adaptive or self.own_rule is not None) and bool(np.ptp(self.risk) > 0)
 
     def suggest(self, trial: Any) -> Candidate:
         """The Optuna search space. Radii are places along the path, and anchors are quantiles of the risk."""
         trial.suggest_float("low", 0, 1)
-        if trial.suggest_categorical("rule", ["fixed", "linear"][: 1 + self.adaptive]) == "linear":
+        rule = trial.suggest_categorical("rule", ["fixed", "own" if self.own_rule else "linear"][: 1 + self.adaptive])
+        for name, (low, high) in self.own_rule.ranges.items() if self.own_rule and rule == "own" else ():
+            trial.suggest_float(f"rule.{name}", low, high)
+        if rule == "linear":
             for name in ("rise", "anchor", "width"):
                 trial.suggest_float(name, 0, 1)
         if self.search_budget:
@@ -78,16 +83,19 @@ class ValidationCosts:
             budget = Budget(low=low, high=high)
         if point["rule"] == "fixed":
             return Candidate(self._radius(point["low"]), budget)
+        if self.own_rule is not None:
+            values = self.own_rule.parameters | {name: point[f"rule.{name}"] for name in self.own_rule.ranges}
+            return Candidate(
+                self.own_rule.model_copy(update={"parameters": values, "largest": float(self.radii[-1])}), budget
+            )
         low_radius, high_radius = map(self._radius, _rising(point["low"], point["rise"]))
         anchors = np.quantile(self.risk, _rising(point["anchor"], point["width"])).tolist()
         return Candidate(Rule(low=low_radius, high=high_radius, anchors=tuple(anchors)), budget)
 
-    def radii_under(self, radius: float | Rule) -> np.ndarray:
-        if isinstance(radius, Rule):
-            return radius.at(riskiness(self.risk, radius.anchors or (0, 1)))
-        return np.full(len(self.risk), radius)
+    def radii_under(self, radius: float | AnyRule) -> np.ndarray:
+        return radius.radii(self.risk) if isinstance(radius, AnyRule) else np.full(len(self.risk), radius)
 
-    def read(self, radius: float | Rule, table: np.ndarray | None = None) -> np.ndarray:
+    def read(self, radius: float | AnyRule, table: np.ndarray | None = None) -> np.ndarray:
         """Each context's cost [N] under a rule, or its entry of `table`, interpolated along the path in √radius."""
         radii, table = self.radii_under(radius), self.costs if table is None else table
         place = np.interp(np.sqrt(radii), np.sqrt(self.radii), np.arange(len(self.radii)))
@@ -96,7 +104,7 @@ class ValidationCosts:
 
     def contributions(self, costs: np.ndarray) -> np.ndarray:
         """Terms [N] whose mean is the objective."""
-        if self.settings.objective != "cvar":
+        if self.settings.judged_by != "cvar":
             return costs
         return cvar_terms(costs, self.settings.cvar_level)
 
@@ -105,6 +113,9 @@ class ValidationCosts:
 
     def standard_error(self, values: np.ndarray) -> float:
         return standard_error(values, self.blocks)
+
+    def take(self, rows: np.ndarray) -> "ValidationCosts":
+        return replace(self, costs=self.costs[rows], risk=self.risk[rows], blocks=self.blocks[rows], promised=None)
 
     def choose(self, tried: list[tuple[Candidate, np.ndarray]]) -> Candidate:
         """The radius or rule nearest to the average, in √radius, of the winners over many reweightings of the blocks.
@@ -161,7 +172,7 @@ class ValidationCosts:
         quantile = stdtrit(max(block_numbers(self.blocks).max(), 1), self.settings.confidence or DEFAULT_CONFIDENCE)
         for radius in map(self._radius, np.linspace(0, 1, 16 * (len(self.radii) - 1) + 1)):
             room = self.read(radius, self.promised - self.costs)
-            covers = self.settings.objective != "coverage" or room.mean() >= quantile * self.standard_error(room)
+            covers = self.settings.judged_by != "coverage" or room.mean() >= quantile * self.standard_error(room)
             tables = () if self.excess is None else self.excess
             if covers and all(
                 (self.read(radius, own) > 0).mean() <= 1 - level + 1e-9 for own, level in zip(tables, self.levels)

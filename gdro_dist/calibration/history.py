@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from gdro_dist.api.request import Request, Rows, Setup, checked
-from gdro_dist.calibration.tracking import Tracker, standardised, tracked
+from gdro_dist.calibration.clock import Clock, given_times, overlap_of, times_of
+from gdro_dist.calibration.tracking import standardised, tracked
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Draws
+from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch
-from gdro_dist.tables.labels import as_pandas, dates_of, is_pandas, names_of, positions
+from gdro_dist.tables.labels import aligned, as_pandas, is_pandas, names_of, positions
 
 
 def _as_table(outcomes: Any) -> Any:
@@ -29,22 +31,52 @@ def _as_table(outcomes: Any) -> Any:
     return outcomes.set_index(keys[0]) if len(keys) == 1 < outcomes.shape[1] else outcomes
 
 
-def _in_time_order(request: Request, rows: list[Any] | None) -> Request:
-    """Dates give the order. Other labels say nothing of it, so then the outcomes' own `rows` do."""
-    labels = request.labels.contexts
-    if labels is None:
-        return request
-    if (dates := dates_of(labels)) is not None:
-        order = np.argsort(dates, kind="stable")
-    elif rows is not None and request.rows.scenarios is not None and not all(str(each).isdigit() for each in labels):
-        order = np.argsort(positions(labels, rows, "The rows of outcomes", "the contexts"), kind="stable")
-    else:
-        return request
-    if (order == np.arange(len(order))).all():
-        return request
-    if dates is not None:
+def _column_of(request: Request, names: tuple[str, ...]) -> list[Any] | None:
+    """A column of a frame of contexts."""
+    rows = [] if request.rows.contexts is None else request.rows.contexts
+    name = next((name for name in names for row in rows[:1] if name in getattr(row, "fields", {})), None)
+    return None if name is None else [row.fields[name] for row in rows]
+
+
+def _times(request: Request, decided: Any, known: Any) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """With a cutoff, a row is decided then and known on its own date. Otherwise it is decided on that date."""
+    dates = times_of(request.labels.contexts)
+    dates = times_of(_column_of(request, ("date", "ds"))) if dates is None else dates
+    cutoffs = times_of(request.labels.cutoffs or _column_of(request, ("cutoff",)))
+    times = [dates, None] if cutoffs is None else [cutoffs, dates]
+    for place, (name, given) in enumerate({"decided": decided, "known": known}.items()):
+        if given is not None:
+            values = (
+                _column_of(request, (given,))
+                if isinstance(given, str)
+                else aligned(given, request.labels.contexts, name)
+            )
+            times[place] = given_times(values, name, request.count)
+            times[1] = dates if place == 0 and dates is not None and times[0].dtype.kind == "M" else times[1]  # type: ignore[union-attr]
+    if times[0] is None and times[1] is not None:
+        times[0] = np.arange(request.count)
+    if times[0] is not None and times[1] is not None and (times[0].dtype.kind == "M") != (times[1].dtype.kind == "M"):
+        raise InputError("The times of the decisions and of the outcomes must both be dates, or both numbers.")
+    return times[0], times[1]
+
+
+def in_time_order(request: Request, outcomes: Any, delay: int, decided: Any, known: Any) -> tuple[Request, Clock]:
+    """Times give the order. Other labels say nothing of it, so then the outcomes' own rows do."""
+    require_count("delay", delay, 0)
+    assert request.rows.outcomes is not None
+    (times, ends), labels, table = _times(request, decided, known), request.labels.contexts, _as_table(outcomes)
+    if times is None:
+        rows, times = names_of(table.index) if is_pandas(table) else None, np.arange(request.count)
+        if rows and labels and request.rows.scenarios is not None and not all(str(own).isdigit() for own in labels):
+            times = np.array(positions(labels, rows, "The rows of outcomes", "the contexts"))
+    elif (times[1:] < times[:-1]).any():
         notice("The contexts were not in time order. They were sorted by date, and so are the results.")
-    return request.reordered(order.tolist())
+    order, delay = np.argsort(times, kind="stable"), max(delay, request.setup.problem.delay)
+    if ends is None and (overlap := overlap_of(request.rows.outcomes.numpy()[order])) > delay:
+        notice(f"Each row of outcomes runs into the next {overlap}, so it counts as known only after those.")
+        delay = overlap
+    request = request if (order == np.arange(len(order))).all() else request.reordered(order.tolist())
+    return request, Clock.of(times[order], None if ends is None else ends[order], delay)
 
 
 def with_outcomes(problem: Any, nominal: Any, contexts: Any, outcomes: Any, method: Any, seed: int) -> Request:
@@ -67,12 +99,7 @@ def with_outcomes(problem: Any, nominal: Any, contexts: Any, outcomes: Any, meth
     values, size = values.reshape(len(values), -1), request.first_draws().scenarios.shape[2]
     if values.shape[1] != size:
         raise InputError(f"The model gives {size} values per scenario, but an outcome has {values.shape[1]}.")
-    return _in_time_order(request.with_rows(outcomes=values), rows)
-
-
-def delay_of(request: Request, delay: int) -> int:
-    require_count("delay", delay, 0)
-    return max(delay, request.setup.problem.delay)
+    return request.with_rows(outcomes=values)
 
 
 def _standardised(setup: Setup, rows: Rows, draws: Draws) -> tuple[Tensor, Tensor]:
@@ -80,29 +107,25 @@ def _standardised(setup: Setup, rows: Rows, draws: Draws) -> tuple[Tensor, Tenso
     return standardised(draws, rows.outcomes)
 
 
-def with_tracking(request: Request, delay: int) -> Request:
-    """The request, with each context's shift and stretch from the outcomes that were known by its decision."""
-    tracker = Tracker(delay_of(request, delay))
-    return request.with_rows(
-        tracking=torch.cat([tracker.follow(*each) for each in request.each_chunk(_standardised, "Tracking")])
-    )
+def errors_of(request: Request) -> tuple[Tensor, Tensor]:
+    """Each context's `standardised` cloud and outcome."""
+    quantiles, errors = zip(*request.each_chunk(_standardised, "Tracking"))
+    return torch.cat(quantiles), torch.cat(errors)
 
 
 def tracked_batch(setup: Setup, rows: Rows, draws: Draws) -> Batch:
     return setup.batch(rows, draws if rows.tracking is None else tracked(draws, rows.tracking, setup.problem))
 
 
-def realized(batch: Batch, decision: Tensor, rows: Rows) -> dict[str, Tensor]:
-    """The problem's metrics [B] against the outcomes; NaN where any part of one is missing."""
-    assert rows.outcomes is not None
-    missing = rows.outcomes.isnan().any(1)
+def realized(problem: DecisionProblem, draws: Draws, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
+    """The problem's metrics [B] against outcomes [B, D]; NaN where any part of one is missing."""
+    missing = outcomes.isnan().any(1)
     outcomes = torch.where(
-        missing.to(decision.device)[:, None], batch.draws.scenarios[:, 0].to(decision), rows.outcomes.to(decision)
+        missing.to(decision.device)[:, None], draws.scenarios[:, 0].to(decision), outcomes.to(decision)
     )
     with torch.no_grad():
-        metrics = batch.problem.evaluate(decision, outcomes[:, None])
-    kept = {name: values for name, values in metrics.items() if name == "cost" or name.startswith("excess")}
+        metrics = problem.evaluate(decision, outcomes[:, None])
     return {
-        name: values.reshape(len(missing), -1)[:, 0].cpu().masked_fill(missing, torch.nan)
-        for name, values in kept.items()
+        name: values.reshape(len(missing), -1)[:, 0].cpu().double().masked_fill(missing, torch.nan).to(outcomes.dtype)
+        for name, values in metrics.items()
     }

@@ -1,4 +1,4 @@
-"""Choosing among calibrated methods on validation: the simplest that the best does not beat by more than noise."""
+"""Choosing among calibrated methods on validation: the simplest that is within a standard error of the best."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gdro_dist.calibration.criterion import Criterion
-from gdro_dist.core.estimates import cvar_terms, standard_error
+from gdro_dist.core.estimates import cvar_terms, mean_interval, standard_error
 
 _LEAST_CAUTION = 0.5  # standard errors
 
@@ -30,30 +30,37 @@ def _share(gap: float, size: float) -> str:
     return f"{gap / abs(size):.1%}" if size else f"{gap:.3g}"
 
 
-def recommend(contenders: list[Contender], criterion: Criterion) -> Recommendation:
+def recommend(contenders: list[Contender], criterion: Criterion, is_ordered: bool = False) -> Recommendation:
+    """Where the contexts are ordered in time, a method that tracks wins a tie."""
     ranked = sorted(contenders, key=lambda each: each.complexity)
     terms = pd.concat({each.label: each.costs for each in ranked}, axis=1, join="inner")
     terms = terms.loc[:, np.isfinite(terms).all()] if np.isfinite(terms).all().any() else terms.fillna(0)
-    if criterion.objective == "cvar":
+    if criterion.judged_by == "cvar":
         terms = terms.apply(lambda costs: cvar_terms(costs.to_numpy(), criterion.cvar_level))
     objective, blocks = terms.mean(), terms.index.get_level_values(0).to_numpy()
-    best, measure = objective.idxmin(), "CVaR" if criterion.objective == "cvar" else "mean cost"
+    best, measure = (
+        objective.idxmin(),
+        {"cvar": "CVaR", "mean": "mean cost", "coverage": "mean cost"}.get(criterion.judged_by, criterion.judged_by),
+    )
     noise = terms.apply(lambda own: standard_error((own - terms[best]).to_numpy(), blocks))
     above = objective - objective[best]
     is_beaten = above > max(criterion.caution, _LEAST_CAUTION) * noise
-    label = (~is_beaten).idxmax()
+    label = simplest = (~is_beaten).idxmax()
+    tracked = [each.label for each in ranked if each.tracks and not is_beaten.get(each.label, True)]
     simpler = objective.iloc[: objective.index.get_loc(label)]
-    if label != best:
-        gap = _share(above[label], objective[best])
-        why = f"it is the simplest method whose {measure} on validation was within noise of the lowest"
-        why += f", at {gap} above {best}'s"
+    if is_ordered and tracked and simplest not in tracked:
+        label, why = tracked[0], f"it tied with {simplest} on validation, and tracking wins a tie"
+        why += ", because it costs almost nothing while the world stands still and saves much when it moves"
+    elif label != best:
+        why = f"it is the simplest method whose {measure} on validation was too near the lowest to choose between"
+        why += f", at {_share(above[label], objective[best])} above {best}'s"
     elif len(simpler):
-        gap = _share(simpler.min() - objective[label], simpler.min())
-        why = f"its {measure} on validation was {gap} below that of {simpler.idxmin()}, the best simpler method"
-        why += ", which is more than noise"
+        gap, rival = _share(simpler.min() - objective[label], simpler.min()), simpler.idxmin()
+        low, _ = mean_interval((terms[rival] - terms[label]).to_numpy(), blocks, is_ordered=is_ordered)
+        why = f"its {measure} on validation was {gap} below that of {rival}, the best simpler method"
+        why += ", which is more than noise" if low > 0 else ", which is enough to choose by, though within noise"
     else:
         why = f"it is the simplest method, and none had a lower {measure} on validation"
-    tracked = [each.label for each in ranked if each.tracks and not is_beaten.get(each.label, True)]
     if tracked and label not in tracked:
         why += f". If the world may change, take {tracked[0]}, which did as well and follows a drift"
     columns = {"objective": objective, "above_the_lowest": above, "standard_error": noise}

@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.calibration.rules import Rule, riskiness
-from gdro_dist.core.datasets import Chunk
+from gdro_dist.calibration.rules import AnyRule, Rule
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.tensors import flat
 from gdro_dist.generators.draws import Draws
@@ -50,13 +49,15 @@ class Undercoverage:
         return torch.stack([scenarios.mean((1, 2)), scenarios.std(1, correction=0).mean(1)], 1).double().cpu()
 
     @classmethod
-    def fitted(cls, pairs: Iterable[tuple[Chunk, Draws]]) -> "Undercoverage":
-        inputs, shortfalls = [], []
-        for chunk, draws in pairs:
-            assert chunk.outcomes is not None
-            inputs.append(cls._features(draws.contexts, draws.scenarios))
-            shortfalls.append((chunk.outcomes - draws.center[:, 0].cpu()).mean(1) / draws.spread.mean((1, 2)).cpu())
-        features, target = torch.cat(inputs), torch.cat(shortfalls).double()
+    def example(cls, draws: Draws, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        """The features [B, F], and the shortfalls [B] that they should predict."""
+        shortfalls = (outcomes - draws.center[:, 0].cpu()).mean(1) / draws.spread.mean((1, 2)).cpu()
+        return cls._features(draws.contexts, draws.scenarios), shortfalls.double()
+
+    @classmethod
+    def fitted(cls, examples: Iterable[tuple[Tensor, Tensor]]) -> "Undercoverage":
+        features, target = map(torch.cat, zip(*examples))
+        features, target = features[target.isfinite()], target[target.isfinite()]
         center, scale = features.mean(0), features.std(0, correction=0).clamp(min=1e-12)
         standard = (features - center) / scale
         gram = standard.T @ standard + (0.05 * len(standard) + len(scale)) * torch.eye(len(scale))
@@ -72,13 +73,23 @@ SCORES: dict[str, Score] = {"undercoverage": Undercoverage(), "nominal_cost": no
 
 @dataclass(frozen=True)
 class AdaptiveRadius(RadiusRule):
-    """A radius that rises from `rule.low` to `rule.high` as a context's risk score goes between `rule.anchors`."""
+    """A radius that rises with a context's risk score, as its rule says."""
 
-    rule: Rule
+    rule: AnyRule
     score: Score
+    is_tracked: bool = False  # it was chosen for a tracked model
+
+    def __str__(self) -> str:
+        return f"{self.rule.low:g} to {self.rule.high:g}" if isinstance(self.rule, Rule) else str(self.rule.parameters)
 
     def radii_for(self, batch: Batch) -> Tensor:
-        return torch.from_numpy(self.rule.at(riskiness(risk_of(self.score, batch), self.rule.anchors or (0, 1))))
+        return torch.from_numpy(self.rule.radii(risk_of(self.score, batch)))
+
+
+class TrackedRadius(float):
+    """One that was chosen for a tracked model, so that `solve` can warn that it does not track."""
+
+    is_tracked = True
 
 
 def risk_of(score: Score, batch: Batch) -> np.ndarray:

@@ -5,14 +5,16 @@ seeded trials, the average of many winners, a margin against noise, and a check 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.trials import Trial
 from gdro_dist.core.errors import notice
+from gdro_dist.core.estimates import block_numbers
 
+_FOLDS = 5
 ColdSolve = Callable[[Candidate], np.ndarray]  # the realized costs of the first, or all, of the contexts
 
 
@@ -26,12 +28,32 @@ class Choice:
 def winner(validation: ValidationCosts, trials: list[Trial]) -> Candidate:
     if validation.wants_smallest:
         return validation.covering() or Candidate(float(validation.radii[-1]))
-    return validation.choose([(trial.candidate, trial.costs) for trial in trials if trial.costs is not None])
+    finished = [(trial.candidate, trial.costs) for trial in trials if trial.costs is not None]
+    if any(candidate.settings for candidate, _ in finished):  # such trials have no average, so the best one stands
+        return min(finished, key=lambda pair: validation.objective(pair[1]))[0]
+    return validation.choose(finished)
+
+
+def _costs_of(candidate: Candidate, validation: ValidationCosts, trials: list[Trial]) -> np.ndarray:
+    solved = (trial.costs for trial in trials if trial.candidate == candidate and trial.costs is not None)
+    return next(solved).copy() if candidate.settings else validation.read(candidate.radius)
+
+
+def cross_validated_gain(validation: ValidationCosts, trials: list[Trial]) -> float:
+    """What the choice saves on radius 0, where each run of blocks is scored by a choice that was made without it."""
+    block = block_numbers(validation.blocks)
+    folds, costs = block * _FOLDS // (block.max() + 1), validation.costs[:, 0].copy()
+    if validation.wants_smallest or block.max() < _FOLDS:
+        return np.nan
+    for held in (folds == fold for fold in range(_FOLDS)):
+        others = [replace(trial, costs=trial.costs[~held]) for trial in trials if trial.costs is not None]
+        costs[held] = _costs_of(winner(validation.take(~held), others), validation, trials)[held]
+    return validation.objective(validation.costs[:, 0]) - validation.objective(costs)
 
 
 def choose_rule(validation: ValidationCosts, trials: list[Trial], name: str, solve: ColdSolve) -> Choice:
     chosen, nominal = winner(validation, trials), validation.costs[:, 0]
-    costs, cold = validation.read(chosen.radius), solve(chosen)
+    costs, cold = _costs_of(chosen, validation, trials), solve(chosen)
     costs[: len(cold)] = cold
     if validation.wants_smallest:
         if not (is_met := validation.covering() is not None):
@@ -40,7 +62,7 @@ def choose_rule(validation: ValidationCosts, trials: list[Trial], name: str, sol
                 f"No radius of {name} up to {validation.radii[-1]:g} {wanted}, so it gets that one. Raise max_radius."
             )
         return Choice(chosen, costs, is_met)
-    if chosen.complexity and validation.objective(costs) >= validation.objective(nominal):
+    if chosen.complexity and not chosen.settings and validation.objective(costs) >= validation.objective(nominal):
         notice(f"Solved exactly, {name}'s best rule is no better than radius 0, so it gets 0.")
         return Choice(Candidate(0.0), nominal)
     return Choice(chosen, costs)

@@ -1,10 +1,12 @@
 """Rules that turn a context's risk score into its radius and budget. Both rise with the risk."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveInt, model_validator
 
+from gdro_dist.core import imports
+from gdro_dist.core.errors import InputError
 from gdro_dist.core.schema import Section
 
 
@@ -40,6 +42,37 @@ class Rule(_Rising):
         if self.anchors and self.anchors[0] > self.anchors[1]:
             raise ValueError(f"anchors must be [low, high], got {list(self.anchors)}.")
         return self
+
+    def radii(self, scores: np.ndarray, anchors: tuple[float, float] | None = None) -> np.ndarray:
+        return self.at(riskiness(scores, self.anchors or anchors or (0, 1)))
+
+
+class OwnRule(Section):
+    """A user's function(risk [N], **parameters) -> radii [N], with a range to search for each parameter."""
+
+    function: Any  # or in a config, its import path
+    ranges: dict[str, tuple[float, float]] = {}
+    parameters: dict[str, float] = {}  # the middle of its range, for each that is left out
+    largest: NonNegativeFloat | None = None  # radius, which is as far as a calibration has looked
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        if not (callable(self.function) or isinstance(self.function, str)):
+            raise ValueError("function must be a function, or its import path.")
+        for name in [name for name, (low, high) in self.ranges.items() if not low < high]:
+            raise ValueError(f"the range of {name} is empty. Write it as [low, high].")
+        return self
+
+    def radii(self, scores: np.ndarray, _: Any = None) -> np.ndarray:
+        values = {name: (low + high) / 2 for name, (low, high) in self.ranges.items()} | self.parameters
+        function = imports.resolve(self.function) if isinstance(self.function, str) else self.function
+        radii = np.asarray(function(scores.copy(), **values), float)
+        if radii.shape not in ((), scores.shape) or np.isnan(radii).any():
+            raise InputError("A radius rule must give one number for each risk score. Check its function.")
+        return np.broadcast_to(radii, scores.shape).clip(0, self.largest)
+
+
+AnyRule = Rule | OwnRule
 
 
 class Budget(_Rising):

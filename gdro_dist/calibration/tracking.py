@@ -5,13 +5,12 @@ shift and a stretch, at three half-lives, per coordinate or pooled. Each period 
 none, has had the lowest discounted CRPS. This reads no loss and no decision, so solves stay independent.
 """
 
-import collections
-from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from gdro_dist.calibration.clock import Clock
 from gdro_dist.core.precision import wide
 from gdro_dist.generators.draws import Draws, moments
 from gdro_dist.problems.base import DecisionProblem
@@ -42,26 +41,29 @@ def _quantiles(cloud: Tensor, weights: Tensor | None, levels: Tensor) -> Tensor:
     return ranked.gather(1, places.clamp(max=len(cloud) - 1)).T
 
 
-class Tracker:
-    """delay: how many more periods pass before an outcome is known. At 0 it is known by the next decision."""
+_RATES = 1 - 0.5 ** (1 / torch.tensor(_HALF_LIVES * 2, dtype=torch.float64))[:, None]
 
-    def __init__(self, delay: int = 0) -> None:
-        self.delay, self.unknown = delay, collections.deque[tuple[Tensor, Tensor, Tensor]]()
-        self.rates = 1 - 0.5 ** (1 / torch.tensor(_HALF_LIVES * 2, dtype=torch.float64))[:, None]
-        self.mean, self.variance = torch.zeros_like(self.rates), torch.ones_like(self.rates)
-        self.scores = torch.zeros(1 + len(self.rates), dtype=torch.float64)
-        self.levels = _levels()
+
+@dataclass
+class Tracker:
+    """A row for each half-life per coordinate, and then for each pooled."""
+
+    mean: Tensor = field(default_factory=lambda: torch.zeros_like(_RATES))
+    variance: Tensor = field(default_factory=lambda: torch.ones_like(_RATES))
+    scores: Tensor = field(default_factory=lambda: torch.zeros(1 + len(_RATES), dtype=torch.float64))
 
     def _candidates(self, size: int) -> Tensor:
         """[7, 2, D]: shifts and stretches, the first of which changes nothing."""
         moving = torch.stack([self.mean, self.variance.sqrt()], 1).expand(-1, -1, size)
         return torch.cat([torch.tensor([[[0.0], [1.0]]]).to(moving).expand(-1, -1, size), moving])
 
-    def state(self, size: int) -> Tensor:
-        """[2, D]: the shift, in nominal standard deviations, and the stretch for the next decision."""
-        return self._candidates(size)[(self.scores * torch.tensor([1 - _LEAD, *[1] * len(self.rates)])).argmin()]
+    def forecast(self, size: int) -> tuple[Tensor, Tensor]:
+        """The next decision's shift, in nominal standard deviations, and stretch [2, D]; and all the candidates."""
+        candidates = self._candidates(size)
+        return candidates[(self.scores * torch.tensor([1 - _LEAD, *[1] * len(_RATES)])).argmin()], candidates
 
-    def _learn(self, quantiles: Tensor, error: Tensor, candidates: Tensor) -> None:
+    def learn(self, quantiles: Tensor, error: Tensor, candidates: Tensor) -> None:
+        """From one context's `standardised` cloud and outcome, and the candidates as they were at its decision."""
         seen = error.isfinite()
         if not seen.any():
             return
@@ -75,27 +77,21 @@ class Tracker:
             (self.mean - reach).amin(0).clamp(max=-_CLIP), (self.mean + reach).amax(0).clamp(min=_CLIP)
         )
         misses = (plausible - candidates[:, :1] - candidates[:, 1:] * quantiles)[..., seen]
-        crps = (misses * self.levels[:, None] + (-misses).relu()).mean((1, 2))
+        crps = (misses * _levels()[:, None] + (-misses).relu()).mean((1, 2))
         self.scores = 0.5 ** (1 / _SCORE_HALF_LIFE) * self.scores + crps
         surprise = (error - self.mean).clamp(-reach, reach)
         steps, squares = surprise * seen, (surprise.square() - self.variance) * seen
         for change in (steps, squares):
             change[pooled] = change[pooled].sum(1, keepdim=True) / seen.sum()
-        self.mean = self.mean + self.rates * steps
-        self.variance = self.variance + (1 - (1 - self.rates).sqrt()) * squares
+        self.mean = self.mean + _RATES * steps
+        self.variance = self.variance + (1 - (1 - _RATES).sqrt()) * squares
 
-    def follow(self, quantiles: Tensor, errors: Tensor) -> Tensor:
-        """The states [B, 2, D] of the next contexts, from `standardised`. Each reads only earlier errors."""
-        states = []
-        for own, error in zip(quantiles, errors):
-            states.append(self.state(len(error)))
-            self.unknown.append((own, error, self._candidates(len(error))))
-            if len(self.unknown) > self.delay:
-                self._learn(*self.unknown.popleft())
-        return torch.stack(states)
-
-    def follow_all(self, pairs: Iterable[tuple[Draws, Tensor]]) -> Tensor:
-        return torch.cat([self.follow(*standardised(draws, outcomes)) for draws, outcomes in pairs])
+    def replay(self, quantiles: Tensor, errors: Tensor, clock: Clock) -> Tensor:
+        """The states [B, 2, D]. Each reads only the errors that were known by then."""
+        forecasts = clock.replay(
+            lambda _: self.forecast(errors.shape[1]), lambda row, made: self.learn(quantiles[row], errors[row], made[1])
+        )
+        return torch.stack([state for state, _ in forecasts])
 
 
 def standardised(draws: Draws, outcomes: Tensor) -> tuple[Tensor, Tensor]:

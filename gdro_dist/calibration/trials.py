@@ -1,79 +1,105 @@
-"""One method's search: Optuna's trials in seeded batches, so that any number of workers gives the same rule."""
+"""One method's search: Optuna's trials in seeded batches, so that any number of workers gives the same choice."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import optuna
+from optuna.trial import TrialState
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
+from gdro_dist.calibration.criterion import Range
 
-BATCH, STAGES = 8, 3
-# For each candidate, the validation costs [N] of one stage's contexts, and NaN for the others.
-Solver = Callable[[list[Candidate], int], list[np.ndarray]]
+BATCH = 8
+STAGE_ENDS = (1 / 8, 1 / 4, 1 / 2, 1.0)  # the shares of the validation blocks after which a trial reports
+Space = dict[str, Range | list[Any]]
 
 
 @dataclass(frozen=True)
 class Trial:
     candidate: Candidate
     objective: float
-    costs: np.ndarray | None  # [N]; None if it was pruned
+    costs: np.ndarray | None  # [N]; None if it was stopped or failed
+    second: float = np.nan  # objective, where there are two
+    error: str | None = None
+    share: float = 1.0  # of the validation contexts, which it has solved
 
 
 class Search:
-    """Without a solver, a trial reads its costs off the radius path."""
+    """Over the radius rule; or with a `space`, over those keys of a config, from the ladder's choice `start`."""
 
-    def __init__(self, validation: ValidationCosts, seed: int, solver: Solver | None = None) -> None:
+    def __init__(
+        self, validation: ValidationCosts, seed: int, space: Space | None = None, start: Candidate | None = None
+    ) -> None:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        self.validation, self.solver = validation, solver
-        self.study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
-        for point in validation.first_trials():
+        self.validation, self.space, self.start = validation, space, start or Candidate(0.0)
+        directions: list[Any] = ["minimize"] * (len(validation.settings.objectives) if space else 1)
+        self.study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed), directions=directions)
+        for point in validation.first_trials() if space is None else [self._seed(space)]:
             self.study.enqueue_trial(point)
         self.trials: list[Trial] = []
-        self.by_stage: list[list[float]] = [[] for _ in range(STAGES)]
+        self._by_stage: list[list[float]] = [[] for _ in STAGE_ENDS]
+
+    def _seed(self, space: Space) -> dict[str, Any]:
+        radius = float(self.validation.radii_under(self.start.radius).mean())
+        ranges = {key: own for key, own in space.items() if key.endswith(".radius") and isinstance(own, Range)}
+        return {key: float(np.clip(radius, own.low, own.high)) for key, own in ranges.items()}
 
     @property
     def is_done(self) -> bool:
         return len(self.trials) >= self.validation.settings.trials
 
-    def step(self) -> None:
+    def ask(self) -> list[tuple[optuna.Trial, Candidate]]:
         asked = [self.study.ask() for _ in range(min(BATCH, self.validation.settings.trials - len(self.trials)))]
-        candidates = [self.validation.suggest(trial) for trial in asked]
-        if self.solver is None:
-            read = [self.validation.read(candidate.radius) for candidate in candidates]
-            found = [Trial(each, self.validation.objective(costs), costs) for each, costs in zip(candidates, read)]
-        else:
-            found = self._solved(candidates, self.solver)
-        for trial, result in zip(asked, found):
-            if result.costs is None:
-                self.study.tell(trial, state=optuna.trial.TrialState.PRUNED)
-            else:
-                self.study.tell(trial, result.objective)
-        self.trials += found
+        if self.space is None:
+            return [(trial, self.validation.suggest(trial)) for trial in asked]
+        settings = [tuple((key, _suggest(trial, key, own)) for key, own in self.space.items()) for trial in asked]
+        return [(trial, replace(self.start, settings=own)) for trial, own in zip(asked, settings)]
 
-    def _solved(self, candidates: list[Candidate], solver: Solver) -> list[Trial]:
-        """Stage by stage. A candidate goes on only if it is in the better half of all that reached its stage."""
-        costs = np.full((len(candidates), len(self.validation.risk)), np.nan)
-        objectives, alive = np.zeros(len(candidates)), list(range(len(candidates)))
-        for stage in range(STAGES):
-            for index, found in zip(alive, solver([candidates[index] for index in alive], stage)):
-                costs[index] = np.fmax(costs[index], found)
-                objectives[index] = self.validation.objective(costs[index][~np.isnan(costs[index])])
-                self.by_stage[stage].append(objectives[index])
-            if stage < STAGES - 1:
-                alive = [index for index in alive if objectives[index] <= np.median(self.by_stage[stage])]
-        return [
-            Trial(candidate, float(objectives[index]), costs[index] if index in alive else None)
-            for index, candidate in enumerate(candidates)
-        ]
+    def cutoff(self, stage: int, objectives: list[float]) -> float:
+        """A trial goes on only if it is in the better half of all that have reached this stage, these included."""
+        self._by_stage[stage] += objectives
+        return float(np.median(self._by_stage[stage])) if self._by_stage[stage] else np.inf
+
+    def tell(self, asked: optuna.Trial, result: Trial) -> None:
+        if result.error is not None:
+            asked.set_user_attr("error", result.error)
+            self.study.tell(asked, state=TrialState.FAIL)
+        elif result.costs is None:
+            self.study.tell(asked, state=TrialState.PRUNED)
+        else:
+            self.study.tell(asked, [result.objective, result.second][: len(self.study.directions)])
+        self.trials.append(result)
+
+    def importance(self) -> dict[str, float]:
+        """Each setting's share of the objective's variation among the better trials; empty if too few ended."""
+        try:
+            evaluator = optuna.importance.PedAnovaImportanceEvaluator()
+            shares = optuna.importance.get_param_importances(
+                self.study, evaluator=evaluator, target=lambda own: own.values[0]
+            )
+        except (ValueError, RuntimeError, AssertionError):
+            return {}
+        return {name: float(share) for name, share in shares.items()}
+
+
+def _suggest(trial: optuna.Trial, key: str, values: Range | list[Any]) -> Any:
+    if isinstance(values, list):  # Optuna stores only plain values, so others go by their text
+        plain = [own if own is None or isinstance(own, int | float | str) else str(own) for own in values]
+        return values[plain.index(trial.suggest_categorical(key, plain))]
+    if values.integer:
+        return trial.suggest_int(key, int(values.low), int(values.high), log=values.log)
+    return trial.suggest_float(key, values.low, values.high, log=values.log)
 
 
 def search(validation: ValidationCosts, seed: int) -> list[Trial]:
-    """All of a search along the path. The smallest radius that will do needs none: that reads the path's own radii."""
+    """All of a search along the ladder. The smallest radius that will do needs none: that reads the rungs."""
     if validation.wants_smallest:
         pairs = zip(validation.radii.tolist(), validation.costs.T)
         return [Trial(Candidate(radius), validation.objective(costs), costs) for radius, costs in pairs]
     running = Search(validation, seed)
     while not running.is_done:
-        running.step()
+        for asked, candidate in running.ask():
+            costs = validation.read(candidate.radius)
+            running.tell(asked, Trial(candidate, validation.objective(costs), costs))
     return running.trials

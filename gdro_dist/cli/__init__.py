@@ -1,7 +1,9 @@
 """The `gdro` command, with a file for each subcommand. Heavy imports wait until one runs, so that --help is quick."""
 
+import contextlib
 import importlib
 import io
+import signal
 import sys
 import warnings
 from typing import Any
@@ -19,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for _name in ("run", "tune", "sweep", "status", "report", "export", "doctor"):
+for _name in ("run", "tune", "sweep", "reproduce", "decide", "status", "report", "export", "doctor"):
     app.command()(getattr(importlib.import_module(f"gdro_dist.cli.{_name}"), _name))
 for _module in application_modules("commands"):
     for _command in importlib.import_module(_module).COMMANDS:
@@ -36,6 +38,8 @@ def main(arguments: list[str] | None = None) -> None:
         return f"Notice: {message}\n" if category is Notice else usual(message, category, *where)
 
     warnings.formatwarning = brief  # type: ignore[assignment]
+    with contextlib.suppress(ValueError):  # only the main thread takes signals
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # which a scheduler sends first
     try:
         app(arguments, prog_name="gdro")
     except (InputError, RunError) as error:

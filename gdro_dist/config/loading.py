@@ -10,8 +10,8 @@ import yaml
 
 from gdro_dist.config.schema import CONFIG_FORMAT, Config
 from gdro_dist.core.errors import InputError, suggestion
+from gdro_dist.core.imports import search_also
 from gdro_dist.kinds.base import Kind
-from gdro_dist.kinds.imports import search_also
 from gdro_dist.tables.text import checked_file, read_text
 
 _MAX_BYTES = 1 << 20
@@ -36,7 +36,7 @@ _Loader.add_implicit_resolver(
 def bundled_configs() -> dict[str, Path]:
     package = Path(__file__).parents[1]
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+    return {path.relative_to(folder).with_suffix("").as_posix(): path for path in sorted(folder.rglob("*.yaml"))}
 
 
 def _parse(text: str, source: str) -> Any:
@@ -74,7 +74,7 @@ def with_changes(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, A
     """A copy with dotted keys set. `methods=[a, b]` keeps those methods, and `methods.a=null` drops one."""
     values = copy.deepcopy(values)
     for key, value in changes.items():
-        *parents, last = key.split(".", 2) if key.startswith("sweep.grid.") else key.split(".")
+        *parents, last = key.split(".", 2) if key.startswith(("sweep.grid.", "tune.space.")) else key.split(".")
         node = values
         for part in parents:
             if not isinstance(node.get(part), dict):
@@ -106,12 +106,18 @@ def _kept(methods: dict[str, Any], labels: list[Any]) -> dict[str, Any]:
     return kept
 
 
+def _row(label: str, settings: Any) -> Any:
+    """`nominal_sobol` was a row of the synthetic config, so commands may still name it."""
+    is_bare = label == "nominal_sobol" and isinstance(settings or {}, dict) and "method" not in (settings or {})
+    return {"method": "nominal", "samples": 256, "sampling": "sobol"} | (settings or {}) if is_bare else settings or {}
+
+
 def parse_config(values: dict[str, Any]) -> Config:
     version = values.get("format_version", CONFIG_FORMAT)
     if isinstance(version, int) and version > CONFIG_FORMAT:
         raise InputError(f"This config has format {version}, from a later release of gdro-dist. Upgrade to read it.")
     if isinstance(values.get("methods"), dict):
-        values = values | {"methods": {label: settings or {} for label, settings in values["methods"].items()}}
+        values = values | {"methods": {label: _row(label, settings) for label, settings in values["methods"].items()}}
     return Config.parse(values)
 
 

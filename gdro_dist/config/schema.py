@@ -14,11 +14,12 @@ from pydantic import (
     model_validator,
 )
 
-from gdro_dist.calibration.criterion import Criterion
-from gdro_dist.calibration.rules import Rule
+from gdro_dist.calibration.criterion import Criterion, Range
+from gdro_dist.calibration.rules import AnyRule
+from gdro_dist.core import imports
 from gdro_dist.core.errors import suggestion
 from gdro_dist.core.schema import Section
-from gdro_dist.kinds import imports, registry
+from gdro_dist.kinds import registry
 from gdro_dist.kinds.base import DataKind, GeneratorKind, Kind, ProblemKind, Share
 from gdro_dist.kinds.method import MethodConfig
 
@@ -43,6 +44,8 @@ class Risk(Section):
 class Tune(Criterion):
     solves: Literal["path", "real"] = "path"
     method_settings: MethodConfig = MethodConfig()
+    space: dict[str, Range | Annotated[list[Any], Field(min_length=1)]] | None = None
+    stop_early: bool | None = None
     track: bool | None = None
     path_contexts: PositiveInt | None = None
     training_outcomes: bool | None = None
@@ -108,16 +111,22 @@ class Config(Section):
                 raise ValueError(f"methods.{label}: radius_of replaces radius, and must name a method that has one.")
         return self
 
+    @property
+    def may_track(self) -> bool:
+        is_searched = any(key.endswith(".track") for key in self.tune.space or ())
+        return is_searched or any(entry.track for entry in self.methods.values())
+
     def sections(self) -> dict[str, Kind]:
         return {"data": self.data, "generator": self.generator, "problem": self.problem}
 
     def import_paths(self) -> list[str]:
         """All of the user's code that it names."""
         parts: list[Any] = [*self.sections().values(), *self.methods.values()]
-        scores = [self.risk.score] if imports.is_path(self.risk.score) else []
-        return [path for part in parts for path in part.import_paths()] + scores
+        searched = [own for values in (self.tune.space or {}).values() if isinstance(values, list) for own in values]
+        named = [own for own in (self.risk.score, *self.tune.objectives, *searched) if isinstance(own, str)]
+        return [path for part in parts for path in part.import_paths()] + list(filter(imports.is_path, named))
 
-    def radius_of(self, label: str) -> float | Rule:
+    def radius_of(self, label: str) -> float | AnyRule:
         return self.methods[self.methods[label].radius_of or label].radius or 0.0
 
     def plain(self) -> dict[str, Any]:

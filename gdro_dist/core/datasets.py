@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -55,14 +56,20 @@ class Split:
     slices: Sequence[str] | None = None
     blocks: Sequence[int] | None = None  # contexts of one block are not independent: a week, or a scene
     tracking: Tensor | None = None
+    times: np.ndarray | None = None  # of the decisions, where several contexts may share one
     run_length: int | None = None  # contexts in each chunk, where a decision depends on the one before it
 
     def __len__(self) -> int:
         return len(self.ids)
 
-    def part(self, rows: slice) -> "Split":
-        values = {name: getattr(self, name) for name in ("ids", "contexts", "outcomes", "slices", "blocks", "tracking")}
-        return replace(self, **{name: each[rows] for name, each in values.items() if each is not None})
+    def part(self, rows: slice | Sequence[int]) -> "Split":
+        chosen = range(len(self))[rows] if isinstance(rows, slice) else rows
+        names = ("ids", "contexts", "outcomes", "slices", "blocks", "tracking", "times")
+        return replace(self, **{name: _rows_of(getattr(self, name), chosen) for name in names})
+
+    def dated(self, times: np.ndarray) -> "Split":
+        """Contexts of one time are one block, and none sees another's outcome."""
+        return replace(self, times=times, blocks=times.astype("datetime64[s]").astype(np.int64).tolist())
 
     @classmethod
     def joined(cls, parts: list["Split"]) -> "Split":
@@ -132,6 +139,7 @@ class Dataset:
     truth: TrueLaw | None = None
     in_time_order: bool = False  # test follows validation, and each outcome is known by the next decision
     problem_defaults: dict[str, Any] = field(default_factory=dict)  # settings that come with the data, such as costs
+    context_columns: list[str] | None = None
 
 
 def digest(*tensors: Tensor) -> str:
@@ -146,6 +154,10 @@ def digest(*tensors: Tensor) -> str:
 
 
 def file_digest(path: Any) -> str:
+    """Of a file, or of all the files in a folder and their names."""
+    if Path(path).is_dir():
+        files = [file for file in sorted(Path(path).rglob("*")) if file.is_file() and "__pycache__" not in file.parts]
+        return fingerprint([[file.relative_to(path).as_posix(), file_digest(file)] for file in files])
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

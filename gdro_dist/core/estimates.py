@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+_LEAST_RUNS = 4
 _RESAMPLES, _MANY_BLOCKS = 1000, 5000
 
 
@@ -27,24 +28,49 @@ def half_width(standard_error: Any, count: Any) -> Any:
     return stdtrit(count - 1, 0.975) * standard_error
 
 
-def block_interval(values: np.ndarray, blocks: np.ndarray) -> tuple[float, float]:
-    """A 95% interval for the mean of `values` [N], by resampling whole blocks; NaN if there is only one block.
+def mean_interval(
+    values: np.ndarray,
+    blocks: np.ndarray,
+    seeds: np.ndarray | None = None,
+    *,
+    is_ordered: bool = False,
+    is_crossed: bool = True,
+) -> tuple[float, float]:
+    """A 95% interval for the mean of `values` [N]: the one meaning of "noise" in every comparison.
 
-    Percentiles of n blocks are too narrow, so they are widened about the mean by √(n / (n − 1)) · t_{n−1} / z.
+    Blocks are resampled whole. If they are ordered in time, neighbours are joined into about √n runs, and at least 4.
+    Seeds with data of their own are independent repeats, so their means alone give the interval. Seeds that are crossed
+    with the same contexts add their variation to that of the contexts.
     """
     index = np.unique(blocks, return_inverse=True)[1]
+    if is_ordered and len(values):
+        index = index * min(index.max() + 1, max(_LEAST_RUNS, int(0.7 * (index.max() + 1) ** 0.5))) // (index.max() + 1)
+    repeats = np.unique(np.zeros(1) if seeds is None else seeds, return_inverse=True)[1]
+    if not repeats.any():
+        return _resampled(values, index)
+    means = np.bincount(repeats, values) / np.bincount(repeats)
+    between, mean = half_width(means.std(ddof=1) / len(means) ** 0.5, len(means)), float(values.mean())
+    low, high = np.abs(np.array(_resampled(values, index)) - mean) if is_crossed else (0.0, 0.0)
+    return mean - math.hypot(low, between), mean + math.hypot(high, between)
+
+
+def _resampled(values: np.ndarray, index: np.ndarray) -> tuple[float, float]:
+    """NaN if there is only one block. Percentiles of n blocks are too narrow, so they are widened about the mean by
+    √(n / (n − 1)) · t_{n−1} / z, and to Student's interval where that is wider still.
+    """
+    if not len(values):
+        return np.nan, np.nan
     sums, sizes = np.bincount(index, values), np.bincount(index)
     count, mean = len(sums), sums.sum() / sizes.sum()
     if count < 2:
         return np.nan, np.nan
+    half = half_width(standard_error(values, index), count)
     if count > _MANY_BLOCKS:  # resampling would be slow, and the mean is as good as normal
-        half = half_width(standard_error(values, index), count)
         return float(mean - half), float(mean + half)
-    rng = np.random.default_rng(0)
-    picks = (rng.integers(count, size=count) for _ in range(_RESAMPLES))
-    ends = np.quantile([sums[pick].sum() / sizes[pick].sum() for pick in picks], [0.025, 0.975])
+    picks = np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))
+    ends = np.quantile(sums[picks].sum(1) / sizes[picks].sum(1), [0.025, 0.975])
     low, high = mean + (ends - mean) * half_width(np.sqrt(count / (count - 1)), count) / ndtri(0.975)
-    return float(low), float(high)
+    return float(min(low, mean - half)), float(max(high, mean + half))
 
 
 def verdict(low: float, high: float) -> str:

@@ -1,6 +1,7 @@
 """Progress on standard error: a bar on a terminal, and elsewhere a line now and then."""
 
 import contextlib
+import contextvars
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -42,3 +43,25 @@ def progress(title: str, total: int, things: str) -> Iterator[Callable[..., None
                 bar(done)
 
         yield tick
+
+
+_seconds = contextvars.ContextVar[dict[str, float] | None]("seconds", default=None)
+
+
+@contextlib.contextmanager
+def stopwatch() -> Iterator[dict[str, float]]:
+    """The seconds of what is `timed` inside, by name. They stay out of the results, which must repeat exactly."""
+    seconds: dict[str, float] = {}
+    token = _seconds.set(seconds)
+    try:
+        yield seconds
+    finally:
+        _seconds.reset(token)
+
+
+@contextlib.contextmanager
+def timed(name: str) -> Iterator[None]:
+    started = time.process_time()
+    yield
+    if (seconds := _seconds.get()) is not None:
+        seconds[name] = seconds.get(name, 0.0) + time.process_time() - started

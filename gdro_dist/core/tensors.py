@@ -20,6 +20,8 @@ def as_floats(values: Any, name: str) -> Tensor:
             if array.dtype.kind not in "fiub":
                 array = array.astype(np.float64)
             values = torch.from_numpy(array)
+        except MemoryError:
+            raise InputError(f"There is too little memory for a copy of {name}. Pass it in parts.") from None
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if values.dtype in (torch.float32, torch.float64):

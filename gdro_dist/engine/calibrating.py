@@ -1,29 +1,32 @@
 """Choosing each method's rule on validation contexts, for several experiments at once."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gdro_dist.calibration.ceilings import Scores
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.routine import choose_rule, winner
-from gdro_dist.calibration.trials import Trial, search
+from gdro_dist.calibration.trials import Search, Trial, search
 from gdro_dist.config.schema import Config
-from gdro_dist.core.datasets import Split
-from gdro_dist.core.errors import RunError
-from gdro_dist.core.progress import say
+from gdro_dist.core.datasets import Split, fingerprint
+from gdro_dist.core.errors import InputError
+from gdro_dist.engine.anchoring import anchor
 from gdro_dist.engine.driver import Driver, Pass
+from gdro_dist.engine.searching import RealSearch, stages_of
 from gdro_dist.experiments.borrowing import borrowed_path, solved_and_borrowing
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
+from gdro_dist.experiments.rows import SCENARIO_COLUMNS
 from gdro_dist.experiments.validation import (
     cost_rows,
-    excess_columns,
+    judged_rows,
     path_job,
+    space_of,
     trial_rows,
     validation_costs,
     validation_job,
@@ -31,11 +34,8 @@ from gdro_dist.experiments.validation import (
     with_radius,
 )
 from gdro_dist.experiments.variants import without_radius
-from gdro_dist.runs.manifest import methods_of
 from gdro_dist.runs.store import Store
 
-_COLUMNS = ["context_id", "method", "radius", "cost", "cost_draws", "worst_case_loss", "risk", "block", "decision"]
-_COLUMNS += ["nominal_loss", "loss_spread"]
 _KEYS = ["block", "context_id", "draw"]
 Stage = tuple[str, Job, Split]  # a folder under validation/, and what is solved into it
 
@@ -58,8 +58,17 @@ class Tuning:
     unmet: set[str] = field(default_factory=set)  # methods for which no radius met the requirement
     trial_rows: list[dict[str, Any]] = field(default_factory=list)
     curve_rows: list[dict[str, Any]] = field(default_factory=list)
+    importance: dict[str, dict[str, float]] = field(default_factory=dict)  # of each setting that was searched
     config: Config | None = None  # once it is calibrated
     error: Exception | None = None
+
+    @contextlib.contextmanager
+    def keeping_errors(self) -> Iterator[None]:
+        """One experiment's failure stops no other."""
+        try:
+            yield
+        except Exception as error:
+            self.error = error
 
     @functools.cached_property
     def validation(self) -> Split:
@@ -87,7 +96,7 @@ class Tuning:
         return "path", self.ladder, self.parts[0]
 
     def borrowing_work(self) -> Stage:
-        job = validation_job(self.experiment.anchored_job(calibrating=True), self.experiment.config, self._labels)
+        job = validation_job(self.experiment.job, self.experiment.config, self._labels)
         # Tracking leaves the training contexts out, so its chunks are not the others' chunks.
         is_shorter = self.experiment.config.tune.training_outcomes and self.validation.tracking is not None
         return (
@@ -96,18 +105,22 @@ class Tuning:
             self.parts[1],
         )
 
-    def winners_work(self) -> Stage:
+    def winners_work(self, driver: Driver) -> Stage:
         self.winners = {label: winner(each, self.trials[label]) for label, each in self.costs.items()}
-        config = with_choices(self.experiment.config, self.winners)
+        chosen = self.experiment.with_config(with_choices(self.experiment.config, self.winners))
+        anchor(driver, chosen, self.store)
         # Format 1's `winners` are not reused: they may be those of another way of choosing.
-        return "chosen", validation_job(self.experiment.anchored_job(), config, self._labels), self.parts[0]
+        folder = f"chosen-{fingerprint(repr(self.winners))[:8]}" if self.importance else "chosen"
+        return folder, validation_job(chosen.job, chosen.config, self._labels), self.parts[0]
 
     def check_winners(self, exact: pd.DataFrame) -> None:
         """Keep each winner that its cold solves bear out."""
+        settings = self.experiment.config.tune
+        exact, solved = judged_rows(exact, settings), len(self.parts[0]) / sum(map(len, self.parts))
         for label, table in self.costs.items():
             # The contexts of the path come first in the table; those that borrow keep the costs that were read.
             cold = exact[exact["method"] == label].sort_values(_KEYS[1:])
-            choice = choose_rule(table, self.trials[label], label, lambda _, cold=cold: cold["cost"].to_numpy())  # type: ignore[misc]
+            choice = choose_rule(table, self.trials[label], label, lambda _, cold=cold: cold["judged_0"].to_numpy())  # type: ignore[misc]
             chosen, costs = choice.candidate, choice.costs
             self.unmet |= set() if choice.is_met else {label}
             if chosen != self.winners[label]:  # it fell back to radius 0, which the path has solved
@@ -115,17 +128,20 @@ class Tuning:
             if self.kept.get(label, chosen).radius != chosen.radius:
                 chosen, costs = self.kept[label], table.read(self.kept[label].radius)
             self.winners[label], self.realized[label] = chosen, pd.Series(costs, self.index)
-            self.trial_rows += trial_rows(label, self.trials[label], Trial(chosen, table.objective(costs), costs))
+            self.trial_rows += trial_rows(
+                label, self.trials[label], Trial(chosen, table.objective(costs), costs), table, solved
+            )
             objectives = zip(table.radii, map(table.objective, table.costs.T))
             self.curve_rows += [{"method": label, "radius": radius, "objective": value} for radius, value in objectives]
         for label, own in exact.groupby("method") if "loss_spread" in exact else ():
             parts = (
-                own.sort_values(_KEYS[1:])[name].to_numpy(float) for name in ("cost", "nominal_loss", "loss_spread")
+                own.sort_values(_KEYS[1:])[name].to_numpy(float)
+                for name in ("cost", "nominal_loss", "loss_spread", "radius")
             )
             self.scores[str(label)] = Scores.of(*parts)
-        rows = pd.concat([exact, self.rest])
+        rows = judged_rows(pd.concat([exact, self.rest]), settings)
         for label in set(self._labels) - self.costs.keys():
-            self.realized[label] = rows[rows["method"] == label].set_index(_KEYS)["cost"]
+            self.realized[label] = rows[rows["method"] == label].set_index(_KEYS)["judged_0"]
         self.realized = {
             label: self.realized[label] for label in self.experiment.config.methods if label in self.realized
         }
@@ -137,82 +153,40 @@ def _solve(
 ) -> list[tuple[Tuning, pd.DataFrame]]:
     passes = []
     for each in running:
-        try:
+        with each.keeping_errors():
             folder, job, split = stage(each)
             passes.append((each, Pass(job, each.experiment.model, split, each.store.child(f"validation/{folder}"))))
-        except Exception as error:
-            each.error = error
     if passes:
         driver.complete([work for _, work in passes], title)
     for each, work in passes:
         each.error = work.error()
-    return [
-        (each, cost_rows(work.read(_COLUMNS + excess_columns(work.job.problem))))
-        for each, work in passes
-        if each.error is None
-    ]
+    solved = [(each, work.read()) for each, work in passes if each.error is None]
+    return [(each, cost_rows(rows.drop(columns=SCENARIO_COLUMNS, errors="ignore"))) for each, rows in solved]
 
 
-def _served(driver: Driver, each: Tuning, labels: list[str]) -> tuple[list[Any], list[Any]]:
-    """What real solves share: the job and the model, and every validation chunk with its draws.
-
-    The driver keeps the draws, so that they outlive the node that made them.
-    """
-    experiment, split = each.experiment, each.validation
-    plan, chunks = split.plan(experiment.config.ray.chunk_size), {}
-    repeats, rank = len(each.costs[labels[0]].risk) // len(split), np.argsort(np.argsort(split.ids))
-    source = driver.source(None, each.ladder, experiment.model, split, plan, range(len(plan)))
-    source.references = None
-    for request, result in driver.pool.stream([source], len(plan)):
-        if result.failures:
-            raise RunError(f"Context {result.failures[0].context_id} failed with {result.failures[0].message}")
-        for (number, chunk), drawn in zip(request.work.parts(), result.value):
-            rows = (repeats * rank[list(plan[number])][:, None] + np.arange(repeats)).ravel().tolist()
-            work = replace(request.work, contexts=chunk, chunks=[(number, len(chunk.ids))])
-            chunks[number] = rows, driver.put(work), driver.put(replace(result, value=[drawn], slow={}))
-    return driver.solve_references(experiment.job, experiment.model), [chunks[index] for index in sorted(chunks)]
-
-
-def _search(driver: Driver, running: list[Tuning]) -> None:
-    real: list[tuple[Tuning, list[str]]] = []
-    for each in running:
-        settings = each.experiment.config.tune
-        labels = [
-            k
-            for k, own in each.costs.items()
-            if not own.wants_smallest and (settings.solves == "real" or own.search_budget)
-        ]
-        real += [(each, labels)] * bool(labels)
-        seed = each.experiment.config.seed
-        each.trials = {label: search(own, seed) for label, own in each.costs.items() if label not in labels}
-    if not real:
-        return
-    driver.pool  # noqa: B018 - Ray must be started before it is imported
-    from gdro_dist.engine.tune_trials import RealSearch, known_solves, run_searches
-
-    searches, stores, owners = [], [], []
-    for each, labels in real:
-        config, shared = each.experiment.config, _served(driver, each, labels)
-        tuned = [label for label, own in methods_of(each.store.manifest() or {}).items() if "radius" in own]
-        for label in labels:
-            stores.append(each.store.child(f"validation/trials/{tuned.index(label)}"))
-            needs = config.ray.solver_gpus, config.ray.task_memory, config.ray.timeout
-            searches.append(
-                RealSearch(
-                    label, each.costs[label], config.seed, shared[0], shared[1], *needs, known_solves(stores[-1])
-                )
-            )
-            owners.append(each)
-    say(f"Searching {len(searches)} method(s) side by side, with real solves.")
-    driver.begin("Real solves")
-    driver.pool.actors.release()
-    for owner, work, trials in zip(owners, searches, run_searches(searches, stores)):
-        owner.trials[work.label] = trials
+def _search(driver: Driver, tuning: Tuning, label: str, tables: list[ValidationCosts]) -> list[Trial]:
+    """Along the ladder, which is free; and then by real solves, if the config asks for more than radii."""
+    config, table = tuning.experiment.config, tables[0]
+    trials, space = search(table, config.seed), space_of(config, label)
+    if table.wants_smallest and space:
+        raise InputError("tune.space cannot be searched under chance constraints. Leave it out.")
+    if table.wants_smallest or not (space or config.tune.solves == "real" or table.search_budget):
+        second = [other.objective(other.read(own.candidate.radius)) for other in tables[1:] for own in trials]
+        return [replace(own, second=value) for own, value in zip(trials, second)] or trials
+    real = Search(table, config.seed, space or None, winner(table, trials))
+    trials = RealSearch(
+        driver, tuning.experiment, tuning.store, label, stages_of(tuning.validation, config.seed), tables
+    ).run(real)
+    tuning.importance[label] = real.importance()
+    return trials
 
 
 def choose_rules(driver: Driver, running: list[Tuning]) -> None:
     """Give each its `config` and what was realized on validation, or its `error`. Nothing here reads a test context."""
-    tuned = [each for each in running if with_radius(each.experiment)]
+    for each in running:
+        with each.keeping_errors():
+            anchor(driver, each.experiment, each.store, calibrating=True)
+    tuned = [each for each in running if with_radius(each.experiment) and each.error is None]
     paths = dict(_solve(driver, tuned, Tuning.path_work, "Radius path"))
     for each, path in paths.items():
         each.at_zero = path[path["radius"] == 0]
@@ -223,10 +197,12 @@ def choose_rules(driver: Driver, running: list[Tuning]) -> None:
             borrowed = borrowed_path(each.experiment.job.problem, paths[each], each.rest, each.parts[1])
             paths[each] = pd.concat([paths[each], borrowed])
     for each, path in paths.items():
-        if each.error is None:
-            each.costs = {label: validation_costs(each.experiment, label, path) for label in each.ladder.paths}
+        with each.keeping_errors():
+            path, count = judged_rows(path, each.experiment.config.tune), len(each.experiment.config.tune.objectives)
             each.index = path.drop_duplicates(_KEYS).sort_values(_KEYS[1:]).set_index(_KEYS).index
+            for label in each.ladder.paths if each.error is None else ():
+                tables = [validation_costs(each.experiment, label, path, number) for number in range(count)]
+                each.costs[label], each.trials[label] = tables[0], _search(driver, each, label, tables)
     running = [each for each in running if each.error is None]
-    _search(driver, running)
-    for each, exact in _solve(driver, running, Tuning.winners_work, "Winners"):
+    for each, exact in _solve(driver, running, lambda tuning: tuning.winners_work(driver), "Checking the choice"):
         each.check_winners(exact)

@@ -10,10 +10,10 @@ from gdro_dist.api.request import Action, Request, Sampling, Setup, executor
 from gdro_dist.config.schema import Ray
 from gdro_dist.core.datasets import Chunk, Split
 from gdro_dist.core.errors import InputError, RunError
+from gdro_dist.core.imports import is_local
 from gdro_dist.core.precision import on_host
 from gdro_dist.engine.driver import Driver
 from gdro_dist.generators.module import TorchGenerator
-from gdro_dist.kinds.imports import is_local
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Which device a worker uses."""
 
+import os
+
 import ray
 import torch
 
@@ -13,8 +15,8 @@ def accelerator() -> str | None:
 
 
 def worker_device() -> str:
-    """The accelerator if Ray gave this worker a GPU, else the CPU."""
-    if not ray.get_gpu_ids():
+    """The accelerator if Ray gave this worker a GPU, else the CPU. Apple's has no float64, so it is a choice."""
+    if not ray.get_gpu_ids() or (accelerator() == "mps" and os.environ.get("GDRO_USE_MPS") != "1"):
         return "cpu"
     if accelerator() is None:
         notice("Ray offers a GPU but torch finds no CUDA device, so the work runs on the CPU.")

@@ -2,13 +2,17 @@
 
 import collections
 import contextlib
+import pickle
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from gdro_dist.config.schema import DEFAULT_CEILING, Ray
+from gdro_dist.core.code import local_sources
 from gdro_dist.core.datasets import Split
 from gdro_dist.core.errors import InputError, RunError, notice
+from gdro_dist.core.imports import is_local
 from gdro_dist.core.progress import progress, say
 from gdro_dist.engine.session import Session
 from gdro_dist.experiments.experiment import Experiment
@@ -28,6 +32,7 @@ if TYPE_CHECKING:
 
     from gdro_dist.engine.pool import Pool
     from gdro_dist.engine.requests import Source
+    from gdro_dist.engine.shipping import Parcel
     from gdro_dist.engine.workers import Failure, TaskResult
 
 _TRAINING_GPU_SHARE = 0.25  # the models are small
@@ -44,6 +49,8 @@ class Pass:
         self.failures: list[Failure] = []
         self.solved = 0  # contexts solved by this driver
         self.seconds = 0.0  # that the workers spent on them
+        self.method_seconds = collections.Counter[str]()
+        self.method_solves = collections.Counter[str]()
 
     def missing(self) -> dict[tuple[str, ...], list[int]]:
         """The chunks that are left, by the methods that they lack."""
@@ -53,14 +60,22 @@ class Pass:
                 found[methods].append(index)
         return dict(found)
 
-    def read(self, columns: list[str]) -> "pd.DataFrame":
+    def read(self, columns: list[str] | None = None) -> "pd.DataFrame":
         return read_columns(self.shards, self.methods, columns)
 
     def assemble(self, store: Store) -> "pd.DataFrame | None":
         config, problem = self.job.config, self.job.problem
-        is_in_time_order = config.data.has_dates or self.split.tracking is not None
+        is_in_time_order = config.data.has_dates or self.split.tracking is not None or self.split.times is not None
         ceilings = Ceilings(store, config.tune.ceiling or DEFAULT_CEILING, problem.delay if is_in_time_order else None)
         return assemble(self.shards, self.methods, store, problem.metrics, len(self.split), ceilings)
+
+    def record_times(self, store: Store) -> None:
+        """Add each method's milliseconds a context to the manifest."""
+        times = {
+            label: round(1e3 * self.method_seconds[label] / count, 2) for label, count in (+self.method_solves).items()
+        }
+        if times:
+            store.update_manifest({"milliseconds": (store.manifest() or {}).get("milliseconds", {}) | times})
 
     def keep_tracebacks(self) -> None:
         if self.failures:
@@ -93,6 +108,7 @@ class Driver:
         self._pool: Pool | None = None
         self.devices: set[tuple[str, str]] = set()  # each role, and what it has run on
         self._told: set[str] = set()
+        self._busy = collections.Counter[str]()  # the workers' seconds, by role
         self._models: dict[int, tuple[Any, Any]] = {}
 
     def __enter__(self) -> "Driver":
@@ -137,27 +153,44 @@ class Driver:
         for message in result.notices - self._told:
             notice(message)
         self._told |= result.notices
-        self.devices |= result.devices
+        self.devices |= result.devices | ({("generator", result.sampled_in)} if result.sampled_in else set())
+        self._busy.update(result.seconds)
+        self.note(busy=dict(self._busy), devices=sorted(self.devices), cpus=self._pool and self._pool.cpus)
 
     def record_devices(self, store: Store) -> None:
         """Add to the manifest what this driver's work ran on."""
         known = (store.manifest() or {}).get("devices", {})
         pairs = self.devices | {(role, name) for role, names in known.items() for name in names}
         devices = {role: sorted(name for each, name in pairs if each == role) for role, _ in sorted(pairs)}
-        if devices != known:
-            store.update_manifest({"devices": devices})
+        if devices != known or self._busy:
+            busy = collections.Counter((store.manifest() or {}).get("worker_seconds", {})) + self._busy
+            store.update_manifest(
+                {"devices": devices, "worker_seconds": {role: round(own, 2) for role, own in busy.items()}}
+            )
 
-    def put(self, value: Any) -> Any:
+    def parcel(self, value: Any) -> "Parcel":
         self.session.connect()
-        import ray
+        from ray import cloudpickle
 
+        from gdro_dist.engine.shipping import Parcel
+
+        sources = local_sources(
+            ["__main__"] * is_local(getattr(sys.modules["__main__"], "__file__", None))
+            + list(cloudpickle.list_registry_pickle_by_value())
+        )
         try:
-            return ray.put(value)
-        except TypeError as error:
+            return Parcel.of(value, sources, is_frozen=isinstance(value, TorchGenerator))
+        except (TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"The generator or problem cannot be sent to the workers: {str(error).splitlines()[0]} "
                 "Open files, locks and connections on first use, not in the factory."
             ) from None
+
+    def put(self, value: Any) -> Any:
+        parcel = self.parcel(value)
+        import ray
+
+        return ray.put(parcel)
 
     def prepare(self, runs: list[tuple[Experiment, Store]]) -> dict[int, Exception]:
         """Give each experiment its model, training each distinct one once. Returns the errors, by position."""
@@ -196,11 +229,13 @@ class Driver:
         recipes: dict[str, Any] = {key: runs[indices[0]][0].recipe for key, indices in untrained.items()}
 
         def has_gpu(nodes: list[Any]) -> bool:
-            return self.settings.generator_gpus != 0 and any(node.gpus for node in nodes)
+            """A run that asks for GPUs waits for one."""
+            asked = self.settings.generator_gpus
+            return any(node.gpus for node in nodes) if asked is None else asked > 0
 
         def start(keys: Iterable[str], on_gpu: bool) -> dict[Any, str]:
             task = training_task(_TRAINING_GPU_SHARE * on_gpu)
-            return {task.remote(recipes[key]): key for key in keys}
+            return {task.remote(self.parcel(recipes[key])): key for key in keys}
 
         on_gpu = has_gpu(with_free_gpus(live_nodes(), self.settings, {}))
         tasks = start(recipes, on_gpu)
@@ -213,7 +248,15 @@ class Driver:
                         ray.cancel(task)
                     tasks = start(tasks.values(), on_gpu)
                 continue
-            key, result = tasks.pop(ready[0]), ray.get(ready[0])
+            key = tasks.pop(ready[0])
+            try:
+                result = ray.get(ready[0])
+            except ray.exceptions.RayError as error:
+                cause = (
+                    f"Training died again and again ({type(error).__name__}). Give it more memory, or a smaller model."
+                )
+                errors |= dict.fromkeys(untrained[key], RunError(cause))
+                continue
             self.heed(result)
             for index in untrained[key]:
                 if result.failures:
@@ -241,13 +284,16 @@ class Driver:
             drawn = 8 * width * sum(samples * (1 + fresh) for (samples, _), fresh in job.draw_plan().samplings.items())
             yield self.source(each, job, each.model, each.split, each.plan, indices, pack=encode, drawn_bytes=drawn)
 
-    def complete(self, passes: list[Pass], title: str, on_end: Callable[[Pass], None] = lambda _: None) -> None:
+    def complete(
+        self, passes: list[Pass], title: str, on_end: Callable[[Pass], None] = lambda _: None, is_quiet: bool = False
+    ) -> None:
         """Solve what is missing of all these passes, which share the cluster. `on_end` gets each as it ends."""
         missing = {each: each.missing() for each in passes}
         left = {each: sum(map(len, own.values())) for each, own in missing.items()}
         total, contexts = sum(len(each.plan) for each in passes), sum(len(each.split) for each in passes)
         unsolved = sum(len(each.plan[i]) for each, own in missing.items() for indices in own.values() for i in indices)
-        say(f"{title}: {sum(left.values())} of {total} chunks to solve.")
+        if not is_quiet:
+            say(f"{title}: {sum(left.values())} of {total} chunks to solve.")
         self.begin(title, contexts - unsolved, contexts)
         for each in passes:
             if not left[each]:
@@ -267,6 +313,8 @@ class Driver:
                 each.failures += result.failures
                 each.solved += result.solved
                 each.seconds += sum(result.seconds.values())
+                each.method_seconds.update(result.method_seconds)
+                each.method_solves.update(dict.fromkeys(result.method_seconds, result.solved))
                 self.heed(result)
                 tick(count := result.solved + len(result.failures))
                 if self.status:

@@ -113,7 +113,7 @@ class Pool:
 
     def _uses_actors(self, source: Source) -> bool:
         is_asked = bool(self.settings.generator_actors or self.settings.generator_gpus)
-        return source.needs_actors or source.references is None or is_asked or self.actors.on_gpus
+        return source.needs_actors or is_asked or self.actors.on_gpus
 
     def _submit(self, request: Submission) -> None:
         source, work, seat, actor = request.source, request.work, None, None
@@ -127,8 +127,7 @@ class Pool:
             seat, actor = self.actors.next()
             to_draw = replace(work, contexts=replace(work.contexts, outcomes=None, tracking=None))
             last = actor.serve.remote([source.model], source.draw_plan, to_draw, terms)
-        if source.references is not None:
-            last = self._solve.remote(source.references, work, terms, last)
+        last = self._solve.remote(source.references, work, terms, last)
         self._flying[last] = _Flight(request, terms, seat, actor)
 
     def _fill(self, sources: Iterator[Source], current: list[Source], chunks: int) -> int:
@@ -266,7 +265,7 @@ class Pool:
                 # It set out before any chunk's time was known. Told that now, a worker can find the slow context.
                 if flight.seat is not None and internal_kv._internal_kv_del(flight.terms.key + b"/sampling"):
                     self.actors.drop(flight.seat, flight.actor)
-                ray.cancel(reference, force=request.source.references is not None)
+                ray.cancel(reference, force=True)
                 self._again.append(self._flying.pop(reference).request)
                 self._last_result = now
 

@@ -20,7 +20,7 @@ class Source:
 
     tag: Any
     model: Any  # in the object store
-    references: list[Any] | None  # what a solve needs from there; None asks for the draws alone
+    references: list[Any]  # what a solve needs from there
     draw_plan: DrawsWanted
     split: Split
     plan: list[Sequence[int]]

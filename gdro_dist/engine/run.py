@@ -15,6 +15,7 @@ from gdro_dist.config.schema import Config
 from gdro_dist.core.datasets import fingerprint
 from gdro_dist.core.errors import notice
 from gdro_dist.core.files import in_ray_job
+from gdro_dist.engine.anchoring import anchor
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.problems.base import DecisionProblem
@@ -63,19 +64,22 @@ def prepare_one(driver: Driver, experiment: Experiment, store: Store) -> None:
         raise error
 
 
-def scoring_pass(experiment: Experiment, store: Store) -> Pass:
+def scoring_pass(driver: Driver, experiment: Experiment, store: Store, shared: Store | None = None) -> Pass:
+    """`shared` is a sweep's directory, where its cells keep their anchors."""
+    anchor(driver, experiment, shared or store)
     split = experiment.tracked_split("test")
     if split.tracking is not None:
         shift, stretch = split.tracking.mean(2).T.numpy()
         store.write_table(
             "drift.parquet", pa.table({"context_id": list(split.ids), "shift": shift, "stretch": stretch})
         )
-    return Pass(experiment.anchored_job(), experiment.model, split, store.child("shards"))
+    return Pass(experiment.job, experiment.model, split, store.child("shards"))
 
 
 def score(driver: Driver, experiment: Experiment, store: Store) -> Finished:
-    work = scoring_pass(experiment, store)
+    work = scoring_pass(driver, experiment, store)
     driver.complete([work], "Test contexts")
+    work.record_times(store)
     driver.record_devices(store)
     driver.begin("Summary")
     return Finished(store, work.assemble(store), work.error(), experiment.job.problem)

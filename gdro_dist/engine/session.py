@@ -7,6 +7,7 @@ import contextlib
 import logging
 import os
 import secrets
+import signal
 import site
 import sys
 import tempfile
@@ -71,10 +72,14 @@ class Session:
     def connect(self) -> None:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
             _keep_the_folder_local()
+            handler = signal.getsignal(signal.SIGTERM)
             self._exit.enter_context(self._joined() if self.is_joined else self._embedded())
+            with contextlib.suppress(ValueError):  # only the main thread takes signals
+                if callable(handler):  # Ray has put a native stack dump in its place
+                    signal.signal(signal.SIGTERM, handler)
         import ray.cloudpickle
 
-        from gdro_dist.kinds.imports import local_modules
+        from gdro_dist.core.imports import local_modules
 
         for module in local_modules():
             ray.cloudpickle.register_pickle_by_value(module)

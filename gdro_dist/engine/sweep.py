@@ -66,13 +66,14 @@ def describe(config: Config) -> tuple[pd.DataFrame, str]:
 
 
 def _scoring(
-    experiments: dict[int, Experiment], stores: dict[int, Store], errors: dict[int, Exception]
+    driver: Driver, experiments: dict[int, Experiment], stores: dict[int, Store], errors: dict[int, Exception]
 ) -> dict[Pass, int]:
     """Each cell's passes over its test contexts. A recommended variant's comes first, as the cell's report reads it."""
     passes: dict[Pass, int] = {}
     for number in sorted(experiments.keys() - errors.keys()):
         try:
-            own = variant_pass(experiments[number], stores[number]), scoring_pass(experiments[number], stores[number])
+            cell = driver, experiments[number], stores[number]
+            own = variant_pass(*cell), scoring_pass(*cell, driver.status.store if driver.status else None)
             passes |= dict.fromkeys(filter(None, own), number)
         except Exception as error:
             errors[number] = error
@@ -83,7 +84,7 @@ def _score(
     driver: Driver, experiments: dict[int, Experiment], stores: dict[int, Store], errors: dict[int, Exception]
 ) -> dict[int, pd.DataFrame]:
     """Solve all cells, and write each one's results and report as it ends. Returns their summaries."""
-    passes, summaries = _scoring(experiments, stores, errors), {}
+    passes, summaries = _scoring(driver, experiments, stores, errors), {}
     left, changed = collections.Counter(passes.values()), set[int]()
 
     def finish(work: Pass) -> None:
@@ -95,6 +96,7 @@ def _score(
             errors[number] = error
         if summary is not None and not is_variant:
             summaries[number] = summary
+            work.record_times(store)
         if folder.read("summary.csv") != before or store.open("report.html") is None:
             changed.add(number)
         left[number] -= 1
@@ -143,6 +145,15 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
             "error": [str(errors.get(n, "")) for n in swept["cell"]],
         }
         store.write("cells.csv", csv_bytes(swept.assign(**places)))
+        seen = {
+            (own.config.seed, own.dataset.inputs.get("test") or fingerprint(own.dataset.inputs))
+            for own in experiments.values()
+            if own.dataset.inputs
+        }
+        times = pd.DataFrame([(own.manifest() or {}).get("milliseconds", {}) for own in stores.values()]).mean()
+        store.update_manifest(
+            {"seeds_share_data": len({data for _, data in seen}) < len(seen), "milliseconds": times.to_dict()}
+        )
         headlines = [name for name, metric in first.job.problem.metrics.items() if metric.headline]
         return Finished(store, _combine(store, stores, swept, summaries, headlines), _report(errors))
 
@@ -182,7 +193,7 @@ def _combine(
         while group := _some(tables):
             append(pa.concat_tables(group))
     per_cell = swept.merge(pd.concat([summary.assign(cell=number) for number, summary in summaries.items()]), on="cell")
-    summary = across_seeds(per_cell, list(swept.columns[2:]), headlines)
+    summary = across_seeds(per_cell, list(swept.columns[2:]), headlines, (store.manifest() or {})["seeds_share_data"])
     store.write("summary.csv", csv_bytes(summary))
     return summary
 

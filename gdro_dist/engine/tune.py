@@ -1,5 +1,6 @@
 """`gdro tune`: calibrate each method on validation contexts, recommend one, and then score them once on test."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +12,17 @@ from gdro_dist.calibration.rules import Budget
 from gdro_dist.config.loading import load_text, to_yaml
 from gdro_dist.config.schema import Config
 from gdro_dist.core.errors import InputError, RunError, notice
+from gdro_dist.engine.anchoring import anchor
 from gdro_dist.engine.calibrating import Tuning, choose_rules
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.run import Finished, prepare_one, run_directory, score
+from gdro_dist.experiments.deployment import policy_of
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.validation import as_tuned, with_radius
 from gdro_dist.experiments.variants import contenders, variants
-from gdro_dist.runs.ceilings import save_scores
-from gdro_dist.runs.manifest import reserve
+from gdro_dist.runs.ceilings import save_scores, saved_scores
+from gdro_dist.runs.manifest import reserve, warn
+from gdro_dist.runs.opening import POLICY
 from gdro_dist.runs.store import Store
 
 
@@ -35,15 +39,21 @@ def _resume(each: Tuning) -> None:
     """Take the saved config if it is for just these methods, and otherwise the choices that it has."""
     if (saved := _saved(each.store, "calibrated.yaml")) is None:
         return
-    if list(saved.methods) == list(each.experiment.config.methods):
-        each.config = each.experiment.config.model_copy(update={"methods": saved.methods})
+    wanted = each.experiment.config
+    if wanted.tune.space and (saved.tune.trials != wanted.tune.trials or list(saved.methods) != list(wanted.methods)):
+        warn(each.store, "The search went on after the test contexts had been scored, so those were scored again.")
+        each.store.delete_folders("shards", "recommended")
+        return each.store.delete("calibrated.yaml")
+    if list(saved.methods) == list(wanted.methods):
+        each.config = wanted.model_copy(update={"methods": saved.methods, "risk": saved.risk})
     for label, own in saved.methods.items():
         if own.radius is not None:
             each.kept[label] = Candidate(own.radius, own.budget if isinstance(own.budget, Budget) else None)
 
 
 def _variants_of(each: Tuning) -> Tuning | None:
-    wanted = {} if each.experiment.config.tune.recommend is False else variants(each.experiment, each.realized)
+    settings = each.experiment.config.tune
+    wanted = {} if settings.recommend is False or settings.space else variants(each.experiment, each.realized)
     methods = {label: wanted[label] for label in reserve(each.store, wanted)}
     return Tuning(each.experiment.with_methods(methods), each.store) if methods else None
 
@@ -53,7 +63,9 @@ def _save(each: Tuning, more: Tuning | None) -> None:
     assert each.config is not None
     each.store.write_table("curve.parquet", pa.Table.from_pylist(each.curve_rows))
     each.store.write_table("trials.parquet", pa.Table.from_pylist(each.trial_rows))
-    save_scores(each.store, each.scores)
+    save_scores(each.store, (more.scores if more else {}) | each.scores)
+    if each.importance:
+        each.store.write_json("importance.json", each.importance)
     if each.config.tune.recommend is not False:
         methods, realized, unmet = each.config.methods, each.realized, each.unmet
         if more is not None and more.config is not None:
@@ -62,17 +74,23 @@ def _save(each: Tuning, more: Tuning | None) -> None:
             notice(f"The variants {', '.join(more.experiment.config.methods)} were left out: {more.error}")
         has_requirement = any(table.wants_smallest for table in each.costs.values())
         standing = contenders(each.config.model_copy(update={"methods": methods}), realized, has_requirement)
-        choice = recommend([own for own in standing if own.label not in unmet] or standing, each.config.tune)
+        choice = recommend(
+            [own for own in standing if own.label not in unmet] or standing, each.config.tune, each.experiment.is_dated
+        )
         if choice.label in unmet:
             choice = replace(
                 choice,
                 why="No method met the requirement on validation. Raise max_radius. "
                 f"Until then, {choice.label} costs least.",
             )
+        rows = [row for row in each.trial_rows + (more.trial_rows if more else []) if row["method"] == choice.label]
+        for gain in [row["cross_validated_gain"] for row in rows if math.isfinite(row["cross_validated_gain"])]:
+            choice = replace(choice, why=f"{choice.why} By cross-validation, tuning it saves {gain:.3g} on radius 0.")
         table = choice.table.to_dict("records")
         each.store.write_json("recommendation.json", {"label": choice.label, "why": choice.why, "validation": table})
         alone = each.config.model_copy(update={"methods": {choice.label: methods[choice.label]}})
         each.store.write("recommended.yaml", to_yaml(alone))
+    each.store.delete(POLICY)
     each.store.write("calibrated.yaml", to_yaml(each.config))
 
 
@@ -88,13 +106,25 @@ def calibrate(driver: Driver, calibrations: list[Tuning]) -> None:
         _save(each, more)
 
 
-def variant_pass(experiment: Experiment, store: Store) -> Pass | None:
+def variant_pass(driver: Driver, experiment: Experiment, store: Store) -> Pass | None:
     """The test contexts under the recommended method, if that is a variant and so not among the config's own."""
     saved = _saved(store, "recommended.yaml")
     if saved is None or saved.methods.keys() <= experiment.config.methods.keys():
         return None
     variant = experiment.with_methods(saved.plain()["methods"])
-    return Pass(variant.anchored_job(), variant.model, variant.tracked_split("test"), store.child("recommended/shards"))
+    anchor(driver, variant, store)
+    return Pass(variant.job, variant.model, variant.tracked_split("test"), store.child("recommended/shards"))
+
+
+def _write_policy(driver: Driver, experiment: Experiment, store: Store) -> None:
+    """One that has since learnt from new outcomes is kept."""
+    saved = _saved(store, "recommended.yaml")
+    if saved is None or store.open(POLICY) is not None:
+        return
+    recommended, label = experiment.with_methods(saved.plain()["methods"]), next(iter(saved.methods))
+    anchor(driver, recommended, store)
+    if (policy := policy_of(recommended, label, saved_scores(store).get(label))) is not None:
+        store.write(POLICY, policy.to_bytes())
 
 
 def load_for_tuning(config: Config, **shared: Any) -> Experiment:
@@ -117,7 +147,9 @@ def tune(config: Config, out: str | None = None, address: str | None = None) -> 
         if calibration.config is None:
             raise calibration.error or RunError("The calibration did not finish.")
         experiment = experiment.with_config(calibration.config)
-        if variant := variant_pass(experiment, store):
+        if variant := variant_pass(driver, experiment, store):
             driver.complete([variant], "Recommended variant")
             variant.assemble(store.child("recommended"))
-        return score(driver, experiment, store)
+        finished = score(driver, experiment, store)
+        _write_policy(driver, experiment, store)
+        return finished

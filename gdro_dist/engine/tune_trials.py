@@ -1,140 +1,141 @@
-"""Searches whose trials are really solved, side by side under Ray Tune.
+"""A search whose trials really solve, under Ray Tune.
 
-Each method is a Tune trial, and each of its steps is a batch of Optuna's candidates, whose chunks all go to the
-cluster at once. The validation draws were made beforehand, so a trial needs no generator actor.
+One Tune trial is one setting. It reports after each stage of the validation contexts, and the scheduler stops it if it
+is in the worse half. A batch of trials goes through each stage together, so no choice depends on timing. The solves go
+through the driver's pool, with its retries and its shards, so a search that was killed replays them for nothing.
 """
 
-import functools
-import hashlib
 import json
 import logging
 import os
-import pickle
-import tempfile
-from collections.abc import Sequence
-from dataclasses import dataclass
+import time
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import ray
 from ray import tune
+from ray.experimental import internal_kv
+from ray.tune.schedulers import FIFOScheduler
+from ray.tune.search import Searcher
 
-from gdro_dist.calibration.choice import Candidate, ValidationCosts
-from gdro_dist.calibration.trials import STAGES, Search, Trial
-from gdro_dist.core.errors import RunError
-from gdro_dist.engine.tasks import as_task
+from gdro_dist.calibration.choice import Candidate
+from gdro_dist.calibration.trials import BATCH, Search, Trial
 
-_SIDE_BY_SIDE = 16  # each search is a process on the driver's node
-
-
-@dataclass(frozen=True)
-class RealSearch:
-    label: str
-    validation: ValidationCosts
-    seed: int
-    references: list[Any]  # the job and the model, in the object store
-    chunks: list[tuple[Sequence[int], Any, Any]]  # each one's rows of the validation, and itself and its draws there
-    gpus: float
-    memory: int | None
-    timeout: float | None
-    known: dict[str, list[float]]  # the costs of stages that were solved before an interruption
+SolveStage = Callable[[list[Candidate], int], list[Trial]]  # each one's result on all the stages up to this one
+_POLL_SECONDS = 0.02
 
 
-def _key(candidate: Candidate, stage: int) -> str:
-    return hashlib.sha256(f"{candidate!r} {stage}".encode()).hexdigest()[:24]
+def _trial(prefix: str) -> type:
+    """The class travels by value, so a trial's process imports none of this package, and starts quickly."""
+
+    class Setting(tune.Trainable):
+        def step(self) -> dict[str, Any]:
+            while (report := internal_kv._internal_kv_get(f"{prefix}{self.trial_id}/{self.iteration}")) is None:
+                time.sleep(_POLL_SECONDS)
+            return json.loads(report)
+
+        def reset_config(self, new_config: dict[str, Any]) -> bool:
+            return True
+
+    return Setting
 
 
-def _costs(
-    references: list[Any], label: str, candidate: Candidate, timeout: float | None, work: Any, served: Any
-) -> np.ndarray:
-    from gdro_dist.engine.watchdog import Patience  # a trial has no use for torch, and starts faster without
-    from gdro_dist.engine.workers import Terms, solve_served
-    from gdro_dist.experiments.validation import candidate_job, cost_rows
+class _Batches(Searcher):
+    """Optuna's next batch is asked for once the last has ended."""
 
-    terms = Terms(b"", Patience(), Patience(timeout, is_endless=True))
-    result = solve_served(
-        references, work, terms, served, functools.partial(candidate_job, label=label, candidate=candidate)
-    )
-    if result.failures:
-        raise RunError(f"Context {result.failures[0].context_id} failed with {result.failures[0].message}")
-    return np.nan_to_num(cost_rows(result.value[0][1].to_pandas())["cost"].to_numpy(float), nan=np.inf, posinf=np.inf)
+    def __init__(self, search: Search, solve: SolveStage, stages: int, stops_early: bool) -> None:
+        super().__init__(metric="objective", mode="min")
+        self.search, self.solve, self.stages, self.stops_early = search, solve, stages, stops_early
+        self.prefix, self.stage = f"gdro/tune/{uuid.uuid4().hex}/", 0
+        self.asked: list[tuple[Any, Candidate]] = []
+        self.results: dict[str, Trial] = {}  # of this batch, by Tune's id
+        self.running: set[str] = set()
+        self.awaited: set[str] = set()  # those whose last report the scheduler has not yet seen
 
+    def __getstate__(self) -> dict[str, Any]:  # Tune saves its searcher, but the shards are this search's memory
+        return {}
 
-class _MethodSearch(tune.Trainable):
-    def setup(self, config: dict[str, Any], searches: Any = ()) -> None:
-        self.work: RealSearch = searches[config["search"]]
-        # In the trial's placement group it would starve. A trial that loses a task is retried by Tune.
-        self.task = as_task(_costs, self.work.gpus, memory=self.work.memory, scheduling_strategy="DEFAULT")
-        self.search, self.new = Search(self.work.validation, self.work.seed, self._solve), dict[str, list[float]]()
+    def save(self, checkpoint_path: str) -> None: ...
 
-    def _solve(self, candidates: list[Candidate], stage: int) -> list[np.ndarray]:
-        work, task = self.work, self.task
-        unknown = {key: each for each in candidates if (key := _key(each, stage)) not in work.known}
-        chunks = work.chunks[stage::STAGES]
-        tasks = {
-            key: [task.remote(work.references, work.label, each, work.timeout, *c[1:]) for c in chunks]
-            for key, each in unknown.items()
-        }
-        for key, references in tasks.items():
-            costs = np.full(len(work.validation.risk), np.nan)
-            for chunk, found in zip(chunks, ray.get(references)):
-                costs[list(chunk[0])] = found
-            work.known[key] = self.new[key] = costs.tolist()
-        return [np.array(work.known[_key(each, stage)]) for each in candidates]
+    def suggest(self, trial_id: str) -> Any:
+        if not self.asked:
+            if self.search.is_done:
+                return Searcher.FINISHED
+            self.asked, self.stage = self.search.ask(), 0
+        if len(self.results) == len(self.asked):
+            return None
+        asked, candidate = self.asked[len(self.results)]
+        self.results[trial_id] = Trial(candidate, float("nan"), None, share=0.0)
+        self.running.add(trial_id)
+        return dict(asked.params)
 
-    def step(self) -> dict[str, Any]:
-        self.new = {}
-        self.search.step()
-        done = self.search.is_done
-        return {"done": done, "solved": json.dumps(self.new), "trials": pickle.dumps(self.search.trials * done).hex()}
+    def advance(self) -> None:
+        """Solve the next stage for all the trials that are still running, and hand each its report."""
+        if self.awaited or not self.running or len(self.results) < len(self.asked):
+            return
+        names = [name for name in self.results if name in self.running]
+        found = self.solve([self.results[name].candidate for name in names], self.stage)
+        cutoff = self.search.cutoff(self.stage, [own.objective for own in found if own.error is None])
+        is_last = self.stage == self.stages - 1
+        for name, own in zip(names, found):
+            self.results[name] = own if is_last else replace(own, costs=None)
+            report = {"objective": own.objective, "share_solved": own.share, "error": own.error}
+            report |= {"cutoff": cutoff if self.stops_early else float("inf"), "is_over": is_last or bool(own.error)}
+            internal_kv._internal_kv_put(f"{self.prefix}{name}/{self.stage}", json.dumps(report))
+        self.awaited, self.stage = set(names), self.stage + 1
 
-
-class _Keep(tune.Callback):
-    """Saves each batch's solves, so that an interrupted search replays them for nothing."""
-
-    def __init__(self, stores: list[Any]) -> None:
-        self.stores = stores
-
-    def __reduce__(self) -> Any:  # Tune saves its callbacks, and a store may hold a lease
-        return _Keep, ([],)
-
-    def on_trial_result(self, iteration: int, trials: Any, trial: Any, result: dict[str, Any], **info: Any) -> None:
-        if solved := json.loads(result["solved"]):
-            self.stores[trial.config["search"]].write(f"batch-{min(solved)}.json", result["solved"].encode())
+    def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
+        self.running.discard(trial_id)
+        self.awaited.discard(trial_id)
+        if not self.running and len(self.results) == len(self.asked):
+            for (asked, _), own in zip(self.asked, self.results.values()):
+                self.search.tell(asked, own)
+            self.asked, self.results = [], {}
 
 
-def known_solves(store: Any) -> dict[str, list[float]]:
-    """Format 1 kept a file per stage. A damaged file is passed over, and its stages are solved again."""
-    known: dict[str, list[float]] = {}
-    for name in store.names():
-        try:
-            found = json.loads(store.read(name) or "")
-        except ValueError:
-            continue
-        known |= found if isinstance(found, dict) else {name.removesuffix(".json"): found}
-    return known
+class _Halving(FIFOScheduler):
+    def __init__(self, batches: _Batches) -> None:
+        super().__init__()
+        self.batches = batches
+
+    def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
+        if result["is_over"] or result["objective"] > result["cutoff"]:
+            return self.STOP
+        self.batches.awaited.discard(trial.trial_id)
+        return self.CONTINUE
 
 
-def run_searches(searches: list[RealSearch], stores: list[Any]) -> list[list[Trial]]:
-    os.environ.update(TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1", TUNE_DISABLE_SIGINT_HANDLER="1", RAY_AIR_NEW_OUTPUT="0")
+class _Solving(tune.Callback):
+    def __init__(self, batches: _Batches) -> None:
+        self.batches = batches
+
+    def on_step_begin(self, iteration: int, trials: Any, **info: Any) -> None:
+        self.batches.advance()
+
+
+def run_search(search: Search, solve: SolveStage, stages: int, stops_early: bool, folder: str, name: str) -> None:
+    """Fill `search` with its trials. Tune's own record of them goes into folder/name."""
+    os.environ.update(TUNE_DISABLE_SIGINT_HANDLER="1", RAY_AIR_NEW_OUTPUT="0", TUNE_MAX_PENDING_TRIALS_PG=str(BATCH))
     logging.getLogger("ray.tune").setLevel(logging.ERROR)
-    # A trial takes no CPU, so it cannot starve its own solves, and it stays beside the driver's scratch folder.
+    batches = _Batches(search, solve, stages, stops_early)
+    # A trial takes no CPU, so it cannot starve its own solves, and it stays beside the driver's folder.
     here = tune.PlacementGroupFactory([{f"node:{ray.util.get_node_ip_address()}": 0.001}])
-    with tempfile.TemporaryDirectory(prefix="gdro-tune-") as scratch:
-        results = tune.Tuner(
-            tune.with_resources(tune.with_parameters(_MethodSearch, searches=searches), here),
-            param_space={"search": tune.grid_search(list(range(len(searches))))},
-            tune_config=tune.TuneConfig(max_concurrent_trials=_SIDE_BY_SIDE),
+    try:
+        tune.Tuner(
+            tune.with_resources(_trial(batches.prefix), here),
+            tune_config=tune.TuneConfig(
+                search_alg=batches, scheduler=_Halving(batches), num_samples=-1, reuse_actors=True
+            ),
             run_config=tune.RunConfig(
-                storage_path=scratch,
+                name=name,
+                storage_path=folder,
                 verbose=0,
-                callbacks=[_Keep(stores)],
-                failure_config=tune.FailureConfig(max_failures=5),
+                callbacks=[_Solving(batches)],
+                failure_config=tune.FailureConfig(max_failures=BATCH),
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
         ).fit()
-    ends = [result.metrics or {} for result in map(results.__getitem__, range(len(results)))]
-    if results.errors or len(ends) < len(searches) or not all(end.get("done") for end in ends):
-        reason = str(results.errors[0]).strip().splitlines()[-1] if results.errors else "It was interrupted."
-        raise RunError(f"The search did not finish. {reason} The same command resumes it.")
-    return [pickle.loads(bytes.fromhex(end["trials"])) for end in sorted(ends, key=lambda end: end["config"]["search"])]
+    finally:
+        internal_kv._internal_kv_del(batches.prefix, del_by_prefix=True)

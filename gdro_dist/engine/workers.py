@@ -18,12 +18,13 @@ import ray
 import torch
 from ray.experimental import internal_kv
 
-import gdro_dist.api.released  # noqa: F401 - a user's problem may call these on a worker
 from gdro_dist.core.datasets import Chunk
 from gdro_dist.core.errors import InputError, Notice, notice
+from gdro_dist.core.progress import stopwatch
 from gdro_dist.core.tensors import keep_freed_memory
 from gdro_dist.engine.devices import device_name, worker_device
 from gdro_dist.engine.session import USER_HOME
+from gdro_dist.engine.shipping import Parcel
 from gdro_dist.engine.tasks import as_task
 from gdro_dist.engine.watchdog import Overrun, Patience, alarm
 from gdro_dist.generators.draws import Draws
@@ -89,6 +90,8 @@ class TaskResult:
     notices: set[str] = field(default_factory=set)
     devices: set[tuple[str, str]] = field(default_factory=set)  # each role, and what it ran on
     seconds: dict[str, float] = field(default_factory=dict)  # by role
+    method_seconds: dict[str, float] = field(default_factory=dict)
+    sampled_in: str | None = None  # an actor, or the task itself
 
 
 @contextlib.contextmanager
@@ -100,7 +103,7 @@ def _working(result: TaskResult, role: str, key: bytes | None = None) -> Iterato
     if key:
         internal_kv._internal_kv_put(key, b"1")
     started = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, stopwatch() as result.method_seconds:
         warnings.simplefilter("always", Notice)
         yield
     result.notices |= {str(warning.message) for warning in caught if warning.category is Notice}
@@ -145,7 +148,7 @@ def _isolating(
 def fetch(reference: Any, device: str = "cpu") -> Any:
     """A job or a model, read from the object store once per process."""
     if device == "cpu":
-        return ray.get(reference)
+        return ray.get(reference).opened()
     model = fetch(reference)
     return model.to(device) if isinstance(model, TorchGenerator) else model
 
@@ -213,7 +216,7 @@ def _drawn(
 
 
 def _serve(model: Any, plan: DrawsWanted, work: Work, terms: Terms, key: bytes | None) -> TaskResult:
-    result = TaskResult()
+    result = TaskResult(sampled_in="actors" if key else "tasks")
     with _working(result, "sampling", key), _informed(terms.sampling, "sampling", model) as patience:
         result.value = [_drawn(model, plan, number, chunk, patience, result) for number, chunk in work.parts()]
     return result
@@ -233,13 +236,7 @@ class GeneratorActor:
         """Returns once the actor has its resources and has started."""
 
 
-def solve_served(
-    references: list[Any],
-    work: Work,
-    terms: Terms,
-    served: TaskResult,
-    change: Callable[[Any], ChunkSolver] | None = None,
-) -> TaskResult:
+def _solve_served(references: list[Any], work: Work, terms: Terms, served: TaskResult) -> TaskResult:
     """`references` are the job, and the model if solves call it. The value lists each chunk's entry and results."""
     result, found = (
         replace(served, failures=list(served.failures), slow=dict(served.slow), seconds=dict(served.seconds)),
@@ -252,8 +249,7 @@ def solve_served(
             own = draws if len(rows) == len(chunk.ids) else {key: each.take(list(rows)) for key, each in draws.items()}
             return job.solve(chunk.take(rows), {key: each.moved(device, generator) for key, each in own.items()})
 
-        job = [fetch(reference) for reference in references][0]
-        job = job if change is None else change(job)
+        job: ChunkSolver = [fetch(reference) for reference in references][0]
         return _on_best_device(on, references[0], "solving", result)
 
     with _working(result, "solving", terms.key), _informed(terms.solving, "solving", references[0]) as patience:
@@ -274,13 +270,14 @@ def _solve(references: list[Any], work: Work, terms: Terms, served: TaskResult |
     if not isinstance(served, TaskResult):
         internal_kv._internal_kv_put(terms.key, b"1")
         served = _serve(*served, work, terms, None)
-    return solve_served(references, work, terms, served)
+    return _solve_served(references, work, terms, served)
 
 
-def _train(recipe: Recipe) -> TaskResult:
+def _train(parcel: Parcel) -> TaskResult:
     result = TaskResult()
     with _working(result, "training"):
         try:
+            recipe: Recipe = parcel.opened()
             result.value = _on_best_device(recipe.fit, type(recipe.settings), "training", result)
         except Exception as error:
             result.failures.append(Failure.of(None, error))

@@ -17,7 +17,8 @@ from gdro_dist.problems.base import DecisionProblem
 
 def solved_and_borrowing(experiment: Experiment, validation: Split) -> tuple[Split, Split]:
     settings, train = experiment.config.tune, experiment.dataset.train
-    is_read = settings.solves == "path" and settings.budgets is None and settings.objective != "coverage"
+    is_read = settings.solves == "path" and settings.budgets is None and not settings.space
+    is_read = is_read and set(settings.objectives) <= {"mean", "cvar"}
     is_read = is_read and not experiment.job.problem.constraints
     if not is_read or not (settings.path_contexts or settings.training_outcomes):
         return validation, EMPTY

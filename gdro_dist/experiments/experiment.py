@@ -7,22 +7,25 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from gdro_dist.api.request import in_order
+from gdro_dist.calibration.clock import Clock
 from gdro_dist.calibration.risk import SCORES, Score, Undercoverage
-from gdro_dist.calibration.tracking import Tracker
+from gdro_dist.calibration.tracking import Tracker, standardised
 from gdro_dist.config.schema import Config
+from gdro_dist.core import imports
+from gdro_dist.core.code import code_digests
 from gdro_dist.core.datasets import Chunk, Dataset, Split, file_digest
 from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.experiments.job import DrawPlan, Job
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.module import TorchGenerator
-from gdro_dist.kinds import imports
 from gdro_dist.kinds.base import DataRequest
-from gdro_dist.kinds.code import code_digests
 from gdro_dist.kinds.method import MethodConfig
 from gdro_dist.kinds.recipe import Recipe, TrainedGenerator
 from gdro_dist.methods.base import Method
-from gdro_dist.solver.batch import make_batch
+from gdro_dist.tables.labels import Labels
 
 _EXAMPLES = 4
 _ANCHOR_CONTEXTS = 2000
@@ -53,21 +56,31 @@ class Experiment:
             elif method.sees_truth and dataset.truth is None:
                 raise InputError(f"methods.{label} needs the true law, which only simulated data has. Remove it.")
         can_track = dataset.in_time_order and dataset.test.outcomes is not None
-        if not can_track and any(entry.track for entry in config.methods.values()):
+        if not can_track and config.may_track:
             raise InputError(
                 f"Tracking needs outcomes in time order, and {config.data.kind} data has none. Turn it off."
             )
         problem = config.problem.build(dataset.problem_defaults)
+        problem = in_order(problem, Labels(None, dataset.columns))[0]
         if len(dataset.train):
             problem.check_size(dataset.train.outcomes.shape[-1])
         examples = frozenset(dataset.test.ids[:: max(1, len(dataset.test) // _EXAMPLES)][:_EXAMPLES])
-        job = Job(config, problem, methods, score, dataset.truth, config.risk.anchors, examples=examples)
+        job = Job(
+            config,
+            problem,
+            methods,
+            score,
+            dataset.truth,
+            config.risk.anchors,
+            examples=examples,
+            columns=dataset.columns,
+        )
         job = replace(job, oracle_samples=next((own.samples for own, _ in methods.values() if own.sees_truth), None))
         if isinstance(config.generator, TrainedGenerator):
             return cls(config, dataset, job, dataset.inputs, Recipe.of(config.generator, config.seed, dataset), None)
         model, inputs = config.generator.build(config.seed) if model is None else model, dict(dataset.inputs)
         checkpoint = getattr(config.generator, "checkpoint", None)
-        if checkpoint and Path(checkpoint).expanduser().is_file():
+        if checkpoint and Path(checkpoint).expanduser().exists():
             inputs["checkpoint"] = file_digest(Path(checkpoint).expanduser())
         experiment = cls(config, dataset, job, inputs, None, model)
         experiment._check_methods()
@@ -88,14 +101,21 @@ class Experiment:
         for name, section in self.config.sections().items():
             ignored = (*section.locations, "require_checkpoint")
             settings[name] = {key: value for key, value in settings[name].items() if key not in ignored}
+        settings["tune"] |= {"trials": None} if self.config.tune.space else {}  # such a search can go on
         modules = {imports.module_and_name(path)[0] for path in self.config.import_paths()}
         code = code_digests(name for name in modules if name.partition(".")[0] != "gdro_dist")
         return {"config": settings, "inputs": self.inputs} | ({"code": code} if code else {})
+
+    @property
+    def is_dated(self) -> bool:
+        return self.config.data.has_dates or self.dataset.test.times is not None
 
     def notes(self) -> dict[str, Any]:
         """What a report needs to know of the data and the problem."""
         return {
             "block_name": self.config.data.block_name,
+            "in_time_order": self.is_dated,
+            "columns": self.dataset.columns,
             "has_outcomes": self.dataset.test.outcomes is not None or self.dataset.truth is not None,
             "judged_by": self.job.problem.judged_by,
             "hidden_columns": list(self.job.problem.hidden_columns),
@@ -105,53 +125,62 @@ class Experiment:
     def nominal_draws(self, split: Split, limit: int) -> Iterator[tuple[Chunk, Draws]]:
         """(chunk, draws) for about `limit` contexts spread over the split, drawn in this process."""
         sampling, plan = (self.config.risk.samples, "random"), split.plan(self.config.ray.chunk_size)
-        draw_plan = DrawPlan(self.config.seed, {sampling: False})
+        draw_plan = DrawPlan(self.config.seed, {sampling: False}, self.dataset.columns)
         chunks = (split.chunk(rows) for rows in plan[:: -(-len(split) // limit)])
         return ((chunk, draw_plan.fill(self.model, chunk.contexts, chunk.ids)[sampling]) for chunk in chunks)
+
+    def errors(self, splits: list[Split]) -> tuple[Tensor, Tensor]:
+        """The `standardised` clouds and outcomes of these splits, one after another."""
+        pairs = (pair for split in splits if len(split) for pair in self.nominal_draws(split, len(split)))
+        quantiles, errors = zip(*(standardised(draws, chunk.outcomes) for chunk, draws in pairs))  # type: ignore[arg-type]
+        return torch.cat(quantiles), torch.cat(errors)
 
     def tracked_split(self, name: str) -> Split:
         """The validation or test split, with each context's tracking if a method wants it.
 
         The tracker starts with the validation split, because errors on training contexts are too small.
         """
-        if not any(entry.track for entry in self.config.methods.values()):
-            return getattr(self.dataset, name)
-        tracker, states = Tracker(self.job.problem.delay), None
-        for split in [self.dataset.validation, self.dataset.test][: 1 + (name == "test")]:
-            if len(split):
-                pairs = self.nominal_draws(split, len(split))
-                states = tracker.follow_all((draws, chunk.outcomes) for chunk, draws in pairs)  # type: ignore[misc]
-        return replace(getattr(self.dataset, name), tracking=states)
+        split = getattr(self.dataset, name)
+        if not (self.config.may_track and len(split)):
+            return split
+        splits = [self.dataset.validation, self.dataset.test][: 1 + (name == "test")]
+        states = Tracker().replay(*self.errors(splits), self.clock(splits))
+        return replace(split, tracking=states[-len(split) :])
 
-    def anchored_job(self, calibrating: bool = False) -> Job:
-        """The job, with its risk score fitted and its open anchors set to quantiles of the training scores."""
+    def clock(self, splits: list[Split]) -> Clock:
+        if any(split.times is None for split in splits if len(split)):
+            return Clock.in_turn(sum(map(len, splits)), self.job.problem.delay)
+        return Clock.of(np.concatenate([split.times for split in splits if len(split)]), None, self.job.problem.delay)
+
+    def fit_score(self, calibrating: bool = False) -> None:
         score = self.job.score
         if isinstance(score, Undercoverage) and score.center is None and (calibrating or self.job.risk_sampling()):
             if not len(self.dataset.train):
                 raise InputError(
                     "The undercoverage score is fitted on training outcomes. Give the data a training split."
                 )
-            self.job = replace(
-                self.job, score=Undercoverage.fitted(self.nominal_draws(self.dataset.train, _ANCHOR_CONTEXTS))
-            )
-        if self.job.lacks_anchors():
-            split = self.dataset.train if len(self.dataset.train) else self.dataset.validation
-            if not len(split):
-                raise InputError("A radius rule needs anchors. Set risk.anchors, or give the data a training split.")
-            pairs = self.nominal_draws(split, _ANCHOR_CONTEXTS)
-            scores = [self.job.risk(make_batch(self.job.problem, d, torch.zeros(len(c.ids)))) for c, d in pairs]
-            low, high = np.quantile(np.concatenate(scores), self.config.risk.quantiles)
-            self.job = replace(self.job, anchors=(float(low), float(high)))
-        return self.job
+            pairs: Any = self.nominal_draws(self.dataset.train, _ANCHOR_CONTEXTS)
+            self.job = replace(self.job, score=score.fitted(score.example(own, chunk.outcomes) for chunk, own in pairs))
+
+    def anchor_split(self) -> Split:
+        """The contexts whose risk scores place a rule's anchors."""
+        split = self.dataset.train if len(self.dataset.train) else self.dataset.validation
+        if not len(split):
+            raise InputError("A radius rule needs anchors. Set risk.anchors, or give the data a training split.")
+        plan = split.plan(self.config.ray.chunk_size)[:: -(-len(split) // _ANCHOR_CONTEXTS)]
+        return split.part([row for rows in plan for row in rows])
 
     def with_methods(self, methods: dict[str, Any]) -> "Experiment":
         """The same data and model under other methods, given as in a config."""
-        config = self.config.model_copy(update={"methods": {k: MethodConfig.parse(own) for k, own in methods.items()}})
-        return replace(self, config=config, job=replace(self.job, config=config, methods=_methods(config)))
+        entries = {label: MethodConfig.parse(own) for label, own in methods.items()}
+        return self.with_config(self.config.model_copy(update={"methods": entries}))
 
     def with_config(self, config: Config) -> "Experiment":
-        """The same data and model under other radii and budgets."""
-        return replace(self, config=config, job=replace(self.job, config=config))
+        """The same data and model under other methods, and perhaps another risk score."""
+        job = replace(self.job, config=config, methods=_methods(config))
+        if config.risk != self.config.risk:
+            job = replace(job, score=_risk_score(config), anchors=config.risk.anchors)
+        return replace(self, config=config, job=job)
 
 
 def _methods(config: Config) -> dict[str, tuple[Method, Method]]:

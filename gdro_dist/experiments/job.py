@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from gdro_dist.calibration.risk import Score, risk_of
-from gdro_dist.calibration.rules import Budget, Rule, riskiness
+from gdro_dist.calibration.rules import AnyRule, Budget, Rule, riskiness
 from gdro_dist.calibration.tracking import tracked
 from gdro_dist.config.schema import Config
 from gdro_dist.core.datasets import Chunk, TrueLaw
 from gdro_dist.core.errors import InputError
+from gdro_dist.core.progress import timed
 from gdro_dist.experiments.rows import result_rows
 from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.sampler import draw
@@ -36,13 +37,17 @@ class DrawPlan:
 
     seed: int
     samplings: dict[Sampling, bool]
+    columns: list[str] | None = None  # of the data, which a sampler's named draws are put in the order of
 
     def fill(self, model: Any, contexts: Tensor, ids: list[int]) -> dict[Sampling, Draws]:
         if model is None:
             if contexts.ndim < 3:
                 raise InputError(f"Ready scenarios must be [contexts, samples, D], got {list(contexts.shape)}.")
             return dict.fromkeys(self.samplings, from_scenarios(contexts, ids, self.seed))
-        return {key: draw(model, contexts, ids, self.seed, *key, fresh) for key, fresh in self.samplings.items()}
+        return {
+            key: draw(model, contexts, ids, self.seed, *key, fresh, self.columns)
+            for key, fresh in self.samplings.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -55,20 +60,22 @@ class Job:
     anchors: tuple[float, float] | None = None
     paths: dict[str, list[float]] = field(default_factory=dict)  # radii to solve in turn, in place of the rule
     examples: frozenset[int] = frozenset()  # contexts whose scenarios are kept for the report
+    columns: list[str] | None = None
     decisions_only: bool = False
+    scores_risk: bool = False  # even if no method needs that
     oracle_samples: int | None = None  # of the config's oracle, from which regret is measured
 
     def _is_adaptive(self, label: str) -> bool:
         entry = self.config.methods[label]
         return (
-            isinstance(self.config.radius_of(label), Rule)
+            isinstance(self.config.radius_of(label), AnyRule)
             or isinstance(entry.budget, Budget)
             or bool(entry.high_risk_schedule)
         )
 
     def _own_anchors(self, label: str) -> tuple[float, float] | None:
         rule = self.config.radius_of(label)
-        return rule.anchors if isinstance(rule, Rule) else None
+        return rule.anchors if isinstance(rule, Rule) else (0, 1) if isinstance(rule, AnyRule) else None
 
     def lacks_anchors(self) -> bool:
         return self.anchors is None and any(
@@ -76,7 +83,9 @@ class Job:
         )
 
     def risk_sampling(self) -> Sampling | None:
-        needed = (self.paths and self.config.tune.adaptive) or any(map(self._is_adaptive, self.methods))
+        needed = (
+            self.scores_risk or (self.paths and self.config.tune.adaptive) or any(map(self._is_adaptive, self.methods))
+        )
         return (self.config.risk.samples, "random") if needed else None
 
     def draw_plan(self) -> DrawPlan:
@@ -86,7 +95,7 @@ class Job:
             if not method.sees_truth:
                 key = method.samples, method.sampling
                 samplings[key] = samplings.get(key, False) or fresh
-        return DrawPlan(self.config.seed, samplings)
+        return DrawPlan(self.config.seed, samplings, self.columns)
 
     def risk(self, batch: Batch) -> np.ndarray:
         return risk_of(self.score, batch)
@@ -107,20 +116,21 @@ class Job:
         for label, (method, _) in self.methods.items():
             key = (method.samples, method.sampling), bool(self.config.methods[label].track)
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
-                if self.problem.plays_out:
-                    solved.append((label, *self._play_out(label, chunk, draws_for(*key), radius, scores)))
-                    continue
-                rough = method.takes_rough_start and not offers(self.problem, KnownStepSizes)
-                batch = (
-                    self._oracle(chunk, method.samples, getattr(method, "hindsight", False))
-                    if method.sees_truth
-                    else batch_for(*key, rough=rough)
-                )
-                solved.append((label, *self._solve_one(label, batch, radius, scores)))
+                with timed(label):
+                    if self.problem.plays_out:
+                        solved.append((label, *self._play_out(label, chunk, draws_for(*key), radius, scores)))
+                        continue
+                    if method.sees_truth:
+                        batch = self._oracle(chunk, method.samples, getattr(method, "hindsight", False))
+                    else:
+                        batch = batch_for(
+                            *key, rough=method.takes_rough_start and not offers(self.problem, KnownStepSizes)
+                        )
+                    solved.append((label, *self._solve_one(label, batch, radius, scores)))
         return self._rows(chunk, solved, scores, next((each.outcome_shape for each in draws.values()), None))
 
     def _play_out(
-        self, label: str, chunk: Chunk, first: Draws, radius: float | Rule, scores: np.ndarray
+        self, label: str, chunk: Chunk, first: Draws, radius: float | AnyRule, scores: np.ndarray
     ) -> tuple[np.ndarray, Solution]:
         """For a problem that decides in steps. It shows each step only what had happened by then."""
         method, radii = self.methods[label][0], np.zeros(len(scores))
@@ -141,11 +151,11 @@ class Job:
         return radii, self.problem.play_out(chunk.contexts, chunk.outcomes, decide)
 
     def _solve_one(
-        self, label: str, batch: Batch, radius: float | Rule, scores: np.ndarray
+        self, label: str, batch: Batch, radius: float | AnyRule, scores: np.ndarray
     ) -> tuple[np.ndarray, Solution]:
         anchors, budget = self._own_anchors(label) or self.anchors, self.config.methods[label].budget
         risk = riskiness(scores, anchors) if anchors and self._is_adaptive(label) else np.zeros(len(scores))
-        radii = radius.at(risk) if isinstance(radius, Rule) else np.full(len(scores), radius)
+        radii = radius.radii(scores, anchors) if isinstance(radius, AnyRule) else np.full(len(scores), radius)
         budgets = torch.from_numpy(budget.at(risk)).to(batch.radius) if isinstance(budget, Budget) else None
         batch = dataclasses.replace(
             batch, radius=torch.from_numpy(radii).to(batch.radius), budget=budgets, decisions_only=self.decisions_only

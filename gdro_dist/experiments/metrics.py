@@ -1,6 +1,7 @@
 """Summaries of result rows."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gdro_dist.core.estimates import block_interval, cvar, half_width
+from gdro_dist.core.estimates import cvar, half_width, mean_interval
 from gdro_dist.experiments.rows import BOOKKEEPING
+from gdro_dist.kinds import registry
 from gdro_dist.problems.base import Metric
 
 _POOLED_COSTS = 20_000_000
@@ -73,12 +75,12 @@ class Summary:
         return pd.DataFrame(table)
 
 
-def across_seeds(summaries: pd.DataFrame, keys: list[str], headlines: list[str]) -> pd.DataFrame:
+def across_seeds(summaries: pd.DataFrame, keys: list[str], headlines: list[str], share_data: bool) -> pd.DataFrame:
     """Each metric's mean over the seeds, and Student's 95% interval for the cost and the `headlines`."""
     groups = summaries.drop(columns=["cell", "seed"]).groupby([*keys, "slice", "method"], sort=False)
     table, seeds = groups.mean(), groups.size()
     table.insert(0, "seeds", seeds)
-    table["contexts"] = groups["contexts"].sum()
+    table["contexts"] = groups["contexts"].agg("max" if share_data else "sum")
     for metric in [name for name in dict.fromkeys(["mean_cost", *REGRET, *headlines]) if name in table]:
         half = half_width(groups[metric].sem(), seeds)
         place = table.columns.get_loc(metric)
@@ -87,16 +89,33 @@ def across_seeds(summaries: pd.DataFrame, keys: list[str], headlines: list[str])
     return table.reset_index()
 
 
+@dataclass(frozen=True)
+class Design:
+    """How a study's rows depend on each other."""
+
+    is_ordered: bool = False  # in time
+    is_crossed: bool = True  # all seeds see the same test data
+
+    @classmethod
+    def of(cls, manifest: dict[str, Any]) -> "Design":
+        """Formats before 4 recorded neither, so there the kind of data tells."""
+        data = registry.find("data", manifest["config"]["data"]["kind"])
+        is_crossed = manifest.get("seeds_share_data", "path" in data.model_fields)
+        return cls(manifest.get("notes", {}).get("in_time_order", data.has_dates), is_crossed)
+
+    def interval(self, values: pd.Series, rows: pd.DataFrame) -> tuple[float, float]:
+        seeds = rows["seed"].to_numpy() if "seed" in rows else None
+        return mean_interval(values.to_numpy(float), rows["block"].to_numpy(), seeds, **vars(self))
+
+
 def paired_difference(
-    results: pd.DataFrame, method: str, baseline: str, column: str = "cost"
+    results: pd.DataFrame, method: str, baseline: str, column: str = "cost", design: Design | None = None
 ) -> tuple[float, float, float]:
-    """The mean of method − baseline over their shared contexts, and its 95% interval."""
-    own, other = (
-        results.loc[results["method"] == name, ["context_id", "block", column]].set_index("context_id")
-        for name in (method, baseline)
-    )
-    difference = (own[column] - other[column]).dropna()
-    if difference.empty:
+    """The mean of method − baseline over their shared contexts and seeds, and its 95% interval."""
+    keys = [key for key in ("seed", "context_id", "block") if key in results]
+    own, other = (results.loc[results["method"] == name, [*keys, column]] for name in (method, baseline))
+    pairs = own.merge(other, on=keys, suffixes=("", "_other")).dropna()
+    if pairs.empty:
         return np.nan, np.nan, np.nan
-    low, high = block_interval(difference.to_numpy(), own["block"].loc[difference.index].to_numpy())
-    return float(difference.mean()), low, high
+    difference = pairs[column] - pairs[f"{column}_other"]
+    return float(difference.mean()), *(design or Design()).interval(difference, pairs)

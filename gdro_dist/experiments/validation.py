@@ -7,13 +7,18 @@ import numpy as np
 import pandas as pd
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
-from gdro_dist.calibration.criterion import Criterion
+from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
 from gdro_dist.calibration.path import error_and_variance, path_of
-from gdro_dist.calibration.rules import Rule
-from gdro_dist.calibration.trials import Trial
+from gdro_dist.calibration.routine import cross_validated_gain
+from gdro_dist.calibration.rules import OwnRule, Rule
+from gdro_dist.calibration.trials import Space, Trial
+from gdro_dist.config.loading import parse_config, with_changes
 from gdro_dist.config.schema import Config
+from gdro_dist.core import imports
+from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
+from gdro_dist.experiments.rows import BOOKKEEPING
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.base import DecisionProblem
@@ -36,11 +41,49 @@ def as_tuned(config: Config) -> Config:
         elif config.tune.track and (entry.method or label) == "nominal" and not entry.track:
             values["methods"].setdefault(f"{label}_tracked", own | {"method": "nominal", "track": True})
     values["tune"]["method_settings"] = {}
-    return Config.parse(values)
+    return _checked_space(Config.parse(values))
+
+
+def _checked_space(config: Config) -> Config:
+    """Every end and value of tune.space is tried on the config, so that a slip is refused before any work."""
+    tuned = [label for label, entry in config.methods.items() if entry.radius is not None]
+    for key, values in (config.tune.space or {}).items():
+        section, name, *_ = [*key.split("."), ""]
+        if not (section == "methods" and name in tuned and key.count(".") > 1 or section == "risk" and len(tuned) == 1):
+            raise InputError(
+                f"tune.space: '{key}' must be a key of a method with a radius ({', '.join(tuned)}), such as "
+                f"methods.{[*tuned, 'gdro'][0]}.samples; or of `risk`, if there is only one such method."
+            )
+        ends = (
+            values
+            if isinstance(values, list)
+            else [int(end) if values.integer else end for end in (values.low, values.high)]
+        )
+        label, errors = name if section == "methods" else tuned[0], []
+        for value in ends:
+            try:
+                changed = parse_config(with_changes(config.plain(), {key: value}))
+                changed.methods[label].build(label)
+            except InputError as error:
+                errors.append(error)
+        if len(errors) == len(ends):
+            raise InputError(f"tune.space: {key}: {errors[0]}")
+    if config.tune.space and config.tune.judged_by == "coverage":
+        raise InputError("tune.space needs an objective to minimise, and coverage is a requirement. Use mean or cvar.")
+    return config
+
+
+def space_of(config: Config, label: str) -> Space:
+    keys = (f"methods.{label}.", "risk.")
+    return {key: values for key, values in (config.tune.space or {}).items() if key.startswith(keys)}
 
 
 def with_radius(experiment: Experiment) -> list[str]:
-    return [label for label, entry in experiment.config.methods.items() if entry.radius is not None]
+    return [
+        label
+        for label, entry in experiment.config.methods.items()
+        if entry.radius is not None and entry.tuned is not False
+    ]
 
 
 def validation_job(job: Job, config: Config, labels: list[str]) -> Job:
@@ -49,7 +92,7 @@ def validation_job(job: Job, config: Config, labels: list[str]) -> Job:
 
 def path_job(experiment: Experiment, labels: list[str]) -> Job:
     """Each method along its ladder of radii, every solve starting from the last."""
-    config, job, paths = experiment.config, experiment.anchored_job(calibrating=True), {}
+    config, job, paths = experiment.config, experiment.job, {}
     drawn = experiment.nominal_draws(experiment.dataset.validation, _SCALE_CONTEXTS)
     pairs = [(draws, chunk.outcomes) for chunk, draws in drawn]
     for label in labels:
@@ -60,77 +103,124 @@ def path_job(experiment: Experiment, labels: list[str]) -> Job:
     return replace(validation_job(job, config, labels), paths=paths)
 
 
-def candidate_job(job: Job, label: str, candidate: Candidate) -> Job:
-    return validation_job(job, with_choices(job.config, {label: candidate}), [label])
-
-
 def cost_rows(results: pd.DataFrame) -> pd.DataFrame:
     """A row per realized cost: several per context, where each has several outcomes."""
     if "cost_draws" not in results:
-        return results.assign(draw=0)
+        return results if "draw" in results else results.assign(draw=0)
     rows = results.drop(columns="cost").explode("cost_draws").rename(columns={"cost_draws": "cost"})
     return rows.assign(draw=rows.groupby(level=0).cumcount(), cost=rows["cost"].astype(float))
+
+
+def judged_rows(results: pd.DataFrame, criterion: Criterion) -> pd.DataFrame:
+    """`cost_rows`, with the values whose mean or CVaR is each objective as `judged_0` and `judged_1`."""
+    rows = cost_rows(results)
+    for number, name in enumerate(criterion.objectives):
+        if imports.is_path(name):
+            values = np.asarray(imports.resolve(name)(rows.copy()), float)
+            if values.shape != (len(rows),):
+                raise InputError(f"{name} must give one number for each row of the results that it is given.")
+        elif name in OF_THE_COST or (name in rows and rows[name].dtype.kind in "fiu"):
+            values = rows["cost" if name in OF_THE_COST else name].to_numpy(float)
+        else:
+            known = [*OF_THE_COST, *(column for column in rows if column not in {*BOOKKEEPING, "draw"})]
+            raise InputError(f"tune.objective: the problem has no metric '{name}'. {suggestion(name, known)}")
+        rows = rows.assign(**{f"judged_{number}": values})
+    return rows
 
 
 def excess_columns(problem: DecisionProblem) -> list[str]:
     return [f"excess_{number + 1}" if number else "excess" for number in range(len(problem.constraints))]
 
 
-def validation_costs(experiment: Experiment, label: str, path: pd.DataFrame) -> ValidationCosts:
+def validation_costs(experiment: Experiment, label: str, path: pd.DataFrame, objective: int = 0) -> ValidationCosts:
     rows, method = path[path["method"] == label], experiment.job.methods[label][0]
     costs, promised = (
-        rows.pivot(index=["context_id", "draw"], columns="radius", values=name) for name in ("cost", "worst_case_loss")
+        rows.pivot(index=["context_id", "draw"], columns="radius", values=name)
+        for name in (f"judged_{objective}", "worst_case_loss")
     )
     contexts = rows.drop_duplicates(["context_id", "draw"]).sort_values(["context_id", "draw"])
     settings = experiment.config.tune
     has_budget = settings.budgets is not None and isinstance(method, GameMethod) and method.schedule is None
     risk, blocks = contexts["risk"].fillna(0).to_numpy(), contexts["block"].to_numpy()
-    # The plain settings, which a Tune trial can load without the kinds and their models.
-    criterion = Criterion(**settings.model_dump(include=set(Criterion.model_fields)))
+    criterion = settings.model_copy(update={"objective": settings.objectives[1]}) if objective else settings
+    own_rule = rule if isinstance(rule := experiment.config.methods[label].radius, OwnRule) else None
     problem = experiment.job.problem
     excess = [
         rows.pivot(index=["context_id", "draw"], columns="radius", values=name) for name in excess_columns(problem)
     ]
     limits = np.stack(excess) if excess else None, tuple(each.level for each in problem.constraints)
     return ValidationCosts(
-        costs.columns.to_numpy(), costs.to_numpy(), risk, blocks, criterion, has_budget, promised.to_numpy(), *limits
+        costs.columns.to_numpy(),
+        costs.to_numpy(),
+        risk,
+        blocks,
+        criterion,
+        has_budget,
+        promised.to_numpy(),
+        *limits,
+        own_rule,
     )
 
 
 def with_choices(config: Config, choices: dict[str, Candidate]) -> Config:
-    methods = dict(config.methods)
+    methods, settings = dict(config.methods), dict[str, Any]()
     for label, choice in choices.items():
-        changes = {"radius": choice.radius, "budget": choice.budget or methods[label].budget}
-        methods[label] = methods[label].model_copy(update=changes)
-    return config.model_copy(update={"methods": methods})
+        radius, settings = choice.radius, settings | dict(choice.settings)
+        if isinstance(radius, Rule) and any(
+            key.startswith("risk.") for key in settings
+        ):  # its anchors were another score's
+            radius = radius.model_copy(update={"anchors": None})
+        methods[label] = methods[label].model_copy(
+            update={"radius": radius, "budget": choice.budget or methods[label].budget}
+        )
+    config = config.model_copy(update={"methods": methods})
+    return parse_config(with_changes(config.plain(), settings)) if settings else config
 
 
-def trial_rows(label: str, trials: list[Trial], choice: Trial) -> list[dict[str, Any]]:
-    """A row per trial, and one more for the choice if it is none of them."""
+def trial_rows(
+    label: str, trials: list[Trial], choice: Trial, table: ValidationCosts, solved: float
+) -> list[dict[str, Any]]:
+    """A row per trial, and one more for the choice if it is none of them. `solved` is the share not borrowed."""
     same = [n for n, trial in enumerate(trials) if trial.candidate == choice.candidate]
     same += [n for n, trial in enumerate(trials) if trial.candidate.radius == choice.candidate.radius] + [len(trials)]
-    return [
-        _trial_row(label, n, trial)
-        | {"chosen": n == same[0], "solved_objective": choice.objective if n == same[0] else np.nan}
-        for n, trial in enumerate([*trials, choice][: max(len(trials), same[0] + 1)])
+    rows = [
+        _trial_row(label, n, trial, table) for n, trial in enumerate([*trials, choice][: max(len(trials), same[0] + 1)])
     ]
+    rows[same[0]] |= {"chosen": True, "solved_objective": choice.objective if solved == 1 else np.nan}
+    rows[same[0]] |= {"share_solved": solved, "cross_validated_gain": cross_validated_gain(table, trials)}
+    return rows
 
 
-def _trial_row(label: str, number: int, trial: Trial) -> dict[str, Any]:
-    candidate = trial.candidate
-    radius, budget = candidate.radius, candidate.budget
-    low, high = (radius.low, radius.high) if isinstance(radius, Rule) else (radius, radius)
+def _trial_row(label: str, number: int, trial: Trial, table: ValidationCosts) -> dict[str, Any]:
+    candidate, settings = trial.candidate, dict(trial.candidate.settings)
+    radius, budget = settings.get(f"methods.{label}.radius", candidate.radius), candidate.budget
+    radii = (
+        [radius.low, radius.high]
+        if isinstance(radius, Rule)
+        else table.radii_under(radius)
+        if not isinstance(radius, dict)
+        else [np.nan]
+    )
     anchors = getattr(radius, "anchors", None) or (np.nan, np.nan)
+    settings |= radius.parameters if isinstance(radius, OwnRule) else {}
+    shown = {key: f"{own:.3g}" if isinstance(own, float) else own for key, own in settings.items()}
     return {
         "method": label,
         "trial": number,
-        "rule": "linear" if isinstance(radius, Rule) else "fixed",
-        "radius_low": low,
-        "radius_high": high,
+        "rule": "linear" if isinstance(radius, Rule) else "own" if isinstance(radius, OwnRule) else "fixed",
+        "radius_low": float(min(radii)),
+        "radius_high": float(max(radii)),
         "anchor_low": anchors[0],
         "anchor_high": anchors[1],
         "budget_low": float(budget.low) if budget else np.nan,
         "budget_high": float(budget.high) if budget else np.nan,
+        "settings": ", ".join(f"{key.removeprefix(f'methods.{label}.')}={own}" for key, own in shown.items()) or None,
         "objective": trial.objective,
+        "second_objective": trial.second,
         "pruned": trial.costs is None,
+        "error": trial.error,
+        "share_solved": trial.share,
+        "chosen": False,
+        "solved_objective": np.nan,
+        "cross_validated_gain": np.nan,
     }

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from gdro_dist.calibration.recommendation import Contender, recommend
-from gdro_dist.calibration.rules import Rule
+from gdro_dist.calibration.rules import AnyRule
 from gdro_dist.config.schema import Config
 from gdro_dist.experiments.experiment import Experiment
 
@@ -31,7 +31,7 @@ def contenders(config: Config, costs: dict[str, pd.Series], has_requirement: boo
             continue
         if own.radius == 0 and bool(own.track) in nominal and not has_requirement:
             continue
-        extras = bool(own.track) + isinstance(own.radius, Rule) + (own.scale is not None)
+        extras = bool(own.track) + isinstance(own.radius, AnyRule) + (own.scale is not None)
         tier = 0 if own.radius == 0 else own.method_type(label).complexity
         complexity = tier, extras, (own.method or label) != "nominal"
         found.append(Contender(label, complexity, costs[label], bool(own.track)))
@@ -50,7 +50,7 @@ def variants(experiment: Experiment, costs: dict[str, pd.Series]) -> dict[str, d
         in_any_unit = {k: v for k, v in found[leader].items() if k not in ("scale", "max_radius", "epsilon")}
         name, shape = ("round", {}) if "scale" in found[leader] else ("spread", {"scale": "spread"})
         found[f"{leader}_{name}"] = in_any_unit | shape
-    may_track = config.data.has_dates or any(own.track for own in config.methods.values())
+    may_track = experiment.is_dated or any(own.track for own in config.methods.values())
     if may_track and experiment.dataset.in_time_order and not experiment.job.problem.plays_out:
         plain = [k for k in without_radius(experiment) if values[k].get("method", k) == "nominal"]
         for label, own in (found | {k: values[k] | {"method": "nominal"} for k in plain[:1]}).items():

@@ -77,7 +77,9 @@ def swapped(module: nn.Module, weights: dict[str, Tensor], keeps_buffers: bool =
     own = dict(module.named_parameters()) if weights else {}
     stand_ins = {id(own[name]): weight for name, weight in weights.items()}
     stand_ins |= {id(buffer): buffer.clone() for buffer in module.buffers()} if keeps_buffers else {}
-    tables = [table for layer in module.modules() for table in (layer._parameters, layer._buffers)] if stand_ins else []
+    tables: list[Any] = (
+        [table for layer in module.modules() for table in (layer._parameters, layer._buffers)] if stand_ins else []
+    )
     places = [(table, name, old) for table in tables for name, old in table.items() if id(old) in stand_ins]
     for table, name, old in places:
         table[name] = stand_ins[id(old)]

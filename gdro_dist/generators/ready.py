@@ -129,7 +129,7 @@ def _from_table(source: Any, count: int | None) -> Ready:
             "one context. If each row is a context of its own, call that column 'context'."
         )
         return Ready(values.swapaxes(0, 1), None, Labels(None, columns), table.contexts, table.lines.T, index)
-    labels = Labels(table.contexts if len(table.contexts) > 1 or any(table.contexts) else None, columns)
+    labels = Labels(table.contexts if len(table.contexts) > 1 or any(table.contexts) else None, columns, table.cutoffs)
     lines = None if table is source else table.lines  # a table that was read already is in the order that it shows
     return Ready(values, table.weights, labels, table.samples, lines, index)
 

@@ -8,7 +8,8 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
-import torch
+
+from gdro_dist.core.devices import torch_random_states, torch_seeded
 
 
 class Stream(enum.IntEnum):
@@ -41,11 +42,7 @@ def normal_draws(rng: np.random.Generator, count: int, size: int, sampling: str 
 def global_seed(seed: int) -> Iterator[None]:
     """Seed torch's, NumPy's and Python's global generators, and put them back afterwards."""
     states = np.random.get_state(), random.getstate()
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices=devices):
-        torch.default_generator.manual_seed(seed)
-        if torch.cuda.is_available():  # before CUDA starts this is queued, for a sampler that loads lazily
-            torch.cuda.manual_seed_all(seed)
+    with torch_seeded(seed):
         np.random.seed(seed % 2**32)
         random.seed(seed)
         try:
@@ -57,5 +54,5 @@ def global_seed(seed: int) -> Iterator[None]:
 
 def random_state() -> list[bytes]:
     """A snapshot of the global generators, to tell whether something drew from them."""
-    states = [torch.get_rng_state(), *(torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else [])]
+    states = torch_random_states()
     return [state.numpy().tobytes() for state in states] + [pickle.dumps((np.random.get_state(), random.getstate()))]

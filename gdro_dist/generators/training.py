@@ -30,6 +30,7 @@ class Training:
     batch_size: int
     learning_rate: float
     weight_decay: float
+    kept_epoch: str | None = None
 
 
 class TrainableModel(nn.Module, ABC):
@@ -73,7 +74,7 @@ def best_epoch(
         epoch()
         with torch.no_grad(), global_seed(0):  # the same noise each time, so that losses compare
             value = float(model.loss(*validation))
-        if value < lowest:
+        if value < lowest or (settings.kept_epoch == "last" and math.isfinite(value)):
             best, lowest, best_at = copy.deepcopy(model.state_dict()), value, count
         if count - best_at >= settings.patience:
             break

@@ -7,15 +7,16 @@ from typing import Any, Literal
 from pydantic import ConfigDict, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from gdro_dist.adversaries.families import NAMED_FAMILIES, Family
-from gdro_dist.calibration.rules import Budget, Rule
+from gdro_dist.calibration.rules import Budget, OwnRule, Rule
+from gdro_dist.core import imports
 from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.core.schema import Section
-from gdro_dist.kinds import imports, registry
+from gdro_dist.kinds import registry
 from gdro_dist.methods.base import Method, RobustMethod
 from gdro_dist.problems.feasible import Box, Polytope
 from gdro_dist.solver.algorithm1 import Algorithm1
 
-_NOT_THE_METHODS_OWN = {"method", "radius_of", "max_radius", "high_risk_schedule", "options", "track"}
+_NOT_THE_METHODS_OWN = {"method", "radius_of", "max_radius", "high_risk_schedule", "options", "track", "tuned"}
 
 
 def _construct(kind: Any, settings: dict[str, Any]) -> Any:
@@ -45,7 +46,7 @@ class MethodConfig(Section):
     model_config = ConfigDict(extra="allow")
 
     method: str | None = None
-    radius: NonNegativeFloat | Rule | None = None
+    radius: NonNegativeFloat | Rule | OwnRule | None = None
     radius_of: str | None = None
     max_radius: PositiveFloat | None = None
     budget: PositiveInt | Budget | None = None
@@ -61,6 +62,7 @@ class MethodConfig(Section):
     high_risk_schedule: dict[str, Any] | None = None
     scale: Literal["spread", "covariance"] | PositiveFloat | list[NonNegativeFloat] | None = None
     support: dict[str, Any] | None = None
+    tuned: bool | None = None
     track: bool | None = None
     options: dict[str, Any] | None = None
 
@@ -75,7 +77,11 @@ class MethodConfig(Section):
 
     def import_paths(self) -> list[str]:
         family = self.family.get("kind") if isinstance(self.family, dict) else self.family
-        return [name for name in (self.method, family) if isinstance(name, str) and imports.is_path(name)]
+        return [
+            name
+            for name in (self.method, family, getattr(self.radius, "function", None))
+            if isinstance(name, str) and imports.is_path(name)
+        ]
 
     def build(self, label: str, high_risk: bool = False) -> Method:
         """Radii and budgets vary by context, so they come with each batch and not from here."""

@@ -2,18 +2,19 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
+from gdro_dist.core.code import code_digests
 from gdro_dist.core.datasets import Dataset, digest, fingerprint
 from gdro_dist.core.errors import InputError
+from gdro_dist.core.imports import module_and_name
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 from gdro_dist.generators.training import Pairs, TrainableModel, Training, load_weights, read_checkpoint, to_checkpoint
 from gdro_dist.kinds.base import GeneratorKind
-from gdro_dist.kinds.code import code_digests
 
 
 class TrainedGenerator(GeneratorKind):
@@ -25,6 +26,7 @@ class TrainedGenerator(GeneratorKind):
     batch_size: PositiveInt = 128
     learning_rate: PositiveFloat = 1e-3
     weight_decay: NonNegativeFloat = 0.0
+    kept_epoch: Literal["best", "last"] | None = None
 
     @abstractmethod
     def untrained(self, train: Pairs) -> TrainableModel: ...
@@ -52,7 +54,7 @@ class Recipe:
         return cls(settings, seed, train, validation, dataset.columns)
 
     def key(self) -> str:
-        settings = self.settings.model_dump(exclude={"checkpoint", "require_checkpoint"})
+        settings = self.settings.model_dump(exclude={"checkpoint", "require_checkpoint"}, exclude_none=True)
         parts = [settings, self.seed, self.columns, digest(*self.train, *self.validation)]
         return fingerprint(parts)
 
@@ -61,8 +63,11 @@ class Recipe:
         with global_seed(0):
             model = self.settings.untrained(self.train)
         own = [type(self.settings).__module__, type(model).__module__, __name__, Training.__module__]
-        digests = code_digests(own)
-        return fingerprint([self.key(), torch.__version__, [digests[name] for name in own]])
+        digests, users = (
+            code_digests(own),
+            code_digests(module_and_name(path)[0] for path in self.settings.import_paths()),
+        )
+        return fingerprint([self.key(), torch.__version__, [digests[name] for name in own], *users.values()])
 
     def fit(self, device: str = "cpu", **description: Any) -> bytes:
         """Train, and return the checkpoint."""
@@ -71,7 +76,7 @@ class Recipe:
             model = self.settings.untrained(self.train).to(device)
             train, validation = ((pairs[0].to(device), pairs[1].to(device)) for pairs in (self.train, self.validation))
             model.fit(train, validation, training)
-        settings = self.settings.model_dump(exclude={"checkpoint", "require_checkpoint"})
+        settings = self.settings.model_dump(exclude={"checkpoint", "require_checkpoint"}, exclude_none=True)
         return to_checkpoint(model, {"settings": settings, "columns": self.columns, "key": self.key(), **description})
 
     def restore(self, checkpoint: bytes, source: str) -> TorchGenerator:

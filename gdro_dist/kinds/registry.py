@@ -8,18 +8,19 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
+from gdro_dist.core import imports
 from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.core.plugins import application_modules
-from gdro_dist.kinds import imports
 from gdro_dist.kinds.base import DataKind, GeneratorKind, Kind, ProblemKind
 from gdro_dist.methods.base import Method
+from gdro_dist.methods.catalogue import built_in_methods
 
-_BASES: dict[str, type] = {"data": DataKind, "generator": GeneratorKind, "problem": ProblemKind, "method": Method}
+_BASES: dict[str, type[Kind]] = {"data": DataKind, "generator": GeneratorKind, "problem": ProblemKind}
 
 
-def _modules(category: str) -> Iterator[ModuleType]:
-    general = ["gdro_dist.kinds.custom", "gdro_dist.kinds.diffusion", "gdro_dist.kinds.scenarios"]
-    for name in ["gdro_dist.methods"] if category == "method" else [*general, *application_modules("kinds")]:
+def _modules() -> Iterator[ModuleType]:
+    general = [f"gdro_dist.kinds.{name}" for name in ("custom", "diffusion", "scenarios", "table", "trained")]
+    for name in [*general, *application_modules("kinds")]:
         yield (package := importlib.import_module(name))
         for module in pkgutil.iter_modules(getattr(package, "__path__", [])):
             yield importlib.import_module(f"{name}.{module.name}")
@@ -28,11 +29,13 @@ def _modules(category: str) -> Iterator[ModuleType]:
 @functools.cache
 def _known(category: str) -> dict[str, Any]:
     """A method's fields are its settings, so it needs no Kind beside it."""
+    if category == "method":
+        return built_in_methods()
     found = {}
-    for module in _modules(category):
+    for module in _modules():
         for value in vars(module).values():
             if inspect.isclass(value) and issubclass(value, _BASES[category]) and value.__module__ == module.__name__:
-                name = value.model_fields["kind"].default if issubclass(value, Kind) else vars(value).get("kind")
+                name = value.model_fields["kind"].default
                 if isinstance(name, str):
                     found[name] = value
     return found

@@ -41,7 +41,7 @@ class _Denoising(Constraint):
 
         def error_under(weights: dict[str, Tensor], *inputs: Tensor) -> Tensor:
             with swapped(chain, weights):
-                return chain.denoising_error(*inputs)
+                return chain.denoising_error(*inputs)  # type: ignore[operator]
 
         return Vectorized(error_under, None)(adversary.parameters(theta), self.clean, self.contexts, self.noise)
 

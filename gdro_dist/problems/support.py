@@ -32,7 +32,7 @@ class Support(PerContext):
     def hold(self, outcomes: Tensor, origins: Tensor) -> Tensor:
         """Outcomes [B, N, D] clamped, and then drawn back towards their origins until they meet the rows."""
         outcomes = self.clamp(outcomes)
-        if self.rows is None:
+        if self.rows is None or self.limits is None:
             return outcomes
         room, used = (self.limits - origins @ self.rows.mT).clamp(min=0), (outcomes - origins) @ self.rows.mT
         share = torch.where(used > room, room / used.clamp(min=tiny(used) ** 0.25), 1.0)

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from gdro_dist.core.estimates import half_width, verdict
+from gdro_dist.core.estimates import verdict
+from gdro_dist.experiments.metrics import Design, paired_difference
 from gdro_dist.report.findings import nominal_first
 from gdro_dist.report.tables import number
 
@@ -23,32 +24,23 @@ def baseline_of(kinds: dict[str, str]) -> str:
     return nominal_first((label for label, kind in kinds.items() if kind != "oracle"), kinds)[0]
 
 
-def paired_by_seed(results: pd.DataFrame, keys: list[str], baseline: str, column: str = "cost") -> pd.DataFrame:
+def paired(results: pd.DataFrame, keys: list[str], baseline: str, design: Design, column: str = "cost") -> pd.DataFrame:
     """A row per value of the keys and method: its mean, and its change from the baseline's with a 95% interval.
 
     Changes are shares of the baseline's mean. They are NaN where the baseline has no result in the same cells.
     """
-    groups = [*keys, "method"]
-    means = results.groupby([*groups, "seed"], sort=False, observed=True)[column].mean().rename("own").reset_index()
-    base = means[means["method"] == baseline].drop(columns="method").rename(columns={"own": "base"})
-    means = means.merge(base, "left", [*keys, "seed"]).assign(change=lambda each: each["own"] - each["base"])
-    found = means.groupby(groups, sort=False, observed=True).agg(
-        seeds=("own", "count"),
-        mean=("own", "mean"),
-        base=("base", "mean"),
-        change=("change", "mean"),
-        error=("change", "sem"),
-        pairs=("change", "count"),
-    )
-    half, size = half_width(found.pop("error"), found.pop("pairs")), found.pop("base").abs().replace(0, np.nan)
-    found = found.assign(
-        low=(found["change"] - half) / size, high=(found["change"] + half) / size, change=found["change"] / size
-    )
+    rows = []
+    for values, cells in results.groupby(keys, sort=False, observed=True) if keys else [((), results)]:
+        size = abs(cells.loc[cells["method"] == baseline, column].mean()) or np.nan
+        for method, own in cells.groupby("method", sort=False, observed=True):
+            change = np.array(paired_difference(cells, method, baseline, column, design)) / size
+            rows.append((*values, method, own["seed"].nunique(), own[column].mean(), *change))
+    found = pd.DataFrame(rows, columns=[*keys, "method", "seeds", "mean", "change", "low", "high"])
     found["verdict"] = [
         "the same" if (c, h) == (0, 0) else verdict(low, h)
         for c, low, h in zip(found["change"], found["low"], found["high"])
     ]
-    return found.reset_index().astype({"method": str})
+    return found.astype({"method": str})
 
 
 def as_percentages(table: pd.DataFrame, baseline: str) -> pd.DataFrame:
@@ -72,26 +64,26 @@ def _sentence(best: pd.Series, settings: list[str], others: list[str], baseline:
         return f"{text}."
     text += f". That is {_side(best['change'])} {baseline}"
     if np.isnan(best["low"]):
-        return f"{text}, but one seed cannot tell that from noise."
+        return f"{text}, on too few contexts to tell from noise."
     relation = "more than" if best["verdict"] in ("better", "worse") else "within"
     interval = f"{_side(best['high'])} to {_side(best['low'])}"
-    return f"{text}, which is {relation} the noise between seeds (95% interval: {interval})."
+    return f"{text}, which is {relation} noise (95% interval: {interval})."
 
 
 def winners(table: pd.DataFrame, settings: list[str], kinds: dict[str, str]) -> pd.DataFrame:
-    """Of `paired_by_seed`'s rows, the lowest at each setting. A tie goes to the nominal method."""
+    """Of `paired`'s rows, the lowest at each setting. A tie goes to the nominal method."""
     rows = table[table["method"].map(kinds) != "oracle"].dropna(subset="mean")
     rows = rows.assign(tie=rows["method"].map(kinds) != "nominal").sort_values(["mean", "tie"], kind="stable")
     return (rows.drop_duplicates(settings) if settings else rows[:1]).drop(columns="tie").sort_index()
 
 
-def sweep_answer(results: pd.DataFrame, keys: list[str], kinds: dict[str, str]) -> list[str]:
+def sweep_answer(results: pd.DataFrame, keys: list[str], kinds: dict[str, str], design: Design) -> list[str]:
     """A verdict for each setting of the problem and the data; or a count, where there are many."""
     if set(kinds.values()) == {"oracle"}:
         return ["No method but the oracle has a result."]
     baseline, settings = baseline_of(kinds), setting_keys(keys)
     best, others = (
-        winners(paired_by_seed(results, keys, baseline), settings, kinds),
+        winners(paired(results, keys, baseline, design), settings, kinds),
         [k for k in keys if k not in settings],
     )
     if len(best) <= _LISTED_SETTINGS:
@@ -100,5 +92,5 @@ def sweep_answer(results: pd.DataFrame, keys: list[str], kinds: dict[str, str]) 
     clear = int((best["verdict"] == "better").sum())
     return [
         f"There are {len(best)} settings of the problem and the data. The lowest mean cost was that of {counts}.",
-        f"In {clear} of them it was below {baseline} by more than the noise between seeds. Each has its row below.",
+        f"In {clear} of them it was below {baseline} by more than noise. Each has its row below.",
     ]

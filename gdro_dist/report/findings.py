@@ -1,5 +1,6 @@
 """What the results say: paired differences, solver health, and the answer in plain words."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -7,26 +8,40 @@ import pandas as pd
 from scipy.special import ndtr
 
 from gdro_dist.core.estimates import cvar_terms, verdict
-from gdro_dist.experiments.metrics import paired_difference
+from gdro_dist.experiments.metrics import Design, paired_difference
 from gdro_dist.report.tables import number
 
-_MOST_RESAMPLED = 5000
+_MOST_RESAMPLED, _MOST_PAIRS = 5000, 28
 
 
-def differences(results: pd.DataFrame, baseline: str) -> pd.DataFrame:
+def differences(results: pd.DataFrame, baseline: str, design: Design) -> pd.DataFrame:
     """Each method's cost less the baseline's, per slice."""
     rows = []
     for name in ["all", *sorted(set(results["slice"].unique()) - {"all"})]:
         part = results if name == "all" else results[results["slice"] == name]
         for method in part["method"].unique():
             if method != baseline:
-                mean, low, high = paired_difference(part, method, baseline)
+                mean, low, high = paired_difference(part, method, baseline, design=design)
                 rows.append([name, method, mean, low, high, verdict(low, high)])
     return pd.DataFrame(rows, columns=["slice", "method", "difference", "95% from", "to", "verdict"])
 
 
-def _against(results: pd.DataFrame, method: str, other: str) -> str:
-    mean, low, high = paired_difference(results, method, other)
+def pairs(results: pd.DataFrame, kinds: dict[str, str], design: Design) -> pd.DataFrame:
+    """Each robust method's cost less each other's, GDRO's first."""
+    labels = sorted(
+        (label for label, kind in kinds.items() if kind not in ("nominal", "oracle")),
+        key=lambda own: kinds[own] != "gdro",
+    )
+    rows = [
+        (*pair, *paired_difference(results, *pair, design=design))
+        for pair in itertools.islice(itertools.combinations(labels, 2), _MOST_PAIRS)
+    ]
+    table = pd.DataFrame(rows, columns=["method", "against", "difference", "95% from", "to"])
+    return table.assign(verdict=[verdict(low, high) for *_, low, high in rows])
+
+
+def _against(results: pd.DataFrame, method: str, other: str, design: Design) -> str:
+    mean, low, high = paired_difference(results, method, other, design=design)
     if mean == low == high == 0:
         return f"the same as {other}"
     base = results.loc[results["method"] == other, "cost"].mean()
@@ -45,7 +60,7 @@ def nominal_first(labels: Iterable[str], kinds: dict[str, str]) -> list[str]:
     return sorted(labels, key=lambda label: kinds.get(label) != "nominal")
 
 
-def answer(results: pd.DataFrame, kinds: dict[str, str]) -> str:
+def answer(results: pd.DataFrame, kinds: dict[str, str], design: Design) -> str:
     """`kinds` maps each label to its method. The oracle knows the truth, so it does not compete."""
     means = results.groupby("method", sort=False, observed=True)["cost"].mean().dropna()
     means = pd.Series({label: mean for label, mean in means.items() if kinds[label] != "oracle"}, dtype=float)
@@ -57,10 +72,10 @@ def answer(results: pd.DataFrame, kinds: dict[str, str]) -> str:
     text = f"{best} had the lowest mean cost over {count} test contexts, {number(means.iloc[0])}"
     rival = first_of.get("nominal", best)
     rival = rival if rival != best or len(means) == 1 else means.index[1]
-    text += "." if rival == best else f": {_against(results, best, rival)}."
+    text += "." if rival == best else f": {_against(results, best, rival, design)}."
     gdro = first_of.get("gdro", best)
     if gdro not in (best, rival):
-        text += f" {gdro} was {_against(results, gdro, best)}."
+        text += f" {gdro} was {_against(results, gdro, best, design)}."
     return text
 
 
@@ -70,13 +85,15 @@ def lowest(summary: pd.DataFrame, column: str) -> str:
     return f"By {column}, lowest first: {values}. "
 
 
-def tail_comparison(results: pd.DataFrame, column: str, kinds: dict[str, str]) -> tuple[str, str, pd.DataFrame]:
+def tail_comparison(
+    results: pd.DataFrame, column: str, kinds: dict[str, str], design: Design
+) -> tuple[str, str, pd.DataFrame]:
     """For a CVaR column of the summary: GDRO's label or else the best, a sentence on it, and the others less it."""
     tails = _tail_shares(results, int(column.removeprefix("cvar")) / 100)
     ranked = list(tails.groupby("method", observed=True)["cost"].mean().sort_values(kind="stable").index)
     subject = min(ranked, key=lambda label: kinds[label] != "gdro")
     rival = nominal_first((label for label in ranked if label != subject), kinds)[0]
-    return subject, f"{subject} was {_against(tails, subject, rival)}. ", differences(tails, subject)
+    return subject, f"{subject} was {_against(tails, subject, rival, design)}. ", differences(tails, subject, design)
 
 
 def _tail_shares(results: pd.DataFrame, level: float) -> pd.DataFrame:

@@ -92,7 +92,6 @@ def export(store: Store, uri: str) -> str:
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     try:
         from mlflow import MlflowClient
-        from mlflow.exceptions import MlflowException
     except ImportError:
         raise InputError(
             "Exporting needs MLflow. Install the package with its extra: pip install '.[mlflow]'."
@@ -104,7 +103,9 @@ def export(store: Store, uri: str) -> str:
         known = client.get_experiment_by_name(name)
         experiment = client.create_experiment(name) if known is None else known.experiment_id
         added = _export(client, experiment, store, f"gdro {manifest['command']}", None)
-    except (MlflowException, OSError) as error:
+    except (InputError, RunError):
+        raise
+    except Exception as error:  # its back ends raise errors of their own
         raise RunError(
             f"MLflow refused: {error} Check the URI, such as sqlite:///mlflow.db or a server's address."
         ) from None

@@ -33,6 +33,26 @@ def _template() -> jinja2.Template:
     return jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
 
 
+def write_page(
+    store: Store,
+    name: str,
+    manifest: Any,
+    answer: list[str],
+    chapters: list[Chapter],
+    config: str,
+    with_figures: bool = True,
+) -> None:
+    parts = {
+        "manifest": manifest,
+        "answer": answer,
+        "sections": chapters,
+        "config": config,
+        "with_figures": with_figures,
+    }
+    store.write("report.html", _template().render(name=name, **parts).encode())
+    store.write("tables.tex", latex([table for chapter in chapters for table in chapter.tables]).encode())
+
+
 def write_report(store: Store, problem: DecisionProblem | None = None, with_figures: bool = True) -> str:
     """Returns the answer that the page opens with."""
     if store.open("summary.csv") is None or store.open("results.parquet") is None:
@@ -49,16 +69,7 @@ def write_report(store: Store, problem: DecisionProblem | None = None, with_figu
         chapters += [Chapter(title, _ABOUT_EXAMPLES, drawn=images) for title, images in pictures.items()]
         chapters.append(_health(store))
         settings = reading.text(store, "calibrated.yaml") or reading.text(store, "config.yaml")
-        page = _template().render(
-            name=config["name"],
-            manifest=manifest,
-            answer=answer,
-            sections=chapters,
-            config=settings,
-            with_figures=with_figures,
-        )
-    store.write("report.html", page.encode())
-    store.write("tables.tex", latex([table for chapter in chapters for table in chapter.tables]).encode())
+        write_page(store, config["name"], manifest, answer, chapters, settings, with_figures)
     if with_figures:
         store.write(PICTURES, json.dumps(pictures).encode())
     return "\n".join(answer)
@@ -68,11 +79,14 @@ def _health(store: Store) -> Chapter:
     results = reading.results(store, _HEALTH, compact=True)
     bounds = reading.results(store, ["upper_bound", "lower_bound"])
     results["gap"] = (bounds.pop("upper_bound") - bounds.pop("lower_bound")).astype("float32")
+    table = findings.health(results)
+    if times := reading.milliseconds(store):
+        table.insert(1, "ms a context", table["method"].astype(str).map(times))
     return Chapter(
         "Solver health",
         "The divergence over the radius is at most 1 for an adversary inside its ball. If it is well above 1 on fresh "
         "draws, the adversary has memorised its samples. The last columns count the contexts of each status.",
-        [as_table("Statuses and certificates", findings.health(results))],
+        [as_table("Times, statuses and certificates", table)],
         plots.steps_used(results),
     )
 
@@ -86,6 +100,7 @@ def _pictures(
     if store.open("scenarios.parquet") is None:
         return {}
     rows = next(pq.ParquetFile(store.open("scenarios.parquet")).iter_batches(_EXAMPLE_ROWS)).to_pandas()
-    examples = Examples([group for _, group in rows.groupby("context_id", sort=False)], kinds)
+    columns = (store.manifest() or {}).get("notes", {}).get("columns")
+    examples = Examples([group for _, group in rows.groupby("context_id", sort=False)], kinds, columns)
     drawn = (problem or registry.find("problem", kind).problem_type).pictures(examples)
     return {title: images for title, figures in drawn.items() if (images := [image_of(each) for each in figures])}

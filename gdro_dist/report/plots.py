@@ -3,16 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gdro_dist.core.figures import NOMINAL, WORST, canvas
+from gdro_dist.core.figures import NOMINAL, WORST, canvas, radius_axis, radius_curve
 from gdro_dist.report.comparisons import described
-
-_LABEL_WIDTH = 0.16  # of the axis
 
 
 def intervals(rows: pd.DataFrame, title: str, columns: tuple[str, str, str], label: str, zero: bool) -> Figure:
@@ -29,41 +26,32 @@ def intervals(rows: pd.DataFrame, title: str, columns: tuple[str, str, str], lab
     return figure
 
 
-def _root_axis(axes: Any, radii: Any) -> None:
-    """Radii span orders of magnitude and include 0."""
-    positive = np.unique([radius for radius in radii if radius > 0])
-    if len(positive):
-        axes.set_xscale("symlog", linthresh=positive[0], linscale=0.4)
-        axes.set_xlim(-0.2 * positive[0], 1.4 * positive[-1])
-        ticks: dict[float, float] = {}
-        places = axes.xaxis.get_transform().transform([*axes.get_xlim(), 0, *positive])
-        shares = (places[2:] - places[0]) / (places[1] - places[0])
-        for radius, share in zip([0, *positive], shares):  # labels that are too close would overlap
-            ticks |= {radius: share} if all(share - other > _LABEL_WIDTH for other in ticks.values()) else {}
-        axes.set_xticks(list(ticks), [f"{tick:.3g}" for tick in ticks])
-        axes.minorticks_off()
-    axes.set_xlabel("radius")
-
-
 def calibration(curve: pd.DataFrame, trials: pd.DataFrame) -> Iterator[Figure]:
-    for method, path in curve.groupby("method", sort=False):
-        figure, axes = canvas(str(method))
-        axes.plot(path["radius"], path["objective"], "-o", markersize=3, label="fixed radius")
+    for row in trials[trials["chosen"]].itertuples():
+        path = curve[curve["method"] == row.method]
+        yield radius_curve(row.method, path["radius"], path["objective"], (row.radius_low, row.radius_high)).figure
+        if row.rule == "linear" and np.isfinite(row.anchor_low):
+            figure, axes = canvas(f"{row.method}: the chosen rule")
+            margin = (row.anchor_high - row.anchor_low) / 2 or 1
+            risks = [row.anchor_low - margin, row.anchor_low, row.anchor_high, row.anchor_high + margin]
+            axes.plot(risks, np.repeat([row.radius_low, row.radius_high], 2), color=WORST)
+            axes.set(xlabel="risk score", ylabel="radius", ylim=(0, None))
+            yield figure
+
+
+def search_progress(trials: pd.DataFrame, importance: dict[str, dict[str, float]]) -> Iterator[Figure]:
+    for method, shares in importance.items():
         own = trials[(trials["method"] == method) & ~trials["pruned"]]
-        rules, chosen = own[own["rule"] == "linear"], own[own["chosen"]]
-        axes.hlines(
-            rules["objective"], rules["radius_low"], rules["radius_high"], "#bbbbbb", linewidth=0.8, label="rules tried"
-        )
-        for row in chosen.itertuples():
-            axes.plot([row.radius_low, row.radius_high], [row.objective] * 2, "-D", color=WORST, label="chosen")
-        _root_axis(axes, path["radius"])
-        lowest, start = min(path["objective"].min(), own["objective"].min()), path["objective"].iloc[0]
-        span = max(start - lowest, 0.02 * abs(start))
-        if np.isfinite(span) and span > 0:  # large radii cost so much that they would hide the minimum
-            axes.set_ylim(lowest - 0.2 * span, start + 2 * span)
-        axes.set_ylabel("validation objective")
+        figure, axes = canvas(f"{method}: the trials that ran to the end")
+        axes.plot(own["trial"], own["objective"], "o", markersize=3, label="trial")
+        axes.step(own["trial"], own["objective"].cummin(), where="post", label="best so far")
+        axes.set(xlabel="trial", ylabel="validation objective")
         axes.legend()
         yield figure
+        if shares:
+            figure, axes = canvas(f"{method}: each setting's importance", 1.3 + 0.28 * len(shares))
+            axes.barh([name[-32:] for name in shares][::-1], list(shares.values())[::-1])
+            yield figure
 
 
 def drift(states: pd.DataFrame) -> Iterator[Figure]:
@@ -91,13 +79,15 @@ def cost_by_key(summary: pd.DataFrame, keys: list[str], most: int) -> Iterator[F
                 own = own.sort_values(key) if is_numeric else own
                 style = "o" if not is_numeric else "-o" if len(own) < 30 else "-"
                 lines += axes.plot(own[key].map(places), own["mean_cost"], style, markersize=4)
+                ends = own["mean_cost_low"], own["mean_cost_high"]
+                axes.vlines(own[key].map(places), *ends, color=lines[-1].get_color(), alpha=0.5)
             if not is_numeric:
                 shown = list(places)[:: math.ceil(len(places) / 8)]
                 axes.set_xticks(
                     [places[each] for each in shown], [each[-24:] for each in shown], rotation=30, ha="right"
                 )
             elif key.endswith("radius"):
-                _root_axis(axes, rows[key])
+                radius_axis(axes, rows[key])
             axes.set(xlabel=key, ylabel="mean test cost")
             axes.legend(lines, [name[:32] for name in rows["method"].unique()])
             yield figure

@@ -52,3 +52,8 @@ def notes_of(manifest: dict[str, Any]) -> dict[str, Any]:
         "has_outcomes": "outcomes" not in settings.model_fields or "outcomes" in manifest.get("inputs", {}),
         "hidden_columns": registry.find("problem", problem["kind"]).problem_type.hidden_columns,
     }
+
+
+def milliseconds(store: Store) -> dict[str, float]:
+    """Each method's processor time a context, where the run recorded it."""
+    return (store.manifest() or {}).get("milliseconds", {})

@@ -1,10 +1,13 @@
 """The chapters of a run's or a tuning's report."""
 
+import itertools
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gdro_dist.config.schema import DEFAULT_CEILING
+from gdro_dist.experiments.metrics import Design
 from gdro_dist.report import findings, plots, reading
 from gdro_dist.report.chapter import Chapter
 from gdro_dist.report.tables import as_table, number, summary_tables
@@ -17,6 +20,7 @@ def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> 
     """The sentences that the page opens with, and its chapters."""
     summary, column = reading.csv(store, "summary.csv", ["slice", "method"]), notes.get("judged_by") or ""
     results, has_outcomes = reading.results(store, _COLUMNS + ["cost_draws"] * bool(column)), notes["has_outcomes"]
+    design = Design.of(store.manifest() or {})
     note = (
         "These costs were realized on test contexts."
         if has_outcomes
@@ -25,16 +29,19 @@ def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> 
     chapters = [Chapter("Results", f"{note} Lower is better.", summary_tables(summary, notes["hidden_columns"]))]
     lead = findings.lowest(summary, column) if column else ""
     if column.startswith("cvar") and len(kinds) > 1:
-        subject, sentence, table = findings.tail_comparison(results, column, kinds)
+        subject, sentence, table = findings.tail_comparison(results, column, kinds, design)
         text = f"Each method's {column} less {subject}'s, with 95% intervals from a paired bootstrap."
         chapters.append(Chapter(f"Differences in {column}", text, [as_table(f"Paired differences in {column}", table)]))
         lead += sentence
-    answer = [lead + findings.answer(results, kinds) + ("" if has_outcomes else f" {note}")]
+    answer = [lead + findings.answer(results, kinds, design) + ("" if has_outcomes else f" {note}")]
     baseline = next((label for label, kind in kinds.items() if kind == "nominal"), None)
     if baseline is not None and len(kinds) > 1:
-        chapters.append(_differences(results, baseline, notes["block_name"]))
+        chapters.append(_differences(results, baseline, notes["block_name"], design))
+    if len(pairs := findings.pairs(results, kinds, design)):
+        text = "Each method's cost less another's, with intervals as above. `gd.Run(...).compare` gives any other pair."
+        chapters.append(Chapter("Robust methods against each other", text, [as_table("Pairs of methods", pairs)]))
     if (choice := recommendation(store, column or "mean_cost", kinds)) is not None:
-        answer += [f"{choice['why']} Its config is recommended.yaml."]
+        answer = [f"{choice['why']} Its config is recommended.yaml.", f"On test, in hindsight: {answer[0]}"]
         chapters.append(_recommendation(choice, column or "mean cost"))
     if is_tuned := store.open("trials.parquet") is not None:
         chapters.append(_calibration(store))
@@ -84,9 +91,10 @@ def _ceilings(store: Store) -> list[Chapter]:
     return [Chapter("Cost ceilings", text, [as_table("Ceilings on test", table.reset_index())])]
 
 
-def _differences(results: pd.DataFrame, baseline: str, block_name: str) -> Chapter:
-    table, columns = findings.differences(results, baseline), ("difference", "95% from", "to")
+def _differences(results: pd.DataFrame, baseline: str, block_name: str, design: Design) -> Chapter:
+    table, columns = findings.differences(results, baseline, design), ("difference", "95% from", "to")
     unit = block_name if results["block"].nunique() < results["context_id"].nunique() else "contexts"
+    unit = f"runs of consecutive {unit}" if design.is_ordered else unit
     figures = (
         plots.intervals(rows, f"{name} contexts".capitalize(), columns, f"cost less {baseline}'s", zero=True)
         for name, rows in table.groupby("slice", sort=False)
@@ -134,12 +142,29 @@ def _calibration(store: Store) -> Chapter:
     trials, curve = (store.read_table(name).to_pandas() for name in ("trials.parquet", "curve.parquet"))
     shown = trials.dropna(axis=1, how="all")
     chosen = shown[shown["chosen"]].drop(columns=["trial", "pruned", "chosen"]).dropna(axis=1, how="all")
+    tables = [as_table("Calibrated rules", chosen)]
+    if "second_objective" in shown:
+        ended = shown[~shown["pruned"]].sort_values(["objective", "second_objective"]).dropna(subset="second_objective")
+        best_before = ended.groupby("method")["second_objective"].transform(
+            lambda own: own.cummin().shift(fill_value=np.inf)
+        )
+        front = ended[ended["second_objective"] < best_before].sort_values("method", kind="stable")
+        kept = ["method", "trial", "rule", "radius_low", "radius_high", "settings", "objective", "second_objective"]
+        tables.append(as_table("The front: no other trial is better in both objectives", front.filter(kept)))
     return Chapter(
         "Cost against radius, and the calibrated rules",
-        "The radii were chosen on validation contexts alone. A rule's radius rises from low to high as the "
-        "risk score goes from one anchor to the other. The choice is the average of the winners over many "
-        "reweightings of the validation contexts, so it is seldom the lowest trial.",
-        [as_table("Calibrated rules", chosen)],
-        plots.calibration(curve, trials),
-        [as_table(f"All {len(trials)} trials", shown.drop(columns="solved_objective", errors="ignore"))],
+        "The radii were chosen on validation contexts alone. A rule's radius rises from low to high as the risk score "
+        "goes from one anchor to the other. A radius is the average of the winners over many reweightings of the "
+        "contexts, so it is seldom the lowest trial. The objective flatters the choice; the cross-validated gain over "
+        "radius 0 does not. Where the share solved is below 1, the other contexts borrowed the solved ones' moves.",
+        tables,
+        itertools.chain(
+            plots.calibration(curve, trials), plots.search_progress(trials, store.read_json("importance.json") or {})
+        ),
+        [
+            as_table(
+                f"All {len(trials)} trials",
+                shown.drop(columns=["solved_objective", "cross_validated_gain"], errors="ignore"),
+            )
+        ],
     )

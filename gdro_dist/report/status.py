@@ -33,6 +33,11 @@ def _progress(state: dict[str, Any]) -> Iterator[str]:
         if rate and not is_gone:
             left = _span((state["total"] - state["done"]) / rate)
             yield f"Rate: {rate:,.1f} contexts a second. Time left in this phase: about {left}."
+    if busy := state.get("busy"):
+        places = ", ".join(name for role, name in state["devices"] if role == "generator") or "no worker yet"
+        share = sum(busy.values()) / max((state["updated"] - state["started"]) * (state["cpus"] or 1), 1e-3)
+        spent = ", ".join(f"{seconds:,.0f} s {role}" for role, seconds in busy.items())
+        yield f"The generator ran in {places}. Workers spent {spent}: {share:.0%} of the cluster's CPU time."
     if state["waiting"] and not (has_ended or is_gone):
         yield state["waiting"]
     failed = state["failed"]

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from gdro_dist.experiments.metrics import Design
 from gdro_dist.report import comparisons, plots, reading
 from gdro_dist.report.chapter import Chapter
 from gdro_dist.report.run_page import recommendation
@@ -26,17 +27,24 @@ def sweep_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -
     cells = reading.csv(store, "cells.csv", ["folder", "error"])
     cells["folder"] = cells["folder"] if "folder" in cells else cells["cell"].map("{:04}".format)
     keys = [name for name in cells if name not in ("cell", "seed", "folder", "error")]
-    results = reading.results(store, ["seed", *keys, "slice", "method", "cost", "regret"])
+    results = reading.results(store, ["seed", *keys, "context_id", "block", "slice", "method", "cost", "regret"])
+    design = Design.of(store.manifest() or {})
     texts = [key for key in keys if results[key].dtype.kind not in "fiu"]
     summary = reading.csv(store, "summary.csv", ["slice", "method", *texts])
-    answer = comparisons.sweep_answer(results, keys, kinds)
+    answer = comparisons.sweep_answer(results, keys, kinds, design)
     is_tuned = (store.manifest() or {})["config"]["sweep"].get("command") == "tune"
     if not is_tuned and any(key.startswith("methods.") for key in keys):
         answer.append("These are test results, so choose a method's settings with `gdro tune`, and not from here.")
     if failed := int((cells["error"] != "").sum()):
         answer.append(f"{failed} of {len(cells)} cells failed. The table of cells says why.")
-    chapters = [] if set(kinds.values()) == {"oracle"} else [_comparisons(results, keys, kinds)]
-    text = "These are means over the seeds. The tables give Student's 95% intervals."
+    chapters = (
+        []
+        if set(kinds.values()) == {"oracle"}
+        else [_comparisons(results, keys, kinds, comparisons.baseline_of(kinds), design)]
+    )
+    if "gdro" in kinds.values() and (rival := next((label for label in kinds if kinds[label] == "w2"), None)):
+        chapters.append(_comparisons(results, keys, kinds, rival, design))
+    text = "These are means over the seeds. Their intervals, and the plots' bars, show how much the seeds alone differ."
     if len(keys) > 1:
         text += f" At most {max(1, _FIGURES // len(keys))} plots are drawn for each swept key."
     figures = plots.cost_by_key(summary[summary["slice"] == "all"], keys, _FIGURES)
@@ -46,20 +54,27 @@ def sweep_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -
     return answer, [*chapters, _cells(store, cells, failed)]
 
 
-def _comparisons(results: pd.DataFrame, keys: list[str], kinds: dict[str, str]) -> Chapter:
-    baseline, tables = comparisons.baseline_of(kinds), []
+def _comparisons(
+    results: pd.DataFrame, keys: list[str], kinds: dict[str, str], baseline: str, design: Design
+) -> Chapter:
+    tables = []
     results = results[results["method"].map(kinds) != "oracle"]
     for column in [name for name in ("cost", "regret") if name in results]:
         for name in ["all", *sorted(set(results["slice"].unique()) - {"all"})]:
-            table = comparisons.paired_by_seed(
-                results if name == "all" else results[results["slice"] == name], keys, baseline, column
+            table = comparisons.paired(
+                results if name == "all" else results[results["slice"] == name], keys, baseline, design, column
             )
             rows = comparisons.as_percentages(table[table["method"] != baseline], baseline)
             tables += [as_table(f"{column.capitalize()} on {name} contexts", rows)] * bool(len(rows))
     text = (
         f"Each method is compared with {baseline} on the same problem, data and seed. A negative change is a saving. "
-        "The intervals are Student's, over the seeds."
     )
+    if design.is_crossed:
+        text += (
+            "The seeds share their test contexts, so the intervals resample the contexts, and add the seeds' variation."
+        )
+    else:
+        text += "Each seed has data of its own, so the intervals are over the seeds."
     return _chapter(f"Changes from {baseline}", text, tables)
 
 

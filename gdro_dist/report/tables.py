@@ -13,6 +13,7 @@ _HEADINGS = {
     "mean_cost": "Mean cost",
     "mean_cost_low": "95% from",
     "mean_cost_high": "to",
+    "mean_radius": "Mean radius (own units)",
     "q90": "Q90",
     "q95": "Q95",
     "cvar90": "CVaR90",
@@ -33,7 +34,7 @@ class Printed:
 
 def number(value: Any) -> str:
     if not isinstance(value, float | np.floating):
-        return str(value)
+        return "-" if value is None else str(value)
     value = float(value)
     if math.isnan(value):
         return "-"

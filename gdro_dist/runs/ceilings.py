@@ -1,40 +1,63 @@
 """The ceilings of a tuned run: each method's validation scores, and the column that they give its results."""
 
+import collections
+
 import numpy as np
 import pyarrow as pa
 
-from gdro_dist.calibration.ceilings import AdaptiveCeiling, Scores
+from gdro_dist.calibration.ceilings import AdaptiveCeiling, Promise, Scores
 from gdro_dist.runs.store import Store
 
 _FILE = "validation/scores.json"
 
 
 def save_scores(store: Store, scores: dict[str, Scores]) -> None:
-    store.write_json(_FILE, {label: [own.least_spread, own.values.tolist()] for label, own in scores.items()})
+    parts = {label: (own.least_spread, own.values, own.radii) for label, own in scores.items()}
+    store.write_json(_FILE, {label: [np.asarray(part).tolist() for part in own] for label, own in parts.items()})
+
+
+def saved_scores(store: Store) -> dict[str, Scores]:
+    """Formats 2 and 3 kept no radii."""
+    saved = (store.read_json(_FILE) or {}).items()
+    return {
+        label: Scores(np.array(values), least, *map(np.array, radii))
+        for label, (least, values, *radii) in saved
+        if values
+    }
 
 
 class Ceilings:
     """With a `delay`, the contexts come in time order, and the ceilings adapt as their costs become known."""
 
     def __init__(self, store: Store, level: float, delay: int | None) -> None:
-        saved, self.level = store.read_json(_FILE) or {}, level
-        self.scores = {label: Scores(np.array(values), least) for label, (least, values) in saved.items() if values}
-        self.adaptive = (
-            {} if delay is None else {k: AdaptiveCeiling(level, delay, own) for k, own in self.scores.items()}
-        )
+        self.scores, self.level, self.delay = saved_scores(store), level, delay
+        self.adaptive = {label: AdaptiveCeiling.after(own, level, delay or 0) for label, own in self.scores.items()}
+        self.waiting = {label: collections.deque[tuple[Promise, float]]() for label in self.scores}
+
+    def _next(self, label: str, cost: float, *moments: float) -> float:
+        """The rows come a table at a time, so the costs that are not yet known wait here."""
+        ceiling, waiting = self.adaptive[label], self.waiting[label]
+        waiting.append((promise := ceiling.promise(*moments), cost))
+        if len(waiting) > ceiling.lag:
+            ceiling.learn(*waiting.popleft())
+        return promise.ceiling
 
     def added_to(self, table: pa.Table) -> pa.Table:
         """With `ceiling`, and `under_ceiling`: the share of each context's realized costs that kept to it."""
         if not self.scores or "loss_spread" not in table.column_names:
             return table
-        cost, mean, spread = (table[name].to_numpy() for name in ("cost", "nominal_loss", "loss_spread"))
+        cost, mean, spread, radii = (
+            table[name].to_numpy() for name in ("cost", "nominal_loss", "loss_spread", "radius")
+        )
         methods, ceiling = table["method"].to_pandas(), np.full(len(table), np.nan)
         for label, scores in self.scores.items():
             rows = (methods == label).to_numpy()
-            if label in self.adaptive:
-                ceiling[rows] = self.adaptive[label].follow(cost[rows], mean[rows], spread[rows])
+            if self.delay is not None:
+                ceiling[rows] = [
+                    self._next(label, *row) for row in zip(cost[rows], mean[rows], spread[rows], radii[rows])
+                ]
             else:
-                ceiling[rows] = scores.ceiling(mean[rows], spread[rows], self.level)
+                ceiling[rows] = scores.ceiling(mean[rows], spread[rows], self.level, radii[rows])
         has_draws = "cost_draws" in table.column_names
         costs = (
             table["cost_draws"].combine_chunks().flatten().to_numpy().reshape(len(table), -1)

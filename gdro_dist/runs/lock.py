@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import socket
+import tempfile
 import threading
 import time
 import uuid
@@ -18,7 +19,7 @@ from gdro_dist.core.errors import InputError, RunError
 from gdro_dist.runs.store import Store, StoreError
 
 _LEASE_SECONDS, _RENEW_SECONDS, _SETTLE_SECONDS = 60.0, 10.0, 1.0
-_LEASE = ".lease"
+_LEASE, _LEASE_BYTES, _READS = ".lease", 512, 3  # at a fixed size, no renewal changes what a read asks for
 
 
 def _refusal(store: Store, advice: str = "") -> InputError:
@@ -29,7 +30,7 @@ def _refusal(store: Store, advice: str = "") -> InputError:
 def exclusive(store: Store) -> Iterator[None]:
     with contextlib.ExitStack() as held:
         try:
-            held.enter_context(_file_lock(store) if store.is_local else _leased(store))
+            held.enter_context(_file_lock(store) if store.is_local and _has_flock(store) else _leased(store))
         except OSError as error:
             raise InputError(f"Cannot write to {store.location}: {error}. Choose another --out.") from None
         except StoreError as error:
@@ -37,10 +38,22 @@ def exclusive(store: Store) -> Iterator[None]:
         yield
 
 
+def _has_flock(store: Store) -> bool:
+    """Some shared disks have none, and get the lease."""
+    import fcntl
+
+    Path(store.root).mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=store.root, prefix=".") as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
 @contextlib.contextmanager
 def _file_lock(store: Store) -> Iterator[None]:
     """The operating system releases this lock however the driver ends."""
-    Path(store.root).mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(store.path(".lock"), timeout=0)
     try:
         lock.acquire()
@@ -72,10 +85,18 @@ class _Lease:
         self.renewed, self.is_lost, self._turn = 0.0, False, threading.Lock()
 
     def holder(self) -> dict[str, Any]:
-        try:
-            return json.loads(self.store.read(_LEASE) or "{}")
-        except ValueError:
-            return {}
+        """A read asks for the size and then the bytes, so one that meets a renewal may be cut short, and is redone."""
+        for _ in range(_READS):
+            with contextlib.suppress(ValueError):
+                return json.loads(self.store.read(_LEASE) or "{}")
+        return {}
+
+    def age(self) -> float:
+        """The seconds since the lease was renewed, by the store's own clock, since the holder's may be wrong."""
+        self.store.write(probe := f".clock-{self.token}", b"")
+        now, renewed = (self.store.modified(name) for name in (probe, _LEASE))
+        self.store.delete(probe)
+        return now - renewed
 
     def is_own(self) -> bool:
         return self.holder().get("token") == self.token
@@ -83,7 +104,7 @@ class _Lease:
     def _write(self) -> None:
         now = time.time()  # the wall clock, which also runs while the machine sleeps
         own = {"host": socket.gethostname(), "pid": os.getpid(), "token": self.token, "time": now}
-        self.store.write(_LEASE, json.dumps(own).encode())
+        self.store.write(_LEASE, json.dumps(own).ljust(_LEASE_BYTES).encode())
         self.renewed = now
 
     def take(self) -> bool:
@@ -118,7 +139,7 @@ class _Lease:
 def _leased(store: Store) -> Iterator[None]:
     lease, done = _Lease(store), threading.Event()
     other = lease.holder()
-    if other and time.time() - other["time"] < _LEASE_SECONDS and not _has_ended(other):
+    if other and not _has_ended(other) and lease.age() < _LEASE_SECONDS:
         raise _refusal(store, f" If it was killed, its lease ends within {_LEASE_SECONDS:.0f} seconds.")
     if not lease.take():
         raise _refusal(store)

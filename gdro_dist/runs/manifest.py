@@ -61,6 +61,8 @@ def differences(manifest: dict[str, Any], command: str, identity: dict[str, Any]
     asked, known = _resolved(wanted["config"]["methods"]), methods_of(manifest)
     for side, methods in ((wanted, asked), (held, known)):
         side["config"] = side["config"] | {"methods": {label: methods[label] for label in asked if label in known}}
+    if "checkpoint" not in held["inputs"] and manifest["format_version"] < 4:  # a folder had no fingerprint then
+        wanted["inputs"].pop("checkpoint", None)
     # Code that only a new method uses has no fingerprint yet; nor has any in format 1. It is held from now on.
     held["code"] = wanted.pop("code", {}) | {
         k: v for k, v in manifest.get("code", {}).items() if k in identity.get("code", {})

@@ -10,13 +10,17 @@ import pyarrow.parquet as pq
 import torch
 import yaml
 
+from gdro_dist.calibration.policy import Policy
 from gdro_dist.config.loading import parse_config
 from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.experiments.metrics import Design, paired_difference
 from gdro_dist.runs import checkpoints
 from gdro_dist.runs.store import Store
 from gdro_dist.solver.solution import Solution, joined, with_parameters
 from gdro_dist.tables.labels import Labels
+
+POLICY = "policy.safetensors"
 
 
 class Run:
@@ -47,6 +51,31 @@ class Run:
         """The frozen generator."""
         return self._experiment.model
 
+    def policy(self) -> Policy:
+        """The policy that `gdro tune` recommended, with all that `gdro decide` has taught it since."""
+        content, text = self._store.read(POLICY), self._store.read("recommended.yaml")
+        if content is None or text is None:
+            raise InputError(f"{self._store.location} holds no policy. Run `gdro tune` on it, with tune.recommend on.")
+        job = self._experiment.with_methods(yaml.safe_load(text)["methods"]).job
+        method = next(iter(job.methods.values()))[0]
+        own = {"method": method, "family": getattr(method, "family", None), "risk": job.score}
+        return Policy._restored(content, f"{self._store.location}/{POLICY}", job.problem, self.model, True, own)
+
+    def compare(self, method: str, other: str, column: str = "cost") -> tuple[float, float, float]:
+        """The mean of `method`'s column less `other`'s on the test contexts, and the ends of its 95% interval.
+
+        In a sweep it is over all the cells, so those should differ in their seed alone.
+        """
+        results = self._store.read_table(
+            "results.parquet", ["seed", "context_id", "block", "method", column]
+        ).to_pandas()
+        for name, known in ((method, set(results["method"])), (other, set(results["method"])), (column, set(results))):
+            if name not in known:
+                raise InputError(f"The run's results have no '{name}'. {suggestion(name, known)}")
+        if results.duplicated([key for key in ("seed", "context_id", "method") if key in results]).any():
+            raise InputError("This sweep's cells differ in more than their seed. Open one cell's folder.")
+        return paired_difference(results, method, other, column, Design.of(self._store.manifest() or {}))
+
     def solution(self, method: str) -> Solution:
         """A method's solution for the contexts whose scenarios were kept: a few, or all with `save_scenarios`."""
         content = self._store.read("scenarios.parquet")
@@ -57,7 +86,7 @@ class Run:
             raise InputError(f"The run kept no solutions of '{method}'. {suggestion(method, methods)}")
         parts, rows = [], [row for row in rows if row["method"] == method]
         for row in rows:
-            clouds = {
+            clouds: dict[str, Any] = {
                 name: torch.tensor(row[name]).view(1, row["samples"], -1) for name in ("scenarios", "nominal_scenarios")
             }
             parts.append(replace(Solution.from_bytes(row["solution"], self._store.location), **clouds))

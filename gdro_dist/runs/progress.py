@@ -11,6 +11,7 @@ from gdro_dist.runs.store import Store
 
 FILE = "status.json"
 BEAT_SECONDS = 3.0
+_INTERRUPTED = "an interruption, such as Ctrl-C or SIGTERM. The same command resumes."
 
 
 class RunStatus:
@@ -37,7 +38,9 @@ class RunStatus:
         self._done.set()
         self._thread.join()
         self.begin("Finished" if kind is None else "Stopped")
-        self._state |= {"ended": True} | ({"error": str(error) or kind.__name__} if kind else {})
+        self._state |= {"ended": True} | (
+            {"error": _INTERRUPTED if kind is KeyboardInterrupt else str(error) or kind.__name__} if kind else {}
+        )
         self._write()
         with contextlib.suppress(RunError):
             if (manifest := self.store.manifest()) is not None:

@@ -34,7 +34,7 @@ def table_file(store: Store, name: str) -> Iterator[Callable[[pa.Table], None]]:
         yield append
 
 
-def read_columns(shards: Shards, methods: Sequence[str], columns: list[str]) -> pd.DataFrame:
+def read_columns(shards: Shards, methods: Sequence[str], columns: list[str] | None) -> pd.DataFrame:
     return pa.concat_tables(shards.tables(methods, columns)).to_pandas()
 
 

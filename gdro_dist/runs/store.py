@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import io
 import json
 import re
@@ -29,7 +30,7 @@ _AWAY = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDO
 _UNREACHED = "check that the store exists and can be reached"
 Result = TypeVar("Result")
 _PART_BYTES = 16 * 2**20
-_DENIED = re.compile(r"status 40[13]|ACCESS_DENIED|AccessDenied|Forbidden|INVALID_ACCESS_KEY|SIGNATURE|ExpiredToken")
+_DENIED = re.compile(r"status 40[013]|ACCESS_DENIED|AccessDenied|Forbidden|INVALID_ACCESS_KEY|SIGNATURE|ExpiredToken")
 
 
 class StoreError(RunError):
@@ -45,7 +46,7 @@ def _remedy(error: OSError) -> str:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return "make room"
     if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS) or _DENIED.search(str(error)):
-        return "check the credentials and their permissions"
+        return "check the credentials, which may have expired, and their permissions"
     return _UNREACHED
 
 
@@ -116,6 +117,12 @@ class Store:
         found = self._patiently("list the files", lambda: self.filesystem.get_file_info(selector))
         return {info.base_name for info in found if not info.base_name.startswith(".")}
 
+    def modified(self, name: str) -> float:
+        """When the store says that it was written, in seconds; 0 if there is no such file."""
+        return (
+            self._patiently(f"read {name}", lambda: self.filesystem.get_file_info(self.path(name))).mtime_ns or 0
+        ) / 1e9
+
     def _open(self, name: str) -> Any:
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             return self.filesystem.open_input_file(self.path(name))
@@ -153,6 +160,13 @@ class Store:
         """If it can. Nothing depends on a file being gone."""
         with contextlib.suppress(OSError):
             self.filesystem.delete_file(self.path(name))
+
+    def delete_folders(self, *names: str) -> None:
+        for name in names:
+            self._patiently(
+                f"delete {name}",
+                functools.partial(self.filesystem.delete_dir_contents, self.path(name), missing_dir_ok=True),
+            )
 
     def _check_guards(self) -> None:
         for guard in self.guards:

@@ -104,6 +104,7 @@ class Batch:
             nominal_loss=nominal_loss,
             loss_spread=self.draws.mean((nominal - nominal_loss[:, None]).square()).sqrt(),
             divergence=divergence,
+            radius=self.radius,
             status=status,
             steps=torch.zeros(count, dtype=torch.long, device=scenarios.device) if steps is None else steps,
             certificate=Certificate(**(unknown | checks)),

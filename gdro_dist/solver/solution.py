@@ -3,7 +3,7 @@
 import functools
 import json
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
@@ -15,11 +15,12 @@ from torch import Tensor
 from gdro_dist.adversaries.worst_generator import WorstGenerator
 from gdro_dist.core.errors import InputError, require_count
 from gdro_dist.core.files import load_file, read_tensors, save_file
+from gdro_dist.core.printing import Summarised
 from gdro_dist.core.status import Status
 from gdro_dist.core.tensors import join_rows, take_rows
 from gdro_dist.generators.adapters import as_model
 from gdro_dist.generators.contexts import as_rows
-from gdro_dist.tables.labels import Labels, as_pandas
+from gdro_dist.tables.labels import Labels, as_pandas, positions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,8 +52,8 @@ class Certificate:
         return self.upper_bound - self.lower_bound
 
 
-@dataclass(frozen=True)
-class Solution:
+@dataclass(frozen=True, repr=False)
+class Solution(Summarised):
     """One row per context. Losses are expectations at `decision`.
 
     >>> found = gd.solve(problem, torch.full((2, 4, 1), 20.0), method=gd.Nominal())
@@ -78,6 +79,41 @@ class Solution:
     parameters: Tensor | None = None  # [B, P], of the worst generator; zeros where a context has none
     worst_generators: tuple[WorstGenerator | None, ...] | None = field(default=None, repr=False)  # what `sample` runs
     history: "pd.DataFrame | None" = field(default=None, repr=False)  # each round, after solve(..., history=True)
+    radius: Tensor | None = None  # [B], each context's own
+    ceiling: Tensor | None = None  # [B], from a Policy: a cost that the realized one stays under at the policy's level
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count} {status}" for status, count in Counter(self.status).most_common())
+        worst = f"{'at least ' * bool(self.is_lower_bound.any())}{self.worst_case_loss.mean():.4g}"
+        ceiling = "" if self.ceiling is None else f" The mean ceiling is {self.ceiling.mean():.4g}."
+        return (
+            f"Solution for {len(self.status)} context(s): {counts}. The mean loss is {self.nominal_loss.mean():.4g} if "
+            f"the model is right, and {worst} in the worst case.{ceiling} to_frame() has the decisions."
+        )
+
+    def plot(self, row: int = 0, coordinate: int | str | None = None) -> Any:
+        """Matplotlib axes with one context's nominal and worst-case clouds, by default where they differ most.
+
+        The decision is marked if it has an entry for each coordinate and lies near the clouds.
+        """
+        from gdro_dist.core.figures import clouds
+
+        names = self.labels.columns if self.labels else None
+        nominal, worst = (cloud[row].flatten(1).cpu().numpy() for cloud in (self.nominal_scenarios, self.scenarios))
+        column = (
+            positions([coordinate], names or [], "The columns", "you")[0] if isinstance(coordinate, str) else coordinate
+        )
+        title = f"Context {self.labels.contexts[row] if self.labels and self.labels.contexts else row}"
+        marks = {"decision": self.decision[row].flatten().cpu().numpy()}
+        return clouds(title, nominal, worst, self.weights[row].cpu().numpy(), marks, names, column)
+
+    def loss_moments(self) -> tuple[Any, Any, Any]:
+        """The nominal loss's mean and spread, and the radius, as the arrays [B] that a ceiling is made from."""
+        if self.loss_spread is None:
+            raise InputError("A ceiling needs a solution from this release. Solve again.")
+        radius = 0 * self.nominal_loss if self.radius is None else self.radius
+        mean, spread, radii = (part.cpu().double().numpy() for part in (self.nominal_loss, self.loss_spread, radius))
+        return mean, spread, radii
 
     @property
     def is_lower_bound(self) -> Tensor:
@@ -138,6 +174,7 @@ class Solution:
         columns["status"] = [str(status) for status in self.status]
         numbers = {name: getattr(self, name) for name in ("worst_case_loss", "nominal_loss", "divergence", "steps")}
         columns |= {name: values.cpu().numpy() for name, values in (numbers | vars(self.certificate)).items()}
+        columns |= {} if self.ceiling is None else {"ceiling": self.ceiling.cpu().numpy()}
         columns["is_lower_bound"] = self.is_lower_bound.cpu().numpy()
         columns |= (
             {} if self.slack is None else {f"slack_{j}": each for j, each in enumerate(self.slack.cpu().numpy().T)}

@@ -30,6 +30,13 @@ def check_size(cells: int, source: str) -> None:
         raise InputError(f"{source} has over {MAX_CELLS:,} cells, which is the limit. Split it by product.")
 
 
+def check_lines(path: Path, width: int) -> None:
+    """Refuse a text file that is too large by counting its lines, which is far quicker than reading them."""
+    if path.stat().st_size > MAX_CELLS:
+        with path.open("rb") as file:
+            check_size(width * sum(block.count(b"\n") for block in iter(lambda: file.read(1 << 22), b"")), path.name)
+
+
 def parquet_frame(path: Path) -> pd.DataFrame:
     import pyarrow as pa
     import pyarrow.parquet as pq

@@ -17,6 +17,7 @@ class Labels:
 
     contexts: list[Any] | None = None
     columns: list[Any] | None = None
+    cutoffs: list[Any] | None = None  # when each context was forecast, where a table says so
 
 
 def as_pandas(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class ScenarioTable:
     is_history: bool = False  # a row per date, which may as well be the samples of one context
     samples: list[str] | None = None  # their labels, where the table has any
     lines: np.ndarray | None = None  # [B, M], where each sample stands in the table
+    cutoffs: list[str] | None = None  # when each context was forecast
 
 
 def _natural(labels: list[str]) -> np.ndarray:
@@ -121,7 +122,14 @@ def read_scenarios(source: Any, **options: Any) -> ScenarioTable:
     """
     settings = ReadOptions.parse(options)
     table, roles = _roles(read_table(source, settings.encoding, settings.sheet), settings)
-    return (_from_columns if roles.levels or roles.across else _from_rows)(table, roles, settings)
+    found = (_from_columns if roles.levels or roles.across else _from_rows)(table, roles, settings)
+    if len(roles.context) < 2:
+        return found
+    (dates, date_of), (cutoffs, cutoff_of) = (table.labels([column]) for column in roles.context)
+    first = np.unique(_contexts(table, roles)[1], return_index=True)[1]
+    return replace(
+        found, contexts=[dates[row] for row in date_of[first]], cutoffs=[cutoffs[row] for row in cutoff_of[first]]
+    )
 
 
 @dataclass(frozen=True)
@@ -141,6 +149,7 @@ def _roles(table: Table, settings: ReadOptions) -> tuple[Table, _Roles]:
     """The table without its footers, and what each column is."""
     context, sample = table.find(_CONTEXT_NAMES, settings.date_column)[:1], table.find(_SAMPLE_NAMES)[:1]
     sample = sample and table.find(["chain"])[:1] + sample  # a posterior's draws are numbered within each chain
+    context += table.find(["cutoff"]) if context else []
     weight = table.find(_WEIGHT_NAMES)[:1]
     table = _without_totals(table, context + sample)
     series = _series_columns(table, context + sample + weight, settings)
@@ -164,6 +173,15 @@ def _roles(table: Table, settings: ReadOptions) -> tuple[Table, _Roles]:
     return table, _Roles(context, sample, weight, series, numeric, levels, across)
 
 
+def _contexts(table: Table, roles: _Roles) -> tuple[list[str], np.ndarray]:
+    """As `_axis`. A date that was forecast from several cutoffs is several contexts, in the order of those."""
+    labels, places = _axis(table, roles.context[:1])
+    if len(roles.context) < 2:
+        return labels, places
+    pairs, places = np.unique(_axis(table, roles.context[1:])[1] * len(labels) + places, return_inverse=True)
+    return [labels[pair % len(labels)] for pair in pairs], places
+
+
 def _without_totals(table: Table, keys: list[int]) -> Table:
     return (
         table.without_footers(~table.where(keys[0], is_total) & (table.codes[:, -1] != 0), keys[0]) if keys else table
@@ -172,7 +190,7 @@ def _without_totals(table: Table, keys: list[int]) -> Table:
 
 def _from_columns(table: Table, roles: _Roles, settings: ReadOptions) -> ScenarioTable:
     """A row per context and product, with a column per sample or per quantile."""
-    (contexts, context_of), (names, product_of) = _axis(table, roles.context), _axis(table, roles.series)
+    (contexts, context_of), (names, product_of) = _contexts(table, roles), _axis(table, roles.series)
     values = _filled(table, list(roles.levels) or roles.across, settings.decimal)
     cube = _cube(table, [context_of, 0 * context_of, product_of], values, contexts)[:, 0]
     levels = list(roles.levels.values())
@@ -183,7 +201,7 @@ def _from_columns(table: Table, roles: _Roles, settings: ReadOptions) -> Scenari
 def _from_rows(table: Table, roles: _Roles, settings: ReadOptions) -> ScenarioTable:
     """A row per sample, or per sample and product."""
     sample, series = roles.sample, roles.series
-    (contexts, context_of), (names, product_of) = _axis(table, roles.context), _axis(table, series)
+    (contexts, context_of), (names, product_of) = _contexts(table, roles), _axis(table, series)
     columns = _value_column(table, roles.numeric, settings) if series else roles.numeric
     names = names if series else [table.names[column] for column in columns]
     is_index = sample and series and len(_axis(table, sample)[0]) == len(table.codes)

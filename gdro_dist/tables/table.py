@@ -12,7 +12,7 @@ import unicodedata
 from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from gdro_dist.tables.dates import looks_like_date
 from gdro_dist.tables.formats import (
     MAX_BYTES,
     PREVIEW_ROWS,
+    check_lines,
     check_size,
     old_sheet_rows,
     parquet_frame,
@@ -33,6 +34,7 @@ from gdro_dist.tables.formats import (
 from gdro_dist.tables.numbers import as_flag, is_blank, looks_numeric, readings
 from gdro_dist.tables.text import checked_file
 
+_YEAR_WEEK = re.compile(r"((?:19|20)\d\d)[-/]([0-4]?\d|5[0-3])")
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt\w*|totale|totaal|合計)\b", re.IGNORECASE)
 
 
@@ -45,6 +47,7 @@ class Table:
     lines: np.ndarray  # [rows], each row's number in the file
     header_line: int = 1
     usual_mark: str | None = None  # the decimal mark, where the file's format settles it
+    dropped: list[tuple[str, np.ndarray]] = field(default_factory=list)  # why, and those rows; shared with its copies
 
     @property
     def names(self) -> list[str]:
@@ -56,7 +59,17 @@ class Table:
     def place(self, row: int, column: int) -> str:
         return f"{self.source}, row {self.lines[row]}, column '{self.names[column]}'"
 
-    def keep(self, rows: np.ndarray) -> "Table":
+    def rough(self, columns: Sequence[int]) -> np.ndarray:
+        """[rows, columns] as numbers under the likeliest decimal mark, and NaN where a cell is none."""
+        distinct, inverse = np.unique(self.codes[:, columns], return_inverse=True)
+        options = [readings(self.vocabulary[code]) for code in distinct]
+        mark = max(self.usual_mark or ".", ".", ",", key=lambda own: sum(list(option) == [own] for option in options))
+        return np.array([option.get(mark, np.nan) for option in options])[inverse].reshape(len(self.codes), -1)
+
+    def keep(self, rows: np.ndarray, why: str | None = None) -> "Table":
+        """`why` says what the other rows are, for whoever has to account for them."""
+        if why and not rows.all():
+            self.dropped.append((why, self.codes[~rows]))
         return self if rows.all() else replace(self, codes=self.codes[rows], lines=self.lines[rows])
 
     def where(self, column: int, test: Callable[[Any], Any]) -> np.ndarray:
@@ -96,7 +109,7 @@ class Table:
         if dropped.any():
             first = self.lines[dropped][0]
             notice(f"{self.source}: {dropped.sum()} row(s) of totals or notes were left out, from row {first}.")
-        return self.keep(~dropped)
+        return self.keep(~dropped, "are totals or notes")
 
     def labels(self, columns: Sequence[int]) -> tuple[list[str], np.ndarray]:
         """The distinct texts of these columns taken together, in order of appearance, and each row's."""
@@ -153,6 +166,9 @@ def read_table(source: Any, encoding: str | None = None, sheet: str | None = Non
         if magic == b"PK\x03\x04":
             return _from_rows(sheet_rows(path, sheet), path.name)
         delimiter, rows = text_rows(path, encoding)
+        first = list(itertools.islice(rows, PREVIEW_ROWS))
+        check_lines(path, int(np.median([len(row) for row in first] or [0])))
+        rows = itertools.chain(first, rows)
         return replace(_from_rows(rows, path.name), usual_mark={",": ".", ";": ","}.get(delimiter))
 
 
@@ -172,6 +188,20 @@ def _cleaned(raw: Iterable[Any], codes: np.ndarray) -> list[Any]:
     for first in range(0, len(codes), 1024):
         codes[first : first + 1024] = mapping[codes[first : first + 1024]]
     return list(numbered)
+
+
+def _with_weeks(vocabulary: list[Any]) -> list[Any]:
+    """2024-07 is a month, unless it stands in an unbroken run of such numbers that goes past 12."""
+    found = {
+        code: own
+        for code, cell in enumerate(vocabulary)
+        if isinstance(cell, str) and (own := _YEAR_WEEK.fullmatch(cell))
+    }
+    weeks = {(int(own[1]), int(own[2])) for own in found.values()}
+    later = [(year, week) for year, week in weeks if week > 12]
+    if not later or np.mean([(year, week - 1) in weeks for year, week in later]) < 0.7:
+        return vocabulary
+    return [f"{found[code][1]}-W{found[code][2]}" if code in found else cell for code, cell in enumerate(vocabulary)]
 
 
 def _from_rows(rows: Iterable[Sequence[Any]], source: str) -> Table:
@@ -194,7 +224,7 @@ def _from_rows(rows: Iterable[Sequence[Any]], source: str) -> Table:
         padded[np.arange(width) < np.asarray(widths)[:, None]] = codes
         codes = padded
     codes = codes.reshape(-1, width)
-    return _with_header(codes, _cleaned(index, codes), source)
+    return _with_header(codes, _with_weeks(_cleaned(index, codes)), source)
 
 
 def _with_header(codes: np.ndarray, vocabulary: list[Any], source: str) -> Table:
@@ -291,6 +321,6 @@ def _from_frame(frame: pd.DataFrame, source: str) -> Table:
             ) from None
         codes[:, column] = np.where(positions < 0, 0, positions + len(raw))
         raw += distinct.tolist()
-    vocabulary = _cleaned(raw, codes)
+    vocabulary = _with_weeks(_cleaned(raw, codes))
     table = Table(source, [_clean(name) for name in frame.columns], codes, vocabulary, 1 + np.arange(len(codes)))
     return table.keep(np.count_nonzero(codes, axis=1) > 0)

@@ -1,6 +1,8 @@
 """A table's columns as numbers, under one decimal mark."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,8 @@ import numpy as np
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.numbers import as_flag, looks_numeric, readings
 from gdro_dist.tables.table import Table
+
+_FAILED_FORMULA = re.compile(r"#[A-ZÄ/0]+[!?]")  # such as #DIV/0!, in any language
 
 
 def read_numbers(
@@ -73,6 +77,11 @@ def _likelier_mark(
 
 def read_feature(table: Table, column: int, decimal: str | None) -> np.ndarray:
     """A column as numbers [rows]. Text, such as a holiday's name, is 1; and then a blank, 0 or no is 0."""
+    if (failed := table.where(column, lambda cell: _FAILED_FORMULA.fullmatch(str(cell)))).any():
+        table, column = (
+            replace(table, header=[table.header[column]], codes=table.codes[:, [column]] * ~failed[:, None]),
+            0,
+        )
     if table.share(column, looks_numeric) == 1 and table.where(column, lambda cell: bool(readings(cell))).all():
         return read_numbers(table, [column], decimal, np.float32)[:, 0]
     codes, inverse = np.unique(table.codes[:, column], return_inverse=True)

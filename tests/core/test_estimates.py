@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from gdro_dist.core.estimates import block_interval
+from gdro_dist.core.estimates import mean_interval
 
 
 @pytest.mark.parametrize("count", [2, 4, 8])
 def test_intervals_cover_the_truth_with_few_blocks(count):
     rng, blocks = np.random.default_rng(count), np.repeat(np.arange(count), 7)
     draws = (rng.normal(size=count)[blocks] + 0.3 * rng.normal(size=len(blocks)) for _ in range(150))
-    covered = [low <= 0 <= high for low, high in (block_interval(values, blocks) for values in draws)]
+    covered = [low <= 0 <= high for low, high in (mean_interval(values, blocks) for values in draws)]
     assert 0.88 <= np.mean(covered) < 1
 
 
 def test_one_block_gives_no_interval():
-    assert np.isnan(block_interval(np.arange(5.0), np.zeros(5))).all()
+    assert np.isnan(mean_interval(np.arange(5.0), np.zeros(5))).all()

@@ -10,8 +10,8 @@ import toy
 
 from gdro_dist.apps.inventory.models import vae
 from gdro_dist.config.loading import load_config
+from gdro_dist.core.code import code_digests
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.kinds.code import code_digests
 
 PLUGIN = """
 import dataclasses

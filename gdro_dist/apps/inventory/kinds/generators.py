@@ -1,5 +1,7 @@
 """The kinds of demand generator."""
 
+from typing import Literal
+
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from gdro_dist.apps.inventory.models.demand import CALENDAR_COLUMNS, DemandModel
@@ -12,9 +14,12 @@ class VAEGenerator(TrainedGenerator):
     kind: str = "cvae"
     latent_dim: PositiveInt = 4
     kl_weight: NonNegativeFloat = 0.02
+    reduction: Literal["mean", "sum"] | None = None
 
     def untrained(self, train: Pairs) -> TrainableModel:
-        return ConditionalVAE(train[0][0].numel(), train[1].shape[1], self.latent_dim, self.hidden, self.kl_weight)
+        # Adam ignores the loss's scale, so summing over coordinates only changes the two terms' balance.
+        weight = self.kl_weight * (self.latent_dim / train[1].shape[1] if self.reduction == "sum" else 1)
+        return ConditionalVAE(train[0][0].numel(), train[1].shape[1], self.latent_dim, self.hidden, weight)
 
 
 class LSTMGenerator(TrainedGenerator):

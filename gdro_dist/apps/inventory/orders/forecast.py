@@ -9,7 +9,7 @@ from torch import Tensor
 from gdro_dist.apps.inventory.models.demand import read_quantiles
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.orders.forecasters import Forecaster
-from gdro_dist.calibration.tracking import Tracker, tracked
+from gdro_dist.calibration.tracking import Tracker, standardised, tracked
 from gdro_dist.core.progress import progress
 from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.module import TorchGenerator
@@ -45,7 +45,7 @@ class TrackedForecast:
         return torch.nn.functional.pad(sales, (0, 0, 0, self.model.horizon - len(sales)), value=torch.nan)
 
     def _catch_up(self, first: int) -> None:
-        tracker = Tracker(self.model.horizon - 1)
+        tracker, unknown = Tracker(), list[tuple[Tensor, ...]]()
         scores = torch.special.ndtri((torch.arange(_TRACKED_POINTS) + 0.5) / _TRACKED_POINTS)[:, None]
         with progress("Catching up", self.now + 1 - first, "periods") as tick:
             for origin in range(first, self.now + 1):
@@ -54,9 +54,11 @@ class TrackedForecast:
                 demand = self._demand(origin, cloud.view(-1, *knots.shape[:2]))
                 states = torch.tensor([0.0, 1.0]).expand(*knots.shape[:2], 2)
                 if self.track:
-                    states = tracker.follow_all([(from_scenarios(cloud[None], [0], 0), demand.view(1, -1))])[
-                        0
-                    ].T.reshape_as(states)
+                    state, candidates = tracker.forecast(demand.numel())
+                    quantiles, errors = standardised(from_scenarios(cloud[None], [0], 0), demand.view(1, -1))
+                    states, unknown = state.T.reshape_as(states), [*unknown, (quantiles[0], errors[0], candidates)]
+                    if len(unknown) == self.model.horizon:
+                        tracker.learn(*unknown.pop(0))
                 if (sold_out := self.model.history.sold_out) is not None:
                     # A rule is judged on what was recorded: the model's guess at lost sales would favour the model.
                     own = torch.from_numpy(sold_out[origin : origin + len(demand)])

@@ -18,7 +18,7 @@ from gdro_dist.calibration.path import error_and_variance, path_of
 from gdro_dist.calibration.routine import choose_rule
 from gdro_dist.calibration.trials import search
 from gdro_dist.core.errors import InputError
-from gdro_dist.core.estimates import block_interval
+from gdro_dist.core.estimates import mean_interval
 from gdro_dist.core.progress import progress
 from gdro_dist.generators.draws import Draws, from_scenarios
 
@@ -171,8 +171,13 @@ def _calibrate(forecast: TrackedForecast, whole: OrderRule) -> dict[str, Any]:
         )
     planner = check.costs(simple, [0.0])[:, 0]
     found = {"key": whole.key(), "radius": radius / share, "track": forecast.track}
-    found["backtest"] = [len(own), own.mean(), nominal.mean(), *block_interval(own - nominal, check.blocks())]
-    found["simple"] = [planner.mean(), *block_interval(own - planner, check.blocks())]
+    found["backtest"] = [
+        len(own),
+        own.mean(),
+        nominal.mean(),
+        *mean_interval(own - nominal, check.blocks(), is_ordered=True),
+    ]
+    found["simple"] = [planner.mean(), *mean_interval(own - planner, check.blocks(), is_ordered=True)]
     found |= {"series": len(forecast.sample)} if len(forecast.sample) < len(whole.whole) else {}
     policy = chosen_policy(rule, both.moments) if rule.carries else policy
     return found | {

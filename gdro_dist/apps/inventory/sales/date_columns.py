@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -106,6 +107,18 @@ def dated(table: Table, options: ReadOptions) -> tuple[Table, list[int], np.ndar
     return table, [column, *(c for c in range(len(table.header)) if c != column and _restates(table, c, dates))], dates
 
 
+def _is_a_date_part(table: Table, column: int, dates: np.ndarray) -> bool:
+    """Whether its numbers are the dates' own months, days or weekdays, whatever it is called."""
+    numbers, index = replace(table, codes=table.codes[:500, [column]]).rough([0])[:, 0], pd.DatetimeIndex(dates[:500])
+    parts = [index.year, index.quarter, index.month, index.isocalendar().week, index.day_of_year, index.day]
+    parts += [(index.day_of_week + start) % 7 + first for start in (0, 1) for first in (0, 1)]
+    return (
+        len(table.header) > 2
+        and any((numbers == np.asarray(part, float)).all() for part in parts)
+        and (numbers.std() > 0 or numbers[0] > 4)
+    )
+
+
 def _restates(table: Table, column: int, dates: np.ndarray) -> bool:
     """Whether it is named like a part of the date and follows from one. 'Date' may also be a fruit."""
     if 5 <= len(own := np.unique(table.codes[:, column])) <= 7 and table.share(column, looks_numeric) == 0:
@@ -117,6 +130,13 @@ def _restates(table: Table, column: int, dates: np.ndarray) -> bool:
             < len(set(dates)) / 2
         ):
             return True
+    if (
+        hint(table.names[column]).meaning is None
+        and len(table.header) < 200
+        and len(np.unique(dates[:500])) > 7
+        and _is_a_date_part(table, column, dates)
+    ):
+        return True
     if hint(table.names[column]).meaning is not Meaning.DATE or not hint(table.names[column]).is_plain:
         return False
     index, codes = pd.DatetimeIndex(dates), pd.Series(table.codes[:, column])

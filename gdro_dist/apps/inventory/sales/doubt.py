@@ -19,6 +19,8 @@ def flags(options: dict[str, Any]) -> str:
         flag = "--" + name.replace("_", "-")
         if name == "day_first":
             words.append(flag if value else "--month-first")
+        elif name == "where":
+            words += [word for condition in value for word in (flag, shlex.quote(condition))]
         else:
             words += (
                 [flag] if value is True else [flag, shlex.quote(",".join(value) if isinstance(value, list) else value)]

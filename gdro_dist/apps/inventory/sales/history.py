@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gdro_dist.apps.inventory.sales.account import Account
 from gdro_dist.apps.inventory.sales.calendars import Calendar, weekday
 
 _NAMES_SHOWN = 6
@@ -35,6 +36,7 @@ class Sales:
     sold_out: np.ndarray | None = None  # [T, S]: demand was at least the sales
     features: dict[str, np.ndarray] = field(default_factory=dict)  # each [T + more, S or 1], NaN where unknown
     names: dict[str, str] = field(default_factory=dict)  # of products that are known by a code
+    account: Account = Account()
 
     @property
     def frequency(self) -> str:
@@ -57,11 +59,17 @@ class Sales:
         by_role: dict[str, list[str]] = {}
         for name, role in self.roles.items():
             by_role.setdefault(role, []).append(name)
+        totals = pd.Series(self.values.sum(0, dtype=float), self.products)
         lines = [
             "Columns: " + "; ".join(f"{_some(names)}: {role}" for role, names in by_role.items()),
             f"Products: {len(self.products):,} ({_some(self.products)})",
             f"Periods: {len(self.values):,}, {self.periods.describe()}, {self.dates[0]} to {self.dates[-2]}",
-            f"Total units: {self.values.sum(dtype=float):,.10g}",
+            *self.account.lines(),
+            f"Total units: {totals.sum():,.10g}",
+            "Best sellers: "
+            + ", ".join(
+                f"{self.names.get(name, name)} {units:,.10g}" for name, units in totals.nlargest(_NAMES_SHOWN).items()
+            ),
             f"Next period: {self.dates[-1]}",
         ]
         return "\n".join(textwrap.fill(line, 120, subsequent_indent="  ") for line in lines)

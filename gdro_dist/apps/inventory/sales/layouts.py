@@ -37,6 +37,7 @@ class SaleRecords:
     adds_up: bool = False  # rows are a till's lines, so several for one product and date are expected
     missed_key: str | None = None  # an unused column that tells repeated rows apart
     names: dict[str, str] = field(default_factory=dict)  # of products that are known by a code
+    sold: list[int] = field(default_factory=list)  # the columns of quantities; none if each row is one unit
 
 
 def find_records(table: Table, options: ReadOptions) -> SaleRecords:
@@ -128,11 +129,22 @@ def series_labels(table: Table, keys: list[int]) -> tuple[list[str], np.ndarray]
     if len(unnamed):
         raise InputError(f"{table.place(unnamed[0], keys[0])}: the product is missing. Fill it in or remove the row.")
     for key in keys[1:]:
-        if len(blank := np.flatnonzero(table.codes[:, key] == 0)):
+        if len(blank := np.flatnonzero(table.codes[:, key] == 0)) and not _is_variation(table, keys[0], key):
             notice(f"{table.place(blank[0], key)} and {len(blank) - 1} more are empty, and take the store above them.")
             filled = np.where(table.codes[:, key] != 0, np.arange(len(table.codes)), 0)
             table.codes[:, key] = table.codes[np.maximum.accumulate(filled), key]
-    return table.labels(keys)
+    labels, label_of = table.labels(keys)
+    return [label.removesuffix("/") if keys[1:] else label for label in labels], label_of
+
+
+def _is_variation(table: Table, product: int, column: int) -> bool:
+    """Some products never have it and the others always do, and it is no heading that changes with each group."""
+    has, codes = table.codes[:, column] != 0, table.codes[:, column]
+    is_heading = has[0] and (codes[has][1:] == codes[has][:-1]).sum() <= 0.1 * has.sum()
+    return bool(
+        has.any()
+        and not (has.all() or is_heading or np.isin(table.codes[~has, product], table.codes[has, product]).any())
+    )
 
 
 def _missed_key(columns: Columns) -> int | None:
@@ -165,7 +177,8 @@ def _long(columns: Columns, dates: np.ndarray) -> SaleRecords:
     columns.take_the_rest()
     for column in (c for c in columns.named(Role.UNUSED) + columns.named(Role.FEATURE) if not columns.is_numeric(c)):
         labels = {as_text(table.vocabulary[code]) for code in columns.distinct(column)[:50]}
-        if names_sizes(table.names[column], labels) and columns.groups([*keys, column]) > columns.groups(keys):
+        is_sizes = names_sizes(table.names[column], labels) or (keys and _is_variation(table, keys[0], column))
+        if is_sizes and columns.groups([*keys, column]) > columns.groups(keys):
             notice(
                 f"{table.source}: the sizes in '{table.names[column]}' were added up. To order each apart, pass "
                 f"--store-column '{table.names[column]}'."
@@ -186,7 +199,7 @@ def _long(columns: Columns, dates: np.ndarray) -> SaleRecords:
     missed_key = None if missed is None or by_payment else columns.names[missed]
     names = _names(columns, products, product_of)
     return SaleRecords(
-        products, dates, values, table.lines, described, product_of, features, adds_up, missed_key, names
+        products, dates, values, table.lines, described, product_of, features, adds_up, missed_key, names, sold
     )
 
 
@@ -206,7 +219,18 @@ def _wide(columns: Columns, dates: np.ndarray) -> SaleRecords:
         features.setdefault(name, np.zeros_like(values))[:, own] = read_feature(table, column, decimal)[:, None]
     missed = _missed_key(columns)
     missed_key = None if missed is None else columns.names[missed]
-    return SaleRecords(names, dates, values, table.lines, _role_names(columns), None, features, adds_up, missed_key)
+    return SaleRecords(
+        names,
+        dates,
+        values,
+        table.lines,
+        _role_names(columns),
+        None,
+        features,
+        adds_up,
+        missed_key,
+        sold=list(products),
+    )
 
 
 def _products_down(table: Table, across: list[int], dates: np.ndarray, options: ReadOptions) -> SaleRecords:
@@ -247,4 +271,5 @@ def _products_down(table: Table, across: list[int], dates: np.ndarray, options: 
         roles,
         missed_key=missed_key,
         names=_names(columns, names, row_of),
+        sold=across,
     )

@@ -26,7 +26,7 @@ def left_out(table: Table, rows: np.ndarray, why: str) -> Table:
         notice(
             f"{table.source}: {rows.sum()} row(s) {why}, and were left out. The first is row {table.lines[rows][0]}."
         )
-    return table.keep(~rows)
+    return table.keep(~rows, why)
 
 
 def with_headings(table: Table) -> Table:
@@ -65,7 +65,7 @@ def filtered(table: Table, conditions: list[str]) -> Table:
         kept &= table.where(column, lambda cell: as_text(cell).casefold() in values) != drops  # noqa: B023
     if not kept.any():
         raise InputError(f"No row of {table.source} meets every --where. Leave one out.")
-    return table.keep(kept)
+    return table.keep(kept, "--where leaves out")
 
 
 def _is_set(cell: Any) -> bool:

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gdro_dist.apps.inventory.sales.account import Account
 from gdro_dist.apps.inventory.sales.calendars import find_calendar, onto_trading_days, weekday
 from gdro_dist.apps.inventory.sales.coarser import added_up
 from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.layouts import SaleRecords, find_records
 from gdro_dist.apps.inventory.sales.lines import filtered, with_headings, without_voids
+from gdro_dist.apps.inventory.sales.receipts import only_sales, with_order_fields
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.formats import check_size
 from gdro_dist.tables.options import ReadOptions
@@ -32,18 +34,29 @@ def read_sales(source: Any, options: ReadOptions | None = None, **settings: Any)
     Products: 2 (Bun, Tart)
     Periods: 28, daily, 2024-03-04 to 2024-03-31
     Total units: 84
+    Best sellers: Bun 56, Tart 28
     Next period: 2024-04-01
     """
     options = options or ReadOptions.parse(settings)
     table, conditions = with_headings(read_table(source, options.encoding, options.sheet)), options.where or []
-    table = filtered(table, conditions)
-    table = without_voids(table, {table.find([], each.partition("=")[0])[0] for each in conditions})
+    table = filtered(with_order_fields(table), conditions)
+    chosen = {table.find([], each.partition("=")[0])[0] for each in conditions}
+    table, by_value = only_sales(without_voids(table, chosen), chosen)
     name, records = table.source, find_records(table, options)
+    account = Account.of(table, records.sold, float(np.nansum(records.values, dtype=float)), by_value)
     del table
     sales, adds_up = _laid_out(records, options, name), records.adds_up
     del records
-    sales = _without_partial_period(_settled(_without_total(sales, name), options, name, adds_up), options, name)
-    return added_up(sales, options.per)
+    account = account.after("in repeated rows, or on days outside the calendar", sales.values)
+    steps = {
+        "in a column of totals": lambda own: _without_total(own, name),
+        "for negative sales and empty cells": lambda own: _settled(own, options, name, adds_up),
+        "in the last period": lambda own: _without_partial_period(own, options, name),
+        "in incomplete weeks or months": lambda own: added_up(own, options.per),
+    }
+    for why, step in steps.items():
+        account = account.after(why, (sales := step(sales)).values)
+    return replace(sales, account=account)
 
 
 def _laid_out(records: SaleRecords, options: ReadOptions, source: str) -> Sales:
@@ -103,7 +116,7 @@ def _grid(
     options: ReadOptions,
     source: str,
 ) -> np.ndarray:
-    """Sales [T, S], with NaN where the file has none. SaleRecords of period −1 are left out."""
+    """Sales [T, S], with NaN where the file has none. Records of period −1 are left out."""
     grid, kept = np.full((len(dates) - 1, len(products)), np.nan, dtype=np.float32), period >= 0
     period, found = period[kept], records.values if kept.all() else records.values[kept]
     if records.product_of is None and len(set(period)) == len(period) and len(products) == len(column):

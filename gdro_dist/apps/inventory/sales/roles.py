@@ -11,6 +11,7 @@ import pandas as pd
 from gdro_dist.apps.inventory.sales.doubt import Doubt, Readings
 from gdro_dist.apps.inventory.sales.evidence import against_a_quantity, is_measurement, is_rounded_id
 from gdro_dist.apps.inventory.sales.lines import HEADING
+from gdro_dist.apps.inventory.sales.receipts import is_per_order
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.meanings import Meaning, hint, rank
 from gdro_dist.tables.numbers import looks_numeric, readings
@@ -88,6 +89,12 @@ class Columns:
         count, days = len(self.distinct(column)), self.days.max() + 1
         return days > 2 and count >= 0.9 * days and self.groups([column], dated=True) <= 1.02 * count
 
+    def is_per_order(self, column: int) -> bool:
+        """It is the same on all of an order's lines, as a customer or a total is, and no product or quantity."""
+        numbered = [c for c in range(len(self.names)) if self.meaning(c) is Meaning.LINE_ID and c != column]
+        orders = [self.key([c], dated=True) for c in numbered if self.table.codes[:, c].all() and self.is_line_id(c)]
+        return any(is_per_order(self.table.codes[:, column], own) for own in orders)
+
     def could_be_key(self, column: int) -> bool:
         """Text, or whole numbers that are few and in use on most dates."""
         if np.mean(self.table.codes[:, column] == 0) > 0.5 or len(self.distinct(column)) < 2 or self.is_line_id(column):
@@ -144,15 +151,31 @@ class Columns:
             if meaning is Meaning.LABEL and HEADING in self.names:
                 texts = [c for c in self.free() if not self.is_numeric(c) and self.could_be_key(c)][::-1]
                 raise self._which("several columns could name the product.", texts, "names it", "product_column")
-            named = [c for c in self.free(meaning) if not self.is_line_id(c) and not self._is_measure(c)]
+            named = [
+                c for c in self.free(meaning) if not (self.is_line_id(c) or self._is_measure(c) or self.is_per_order(c))
+            ]
             named = [c for c in named if np.mean(self.table.codes[:, c] == 0) <= 0.5] or named[:1] * (
                 len(self.free()) < 3
             )
             if named:
                 order = sorted(named, key=lambda c: (not self.table.codes[:, c].all(), rank(self.names[c], meaning)))
-                self.roles[order[0]] = Role.PRODUCT
+                self.roles[self._stable_code(order[0])] = Role.PRODUCT
                 return
         self._take_unnamed_product()
+
+    def _stable_code(self, title: int) -> int:
+        """A code under which titles follow one another in time outranks them. Sizes or groups would overlap."""
+        for code in [c for c in self.free() if rank(self.names[c], Meaning.LABEL) % 2 and self.table.codes[:, c].all()]:
+            if len(self.distinct(title)) > len(self.distinct(code)) > 1 and self.determines(title, code):
+                spans = (
+                    pd.Series(self.days)
+                    .groupby([self.table.codes[:, code], self.table.codes[:, title]])
+                    .agg(["min", "max"])
+                )
+                spans = spans.sort_values("min")
+                if not (spans["min"] <= spans["max"].groupby(level=0).shift()).any():
+                    return code
+        return title
 
     def _pass_over_rounded(self, column: int) -> None:
         self.roles[column] = Role.UNUSED
@@ -179,7 +202,11 @@ class Columns:
             if len(texts) == 1 and self.free(Meaning.LINE_ID) and self.free(Meaning.QUANTITY):
                 self.roles[texts[0]] = Role.PRODUCT
             return
-        keys = [column for column in self.free(None, Meaning.GROUP) if self.could_be_key(column)]
+        keys = [
+            column
+            for column in self.free(None, Meaning.GROUP)
+            if self.could_be_key(column) and not self.is_per_order(column)
+        ]
         keys = [column for column in keys if not self.is_numeric(column)] or [
             column for column in keys if len(self.free()) > 1 and not self.repeats([column, *stores])
         ]
@@ -236,6 +263,7 @@ class Columns:
                 found = [c for c in found if not any(self.determines(k, c) for k in self.keys())] or found * (
                     not several_a_day
                 )
+            found = [column for column in found if not self.is_per_order(column)] or found[:1]
             if len(found) > 1 and meaning and len(own := [c for c in found if set(self.numbers(c)) - {0, 1, -1}]) == 1:
                 found = own  # the others only count the lines
             if len(found) > 1:  # "sold" beats "ordered", and whole numbers beat fractions
@@ -284,6 +312,16 @@ class Columns:
 
     def _accept_quantity(self, column: int, several_a_day: bool) -> None:
         values, words = self.numbers(column), set(hint(self.names[column]).words)
+        if self.is_per_order(column):
+            why = f"'{self.names[column]}' is the same on every line of an order, so it is no line's quantity."
+            others = [c for c in self.free(None, *_SOLD) if self.is_numeric(c) and not self.is_per_order(c)]
+            raise self._which(
+                why,
+                [*others, column],
+                "holds the units",
+                "sales_column",
+                {"each row is one unit": {"count_rows": True}},
+            )
         in_cents = (values % 1).any() and np.allclose(values * 100, np.round(values * 100), atol=1e-3)
         if self.meaning(column) is not Meaning.QUANTITY and in_cents and not words & {"y", "target", "value"}:
             if several_a_day or words & {"amount", "total", "net"} or self.free(Meaning.PRICE):

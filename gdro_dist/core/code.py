@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from gdro_dist.kinds.imports import is_local
+from gdro_dist.core.imports import is_local
 
 _DOCUMENTED = ast.Module | ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef
 
@@ -46,12 +46,9 @@ def _read(source: bytes, package: str) -> tuple[str, tuple[str, ...]]:
     return hashlib.sha256(ast.unparse(tree).encode()).hexdigest(), tuple(_imported_by(tree, package))
 
 
-def code_digests(modules: Iterable[str]) -> dict[str, str]:
-    """The SHA-256 of each module, and of what it imports from its own package or from the user's folders.
-
-    Comments, docstrings and layout do not count.
-    """
-    waiting, digests = list(modules), {}
+def _sources(modules: Iterable[str]) -> dict[str, tuple[Path, str]]:
+    """Each module's file and digest, and those of what it imports from its own package or from the user's folders."""
+    waiting, found = list(modules), {}
     packages, seen = {name.partition(".")[0] for name in waiting}, set[str]()
     while waiting:
         name = waiting.pop()
@@ -61,8 +58,18 @@ def code_digests(modules: Iterable[str]) -> dict[str, str]:
         file = _source_of(name)
         if file is None or not (name.partition(".")[0] in packages or is_local(str(file))):
             continue
-        digests[name], imported = _read(
-            file.read_bytes(), name if file.name == "__init__.py" else name.rpartition(".")[0]
-        )
+        digest, imported = _read(file.read_bytes(), name if file.name == "__init__.py" else name.rpartition(".")[0])
+        found[name] = file, digest
         waiting += imported
-    return dict(sorted(digests.items()))
+    return dict(sorted(found.items()))
+
+
+def code_digests(modules: Iterable[str]) -> dict[str, str]:
+    """The SHA-256 of these modules and of their imports. Comments, docstrings and layout do not count."""
+    return {name: digest for name, (_, digest) in _sources(modules).items()}
+
+
+def local_sources(modules: Iterable[str]) -> dict[str, bytes]:
+    """The text of those of them that are the user's own, and so are not installed on a worker."""
+    files = {name: file for name, (file, _) in _sources(modules).items() if is_local(str(file))}
+    return {name: file.read_bytes() for name, file in files.items() if name != "__main__"}

@@ -1,0 +1,65 @@
+"""`gdro decide`: a tuned run's policy on new contexts."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+
+from gdro_dist.calibration.policy import Policy
+from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.files import csv_bytes, save_file
+from gdro_dist.engine.cluster import cluster
+from gdro_dist.experiments.deployment import new_contexts, new_outcomes
+from gdro_dist.runs.lock import exclusive
+from gdro_dist.runs.opening import POLICY, Run
+
+_MANY = 500  # contexts, from which starting Ray pays
+_OPEN = "open_contexts.safetensors"  # those that wait for outcomes, so that a file of outcomes need not repeat them
+
+
+def _observe(policy: Policy, known: dict[str, Any], outcomes: np.ndarray, labels: list[str] | None, path: str) -> None:
+    if labels is None:
+        raise InputError(f"{path} needs a column of dates or ids, to say which context each outcome is for. Add one.")
+    rows = [row for row, label in enumerate(labels) if label in known and np.isfinite(outcomes[row]).any()]
+    if unknown := [label for label in labels if label not in known and not policy.has_observed(label)]:
+        notice(f"{len(unknown)} outcomes of {path}, such as {unknown[0]}, are for no known context, and were left out.")
+    if rows:
+        policy.observe(
+            torch.stack([known[labels[row]] for row in rows]), outcomes[rows], keys=[labels[row] for row in rows]
+        )
+
+
+def decide(directory: str, path: str, out: str, outcomes: str | None, address: str | None) -> str:
+    """Returns what to tell the user."""
+    run = Run(directory)
+    store, experiment = run._store, run._experiment
+    contexts, labels = new_contexts(experiment, path)
+    with exclusive(store), cluster(address) if address or len(contexts) >= _MANY else contextlib.nullcontext():
+        policy, known = run.policy(), safetensors.torch.load(store.read(_OPEN) or safetensors.torch.save({}))
+        known |= {label: context.clone() for label, context in zip(labels or (), contexts)}
+        if outcomes is not None:
+            _observe(policy, known, *new_outcomes(experiment, outcomes), outcomes)
+        rows = [row for row in range(len(contexts)) if labels is None or not policy.has_observed(labels[row])]
+        if rows:
+            frame = policy.decide(contexts[rows], keys=labels and [labels[row] for row in rows]).to_frame()
+            names = experiment.dataset.columns or []
+            if frame.columns.str.startswith("decision_").sum() == len(names):
+                frame = frame.rename(
+                    columns={f"decision_{place}": f"decision_{name}" for place, name in enumerate(names)}
+                )
+            save_file(
+                out,
+                csv_bytes(
+                    (frame.set_axis([labels[row] for row in rows]) if labels else frame).reset_index(names="context")
+                ),
+            )
+        store.write(
+            _OPEN, safetensors.torch.save({key: own for key, own in known.items() if not policy.has_observed(key)})
+        )
+        store.write(POLICY, policy.to_bytes())
+    wrote = (
+        f"Wrote {len(rows)} decision(s) to {out}." if rows else "Every context has its outcome, so nothing was decided."
+    )
+    return f"{policy}\n{policy.health()}\n{wrote}"

@@ -1,0 +1,118 @@
+"""Our results beside the paper's, and a verdict on each of its claims, from the sweeps of `gdro reproduce`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from gdro_dist.core.estimates import cvar_terms
+from gdro_dist.core.files import csv_bytes
+from gdro_dist.experiments.metrics import Design, paired_difference
+from gdro_dist.report import reading
+from gdro_dist.report.chapter import Chapter
+from gdro_dist.report.page import PICTURES, write_page
+from gdro_dist.report.tables import as_table, number
+from gdro_dist.runs.store import Store
+
+
+def _terms(rows: pd.DataFrame, column: str) -> pd.Series:
+    """For one method, a value per row whose mean is the column."""
+    if not column.startswith("cvar"):
+        return rows[column]
+    terms = cvar_terms(_costs(rows).ravel(), int(column[4:]) / 100)
+    return pd.Series(terms.reshape(len(rows), -1).mean(1), rows.index)
+
+
+def _costs(rows: pd.DataFrame) -> np.ndarray:
+    return (
+        np.stack(rows["cost_draws" if "cost_draws" in rows else "cost"].tolist()).astype(float).reshape(len(rows), -1)
+    )
+
+
+def _estimate(rows: pd.DataFrame, column: str, design: Design) -> tuple[float, ...]:
+    """With its 95% interval. A quantile's comes from that of the share of costs below it (Woodruff, 1952)."""
+    if column[0] != "q":
+        return float((terms := _terms(rows, column)).mean()), *design.interval(terms, rows)
+    costs, level = _costs(rows), int(column[1:]) / 100
+    shares = design.interval(pd.Series((costs <= np.quantile(costs, level)).mean(1)), rows)
+    return tuple(np.quantile(costs, np.clip(share, 0, 1)) if share == share else np.nan for share in (level, *shares))
+
+
+def _figures(results: pd.DataFrame, paper: dict[str, Any], design: Design) -> pd.DataFrame:
+    rows = []
+    for name, published in paper["figures"].items():
+        part = results if name == "all" else results[results["slice"] == name]
+        for method, own in part.groupby("method", sort=False, observed=True):
+            for column, theirs in zip(paper["columns"], published.get(method, [np.nan] * len(paper["columns"]))):
+                rows.append((name, method, column, *_estimate(own, column, design), theirs))
+    return pd.DataFrame(rows, columns=["slice", "method", "column", "ours", "low", "high", "paper"])
+
+
+def _side_by_side(figures: pd.DataFrame, times: dict[str, float]) -> pd.DataFrame:
+    def cell(row: Any) -> str:
+        ours = f"{number(row.ours)} ({number(row.low)} to {number(row.high)})"
+        return ours if np.isnan(row.paper) else f"{ours}; paper {row.paper:g}"
+
+    cells = figures.assign(cell=list(map(cell, figures.itertuples())))
+    table = cells.pivot_table("cell", "method", "column", "first", sort=False).reset_index()
+    return table.assign(**{"ms a context": table["method"].map(times).astype(float)})
+
+
+def _claims(results: pd.DataFrame, paper: dict[str, Any], design: Design) -> pd.DataFrame:
+    rows = []
+    for claim in paper["claims"]:
+        part = results if claim["slice"] == "all" else results[results["slice"] == claim["slice"]]
+        terms = [_terms(own, claim["column"]) for _, own in part.groupby("method", observed=True)]
+        part, sign = part.assign(term=pd.concat(terms) if terms else np.nan), -1 if claim.get("higher") else 1
+        published, place = paper["figures"][claim["slice"]], paper["columns"].index(claim["column"])
+        for rival in claim["rivals"]:
+            mean, low, high = paired_difference(part, "gdro", rival, "term", design)
+            least, most = sorted((sign * low, sign * high))
+            verdict = "reproduced" if most < 0 else "not reproduced" if least > 0 else "within noise"
+            where = "" if claim["slice"] == "all" else f" on {claim['slice']} contexts"
+            text = f"GDRO is {'above' if sign < 0 else 'below'} {rival} in {claim['column'].replace('_', ' ')}{where}"
+            theirs = float(published["gdro"][place] - published[rival][place])
+            rows.append(
+                (paper["title"], text, "too few to tell" if np.isnan(low) else verdict, theirs, mean, low, high)
+            )
+    return pd.DataFrame(rows, columns=["study", "claim", "verdict", "paper's difference", "ours", "95% from", "to"])
+
+
+def write_reproduction(store: Store, studies: list[str], is_quick: bool) -> list[str]:
+    """report.html, tables.tex, claims.csv and a CSV for each study. Returns the sentences that the page opens with."""
+    papers = yaml.safe_load(Path(__file__).with_name("paper.yaml").read_text("utf-8"))
+    chapters, claims, answer, choices = [], [], [], [("All", text) for text in papers["everywhere"]]
+    for name in studies:
+        sweep, paper = store.child(name), papers[name]
+        results, design = sweep.read_table("results.parquet").to_pandas(), Design.of(sweep.manifest() or {})
+        figures, times = _figures(results, paper, design), reading.milliseconds(sweep)
+        store.write(f"{name}.csv", csv_bytes(figures))
+        claims.append(_claims(results, paper, design))
+        choices += [(paper["title"], text) for text in paper["choices"]]
+        size = f"{results['context_id'].nunique()} test contexts and {results['seed'].nunique()} seed(s)"
+        size += f", in {results['block'].nunique()} scenes" if name == "navigation" else ""
+        counts = ", ".join(f"{count} {verdict}" for verdict, count in claims[-1]["verdict"].value_counts().items())
+        answer.append(f"{paper['title']}, on {size}. Of the paper's claims: {counts}.")
+        tables = [
+            as_table(f"{paper['title']}, {part} contexts", _side_by_side(own, times))
+            for part, own in figures.groupby("slice", sort=False)
+        ]
+        text = f"Each of our figures has its 95% interval, over {size}. The rows that the paper lacks are ours."
+        folder = reading.csv(sweep, "cells.csv", ["folder"])["folder"][0]
+        scenes = json.loads(reading.text(sweep, f"cells/{folder}/{PICTURES}") or "{}").get("Scenes", [])
+        chapters.append(Chapter(paper["title"], text, tables, drawn=scenes))
+    store.write("claims.csv", csv_bytes(pd.concat(claims)))
+    text = "A claim is reproduced if the whole interval of our paired difference lies on its side of 0."
+    chapters.insert(0, Chapter("The paper's claims", text, [as_table("GDRO less its rival", pd.concat(claims))]))
+    table = as_table("Our choices", pd.DataFrame(choices, columns=["study", "choice"]))
+    chapters.append(Chapter("Where the paper is silent", "These are the points on which we had to choose.", [table]))
+    answer += [
+        "This was a quick run, with smaller models, fewer contexts and fewer steps. It tests no claim."
+    ] * is_quick
+    manifest = {"command": "reproduce", "versions": (store.child(studies[0]).manifest() or {})["versions"]}
+    settings = "\n---\n".join(reading.text(store, f"{name}/config.yaml") for name in studies)
+    write_page(store, "The paper", manifest, answer, chapters, settings)
+    return answer

@@ -1,0 +1,42 @@
+"""A table with a row per context: its named columns as numbers, and its dates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gdro_dist.tables.dates import looks_like_date, read_dates
+from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.tables.table import Table, read_table
+from gdro_dist.tables.values import read_numbers
+
+_LABEL_NAMES = ["date", "ds", "day", "timestamp", "datetime", "period", "context", "contextid", "id"]
+
+
+def times_in(table: Table, column: int, day_first: bool | None = None) -> np.ndarray:
+    """Each row's date, with its time of day if that is written in ISO form."""
+    codes, first, rows = np.unique(table.codes[:, column], return_index=True, return_inverse=True)
+    cells = [table.vocabulary[code] for code in codes]
+    dates = read_dates(cells, lambda cell: table.place(first[cell], column), day_first)
+    exact = pd.to_datetime(list(map(str, cells)), format="ISO8601", errors="coerce", utc=True).tz_localize(None)
+    has_hours = not exact.isna().any() and len(np.unique(dates)) < len(dates)
+    return (exact.to_numpy() if has_hours else dates).astype("datetime64[s]")[rows]
+
+
+def labelled_numbers(source: Any, names: Sequence[str] | None) -> pd.DataFrame:
+    """These columns, or all that hold numbers, indexed by the date or id and by any text that tells rows apart."""
+    table = read_table(source)
+    chosen = [table.find([], name)[0] for name in names or ()]
+    keys = [column for column in table.find(_LABEL_NAMES) if column not in chosen][:1]
+    others = [column for column in range(len(table.header)) if column not in keys + chosen]
+    columns = chosen or [column for column in others if table.share(column, looks_numeric) > 0]
+    frame = pd.DataFrame(read_numbers(table, columns), columns=list(names or (table.names[own] for own in columns)))
+    parts: list[Any] = []
+    for column in keys + [column for column in others if table.share(column, looks_numeric) == 0]:
+        labels, places = table.labels([column])
+        is_dated = table.share(column, looks_like_date) == 1
+        parts.append(pd.DatetimeIndex(times_in(table, column)).astype(str) if is_dated else np.array(labels)[places])
+        if (index := pd.Index(map("/".join, zip(*parts)))).is_unique:
+            break
+    return frame.set_axis(index) if parts else frame
