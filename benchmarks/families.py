@@ -12,6 +12,7 @@ from gdro_dist.experiments.experiment import Experiment
 def compare(name: str, experiment: Experiment, radius: float) -> list[dict]:
     split, problem, rows = experiment.dataset.validation, experiment.job.problem, []
     families = {
+        "last layer": gd.LastLayer(),
         "weights": gd.Weights(),
         "latent": gd.LatentShift(),
         "affine": gd.Affine(),

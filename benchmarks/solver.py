@@ -101,7 +101,7 @@ def expert(trained: dict[str, tuple], wanted: dict[str, Any]) -> dict[str, Any]:
     """The quickest setting whose harm is within 0.01 of ours, and whose regret within 0.005; or else its best."""
     _, model, contexts = trained["synthetic"]
     new = draw(model, contexts[:CHUNK], range(CHUNK), 1, NEW_LATENTS)
-    judge, tried = Judge(NEWSVENDOR, new.scenarios, contexts[:CHUNK], RADIUS), []
+    judge, tried = Judge(NEWSVENDOR, new.scenarios, contexts[:CHUNK], RADIUS), list[dict[str, Any]]()
     for latents, steps in sorted(itertools.product(LATENTS, STEPS), key=lambda pair: (pair[0] + 128) * pair[1]):
         draws = draw(model, contexts[:CHUNK], range(CHUNK), 0, latents, "sobol")
         for rates in itertools.product(RATES, DECISION_RATES):

@@ -8,6 +8,9 @@ from pathlib import Path
 NAMES = [
     "solver",
     "truth",
+    "intervals",
+    "policy",
+    "search",
     "worst_cases",
     "divergence",
     "engine",

@@ -1,7 +1,7 @@
-import shutil
 import textwrap
 
 import numpy as np
+import optuna
 import pandas as pd
 import pytest
 import toy
@@ -32,19 +32,71 @@ def test_tuning_ignores_test_outcomes_and_its_rule_runs_again(gdro, tmp_path):
     assert toy.decisions(tmp_path / "again") == toy.decisions(tmp_path / "a")
 
 
+FUSSY = """
+import dataclasses, gdro_dist as gd
+@dataclasses.dataclass(frozen=True)
+class Fussy(gd.RobustMethod):
+    side: str = "up"
+    def solve(self, batch):
+        return batch.solution(batch.nominal + {"up": 1, "down": -1}[self.side] * batch.radius[:, None])
+"""
+
+
 @pytest.mark.ci
-def test_real_solves_search_budgets_prune_and_resume(gdro, tmp_path):
-    settings = ["tune.budgets=[8,24]", "tune.trials=10", "tune.objective=cvar", "ray.chunk_size=16"]
-    command = ["tune", toy.write_config(tmp_path), *settings, "--out", tmp_path / "run"]
-    assert gdro(*command)[0] == 0
-    trials, rule = pd.read_parquet(tmp_path / "run/trials.parquet"), calibrated(tmp_path / "run")
+def test_a_search_stops_poor_trials_outlives_bad_ones_and_goes_on(gdro, tmp_path):
+    config, run = toy.write_config(tmp_path), tmp_path / "run"
+    (tmp_path / "fussy.py").write_text(FUSSY)
+    command = [
+        "tune",
+        config,
+        "methods={nominal: {}, own: {method: 'fussy:Fussy', radius: 0, max_radius: 9}}",
+        "--out",
+        run,
+    ]
+    command += ["tune.space={methods.own.side: [up, down, sideways], methods.own.radius: {low: 1, high: 12}}"]
+    status, output = gdro(*command, "tune.trials=8")
+    assert status == 0, output
+    first, rule = pd.read_parquet(run / "trials.parquet"), calibrated(run)["own"]
+    assert rule["side"] == "up" and first["pruned"].any() and first["share_solved"].sum() < 5
+    assert first["error"].notna().tolist() == first["settings"].str.contains("sideways").tolist() != [False] * 8
+    assert first.loc[first["chosen"], "objective"].item() == first.loc[~first["pruned"], "objective"].min()
+    solves = {path: path.stat().st_mtime_ns for path in run.glob("validation/search/**/*.parquet")}
+    assert gdro(*command, "tune.trials=10")[0] == 0
+    assert solves and solves == {path: path.stat().st_mtime_ns for path in solves}
+    assert pd.read_parquet(run / "trials.parquet")["settings"][:8].equals(first["settings"])
+    study = optuna.load_study(study_name="own", storage=f"sqlite:///{run}/study.db")
+    assert len(study.trials) == 10 == len(list(run.glob("tune/*/*/params.json")))
+    assert study.best_params["methods.own.radius"] == calibrated(run)["own"]["radius"]
+
+
+@pytest.mark.slow
+def test_real_solves_search_budgets(gdro, tmp_path):
+    settings = ["tune.budgets=[8,24]", "tune.trials=8", "tune.objective=cvar", "tune.recommend=false"]
+    assert gdro("tune", toy.write_config(tmp_path), *settings, "--out", tmp_path / "run")[0] == 0
+    trials = pd.read_parquet(tmp_path / "run/trials.parquet")
     assert trials["pruned"].any() and trials["budget_high"].between(8, 24).all()
-    solves = {path: path.stat().st_mtime_ns for path in tmp_path.glob("run/validation/trials/0/*")}
-    (tmp_path / "run/calibrated.yaml").unlink()
-    shutil.rmtree(tmp_path / "run/shards")
-    status, output = gdro(*command)
-    assert status == 0 and "Radius path: 0 of" in output and calibrated(tmp_path / "run") == rule
-    assert solves and solves == {path: path.stat().st_mtime_ns for path in tmp_path.glob("run/validation/trials/0/*")}
+
+
+@pytest.mark.parametrize(
+    ("space", "said"),
+    [
+        ("methods.gdro.epsilom={low: 1, high: 2}", "Did you mean 'epsilon'"),
+        ("methods.gdro.epsilon={low: 2, high: 1}", "is empty"),
+        ("methods.gdro.family=[]", "at least 1"),
+        ("methods.gdr.epsilon=[1]", "method with a radius"),
+    ],
+)
+def test_a_bad_space_is_refused_before_any_work(gdro, tmp_path, space, said):
+    status, output = gdro("tune", toy.write_config(tmp_path), f"tune.space.{space}", "--out", tmp_path / "run")
+    assert status == 2 and said in output and not (tmp_path / "run").exists()
+
+
+def test_a_metric_can_be_the_objective_with_a_front(gdro, tmp_path):
+    settings = ["methods={w2: {radius: 0}}", "tune.objective=[stockout, mean]", "tune.recommend=false"]
+    assert gdro("tune", toy.write_config(tmp_path), *settings, "--out", tmp_path / "run")[0] == 0
+    trials = pd.read_parquet(tmp_path / "run/trials.parquet").query("rule == 'fixed'").sort_values("radius_low")
+    assert 1 > trials["objective"].iloc[0] > trials["objective"].iloc[-1] and trials["second_objective"].min() > 10
+    assert "The front" in (tmp_path / "run/report.html").read_text()
 
 
 @pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")

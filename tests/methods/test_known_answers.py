@@ -8,6 +8,7 @@ import torch
 from scipy.optimize import minimize_scalar
 
 import gdro_dist as gd
+from benchmarks.geomloss_peer import geomloss_divergence
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.solver.batch import make_batch
 
@@ -166,3 +167,60 @@ def test_literal_algorithm_1_follows_the_printed_steps():
         order -= 0.1 * np.mean(gradients)
     assert float(solution.decision) == pytest.approx(np.mean(orders), abs=1e-6)
     assert solution.certificate.divergence_upper <= 0.01
+
+
+def test_batched_algorithm_1_is_a_plain_geomloss_loop_at_every_round():
+    rates = {"ascent_rate": 0.02, "dual_rate": 0.2, "decision_rate": 0.3}
+    method = gd.GDRO(
+        0.5,
+        epsilon=0.05,
+        family=Stretch(),
+        schedule=gd.Algorithm1(outer_steps=3, dual_steps=2, ascent_steps=2, **rates),
+    )
+    clouds, problem = (
+        torch.from_numpy(np.random.default_rng(0).normal(20, [[[1]], [[4]]], (2, 12, 2))),
+        gd.Newsvendor(3, 1),
+    )
+    found = gd.solve(problem, clouds, method=method, history=True)
+    for row, cloud in enumerate(clouds):
+        order, stretch = problem.best_response(cloud[None]).requires_grad_(), torch.zeros(2).double().requires_grad_()
+        orders, divergences = [], []
+        for _ in range(3):
+            multiplier, slopes = 1.0, []
+            for _ in range(2):
+                for _ in range(2):
+                    moved = cloud + stretch * (cloud - 19) / 4
+                    value = problem.loss(order, moved[None]).mean() - multiplier * geomloss_divergence(
+                        moved, cloud, 0.05
+                    )
+                    stretch = stretch + 0.02 * torch.autograd.grad(value, stretch)[0]
+                divergence = float(
+                    geomloss_divergence(moved := (cloud + stretch * (cloud - 19) / 4).detach(), cloud, 0.05)
+                )
+                multiplier = max(multiplier + 0.2 * (divergence - 0.5), 0)
+                slopes.append(torch.autograd.grad(problem.loss(order, moved[None]).mean(), order)[0])
+            orders, divergences, order = [*orders, order], [*divergences, divergence], order - 0.3 * sum(slopes) / 2
+        own = found.history.query(f"context == {row} and solver == 'algorithm 1'")["divergence"]
+        np.testing.assert_allclose(own, divergences, rtol=1e-4)
+        torch.testing.assert_close(found.decision[row], sum(orders)[0] / 3, rtol=1e-6, atol=0)
+
+
+class Stretch(gd.Family):
+    def initial(self, draws):
+        return {"stretch": torch.zeros_like(draws.center)}
+
+    def generate(self, parameters, draws):
+        return draws.scenarios + parameters["stretch"] * (draws.scenarios - 19) / 4
+
+
+def test_algorithm_1_says_when_its_ascent_blew_up():
+    schedule = gd.Algorithm1(
+        outer_steps=2, dual_steps=2, ascent_steps=2, ascent_rate=3, dual_rate=0.1, decision_rate=0.1
+    )
+    with pytest.warns(gd.Notice, match="ascent_rate"):
+        found = gd.solve(
+            gd.Newsvendor(9, 1),
+            torch.linspace(20, 40, 16).view(1, 16, 1),
+            method=gd.GDRO(0.1, family=Stretch(), schedule=schedule),
+        )
+    assert found.status == ("stalled",)

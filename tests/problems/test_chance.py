@@ -1,5 +1,7 @@
 """Chance constraints against closed forms and CVXPY."""
 
+import dataclasses
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -80,3 +82,15 @@ def test_calibration_takes_the_smallest_radius_that_keeps_the_level():
     past = gd.backtest(least_stock(0.8), scenarios, None, outcomes, method=chosen.method, track=False)
     assert (past.excess > 0).float().mean() <= 0.2 < chosen.curve["violation"][0]
     assert chosen.radius <= chosen.curve.query("violation == 0")["radius"].min()
+
+
+def test_a_subclass_that_wraps_solve_keeps_its_robust_constraints():
+    class Padded(gd.W2):
+        def solve(self, batch):
+            found = super().solve(batch)
+            return dataclasses.replace(found, decision=found.decision + 1)
+
+    enough = gd.Chance(lambda stock, demand: demand[:, 0] - stock[0], 0.8)
+    least = gd.Problem(lambda stock, demand: stock[0], gd.Box(0), convex=True, constraints=[enough])
+    found = gd.solve(least, np.arange(1.0, 11).reshape(1, 10, 1), method=Padded(0.8))
+    assert float(found.decision) == pytest.approx(9.5 + (0.8 / 0.2) ** 0.5 + 1, abs=0.05)

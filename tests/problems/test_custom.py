@@ -173,3 +173,36 @@ def test_a_point_forecast_on_a_kink_is_attacked(level, problem):
     exact = gd.solve(gd.Newsvendor(9, 1), np.full((1, 16, 1), level), method=gd.W2(1.0))
     assert float(found.decision) == pytest.approx(float(exact.decision), abs=0.4)
     assert 0.8 < float(found.worst_case_loss / exact.worst_case_loss) <= 1
+
+
+def test_a_problems_own_attributes_are_left_alone():
+    class Shop(gd.DecisionProblem):
+        convex, region = True, "north"
+
+        @property
+        def margin(self):
+            return self.prise
+
+        def loss(self, decision, outcomes):
+            return (outcomes - decision[:, None]).square().sum(2)
+
+    assert float(gd.solve(Shop(), [[[1.0], [5.0]]], method=gd.Nominal()).decision) == pytest.approx(3, abs=0.01)
+    with pytest.raises(AttributeError, match="prise"):
+        Shop().margin  # noqa: B018
+
+
+def test_a_loss_is_called_only_inside_its_set_and_may_not_mix_scenarios():
+    def recourse(stock, demand):
+        assert stock.min() >= -1e-6
+        return stock.sum() + 5 * (demand - stock).relu().sum(1)
+
+    demand = np.stack([np.zeros(9), np.arange(9.0)], 1)[None]
+    assert gd.solve(gd.Problem(recourse, gd.Box(0, 20), convex=True), demand, method=gd.KL(0.1)).decision[0, 0] < 1e-3
+
+    def drawdown(weights, returns):
+        return (wealth := (returns @ weights).cumsum(0)).cummax(0).values - wealth
+
+    with pytest.raises(gd.InputError, match="depends on the others"):
+        gd.solve(
+            gd.Problem(drawdown, gd.Simplex()), np.random.default_rng(0).normal(size=(1, 90, 3)), method=gd.W2(0.1)
+        )

@@ -19,8 +19,9 @@ _NOT_SOLD = re.compile(
     r"adjustment|transfer|restock|refund|return|credit note"
 )
 _SOLD = re.compile(
-    r"(partially |partly |un)?(paid|fulfilled|shipped|refunded|invoiced)|done|complet(e|ed)|closed|delivered|dispatched|"
-    r"sold|sales?( order)?|order|invoice|confirmed|processing|success(ful)?|succeeded|settled|approved|posted|ok|active"
+    r"(partially |partly |un)?(paid|fulfilled|shipped|refunded|invoiced)|done|complet(e|ed)|closed|delivered|"
+    r"dispatched|sold|sales?( order)?|order|invoice|confirmed|"
+    r"processing|success(ful)?|succeeded|settled|approved|posted|ok|active"
 )
 
 
