@@ -86,7 +86,10 @@ def write_config(folder):
         "generator": {"kind": "custom", "factory": "toy:sampler"},
         "problem": {"kind": "custom", "factory": "toy:problem"},
         "risk": {"score": "toy:volatility", "samples": 32},
-        "methods": {"nominal": {"samples": 32}, "gdro": {"radius": 2, "samples": 32, "family": "affine", "budget": 40}},
+        "methods": {
+            "nominal": {"samples": 32},
+            "gdro": {"radius": 2, "samples": 32, "family": "affine", "budget": 16, "prove": False},
+        },
         "tune": {"trials": 16, "path_points": 4},
         "ray": {"chunk_size": 4},
     }

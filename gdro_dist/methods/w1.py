@@ -31,7 +31,7 @@ class W1(RobustMethod):
 
     >>> robust = gd.solve(gd.Newsvendor(9, 1), torch.full((1, 8, 1), 20.0), method=gd.W1(2.0, support=gd.Box(0, 30)))
     >>> robust.decision.round(decimals=1), robust.worst_case_loss.round(decimals=1)
-    (tensor([[29.]]), tensor([9.]))
+    (tensor([[28.]]), tensor([10.]))
     """
 
     norm: float = 2

@@ -44,7 +44,7 @@ class Batch:
     fixed: Tensor | None = None  # [B, ...], a decision to attack and leave unchanged
     scale: Tensor | None = None  # [B, D], these contexts' rows of the method's scale
     decisions_only: bool = False  # nothing will read the certificates
-    trail: Any = None  # unused: every solve starts from the nominal model
+    trail: Any = dataclasses.field(default_factory=dict)  # unused: every solve starts from the nominal model
     start: Tensor | None = None  # [B, ...], the decisions that the user asked to search from
     is_rough: bool = False  # `nominal` is only near the nominal optimum
 

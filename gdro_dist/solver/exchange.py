@@ -16,7 +16,7 @@ from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.core.status import Status, rank, ranks
 from gdro_dist.core.tensors import choose, per_row
 from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.game import DECISION_STEPS, STEPS_PER_ROUND, Climb, Game, JointDescent, Played
+from gdro_dist.solver.game import DECISION_STEPS, STEPS_PER_ROUND, BestReplies, Climb, Game, JointDescent, Played
 from gdro_dist.solver.history import record
 from gdro_dist.solver.loop import Player, play
 from gdro_dist.solver.minimise import minimise
@@ -158,7 +158,9 @@ def solve_game(game: Game, ascent: Ascent, start: Tensor, budget: Tensor, proves
     opening = Climb if is_fixed else next(player for player in DECISION_STEPS if player.accepts(form))
     is_all = not (proves or opening is Climb)
     end = play(opening(game, ascent, start, budget if is_all else budget / 2))
-    if is_all:
+    # A best reply sits on the loss's kinks, so a settled one has seen both their sides, and lacks only its proof.
+    is_enough = opening is BestReplies and game.batch.decisions_only and not (end.status > rank(Status.CONVERGED)).any()
+    if is_all or is_enough:
         return end
     decision, status = end.decision, end.status
     if opening is JointDescent:  # its steps may have left the loss's domain

@@ -157,6 +157,8 @@ def free_slopes(batch: Batch, radius: Tensor, decision: Tensor) -> Tensor:
         noise = draws.units.displacement(draws.normal(*draws.scenarios.shape[1:]).sigmoid())
         parted = draws.scenarios + _PARTING * per_row(radius.sqrt(), noise) * noise * draws.is_point
         batch = replace(batch, draws=replace(draws, scenarios=parted))
+    if (exact := closed_form(batch, radius, decision)) is not None:
+        return _as_gradient(batch.draws, batch.draws.measured(exact.scenarios - batch.draws.scenarios))
     adversary = _whole_scenarios(batch, radius)
     adversary.respond(decision)
     return _as_gradient(batch.draws, adversary.whole_moves(decision))

@@ -61,7 +61,16 @@ def test_the_wheel_tunes_the_demo_on_one_cpu_outside_the_checkout(tmp_path):
         "tune.trials=3",
     ]
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    process = toy.start("tune", "demo", *small, "ray.num_cpus=1", "tune.solves=real", cwd=tmp_path, env=environment)
+    process = toy.start(
+        "tune",
+        "demo",
+        *small,
+        "ray.num_cpus=1",
+        "tune.solves=real",
+        "tune.recommend=false",
+        cwd=tmp_path,
+        env=environment,
+    )
     output = process.communicate(timeout=300)[0]
     assert process.returncode == 0 and len(list(tmp_path.glob("runs/demo-tune-*/report.html"))) == 1, output
 

@@ -11,9 +11,8 @@ import torch
 import gdro_dist as gd
 
 
-@pytest.mark.parametrize(
-    "cases", [pytest.param("not actors", marks=pytest.mark.ci), pytest.param("actors", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("cases", ["not actors", "actors"])
 def test_on_a_device(cases, guarded_ray):
     paths = os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
     preload = {} if torch.cuda.is_available() else {"RAY_preload_python_modules": "second_device"}

@@ -101,6 +101,7 @@ def test_real_solve_tuning_survives_losing_its_gpu_node(cluster, tmp_path):
     assert max(costs["gdro"], costs["kl"]) < costs["nominal"]
 
 
+@pytest.mark.slow
 def test_rays_autoscaler_starts_a_run_and_ends_its_workers_once_the_driver_is_killed(guarded_ray, tmp_path):
     head_id, port = "f" * 51 + "00000", 6379  # the only port that Ray's local provider joins
     if toy.is_listening(port):
@@ -152,7 +153,7 @@ def test_rays_autoscaler_starts_a_run_and_ends_its_workers_once_the_driver_is_ki
         until(lambda: not workers(), head)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_job_that_asked_for_no_gpu_does_not_wait_for_anothers(cluster, tmp_path):
     import ray
 

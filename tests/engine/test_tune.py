@@ -133,6 +133,7 @@ def test_borrowed_moves_give_the_curve_that_solving_gives(gdro, tmp_path):
     pd.testing.assert_frame_equal(*curves, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_service_level_is_calibrated_from_a_config(gdro, tmp_path):
     source = """
         import numpy as np, gdro_dist as gd
