@@ -9,7 +9,6 @@ from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.risk import Undercoverage
 from gdro_dist.calibration.rules import Rule, riskiness
-from gdro_dist.core.datasets import Split
 from gdro_dist.core.estimates import cvar
 from gdro_dist.experiments.metrics import paired_difference
 from gdro_dist.generators.draws import from_scenarios
@@ -72,7 +71,7 @@ def test_undercoverage_finds_the_contexts_that_the_model_falls_short_on():
     contexts = torch.randn(400, 3)
     outcomes = 0.8 * contexts[:, 1:2] + torch.randn(400, 2)
     draws = from_scenarios(torch.randn(400, 64, 2), range(400), 0, contexts)
-    score = Undercoverage.fitted([(Split(range(400), contexts, outcomes).chunk(range(400)), draws)])
+    score = Undercoverage.fitted([Undercoverage.example(draws, outcomes)])
     np.testing.assert_allclose(score(None, torch.eye(3), None, None), [0, 0.8, 0], atol=0.15)
 
 

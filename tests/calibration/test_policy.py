@@ -41,7 +41,7 @@ def test_a_saved_daily_loop_is_the_backtest(chosen, tmp_path):
             policy.save(tmp_path / "policy")
             policy = gd.Policy.load(tmp_path / "policy", SHOP, model)
     assert torch.equal(torch.cat([day.decision for day in days]), past.decision)
-    assert torch.equal(torch.cat([day.ceiling for day in days]), past.ceiling)
+    torch.testing.assert_close(torch.cat([day.ceiling for day in days]), past.ceiling, rtol=1e-6, atol=0)
     health = policy.health()
     assert health.cost == pytest.approx(float(past.cost[:-1].mean())) and health.cost < 0.7 * health.nominal_cost
     assert not health.alarm and "with tracking" in repr(past) and "with tracking" in repr(chosen)

@@ -62,10 +62,11 @@ class Objective:
 
     def responses(self, points: np.ndarray) -> np.ndarray:
         """Nominal losses [n, m] of a few scenarios at points [n, K], to take the decision's units from."""
+        region = self.region
         try:
-            return self._responses(points.clip(self.region.lower, self.region.upper))
+            return self._responses(points if region.is_probed else points.clip(region.lower, region.upper))
         except Exception:  # the loss may be defined on the feasible set alone; any other fault is raised again
-            return self._responses(np.array([self.region.feasible(point) for point in points]))
+            return self._responses(np.array([region.feasible(point) for point in points]))
 
     def _responses(self, points: np.ndarray) -> np.ndarray:
         decisions = torch.from_numpy(np.array(points, order="C")).view(-1, *self.shape)

@@ -34,7 +34,7 @@ def _first_lines(table: Table) -> np.ndarray | None:
     columns, filled = range(min(len(table.header), _WIDEST)), table.codes[:, :_WIDEST] != 0
     partial = [c for c in columns if filled[0, c] and filled[:, c].mean() < 1 - 2 * MOST_LEFT_OUT]
     for column in partial:
-        first = filled[:, column]
+        first = filled[:, column] | table.where(0, is_total)  # a row of totals belongs to no order
         if first.sum() < 3 or (~first[1:] & first[:-1]).sum() < 3:
             continue
         if any((_starts_of_runs(table.codes[:, other]) == first).all() for other in columns if filled[:, other].all()):
