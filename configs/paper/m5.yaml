@@ -26,15 +26,15 @@ methods:
     samples: 128
     epsilon: 0.005
     family: weights
-    schedule: # The paper gives none for this study. This one was chosen on seed 100's validation days.
+    schedule: # The paper gives none for this study. Of six, this gave the lowest worst case on seed 100's validation days.
       outer_steps: 12
       dual_steps: 2
       ascent_steps: 3
       decision_steps: 4
-      ascent_rate: 1.0e-4
+      ascent_rate: 3.0e-4
       dual_rate: 0.003
       decision_rate: 0.4
-      multiplier: 1.4
+      multiplier: 0.93
       optimizer: adam
     high_risk_schedule: {outer_steps: 20}
   # These rows are ours.

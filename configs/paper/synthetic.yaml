@@ -15,12 +15,12 @@ methods:
     samples: 128
     epsilon: 0.005
     family: weights
-    schedule: # The paper gives none for this study. This one was chosen on seed 100's validation contexts.
+    schedule: # The paper gives none for this study. Of six, this gave the lowest worst case on seed 100's validation contexts.
       outer_steps: 16
       dual_steps: 2
       ascent_steps: 3
       decision_steps: 4
-      ascent_rate: 1.0e-4
+      ascent_rate: 3.0e-4
       dual_rate: 0.3
       decision_rate: 0.1
       multiplier: 6

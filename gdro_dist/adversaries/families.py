@@ -102,6 +102,8 @@ class Weights(Family):
         return list(dict.fromkeys(chosen))
 
     def initial(self, draws: Draws) -> dict[str, Tensor]:
+        if draws.trunk is not None:
+            return draws.trunk.nominal_weights(len(draws.scenarios))
         generator = _generator_of(draws, self)[0]
         weights = {name: generator.movable_weights()[name] for name in self._names(draws)}
         if not weights:
@@ -109,11 +111,16 @@ class Weights(Family):
         return {name: weight.expand(len(draws.scenarios), *weight.shape) for name, weight in weights.items()}
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        return draws.decode(_generator_of(draws, self)[1], parameters)
+        return draws.decode(draws.latents, parameters)  # type: ignore[arg-type]
+
+    def _inputs(self, draws: Draws) -> dict[str, Tensor]:
+        if draws.trunk is not None and draws.trunk.inputs is not None:
+            return draws.trunk.inputs
+        generator, latents = _generator_of(draws, self)
+        return layer_inputs(generator, self._names(draws), latents, draws.encodings, draws.seeds)  # type: ignore[arg-type]
 
     def linear_parts(self, draws: Draws) -> list[Layer]:
-        (generator, latents), names = _generator_of(draws, self), self._names(draws)
-        inputs = layer_inputs(generator, names, latents, draws.encodings, draws.seeds)  # type: ignore[arg-type]
+        names, inputs = self.initial(draws), self._inputs(draws)
         biases = {name: name.removesuffix("weight") + "bias" for name in inputs}
         return [Layer(name, bias if bias in names else None, inputs[name][:, None]) for name, bias in biases.items()]
 
@@ -134,6 +141,8 @@ class LastLayer(Weights):
         """With its `layers` named."""
         if self.layers is not None:
             return self
+        if draws.last_layer is not None:
+            return LastLayer(tuple(draws.last_layer.weights))
         generator, latents = _generator_of(draws, self)
         names = last_weights(generator, latents[0], draws.encodings[0])  # type: ignore[index]
         return LastLayer(
@@ -141,9 +150,17 @@ class LastLayer(Weights):
         )
 
     def prepare(self, draws: Draws) -> Draws:
+        if draws.last_layer is not None and self.layers == tuple(draws.last_layer.weights):
+            return replace(draws, trunk=draws.last_layer)
         draws = super().prepare(draws)
         generator, latents = _generator_of(draws, self)
         return replace(draws, trunk=trunk_of(generator, self._names(draws), latents, draws.encodings))  # type: ignore[arg-type]
+
+    def served(self, draws: Draws) -> Draws:
+        """The draws with all that this family needs of their generator, if its tail can be replayed."""
+        prepared = self.prepare(draws)
+        last_layer = prepared.trunk and prepared.trunk.with_inputs(self._inputs(prepared))
+        return replace(draws, last_layer=last_layer, fresh=draws.fresh and self.served(draws.fresh))
 
     def immobile_outputs(self, draws: Draws) -> list[int]:
         """The coordinates that vary, and that it cannot move, in the first context."""
@@ -294,6 +311,8 @@ NAMED_FAMILIES: dict[str, type[Family]] = {
 
 def default_family(draws: Draws) -> Family:
     """The generator's last layer if that can move every output, and otherwise Residual."""
+    if draws.last_layer is not None:
+        return LastLayer().resolved(draws)
     if draws.generator is None or not draws.generator.movable_weights():
         return Residual()
     family = LastLayer().resolved(draws)

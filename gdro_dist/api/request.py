@@ -10,73 +10,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import gdro_dist.api.released  # noqa: F401
+from gdro_dist.api.pipeline import DrawPlan, Rows, batch_of
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.progress import progress
 from gdro_dist.core.tensors import as_floats, keep_freed_memory
 from gdro_dist.generators.adapters import as_model
-from gdro_dist.generators.contexts import Records, as_rows, numeric_contexts
-from gdro_dist.generators.draws import Draws, from_scenarios
+from gdro_dist.generators.contexts import as_rows
+from gdro_dist.generators.draws import Draws, Needs
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.ready import read_ready
-from gdro_dist.generators.sampler import columns_of, draw, responds_to_context
+from gdro_dist.generators.sampler import columns_of, responds_to_context
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import Method, per_context
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import Polytope
 from gdro_dist.problems.protocols import NamedCoordinates, as_given, ignores_contexts, offers
-from gdro_dist.solver.batch import Batch, make_batch
+from gdro_dist.solver.batch import Batch
 from gdro_dist.tables.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
 
 DEFAULT_CHUNK = 16
-
-
-@dataclass(frozen=True)
-class Rows:
-    """All that a call has for each context. Every field that is not None has a row per context."""
-
-    radius: Tensor
-    contexts: Any = None
-    scenarios: Tensor | None = None
-    weights: Tensor | None = None
-    budget: Tensor | None = None
-    scale: Tensor | None = None
-    start: Tensor | None = None
-    fixed: Tensor | None = None
-    tracking: Tensor | None = None
-    outcomes: Tensor | None = None
-    ids: list[int] | None = None  # what the draws depend on, in place of each context's position
-
-    def __getitem__(self, index: slice | list[int]) -> "Rows":
-        def rows(values: Any) -> Any:
-            if isinstance(values, Tensor):
-                return values[index].clone()  # a view would be sent to a worker with all that it is a view of
-            if isinstance(index, slice) or hasattr(values, "shape"):
-                return values[index]
-            return [values[row] for row in index]
-
-        return replace(self, **{name: rows(values) for name, values in vars(self).items() if values is not None})
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """How one chunk's nominal draws are made."""
-
-    seed: int
-    samples: int
-    sampling: str
-    fresh: bool
-    columns: list[Any] | None
-
-    def fill(self, model: Any, rows: Rows, ids: list[int]) -> dict[None, Draws]:
-        ids = rows.ids or ids
-        if rows.scenarios is None:
-            return {
-                None: draw(model, rows.contexts, ids, self.seed, self.samples, self.sampling, self.fresh, self.columns)
-            }
-        numeric = numeric_contexts(rows.contexts)
-        draws = from_scenarios(rows.scenarios, ids, self.seed, numeric, weights=rows.weights)
-        return {None: replace(draws, records=Records.of(rows.contexts, numeric))}
 
 
 @dataclass(frozen=True)
@@ -87,26 +39,20 @@ class Setup:
     method: Method
 
     def batch(self, rows: Rows, draws: Draws) -> Batch:
-        start, budget = None, None if rows.budget is None else rows.budget.to(draws.scenarios)
-        if rows.start is not None:
-            bound = self.problem.bind(draws.contexts, draws.outcome_shape, draws.records)
-            bound.check_size(draws.scenarios.shape[2])
-            start = rows.start.to(draws.scenarios).view(bound.starts(draws.scenarios)[0].shape)
-        batch = make_batch(self.problem, draws, rows.radius, budget, start, self.method.takes_rough_start)
-        fixed = None if rows.fixed is None else rows.fixed.to(batch.nominal).view(batch.nominal.shape)
-        return replace(batch, scale=rows.scale, fixed=fixed)
+        return batch_of(self.problem, rows, draws, self.method.takes_rough_start)
 
 
 Action = Callable[[Setup, Rows, Draws], Any]  # what is done with one chunk
-Executor = Callable[["Request", Sampling, Action], Iterator[Any]]  # each chunk's result, in order
+Executor = Callable[["Request", DrawPlan, Action], Iterator[Any]]  # each chunk's result, in order
 
 
-def _in_this_process(request: "Request", sampling: Sampling, action: Action) -> Iterator[Any]:
+def _in_this_process(request: "Request", plan: DrawPlan, action: Action) -> Iterator[Any]:
     keep_freed_memory()
     for ids in request.plan():
         with torch.inference_mode(False):
             rows = request.rows[ids.start : ids.stop]
-            found = action(request.setup, rows, sampling.fill(request.model, rows, list(ids))[None])
+            (draws,) = plan.fill(request.model, rows, list(ids)).values()
+            found = action(request.setup, rows, draws)
         yield found
 
 
@@ -137,16 +83,18 @@ class Request:
         labels = replace(self.labels, **{name: own and [own[row] for row in order] for name, own in named.items()})
         return replace(self, rows=self.rows[list(order)], labels=labels)
 
-    def sampling(self, fresh: bool = False) -> Sampling:
-        return Sampling(self.seed, self.setup.method.samples, self.setup.method.sampling, fresh, self.labels.columns)
+    def draw_plan(self, needs: Needs) -> DrawPlan:
+        return DrawPlan(
+            self.seed, {(self.setup.method.samples, self.setup.method.sampling): needs}, self.labels.columns
+        )
 
     def first_draws(self) -> Draws:
-        return self.sampling().fill(self.model, self.rows[:1], [0])[None]
+        return self.draw_plan(Needs.SAMPLES).fill(self.model, self.rows[:1], [0]).popitem()[1]
 
-    def each_chunk(self, action: Action, title: str, fresh: bool = False) -> Iterator[Any]:
+    def each_chunk(self, action: Action, title: str, needs: Needs = Needs.SAMPLES) -> Iterator[Any]:
         """Here, or on the cluster that is open. The chunks are the same either way."""
         with progress(title, self.count, "contexts") as tick:
-            for found, ids in zip(executor.get()(self, self.sampling(fresh), action), self.plan(), strict=True):
+            for found, ids in zip(executor.get()(self, self.draw_plan(needs), action), self.plan(), strict=True):
                 tick(len(ids))
                 yield found
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-from gdro_dist.api.request import Request, Rows, Setup, checked
+from gdro_dist.api.pipeline import Rows
+from gdro_dist.api.request import Request, Setup, checked
 from gdro_dist.core.errors import notice
 from gdro_dist.core.status import REMEDIES, Status
 from gdro_dist.generators.draws import Draws
@@ -128,7 +129,7 @@ def labelled(solutions: list[Solution], request: Request) -> Solution:
 
 def _solved(request: Request, history: bool = False) -> Solution:
     action = _solve_with_history if history else _solve_chunk
-    parts = list(request.each_chunk(action, "Solving", request.setup.method.uses_fresh_draws))
+    parts = list(request.each_chunk(action, "Solving", request.setup.method.needs))
     solution = replace(labelled(parts, request), history=_history(parts, request) if history else None)
     say_remedies(solution, request.setup.method)
     return solution

@@ -12,11 +12,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gdro_dist.api.request import Request, Rows, Setup
+from gdro_dist.api.pipeline import Rows
+from gdro_dist.api.request import Request, Setup
 from gdro_dist.calibration.ceilings import AdaptiveCeiling, Scores, check_level
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
-from gdro_dist.calibration.history import errors_of, in_time_order, realized, tracked_batch, with_outcomes
+from gdro_dist.calibration.history import errors_of, in_time_order, realized, with_outcomes
 from gdro_dist.calibration.path import error_and_variance, path_of
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.calibration.risk import (
@@ -109,8 +110,8 @@ def _scale_of_chunk(setup: Setup, rows: Rows, draws: Draws) -> tuple[float, floa
 def _path_of_chunk(
     radii: list[float] | None, score: Score | None, setup: Setup, rows: Rows, draws: Draws
 ) -> dict[str, Any]:
-    """Tables [B, R] at each of the radii, every solve starting from the last; or at the method's own radius."""
-    batch, columns = replace(tracked_batch(setup, rows, draws), decisions_only=True), []
+    """Tables [B, R] at each of the radii, or at the method's own radius."""
+    batch, columns = replace(setup.batch(rows, draws), decisions_only=True), []
     for radius in radii or [0.0]:
         found = setup.method.solve_batch(replace(batch, radius=batch.radius + radius))
         own = {
@@ -123,8 +124,7 @@ def _path_of_chunk(
 
 def _solved(request: Request, radii: list[float] | None, score: Score | None, title: str) -> dict[str, np.ndarray]:
     """For the contexts whose outcomes are known."""
-    fresh = getattr(request.setup.method, "enforce_fresh", False)
-    parts = list(request.each_chunk(functools.partial(_path_of_chunk, radii, score), title, fresh))
+    parts = list(request.each_chunk(functools.partial(_path_of_chunk, radii, score), title, request.setup.method.needs))
     assert request.rows.outcomes is not None
     known = ~request.rows.outcomes.isnan().any(1).numpy()
     return {name: np.concatenate([each[name] for each in parts])[known] for name in parts[0]} | {

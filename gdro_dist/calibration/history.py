@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.api.request import Request, Rows, Setup, checked
+from gdro_dist.api.pipeline import Rows
+from gdro_dist.api.request import Request, Setup, checked
 from gdro_dist.calibration.clock import Clock, given_times, overlap_of, times_of
-from gdro_dist.calibration.tracking import standardised, tracked
+from gdro_dist.calibration.tracking import standardised
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.solver.batch import Batch
 from gdro_dist.tables.labels import aligned, as_pandas, is_pandas, names_of, positions
 
 
@@ -111,10 +111,6 @@ def errors_of(request: Request) -> tuple[Tensor, Tensor]:
     """Each context's `standardised` cloud and outcome."""
     quantiles, errors = zip(*request.each_chunk(_standardised, "Tracking"))
     return torch.cat(quantiles), torch.cat(errors)
-
-
-def tracked_batch(setup: Setup, rows: Rows, draws: Draws) -> Batch:
-    return setup.batch(rows, draws if rows.tracking is None else tracked(draws, rows.tracking, setup.problem))
 
 
 def realized(problem: DecisionProblem, draws: Draws, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:

@@ -12,12 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.api.request import Request, Rows, Setup, checked, in_order
+from gdro_dist.api.pipeline import Rows
+from gdro_dist.api.request import Request, Setup, checked, in_order
 from gdro_dist.api.solving import labelled, presented, say_remedies
 from gdro_dist.calibration.ceilings import AdaptiveCeiling, Promise, check_level
 from gdro_dist.calibration.clock import Clock
 from gdro_dist.calibration.health import RECENT, DriftAlarm, Health
-from gdro_dist.calibration.history import errors_of, realized, tracked_batch, with_outcomes
+from gdro_dist.calibration.history import errors_of, realized, with_outcomes
 from gdro_dist.calibration.keys import keyed, keys_of, label_keys, observed_part
 from gdro_dist.calibration.policy_file import Fingerprint, method_state, policy_bytes, policy_state, saved_method
 from gdro_dist.calibration.tracking import Tracker
@@ -44,11 +45,13 @@ class _OpenDecision:
 
 
 def _decide_chunk(with_nominal: bool, setup: Setup, rows: Rows, draws: Draws) -> tuple[Solution, dict[str, Tensor]]:
-    batch = tracked_batch(setup, rows, draws)
+    batch = setup.batch(rows, draws)
     solution = setup.method.solve_batch(batch)
     found = {} if rows.outcomes is None else realized(batch.problem, draws, solution.decision, rows.outcomes)
     if with_nominal:
-        plain = Nominal().solve_batch(batch if rows.tracking is None else setup.batch(rows, draws))
+        plain = Nominal().solve_batch(
+            batch if rows.tracking is None else setup.batch(replace(rows, tracking=None), draws)
+        )
         found["decisions"] = torch.stack([solution.decision, plain.decision], 1).cpu()
     return presented(solution, batch), found
 
@@ -139,7 +142,7 @@ class Policy:
 
     def _solve(self, request: Request, title: str, with_nominal: bool) -> tuple[Solution, dict[str, Tensor]]:
         action = functools.partial(_decide_chunk, with_nominal)
-        solutions, extras = zip(*request.each_chunk(action, title, self.method.uses_fresh_draws))
+        solutions, extras = zip(*request.each_chunk(action, title, self.method.needs))
         solution = labelled(list(solutions), request)
         say_remedies(solution, self.method)
         return solution, {name: torch.cat([own[name] for own in extras]) for name in extras[0]}

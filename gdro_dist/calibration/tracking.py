@@ -5,16 +5,14 @@ shift and a stretch, at three half-lives, per coordinate or pooled. Each period 
 none, has had the lowest discounted CRPS. This reads no loss and no decision, so solves stay independent.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from gdro_dist.calibration.clock import Clock
 from gdro_dist.core.precision import wide
-from gdro_dist.generators.draws import Draws, moments
-from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.support import support_of
+from gdro_dist.generators.draws import Draws
 
 _HALF_LIVES = (3.0, 10.0, 40.0)  # in periods; a variance's is twice as long
 _SCORE_HALF_LIFE = 20.0
@@ -25,11 +23,6 @@ _LEVELS = 32  # quantiles that stand for a cloud in the CRPS
 
 def _levels() -> Tensor:
     return (torch.arange(_LEVELS, dtype=torch.float64) + 0.5) / _LEVELS
-
-
-def _standard(draws: Draws) -> tuple[Tensor, Tensor]:
-    center, spread = moments(draws.scenarios, draws.weights)
-    return center, torch.where(spread > 0, spread, draws.spread)
 
 
 def _quantiles(cloud: Tensor, weights: Tensor | None, levels: Tensor) -> Tensor:
@@ -96,25 +89,9 @@ class Tracker:
 
 def standardised(draws: Draws, outcomes: Tensor) -> tuple[Tensor, Tensor]:
     """Each cloud's quantiles [B, L, D] and its outcome [B, D], in nominal standard deviations. NaN is unobserved."""
-    center, spread = (wide(each) for each in _standard(draws))
+    center, spread = (wide(each) for each in draws.standard_units())
     weights = [None] * len(center) if draws.weights is None else wide(draws.weights)
     quantiles = torch.stack(
         [wide(_quantiles(cloud, own, _levels())) for cloud, own in zip(draws.scenarios.cpu(), weights)]
     )
     return (quantiles - center) / spread, (wide(outcomes).view(len(center), -1) - center[:, 0]) / spread[:, 0]
-
-
-def tracked(draws: Draws, states: Tensor, problem: DecisionProblem) -> Draws:
-    """The draws shifted and stretched by states [B, 2, D], within the problem's limits on outcomes."""
-    shift, stretch = states.to(draws.scenarios).split(1, 1)
-    center, spread = _standard(draws)
-    correction = torch.cat([center * (1 - stretch) + spread * shift, stretch], 1)
-    bound = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
-
-    def corrected(each: Draws) -> Draws:
-        moved = torch.addcmul(correction[:, :1], correction[:, 1:], each.scenarios)
-        scenarios = support_of(bound, each.scenarios).clamp(moved)
-        frame = {"center": draws.center + spread * shift, "spread": draws.spread * stretch}
-        return replace(each, scenarios=scenarios, correction=correction, **frame)  # type: ignore[arg-type]
-
-    return replace(corrected(draws), fresh=draws.fresh and corrected(draws.fresh))

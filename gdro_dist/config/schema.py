@@ -69,6 +69,7 @@ class Ray(Section):
     num_cpus: PositiveInt | None = None
     chunk_size: PositiveInt = 16
     generator_actors: PositiveInt | None = None
+    sample_in_tasks: bool | None = None
     generator_gpus: Share | None = None
     solver_gpus: Share = 0.0
     max_cpus: PositiveInt | None = None

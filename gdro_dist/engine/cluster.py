@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from gdro_dist.api.request import Action, Request, Sampling, Setup, executor
+from gdro_dist.api.pipeline import DrawPlan
+from gdro_dist.api.request import Action, Request, Setup, executor
 from gdro_dist.config.schema import Ray
 from gdro_dist.core.datasets import Chunk, Split
 from gdro_dist.core.errors import InputError, RunError
@@ -19,14 +20,14 @@ from gdro_dist.generators.module import TorchGenerator
 @dataclass(frozen=True)
 class _Job:
     setup: Setup
-    sampling: Sampling
+    plan: DrawPlan
     action: Action
 
-    def draw_plan(self) -> Sampling:
-        return self.sampling
+    def draw_plan(self) -> DrawPlan:
+        return self.plan
 
-    def solve(self, chunk: Chunk, draws: dict[None, Any]) -> Any:
-        return on_host(self.action(self.setup, chunk.contexts, draws[None]))
+    def solve(self, chunk: Chunk, draws: dict[Any, Any]) -> Any:
+        return on_host(self.action(self.setup, chunk.contexts, *draws.values()))
 
 
 @contextlib.contextmanager
@@ -54,15 +55,14 @@ def _own_modules_by_value() -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _fanned_out(driver: Driver, request: Request, sampling: Sampling, action: Action) -> Iterator[Any]:
+def _fanned_out(driver: Driver, request: Request, draws: DrawPlan, action: Action) -> Iterator[Any]:
     model, plan, arrived = request.model, request.plan(), dict[int, Any]()
     if isinstance(model, TorchGenerator) and model.like.device.type != "cpu":  # a worker may have no GPU
         model = model.to("cpu")
     split, following = Split(range(request.count), on_host(request.rows), None), 0
     with _own_modules_by_value():
-        source = driver.source(None, _Job(request.setup, sampling, action), model, split, plan, range(len(plan)))
+        source = driver.source(None, _Job(request.setup, draws, action), model, split, plan, range(len(plan)))
         driver.forget_models()  # the caller may change the model before its next call
-        source.drawn_bytes = 16 * sampling.samples * 64
         with contextlib.closing(driver.pool.stream([source], len(plan))) as results:  # type: ignore[type-var]
             for _, result in results:
                 driver.heed(result)

@@ -109,6 +109,7 @@ class Driver:
         self.devices: set[tuple[str, str]] = set()  # each role, and what it has run on
         self._told: set[str] = set()
         self._busy = collections.Counter[str]()  # the workers' seconds, by role
+        self._served = collections.Counter[str]()  # the contexts and bytes that went from actors to tasks
         self._models: dict[int, tuple[Any, Any]] = {}
 
     def __enter__(self) -> "Driver":
@@ -155,18 +156,20 @@ class Driver:
         self._told |= result.notices
         self.devices |= result.devices | ({("generator", result.sampled_in)} if result.sampled_in else set())
         self._busy.update(result.seconds)
+        if result.sampled_in == "actors":
+            self._served.update(contexts=result.solved, bytes=result.drawn_bytes)
         self.note(busy=dict(self._busy), devices=sorted(self.devices), cpus=self._pool and self._pool.cpus)
 
     def record_devices(self, store: Store) -> None:
         """Add to the manifest what this driver's work ran on."""
-        known = (store.manifest() or {}).get("devices", {})
+        known = (manifest := store.manifest() or {}).get("devices", {})
         pairs = self.devices | {(role, name) for role, names in known.items() for name in names}
         devices = {role: sorted(name for each, name in pairs if each == role) for role, _ in sorted(pairs)}
         if devices != known or self._busy:
-            busy = collections.Counter((store.manifest() or {}).get("worker_seconds", {})) + self._busy
-            store.update_manifest(
-                {"devices": devices, "worker_seconds": {role: round(own, 2) for role, own in busy.items()}}
-            )
+            busy = collections.Counter(manifest.get("worker_seconds", {})) + self._busy
+            seconds = {role: round(own, 2) for role, own in busy.items()}
+            served = collections.Counter(manifest.get("served", {})) + self._served
+            store.update_manifest({"devices": devices, "worker_seconds": seconds, "served": served})
 
     def parcel(self, value: Any) -> "Parcel":
         self.session.connect()
@@ -274,15 +277,14 @@ class Driver:
         from gdro_dist.engine.requests import Source
 
         is_small = isinstance(model, TorchGenerator) and model.size_in_bytes() <= _SMALL_MODEL_BYTES
+        in_tasks = is_small if self.settings.sample_in_tasks is None else self.settings.sample_in_tasks
         shared = self.reference(model), self.solve_references(job, model), job.draw_plan()
-        return Source(tag, *shared, split, plan, collections.deque(indices), not (is_small or model is None), **more)
+        return Source(tag, *shared, split, plan, collections.deque(indices), not (in_tasks or model is None), **more)
 
     def _sources(self, each: Pass, missing: dict[tuple[str, ...], list[int]]) -> "Iterator[Source]":
         for methods, indices in missing.items():
             job = replace(each.job, methods={label: each.job.methods[label] for label in methods})
-            width = 64 if each.split.outcomes is None else each.split.outcomes[0].numel()
-            drawn = 8 * width * sum(samples * (1 + fresh) for (samples, _), fresh in job.draw_plan().samplings.items())
-            yield self.source(each, job, each.model, each.split, each.plan, indices, pack=encode, drawn_bytes=drawn)
+            yield self.source(each, job, each.model, each.split, each.plan, indices, pack=encode)
 
     def complete(
         self, passes: list[Pass], title: str, on_end: Callable[[Pass], None] = lambda _: None, is_quiet: bool = False

@@ -112,6 +112,8 @@ class Pool:
                 self._placeholders += [gpu.remote() for _ in range(self.settings.generator_actors or 1)]
 
     def _uses_actors(self, source: Source) -> bool:
+        if self.settings.sample_in_tasks:
+            return False
         is_asked = bool(self.settings.generator_actors or self.settings.generator_gpus)
         return source.needs_actors or is_asked or self.actors.on_gpus
 

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from gdro_dist.api.pipeline import DrawPlan
 from gdro_dist.core.datasets import Split
-from gdro_dist.engine.workers import DrawsWanted, TaskResult, Work
+from gdro_dist.engine.workers import TaskResult, Work
 
 _TASK_SECONDS, _GPU_TASK_SECONDS = 8.0, 40.0  # a GPU task also pays for a new process
 _MOST_CONTEXTS, _MOST_DRAWN_BYTES = 8192, 32 * 2**20
@@ -21,18 +22,19 @@ class Source:
     tag: Any
     model: Any  # in the object store
     references: list[Any]  # what a solve needs from there
-    draw_plan: DrawsWanted
+    draw_plan: DrawPlan
     split: Split
     plan: list[Sequence[int]]
     waiting: collections.deque[int]
     needs_actors: bool  # else a task may sample for itself, unless the actors have GPUs
     pack: Callable[..., Any] | None = None
-    drawn_bytes: int = 0  # of one context's draws, which travel from the actor to the task
+    drawn_bytes: float = 0.0  # of one context's draws, which a task holds for all its chunks
     seconds: dict[str, float] = field(default_factory=dict)  # of one chunk, by role
     out: int = 0  # requests that have been made and are not settled
 
     def learn(self, result: TaskResult, chunks: int) -> None:
         if not (result.failures or result.slow):
+            self.drawn_bytes = result.drawn_bytes / max(result.solved, 1)
             for role, spent in result.seconds.items():
                 self.seconds[role] = (self.seconds.get(role, spent / chunks) + spent / chunks) / 2
 

@@ -18,11 +18,13 @@ import ray
 import torch
 from ray.experimental import internal_kv
 
+from gdro_dist.api.pipeline import DrawPlan
 from gdro_dist.core.datasets import Chunk
 from gdro_dist.core.errors import InputError, Notice, notice
 from gdro_dist.core.progress import stopwatch
 from gdro_dist.core.tensors import keep_freed_memory
 from gdro_dist.engine.devices import device_name, worker_device
+from gdro_dist.engine.serving import served_draws
 from gdro_dist.engine.session import USER_HOME
 from gdro_dist.engine.shipping import Parcel
 from gdro_dist.engine.tasks import as_task
@@ -34,11 +36,9 @@ from gdro_dist.kinds.recipe import Recipe
 _TRAINING_RETRIES = 5
 
 
-class DrawsWanted(Protocol):
-    def fill(self, model: Any, contexts: Any, ids: list[int]) -> dict[Any, Draws]: ...
-
-
 class ChunkSolver(Protocol):
+    def draw_plan(self) -> DrawPlan: ...
+
     def solve(self, chunk: Chunk, draws: dict[Any, Draws]) -> Any: ...
 
 
@@ -92,6 +92,7 @@ class TaskResult:
     seconds: dict[str, float] = field(default_factory=dict)  # by role
     method_seconds: dict[str, float] = field(default_factory=dict)
     sampled_in: str | None = None  # an actor, or the task itself
+    drawn_bytes: int = 0
 
 
 @contextlib.contextmanager
@@ -199,14 +200,14 @@ def _watched(sampler: Callable[..., Any], patience: Patience, count: int) -> Cal
 
 
 def _drawn(
-    model: Any, plan: DrawsWanted, number: int, chunk: Chunk, patience: Patience, result: TaskResult
+    model: Any, plan: DrawPlan, number: int, chunk: Chunk, patience: Patience, result: TaskResult
 ) -> tuple[Any, Sequence[int]]:
     def work(rows: Sequence[int]) -> dict[Any, Draws]:
         def on(device: str) -> dict[Any, Draws]:
             part, own = chunk.take(rows), fetch(model, device)
             if callable(own) and patience.for_one() is None and not patience.is_endless:
                 own = _watched(own, patience, len(chunk.ids))
-            return {key: each.moved("cpu", None) for key, each in plan.fill(own, part.contexts, part.ids).items()}
+            return served_draws(plan, plan.fill(own, part.contexts, part.ids), result.sampled_in == "actors")
 
         return _on_best_device(on, model, "sampling", result)
 
@@ -215,10 +216,11 @@ def _drawn(
     return _isolating(work, number, chunk.ids, patience, result)
 
 
-def _serve(model: Any, plan: DrawsWanted, work: Work, terms: Terms, key: bytes | None) -> TaskResult:
+def _serve(model: Any, plan: DrawPlan, work: Work, terms: Terms, key: bytes | None) -> TaskResult:
     result = TaskResult(sampled_in="actors" if key else "tasks")
     with _working(result, "sampling", key), _informed(terms.sampling, "sampling", model) as patience:
         result.value = [_drawn(model, plan, number, chunk, patience, result) for number, chunk in work.parts()]
+    result.drawn_bytes = sum(own.size_in_bytes() for draws, _ in result.value if draws for own in draws.values())
     return result
 
 
@@ -226,7 +228,7 @@ def _serve(model: Any, plan: DrawsWanted, work: Work, terms: Terms, key: bytes |
 class GeneratorActor:
     """Holds frozen generators. It reserves no CPU, which on a small machine would starve the solves."""
 
-    def serve(self, model: list[Any], plan: DrawsWanted, work: Work, terms: Terms) -> TaskResult:
+    def serve(self, model: list[Any], plan: DrawPlan, work: Work, terms: Terms) -> TaskResult:
         return _serve(model[0], plan, work, terms, terms.key + b"/sampling")
 
     def forget(self) -> None:
@@ -237,24 +239,29 @@ class GeneratorActor:
 
 
 def _solve_served(references: list[Any], work: Work, terms: Terms, served: TaskResult) -> TaskResult:
-    """`references` are the job, and the model if solves call it. The value lists each chunk's entry and results."""
+    """`references` are the job, and the model if solves may call it. The value lists each chunk's entry and results."""
     result, found = (
         replace(served, failures=list(served.failures), slow=dict(served.slow), seconds=dict(served.seconds)),
         [],
     )
 
+    @functools.cache
+    def needed() -> list[Any]:
+        plan = fetch(references[0]).draw_plan()
+        return references if any(plan.needs_weights(draws) for draws, _ in served.value if draws) else references[:1]
+
     def solved(chunk: Chunk, draws: dict[Any, Draws], rows: Sequence[int]) -> Any:
         def on(device: str) -> Any:
-            generator = fetch(references[1], device) if references[1:] else None
+            generator = fetch(references[1], device) if needed()[1:] else None
             own = draws if len(rows) == len(chunk.ids) else {key: each.take(list(rows)) for key, each in draws.items()}
             return job.solve(chunk.take(rows), {key: each.moved(device, generator) for key, each in own.items()})
 
-        job: ChunkSolver = [fetch(reference) for reference in references][0]
+        job: ChunkSolver = [fetch(reference) for reference in needed()][0]
         return _on_best_device(on, references[0], "solving", result)
 
     with _working(result, "solving", terms.key), _informed(terms.solving, "solving", references[0]) as patience:
         with contextlib.suppress(Exception):  # as in `_drawn`
-            list(map(fetch, references))
+            list(map(fetch, needed()))
         for (number, whole), (draws, drawn) in zip(work.parts(), served.value):
             if drawn:
                 chunk = whole.take(drawn)
@@ -265,7 +272,7 @@ def _solve_served(references: list[Any], work: Work, terms: Terms, served: TaskR
     return result
 
 
-def _solve(references: list[Any], work: Work, terms: Terms, served: TaskResult | tuple[Any, DrawsWanted]) -> TaskResult:
+def _solve(references: list[Any], work: Work, terms: Terms, served: TaskResult | tuple[Any, DrawPlan]) -> TaskResult:
     """With a model and a plan in place of their draws, the task samples for itself."""
     if not isinstance(served, TaskResult):
         internal_kv._internal_kv_put(terms.key, b"1")

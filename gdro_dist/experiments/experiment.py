@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gdro_dist.api.pipeline import DrawPlan
 from gdro_dist.api.request import in_order
 from gdro_dist.calibration.clock import Clock
 from gdro_dist.calibration.risk import SCORES, Score, Undercoverage
@@ -18,8 +19,8 @@ from gdro_dist.core import imports
 from gdro_dist.core.code import code_digests
 from gdro_dist.core.datasets import Chunk, Dataset, Split, file_digest
 from gdro_dist.core.errors import InputError, suggestion
-from gdro_dist.experiments.job import DrawPlan, Job
-from gdro_dist.generators.draws import Draws
+from gdro_dist.experiments.job import Job
+from gdro_dist.generators.draws import Draws, Needs
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.base import DataRequest
 from gdro_dist.kinds.method import MethodConfig
@@ -125,7 +126,7 @@ class Experiment:
     def nominal_draws(self, split: Split, limit: int) -> Iterator[tuple[Chunk, Draws]]:
         """(chunk, draws) for about `limit` contexts spread over the split, drawn in this process."""
         sampling, plan = (self.config.risk.samples, "random"), split.plan(self.config.ray.chunk_size)
-        draw_plan = DrawPlan(self.config.seed, {sampling: False}, self.dataset.columns)
+        draw_plan = DrawPlan(self.config.seed, {sampling: Needs.SAMPLES}, self.dataset.columns)
         chunks = (split.chunk(rows) for rows in plan[:: -(-len(split) // limit)])
         return ((chunk, draw_plan.fill(self.model, chunk.contexts, chunk.ids)[sampling]) for chunk in chunks)
 

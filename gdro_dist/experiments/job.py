@@ -11,43 +11,22 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
+from gdro_dist.api.pipeline import DrawPlan, Rows, Sampling, batch_of, tracked
 from gdro_dist.calibration.risk import Score, risk_of
 from gdro_dist.calibration.rules import AnyRule, Budget, Rule, riskiness
-from gdro_dist.calibration.tracking import tracked
 from gdro_dist.config.schema import Config
 from gdro_dist.core.datasets import Chunk, TrueLaw
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.progress import timed
 from gdro_dist.experiments.rows import result_rows
-from gdro_dist.generators.draws import Draws, from_scenarios
+from gdro_dist.generators.draws import Draws, Needs, from_scenarios
 from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.seeds import Stream, stream
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import KnownStepSizes, Sequential, Step, offers
-from gdro_dist.solver.batch import Batch, make_batch
+from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution, merge
-
-Sampling = tuple[int, str]  # how many samples, and of which kind
-
-
-@dataclass(frozen=True)
-class DrawPlan:
-    """What a generator is asked for: each sampling, and whether it needs fresh draws too."""
-
-    seed: int
-    samplings: dict[Sampling, bool]
-    columns: list[str] | None = None  # of the data, which a sampler's named draws are put in the order of
-
-    def fill(self, model: Any, contexts: Tensor, ids: list[int]) -> dict[Sampling, Draws]:
-        if model is None:
-            if contexts.ndim < 3:
-                raise InputError(f"Ready scenarios must be [contexts, samples, D], got {list(contexts.shape)}.")
-            return dict.fromkeys(self.samplings, from_scenarios(contexts, ids, self.seed))
-        return {
-            key: draw(model, contexts, ids, self.seed, *key, fresh, self.columns)
-            for key, fresh in self.samplings.items()
-        }
 
 
 @dataclass(frozen=True)
@@ -89,43 +68,34 @@ class Job:
         return (self.config.risk.samples, "random") if needed else None
 
     def draw_plan(self) -> DrawPlan:
-        samplings = {risk: False} if (risk := self.risk_sampling()) else {}
-        for method, _ in self.methods.values():
-            fresh = method.uses_fresh_draws
-            if not method.sees_truth:
-                key = method.samples, method.sampling
-                samplings[key] = samplings.get(key, False) or fresh
-        return DrawPlan(self.config.seed, samplings, self.columns)
-
-    def risk(self, batch: Batch) -> np.ndarray:
-        return risk_of(self.score, batch)
+        wanted = [(risk, Needs.SAMPLES)] if (risk := self.risk_sampling()) else []
+        redraws = Needs.WEIGHTS if self.problem.plays_out else Needs.SAMPLES
+        methods = (method for method, _ in self.methods.values() if not method.sees_truth)
+        wanted += [((method.samples, method.sampling), method.needs | redraws) for method in methods]
+        return DrawPlan.of(self.config.seed, wanted, self.columns)
 
     def solve(self, chunk: Chunk, draws: dict[Sampling, Draws]) -> pa.Table:
-        zero = torch.zeros(len(chunk.ids))
-
         @functools.cache
-        def draws_for(sampling: Sampling, track: bool) -> Draws:
-            return tracked(draws[sampling], chunk.tracking, self.problem) if track else draws[sampling]  # type: ignore[arg-type]
+        def batch_for(sampling: Sampling, track: bool, rough: bool) -> Batch:
+            rows = Rows(torch.zeros(len(chunk.ids)), tracking=chunk.tracking if track else None)
+            return batch_of(self.problem, rows, draws[sampling], rough)
 
-        batch_for = functools.cache(
-            lambda *key, rough=False: make_batch(self.problem, draws_for(*key), zero, rough=rough)
-        )
-        risk_key = self.risk_sampling()
-        scores = self.risk(batch_for(risk_key, False, rough=False)) if risk_key else np.full(len(zero), math.nan)
-        solved = []
+        solved, scores = [], np.full(len(chunk.ids), math.nan)
+        if sampling := self.risk_sampling():
+            scores = risk_of(self.score, batch_for(sampling, False, False))
         for label, (method, _) in self.methods.items():
-            key = (method.samples, method.sampling), bool(self.config.methods[label].track)
+            sampling, track = (method.samples, method.sampling), bool(self.config.methods[label].track)
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
                 with timed(label):
                     if self.problem.plays_out:
-                        solved.append((label, *self._play_out(label, chunk, draws_for(*key), radius, scores)))
+                        first = tracked(draws[sampling], chunk.tracking, self.problem) if track else draws[sampling]  # type: ignore[arg-type]
+                        solved.append((label, *self._play_out(label, chunk, first, radius, scores)))
                         continue
                     if method.sees_truth:
                         batch = self._oracle(chunk, method.samples, getattr(method, "hindsight", False))
                     else:
-                        batch = batch_for(
-                            *key, rough=method.takes_rough_start and not offers(self.problem, KnownStepSizes)
-                        )
+                        rough = method.takes_rough_start and not offers(self.problem, KnownStepSizes)
+                        batch = batch_for(sampling, track, rough)
                     solved.append((label, *self._solve_one(label, batch, radius, scores)))
         return self._rows(chunk, solved, scores, next((each.outcome_shape for each in draws.values()), None))
 
@@ -143,7 +113,7 @@ class Job:
             else:
                 seed = int(np.random.default_rng([self.config.seed, step.number]).integers(2**62))
                 draws = draw(first.generator, step.contexts, ids, seed, method.samples, method.sampling)  # type: ignore[arg-type]
-            batch = make_batch(step.problem, draws, torch.zeros(len(ids)), rough=method.takes_rough_start)
+            batch = batch_of(step.problem, Rows(torch.zeros(len(ids))), draws, method.takes_rough_start)
             radii[rows], solution = self._solve_one(label, batch, radius, scores[rows])
             return solution
 
@@ -179,7 +149,7 @@ class Job:
         else:
             truth = self._simulate(chunk, samples, Stream.ORACLE)
         draws = from_scenarios(truth, chunk.ids, self.config.seed, chunk.contexts)
-        return make_batch(self.problem, draws, torch.zeros(len(chunk.ids)))
+        return batch_of(self.problem, Rows(torch.zeros(len(chunk.ids))), draws)
 
     def _rows(
         self, chunk: Chunk, solved: list[tuple[str, np.ndarray, Solution]], scores: np.ndarray, shape: Any

@@ -1,5 +1,6 @@
 """The nominal model's samples, as methods and adversaries get them."""
 
+import enum
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,15 @@ from gdro_dist.generators.contexts import Records
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import Stream, normal_draws, stream
 from gdro_dist.generators.trunk import Trunk
+
+
+class Needs(enum.Flag):
+    """What a solve needs of the model. An actor serves all but the weights."""
+
+    SAMPLES = 0
+    FRESH = enum.auto()  # a second, independent set
+    LAST_LAYER = enum.auto()
+    WEIGHTS = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,7 @@ class Draws(PerContext):
     is_point: Tensor | None = None  # [B, 1, D], the coordinates that the model holds constant
     features: Tensor | None = None  # [B, ...], whatever a Family's `prepare` computes once
     trunk: Trunk | None = None  # the generator's pass on these latents, up to the weights that an adversary moves
+    last_layer: Trunk | None = None  # that pass for the default family, from an actor, in place of the generator
 
     @property
     def units(self) -> Units:
@@ -89,10 +100,10 @@ class Draws(PerContext):
 
     def decode(self, latents: Tensor, weights: dict[str, Tensor] | None = None) -> Tensor:
         """The generator's scenarios [B, M, D] for other latents or weights, with the same noise and tracking."""
-        assert self.generator is not None and self.encodings is not None
         if self.trunk is not None and weights is not None:
             outcomes = self.trunk.decode(weights)
         else:
+            assert self.generator is not None and self.encodings is not None
             outcomes = self.generator.decode(latents, self.encodings, weights, self.seeds)
         if self.correction is None:
             return outcomes
@@ -101,6 +112,11 @@ class Draws(PerContext):
     def mean(self, values: Tensor) -> Tensor:
         """The expectation [B] of values [B, M]."""
         return values.mean(1) if self.weights is None else (values * self.weights).sum(1)
+
+    def standard_units(self) -> tuple[Tensor, Tensor]:
+        """The cloud's own mean and standard deviation, each [B, 1, D], in which tracking measures errors."""
+        center, spread = moments(self.scenarios, self.weights)
+        return center, torch.where(spread > 0, spread, self.spread)
 
     def varying_spread(self) -> tuple[Tensor, Tensor]:
         """The spread with no floor, and where it varies, each [B, 1, D]. A constant coordinate gets a tiny unit."""
@@ -127,7 +143,12 @@ class Draws(PerContext):
         if generator is not None and generator.is_noisy is None and self.latents is not None:
             generator.inspect(tensors["latents"][0], tensors["encodings"][0])  # another process made these draws
         fresh = self.fresh and self.fresh.moved(device, generator)
-        return replace(self, **tensors, generator=generator, fresh=fresh)
+        last_layer = self.last_layer and self.last_layer.moved(device)
+        return replace(self, **tensors, generator=generator, fresh=fresh, last_layer=last_layer)
+
+    def size_in_bytes(self) -> int:
+        own = sum(value.nbytes for value in vars(self).values() if isinstance(value, Tensor))
+        return own + sum(part.size_in_bytes() for part in (self.fresh, self.last_layer) if part is not None)
 
 
 def moments(scenarios: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:

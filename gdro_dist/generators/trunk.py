@@ -1,7 +1,7 @@
 """A module's forward pass, cut in two: the trunk, which some weights do not affect, and the tail, which they do.
 
 An adversary that moves the last layer calls the generator many times on the same latents. The trunk runs once, and the
-tail's torch calls are recorded and replayed.
+tail's torch calls are recorded and replayed. So the record is also all that a task needs of an actor's generator.
 """
 
 import itertools
@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_unflatten
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 
 from gdro_dist.core.precision import works_in_place
 from gdro_dist.core.tensors import rows_of
@@ -72,9 +72,30 @@ class Trunk:
     values: list[Tensor]  # each [B, ...]
     calls: list[_Call]
     outcome: int  # its place among the tail's tensors
+    weights: dict[str, Tensor]  # the nominal ones
+    inputs: dict[str, Tensor] | None = None  # of those that are linear layers, each [B, rows, F]
 
     def take(self, index: Any) -> "Trunk":
-        return replace(self, values=[rows_of(value, index) for value in self.values])
+        inputs = self.inputs and {name: rows_of(value, index) for name, value in self.inputs.items()}
+        return replace(self, values=[rows_of(value, index) for value in self.values], inputs=inputs)
+
+    def with_inputs(self, inputs: dict[str, Tensor]) -> "Trunk":
+        """A layer's inputs are usually among the values already, and then they travel once."""
+
+        def shared(given: Tensor) -> Tensor:
+            return next((value for value in self.values if value.dtype == given.dtype and value.equal(given)), given)
+
+        return replace(self, inputs={name: shared(given) for name, given in inputs.items()})
+
+    def moved(self, device: str) -> "Trunk":
+        parts = {name: getattr(self, name) for name in ("values", "calls", "weights", "inputs")}
+        return replace(self, **tree_map_only(Tensor, lambda tensor: tensor.to(device), parts))
+
+    def size_in_bytes(self) -> int:
+        return sum({id(tensor): tensor.nbytes for tensor in _tensors_in(list(vars(self).values()))}.values())
+
+    def nominal_weights(self, count: int) -> dict[str, Tensor]:
+        return {name: weight.expand(count, *weight.shape) for name, weight in self.weights.items()}
 
     def _replay(self, weights: list[Tensor], trunk: list[Tensor]) -> Tensor:
         tail = list(weights)
@@ -108,8 +129,8 @@ def trunk_of(generator: TorchGenerator, names: Sequence[str], latents: Tensor, e
         outcomes, values = torch.vmap(recorded)(latents, encodings)
         if outcome[0] is None or not recorder.is_replayable:
             return None
-        trunk = Trunk(values, recorder.calls, outcome[0].index)
-        replayed = trunk.decode({name: weight.expand(len(latents), *weight.shape) for name, weight in weights.items()})
+        trunk = Trunk(values, recorder.calls, outcome[0].index, weights)
+        replayed = trunk.decode(trunk.nominal_weights(len(latents)))
     except (RuntimeError, ValueError, TypeError):  # an operation that vmap refuses only once the weights are batched
         return None
     return trunk if torch.allclose(replayed, outcomes.view_as(replayed), rtol=1e-4, atol=1e-4) else None

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gdro_dist.core.errors import InputError, require_count
 from gdro_dist.core.tensors import as_floats
+from gdro_dist.generators.draws import Needs
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.methods.constrained import judged
 from gdro_dist.problems.base import DecisionProblem
@@ -67,6 +68,15 @@ class Method(ABC):
     def takes_rough_start(self) -> bool:
         """A user's subclass may read `batch.nominal` in a `solve` of its own, so it gets the optimum."""
         return self.starts_rough and hasattr(type(self).solve, "holds_constraints")
+
+    @property
+    def needs(self) -> Needs:
+        """A `solve` of the user's own may read `draws.generator`, so it gets the weights."""
+        needs = self._generator_needs() if hasattr(type(self).solve, "holds_constraints") else Needs.WEIGHTS
+        return needs | Needs.FRESH if self.uses_fresh_draws else needs
+
+    def _generator_needs(self) -> Needs:
+        return Needs.SAMPLES
 
     def radii(self, count: int) -> Tensor:
         return torch.zeros(count)

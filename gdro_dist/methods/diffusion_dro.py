@@ -14,6 +14,7 @@ from gdro_dist.core.errors import InputError, require_count
 from gdro_dist.core.tensors import tiny
 from gdro_dist.core.vectorize import Vectorized
 from gdro_dist.generators.diffusion import DiffusionGenerator
+from gdro_dist.generators.draws import Needs
 from gdro_dist.generators.freezing import swapped
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.methods.adversarial import GameMethod
@@ -85,6 +86,9 @@ class DiffusionDRO(GameMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("pairs", self.pairs)
+
+    def _generator_needs(self) -> Needs:
+        return Needs.WEIGHTS
 
     def check_model(self, generator: TorchGenerator | None) -> None:
         if not isinstance(generator, DiffusionGenerator):

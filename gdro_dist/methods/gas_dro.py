@@ -11,6 +11,7 @@ from gdro_dist.adversaries.families import Weights
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.core.errors import InputError, require_count
 from gdro_dist.core.tensors import as_floats, tiny
+from gdro_dist.generators.draws import Needs
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
@@ -70,6 +71,9 @@ class GASDRO(GameMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("pairs", self.pairs)
+
+    def _generator_needs(self) -> Needs:
+        return Needs.WEIGHTS
 
     def check_model(self, generator: TorchGenerator | None) -> None:
         if generator is None or generator.training_pairs is None:

@@ -11,7 +11,7 @@ from gdro_dist.adversaries.balls import AlsoOnFreshDraws, sinkhorn_ball
 from gdro_dist.adversaries.families import Affine, Family, LastLayer, LatentShift, Residual, Weights, default_family
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.core.errors import InputError, notice, require_positive
-from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.draws import Draws, Needs
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
@@ -59,6 +59,12 @@ class GDRO(GameMethod):
             require_positive("epsilon", self.epsilon)
         if not (self.family is None or isinstance(self.family, Family)):
             raise InputError(f"family must be a Family, such as gd.Affine(); got {self.family!r}.")
+
+    def _generator_needs(self) -> Needs:
+        if type(self.family) in (Affine, Residual):
+            return Needs.SAMPLES
+        is_default = self.family is None and self.schedule is None
+        return Needs.LAST_LAYER if is_default or self.family == LastLayer() else Needs.WEIGHTS
 
     def _epsilon(self, batch: Batch) -> Tensor:
         nominal = batch.draws.measured(batch.draws.scenarios)

@@ -83,12 +83,14 @@ class _Lease:
     def __init__(self, store: Store) -> None:
         self.store, self.token = replace(store, guards=[]), uuid.uuid4().hex
         self.renewed, self.is_lost, self._turn = 0.0, False, threading.Lock()
+        self._version: str | None = None  # of the file, when it was last read
 
     def holder(self) -> dict[str, Any]:
-        """A read asks for the size and then the bytes, so one that meets a renewal may be cut short, and is redone."""
+        """Except on S3, a read that meets a renewal may be cut short, and is redone."""
         for _ in range(_READS):
+            content, self._version = self.store.read_version(_LEASE)
             with contextlib.suppress(ValueError):
-                return json.loads(self.store.read(_LEASE) or "{}")
+                return json.loads(content or "{}")
         return {}
 
     def age(self) -> float:
@@ -104,11 +106,11 @@ class _Lease:
     def _write(self) -> None:
         now = time.time()  # the wall clock, which also runs while the machine sleeps
         own = {"host": socket.gethostname(), "pid": os.getpid(), "token": self.token, "time": now}
-        self.store.write(_LEASE, json.dumps(own).ljust(_LEASE_BYTES).encode())
-        self.renewed = now
+        if self.store.write_over(_LEASE, json.dumps(own).ljust(_LEASE_BYTES).encode(), self._version):
+            self.renewed = now
 
     def take(self) -> bool:
-        """Write it, and read it back after a while to settle a race."""
+        """Write it, and read it back after a while, which settles a race where a write cannot be conditional."""
         self._write()
         time.sleep(_SETTLE_SECONDS)
         return self.is_own()
@@ -143,6 +145,7 @@ def _leased(store: Store) -> Iterator[None]:
         raise _refusal(store, f" If it was killed, its lease ends within {_LEASE_SECONDS:.0f} seconds.")
     if not lease.take():
         raise _refusal(store)
+    store.abort_uploads()  # those of a driver that was killed
 
     def keep_fresh() -> None:
         while not done.wait(_RENEW_SECONDS):

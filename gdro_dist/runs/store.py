@@ -13,7 +13,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
@@ -23,6 +23,7 @@ from pyarrow import fs
 
 from gdro_dist.core.errors import InputError, RunError, notice
 from gdro_dist.core.files import write_atomically
+from gdro_dist.runs.bucket import Bucket
 
 RUN_FORMAT = 4
 _PATIENCE_SECONDS = 180.0
@@ -30,7 +31,9 @@ _AWAY = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDO
 _UNREACHED = "check that the store exists and can be reached"
 Result = TypeVar("Result")
 _PART_BYTES = 16 * 2**20
-_DENIED = re.compile(r"status 40[013]|ACCESS_DENIED|AccessDenied|Forbidden|INVALID_ACCESS_KEY|SIGNATURE|ExpiredToken")
+_DENIED = re.compile(
+    r"status 40[013]|ACCESS_DENIED|AccessDenied|Forbidden|INVALID_ACCESS_KEY|SIGNATURE|ExpiredToken|credentials"
+)
 
 
 class StoreError(RunError):
@@ -57,6 +60,7 @@ class Store:
     root: str
     guards: list[Callable[[], None]] = field(default_factory=list, compare=False)  # each may forbid a write
     has_answered: threading.Event = field(default_factory=threading.Event, compare=False)
+    bucket: Bucket | None = field(default=None, compare=False)  # if it is on S3
 
     @classmethod
     def at(cls, location: str) -> "Store":
@@ -67,7 +71,10 @@ class Store:
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"The URI cannot be opened: {error}. Give a path, or s3://bucket/folder.") from None
         scheme, _, rest = location.partition("?")[0].partition("://")
-        return cls(f"{scheme}://{rest.rpartition('@')[2]}", filesystem, root.rstrip("/"))  # shown without credentials
+        shown = f"{scheme}://{rest.rpartition('@')[2]}"  # without credentials
+        return cls(
+            shown, filesystem, root.rstrip("/"), bucket=Bucket(location, filesystem.region) if scheme == "s3" else None
+        )
 
     @property
     def is_local(self) -> bool:
@@ -77,9 +84,7 @@ class Store:
         return f"{self.root}/{name}"
 
     def child(self, name: str) -> "Store":
-        return Store(
-            f"{self.location.rstrip('/')}/{name}", self.filesystem, self.path(name), self.guards, self.has_answered
-        )
+        return replace(self, location=f"{self.location.rstrip('/')}/{name}", root=self.path(name))
 
     @contextlib.contextmanager
     def _reporting(self, action: str) -> Iterator[None]:
@@ -132,14 +137,34 @@ class Store:
         """The file, for random access, or None if there is none."""
         return self._patiently(f"read {name}", lambda: self._open(name))
 
-    def read(self, name: str) -> bytes | None:
-        def whole() -> bytes | None:
+    def read_version(self, name: str) -> tuple[bytes | None, str | None]:
+        """The content, and on S3 its version."""
+
+        def whole() -> tuple[bytes | None, str | None]:
+            if self.bucket is not None:
+                return self.bucket.read(self.path(name))
             if (file := self._open(name)) is None:
-                return None
+                return None, None
             with file:
-                return file.read()
+                return file.read(), None
 
         return self._patiently(f"read {name}", whole)
+
+    def read(self, name: str) -> bytes | None:
+        return self.read_version(name)[0]
+
+    def write_over(self, name: str, content: bytes, version: str | None) -> bool:
+        """On S3 it writes only if the file is still at this version. Returns whether it wrote."""
+        if self.bucket is not None:
+            return self._patiently(
+                f"write {name}", functools.partial(self.bucket.replace, self.path(name), content, version)
+            )
+        self.write(name, content)
+        return True
+
+    def abort_uploads(self, name: str = "") -> None:
+        if self.bucket is not None:
+            self.bucket.abort_uploads(self.path(name))
 
     def read_json(self, name: str) -> Any:
         """None if the file is missing or damaged."""
@@ -179,8 +204,12 @@ class Store:
         """
 
         def send() -> None:
-            with self.filesystem.open_output_stream(self.path(name), compression=None) as target:
-                shutil.copyfileobj(source, target, _PART_BYTES)
+            try:
+                with self.filesystem.open_output_stream(self.path(name), compression=None) as target:
+                    shutil.copyfileobj(source, target, _PART_BYTES)
+            except OSError:
+                self.abort_uploads(name)
+                raise
 
         self._check_guards()
         with ThreadPoolExecutor(1) as uploader:

@@ -1,5 +1,7 @@
 """What a model finds on a worker."""
 
+import functools
+import os
 import pickle
 import sys
 from unittest import mock
@@ -58,3 +60,35 @@ def test_apples_generator_is_seeded_and_put_back():
     ):
         fakes["manual_seed"].assert_called_once_with(5)
     fakes["set_rng_state"].assert_called_once_with(fakes["get_rng_state"].return_value)
+
+
+class Counted(torch.nn.Module):
+    """It notes each process that loads it."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.folder, self.hidden, self.out = folder, torch.nn.Linear(4, 16), torch.nn.Linear(16, 3)
+
+    def __setstate__(self, state):
+        super().__setstate__(state)
+        (self.folder / str(os.getpid())).touch()
+
+    def forward(self, latent, context):
+        return torch.nn.functional.softplus(self.out(self.hidden(latent).tanh() + context))
+
+
+@pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
+def test_a_task_gets_the_weights_only_to_move_them_all(local_ray, tmp_path):
+    from ray import cloudpickle
+
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    torch.manual_seed(0)
+    model, contexts = gd.TorchGenerator(Counted(tmp_path), 4), torch.rand(6, 1)
+    methods = gd.GDRO(0.1, samples=32), gd.W2(0.1), gd.GDRO(0.1, samples=32, family=gd.Weights())
+    for method, is_copied in zip(methods, (False, False, True)):
+        solve = functools.partial(gd.solve, gd.Newsvendor(3, 1), model, contexts, method=method, chunk_size=2)
+        with gd.cluster(sample_in_tasks=False):
+            there = solve()
+        assert torch.equal(there.decision, (here := solve()).decision)
+        assert (len({path.name for path in tmp_path.iterdir()} - {str(os.getpid())}) > 1) == is_copied
+        assert method is methods[1] or torch.equal(*(own.sample(model, contexts, 8) for own in (here, there)))

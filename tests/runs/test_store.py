@@ -7,10 +7,12 @@ import signal
 import threading
 import time
 import types
+from unittest import mock
 
 import pyarrow as pa
 import pytest
 from moto.core import enable_iam_authentication
+from moto.s3.exceptions import AccessForbidden
 from moto.s3.models import S3Backend
 from pyarrow import fs
 
@@ -168,3 +170,23 @@ def test_adding_a_chunk_does_not_wait_for_the_store(tmp_path, monkeypatch):
         assert not folder.methods
         release.set()
     assert len(ids(folder)) == 40
+
+
+def test_of_two_drivers_that_found_no_lease_one_gets_it(s3, monkeypatch):
+    monkeypatch.setattr(lock, "_SETTLE_SECONDS", 0.0)  # so only the write's condition can refuse the second
+    first, second = (lock._Lease(Store.at(s3("race"))) for _ in range(2))
+    assert first.holder() == second.holder() == {}
+    assert first.take() and not second.take() and first.is_own()
+
+
+def test_unfinished_uploads_are_aborted(s3, monkeypatch):
+    store = Store.at(s3("aborted"))
+    client = store.bucket._client
+    client.create_multipart_upload(Bucket="runs", Key="aborted/killed")
+    with lock.exclusive(store):
+        assert "Uploads" not in client.list_multipart_uploads(Bucket="runs")
+        monkeypatch.setattr("gdro_dist.runs.store._PATIENCE_SECONDS", 0.0)
+        monkeypatch.setattr(S3Backend, "upload_part", mock.Mock(side_effect=AccessForbidden("no")))
+        with pytest.raises(RunError):
+            store.write("large", bytes(24 * 2**20))
+        assert "Uploads" not in client.list_multipart_uploads(Bucket="runs") and not store.names()

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gdro_dist.api.pipeline import tracked
 from gdro_dist.apps.inventory.models.demand import read_quantiles
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.orders.forecasters import Forecaster
-from gdro_dist.calibration.tracking import Tracker, standardised, tracked
+from gdro_dist.calibration.tracking import Tracker, standardised
 from gdro_dist.core.progress import progress
 from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.generators.module import TorchGenerator

@@ -1,0 +1,117 @@
+"""The one way from a chunk of contexts to a `Batch`: draw, correct by tracking, and solve the nominal problem.
+
+Calls from Python and runs of a config both take it. On a cluster, an actor may make the draws and a task the batch.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import gdro_dist.api.released  # noqa: F401
+from gdro_dist.core.errors import InputError
+from gdro_dist.generators.contexts import Records, numeric_contexts
+from gdro_dist.generators.draws import Draws, Needs, from_scenarios
+from gdro_dist.generators.sampler import draw
+from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.support import support_of
+from gdro_dist.solver.batch import Batch, make_batch
+
+Sampling = tuple[int, str]  # how many samples, and of which kind
+
+
+@dataclass(frozen=True)
+class Rows:
+    """All that a call has for each context. Every field that is not None has a row per context."""
+
+    radius: Tensor
+    contexts: Any = None
+    scenarios: Tensor | None = None
+    weights: Tensor | None = None
+    budget: Tensor | None = None
+    scale: Tensor | None = None
+    start: Tensor | None = None
+    fixed: Tensor | None = None
+    tracking: Tensor | None = None
+    outcomes: Tensor | None = None
+    ids: list[int] | None = None  # what the draws depend on, in place of each context's position
+
+    def __getitem__(self, index: slice | list[int]) -> "Rows":
+        def rows(values: Any) -> Any:
+            if isinstance(values, Tensor):
+                return values[index].clone()  # a view would be sent to a worker with all that it is a view of
+            if isinstance(index, slice) or hasattr(values, "shape"):
+                return values[index]
+            return [values[row] for row in index]
+
+        return replace(self, **{name: rows(values) for name, values in vars(self).items() if values is not None})
+
+
+@dataclass(frozen=True)
+class DrawPlan:
+    """What a model is asked for. Methods with the same sampling share their draws."""
+
+    seed: int
+    samplings: dict[Sampling, Needs]
+    columns: list[Any] | None = None  # which a sampler's named draws are put in the order of
+
+    @classmethod
+    def of(cls, seed: int, wanted: Iterable[tuple[Sampling, Needs]], columns: list[Any] | None) -> "DrawPlan":
+        samplings: dict[Sampling, Needs] = {}
+        for sampling, needs in wanted:
+            samplings[sampling] = samplings.get(sampling, needs) | needs
+        return cls(seed, samplings, columns)
+
+    def fill(self, model: Any, rows: Rows | Tensor, ids: list[int]) -> dict[Sampling, Draws]:
+        """A config gives a bare tensor: the contexts, or without a model the scenarios."""
+        if isinstance(rows, Tensor):
+            rows = Rows(torch.zeros(len(ids)), *((None, rows) if model is None else (rows, None)))
+        ids = rows.ids or ids
+        if rows.scenarios is None:
+            return {
+                sampling: draw(model, rows.contexts, ids, self.seed, *sampling, Needs.FRESH in needs, self.columns)
+                for sampling, needs in self.samplings.items()
+            }
+        if rows.scenarios.ndim < 3:
+            raise InputError(f"Ready scenarios must be [contexts, samples, D], got {list(rows.scenarios.shape)}.")
+        numeric = numeric_contexts(rows.contexts)
+        draws = from_scenarios(rows.scenarios, ids, self.seed, numeric, weights=rows.weights)
+        return dict.fromkeys(self.samplings, replace(draws, records=Records.of(rows.contexts, numeric)))
+
+    def needs_weights(self, served: dict[Sampling, Draws]) -> bool:
+        """Whether a solve on these draws must call the generator itself."""
+        return any(
+            Needs.WEIGHTS in needs or (Needs.LAST_LAYER in needs and served[sampling].last_layer is None)
+            for sampling, needs in self.samplings.items()
+        )
+
+
+def tracked(draws: Draws, states: Tensor, problem: DecisionProblem) -> Draws:
+    """The draws shifted and stretched by states [B, 2, D], within the problem's limits on outcomes."""
+    shift, stretch = states.to(draws.scenarios).split(1, 1)
+    center, spread = draws.standard_units()
+    correction = torch.cat([center * (1 - stretch) + spread * shift, stretch], 1)
+    bound = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
+
+    def corrected(each: Draws) -> Draws:
+        moved = torch.addcmul(correction[:, :1], correction[:, 1:], each.scenarios)
+        scenarios = support_of(bound, each.scenarios).clamp(moved)
+        frame = {"center": draws.center + spread * shift, "spread": draws.spread * stretch}
+        return replace(each, scenarios=scenarios, correction=correction, **frame)  # type: ignore[arg-type]
+
+    return replace(corrected(draws), fresh=draws.fresh and corrected(draws.fresh))
+
+
+def batch_of(problem: DecisionProblem, rows: Rows, draws: Draws, rough: bool = False) -> Batch:
+    """If `rough`, the nominal problem is solved only as far as a start needs."""
+    draws = draws if rows.tracking is None else tracked(draws, rows.tracking, problem)
+    start, budget = None, None if rows.budget is None else rows.budget.to(draws.scenarios)
+    if rows.start is not None:
+        bound = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
+        bound.check_size(draws.scenarios.shape[2])
+        start = rows.start.to(draws.scenarios).view(bound.starts(draws.scenarios)[0].shape)
+    batch = make_batch(problem, draws, rows.radius, budget, start, rough)
+    fixed = None if rows.fixed is None else rows.fixed.to(batch.nominal).view(batch.nominal.shape)
+    return replace(batch, scale=rows.scale, fixed=fixed)
