@@ -1,9 +1,10 @@
 PYTHON ?= python3
-# A wrapper that cuts Ray off from the network, used where there is one beside the checkout.
-SANDBOX ?= $(wildcard ../shared/bin/loopback-only)
+# A command to run the demo and the tests under, such as one that cuts Ray off from the network.
+SANDBOX ?=
 LEFT_OUT ?= slow or ci
+QUICK = tests/core tests/transport tests/config tests/tables tests/test_releases.py
 
-.PHONY: install demo test test-slow lint docs pictures
+.PHONY: install demo test test-quick test-slow lint docs reference pictures
 
 install: .venv/installed
 
@@ -21,6 +22,9 @@ test: install
 	.venv/bin/python -m compileall -q gdro_dist
 	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist loadgroup -m "not ($(LEFT_OUT))" -rs --durations 8
 
+test-quick: install
+	.venv/bin/pytest -q -n 2 -m "not (slow or ci)" $(QUICK)
+
 test-slow: install
 	$(SANDBOX) .venv/bin/pytest -q -m "slow or ci"
 
@@ -32,6 +36,9 @@ lint: install
 
 docs: install
 	.venv/bin/mkdocs build --quiet
+
+reference: install
+	.venv/bin/python docs/config_reference.py
 
 pictures: install
 	cd docs/gallery && for script in *.py; do ../../.venv/bin/python $$script || exit 1; done

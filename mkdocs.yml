@@ -35,8 +35,8 @@ plugins:
             separate_signature: true
 nav:
   - Home: index.md
-  - Tutorials: [tutorial-model.md, tutorial-shop.md, tutorial-cluster.md]
-  - Guides: [own-model.md, radius.md, constraints.md, adversaries.md, cluster.md, own-data.md, navigation.md]
+  - Tutorials: [tutorial-model.md, tutorial-study.md, tutorial-shop.md, tutorial-cluster.md]
+  - How-to guides: [own-model.md, radius.md, constraints.md, cluster.md, own-data.md, navigation.md]
   - Gallery:
       - gallery/portfolio.md
       - gallery/battery.md
@@ -45,5 +45,5 @@ nav:
       - gallery/classifier.md
       - gallery/recourse.md
       - gallery/own_method.md
-  - Reference: [api.md, reference.md, method.md, glossary.md, architecture.md, changelog.md]
-  - Figures: [results.md, performance.md]
+  - Explanation: [results.md, performance.md, method.md, adversaries.md, architecture.md]
+  - Reference: [api.md, reference.md, glossary.md, changelog.md]

@@ -13,6 +13,7 @@ NAMES = [
     "search",
     "worst_cases",
     "divergence",
+    "actors",
     "engine",
     "sweep",
     "tuning",

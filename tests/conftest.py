@@ -31,12 +31,9 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def shared_data():
-    path = Path(__file__).parents[2] / "shared" / "data"
-    if not path.is_dir():
-        if os.environ.get("CI"):
-            pytest.fail(f"CI needs the real data at {path}")
-        pytest.skip("the real data is not beside this checkout")
-    return path
+    if not os.path.isdir(folder := os.environ.get("GDRO_DATA", "")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("GDRO_DATA names no folder of real data")
+    return Path(folder).resolve()
 
 
 @pytest.fixture
@@ -76,7 +73,9 @@ def local_ray(shared_ray):
 
 
 def shares_ray(item):
-    return "local_ray" in item.fixturenames or item.name.endswith(("[tutorial-cluster]", "holds[cluster]"))
+    return "local_ray" in item.fixturenames or item.name.endswith(
+        ("[tutorial-cluster]", "[tutorial-study]", "holds[cluster]")
+    )
 
 
 @pytest.hookimpl(tryfirst=True)

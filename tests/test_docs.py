@@ -60,7 +60,7 @@ def test_the_readmes_example_prints_what_it_shows(capsys):
 def test_a_tutorial_does_what_it_says(page, gdro, capsys, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     names, printed = {}, ""
-    if "--address" in page.read_text():
+    if "gdro sweep" in page.read_text():
         request.getfixturevalue("local_ray")  # stands in for the reader's cluster
     for language, text in blocks(page):
         if language == "python":
@@ -116,3 +116,8 @@ def test_the_site_typesets_and_searches_from_files_alone(tab, tmp_path):
     tab.locator(".md-search__input").press_sequentially("conformal", delay=50)
     tab.locator(".md-search-result__link[href*='constraints.html']").first.wait_for()
     assert not [each for each in requests if each.startswith("http")]
+
+
+def test_the_reference_is_that_of_todays_schema():
+    page = (ROOT / "docs/reference.md").read_text()
+    assert runpy.run_path(str(ROOT / "docs/config_reference.py"))["written"](page) == page, "run `make reference`"

@@ -3,8 +3,10 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sales_files import history
 
 import gdro_dist as gd
@@ -49,8 +51,32 @@ def test_an_order_model_gives_the_orders_that_it_gave(version, options):
         )
 
 
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 def test_a_saved_solution_opens(version):
     solution = gd.Solution.load(VERSIONS[0].with_name(version) / "solution.safetensors")
     assert solution.decision.tolist() == [[pytest.approx(24)]] and solution.status == ("converged",)
     assert float(solution.certificate.upper_bound) == pytest.approx(9)
+
+
+def gaussian(n):
+    return 20 + 2 * np.random.standard_normal((n, 2))
+
+
+def test_a_saved_flow_still_moves_samples():
+    solution = gd.Solution.load(VERSIONS[0].with_name("v3") / "flow.safetensors")
+    moved = gd.FlowDRO(1.0, hidden=4).transport(gd.Newsvendor(9, 1), solution, solution.nominal_scenarios)
+    torch.testing.assert_close(moved, solution.scenarios, atol=1e-3, rtol=0)
+
+
+def test_a_saved_worst_case_still_draws():
+    solution = gd.Solution.load(VERSIONS[0].with_name("v4") / "gdro.safetensors")
+    drawn = solution.sample(gaussian, n=4000)
+    torch.testing.assert_close(drawn.mean(1), solution.scenarios.mean(1), atol=1.0, rtol=0)
+    assert drawn.mean() > 20.2
+
+
+def test_a_saved_policy_goes_on_where_it_was():
+    policy = gd.Policy.load(VERSIONS[0].with_name("v4") / "policy.safetensors", gd.Newsvendor(9, 1), gaussian)
+    today = policy.decide([[0.0]], keys=["today"])
+    assert policy.tracks and policy.health().outcomes == 3
+    assert [*today.decision[0].tolist(), float(today.ceiling)] == pytest.approx([28.858, 27.737, 17.88], rel=1e-3)

@@ -8,10 +8,10 @@ from gdro_dist.core.schema import Section
 
 
 class Range(Section):
-    low: float
-    high: float
-    log: bool = False
-    integer: bool = False
+    low: float  # the least value
+    high: float  # the greatest
+    log: bool = False  # search on a logarithmic scale
+    integer: bool = False  # whole numbers only
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
@@ -21,14 +21,14 @@ class Range(Section):
 
 
 class Criterion(Section):
-    trials: Annotated[int, Field(ge=2)] = 50
-    objective: str | tuple[str, str] = "mean"
-    confidence: Annotated[float, Field(ge=0.5, lt=1)] | None = None  # for coverage; 0.9 unless set
-    cvar_level: Annotated[float, Field(gt=0, lt=1)] = 0.9
-    adaptive: bool = True
-    budgets: tuple[PositiveInt, PositiveInt] | None = None
-    path_points: Annotated[int, Field(ge=2)] = 7
-    caution: NonNegativeFloat = 1.0
+    trials: Annotated[int, Field(ge=2)] = 50  # the number of trials for each method
+    objective: str | tuple[str, str] = "mean"  # mean, cvar, coverage, a metric or an import path; or two
+    confidence: Annotated[float, Field(ge=0.5, lt=1)] | None = None  # the confidence of coverage; 0.9 unless set
+    cvar_level: Annotated[float, Field(gt=0, lt=1)] = 0.9  # the level of the objective cvar
+    adaptive: bool = True  # try rules as well as fixed radii
+    budgets: tuple[PositiveInt, PositiveInt] | None = None  # a range of ascent steps to search
+    path_points: Annotated[int, Field(ge=2)] = 7  # the number of radii on the ladder
+    caution: NonNegativeFloat = 1.0  # scales the margin against noise
 
     @property
     def objectives(self) -> tuple[str, ...]:

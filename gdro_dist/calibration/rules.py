@@ -33,9 +33,9 @@ class _Rising(Section):
 class Rule(_Rising):
     """The paper's clipped-linear radius. Without anchors of its own it takes the config's `risk` anchors."""
 
-    low: NonNegativeFloat
-    high: NonNegativeFloat
-    anchors: tuple[float, float] | None = None
+    low: NonNegativeFloat  # the radius up to the first anchor
+    high: NonNegativeFloat  # the radius from the second
+    anchors: tuple[float, float] | None = None  # this rule's own anchors
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -50,10 +50,10 @@ class Rule(_Rising):
 class OwnRule(Section):
     """A user's function(risk [N], **parameters) -> radii [N], with a range to search for each parameter."""
 
-    function: Any  # or in a config, its import path
-    ranges: dict[str, tuple[float, float]] = {}
-    parameters: dict[str, float] = {}  # the middle of its range, for each that is left out
-    largest: NonNegativeFloat | None = None  # radius, which is as far as a calibration has looked
+    function: Any  # the function, or in a config its import path
+    ranges: dict[str, tuple[float, float]] = {}  # the range to search for each parameter
+    parameters: dict[str, float] = {}  # their values; by default the middle of each range
+    largest: NonNegativeFloat | None = None  # the largest radius that calibration tried
 
     @model_validator(mode="after")
     def _usable(self) -> Self:

@@ -28,10 +28,10 @@ DEFAULT_CEILING = 0.9
 
 
 class Risk(Section):
-    score: str = "nominal_cost"
-    samples: PositiveInt = 256
-    anchors: tuple[float, float] | None = None
-    quantiles: tuple[Share, Share] = (0.1, 0.9)
+    score: str = "nominal_cost"  # a built-in score, or an import path
+    samples: PositiveInt = 256  # the draws that it is computed from
+    anchors: tuple[float, float] | None = None  # the scores between which a rule rises
+    quantiles: tuple[Share, Share] = (0.1, 0.9)  # the quantiles of the training scores that serve as anchors
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -42,15 +42,15 @@ class Risk(Section):
 
 
 class Tune(Criterion):
-    solves: Literal["path", "real"] = "path"
-    method_settings: MethodConfig = MethodConfig()
-    space: dict[str, Range | Annotated[list[Any], Field(min_length=1)]] | None = None
-    stop_early: bool | None = None
-    track: bool | None = None
-    path_contexts: PositiveInt | None = None
-    training_outcomes: bool | None = None
-    ceiling: Annotated[float, Field(gt=0, lt=1)] | None = None  # the level of each decision's cost ceiling
-    recommend: bool | None = None  # unless false, variants are tried on validation and one method is recommended
+    solves: Literal["path", "real"] = "path"  # read trials off the ladder, or solve them
+    method_settings: MethodConfig = MethodConfig()  # keys for every robust method that takes them
+    space: dict[str, Range | Annotated[list[Any], Field(min_length=1)]] | None = None  # the keys to search
+    stop_early: bool | None = None  # unless false, poor trials are stopped
+    track: bool | None = None  # track every robust method, and add a tracked nominal one
+    path_contexts: PositiveInt | None = None  # how many are solved at every radius
+    training_outcomes: bool | None = None  # also score the training contexts
+    ceiling: Annotated[float, Field(gt=0, lt=1)] | None = None  # the ceilings' level; 0.9 unless set
+    recommend: bool | None = None  # unless false, try variants and recommend a method
 
     @model_validator(mode="after")
     def _known_method_settings(self) -> Self:
@@ -60,21 +60,21 @@ class Tune(Criterion):
 
 
 class Sweep(Section):
-    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
-    cells: list[dict[str, Any]] = []
-    command: Literal["run", "tune"] | None = None
+    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}  # lists to cross, for up to 10,000 cells
+    cells: list[dict[str, Any]] = []  # sets of changes, each crossed with the grid
+    command: Literal["run", "tune"] | None = None  # what each cell does; run unless set
 
 
 class Ray(Section):
-    num_cpus: PositiveInt | None = None
-    chunk_size: PositiveInt = 16
-    generator_actors: PositiveInt | None = None
-    sample_in_tasks: bool | None = None
-    generator_gpus: Share | None = None
-    solver_gpus: Share = 0.0
-    max_cpus: PositiveInt | None = None
-    timeout: PositiveFloat | None = None  # seconds for one context
-    task_memory: ByteSize | None = None
+    num_cpus: PositiveInt | None = None  # the CPUs of the private Ray; all unless set
+    chunk_size: PositiveInt = 16  # contexts that are solved together; fewer where outcomes are wide
+    generator_actors: PositiveInt | None = None  # unless set, one per GPU, or one and another per 16 CPUs
+    sample_in_tasks: bool | None = None  # skip the actors; unless set, for modules up to 32 MB on CPUs
+    generator_gpus: Share | None = None  # each actor's share of a GPU; 1 if there is one
+    solver_gpus: Share = 0.0  # each task's share of a GPU
+    max_cpus: PositiveInt | None = None  # the most CPUs to ask an autoscaler for
+    timeout: PositiveFloat | None = None  # seconds after which a context fails
+    task_memory: ByteSize | None = None  # memory to reserve for each task, such as 2GB
 
     @model_validator(mode="after")
     def _memory_has_a_unit(self) -> Self:
@@ -84,18 +84,18 @@ class Ray(Section):
 
 
 class Config(Section):
-    format_version: int = CONFIG_FORMAT
-    name: str = "experiment"
-    seed: NonNegativeInt = 0
+    format_version: int = CONFIG_FORMAT  # the version of the config format
+    name: str = "experiment"  # the report's title, which also names the default directory
+    seed: NonNegativeInt = 0  # the seed of the data, training, draws and trials
     data: Annotated[SerializeAsAny[DataKind], BeforeValidator(partial(registry.settings, "data"))]
     generator: Annotated[SerializeAsAny[GeneratorKind], BeforeValidator(partial(registry.settings, "generator"))]
     problem: Annotated[SerializeAsAny[ProblemKind], BeforeValidator(partial(registry.settings, "problem"))]
-    methods: Annotated[dict[str, MethodConfig], Field(min_length=1)]
-    risk: Risk = Risk()
-    tune: Tune = Tune()
-    sweep: Sweep = Sweep()
-    ray: Ray = Ray()
-    save_scenarios: bool = False
+    methods: Annotated[dict[str, MethodConfig], Field(min_length=1)]  # a label for each row of results
+    risk: Risk = Risk()  # the score that radius rules read
+    tune: Tune = Tune()  # how radii are calibrated
+    sweep: Sweep = Sweep()  # the cells of a sweep
+    ray: Ray = Ray()  # how the cluster is used
+    save_scenarios: bool = False  # keep every context's scenarios, and not just four
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -7,28 +7,35 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-_QUIET_SECONDS, _SECONDS_PER_LINE = 3.0, 30.0  # a short call shows nothing
+_QUIET_SECONDS, _SECONDS_PER_LINE = 3.0, 60.0  # a short call shows nothing
 
 
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def _bar(title: str, total: int, shown: contextlib.ExitStack) -> Callable[[int], Any]:
+def _bar(title: str, total: int, shown: contextlib.ExitStack, stays: bool = False) -> Callable[[int], Any]:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    bars = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), transient=True)
+    bars = Progress(
+        *Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), transient=not stays
+    )
     bar = shown.enter_context(bars).add_task(title, total=total)
     return lambda done: bars.update(bar, completed=done)
 
 
 @contextlib.contextmanager
-def progress(title: str, total: int, things: str) -> Iterator[Callable[..., None]]:
-    """A function to call with the count of each few of up to `total` things."""
+def progress(title: str, total: int, things: str, is_stage: bool = False) -> Iterator[Callable[..., None]]:
+    """A function to call with the count of each few of up to `total` things.
+
+    A stage's bar shows at once, and stays. In a log, its caller writes its first line.
+    """
     done, started, bar = 0, time.monotonic(), None
-    due = started + _QUIET_SECONDS
+    due = started + (_SECONDS_PER_LINE if is_stage else _QUIET_SECONDS)
     with contextlib.ExitStack() as shown:
+        if is_stage and sys.stderr.isatty():
+            bar = _bar(title, total, shown, stays=True)
 
         def tick(count: int = 1) -> None:
             nonlocal done, due, bar

@@ -181,17 +181,17 @@ def _search(driver: Driver, tuning: Tuning, label: str, tables: list[ValidationC
     return trials
 
 
-def choose_rules(driver: Driver, running: list[Tuning]) -> None:
+def choose_rules(driver: Driver, running: list[Tuning], phase: str = "Validation") -> None:
     """Give each its `config` and what was realized on validation, or its `error`. Nothing here reads a test context."""
     for each in running:
         with each.keeping_errors():
             anchor(driver, each.experiment, each.store, calibrating=True)
     tuned = [each for each in running if with_radius(each.experiment) and each.error is None]
-    paths = dict(_solve(driver, tuned, Tuning.path_work, "Radius path"))
+    paths = dict(_solve(driver, tuned, Tuning.path_work, f"{phase}, at each radius"))
     for each, path in paths.items():
         each.at_zero = path[path["radius"] == 0]
     borrowing = [each for each in running if each.error is None and len(each.parts[1])]
-    for each, rest in _solve(driver, borrowing, Tuning.borrowing_work, "More outcomes"):
+    for each, rest in _solve(driver, borrowing, Tuning.borrowing_work, f"{phase}, on more outcomes"):
         each.rest = rest
         if each in paths:
             borrowed = borrowed_path(each.experiment.job.problem, paths[each], each.rest, each.parts[1])
@@ -204,5 +204,7 @@ def choose_rules(driver: Driver, running: list[Tuning]) -> None:
                 tables = [validation_costs(each.experiment, label, path, number) for number in range(count)]
                 each.costs[label], each.trials[label] = tables[0], _search(driver, each, label, tables)
     running = [each for each in running if each.error is None]
-    for each, exact in _solve(driver, running, lambda tuning: tuning.winners_work(driver), "Checking the choice"):
+    for each, exact in _solve(
+        driver, running, lambda tuning: tuning.winners_work(driver), f"{phase}, at the chosen radii"
+    ):
         each.check_winners(exact)

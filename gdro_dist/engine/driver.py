@@ -294,20 +294,26 @@ class Driver:
         left = {each: sum(map(len, own.values())) for each, own in missing.items()}
         total, contexts = sum(len(each.plan) for each in passes), sum(len(each.split) for each in passes)
         unsolved = sum(len(each.plan[i]) for each, own in missing.items() for indices in own.values() for i in indices)
-        if not is_quiet:
-            say(f"{title}: {sum(left.values())} of {total} chunks to solve.")
+        opening = (
+            None
+            if is_quiet or (unsolved and sys.stderr.isatty())
+            else f"{title}: {sum(left.values())} of {total} chunks to solve"
+        )
         self.begin(title, contexts - unsolved, contexts)
         for each in passes:
             if not left[each]:
                 on_end(each)
         if not unsolved:
-            return
+            return say(f"{opening}.") if opening else None
         if self.status:
             warn_of_other_versions(self.status.store)
         sources = (source for each in passes for source in self._sources(each, missing[each]))
         results = self._exit.enter_context(contextlib.closing(self.pool.stream(sources, sum(left.values()))))  # type: ignore[type-var]
         open_sources, failed = {each: len(own) for each, own in missing.items()}, list[Any]()
-        with Writer(passes[0].shards.store.is_local) as writer, progress(title, unsolved, "contexts") as tick:
+        with (
+            Writer(passes[0].shards.store.is_local) as writer,
+            progress(title, unsolved, "contexts", not is_quiet) as tick,
+        ):
             for request, result in results:
                 source, each = request.source, request.source.tag
                 if result.value is not None:
@@ -319,6 +325,10 @@ class Driver:
                 each.method_solves.update(dict.fromkeys(result.method_seconds, result.solved))
                 self.heed(result)
                 tick(count := result.solved + len(result.failures))
+                if opening and count:
+                    each_seconds = sum(result.seconds.values()) / count / max(self.pool.cpus, 1)
+                    say(f"{opening}, about {(unsolved - count) * each_seconds:.0f} s left.")
+                    opening = None
                 if self.status:
                     self.status.advance(count)
                 if result.failures:

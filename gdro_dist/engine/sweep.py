@@ -103,7 +103,7 @@ def _score(
         if not left[number] and number in summaries.keys() & changed:
             write_report(store, work.job.problem, with_figures=len(stores) <= _ILLUSTRATED_CELLS)
 
-    driver.complete(list(passes), f"{len(left)} cells", finish)
+    driver.complete(list(passes), f"Test contexts of {len(left)} cell(s)", finish)
     return dict(sorted(summaries.items()))
 
 

@@ -101,7 +101,7 @@ def calibrate(driver: Driver, calibrations: list[Tuning]) -> None:
     running = [each for each in calibrations if each.config is None]
     choose_rules(driver, running)
     further = {each: _variants_of(each) for each in running if each.error is None}
-    choose_rules(driver, list(filter(None, further.values())))
+    choose_rules(driver, list(filter(None, further.values())), "Variants of the best method")
     for each, more in further.items():
         _save(each, more)
 
@@ -148,7 +148,7 @@ def tune(config: Config, out: str | None = None, address: str | None = None) -> 
             raise calibration.error or RunError("The calibration did not finish.")
         experiment = experiment.with_config(calibration.config)
         if variant := variant_pass(driver, experiment, store):
-            driver.complete([variant], "Recommended variant")
+            driver.complete([variant], "Test contexts, for the recommended variant")
             variant.assemble(store.child("recommended"))
         finished = score(driver, experiment, store)
         _write_policy(driver, experiment, store)

@@ -68,8 +68,8 @@ class Factory(Kind):
     """A user's `module:name`, and the arguments to call it with."""
 
     kind: str = "custom"
-    factory: str
-    options: dict[str, Any] = {}
+    factory: str  # an import path
+    options: dict[str, Any] = {}  # its arguments
 
     def import_paths(self) -> list[str]:
         return [self.factory]

@@ -34,8 +34,8 @@ def _from_truth(truth: Any, contexts: np.ndarray, count: int, rng: np.random.Gen
 
 
 class CustomData(Factory, DataKind):
-    path: str | None = None
-    test_contexts: PositiveInt | None = None
+    path: str | None = None  # passed to the factory
+    test_contexts: PositiveInt | None = None  # the most contexts to score
 
     def _loaded(self, seed: int) -> Mapping[str, Any]:
         options, factory = (
@@ -100,7 +100,7 @@ class CustomData(Factory, DataKind):
 
 
 class CustomGenerator(Factory, GeneratorKind):
-    checkpoint: str | None = None
+    checkpoint: str | None = None  # a file or folder, passed to the factory
 
     def build(self, seed: int) -> Any:
         if self.checkpoint is not None and not Path(self.checkpoint).expanduser().exists():

@@ -45,26 +45,26 @@ class MethodConfig(Section):
 
     model_config = ConfigDict(extra="allow")
 
-    method: str | None = None
-    radius: NonNegativeFloat | Rule | OwnRule | None = None
-    radius_of: str | None = None
-    max_radius: PositiveFloat | None = None
-    budget: PositiveInt | Budget | None = None
-    samples: PositiveInt | None = None
-    sampling: Literal["random", "sobol"] | None = None
-    family: str | dict[str, Any] | None = None
-    epsilon: PositiveFloat | None = None
-    tolerance: PositiveFloat | None = None
-    enforce_fresh: bool | None = None
-    draws: PositiveInt | None = None
-    pairs: PositiveInt | None = None
-    schedule: dict[str, Any] | None = None
-    high_risk_schedule: dict[str, Any] | None = None
-    scale: Literal["spread", "covariance"] | PositiveFloat | list[NonNegativeFloat] | None = None
-    support: dict[str, Any] | None = None
-    tuned: bool | None = None
-    track: bool | None = None
-    options: dict[str, Any] | None = None
+    method: str | None = None  # a name or an import path; the label unless set
+    radius: NonNegativeFloat | Rule | OwnRule | None = None  # a number, or a rule
+    radius_of: str | None = None  # the label whose radius it takes, also after tuning
+    max_radius: PositiveFloat | None = None  # where tuning's ladder ends
+    budget: PositiveInt | Budget | None = None  # the most ascent steps; a number, or low and high
+    samples: PositiveInt | None = None  # scenarios for each context, up to 8,192
+    sampling: Literal["random", "sobol"] | None = None  # how latents are drawn; random if samples is set
+    family: str | dict[str, Any] | None = None  # a name or an import path, or a kind with its settings
+    epsilon: PositiveFloat | None = None  # the Sinkhorn divergence's blur
+    tolerance: PositiveFloat | None = None  # the share of the adversary's gain to stop at
+    enforce_fresh: bool | None = None  # hold the radius on both sets of draws
+    draws: PositiveInt | None = None  # Sinkhorn DRO's points for each scenario
+    pairs: PositiveInt | None = None  # the training pairs of gas_dro and diffusion_dro
+    schedule: dict[str, Any] | None = None  # the fields of Algorithm1
+    high_risk_schedule: dict[str, Any] | None = None  # changes to those, past halfway between the anchors
+    scale: Literal["spread", "covariance"] | PositiveFloat | list[NonNegativeFloat] | None = None  # the ball's units
+    support: dict[str, Any] | None = None  # the fields of a Box or Polytope of possible outcomes
+    tuned: bool | None = None  # false keeps the radius as it is given
+    track: bool | None = None  # correct the model from its earlier errors
+    options: dict[str, Any] | None = None  # more arguments for your own method
 
     def method_type(self, label: str) -> type[Method]:
         if self.method is None and label not in registry.names("method"):

@@ -18,15 +18,15 @@ from gdro_dist.kinds.base import GeneratorKind
 
 
 class TrainedGenerator(GeneratorKind):
-    checkpoint: str | None = None
-    require_checkpoint: bool | None = None  # a missing file is an error, and not trained anew
-    hidden: PositiveInt = 128
-    epochs: PositiveInt = 300
-    patience: PositiveInt = 300
-    batch_size: PositiveInt = 128
-    learning_rate: PositiveFloat = 1e-3
-    weight_decay: NonNegativeFloat = 0.0
-    kept_epoch: Literal["best", "last"] | None = None
+    checkpoint: str | None = None  # a file that is loaded if it exists, and written if not
+    require_checkpoint: bool | None = None  # refuse a missing one; true in a Ray job
+    hidden: PositiveInt = 128  # the layers' width
+    epochs: PositiveInt = 300  # the most epochs to train for
+    patience: PositiveInt = 300  # epochs without a gain before it stops
+    batch_size: PositiveInt = 128  # pairs in each step
+    learning_rate: PositiveFloat = 1e-3  # the optimizer's step size
+    weight_decay: NonNegativeFloat = 0.0  # the optimizer's weight decay
+    kept_epoch: Literal["best", "last"] | None = None  # whose weights are kept; the best unless set
 
     @abstractmethod
     def untrained(self, train: Pairs) -> TrainableModel: ...

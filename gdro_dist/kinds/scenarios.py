@@ -14,10 +14,10 @@ from gdro_dist.tables.scenarios import read_scenarios
 
 class ScenarioData(DataKind):
     kind: str = "scenarios"
-    path: str | None = None
-    outcomes: str | None = None
-    validation_contexts: NonNegativeInt = 0
-    test_contexts: PositiveInt | None = None
+    path: str | None = None  # a table of scenarios
+    outcomes: str | None = None  # a table with a row per context; without it, costs are expectations
+    validation_contexts: NonNegativeInt = 0  # how many of the first contexts are for tuning
+    test_contexts: PositiveInt | None = None  # the most contexts to score
     partners = {"generator": "scenarios"}
 
     def build(self, request: DataRequest) -> Dataset:

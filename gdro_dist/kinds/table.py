@@ -19,15 +19,15 @@ Start = Annotated[float, Field(ge=0, lt=1)] | datetime.date
 
 class TableData(DataKind):
     kind: str = "table"
-    path: str | None = None
-    context_columns: list[str] = []
-    outcome_columns: Annotated[list[str], Field(min_length=1)]
-    date_column: str | None = None
-    slice_column: str | None = None
-    day_first: bool | None = None
-    validation: Start = 0.2  # its share of the rows, or the date that it starts on
-    test: Start = 0.2
-    test_contexts: PositiveInt | None = None
+    path: str | None = None  # a table with a row per context
+    context_columns: list[str] = []  # the names of what is known when deciding
+    outcome_columns: Annotated[list[str], Field(min_length=1)]  # the names of what happens afterwards
+    date_column: str | None = None  # puts the rows in time order
+    slice_column: str | None = None  # groups the report's rows
+    day_first: bool | None = None  # for dates that read both ways
+    validation: Start = 0.2  # the validation split's share, or its first date
+    test: Start = 0.2  # the test split's share, or its first date
+    test_contexts: PositiveInt | None = None  # the most contexts to score
 
     def _starts(self, count: int, times: np.ndarray | None) -> list[int]:
         """The first row of validation and of test. A date's rows are never parted."""

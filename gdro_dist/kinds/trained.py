@@ -37,10 +37,10 @@ class _OwnModel(TrainableModel):
 
 class OwnTrainedGenerator(TrainedGenerator):
     kind: str = "trained"
-    factory: str
-    options: dict[str, Any] = {}
-    train: str | None = None
-    latent_dim: PositiveInt | None = None
+    factory: str  # the import path of a torch module with loss(contexts, outcomes)
+    options: dict[str, Any] = {}  # its arguments
+    train: str | None = None  # a function(module, train, validation) to train it instead
+    latent_dim: PositiveInt | None = None  # if its forward takes a latent and a context
 
     def import_paths(self) -> list[str]:
         return [self.factory, *filter(None, [self.train])]

@@ -8,24 +8,24 @@ from gdro_dist.core.schema import Section
 
 
 class ReadOptions(Section):
-    encoding: str | None = None
-    sheet: str | None = None
-    decimal: Literal[".", ","] | None = None
-    day_first: bool | None = None
-    date_column: str | None = None
-    product_column: str | None = None
-    sales_column: str | None = None
-    store_column: str | None = None
-    product_columns: list[str] | None = None
-    feature_columns: list[str] | None = None
-    count_rows: bool | None = None
-    timezone: str | None = None
-    last_period: Literal["keep", "drop"] | None = None
-    where: list[str] | None = None
-    per: Literal["week", "month"] | None = None
-    missing: Literal["zero", "interpolate", "error"] = "zero"
-    duplicates: Literal["error", "sum", "last"] = "error"
-    negative: Literal["zero", "error"] = "zero"
+    encoding: str | None = None  # the text's encoding
+    sheet: str | None = None  # a workbook's sheet
+    decimal: Literal[".", ","] | None = None  # the decimal mark
+    day_first: bool | None = None  # for dates that read both ways
+    date_column: str | None = None  # the name of the dates
+    product_column: str | None = None  # the name of the products
+    sales_column: str | None = None  # the name of the units sold
+    store_column: str | None = None  # the name of the stores
+    product_columns: list[str] | None = None  # the products of a wide file
+    feature_columns: list[str] | None = None  # the columns that are known ahead
+    count_rows: bool | None = None  # each row is one unit
+    timezone: str | None = None  # the shop's time zone
+    last_period: Literal["keep", "drop"] | None = None  # what to do if it looks unfinished
+    where: list[str] | None = None  # conditions COLUMN=VALUE or COLUMN!=VALUE
+    per: Literal["week", "month"] | None = None  # add the days up
+    missing: Literal["zero", "interpolate", "error"] = "zero"  # what to do with empty cells
+    duplicates: Literal["error", "sum", "last"] = "error"  # what to do with repeated rows
+    negative: Literal["zero", "error"] = "zero"  # what to do with negative sales
 
     @field_validator("where", mode="before")
     @classmethod

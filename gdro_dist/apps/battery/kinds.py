@@ -19,20 +19,16 @@ _RECENT, _LEAST_DAYS = 14, (60, 14, 1)
 
 
 class PowerPrices(DataKind):
-    """A context is the day's 24 forecasts, the mean absolute error of the 14 days before it, and a weekend flag.
-
-    validation_from, test_from: the first days of those splits. By default they are 40% and 60% of the way in.
-    every: score only every nth day of those splits. Training uses all of its days.
-    """
+    """A context is the day's 24 forecasts, the mean absolute error of the 14 days before it, and a weekend flag."""
 
     kind: str = "power_prices"
-    path: str | None = None
-    price_column: str | None = None
-    forecast_column: str | None = None
-    validation_from: str | None = None
-    test_from: str | None = None
-    every: PositiveInt = 1
-    read: ReadOptions = ReadOptions()
+    path: str | None = None  # a table of hourly prices and forecasts
+    price_column: str | None = None  # the name of the prices
+    forecast_column: str | None = None  # the name of the forecasts
+    validation_from: str | None = None  # a date; by default 40% of the way in
+    test_from: str | None = None  # a date; by default 60% of the way in
+    every: PositiveInt = 1  # score only every nth day
+    read: ReadOptions = ReadOptions()  # how to read the file
     partners = {"problem": "battery"}
     block_name, has_dates = "weeks", True
 

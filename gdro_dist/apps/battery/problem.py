@@ -17,13 +17,11 @@ from gdro_dist.solver.minimise import best_responses
 
 
 class BatterySettings(Section):
-    """The rates are per hour, in the capacity's units. `start` is the share held at midnight, and again a day later."""
-
-    capacity: PositiveFloat = 1.0
-    charge_rate: PositiveFloat = 0.5
-    discharge_rate: PositiveFloat = 0.2
-    efficiency: Annotated[float, Field(gt=0, le=1)] = 0.9
-    start: Annotated[float, Field(ge=0, le=1)] = 0.5
+    capacity: PositiveFloat = 1.0  # the energy that it holds, in MWh
+    charge_rate: PositiveFloat = 0.5  # the fastest charge, in MW
+    discharge_rate: PositiveFloat = 0.2  # the fastest discharge, in MW
+    efficiency: Annotated[float, Field(gt=0, le=1)] = 0.9  # the share of a charge that is kept
+    start: Annotated[float, Field(ge=0, le=1)] = 0.5  # the share held at each midnight
 
 
 def _net_cost(schedule: Tensor, prices: Tensor) -> Tensor:

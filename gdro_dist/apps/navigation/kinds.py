@@ -17,12 +17,12 @@ from gdro_dist.problems.base import DecisionProblem
 
 class NavigationData(DataKind):
     kind: str = "navigation"
-    path: str | None = None
-    split: str = "zara1"
-    queries: PositiveInt = 4
-    validation_contexts: PositiveInt = 200
-    test_contexts: PositiveInt = 200
-    leave_out: str | None = None  # a split whose validation frames chose settings, and so must not be tested on
+    path: str | None = None  # the folder of the five splits
+    split: str = "zara1"  # the one to test on
+    queries: PositiveInt = 4  # tasks in each scene
+    validation_contexts: PositiveInt = 200  # the number of validation tasks
+    test_contexts: PositiveInt = 200  # the number of test tasks
+    leave_out: str | None = None  # a split whose validation frames stay out of the test
     block_name = "scenes"
     partners = {"generator": "socialgan", "problem": "navigation"}
 
@@ -48,7 +48,7 @@ class NavigationData(DataKind):
 
 class SocialGANGenerator(GeneratorKind):
     kind: str = "socialgan"
-    checkpoint: str | None = None
+    checkpoint: str | None = None  # a released 12-step model
     partners = {"data": "navigation"}
 
     def build(self, seed: int) -> Any:

@@ -37,28 +37,24 @@ _DELAY = 2  # steps that an arrival is put off at a time
 class NavigationSettings(Section):
     """The loss's weights, and how plans are searched.
 
-    detours: also search from a path bent to the left and one to the right, and keep the best.
-    arrive_by: plans must be within 0.2 m of the goal at this step, and stop there, so that no method can buy
-        safety by not arriving. The barrier ends there too, as the hard score does.
-    replan: predict and plan again at every step, from where everyone then is.
-    give_up: a replanning robot may put `arrive_by` off up to the last step, as when someone stands at the goal, and
-        may stay short of the goal at this loss.
-    nearest: a replanning robot heeds only this many people: those who are heading closest to its last plan.
+    With `arrive_by`, plans must be within 0.2 m of the goal at that step, and stop there, so that no method can buy
+    safety by not arriving. The barrier ends there too, as the hard score does. With `give_up`, a replanning robot may
+    put that off up to the last step, as when someone stands at the goal.
     """
 
-    detours: bool = False
-    arrive_by: Annotated[int, Field(ge=7, le=12)] | None = None  # at the speed limit the way takes 6 steps
-    steps: PositiveInt = 600
-    replan: bool | None = None
-    give_up: NonNegativeFloat | None = None
-    nearest: PositiveInt | None = None
-    progress: NonNegativeFloat = 1.2
-    terminal: NonNegativeFloat = 35.0
-    tracking: NonNegativeFloat = 0.05
-    effort: NonNegativeFloat = 0.15
-    smoothness: NonNegativeFloat = 0.75
-    barrier: NonNegativeFloat = 80.0
-    safety_radius: Annotated[float, Field(gt=0, le=4)] = 0.55
+    detours: bool = False  # also search from a path bent to each side
+    arrive_by: Annotated[int, Field(ge=7, le=12)] | None = None  # the step to arrive at; the way takes 6
+    steps: PositiveInt = 600  # the number of descent steps
+    replan: bool | None = None  # plan again after every move
+    give_up: NonNegativeFloat | None = None  # the loss of not arriving
+    nearest: PositiveInt | None = None  # how many people a replan heeds
+    progress: NonNegativeFloat = 1.2  # the loss's weight on progress
+    terminal: NonNegativeFloat = 35.0  # its weight on the last gap
+    tracking: NonNegativeFloat = 0.05  # its weight on the straight line
+    effort: NonNegativeFloat = 0.15  # its weight on speed
+    smoothness: NonNegativeFloat = 0.75  # its weight on changes of speed
+    barrier: NonNegativeFloat = 80.0  # its weight on closeness
+    safety_radius: Annotated[float, Field(gt=0, le=4)] = 0.55  # where closeness begins, in metres
 
 
 def straight_line(start: Tensor, goal: Tensor) -> Tensor:

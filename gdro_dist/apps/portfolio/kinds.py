@@ -19,13 +19,13 @@ class PriceData(DataKind):
     """The periods end with the file. By default the first two fifths of them are for validation."""
 
     kind: str = "prices"
-    path: str | None = None
-    window: Annotated[int, Field(ge=20)] = 252
-    holding: Annotated[int, Field(ge=1, le=64)] = 63
-    account_periods: PositiveInt = 8
-    validation_contexts: PositiveInt | None = None
-    test_contexts: PositiveInt | None = None
-    read: ReadOptions = ReadOptions()
+    path: str | None = None  # a table of prices by date
+    window: Annotated[int, Field(ge=20)] = 252  # the days in a context
+    holding: Annotated[int, Field(ge=1, le=64)] = 63  # the days in a period
+    account_periods: PositiveInt = 8  # periods that share an account, which opens with equal weights
+    validation_contexts: PositiveInt | None = None  # validation periods; two fifths unless set
+    test_contexts: PositiveInt | None = None  # test periods; the rest unless set
+    read: ReadOptions = ReadOptions()  # how to read the file
     partners = {"problem": "portfolio"}
 
     def build(self, request: DataRequest) -> Dataset:
@@ -51,13 +51,11 @@ class PriceData(DataKind):
 
 
 class FilteredHistory(GeneratorKind):
-    """half_life: of each asset's variance, in days. persistence: the share of today's variance that lasts; the rest
-    is the window's.
-    """
+    """The window's returns, rescaled to the volatility that is expected now."""
 
     kind: str = "filtered_history"
-    half_life: PositiveFloat = 30.0
-    persistence: Share = 0.5
+    half_life: PositiveFloat = 30.0  # the memory of each asset's variance, in days
+    persistence: Share = 0.5  # the share of today's variance that lasts
     partners = {"data": "prices"}
 
     def build(self, seed: int) -> Any:

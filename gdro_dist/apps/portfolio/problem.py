@@ -26,15 +26,12 @@ from gdro_dist.solver.minimise import best_responses
 
 
 class PortfolioSettings(Section):
-    """The loss is CVaR at `level`, less `mean_weight` times the mean return, plus trading costs spread over the days.
+    """The loss is CVaR at `level`, less `mean_weight` times the mean return, plus trading costs over the days."""
 
-    max_weight: the most in one asset. trading_cost: in percent of what is traded.
-    """
-
-    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
-    mean_weight: NonNegativeFloat = 0.1
-    max_weight: Annotated[float, Field(gt=0, le=1)] = 0.25
-    trading_cost: NonNegativeFloat = 0.1
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.95  # the CVaR's level
+    mean_weight: NonNegativeFloat = 0.1  # the loss's weight on the mean return
+    max_weight: Annotated[float, Field(gt=0, le=1)] = 0.25  # the most in one asset
+    trading_cost: NonNegativeFloat = 0.1  # in percent of what is traded
 
 
 def shrunk_covariance(returns: Tensor) -> Tensor:

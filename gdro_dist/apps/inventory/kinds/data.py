@@ -26,12 +26,12 @@ def window_cost(problem: DecisionProblem, contexts: Tensor, scenarios: Tensor, d
 
 
 class SalesData(DataKind):
-    path: str | None = None
-    products: PositiveInt | None = None
-    skip_products: NonNegativeInt = 0
-    min_nonzero: Share = 0.0
+    path: str | None = None  # a sales file
+    products: PositiveInt | None = None  # how many of the largest to take
+    skip_products: NonNegativeInt = 0  # how many larger ones to leave out
+    min_nonzero: Share = 0.0  # the share of training days that a product must sell on
     end: datetime.date | None = None  # later periods are left out
-    read: ReadOptions = ReadOptions()
+    read: ReadOptions = ReadOptions()  # how to read the file
     block_name, has_dates = "weeks", True
     risk_scores = {"window_cost": window_cost}
 
@@ -53,9 +53,9 @@ class SalesData(DataKind):
 
 class DemandData(SalesData):
     kind: str = "demand"
-    window: PositiveInt = 28
-    validation_contexts: PositiveInt | None = None
-    test_contexts: PositiveInt | None = None
+    window: PositiveInt = 28  # the periods in a context
+    validation_contexts: PositiveInt | None = None  # validation periods; fitted to the file unless set
+    test_contexts: PositiveInt | None = None  # test periods; fitted to the file unless set
 
     def build(self, request: DataRequest) -> Dataset:
         sales = self.sales(self.file(self.path))
@@ -65,12 +65,12 @@ class DemandData(SalesData):
 
 class M5Data(SalesData):
     kind: str = "m5"
-    window: PositiveInt = 10
+    window: PositiveInt = 10  # the days in a context
     products: PositiveInt = 20
     min_nonzero: Share = 0.95
-    train_contexts: Annotated[int, Field(ge=20)] = 1500
-    validation_contexts: PositiveInt = 100
-    test_contexts: PositiveInt = 300
+    train_contexts: Annotated[int, Field(ge=20)] = 1500  # training days
+    validation_contexts: PositiveInt = 100  # validation days
+    test_contexts: PositiveInt = 300  # test days, at the file's end
 
     def build(self, request: DataRequest) -> Dataset:
         advice = "Download sales_train_evaluation.csv from Kaggle's M5 competition and pass data.path=FILE."
@@ -88,10 +88,10 @@ class M5Data(SalesData):
 
 class SyntheticData(DataKind):
     kind: str = "synthetic"
-    train_contexts: Annotated[int, Field(ge=20)] = 2000
-    validation_contexts: PositiveInt = 500
-    test_contexts: PositiveInt = 200
-    truth_draws: PositiveInt = 2048
+    train_contexts: Annotated[int, Field(ge=20)] = 2000  # the training split's size
+    validation_contexts: PositiveInt = 500  # the validation split's size
+    test_contexts: PositiveInt = 200  # the test split's size
+    truth_draws: PositiveInt = 2048  # true outcomes for each test context
 
     def build(self, request: DataRequest) -> Dataset:
         simulator, splits = Simulator(), []

@@ -12,9 +12,9 @@ from gdro_dist.kinds.recipe import TrainedGenerator
 
 class VAEGenerator(TrainedGenerator):
     kind: str = "cvae"
-    latent_dim: PositiveInt = 4
-    kl_weight: NonNegativeFloat = 0.02
-    reduction: Literal["mean", "sum"] | None = None
+    latent_dim: PositiveInt = 4  # the latent's size
+    kl_weight: NonNegativeFloat = 0.02  # the weight of the KL term
+    reduction: Literal["mean", "sum"] | None = None  # how losses are joined over coordinates; mean unless set
 
     def untrained(self, train: Pairs) -> TrainableModel:
         # Adam ignores the loss's scale, so summing over coordinates only changes the two terms' balance.
@@ -24,10 +24,10 @@ class VAEGenerator(TrainedGenerator):
 
 class LSTMGenerator(TrainedGenerator):
     kind: str = "cvae_lstm"
-    state: PositiveInt = 96
-    latent_dim: PositiveInt = 12
-    kl_weight: NonNegativeFloat = 1e-3
-    prior_mean_weight: NonNegativeFloat = 1.0
+    state: PositiveInt = 96  # the LSTM's size
+    latent_dim: PositiveInt = 12  # the latent's size
+    kl_weight: NonNegativeFloat = 1e-3  # the weight of the KL term
+    prior_mean_weight: NonNegativeFloat = 1.0  # the weight of the error at the prior's mean
     partners = {"data": "m5"}
 
     def untrained(self, train: Pairs) -> TrainableModel:

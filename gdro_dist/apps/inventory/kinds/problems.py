@@ -15,10 +15,10 @@ PerProduct = PositiveFloat | list[PositiveFloat]
 
 class NewsvendorProblem(ProblemKind):
     kind: str = "newsvendor"
-    underage: PerProduct | None = None
-    overage: PerProduct | None = None
-    capacity: PositiveFloat | None = None
-    sizes: PerProduct = 1.0
+    underage: PerProduct | None = None  # the cost of a unit short; synthetic data has its own
+    overage: PerProduct | None = None  # the cost of a unit left over
+    capacity: PositiveFloat | None = None  # a limit on the sum of sizes times orders
+    sizes: PerProduct = 1.0  # each product's size
     problem_type = Newsvendor
 
     def build(self, defaults: dict[str, Any]) -> DecisionProblem:
@@ -30,13 +30,13 @@ class NewsvendorProblem(ProblemKind):
 
 class ReplenishmentProblem(ProblemKind):
     kind: str = "replenishment"
-    underage: PerProduct
-    overage: PerProduct
-    lead_time: NonNegativeInt = 0
-    on_hand: NonNegativeFloat | list[NonNegativeFloat] = 0.0
-    due: list[NonNegativeFloat] | list[list[NonNegativeFloat]] | None = None
-    capacity: PositiveFloat | None = None
-    sizes: PerProduct = 1.0
+    underage: PerProduct  # the cost of a unit short
+    overage: PerProduct  # the cost of a unit left over
+    lead_time: NonNegativeInt = 0  # the periods before a delivery
+    on_hand: NonNegativeFloat | list[NonNegativeFloat] = 0.0  # the stock
+    due: list[NonNegativeFloat] | list[list[NonNegativeFloat]] | None = None  # what arrives in each coming period
+    capacity: PositiveFloat | None = None  # as for the newsvendor
+    sizes: PerProduct = 1.0  # each product's size
     problem_type = Replenishment
 
     def build(self, defaults: dict[str, Any]) -> DecisionProblem:

@@ -62,7 +62,7 @@ def with_order_fields(table: Table) -> Table:
     if (first := _first_lines(table)) is None:
         return table
     codes, above = table.codes.copy(), np.maximum.accumulate(np.where(first, np.arange(len(first)), 0))
-    for column in np.flatnonzero(~codes[~first].any(0)):
+    for column in np.flatnonzero(~codes[~first].any(0)).tolist():
         is_amount = table.share(column, looks_numeric) > 0.5 and not table.share(column, looks_like_date) > 0.5
         if not is_amount or hint(table.names[column]).meaning in (Meaning.LINE_ID, Meaning.LABEL, Meaning.STORE):
             codes[:, column] = codes[above, column]
