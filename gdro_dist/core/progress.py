@@ -3,11 +3,13 @@
 import contextlib
 import contextvars
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 _QUIET_SECONDS, _SECONDS_PER_LINE = 3.0, 60.0  # a short call shows nothing
+_SECONDS_TO_ANNOUNCE = 15.0
 
 
 def say(message: str) -> None:
@@ -29,7 +31,7 @@ def _bar(title: str, total: int, shown: contextlib.ExitStack, stays: bool = Fals
 def progress(title: str, total: int, things: str, is_stage: bool = False) -> Iterator[Callable[..., None]]:
     """A function to call with the count of each few of up to `total` things.
 
-    A stage's bar shows at once, and stays. In a log, its caller writes its first line.
+    A stage's bar shows at once, and stays. In a log, its first line is `announced`.
     """
     done, started, bar = 0, time.monotonic(), None
     due = started + (_SECONDS_PER_LINE if is_stage else _QUIET_SECONDS)
@@ -50,6 +52,22 @@ def progress(title: str, total: int, things: str, is_stage: bool = False) -> Ite
                 bar(done)
 
         yield tick
+
+
+@contextlib.contextmanager
+def announced(stage: str | None) -> Iterator[Callable[..., None]]:
+    """A stage's line in a log. It waits a little for the seconds left, which are given to the function."""
+    unsaid = threading.Lock()
+
+    def announce(seconds: float | None = None) -> None:
+        if stage and not sys.stderr.isatty() and unsaid.acquire(blocking=False):
+            say(f"{stage}." if seconds is None else f"{stage}, about {max(seconds, 1):.0f} s left.")
+
+    (timer := threading.Timer(_SECONDS_TO_ANNOUNCE, announce)).start()
+    try:
+        yield announce
+    finally:
+        timer.cancel()
 
 
 _seconds = contextvars.ContextVar[dict[str, float] | None]("seconds", default=None)

@@ -13,7 +13,7 @@ from gdro_dist.core.code import local_sources
 from gdro_dist.core.datasets import Split
 from gdro_dist.core.errors import InputError, RunError, notice
 from gdro_dist.core.imports import is_local
-from gdro_dist.core.progress import progress, say
+from gdro_dist.core.progress import announced, progress, say
 from gdro_dist.engine.session import Session
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
@@ -294,17 +294,13 @@ class Driver:
         left = {each: sum(map(len, own.values())) for each, own in missing.items()}
         total, contexts = sum(len(each.plan) for each in passes), sum(len(each.split) for each in passes)
         unsolved = sum(len(each.plan[i]) for each, own in missing.items() for indices in own.values() for i in indices)
-        opening = (
-            None
-            if is_quiet or (unsolved and sys.stderr.isatty())
-            else f"{title}: {sum(left.values())} of {total} chunks to solve"
-        )
+        opening = f"{title}: {sum(left.values())} of {total} chunks to solve"
         self.begin(title, contexts - unsolved, contexts)
         for each in passes:
             if not left[each]:
                 on_end(each)
         if not unsolved:
-            return say(f"{opening}.") if opening else None
+            return None if is_quiet else say(f"{opening}.")
         if self.status:
             warn_of_other_versions(self.status.store)
         sources = (source for each in passes for source in self._sources(each, missing[each]))
@@ -313,6 +309,7 @@ class Driver:
         with (
             Writer(passes[0].shards.store.is_local) as writer,
             progress(title, unsolved, "contexts", not is_quiet) as tick,
+            announced(None if is_quiet else opening) as announce,
         ):
             for request, result in results:
                 source, each = request.source, request.source.tag
@@ -325,10 +322,7 @@ class Driver:
                 each.method_solves.update(dict.fromkeys(result.method_seconds, result.solved))
                 self.heed(result)
                 tick(count := result.solved + len(result.failures))
-                if opening and count:
-                    each_seconds = sum(result.seconds.values()) / count / max(self.pool.cpus, 1)
-                    say(f"{opening}, about {(unsolved - count) * each_seconds:.0f} s left.")
-                    opening = None
+                announce((unsolved - count) * sum(result.seconds.values()) / max(count * self.pool.cpus, 1))
                 if self.status:
                     self.status.advance(count)
                 if result.failures:

@@ -65,7 +65,9 @@ def _split(word: str) -> list[str]:
 
 @functools.lru_cache(maxsize=4096)
 def hint(name: str) -> Hint:
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    if qualified := re.fullmatch(r"[^\[]*\w\[([^]]{4,})\]", name):  # Power BI writes Table[Column]
+        return hint(qualified[1])
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
     text = re.sub(r"[$€£¥]", " usd ", text).casefold()
     text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text)))
     words = re.findall(r"[^\W\d_]+", text)

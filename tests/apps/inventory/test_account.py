@@ -81,3 +81,15 @@ def test_weeks_with_a_dash_are_weeks_and_months_stay_months():
         periods = [f"{year}-{number:02}" for year in (2023, 2024) for number in range(1, last + 1)]
         sales = gd.read_sales(pd.DataFrame({"Period": periods, "Bun": 5 + np.arange(2 * last) % 3}))
         assert (sales.frequency, len(sales.values)) == (frequency, 2 * last)
+
+
+@pytest.mark.parametrize("form", ["Shop Sales[{}]", "M{}"])
+def test_a_prefix_on_every_column_changes_nothing(form):
+    lines = till(2, ("Paid",))[["Date", "Item", "Qty"]].assign(Total=14800)
+    assert gd.read_sales(lines.rename(columns=form.format)).frame.equals(gd.read_sales(lines).frame)
+
+
+def test_a_number_of_the_date_is_no_product():
+    lines = till(3, ("Paid",))
+    lines = lines[["Date", "Qty"]].assign(QTR_ID=2, Range=lines["Item"], ProductCode=[f"S{n}" for n in lines.index])
+    assert gd.read_sales(lines).frame.sum().to_dict() == lines.set_index("ProductCode")["Qty"].to_dict()

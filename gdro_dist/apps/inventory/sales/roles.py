@@ -154,6 +154,7 @@ class Columns:
             named = [
                 c for c in self.free(meaning) if not (self.is_line_id(c) or self._is_measure(c) or self.is_per_order(c))
             ]
+            named = [c for c in named if meaning is Meaning.PRODUCT or not self._is_of_the_date(c)]
             named = [c for c in named if np.mean(self.table.codes[:, c] == 0) <= 0.5] or named[:1] * (
                 len(self.free()) < 3
             )
@@ -189,6 +190,10 @@ class Columns:
             )
         notice(f"{why}, so they were not used.")
 
+    def _is_of_the_date(self, column: int) -> bool:
+        """A number that all rows of a date share, such as a quarter's id."""
+        return self.is_numeric(column) and self.repeats([]) and self.groups([column], dated=True) == self.days.max() + 1
+
     def _is_measure(self, column: int) -> bool:
         """A wide file's product that is merely called something like 'Item 1' or 'Product A'."""
         return self.is_numeric(column) and not self.repeats([]) and len(self.distinct(column)) > 1
@@ -211,6 +216,7 @@ class Columns:
             column for column in keys if len(self.free()) > 1 and not self.repeats([column, *stores])
         ]
         keys = [column for column in keys if not any(self.determines(store, column) for store in stores)]
+        keys += self.free(Meaning.PRODUCT)[:1] if keys else []  # in a short file, each may have sold just once
         finest = [column for column in keys if all(self.determines(column, other) for other in keys)]
         if keys and not finest:
             why = f"several columns could name the product: {self.listed(keys)}. A store's takes --store-column."
@@ -399,7 +405,8 @@ class Columns:
                 more,
             )
         if not kept:
-            advice = f" If {self.listed(numeric)} holds them, pass --sales-column." if numeric else ""
+            advice = " If each row is one unit, pass --count-rows and --product-column."
+            advice = f" If {self.listed(numeric)} holds them, pass --sales-column." if numeric else advice
             raise InputError(f"{self.table.source} has no column of quantities beside its dates.{advice}")
         if not single and len(kept) == 1 and self.meaning(kept[0]) is None:
             self._check_guess(kept[0])
