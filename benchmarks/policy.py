@@ -28,7 +28,7 @@ def days_of(path: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     return pd.DataFrame(usual, exits.index, exits.columns)[56:], exits[56:]
 
 
-def month(data: str, saved: str, name: str) -> torch.Tensor:
+def month(data: str, saved: str, name: str) -> np.ndarray:
     (contexts, exits), policy, decisions = days_of(data), gd.Policy.load(saved, PROBLEM, model), []
     for day in contexts.loc[name].index:
         decisions.append(policy.decide(contexts.loc[[day]]).decision)
@@ -36,7 +36,7 @@ def month(data: str, saved: str, name: str) -> torch.Tensor:
         if policy._alarm.since == 0:
             print(f"Alarm on {day.date()}: outcomes {policy.health().cause}.", flush=True)
     policy.save(saved)
-    return torch.cat(decisions)
+    return torch.cat(decisions).numpy()
 
 
 def main(arguments: Namespace) -> None:
@@ -53,7 +53,7 @@ def main(arguments: Namespace) -> None:
             fresh.submit(month, arguments.bart, saved, str(name)).result()
             for name in pd.period_range(year.start, year.stop, freq="M")
         ]
-    print(f"{past}\nThe daily loop gave the same decisions: {torch.equal(torch.cat(months), past.decision)}.")
+    print(f"{past}\nThe daily loop gave the same decisions: {np.array_equal(np.concatenate(months), past.decision)}.")
     raised, rng = 0, np.random.default_rng(0)
     for _ in range(60):
         alarm = DriftAlarm()

@@ -24,7 +24,7 @@ def blocks(page):
 
 def assert_shown(expected, printed):
     """The same words, and numbers within 5%: other processors round otherwise, and training amplifies that."""
-    number = r"(?<![\w.-])-?\d[\d,]*\.?\d*(?![\w-])"
+    number = r"(?<![\w.-])-?\d(?:[\d,]*\d)?\.?\d*(?![\w-])"
     for line in filter(str.strip, expected.splitlines()):
         words = [r"\s*".join(map(re.escape, part.split())) for part in re.split(number, line)]
         wanted = pytest.approx([float(each.replace(",", "")) for each in re.findall(number, line)], rel=0.05, abs=0.06)
@@ -57,6 +57,7 @@ def test_the_readmes_example_prints_what_it_shows(capsys):
 
 @pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/tutorial-*.md")), ids=lambda path: path.stem)
+@pytest.mark.ci
 def test_a_tutorial_does_what_it_says(page, gdro, capsys, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     names, printed = {}, ""

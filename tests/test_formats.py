@@ -72,7 +72,7 @@ def test_a_saved_worst_case_still_draws():
     solution = gd.Solution.load(VERSIONS[0].with_name("v4") / "gdro.safetensors")
     drawn = solution.sample(gaussian, n=4000)
     torch.testing.assert_close(drawn.mean(1), solution.scenarios.mean(1), atol=1.0, rtol=0)
-    assert drawn.mean() > 20.2
+    assert drawn.std() > 2.3  # the model's own is 2
 
 
 def test_a_saved_policy_goes_on_where_it_was():

@@ -29,5 +29,5 @@ methods:
   gdro_default: {method: gdro, radius_of: gdro}
   w2_matched: {method: w2, radius_of: gdro, samples: 128}
   margin: {radius: 0.1, samples: 256}
-tune: {adaptive: false, recommend: false}
+tune: {adaptive: false, recommend: false, path_contexts: 32} # only the margin is tuned
 sweep: {command: tune, grid: {seed: [0]}}

@@ -11,7 +11,7 @@ from gdro_dist.runs.store import Store
 
 
 def anchor(driver: Driver, experiment: Experiment, store: Store, calibrating: bool = False) -> None:
-    """Fit the experiment's risk score, and set its open anchors. Cells that share a `store` share the work."""
+    """Fit the experiment's risk score, and set its open anchors. The cells of a sweep share the work."""
     experiment.fit_score(calibrating)
     if not experiment.job.lacks_anchors():
         return
@@ -20,6 +20,7 @@ def anchor(driver: Driver, experiment: Experiment, store: Store, calibrating: bo
         experiment.with_methods({"nominal": {"samples": experiment.config.risk.samples}}),
     )
     settings = {key: identity["config"][key] for key in ("seed", "data", "generator", "problem", "risk", "ray")}
+    store = driver.status.store if driver.status else store
     folder = store.child(f"anchors/{fingerprint([settings, identity['inputs'], identity.get('code')])[:16]}")
     work = Pass(
         replace(scoring.job, scores_risk=True, decisions_only=True), experiment.model, experiment.anchor_split(), folder

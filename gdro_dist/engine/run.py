@@ -64,9 +64,8 @@ def prepare_one(driver: Driver, experiment: Experiment, store: Store) -> None:
         raise error
 
 
-def scoring_pass(driver: Driver, experiment: Experiment, store: Store, shared: Store | None = None) -> Pass:
-    """`shared` is a sweep's directory, where its cells keep their anchors."""
-    anchor(driver, experiment, shared or store)
+def scoring_pass(driver: Driver, experiment: Experiment, store: Store) -> Pass:
+    anchor(driver, experiment, store)
     split = experiment.tracked_split("test")
     if split.tracking is not None:
         shift, stretch = split.tracking.mean(2).T.numpy()

@@ -53,7 +53,7 @@ class RealSearch:
 
     def _result(self, candidate: Candidate, passes: list[Pass]) -> Trial:
         if (error := passes[-1].error()) is not None:
-            return Trial(candidate, np.nan, None, error=str(error).splitlines()[0])
+            return Trial(candidate, np.nan, None, error=str(error).splitlines()[0], share=0.0)
         rows = judged_rows(pd.concat([work.read() for work in passes], ignore_index=True), self.tables[0].settings)
         columns = [
             rows.sort_values(["context_id", "draw"])[f"judged_{n}"].to_numpy(float) for n in range(len(self.tables))

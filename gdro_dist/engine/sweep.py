@@ -73,7 +73,7 @@ def _scoring(
     for number in sorted(experiments.keys() - errors.keys()):
         try:
             cell = driver, experiments[number], stores[number]
-            own = variant_pass(*cell), scoring_pass(*cell, driver.status.store if driver.status else None)
+            own = variant_pass(*cell), scoring_pass(*cell)
             passes |= dict.fromkeys(filter(None, own), number)
         except Exception as error:
             errors[number] = error

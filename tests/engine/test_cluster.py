@@ -27,7 +27,7 @@ def finish(process):
     return output
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_no_kill_changes_a_decision(cluster, tmp_path):
     command = ["run", toy.write_config(tmp_path), "--address", cluster.address]
     (tmp_path / "nodes").mkdir()

@@ -17,7 +17,7 @@ from toy import RAY, free_port
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_submitted_job(guarded_ray, tmp_path):
     toy.write_config(tmp_path / "project")
     shutil.copytree(ROOT / "jobs", tmp_path / "project/jobs")

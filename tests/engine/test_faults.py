@@ -22,7 +22,7 @@ def faulty(role, fault, **options):
     return [f"{role}.factory={factory}", f"{role}.options={json.dumps({'fault': fault} | options)}", *ONE_METHOD]
 
 
-@pytest.mark.parametrize("role", ["generator", "problem"])
+@pytest.mark.parametrize("role", ["generator", pytest.param("problem", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("fault", "cause"), [("hang", "longer than ray.timeout"), ("exit", "its process ended")])
 def test_a_bad_context_is_named_and_the_others_are_kept(local_ray, gdro, tmp_path, role, fault, cause):
     config = toy.write_config(tmp_path)
@@ -34,6 +34,7 @@ def test_a_bad_context_is_named_and_the_others_are_kept(local_ray, gdro, tmp_pat
     assert "Failed contexts: 1 (13)" in gdro("status", tmp_path / "run")[1]
 
 
+@pytest.mark.slow
 def test_with_no_timeout_a_slow_context_is_named_and_waited_for(local_ray, gdro, tmp_path):
     seen = {}
 

@@ -19,6 +19,7 @@ def same(first, second):
     )
 
 
+@pytest.mark.ci
 def test_lambdas_and_local_classes_give_the_same_results():
     class Model:
         def sample(self, n, context=None):

@@ -34,7 +34,7 @@ def test_a_method_added_to_a_run_is_all_that_is_solved(gdro, tmp_path):
     assert status == 2 and "config.methods.w2.radius" in output
 
 
-@pytest.mark.parametrize("command", ["run", "tune"])
+@pytest.mark.parametrize("command", ["run", pytest.param("tune", marks=pytest.mark.slow)])
 def test_a_sweep_grows_by_a_seed_and_then_a_method(gdro, tmp_path, command):
     def sweep(name, seeds, methods, *more):
         grid = [f"sweep.grid.seed={seeds}", "sweep.grid.problem.underage=[4,9]", f"sweep.command={command}"]
@@ -59,6 +59,7 @@ def test_a_sweep_grows_by_a_seed_and_then_a_method(gdro, tmp_path, command):
         assert results(tmp_path / "grown")["cost"].sum() > results(tmp_path / "fresh")["cost"].sum()
 
 
+@pytest.mark.slow
 def test_the_recommendation_reads_no_test_data_and_its_config_runs(gdro, tmp_path):
     command = [
         "tune",

@@ -29,7 +29,7 @@ def test_a_run_writes_its_files_and_equals_solve(gdro, config, tmp_path):
         os.listdir(tmp_path / "run")
     )
     contexts, demand = toy.data()["test"]
-    method = gd.GDRO(2, samples=32, family=gd.Affine(), budget=40)
+    method = gd.GDRO(2, samples=32, family=gd.Affine(), budget=16, prove=False, sampling="random")
     direct = gd.solve(gd.Newsvendor(9, 1), toy.sampler(), contexts, method=method, chunk_size=4)
     assert [toy.decisions(tmp_path / "run")[row, "gdro"] for row in range(24)] == direct.decision.tolist()
     shortage = demand - direct.decision.numpy()
@@ -135,6 +135,7 @@ def test_the_portfolio_example_runs_by_import_path(gdro, tmp_path):
     np.testing.assert_allclose([sum(weights[:3]) for weights in toy.decisions(tmp_path).values()], 1)
 
 
+@pytest.mark.ci
 def test_out_may_be_s3_and_a_damaged_shard_there_is_done_again(gdro, config, s3):
     uri = s3("toy")
     assert gdro("run", config, "--out", uri)[0] == 0

@@ -59,6 +59,7 @@ def test_a_factorys_frames_keep_their_names_dates_and_seed(study):
     assert again.inputs == first.inputs != other.inputs and data.test.contexts[0, 1] == 3
 
 
+@pytest.mark.ci
 def test_seeds_on_the_same_days_are_not_more_days(local_ray, gdro, study, tmp_path):
     assert (
         gdro("sweep", study({"kind": "own_study:same_days"}), "sweep.grid.seed=[0,1,2]", "--out", tmp_path / "s")[0]

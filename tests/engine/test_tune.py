@@ -100,6 +100,7 @@ def test_a_metric_can_be_the_objective_with_a_front(gdro, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
+@pytest.mark.ci
 def test_tracking_and_interpolation_read_nothing_from_the_future(gdro, tmp_path):
     sales = history(200).astype(float)
     sales.iloc[130:] *= 1.5 + np.arange(70)[:, None] % 2

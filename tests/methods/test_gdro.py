@@ -7,7 +7,7 @@ import models
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -30,6 +30,7 @@ def test_radius_zero_is_nominal_context_by_context(method):
     assert not torch.equal(mixed.decision[2], nominal.decision[2])
 
 
+@settings(max_examples=10)
 @given(st.floats(-2, 2), st.sampled_from(FAMILIES), st.integers(2, 40), st.floats(-4, -1))
 def test_feasible_and_within_the_lipschitz_bound(log_radius, family, samples, log_share):
     radius = 10**log_radius

@@ -75,6 +75,7 @@ def test_a_limit_that_nothing_meets_gives_the_least_violation():
     )
 
 
+@pytest.mark.slow
 def test_calibration_takes_the_smallest_radius_that_keeps_the_level():
     torch.manual_seed(0)
     scenarios, outcomes = 20 + torch.randn(1, 20, 1).expand(5, -1, -1), torch.tensor([[18.0], [23], [20], [25], [22]])

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import toy
 
+from gdro_dist.experiments.metrics import Design
 from gdro_dist.report.comparisons import sweep_answer
 from gdro_dist.report.findings import answer, tail_comparison
 
@@ -13,7 +14,7 @@ def test_the_answer_says_when_a_baseline_wins_and_when_it_is_noise():
     rows = pd.DataFrame({"context_id": range(40), "block": range(40)})
     costs = {"nominal": 10.0, "w2": 8.0, "gdro": [12.0, 4.2] * 20, "oracle": 1.0}
     results = pd.concat([rows.assign(method=name, cost=cost) for name, cost in costs.items()])
-    text = answer(results, {name: name for name in costs})
+    text = answer(results, {name: name for name in costs}, Design())
     assert text.startswith("w2 had the lowest") and "2 (20.0%) below nominal, which is more than noise" in text
     assert "gdro was 0.1 (1.2%) above w2, which is within noise" in text
 
@@ -22,7 +23,7 @@ def test_a_method_at_radius_zero_gets_no_credit_for_tracking():
     kinds, costs = {"nominal": "nominal", "w2": "w2", "tracked": "nominal"}, [10.0, 8.0, 8.0]
     rows = pd.DataFrame({"context_id": range(4), "block": range(4), "seed": [0, 0, 1, 1]})
     results = pd.concat([rows.assign(method=name, cost=cost) for name, cost in zip(kinds, costs)])
-    for text in (answer(results, kinds), *sweep_answer(results, [], kinds)):
+    for text in (answer(results, kinds, Design()), *sweep_answer(results, [], kinds, Design())):
         assert text.startswith("tracked had the lowest") and "below nominal" in text
 
 
@@ -32,7 +33,9 @@ def test_a_ranking_by_cvar_says_which_places_are_noise():
     tails = {name: np.sort(each, None)[-60:].mean() for name, each in draws.items()}
     rows = pd.DataFrame({"context_id": range(60), "block": range(60)})
     results = pd.concat([rows.assign(method=name, cost=0.0, cost_draws=list(each)) for name, each in draws.items()])
-    subject, text, table = tail_comparison(results, "cvar95", {"gdro": "gdro", "twin": "w2", "wide": "nominal"})
+    subject, text, table = tail_comparison(
+        results, "cvar95", {"gdro": "gdro", "twin": "w2", "wide": "nominal"}, Design()
+    )
     assert subject == "gdro" and "(20.0%) below wide, which is more than noise" in text
     assert list(table["difference"]) == pytest.approx([tails[name] - tails["gdro"] for name in ("twin", "wide")])
     assert list(table["verdict"]) == ["within noise", "worse"]

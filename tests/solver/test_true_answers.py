@@ -123,7 +123,7 @@ def test_a_subclass_that_replaces_the_set_keeps_to_it():
     assert nominal(Capped(9, 1), RNG(0).gamma(9, 3, (64, 2))).decision.tolist() == [pytest.approx([20, 20])]
 
 
-@pytest.mark.parametrize("width", [2, 12, 150])
+@pytest.mark.parametrize("width", [2, pytest.param(12, marks=pytest.mark.slow), 150])
 def test_a_tanh_network_of_any_size_is_fitted(width):
     x = RNG(0).uniform(-2, 2, (100, 1))
 
@@ -147,6 +147,7 @@ def test_a_long_smooth_decision_converges_to_the_normal_equations():
     np.testing.assert_allclose(found.decision[0], exact, atol=1e-3 * np.abs(exact).max())
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_orders():
     demand = RNG(0).gamma(8, RNG(1).uniform(0.1, 50, 100_000), (11, 100_000))
     exact = nominal(gd.Newsvendor(3, 1), demand)

@@ -111,6 +111,7 @@ def test_filters_and_weeks():
     assert (sales.products, str(sales.dates[-1])) == (["Bun"], "2025-04-28")
 
 
+@pytest.mark.slow
 def test_terms_per_product_names_and_a_date():
     coded = TILL.assign(SKU=TILL["Item"].map({"Bun": "A1", "Tart": "B2"}))
     costs = pd.DataFrame({"SKU": ["A1", "B2"], "lead_time": [0, 2], "pack_size": [6, None], "minimum_order": [0, 14]})

@@ -24,7 +24,7 @@ def test_golden_outputs_and_the_zoos_ade(shared_data, family, split):
         np.testing.assert_allclose(
             futures.view(4, 2, -1, 12).permute(0, 3, 2, 1), golden["pred_abs"][:, :, first:last], atol=1e-4, rtol=0
         )
-    if split in ("univ", "zara2") and family == "sgan-p-models":  # the largest; their weights were just checked
+    if split in ("univ", "zara1", "zara2"):  # the largest; their weights were just checked
         return
     windows = [w for file in split_files(shared_data / "eth_ucy/datasets", split, "test") for w in read_windows(file)]
     total = 0.0

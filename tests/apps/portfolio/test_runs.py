@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
+import pytest
 import toy
 
 
+@pytest.mark.slow
 def test_the_portfolio_walks_forward_within_its_limits(local_ray, gdro, tmp_path):
     returns = np.random.default_rng(0).standard_t(5, (420, 5)) * [0.004, 0.008, 0.01, 0.02, 0.03]
     small = ["data.window=60", "data.holding=30", "problem.max_weight=0.5", "tune.path_points=2", "tune.trials=4"]
