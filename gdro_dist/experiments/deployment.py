@@ -46,6 +46,12 @@ def policy_of(experiment: Experiment, label: str, scores: Scores | None) -> Poli
     return policy
 
 
+def _read(experiment: Experiment, path: str, names: list[str] | None) -> pd.DataFrame:
+    """Its dates are read as those of the run's own table were."""
+    date_column, day_first = (getattr(experiment.config.data, key, None) for key in ("date_column", "day_first"))
+    return labelled_numbers(path, names, date_column, day_first)
+
+
 def new_contexts(experiment: Experiment, path: str) -> tuple[Any, list[str] | None]:
     """The contexts of a file as the experiment's model takes them, and their labels."""
     data = experiment.dataset
@@ -55,7 +61,7 @@ def new_contexts(experiment: Experiment, path: str) -> tuple[Any, list[str] | No
             [_ordered(pd.DataFrame(own, columns=table.columns), data.columns, path) for own in table.values]
         )
         return torch.from_numpy(values), table.contexts
-    frame, like = labelled_numbers(path, data.context_columns), data.validation.contexts[0]
+    frame, like = _read(experiment, path, data.context_columns), data.validation.contexts[0]
     if frame.shape[1] != like.numel() or frame.isna().any(axis=None):
         raise InputError(
             f"{path} must have a row for each context, with {like.numel()} numbers and no empty cell; it has "
@@ -70,5 +76,5 @@ def _ordered(frame: pd.DataFrame, columns: list[str] | None, path: str) -> np.nd
 
 
 def new_outcomes(experiment: Experiment, path: str) -> tuple[np.ndarray, list[str] | None]:
-    frame = labelled_numbers(path, experiment.dataset.columns)
+    frame = _read(experiment, path, experiment.dataset.columns)
     return frame.to_numpy(), None if isinstance(frame.index, pd.RangeIndex) else list(frame.index)

@@ -10,8 +10,7 @@ from pydantic import Field, PositiveInt
 from gdro_dist.core.datasets import Dataset, Split, file_digest, split_ids
 from gdro_dist.core.errors import InputError
 from gdro_dist.kinds.base import DataKind, DataRequest
-from gdro_dist.tables.columns import times_in
-from gdro_dist.tables.table import read_table
+from gdro_dist.tables.columns import read_rows, times_in
 from gdro_dist.tables.values import read_numbers
 
 Start = Annotated[float, Field(ge=0, lt=1)] | datetime.date
@@ -45,7 +44,7 @@ class TableData(DataKind):
         return starts[:2]
 
     def build(self, request: DataRequest) -> Dataset:
-        table = read_table(path := self.file(self.path))
+        table = read_rows(path := self.file(self.path))
         contexts, outcomes = (
             [c for name in names for c in table.matching(name)]
             for names in (self.context_columns, self.outcome_columns)

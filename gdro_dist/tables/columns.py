@@ -8,7 +8,7 @@ import pandas as pd
 
 from gdro_dist.tables.dates import looks_like_date, read_dates
 from gdro_dist.tables.numbers import looks_numeric
-from gdro_dist.tables.table import Table, read_table
+from gdro_dist.tables.table import Table, column_key, is_total, read_table
 from gdro_dist.tables.values import read_numbers
 
 _LABEL_NAMES = ["date", "ds", "day", "timestamp", "datetime", "period", "context", "contextid", "id"]
@@ -24,11 +24,21 @@ def times_in(table: Table, column: int, day_first: bool | None = None) -> np.nda
     return (exact.to_numpy() if has_hours else dates).astype("datetime64[s]")[rows]
 
 
-def labelled_numbers(source: Any, names: Sequence[str] | None) -> pd.DataFrame:
-    """These columns, or all that hold numbers, indexed by the date or id and by any text that tells rows apart."""
+def read_rows(source: Any) -> Table:
+    """Without its rows of totals."""
     table = read_table(source)
+    return table.without_footers(~table.where(0, is_total), 0)
+
+
+def labelled_numbers(
+    source: Any, names: Sequence[str] | None, date_column: str | None, day_first: bool | None
+) -> pd.DataFrame:
+    """These columns, or all that hold numbers, indexed by the date or id and by any text that tells rows apart."""
+    table = read_rows(source)
     chosen = [table.find([], name)[0] for name in names or ()]
-    keys = [column for column in table.find(_LABEL_NAMES) if column not in chosen][:1]
+    keys = [
+        column for column in table.find([column_key(date_column or "date"), *_LABEL_NAMES]) if column not in chosen
+    ][:1]
     others = [column for column in range(len(table.header)) if column not in keys + chosen]
     columns = chosen or [column for column in others if table.share(column, looks_numeric) > 0]
     frame = pd.DataFrame(read_numbers(table, columns), columns=list(names or (table.names[own] for own in columns)))
@@ -36,7 +46,9 @@ def labelled_numbers(source: Any, names: Sequence[str] | None) -> pd.DataFrame:
     for column in keys + [column for column in others if table.share(column, looks_numeric) == 0]:
         labels, places = table.labels([column])
         is_dated = table.share(column, looks_like_date) == 1
-        parts.append(pd.DatetimeIndex(times_in(table, column)).astype(str) if is_dated else np.array(labels)[places])
+        parts.append(
+            pd.DatetimeIndex(times_in(table, column, day_first)).astype(str) if is_dated else np.array(labels)[places]
+        )
         if (index := pd.Index(map("/".join, zip(*parts)))).is_unique:
             break
     return frame.set_axis(index) if parts else frame

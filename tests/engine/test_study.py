@@ -10,6 +10,7 @@ import yaml
 
 import gdro_dist as gd
 from gdro_dist.config.loading import load_config
+from gdro_dist.experiments.deployment import new_contexts
 from gdro_dist.experiments.experiment import Experiment
 
 OWN = """
@@ -131,3 +132,13 @@ def test_a_rules_anchors_are_solved_once_for_all_cells(local_ray, gdro, study, t
     low, high = np.quantile(pd.read_parquet(folder)["risk"], [0.1, 0.9])
     rows = pd.read_parquet(tmp_path / "s/cells/0001/results.parquet")
     np.testing.assert_allclose(rows["radius"], 8 * ((rows["risk"] - low) / (high - low)).clip(0, 1))
+
+
+def test_a_closing_total_is_no_context_and_new_dates_are_read_as_the_old(study, tmp_path):
+    rows = "".join(f"0{day}/02/2025,{day},{10 * day}\n" for day in range(1, 6))
+    (path := tmp_path / "past.csv").write_text(f"Sold on,heat,ice\n{rows}Total,15,150\n")
+    columns = {"context_columns": ["heat"], "outcome_columns": ["ice"], "date_column": "Sold on", "day_first": True}
+    experiment = Experiment.load(load_config(study({"kind": "table", "path": str(path), **columns})))
+    contexts, labels = new_contexts(experiment, str(path))
+    assert experiment.dataset.test.outcomes.tolist() == [[50]] and contexts[:, 0].tolist() == [1, 2, 3, 4, 5]
+    assert labels == [f"2025-02-0{day}" for day in range(1, 6)]
