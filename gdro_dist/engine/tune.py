@@ -85,7 +85,8 @@ def _save(each: Tuning, more: Tuning | None) -> None:
             )
         rows = [row for row in each.trial_rows + (more.trial_rows if more else []) if row["method"] == choice.label]
         for gain in [row["cross_validated_gain"] for row in rows if math.isfinite(row["cross_validated_gain"])]:
-            choice = replace(choice, why=f"{choice.why} By cross-validation, tuning it saves {gain:.3g} on radius 0.")
+            change = f"{abs(gain):.3g} {'lower' if gain >= 0 else 'higher'}"
+            choice = replace(choice, why=f"{choice.why} Cross-validated, its objective is {change} than at radius 0.")
         table = choice.table.to_dict("records")
         each.store.write_json("recommendation.json", {"label": choice.label, "why": choice.why, "validation": table})
         alone = each.config.model_copy(update={"methods": {choice.label: methods[choice.label]}})

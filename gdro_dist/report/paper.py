@@ -17,6 +17,8 @@ from gdro_dist.report.page import PICTURES, write_page
 from gdro_dist.report.tables import as_table, number
 from gdro_dist.runs.store import Store
 
+_LEAST_BLOCKS = 4  # with fewer, blocks that happen to agree give a narrow interval
+
 
 def _terms(rows: pd.DataFrame, column: str) -> pd.Series:
     """For one method, a value per row whose mean is the column."""
@@ -52,12 +54,15 @@ def _figures(results: pd.DataFrame, paper: dict[str, Any], design: Design) -> pd
 
 
 def _side_by_side(figures: pd.DataFrame, times: dict[str, float]) -> pd.DataFrame:
-    def cell(row: Any) -> str:
-        ours = f"{number(row.ours)} ({number(row.low)} to {number(row.high)})"
-        return ours if np.isnan(row.paper) else f"{ours}; paper {row.paper:g}"
-
-    cells = figures.assign(cell=list(map(cell, figures.itertuples())))
-    table = cells.pivot_table("cell", "method", "column", "first", sort=False).reset_index()
+    """Under each of our rows stands the paper's, if it has one."""
+    cells = []
+    for row in figures.to_dict("records"):
+        ours = f"{number(row['ours'])} ({number(row['low'])} to {number(row['high'])})"
+        cells.append((row["method"], row["column"], ours))
+        if not np.isnan(row["paper"]):
+            cells.append((f"{row['method']}, in the paper", row["column"], f"{row['paper']:g}"))
+    frame = pd.DataFrame(cells, columns=["method", "column", "cell"])
+    table = frame.pivot_table("cell", "method", "column", "first", sort=False).reset_index()
     return table.assign(**{"ms a context": table["method"].map(times).astype(float)})
 
 
@@ -76,7 +81,15 @@ def _claims(results: pd.DataFrame, paper: dict[str, Any], design: Design) -> pd.
             text = f"GDRO is {'above' if sign < 0 else 'below'} {rival} in {claim['column'].replace('_', ' ')}{where}"
             theirs = float(published["gdro"][place] - published[rival][place])
             rows.append(
-                (paper["title"], text, "too few to tell" if np.isnan(low) else verdict, theirs, mean, low, high)
+                (
+                    paper["title"],
+                    text,
+                    "too few to tell" if np.isnan(low) or part["block"].nunique() < _LEAST_BLOCKS else verdict,
+                    theirs,
+                    mean,
+                    low,
+                    high,
+                )
             )
     return pd.DataFrame(rows, columns=["study", "claim", "verdict", "paper's difference", "ours", "95% from", "to"])
 
