@@ -87,7 +87,7 @@ def big_switches(rng: np.random.Generator) -> Stated:
     return problem, demand, w, 3 * cp.sum(cp.abs(misses), axis=1) + setups @ w[size:], rules
 
 
-def sites(rng: np.random.Generator) -> Stated:
+def sites(rng: np.random.Generator, level: float = 0.0) -> Stated:
     """Which sites open, followed by each one's share of each town. Their room must do on nine days in ten."""
     count, towns = int(rng.integers(2, 5)), int(rng.integers(2, 4))
     rent, haul = torch.tensor(rng.uniform(4, 8, count)), torch.tensor(rng.uniform(0, 10, (count, towns)))
@@ -103,16 +103,18 @@ def sites(rng: np.random.Generator) -> Stated:
     shares = cp.reshape(w[count:], (count, towns), order="C")
     excess = cp.maximum(*(demand @ shares[site] - room * w[site] for site in range(count)))
     losses = rent.numpy() @ w[:count] + demand @ cp.sum(cp.multiply(haul.numpy(), shares), axis=0)
-    rules = [w >= 0, w <= 1, served @ w == 1, cp.cvar(excess, 0.9) <= 0]
+    tail = max(0.1 * (1 - level), 1 / len(demand))  # the CVaR ball at `level` holds for the constraint too
+    rules = [w >= 0, w <= 1, served @ w == 1, cp.cvar(excess, 1 - tail) <= 0]
     return gd.Problem(cost, plans, convex=True, constraints=[fits]), demand, w, losses, rules
 
 
-FAMILIES = [knapsack, lot_sizing, few_assets, big_switches, sites]
+FAMILIES: list[Any] = [knapsack, lot_sizing, few_assets, big_switches, sites]
 
 
 def judged(seed: int, level: float) -> tuple[str, float, float]:
     """Our status, and by what share of the optimum our decision's CVaR and our lower bound lie above it."""
-    problem, scenarios, w, losses, rules = FAMILIES[seed % len(FAMILIES)](np.random.default_rng([seed, 24]))
+    family, rng = FAMILIES[seed % len(FAMILIES)], np.random.default_rng([seed, 24])
+    problem, scenarios, w, losses, rules = sites(rng, level) if family is sites else family(rng)
     found, value = gd.solve(problem, scenarios[None], method=gd.CVaR(level)), cp.cvar(losses, level)
     best = cp.Problem(cp.Minimize(value), rules).solve(solver="SCIPY", scipy_options={"mip_rel_gap": 1e-7})
     w.value = found.decision[0].numpy()
