@@ -35,7 +35,8 @@ def show(rows: list[dict[str, Any]]) -> None:
 def trained(name: str, *overrides: str) -> Experiment:
     """A bundled experiment, with its generator from the cache or trained in this process."""
     experiment = Experiment.load(load_config(name, overrides))
-    assert experiment.recipe is not None
+    if experiment.recipe is None:
+        return experiment
     with tempfile.TemporaryDirectory() as scratch:
         store = Store.at(scratch)
         content, source = checkpoints.find(experiment.recipe, store) or (experiment.recipe.fit(), name)

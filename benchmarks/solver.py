@@ -126,9 +126,11 @@ def main(arguments: Namespace) -> None:
     rows = compare("synthetic", "GDRO", synthetic, baseline) + compare("own loss", "W2", synthetic, baseline)
     for name, method in (("bid", "GDRO"), ("bid", "W2"), ("mean-CVaR", "GDRO"), ("large ε", "GDRO")):
         rows += compare(name, method, {}, baseline)
-    if arguments.m5:
-        rows += compare("m5", "GDRO", {"m5": [f"data.path={arguments.m5}"]}, baseline)
-    if arguments.eth_ucy and arguments.sgan:
-        paths = [f"data.path={arguments.eth_ucy}", f"generator.path={arguments.sgan}"]
-        rows += compare("navigation", "GDRO", {"navigation": paths}, baseline)
     show(rows)
+    if arguments.m5:
+        rows = compare("m5", "GDRO", {"m5": [f"data.path={arguments.m5}"]}, baseline)
+        show(rows)
+    if arguments.eth_ucy and arguments.sgan:
+        paths = [f"data.path={arguments.eth_ucy}", f"generator.checkpoint={arguments.sgan}/zara1_12_model.pt"]
+        paths += ["data.test_contexts=4", "data.validation_contexts=4"]
+        show(compare("navigation", "GDRO", {"navigation": paths}, baseline))

@@ -48,7 +48,10 @@ def mean_cvar(decision: Tensor, returns: Tensor) -> Tensor:
 def studies(overrides: dict[str, list[str]]) -> dict[str, tuple]:
     """Each bundled study's problem, trained model and first test contexts."""
     found = {name: trained(name, *own) for name, own in overrides.items()}
-    return {name: (own.job.problem, own.model, own.dataset.test.contexts[:32]) for name, own in found.items()}
+    return {
+        name: (own.job.problem, own.model, torch.stack(list(own.dataset.test.contexts[:32])))
+        for name, own in found.items()
+    }
 
 
 def case(name: str, ready: dict[str, tuple]) -> tuple[Any, ...]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import math
 import sys
 import threading
 import time
@@ -10,6 +11,7 @@ from typing import Any
 
 _QUIET_SECONDS, _SECONDS_PER_LINE = 3.0, 60.0  # a short call shows nothing
 _SECONDS_TO_ANNOUNCE = 15.0
+_is_shown = contextvars.ContextVar("is_shown", default=False)  # the progress of a part of a task adds nothing
 
 
 def say(message: str) -> None:
@@ -35,7 +37,11 @@ def progress(title: str, total: int, things: str, is_stage: bool = False) -> Ite
     """
     done, started, bar = 0, time.monotonic(), None
     due = started + (_SECONDS_PER_LINE if is_stage else _QUIET_SECONDS)
+    if _is_shown.get() and not is_stage:
+        due = math.inf
     with contextlib.ExitStack() as shown:
+        shown.callback(_is_shown.set, _is_shown.get())
+        _is_shown.set(True)
         if is_stage and sys.stderr.isatty():
             bar = _bar(title, total, shown, stays=True)
 
