@@ -37,7 +37,7 @@ MULTIPLIER = (RADIUS * 20 * UNDERAGE * OVERAGE) ** 0.5 / (2 * RADIUS)  # the rig
 
 
 class Judge:
-    """Of decisions and adversaries on new nominal draws [B, n, D]."""
+    """Of decisions and adversaries on new nominal draws [B, n, D]. It judges the first B contexts."""
 
     def __init__(self, problem: Any, nominal: Tensor, contexts: Tensor, radius: float) -> None:
         self.problem, self.nominal, self.contexts, self.radius = problem, nominal, contexts, radius
@@ -47,10 +47,12 @@ class Judge:
         return gd.solve(self.problem, cloud, self.contexts, method=method).worst_case_loss
 
     def regret(self, decision: Tensor) -> float:
+        decision = decision[: len(self.nominal)]
         worst = gd.stress_test(self.problem, self.nominal, self.contexts, decision=decision, method=gd.W2(self.radius))
         return float((worst.worst_case_loss - self.robust).mean() / (self.robust - self.least).mean())
 
     def adversary(self, cloud: Tensor) -> dict[str, float]:
+        cloud = cloud[: len(self.nominal)]
         used = (cloud - self.nominal).square().sum(2).mean(1) / self.radius
         inside = torch.lerp(self.nominal, cloud, used.clamp(min=1).rsqrt()[:, None, None])
         harm = (self._optimum(inside, gd.Nominal()) - self.least).mean() / (self.robust - self.least).mean()
@@ -82,7 +84,9 @@ def _released(folder: str, name: str, method: str, settings: dict, study: dict) 
 def compare(name: str, method: str, study: dict, baseline: str | None) -> list[dict[str, Any]]:
     """With and without the proof, and the earlier release. All take turns, since a machine's speed drifts."""
     problem, model, contexts, radius = case(name, trained := studies(study))
-    judge = None if name == "navigation" else Judge(problem, _new_draws(model, contexts), contexts, radius)
+    judged = NEWSVENDOR if name == "own loss" else problem
+    first = contexts if isinstance(judged, gd.Newsvendor) else contexts[:2]  # without a closed form it is slow
+    judge = None if name == "navigation" else Judge(judged, _new_draws(model, first), first, radius)
     settings = {"samples": 32} if name == "navigation" else {"samples": 128} if name == "large ε" else {}
     runs, solutions = dict[str, list](), {}
     for _ in range(ROUNDS):
@@ -122,11 +126,11 @@ def main(arguments: Namespace) -> None:
     warnings.simplefilter("ignore", gd.Notice)
     synthetic, baseline = {"synthetic": [f"seed={SEED}"]}, arguments.baseline
     rows = compare("own loss", "GDRO", synthetic, baseline)
-    show([*rows, expert(studies(synthetic), rows[0])])
-    rows = compare("synthetic", "GDRO", synthetic, baseline) + compare("own loss", "W2", synthetic, baseline)
-    for name, method in (("bid", "GDRO"), ("bid", "W2"), ("mean-CVaR", "GDRO"), ("large ε", "GDRO")):
-        rows += compare(name, method, {}, baseline)
     show(rows)
+    wanted = rows[0]
+    show(compare("synthetic", "GDRO", synthetic, baseline) + compare("own loss", "W2", synthetic, baseline))
+    for name, method in (("bid", "GDRO"), ("bid", "W2"), ("mean-CVaR", "GDRO"), ("large ε", "GDRO")):
+        show(compare(name, method, {}, baseline))
     if arguments.m5:
         rows = compare("m5", "GDRO", {"m5": [f"data.path={arguments.m5}"]}, baseline)
         show(rows)
@@ -134,3 +138,4 @@ def main(arguments: Namespace) -> None:
         paths = [f"data.path={arguments.eth_ucy}", f"generator.checkpoint={arguments.sgan}/zara1_12_model.pt"]
         paths += ["data.test_contexts=4", "data.validation_contexts=4"]
         show(compare("navigation", "GDRO", {"navigation": paths}, baseline))
+    show([expert(studies(synthetic), wanted)])

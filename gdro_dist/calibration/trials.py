@@ -1,5 +1,6 @@
 """One method's search: Optuna's trials in seeded batches, so that any number of workers gives the same choice."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -74,10 +75,11 @@ class Search:
     def importance(self) -> dict[str, float]:
         """Each setting's share of the objective's variation among the better trials; empty if too few ended."""
         try:
-            evaluator = optuna.importance.PedAnovaImportanceEvaluator()
-            shares = optuna.importance.get_param_importances(
-                self.study, evaluator=evaluator, target=lambda own: own.values[0]
-            )
+            with warnings.catch_warnings(action="ignore"):  # Optuna asks whether a lower target is better, as it is
+                evaluator = optuna.importance.PedAnovaImportanceEvaluator()
+                shares = optuna.importance.get_param_importances(
+                    self.study, evaluator=evaluator, target=lambda own: own.values[0]
+                )
         except (ValueError, RuntimeError, AssertionError):
             return {}
         return {name: float(share) for name, share in shares.items()}

@@ -62,8 +62,8 @@ class GameMethod(RobustMethod):
     """budget: the most ascent steps, one number or one per context; rounded up to whole rounds of 4.
     tolerance: the solve ends when neither side can gain this share of the adversary's total gain.
     schedule: an Algorithm1, to replace the default steps with the paper's.
-    prove: once the rounds settle, attack the decision afresh and prove a lower bound. Without that a solve is several
-        times as fast, and `converged` says only that a whole round changed nothing.
+    prove: once the rounds settle, attack the decision afresh and prove a lower bound. Without that a solve is
+        faster, but on a loss of your own it may stop short of the optimum, and ends `unchecked`.
     """
 
     _: KW_ONLY

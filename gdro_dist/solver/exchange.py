@@ -160,6 +160,8 @@ def solve_game(game: Game, ascent: Ascent, start: Tensor, budget: Tensor, proves
     end = play(opening(game, ascent, start, budget if is_all else budget / 2))
     # A best reply sits on the loss's kinks, so a settled one has seen both their sides, and lacks only its proof.
     is_enough = opening is BestReplies and game.batch.decisions_only and not (end.status > rank(Status.CONVERGED)).any()
+    if is_all and opening is JointDescent:  # its steps can settle on a kink, well short of the optimum
+        return replace(end, status=end.status.masked_fill(end.status == rank(Status.CONVERGED), rank(Status.UNCHECKED)))
     if is_all or is_enough:
         return end
     decision, status = end.decision, end.status
