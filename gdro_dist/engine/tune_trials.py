@@ -7,6 +7,7 @@ through the driver's pool, with its retries and its shards, so a search that was
 
 import json
 import logging
+import math
 import os
 import time
 import uuid
@@ -81,8 +82,10 @@ class _Batches(Searcher):
         is_last = self.stage == self.stages - 1
         for name, own in zip(names, found):
             self.results[name] = own if is_last else replace(own, costs=None)
-            report = {"objective": own.objective, "share_solved": own.share, "error": own.error}
-            report |= {"cutoff": cutoff if self.stops_early else float("inf"), "is_over": is_last or bool(own.error)}
+            figures = {"share_solved": own.share, "cutoff": cutoff}
+            report: dict[str, Any] = {key: value if math.isfinite(value) else None for key, value in figures.items()}
+            report |= {"objective": own.objective, "error": own.error, "is_over": is_last or bool(own.error)}
+            report["is_poor"] = bool(self.stops_early and own.objective > cutoff)
             internal_kv._internal_kv_put(f"{self.prefix}{name}/{self.stage}", json.dumps(report))
         self.awaited, self.stage = set(names), self.stage + 1
 
@@ -101,7 +104,7 @@ class _Halving(FIFOScheduler):
         self.batches = batches
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
-        if result["is_over"] or result["objective"] > result["cutoff"]:
+        if result["is_over"] or result["is_poor"]:
             return self.STOP
         self.batches.awaited.discard(trial.trial_id)
         return self.CONTINUE

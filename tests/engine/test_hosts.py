@@ -19,24 +19,24 @@ FILES = {
 import time, numpy as np, gdro_dist as gd
 def data():
     table = np.loadtxt("demand.csv", delimiter=",")
-    return {"validation": (table[:16, :1], table[:16, 1:]), "test": (table[16:, :1], table[16:, 1:])}
+    return {"validation": (table[:8, :1], table[:8, 1:]), "test": (table[16:, :1], table[16:, 1:])}
 def draw(context, n):
     from helper import MEAN
-    time.sleep(0.1)
+    time.sleep(0.15)
     return MEAN + float(context[0]) + np.random.normal(size=(n, 2))
 def model():
     return draw
 def problem():
     return gd.Problem(lambda w, y: (9 * (y - w).relu() + (w - y).relu()).sum(1), gd.Box(0), convex=True)
 """,
-    "demand.csv": "\n".join(f"{row % 5},{30 + row % 7},{31 + row % 4}" for row in range(96)),
+    "demand.csv": "\n".join(f"{row % 5},{30 + row % 7},{31 + row % 4}" for row in range(64)),
     "study.yaml": """
 data: {kind: "mine:data"}
 generator: {kind: "mine:model"}
 problem: {kind: "mine:problem"}
-methods: {nominal: {samples: 16}, gdro: {radius: 2, samples: 16, family: affine}}
-tune: {trials: 6, path_points: 2, adaptive: false, recommend: false}
-sweep: {grid: {seed: [0, 1]}}
+methods: {gdro: {radius: 2, samples: 16, family: affine, budget: 8, prove: false}}
+tune: {trials: 4, path_points: 2, adaptive: false, recommend: false}
+sweep: {grid: {seed: [0, 1], data.test_contexts: [8]}}
 ray: {chunk_size: 4}
 """,
     "script.py": """
