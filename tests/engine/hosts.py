@@ -54,6 +54,8 @@ class Hosts(contextlib.ExitStack):
         keys |= {"MINIO_ROOT_USER": "gdro", "MINIO_ROOT_PASSWORD": keys["AWS_SECRET_ACCESS_KEY"], "MINIO_UPDATE": "off"}
         for name, value in (keys | {"AWS_EC2_METADATA_DISABLED": "true"}).items():
             patch.setenv(name, value)
+        # Ray joins nodes off loopback only with this. The bridge leads nowhere, and the metadata guard stays.
+        patch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "1")
         ip("link add gdro0 type bridge")
         self.callback(ip, "link del gdro0")
         self.callback(lambda: [self.stop(name) for name in list(self.running)])
