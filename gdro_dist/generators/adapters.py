@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,24 +10,12 @@ import torch
 
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.generators.contexts import numeric_contexts
-from gdro_dist.generators.freezing import frozen, norms_asleep, swapped, unwrapped
+from gdro_dist.generators.freezing import frozen, norms_asleep, unchanged, unwrapped
 from gdro_dist.generators.module import MISMATCHES, TorchGenerator
+from gdro_dist.generators.signatures import is_a_guess, parameters_of, sampler_form
 from gdro_dist.tables.labels import as_pandas
 
 _WRAP = "Wrap the module with its latent size: gd.TorchGenerator(module, latent_dim=...)."
-_COUNT_NAMES = {"n", "size", "count", "samples", "n_samples", "num_samples", "nsamples", "sample_shape", "shape", "m"}
-_CONTEXT_NAMES = {"context", "contexts", "x", "c", "y", "cond", "condition", "conditions", "given", "features", "exog"}
-# Any other argument that defaults to None may be the context.
-_SETTINGS = re.compile(
-    r"(?i)seed|random|rng|generator|key|device|dtype|size|shape|step|temp|noise|latent|mask|^z$|^out"
-)
-
-
-def can_be_context(parameter: inspect.Parameter) -> bool:
-    name, default = parameter.name.lower(), parameter.default
-    if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) or name in _COUNT_NAMES:
-        return False
-    return name in _CONTEXT_NAMES or default is parameter.empty or (default is None and not _SETTINGS.search(name))
 
 
 def _is_law(value: Any) -> bool:
@@ -49,17 +36,6 @@ def _draw_from(law: Any, context: Any, count: int) -> Any:
     if type(law).__module__.startswith("scipy."):
         return law.sample(count, rng=seed)
     return _call(law.sample, context, count)
-
-
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter] | None:
-    try:
-        return list(
-            inspect.signature(
-                function.forward if isinstance(function, torch.nn.Module) else function
-            ).parameters.values()
-        )
-    except ValueError:  # a built-in tells nothing
-        return None
 
 
 def _conditioned(call: Callable[[Any], Any], function: Any, context: Any, count: int, as_given_first: bool) -> Any:
@@ -91,38 +67,18 @@ def _samples(found: Any, context: Any, count: int) -> Any:
     return found[0] if is_pair else as_pandas(found)
 
 
-def _how_called(function: Callable[..., Any]) -> str | None:
-    """How it takes its arguments: "both" in that order, "count" or "context" alone, or n first and then "=NAME"."""
-    if (parameters := _parameters(function)) is None:
-        return "both"
-    names = [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
-    required = [
-        each.name for each in parameters if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
-    ]
-    if names and names[0].lower() in _COUNT_NAMES:
-        later = sorted(
-            filter(can_be_context, parameters[1:]), key=lambda p: (p.name not in _CONTEXT_NAMES, p.name not in required)
-        )
-        given = [parameter.name for parameter in later]
-        if given or len(required) < 2:
-            return f"={given[0]}" if given else "count"
-    if len(names) >= 2 or any(each.kind == each.VAR_POSITIONAL for each in parameters):
-        return "both"
-    return "context" if names else None
-
-
 def _call(function: Callable[..., Any], context: Any, count: int) -> Any:
-    owner, form = getattr(function, "__self__", None), _how_called(function)
+    owner, form = getattr(function, "__self__", None), sampler_form(function)
     if isinstance(owner, torch.distributions.Distribution) or getattr(function, "__name__", "") == "rvs":
         return _draw_from(owner, context, count)
     if form is None:
         raise InputError("A sampler must take (context, n), or n alone.")
-    first = "" if form == "both" else (_parameters(function) or [])[0].name
+    first = "" if form == "both" else parameters_of(function)[0].name
     size = (count,) if "shape" in first else count
     if form == "both":
         found = _conditioned(lambda own: function(own, count), function, context, count, True)
-    elif form.startswith("=") and context is not None:
-        found = _by_keyword(function, form[1:], context, size, count)
+    elif isinstance(form, inspect.Parameter) and context is not None:
+        found = _by_keyword(function, form, context, size, count)
     elif form != "context":
         found = function(size)
     elif isinstance(function, torch.nn.Module):
@@ -143,9 +99,9 @@ def _law_of(module: torch.nn.Module, context: Any) -> Any:
     return law
 
 
-def _by_keyword(function: Callable[..., Any], name: str, context: Any, size: Any, count: int) -> Any:
+def _by_keyword(function: Callable[..., Any], parameter: inspect.Parameter, context: Any, size: Any, count: int) -> Any:
     """function(size, name=context). An optional argument with an unfamiliar name is only a guess, and is said."""
-    is_guess = name.lower() not in _CONTEXT_NAMES and inspect.signature(function).parameters[name].default is None
+    name, is_guess = parameter.name, is_a_guess(parameter)
     try:
         found = _conditioned(lambda own: function(size, **{name: own}), function, context, count, False)
     except Exception:
@@ -183,14 +139,14 @@ class Adapted:
     def reads_contexts(self) -> bool:
         owner = getattr(self.function, "__self__", None)
         is_fixed = isinstance(owner, torch.distributions.Distribution) or type(owner).__module__.startswith("scipy.")
-        return not is_fixed and _how_called(self.function) != "count"
+        return not is_fixed and sampler_form(self.function) != "count"
 
     @property
     def call_form(self) -> str:
-        form = _how_called(self.function) if self.reads_contexts else "count"
-        return {"both": "(context, n)", "count": "(n)", "context": "(context).sample(n)"}.get(
-            str(form), f"(n, {str(form)[1:]}=context)"
-        )
+        form = sampler_form(self.function) if self.reads_contexts else "count"
+        if isinstance(form, inspect.Parameter):
+            return f"(n, {form.name}=context)"
+        return {"both": "(context, n)", "count": "(n)"}.get(str(form), "(context).sample(n)")
 
     def _draw(self, context: Any, count: int) -> Any:
         return (
@@ -204,7 +160,7 @@ class Adapted:
         if not self._is_settled:
             self.dropout.settle(self.module, lambda: self._draw(context, min(count, 8)))
             self._is_settled = True
-        with swapped(self.module, {}, keeps_buffers=True):
+        with unchanged(self.module):
             return self._draw(context, count)
 
 
@@ -215,7 +171,7 @@ def as_model(model: Any) -> TorchGenerator | Adapted | None:
     if (
         isinstance(model, torch.nn.Module)
         and not _is_law(unwrapped(model))
-        and _how_called(unwrapped(model)) != "context"
+        and sampler_form(unwrapped(model)) != "context"
     ):
         raise InputError(_WRAP)
     return Adapted(model) if callable(model) or _is_law(model) else None

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.tensors import as_floats
+from gdro_dist.tables.labels import positions
 
 
 class _Named:
@@ -69,6 +70,18 @@ def as_rows(contexts: Any) -> Any:
     if isinstance(contexts, list | tuple) and contexts and all(type(row) is dict for row in contexts):
         return [{key: row[key] for key in contexts[0] if key in row} | row for row in contexts]  # one order of keys
     return contexts.to_numpy() if hasattr(contexts, "to_numpy") else contexts
+
+
+def in_field_order(contexts: Any, names: list[str]) -> Any:
+    """A frame, a dict of columns or a list of dicts with these fields first, as a model may read by position."""
+    if isinstance(contexts, list | tuple):
+        return [in_field_order(row, names) if isinstance(row, Mapping) else row for row in contexts]
+    if not (isinstance(contexts, Mapping) or hasattr(contexts, "columns")):
+        return contexts
+    fields = list(contexts.keys())
+    first = [fields[place] for place in positions(names, fields, "The fields of the contexts", "the earlier contexts")]
+    order = first + [field for field in fields if field not in first]
+    return {field: contexts[field] for field in order} if isinstance(contexts, Mapping) else contexts[order]
 
 
 def numeric_contexts(contexts: Any) -> Tensor | None:

@@ -1,7 +1,6 @@
 """A denoiser as a nominal model."""
 
 import copy
-import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,10 @@ from torch import Tensor, nn
 
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.tensors import as_floats
-from gdro_dist.generators.adapters import can_be_context
 from gdro_dist.generators.freezing import unwrapped
 from gdro_dist.generators.module import MISMATCHES, TorchGenerator
 from gdro_dist.generators.seeds import global_seed
+from gdro_dist.generators.signatures import context_among, parameters_of
 
 _PREDICTIONS = ("epsilon", "sample", "v_prediction")
 
@@ -52,23 +51,23 @@ class ReverseChain(nn.Module):
         self.betas, self.growth = own.tolist(), ((before - logs) / 2).exp().tolist()
         self.sigmas = [*(own * before.expm1() / logs.expm1()).sqrt().tolist(), 1.0]  # the last is the prior's
         self.clip: float | None = None  # the largest size of a predicted clean sample
-        third = list(inspect.signature(denoiser.forward).parameters.values())[2:3]
-        takes_one = any(can_be_context(parameter) for parameter in third)
-        is_required = takes_one and third[0].default is third[0].empty
+        taken = context_among(parameters_of(denoiser)[2:])
+        self.keyword, takes_one = taken.name if taken else "", taken is not None
+        is_required = taken is not None and taken.default is taken.empty
         self.conditions = ["rows", "labels"] * takes_one + ["none"] * (not is_required)  # the first that works is kept
 
-    def _condition(self, context: Tensor) -> list[Tensor]:
+    def _condition(self, context: Tensor) -> dict[str, Tensor]:
         """The denoiser's arguments after x and t."""
         if self.conditions[0] == "none" or (not context.numel() and "none" in self.conditions):
-            return []
+            return {}
         if self.conditions[0] == "labels" and context[0].numel() != 1:
             raise ValueError("A class label is one whole number.")
-        return [context if self.conditions[0] == "rows" else context.reshape(len(context)).long()]
+        return {self.keyword: context if self.conditions[0] == "rows" else context.reshape(len(context)).long()}
 
     def predicted_noise(self, x: Tensor, step: int, context: Tensor) -> Tensor:
         """e(x) [M, D], for one context or a row of `context` [M, ...] each."""
         times = torch.full((len(x),), self.times[step], device=x.device)
-        found = self.denoiser(x.reshape(-1, *self.shape), times, *self._condition(context))
+        found = self.denoiser(x.reshape(-1, *self.shape), times, **self._condition(context))
         found = found if isinstance(found, Tensor) else found[0]
         if found.numel() != x.numel():
             raise InputError(

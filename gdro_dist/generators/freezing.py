@@ -3,17 +3,20 @@
 import contextlib
 import copy
 import functools
+import random
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
 from gdro_dist.core.errors import notice
+from gdro_dist.core.tensors import same_bits
 from gdro_dist.generators.seeds import global_seed, random_state
 
 _WRAPPERS = (nn.DataParallel, nn.parallel.DistributedDataParallel)
@@ -72,14 +75,8 @@ def frozen(module: nn.Module, dropout: bool | None = None) -> tuple[nn.Module, "
 
 
 @contextlib.contextmanager
-def swapped(module: nn.Module, weights: dict[str, Tensor], keeps_buffers: bool = False) -> Iterator[None]:
-    """With `weights` in place of the module's own, under all their names; and perhaps copies of its buffers."""
-    own = dict(module.named_parameters()) if weights else {}
-    stand_ins = {id(own[name]): weight for name, weight in weights.items()}
-    stand_ins |= {id(buffer): buffer.clone() for buffer in module.buffers()} if keeps_buffers else {}
-    tables: list[Any] = (
-        [table for layer in module.modules() for table in (layer._parameters, layer._buffers)] if stand_ins else []
-    )
+def _replaced(tables: Iterable[Any], stand_ins: dict[int, Any]) -> Iterator[None]:
+    """Each value of the tables whose id has a stand-in gives way to it, under all its names."""
     places = [(table, name, old) for table in tables for name, old in table.items() if id(old) in stand_ins]
     for table, name, old in places:
         table[name] = stand_ins[id(old)]
@@ -88,10 +85,55 @@ def swapped(module: nn.Module, weights: dict[str, Tensor], keeps_buffers: bool =
     finally:
         for table, name, old in places:
             table[name] = old
-        for layer in module.modules() if weights else ():
+
+
+@contextlib.contextmanager
+def swapped(module: nn.Module, weights: dict[str, Tensor]) -> Iterator[None]:
+    """With `weights` in place of the module's own."""
+    own, layers = (dict(module.named_parameters()), list(module.modules())) if weights else ({}, [])
+    try:
+        with _replaced((layer._parameters for layer in layers), {id(own[name]): new for name, new in weights.items()}):
+            yield
+    finally:
+        for layer in layers:
             if isinstance(layer, nn.RNNBase):  # it keeps a list of the weights that it last ran with
                 layer._flat_weights = [getattr(layer, name, None) for name in layer._flat_weights_names]
                 layer._flat_weight_refs = [None if w is None else weakref.ref(w) for w in layer._flat_weights]
+
+
+def _reseeded(source: torch.Generator | np.random.Generator) -> torch.Generator | np.random.Generator:
+    seed = random.getrandbits(62)
+    return (
+        torch.Generator(source.device).manual_seed(seed)
+        if isinstance(source, torch.Generator)
+        else np.random.default_rng(seed)
+    )
+
+
+@contextlib.contextmanager
+def unchanged(module: nn.Module) -> Iterator[Callable[[], bool]]:
+    """Undoes what a call writes to buffers and attributes. The function that it gives tells whether there is any.
+
+    A module's own random generators are seeded from the global one, so that its noise repeats as any other does.
+    """
+    attributes = [(vars(layer), dict(vars(layer))) for layer in module.modules()]
+    sources = [
+        own for _, kept in attributes for own in kept.values() if isinstance(own, torch.Generator | np.random.Generator)
+    ]
+    buffers = list(module.buffers())
+    stand_ins = {id(own): own.clone() for own in buffers} | {id(own): _reseeded(own) for own in sources}
+
+    def is_written() -> bool:
+        is_reassigned = any(now[name] is not kept.get(name) for now, kept in attributes for name in now)
+        return is_reassigned or not all(map(same_bits, buffers, module.buffers()))
+
+    try:
+        with _replaced([table for layer in module.modules() for table in (layer._buffers, vars(layer))], stand_ins):
+            yield is_written
+    finally:
+        for now, kept in attributes:
+            now.clear()
+            now.update(kept)
 
 
 def _kind(layer: nn.Module) -> str:
@@ -131,10 +173,9 @@ class Dropout:
 
 def _tried(module: nn.Module, run: Callable[[], Any], awake: Iterable[nn.Module] = ()) -> tuple[Any, list[bytes]]:
     """The call's result and the random state after it, with these layers in training mode. It changes nothing."""
-    with contextlib.ExitStack() as borrowed, global_seed(0), swapped(module, {}, keeps_buffers=True):
+    with global_seed(0), unchanged(module):
         for layer in awake:
             layer.training = True
-            borrowed.callback(setattr, layer, "training", False)
         return run(), random_state()
 
 
@@ -171,19 +212,20 @@ def _drawing_noise(layers: dict[str, nn.Module], module: nn.Module, run: Callabl
 
 @contextlib.contextmanager
 def norms_asleep() -> Iterator[None]:
-    """For a function that calls modules which we cannot copy. Training mode would overwrite their statistics."""
-    asleep: list[nn.Module] = []
+    """For a function that calls modules which we cannot copy. Training mode would overwrite their buffers."""
+    guarded, asleep = set[nn.Module](), list[nn.Module]()
 
-    def rest(layer: nn.Module, inputs: Any) -> None:
-        if layer.training and getattr(layer, "running_mean", None) is not None:
-            layer.training = False
-            asleep.append(layer)
+    def guard(layer: nn.Module, inputs: Any) -> None:
+        if layer.training and layer not in guarded:
+            guarded.add(layer)
+            copies = {id(own): own.clone() for own in layer.buffers(recurse=False)}
+            borrowed.enter_context(_replaced([layer._buffers], copies))
+            if getattr(layer, "running_mean", None) is not None:
+                layer.training = False
+                borrowed.callback(setattr, layer, "training", True)
+                asleep.append(layer)
 
-    try:
-        with nn.modules.module.register_module_forward_pre_hook(rest):
-            yield
-    finally:
-        for layer in asleep:
-            layer.training = True
+    with contextlib.ExitStack() as borrowed, nn.modules.module.register_module_forward_pre_hook(guard):
+        yield
     if asleep:
         notice("The sampler calls a batch norm that is in training mode. It was run in eval mode. Call model.eval().")

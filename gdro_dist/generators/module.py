@@ -10,14 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.precision import Matching
-from gdro_dist.core.tensors import same_bits
 from gdro_dist.core.vectorize import Vectorized, without_cudnn_gradients
-from gdro_dist.generators.freezing import copied, frozen, swapped
+from gdro_dist.generators.freezing import copied, frozen, swapped, unchanged
 from gdro_dist.generators.seeds import global_seed, random_state
+from gdro_dist.generators.signatures import decoder_form
 
-CALL_FORMS = ("(latent [M, L], context [C])", "(latent [M, L], context [M, C])", "(latent [M, L])")
+CALL_FORMS = (
+    "(latent [M, L], context [C])",
+    "(latent [M, L], context [M, C])",
+    "(latent [M, L], label [M])",
+    "(latent [M, L])",
+)
 _TRIED_LATENTS = 8  # enough to learn how a module is called
 MISMATCHES = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)
 
@@ -29,8 +34,8 @@ class _Method(nn.Module):
         super().__init__()
         self.model, self.name, self.training = method.__self__, method.__name__, method.__self__.training
 
-    def forward(self, *inputs: Tensor) -> Any:
-        return getattr(self.model, self.name)(*inputs)
+    def forward(self, *inputs: Tensor, **named: Tensor) -> Any:
+        return getattr(self.model, self.name)(*inputs, **named)
 
 
 def _as_module(model: Any) -> Any:
@@ -76,11 +81,16 @@ class TorchGenerator:
             )
         require_count("latent_dim", latent_dim)
         self.module, self.dropout = frozen(module, dropout)
+        self.context_place = decoder_form(
+            getattr(module.model, module.name) if isinstance(module, _Method) else self.module
+        )
+        if self.context_place == "first":
+            notice("By the names of its arguments, the module takes the context and then the latent. It is called so.")
         self.encoder = None if encoder is None else frozen(encoder)[0]
         self.latent_dim, self.training_pairs = latent_dim, training_pairs
         # These three are found on first use.
         self.is_noisy: bool | None = None  # the module draws noise itself
-        self.writes_buffers = False  # even in eval mode, so that each call gets copies of them
+        self.is_stateful = False  # even in eval mode, so that what each call writes is undone
         self.call_form = CALL_FORMS[0]
         self._wire()
 
@@ -136,11 +146,20 @@ class TorchGenerator:
         contexts = contexts.to(self.like) if contexts.is_floating_point() else contexts.to(self.like.device)
         return contexts if self.encoder is None else self.encoder(contexts.clone())
 
+    def _called(self, latents: Tensor, encoding: Tensor) -> Any:
+        if self.call_form == CALL_FORMS[-1] or (self.context_place not in (None, "first") and not encoding.numel()):
+            return self.module(latents)
+        if self.call_form != CALL_FORMS[0]:
+            row = encoding if self.call_form == CALL_FORMS[1] else encoding.squeeze()
+            encoding = row.expand(len(latents), *row.shape).contiguous()
+        if self.context_place in (None, "first"):
+            return self.module(encoding, latents) if self.context_place else self.module(latents, encoding)
+        return self.module(latents, **{self.context_place: encoding})
+
     def _forward(self, weights: dict[str, Tensor], latents: Tensor, encoding: Tensor) -> Tensor:
-        rows = encoding.expand(len(latents), *encoding.shape) if self.call_form == CALL_FORMS[1] else encoding
-        inputs = [latents.clone(), rows.clone()][: 1 + (self.call_form != CALL_FORMS[2])]  # a module may work in place
-        with swapped(self.module, weights, self.writes_buffers), without_cudnn_gradients():
-            outcomes = self.module(*inputs)
+        guard = unchanged(self.module) if self.is_stateful else contextlib.nullcontext()
+        with swapped(self.module, weights), guard, without_cudnn_gradients():
+            outcomes = self._called(latents.clone(), encoding.clone())  # a module may work in place
             if isinstance(outcomes, torch.distributions.Distribution):
                 outcomes = outcomes.rsample() if outcomes.has_rsample else outcomes.sample()
         return outcomes.to(latents.dtype) if isinstance(outcomes, Tensor) else outcomes
@@ -173,10 +192,12 @@ class TorchGenerator:
         """One context's outcomes. The first call finds out how the module is called, and where its noise comes from."""
         with global_seed(0):
             if self.is_noisy is None:
-                few, buffers = latents[:_TRIED_LATENTS], [buffer.clone() for buffer in self.module.buffers()]
-                with swapped(self.module, {}, keeps_buffers=True):
-                    self._first_call(few, encoding)
-                    self.writes_buffers = not all(map(same_bits, buffers, self.module.buffers()))
+                few, self.is_stateful = latents[:_TRIED_LATENTS], True
+                self._first_call(few, encoding)
+                self.is_stateful = False
+                with unchanged(self.module) as is_written:
+                    self._call({}, few, encoding)
+                    self.is_stateful = is_written()
                 self.dropout.settle(self.module, lambda: self._call({}, few, encoding))
             before, outcomes = random_state(), self._call({}, latents, encoding)
             self.is_noisy = random_state() != before if self.is_noisy is None else self.is_noisy

@@ -104,10 +104,6 @@ def _parsed(content: bytes) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
     return (tensors, description) if is_later or description.get("checksum") in (None, _checksum(tensors)) else None
 
 
-def is_damaged(content: bytes) -> bool:
-    return _parsed(content) is None
-
-
 def read_checkpoint(content: bytes, source: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and the description that `to_checkpoint` wrote."""
     found = _parsed(content)
