@@ -25,12 +25,13 @@ from gdro_dist.calibration.tracking import Tracker
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.files import load_file, save_file
 from gdro_dist.generators.adapters import as_model
+from gdro_dist.generators.contexts import in_field_order
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import Method
 from gdro_dist.methods.nominal import Nominal
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.solution import Solution
-from gdro_dist.tables.labels import Labels
+from gdro_dist.tables.labels import Labels, as_pandas
 
 _MOST_OPEN = 10_000  # decisions that wait for their outcomes; older ones are forgotten
 
@@ -117,6 +118,9 @@ class Policy:
     def _inputs(self, contexts: Any, scenarios: Any) -> tuple[Any, Any]:
         if self.model is not None and scenarios is not None:
             raise InputError("This policy has a model, which draws its scenarios. Leave out scenarios=.")
+        has_contexts = self.model is not None or scenarios is not None
+        if has_contexts and self._fingerprint and (names := self._fingerprint.fields):
+            contexts = in_field_order(as_pandas(contexts), names)
         if self.model is not None:
             return self.model, contexts
         return (contexts, None) if scenarios is None else (scenarios, contexts)

@@ -47,6 +47,12 @@ class Fingerprint:
         blank = dataclasses.replace(blank, scenarios=scenarios.cpu().clone())
         return dataclasses.replace(blank, answers=blank._answers(request.setup.problem))
 
+    @property
+    def fields(self) -> list[str] | None:
+        """The names of a context's parts, if it has any."""
+        row = self.context["row"]
+        return list(row["named"]) if isinstance(row, dict) and "named" in row else None
+
     def _contexts(self) -> Any:
         row = decoded(self.context["row"], {})
         if self.context["is_frame"]:

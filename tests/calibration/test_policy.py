@@ -189,3 +189,17 @@ def test_overlapping_windows_are_known_only_once_they_end():
     with pytest.warns(gd.Notice, match="next 6"):
         past = gd.backtest(SHOP, RANDOM.normal(20, 2, (20, 8, 7)), None, windows, method=gd.Nominal())
     assert not past.shift[:8].any() and past.shift[-1].all()
+
+
+def test_contexts_are_read_by_name_on_later_days(tmp_path):
+    def model(context, n):
+        return np.asarray(context)[0] + np.random.normal(size=(n, 1))
+
+    days = pd.DataFrame({"level": [20.0, 30.0], "heat": 99.0}, pd.date_range("2025-01-01", periods=2))
+    policy = gd.Policy(gd.Newsvendor(1, 1), model, gd.Nominal())
+    first = policy.decide(days).decision
+    policy.save(tmp_path / "policy")
+    policy = gd.Policy.load(tmp_path / "policy", gd.Newsvendor(1, 1), model)
+    assert torch.equal(policy.decide(days[["heat", "level"]]).decision, first)
+    with pytest.raises(gd.InputError, match="lack 'heat'"):
+        policy.decide(days[["level"]])
