@@ -24,6 +24,7 @@ _ROUNDS = {Effort.QUICK: 1, Effort.NORMAL: 2, Effort.THOROUGH: 60}
 _PATIENCE, _SETTLED = 4, 1e-4  # a search ends when so many rounds add less than this share of the gain
 FEW_COORDINATES = 3  # up to here, leaps and small changes can cover the space, and get three times the patience
 _LONGEST = 1e5  # move, in units of the cloud's size
+_CHORDS = (1, -10, 100)  # that test for convexity, in the same units
 _TARGETS, _DECADES = 256, 3.0  # of each round's leaps, and the range of their lengths
 _PRICES, _REFINEMENTS = 16, 5  # of the grid on the log price, which each refinement narrows to one cell
 
@@ -63,6 +64,13 @@ class Atoms(Adversary):
             losses = self._losses(decision, moves := moves.detach().requires_grad_())
             slopes = torch.autograd.grad(losses.sum(), moves)[0] if losses.requires_grad else torch.zeros_like(moves)
         return slopes.nan_to_num(0.0, 0.0, 0.0)
+
+    def bends_down(self, decision: Tensor) -> bool:
+        """Whether some random chord shows the loss not to be convex in the outcomes, so that slopes may mislead."""
+        ways = per_row(self.room.size, self.moves) * self._random(self.points.shape[1], 1, self.points.shape[2])
+        moves = self.room.held(torch.cat([length * ways for length in _CHORDS], 2))
+        start, middle, end = (self._losses(decision, share * moves) for share in (0, 0.5, 1))
+        return bool((2 * middle - start - end > _SETTLED * (start.abs() + end.abs())).any())
 
     def _along_slopes(self, decision: Tensor) -> list[Tensor]:
         room, (_, samples, size) = self.room, self.points.shape

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.core.errors import InputError
-from gdro_dist.core.tensors import choose, take_rows
+from gdro_dist.core.tensors import choose, sorted_coordinates, take_rows
 from gdro_dist.generators.draws import Draws, Units
 from gdro_dist.transport.assignment import best_pairing, paired_cost, squared_distances
 from gdro_dist.transport.divergence import Divergence, batch_divergence, entropic_divergence
@@ -74,7 +74,7 @@ class PairedBall(TransportBall):
             self.refresh(outputs)
         value = least = paired_cost(cloud, self.partners.double())
         if not is_small:  # each coordinate paired in its own order costs no more than any pairing of whole points
-            least = paired_cost(*(points.mT.sort().values.mT.double() for points in (outputs, self.partners)))
+            least = paired_cost(*(sorted_coordinates(points).mT.double() for points in (outputs, self.partners)))
         slack = self.epsilon * math.log(outputs.shape[1]) * (value > 0)
         bounds = (value, (least - slack).clamp(min=0) * (1 - 2e-7), (value + slack) * (1 + 2e-7))
         value, lower, upper = (bound.to(outputs) for bound in bounds)

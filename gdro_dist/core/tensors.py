@@ -62,6 +62,13 @@ def rows_of(values: Tensor, index: Any) -> Tensor:
     return values.index_select(0, index) if is_list else values[index]
 
 
+def sorted_coordinates(cloud: Tensor) -> Tensor:
+    """[B, D, M] of a cloud [B, M, D]. On the host, NumPy's vector sort is about ten times as fast as torch's."""
+    if not cloud.is_cpu or cloud.requires_grad:
+        return cloud.mT.sort().values
+    return torch.from_numpy(np.sort(cloud.mT.contiguous().numpy()))
+
+
 def take_rows(record: Any, index: Any) -> Any:
     """A copy of a dataclass with every tensor, nested ones too, cut to the contexts `index`."""
     changes = {}

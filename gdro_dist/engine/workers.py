@@ -174,7 +174,6 @@ def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, result:
     return found
 
 
-Served = list[tuple[dict[Any, Draws] | None, Sequence[int]]]  # for each chunk, its draws and the rows that they cover
 _usual: dict[tuple[str, Any], float] = {}  # the longest chunk that this process has finished, by role and subject
 
 

@@ -20,6 +20,8 @@ from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
 from gdro_dist.transport.divergence import default_epsilon
 
+_FEWEST_TO_SPREAD = 32  # scenarios, each of which moves whole
+
 
 @dataclass(frozen=True)
 class GDRO(GameMethod):
@@ -82,6 +84,11 @@ class GDRO(GameMethod):
             notice(
                 f"The model gives a point forecast, which the {type(family).__name__} family may shift but not spread. "
                 "So the worst case is understated. Use gd.Residual(), or gd.W2."
+            )
+        elif is_point and draws.scenarios.shape[1] < _FEWEST_TO_SPREAD:
+            notice(
+                "A point forecast in so few scenarios cannot be spread, so the worst case is understated. "
+                "Repeat it some hundreds of times, or use gd.W2."
             )
         return family.resolved(draws) if isinstance(family, LastLayer) else family
 

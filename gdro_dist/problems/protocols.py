@@ -58,11 +58,10 @@ class Lipschitz(Protocol):
 class KnownStepSizes(Protocol):
     """The problem knows its decision's units, so descent need not discover them."""
 
-    decision_steps: int  # steps of the decision in each round of the game
     negligible: float  # a share of the loss that is never progress, however little the adversary has gained
 
-    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None, scale: Tensor | None = None) -> Tensor:
-        """How far a coordinate may have to move: from a start, or in answer to a ball of this `radius` and `scale`."""
+    def decision_scale(self, outcomes: Tensor) -> Tensor:
+        """How far a coordinate may have to move from a start."""
 
     def pool(self, squares: Tensor) -> Tensor:
         """Average over the coordinates that `project` couples, which must share one step size."""

@@ -1,6 +1,7 @@
 """What is known of a feasible set: linear constraints, and a projection for whatever they leave out."""
 
 import enum
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -40,6 +41,16 @@ class Region:
     @property
     def is_box(self) -> bool:
         return self.projection is None and not len(self.rows) and not len(self.sums)
+
+    @property
+    def coupled(self) -> np.ndarray:
+        """[K]: the coordinates that are held by more than their own bounds."""
+        return self.rows.any(0) | self.sums.any(0) | (self.projection is not None)
+
+    @functools.cached_property
+    def _plane(self) -> tuple[np.ndarray, np.ndarray]:
+        """An orthonormal basis of the moves that keep the equalities, and the shortest move that mends each of them."""
+        return self.directions(np.ones_like(self.lower)), np.linalg.pinv(self.sums * (self.lower < self.upper))
 
     @classmethod
     def box(cls, lower: np.ndarray, upper: np.ndarray) -> "Region":
@@ -142,11 +153,10 @@ class Region:
             return point.clip(self.lower, self.upper)
         if self.excess(point) <= 1e-15:
             return point.clip(self.lower, self.upper)
-        free, basis = self.lower < self.upper, self.directions(np.ones_like(point))
-        point, size = np.where(free, point, self.lower), np.abs(point).max()
+        basis, mending = self._plane
+        point, size = np.where(self.lower < self.upper, point, self.lower), np.abs(point).max()
         for _ in range(3):  # each pass removes the last one's rounding, which matters where units differ widely
-            if len(self.sums) and free.any():
-                point[free] += np.linalg.lstsq(self.sums[:, free], self.totals - self.sums @ point)[0]
+            point = point + mending @ (self.totals - self.sums @ point)
             rows, room = self.around(point, basis)
             if room.min(initial=0.0) >= 0:
                 break

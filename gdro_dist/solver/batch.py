@@ -17,10 +17,12 @@ from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
 from gdro_dist.problems.response import BestResponse
-from gdro_dist.solver.checks import check_constraints, check_decision_slopes, check_scenarios_apart
+from gdro_dist.solver.checks import check_constraints, check_decision_slopes, check_scenarios_apart, may_be_convex
 from gdro_dist.solver.minimise import EXACT, ROUGH, best_responses
 from gdro_dist.solver.penalty import solve_constrained
 from gdro_dist.solver.solution import Certificate, Solution
+
+_ROUGH_DRAWS = 128  # of a generator's, which are enough to find a start
 
 
 @dataclass(frozen=True)
@@ -174,12 +176,15 @@ def make_batch(
                 problem, draws, radius.to(draws.scenarios), found, found.decision[:, None], budget, is_rough=True
             )
             return batch if rough else batch.finished()
-        found, basins = best_responses(problem, draws.scenarios, draws.weights, start, ROUGH if rough else EXACT)
+        is_rough = rough and not (offers(problem, ExactResponse) or offers(problem, KnownStepSizes))
+        points = draws.scenarios[:, :_ROUGH_DRAWS] if is_rough and draws.latents is not None else draws.scenarios
+        found, basins = best_responses(problem, points, draws.weights, start, ROUGH if rough else EXACT)
         check_decision_slopes(problem, draws.scenarios, found.decision)
         if draws.weights is not None:
             check_scenarios_apart(problem, draws.scenarios, found.decision)
-    is_rough = rough and not (offers(problem, ExactResponse) or offers(problem, KnownStepSizes))
-    return Batch(problem, draws, radius.to(draws.scenarios), found, basins, budget, start=start, is_rough=is_rough)
+        batch = Batch(problem, draws, radius.to(draws.scenarios), found, basins, budget, start=start, is_rough=is_rough)
+        # Where there are several valleys, a rough start may lie in a worse one than the nominal optimum does.
+        return batch.finished() if is_rough and not may_be_convex(problem, draws.scenarios, found.decision) else batch
 
 
 def exactly(divergence: Tensor) -> dict[str, Tensor]:

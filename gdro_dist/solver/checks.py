@@ -13,7 +13,7 @@ from gdro_dist.core.precision import wide
 from gdro_dist.core.vectorize import Vectorized
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.custom import REMEDY, Problem
-from gdro_dist.problems.protocols import KnownStepSizes, declared_region, offers
+from gdro_dist.problems.protocols import KnownStepSizes, declared_region, is_convex, offers
 from gdro_dist.problems.region import Region
 from gdro_dist.problems.slopes import hides_slope
 from gdro_dist.solver.cutting_plane.frame import scales_at
@@ -21,6 +21,8 @@ from gdro_dist.solver.cutting_plane.objective import Objective
 from gdro_dist.solver.form import MAX_DENSE
 
 _CHECKED_SCENARIOS, _CHECKED_VALUES = 32, 200_000
+_CHORDS = (1, 0.3, 0.1)  # in units of the decision's size
+_ROUNDING = 1e-6  # a loss may compute in single precision
 
 
 def _first(problem: DecisionProblem, outcomes: Tensor) -> Adversary:
@@ -71,20 +73,37 @@ def check_outcome_slopes(problem: DecisionProblem, outcomes: Tensor, decision: T
         )
 
 
+def _nearby(problem: DecisionProblem, point: Tensor, moves: np.ndarray) -> Tensor:
+    """A feasible decision, after `moves` in units of the point's own size."""
+    return problem.project(point + torch.from_numpy(moves) * (point.abs() + (point.abs().mean() or 1.0)))
+
+
+def may_be_convex(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> bool:
+    """Whether it was declared so, or else no scenario's loss bulges above some chords near these decisions."""
+    one, point, rng = _first(problem, outcomes), wide(decision[:1]), np.random.default_rng(0)
+    for length in () if is_convex(problem) else _CHORDS:
+        ends = [_nearby(one.problem, point, length * rng.normal(size=point.shape)) for _ in range(2)]
+        first, last, middle = (one.losses(at, one.points) for at in (*ends, (ends[0] + ends[1]) / 2))
+        if (2 * middle - first - last > _ROUNDING * (first.abs() + last.abs())).any():
+            return False
+    return True
+
+
 def mixes_scenarios(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> bool:
     """Whether one scenario's loss depends on the other scenarios."""
     if offers(problem, KnownStepSizes) or outcomes.shape[1] < 2:
         return False
     one, point = _first(problem, outcomes), wide(decision[:1])
-    noise = torch.from_numpy(np.random.default_rng(0).uniform(0.5, 1, point.shape))
-    nearby = one.problem.project(point + 0.1 * noise * (point.abs() + (point.abs().mean() or 1.0)))
-    half = one.points.shape[1] // 2
+    nearby, half = (
+        _nearby(one.problem, point, np.random.default_rng(0).uniform(0.05, 0.1, point.shape)),
+        one.points.shape[1] // 2,
+    )
     for cloud, kept in itertools.product((one.points, one.points.flip(1)), (slice(half), slice(half, None))):
         altered = cloud[:, kept][:, :1].expand_as(cloud).clone()
         altered[:, kept] = cloud[:, kept]
         for at in (point, nearby):
             before, after = (one.losses(at, points)[0] for points in (cloud, altered))
-            if ((before - after)[kept].abs() > 1e-6 * before.std(correction=0) + 1e-9 * before.abs().max()).any():
+            if ((before - after)[kept].abs() > _ROUNDING * before.std(correction=0) + 1e-9 * before.abs().max()).any():
                 return True
     return False
 

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -61,24 +62,36 @@ class Rprop(PerContext):
     growth: Tensor
     last_move: Tensor
     last_slope: Tensor
-    separable: bool
+    coupled: Tensor | None  # the coordinates that the projection ties together, which share one step
 
     @classmethod
-    def begin(cls, decision: Tensor, length: Tensor, region: Region | None) -> "Rprop":
-        """`length` [B] is a guess at the first step."""
+    def begin(cls, decision: Tensor, gradient: Tensor, change: Tensor, region: Region | None) -> "Rprop":
+        """The first step is the one that `gradient` says would change the loss by `change` [B]."""
         size, zero = 1 + flat(decision).abs().mean(1), torch.zeros_like(decision)
-        length = length.nan_to_num(0.0, 0.0).clamp(_SHORTEST_FIRST * size, size)
-        return cls(zero + per_row(length, zero), zero + 2, zero, zero, region is not None and region.is_box)
+        tied = np.ones(decision[0].numel(), bool) if region is None else region.coupled
+        coupled = torch.from_numpy(tied).to(decision.device).view(decision.shape[1:]).expand_as(decision)
+        rprop = cls(zero, zero + 2, zero, zero, coupled if tied.any() else None)
+        length = (change / flat(rprop._slope(gradient)).sum(1)).nan_to_num(0.0, 0.0)
+        rprop.step = zero + per_row(length.clamp(_SHORTEST_FIRST * size, size), zero)
+        return rprop
+
+    def _pooled(self, values: Tensor) -> Tensor:
+        if self.coupled is None:
+            return values
+        mean = flat(values * self.coupled).sum(1) / flat(self.coupled).sum(1)
+        return torch.where(self.coupled, per_row(mean, values), values)
+
+    def _slope(self, gradient: Tensor) -> Tensor:
+        return gradient.abs() if self.coupled is None else self._pooled(gradient.square()).sqrt()
 
     def advance(
         self, decision: Tensor, gradient: Tensor, defined: Tensor, project: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor]:
         """The next decision, and which coordinates' steps grew. Where the loss is not `defined` [B], steps shrink."""
         gradient = choose(defined, gradient, torch.zeros_like(gradient))
-        slope = slope_of(gradient, self.separable)
+        slope = self._slope(gradient)
         direction = gradient / slope.clamp(min=tiny(slope))
-        agreement = (project(decision - self.step * direction) - decision) * self.last_move
-        agreement = agreement if self.separable else shared_mean(agreement)
+        agreement = self._pooled((project(decision - self.step * direction) - decision) * self.last_move)
         grows = (agreement > 0) & (slope >= _DYING * self.last_slope)
         turns = (agreement < 0) | per_row(~defined, slope)
         self.growth = self.growth.masked_fill(turns, _GROWTH)
@@ -86,10 +99,6 @@ class Rprop(PerContext):
         moved = project(decision - self.step * direction)
         self.last_move, self.last_slope = (moved - decision).masked_fill(turns, 0.0), slope
         return moved, grows
-
-
-def slope_of(gradient: Tensor, separable: bool) -> Tensor:
-    return gradient.abs() if separable else shared_mean(gradient.square()).sqrt()
 
 
 @dataclass
@@ -130,9 +139,7 @@ class Descent(Player[Descended]):
         is_best = defined & ((harm.value < self.lowest) | (not self.adversary.exact))
         self.best, self.lowest = choose(is_best, before, self.best), choose(is_best, harm.value, self.lowest)
         unit = torch.where(harm.spread > _ROUNDING * harm.value.abs(), harm.spread, harm.value.abs())
-        if self.rprop is None:
-            slope = slope_of(harm.gradient, self.region is not None and self.region.is_box)
-            self.rprop = Rprop.begin(before, _FIRST_CHANGE * unit / flat(slope).sum(1), self.region)
+        self.rprop = self.rprop or Rprop.begin(before, harm.gradient, _FIRST_CHANGE * unit, self.region)
         moved, grows = self.rprop.advance(before, harm.gradient, defined, self.adversary.problem.project)
         self.decision = choose(defined, moved, self.best)
         self.count += 1

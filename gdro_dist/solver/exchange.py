@@ -13,6 +13,7 @@ from torch import Tensor
 from gdro_dist.adversaries.ascent import Ascent
 from gdro_dist.adversaries.balls import TransportBall
 from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.core.gradients import value_and_gradient
 from gdro_dist.core.status import Status, rank, ranks
 from gdro_dist.core.tensors import choose, per_row
 from gdro_dist.solver.cutting_plane.finish import Goal
@@ -20,11 +21,12 @@ from gdro_dist.solver.game import DECISION_STEPS, STEPS_PER_ROUND, BestReplies, 
 from gdro_dist.solver.history import record
 from gdro_dist.solver.loop import Player, play
 from gdro_dist.solver.minimise import minimise
-from gdro_dist.solver.wasserstein import closed_form, free_decision, free_slopes
+from gdro_dist.solver.wasserstein import closed_form, free_decision, free_moves
 
 _MASTER = Goal(tolerance=1e-3, quiet=True, starts_near=True)
 _ALLOWED_GAP = 2  # in tolerances: the ascent stops short by about one, which the master's decision can exploit
 _RIDGE = 4  # in allowed gaps: an opening that ends so far off has been chasing an adversary that changes sides
+_COMPARED_DRAWS, _NEARLY_ALL = 64, 0.8  # a last layer reaches about 0.9 of the free harm, and a guide adds nothing
 _MOST_CLOUDS = 16  # the master problem's cost grows with their number, so the least harmful are dropped
 
 
@@ -65,24 +67,42 @@ class Exchange(Player[Played]):
             rows = torch.arange(len(kept), device=kept.device)[:, None]
             self.thetas, self.clouds = thetas[rows, kept], self.clouds[rows, kept]
 
-    def _climb(self, decision: Tensor) -> Tensor:
-        """Returns the climb's status. Each gets a share of the steps, since some balls never stop gaining."""
-        left = (self.budget - self.steps).minimum(self.budget / 3)
-        end = play(Climb(self.game, self.ascent, decision, left))
-        self.keep(choose(left > 0, end.theta, self.game.family.anchor), decision)
-        self.steps = self.steps + end.steps * (left > 0)
+    def _climb(self, decision: Tensor, ascent: Ascent, rows: Tensor | slice = slice(None)) -> Tensor:
+        """With the `ascent` of these contexts. Each gets a share of the steps, as a ball may never stop gaining."""
+        left, theta = (self.budget - self.steps).minimum(self.budget / 3)[rows], self.game.family.anchor.clone()
+        end = play(Climb(self.game.take(rows), ascent, decision[rows], left))
+        theta[rows], self.steps = choose(left > 0, end.theta, theta[rows]), self.steps.clone()
+        self.steps[rows] += end.steps * (left > 0)
+        self.keep(theta, decision)
         return end.status.masked_fill(left <= 0, rank(Status.BUDGET_EXHAUSTED))
+
+    def _rivals_free_moves(self, decision: Tensor) -> Tensor:
+        """[B]: on the first few draws, the worst generator does nearly all the harm that free moves as long could."""
+        batch, few = self.game.batch, self.clouds[self._worst(decision)][:, :_COMPARED_DRAWS]
+        if (
+            batch.draws.fresh is None
+            or batch.problem.cloud_size
+            or batch.draws.scenarios.shape[1] <= 2 * _COMPARED_DRAWS
+        ):
+            return torch.zeros_like(self.status, dtype=torch.bool)
+        draws = replace(batch.draws, scenarios=batch.draws.scenarios[:, :_COMPARED_DRAWS])
+        used = draws.distance(few, draws.scenarios).maximum(self.game.ball.limit / 2)
+        free = draws.scenarios + free_moves(replace(batch, draws=draws), used, decision)
+        nominal, found, most = (self.game.harm(decision, cloud) for cloud in (draws.scenarios, few, free))
+        return found - nominal > _NEARLY_ALL * (most - nominal)
 
     def _guided_climb(self, decision: Tensor) -> None:
         """The worst free moves show which scenarios to carry across a kink that no slope shows."""
-        if not self._has_guide:
+        if not self._has_guide or not len(rows := (~self._rivals_free_moves(decision)).nonzero()[:, 0]):
             return
-        ascent = self.ascent
-        slopes = free_slopes(replace(self.game.batch, draws=ascent.family.draws), ascent.ball.limit, decision)
+        ascent = self.ascent.take(rows)
+        draws = ascent.family.draws
+        moves = free_moves(replace(self.game.batch.take(rows), draws=draws), ascent.ball.limit, decision[rows])
+        slopes = value_and_gradient(lambda own: draws.distance(own, 0 * own), moves)[1]  # steepest along those moves
         ascent.restart(ascent.family.anchor)
         for _ in range(2):
-            ascent.step(slopes * ascent.weights[..., None])
-        self._climb(decision)
+            ascent.step(slopes)
+        self._climb(decision, ascent, rows)
 
     def _candidate(self) -> Tensor:
         game, tried = self.game, self.target
@@ -103,7 +123,7 @@ class Exchange(Player[Played]):
             return
         tried = self._candidate()
         self.ascent.restart(self.thetas[self._worst(tried)])
-        status = self._climb(tried)
+        status = self._climb(tried, self.ascent)
         self._guided_climb(tried)
         gains = self._harms(tried).amax(1) < self._harms(self.decision).amax(1)
         self.decision, self.status = choose(gains, tried, self.decision), torch.where(gains, status, self.status)
@@ -174,5 +194,5 @@ def solve_game(game: Game, ascent: Ascent, start: Tensor, budget: Tensor, proves
     exchange.keep(end.theta, decision)
     if opening is not Climb and (status > rank(Status.CONVERGED)).any():  # a moving decision kept the ascent unsettled
         ascent.restart(exchange.thetas[:, 0])
-        exchange.status = exchange._climb(decision)
+        exchange.status = exchange._climb(decision, ascent)
     return play(exchange)

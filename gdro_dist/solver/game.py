@@ -134,7 +134,7 @@ class JointDescent(Climb):
         gain = ascent.respond(self.decision).value - nominal.value
         signs = torch.randn(count, generator=torch.Generator().manual_seed(0)).to(gain) * ascent.weights.sqrt()
         slopes = ascent.against(self.decision, ascent.points, signs, None).gradient.abs() + nominal.gradient.abs()
-        return Rprop.begin(self.decision, gain.abs() / 2 / flat(slopes).sum(1), self.game.form.region)
+        return Rprop.begin(self.decision, slopes, gain.abs() / 2, self.game.form.region)
 
     def _step(self) -> tuple[Harm, Tensor]:
         self.rprop = self.rprop or self._first_steps()

@@ -16,7 +16,6 @@ from gdro_dist.core.errors import notice
 from gdro_dist.core.precision import wide
 from gdro_dist.core.status import Status, weakest
 from gdro_dist.core.tensors import join_rows, per_row, take_rows
-from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.protocols import WassersteinAnswer, WassersteinDual, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.problems.support import support_of
@@ -85,6 +84,11 @@ def over_atoms(batch: Batch, atoms: Callable[[Batch], Atoms], tolerance: float) 
     start = _start(batch)
     endless = is_infinite(atoms(batch).precise(), start.double())
     found = _attempt(batch, start, lambda: atoms(batch), Goal(tolerance, proves=not endless.all()))[0]
+    if len(rows := (endless & ~found.response.value.to(start).isfinite()).nonzero()[:, 0]):  # the search overflowed
+        part = batch.take(rows)
+        nominal = wide(part.problem.expected_loss(start[rows], part.draws.scenarios, part.draws.weights))
+        response = replace(BestResponse.of(start[rows]), value=nominal)
+        found = found.replaced(rows, WorstLaw(response, part.draws.scenarios, found.steps[rows]))
     return _unbounded_where(is_infinite(atoms(batch).precise(), found.response.decision.double()) | endless, found)
 
 
@@ -107,8 +111,9 @@ def over_all_laws(batch: Batch, tolerance: float, proves: bool) -> WorstLaw:
         found = found.replaced(rows, attempt(rows, Goal(tolerance))[0])
     if proves:
         with contextlib.suppress(RuntimeError, IndexError, ValueError):  # the loss may refuse outcomes far out
-            is_few = batch.draws.scenarios.shape[2] <= FEW_COORDINATES
-            harm = checker.respond(found.response.decision.double(), Effort.THOROUGH if is_few else Effort.NORMAL)
+            decision = found.response.decision.double()
+            leaps = batch.draws.scenarios.shape[2] <= FEW_COORDINATES or checker.bends_down(decision)
+            harm = checker.respond(decision, Effort.THOROUGH if leaps else Effort.NORMAL)
             missed = wide(harm.value) - found.response.value > _MISSED * tolerance * wide(harm.spread)
             if len(rows := (missed.to(whole.device) & ~whole).nonzero()[:, 0]):
                 found = found.replaced(rows, over_atoms(batch.take(rows), squared_atoms, tolerance))
@@ -150,22 +155,20 @@ def free_decision(batch: Batch, radius: Tensor, start: Tensor) -> BestResponse:
     return minimise(_whole_scenarios(batch, radius), start, _GUIDE)
 
 
-def free_slopes(batch: Batch, radius: Tensor, decision: Tensor) -> Tensor:
-    """The loss's gradient [B, M, D] along each scenario's worst free move against `decision`, up to a factor."""
+def free_moves(batch: Batch, radius: Tensor, decision: Tensor) -> Tensor:
+    """Each scenario's worst move [B, M, D] against `decision`, when all move freely and whole."""
     draws = batch.draws
     if draws.is_point is not None and draws.is_point.any():  # equal points go in the order of Residual's noise
         noise = draws.units.displacement(draws.normal(*draws.scenarios.shape[1:]).sigmoid())
         parted = draws.scenarios + _PARTING * per_row(radius.sqrt(), noise) * noise * draws.is_point
         batch = replace(batch, draws=replace(draws, scenarios=parted))
     if (exact := closed_form(batch, radius, decision)) is not None:
-        return _as_gradient(batch.draws, batch.draws.measured(exact.scenarios - batch.draws.scenarios))
+        return exact.scenarios - batch.draws.scenarios
+    with contextlib.suppress(RuntimeError, IndexError, ValueError):  # the loss may refuse outcomes far out
+        atoms = Atoms.around(batch.problem, batch.draws, radius)
+        if batch.problem.cloud_size is None and atoms.bends_down(decision):
+            atoms.respond(decision, Effort.THOROUGH)
+            return atoms.whole_scenarios(decision) - atoms.points
     adversary = _whole_scenarios(batch, radius)
     adversary.respond(decision)
-    return _as_gradient(batch.draws, adversary.whole_moves(decision))
-
-
-def _as_gradient(draws: Draws, slopes: Tensor) -> Tensor:
-    """Slopes in the ball's units, as slopes in the outcomes'. That is the transpose of `measured`."""
-    with torch.enable_grad():
-        outcomes = torch.zeros_like(slopes).requires_grad_()
-        return torch.autograd.grad((draws.measured(outcomes) * slopes).sum(), outcomes)[0]
+    return draws.units.displacement(adversary.whole_moves(decision))

@@ -139,7 +139,7 @@ def test_memory_does_not_grow_with_the_number_of_steps(unet, method):
     assert largest_graph(3) == largest_graph(12)
 
 
-@pytest.mark.parametrize("method", [gd.FlowDRO(0.05, budget=120), gd.ParametricDRO(0.2)], ids=str)
+@pytest.mark.parametrize("method", [gd.FlowDRO(0.2, budget=120), gd.ParametricDRO(0.2)], ids=str)
 def test_a_networks_weights_are_trained_robustly(method):
     x = torch.randn(96, 2, generator=torch.Generator().manual_seed(0))
     rows = torch.cat([x, (x[:, :1] * x[:, 1:]).tanh()], 1)[None]

@@ -101,3 +101,26 @@ def test_a_square_outgrows_w1_and_a_logarithm_has_a_pole():
 def test_exact_worst_cases_are_not_lower_bounds():
     for method in (gd.Nominal(), gd.KL(0.1), gd.W2(1.0)):
         assert not gd.solve(gd.Newsvendor(3, 1), np.arange(1.0, 9).reshape(1, 8, 1), method=method).is_lower_bound.any()
+
+
+@pytest.mark.parametrize(("size", "threshold"), [(5, 1.5), (20, 1.5), (8, 3.0)])
+def test_a_capped_loss_of_many_outcomes_is_as_bad_as_its_one_direction(size, threshold):
+    points, way = np.random.default_rng(size).normal(size=(60, size)), np.full(size, size**-0.5)
+    problem = gd.Problem(lambda w, y: w[0] * (y @ torch.tensor(way) - threshold).clamp(0, 0.7), initial=[1.0])
+    found = gd.stress_test(problem, points[None], decision=[1.0], method=gd.W2(0.3))
+    grid = np.append(np.linspace(-8, 8, 4001), points @ way)
+    losses, costs = (grid - threshold).clip(0, 0.7), ((points @ way)[:, None] - grid) ** 2
+    dual = min(0.3 * price + (losses - price * costs).max(1).mean() for price in np.geomspace(0.01, 10, 300))
+    assert float(found.worst_case_loss) == pytest.approx(dual, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
+def test_a_worst_case_that_overflows_is_unbounded():
+    returns = np.random.default_rng(0).normal(0.02, 0.01, (1, 60, 3))
+    found = gd.solve(gd.Problem(lambda w, y: (-y @ w).exp(), gd.Simplex(), convex=True), returns, method=gd.W1(0.01))
+    assert found.status[0] == "unbounded" and found.worst_case_loss >= found.nominal_loss
+
+
+def test_gdro_says_that_it_cannot_spread_a_single_scenario():
+    with pytest.warns(gd.Notice, match="cannot be spread"):
+        gd.solve(gd.Newsvendor(9, 1), np.full((1, 1, 1), 100.0), method=gd.GDRO(400.0))

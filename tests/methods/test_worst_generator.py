@@ -115,4 +115,21 @@ def test_without_a_proof_there_is_no_bound_and_about_the_same_answer(method):
     proved, quick = (gd.solve(OWN, models.scenarios(), method=method(2.0, prove=flag)) for flag in (True, False))
     assert quick.certificate.lower_bound.isnan().all() and proved.certificate.lower_bound.isfinite().all()
     np.testing.assert_allclose(quick.worst_case_loss, proved.worst_case_loss, rtol=0.02)
-    assert set(quick.status) == {"converged" if method is gd.GDRO else "unchecked"}
+    assert set(quick.status) == {"unchecked"}
+
+
+class Normal(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(1, 1)
+        self.layer.weight.data.fill_(1.0), self.layer.bias.data.zero_()
+
+    def forward(self, latent, context):
+        return self.layer(latent)
+
+
+def test_a_steep_piece_beyond_every_draw_is_found():
+    """Each slope points down, where a move of 10 gains 10. Up, past 5, it gains about 45."""
+    problem = gd.Problem(lambda w, y: w[0] * (11 * (y[:, 0] - 5).relu() - y[:, 0]), initial=[1.0])
+    found = gd.stress_test(problem, gd.TorchGenerator(Normal(), 1), decision=[1.0], method=gd.GDRO(100.0))
+    assert 44 < found.worst_case_loss < 50

@@ -1,6 +1,5 @@
 """The multi-product newsvendor."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from torch import Tensor
 from gdro_dist.apps.inventory.newsvendor_ball import solve_ball
 from gdro_dist.core.errors import InputError, require_positive
 from gdro_dist.core.precision import wide
-from gdro_dist.core.tensors import as_floats
+from gdro_dist.core.tensors import as_floats, sorted_coordinates
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import simplex_threshold
 from gdro_dist.problems.protocols import WassersteinAnswer
@@ -40,7 +39,7 @@ class Newsvendor(DecisionProblem):
 
     convex = ignores_contexts = True
     outcome_floor = 0.0
-    descent_steps, decision_steps, negligible = 200, 2, 0.0
+    descent_steps, negligible = 200, 0.0
 
     def __init__(self, underage: Any, overage: Any, *, capacity: float | None = None, sizes: Any = 1.0) -> None:
         self._products = next(filter(None, (by_name(each)[0] for each in (underage, overage, sizes))), None)
@@ -57,9 +56,6 @@ class Newsvendor(DecisionProblem):
             require_positive("capacity", capacity)
         self.capacity = capacity
         self._placed: dict[Any, Tensor] = {}
-        underage, overage = self.underage.unique(), self.overage.unique()
-        alike = len(underage) == len(overage) == 1
-        self._one_ratio = float(underage / (underage + overage)) - 1e-9 if alike else None
 
     def aligned(self, columns: list[Any] | None) -> tuple["Newsvendor", list[Any] | None]:
         if columns is None or self._products is None:
@@ -105,10 +101,6 @@ class Newsvendor(DecisionProblem):
         """The demand [B, M, S] that the order has to meet."""
         return outcomes
 
-    def _per_order(self, scale: Tensor) -> Tensor:
-        """A ball's scale [B, 1, D], as a factor on each order's reach."""
-        return scale[:, 0]
-
     def as_given(self, decision: Tensor) -> Tensor:
         return decision.view(len(decision), *self.outcome_shape) if self.outcome_shape else decision
 
@@ -139,19 +131,17 @@ class Newsvendor(DecisionProblem):
         own = None if weights is None else weights.double() / weights.double().sum(1, keepdim=True)
         return self.expected_loss(best.double(), outcomes.double(), own) * (1 - 8 * torch.finfo(outcomes.dtype).eps)
 
-    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None, scale: Tensor | None = None) -> Tensor:
-        outcomes = self.uncovered(outcomes)
-        if radius is not None:
-            return (radius / outcomes.shape[-1]).sqrt()[:, None] * (1.0 if scale is None else self._per_order(scale))
-        spread = outcomes.std(1, correction=0)
+    def decision_scale(self, outcomes: Tensor) -> Tensor:
+        spread = self.uncovered(outcomes).std(1, correction=0)
         return spread if self.capacity is None else spread.mean(1, keepdim=True)
 
     def best_response(self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None) -> Tensor:
         """Each product's weighted quantile at underage / (underage + overage), cut to fit the capacity."""
         count, (underage, overage) = outcomes.shape[1], self.costs(outcomes[:0].double())
-        if weights is None and self.capacity is None and self._one_ratio is not None:
-            return outcomes.kthvalue(max(math.ceil(self._one_ratio * count), 1), dim=1).values.clamp(min=0)
         ratio = underage / (underage + overage) - 1e-9
+        if weights is None and self.capacity is None:
+            rank = ((ratio * count).ceil().long() - 1).clamp(min=0).expand(len(outcomes), -1)
+            return sorted_coordinates(outcomes).gather(2, rank[..., None])[..., 0].clamp(min=0)
         levels, order = outcomes.clamp(min=0).mT.contiguous().sort(2)  # [B, D, M]
         mass = torch.ones_like(levels) if weights is None else weights[:, None].expand_as(levels).gather(2, order)
         mass = mass.double() / mass.double().sum(2, keepdim=True)

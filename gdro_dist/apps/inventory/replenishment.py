@@ -104,9 +104,6 @@ class Replenishment(Newsvendor):
     least_loss, lipschitz = Newsvendor.least_loss, Newsvendor.lipschitz
     decision_scale, pool = Newsvendor.decision_scale, Newsvendor.pool
 
-    def _per_order(self, scale: Tensor) -> Tensor:
-        return scale[:, 0].unflatten(1, (self.periods, -1))[:, -1]
-
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: BestResponse, spread: Tensor) -> BestResponse:
         """The margin is in standard deviations of what is uncovered, so a full shelf still gets no order."""
         uncovered = self.uncovered(outcomes)

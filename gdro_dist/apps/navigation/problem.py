@@ -74,7 +74,6 @@ def distances(path: Tensor, outcomes: Tensor) -> Tensor:
 class Navigation(DecisionProblem):
     """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian."""
 
-    decision_steps = 5
     negligible = 1e-3
     metrics = {
         "collisions": Metric("sum", headline=True),
@@ -154,8 +153,8 @@ class Navigation(DecisionProblem):
         plan = self.warm_start.to(nominal)
         return self.project(retimed(plan, under_way(nominal).sum((1, 2))) if self.may_wait else plan)
 
-    def decision_scale(self, outcomes: Tensor, radius: Tensor | None = None, scale: Tensor | None = None) -> Tensor:
-        return outcomes.new_full((len(outcomes), 1, 1), SPEED_LIMIT if radius is None else WALKING_SPEED)
+    def decision_scale(self, outcomes: Tensor) -> Tensor:
+        return outcomes.new_full((len(outcomes), 1, 1), SPEED_LIMIT)
 
     def take(self, index: Any) -> Self:
         taken = super().take(index)

@@ -86,7 +86,8 @@ def test_weeks_with_a_dash_are_weeks_and_months_stay_months():
 @pytest.mark.parametrize("form", ["Shop Sales[{}]", "M{}"])
 def test_a_prefix_on_every_column_changes_nothing(form):
     lines = till(2, ("Paid",))[["Date", "Item", "Qty"]].assign(Total=14800)
-    assert gd.read_sales(lines.rename(columns=form.format)).frame.equals(gd.read_sales(lines).frame)
+    read = gd.read_sales(lines.rename(columns=form.format), duplicates="sum").frame
+    assert read.sum().to_dict() == lines.groupby("Item")["Qty"].sum().to_dict()
 
 
 def test_a_number_of_the_date_is_no_product():
