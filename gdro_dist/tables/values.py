@@ -77,11 +77,10 @@ def _likelier_mark(
 
 def read_feature(table: Table, column: int, decimal: str | None) -> np.ndarray:
     """A column as numbers [rows]. Text, such as a holiday's name, is 1; and then a blank, 0 or no is 0."""
-    if (failed := table.where(column, lambda cell: _FAILED_FORMULA.fullmatch(str(cell)))).any():
-        table, column = (
-            replace(table, header=[table.header[column]], codes=table.codes[:, [column]] * ~failed[:, None]),
-            0,
-        )
+    failed = table.where(column, lambda cell: _FAILED_FORMULA.fullmatch(str(cell)))
+    if table.share(column, lambda cell: looks_numeric(cell) and as_flag(cell) is None) > 0.5:
+        failed |= table.where(column, lambda cell: not any(map(str.isdigit, str(cell))))  # such as "on request"
+    table, column = replace(table, header=[table.header[column]], codes=table.codes[:, [column]] * ~failed[:, None]), 0
     if table.share(column, looks_numeric) == 1 and table.where(column, lambda cell: bool(readings(cell))).all():
         return read_numbers(table, [column], decimal, np.float32)[:, 0]
     codes, inverse = np.unique(table.codes[:, column], return_inverse=True)

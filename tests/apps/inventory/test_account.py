@@ -94,3 +94,70 @@ def test_a_number_of_the_date_is_no_product():
     lines = till(3, ("Paid",))
     lines = lines[["Date", "Qty"]].assign(QTR_ID=2, Range=lines["Item"], ProductCode=[f"S{n}" for n in lines.index])
     assert gd.read_sales(lines).frame.sum().to_dict() == lines.set_index("ProductCode")["Qty"].to_dict()
+
+
+def with_other_rows(name, usual, other):
+    lines = till(4, ("Paid", "Other"))
+    return lines.assign(Status=lines["Status"].map({"Paid": usual, "Other": other})).rename(columns={"Status": name})
+
+
+@pytest.mark.parametrize(
+    ("name", "usual", "other"),
+    [("Belegart", "Rechnung", "Angebot"), ("区分", "売上", "返品"), ("Type de document", "Facture", "Devis")],
+)
+def test_a_column_of_unknown_words_shows_its_units_and_its_flag_works(name, usual, other):
+    lines = with_other_rows(name, usual, other).drop(columns="Payer")
+    units = lines.groupby(name)["Qty"].sum()
+    with pytest.warns(gd.Notice, match=f"{usual} {units[usual]}, {other} {units[other]}.*--where '?{name}={usual}"):
+        gd.read_sales(lines)
+    assert gd.read_sales(lines, where=[f"{name}={usual}"]).values.sum() == units[usual]
+
+
+@pytest.mark.parametrize(
+    "words", [("Type", "Sale", "Purchase Order"), ("Event Type", "Payment", "Refund"), ("Status", "paid", "refunded")]
+)
+def test_one_known_word_of_a_type_is_enough_to_ask(words):
+    with pytest.raises(gd.InputError, match="may say which rows are sales"):
+        gd.read_sales(with_other_rows(*words))
+
+
+@pytest.mark.parametrize(
+    ("name", "usual", "other"), [("Total", 7.5, -7.5), ("Price", 2.5, -2.5), ("Is Refund", False, True)]
+)
+def test_money_that_is_paid_back_marks_a_refund(name, usual, other):
+    lines = with_other_rows(name, usual, other)
+    assert gd.read_sales(lines).values.sum() == lines.loc[lines[name] == usual, "Qty"].sum()
+
+
+def test_a_sale_at_a_loss_is_a_sale():
+    lines = with_other_rows("Gross profit", 3.0, -3.0)
+    assert gd.read_sales(lines).values.sum() == lines["Qty"].sum()
+
+
+def test_orders_and_codes_are_known_by_their_values_under_any_name():
+    lines = till(2, ("Paid",)).drop(columns="Status").rename(columns={"Order": "Fis", "Payer": "Name", "Item": "Urun"})
+    assert gd.read_sales(lines).products == sorted(ITEMS)
+    lines = (
+        till(3, ("Paid",)).assign(Ref=lambda own: own["Item"].map(ITEMS.index) + 7000, Price=2.5).astype({"Price": str})
+    )
+    lines.loc[(lines["Date"] > "2025-05-15") & (lines["Item"] == "Oat bar"), "Item"] = "Oat bar, new recipe"
+    lines.loc[5, "Price"] = "on request"
+    assert gd.read_sales(lines).frame.sum().tolist() == lines.groupby("Ref")["Qty"].sum().tolist()
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda days: days.month - 1,
+        lambda days: days.year % 100,
+        lambda days: days.strftime("%Y%m").astype(int),
+        lambda days: days.strftime("%U").astype(int),
+        lambda days: (days.day - 1) // 7 + 1,
+        lambda days: (days.day_of_week + 2) % 7,
+        lambda days: (days.day_of_week > 4) * 1,
+    ],
+)
+def test_any_count_of_the_calendar_is_no_product_but_a_standing_order_is(part):
+    days, rng = pd.date_range("2024-11-01", periods=90), np.random.default_rng(0)
+    table = pd.DataFrame({"Date": days, "Zed": part(days), "Roti": rng.poisson(0.4, 90), "Kue": 12 + days.day_of_week})
+    assert gd.read_sales(table).products == ["Kue", "Roti"]

@@ -107,16 +107,38 @@ def dated(table: Table, options: ReadOptions) -> tuple[Table, list[int], np.ndar
     return table, [column, *(c for c in range(len(table.header)) if c != column and _restates(table, c, dates))], dates
 
 
-def _is_a_date_part(table: Table, column: int, dates: np.ndarray) -> bool:
-    """Whether its numbers are the dates' own months, days or weekdays, whatever it is called."""
-    numbers, index = replace(table, codes=table.codes[:500, [column]]).rough([0])[:, 0], pd.DatetimeIndex(dates[:500])
-    parts = [index.year, index.quarter, index.month, index.isocalendar().week, index.day_of_year, index.day]
-    parts += [(index.day_of_week + start) % 7 + first for start in (0, 1) for first in (0, 1)]
-    return (
-        len(table.header) > 2
-        and any((numbers == np.asarray(part, float)).all() for part in parts)
-        and (numbers.std() > 0 or numbers[0] > 4)
+def _follows_the_calendar(codes: np.ndarray, dates: np.ndarray, most_periods: float) -> bool:
+    """Whether it is a function of the day, the weekday, the month or the week, whichever day that starts on."""
+    index = pd.DatetimeIndex(dates)
+    parts = [
+        index.day,
+        index.day_of_week,
+        index.to_period("M").asi8,
+        *((dates.astype(int) + day) // 7 for day in range(7)),
+    ]
+    return any(
+        len(set(part)) < most_periods and pd.Series(codes).groupby(np.asarray(part)).nunique().max() == 1
+        for part in parts
     )
+
+
+def _is_a_date_part(table: Table, column: int, dates: np.ndarray) -> bool:
+    """Whether its numbers count the dates' months, weeks or days, whatever it is called."""
+    codes, dates, index = table.codes[:500, [column]], dates[:500], pd.DatetimeIndex(dates[:500])
+    numbers = replace(table, codes=codes).rough([0])[:, 0]
+    parts = [
+        index.year,
+        index.month,
+        100 * index.year + index.month,
+        index.isocalendar().week,
+        index.day_of_year,
+        index.day,
+    ]
+    if any((numbers == np.asarray(part, float)).all() for part in [*parts, *map(index.strftime, ("%U", "%W"))]):
+        return bool(numbers.std() > 0 or numbers[0] > 4)
+    ordered = numbers[dates.argsort(kind="stable")]
+    is_counter = numbers.std() > 0 and (np.isin(np.diff(ordered), (0, 1)) | np.isin(ordered[1:], (0, 1))).all()
+    return bool(is_counter) and _follows_the_calendar(codes[:, 0], dates, len(set(dates)) / 2)
 
 
 def _restates(table: Table, column: int, dates: np.ndarray) -> bool:
@@ -132,24 +154,19 @@ def _restates(table: Table, column: int, dates: np.ndarray) -> bool:
             return True
     if (
         hint(table.names[column]).meaning is None
-        and len(table.header) < 200
+        and 2 < len(table.header) < 200
         and len(np.unique(dates[:500])) > 7
         and _is_a_date_part(table, column, dates)
     ):
         return True
     if hint(table.names[column]).meaning is not Meaning.DATE or not hint(table.names[column]).is_plain:
         return False
-    index, codes = pd.DatetimeIndex(dates), pd.Series(table.codes[:, column])
-    weeks = [(dates.astype(int) + shift) // 7 for shift in range(7)]
-    parts = [index.day, index.day_of_week, index.to_period("M").asi8, *weeks]
     is_count = table.share(column, lambda cell: as_text(cell).isdigit()) > 0.6
     if not is_count or {"hour", "time"} & set(hint(table.names[column]).words):
         return True
     numbers = pd.to_numeric(pd.Series(table.cells(column)), errors="coerce")
     counts_days = abs(numbers.corr(pd.Series(dates.astype(int)))) > 0.999 if numbers.nunique() > 1 else True
-    return counts_days or any(
-        codes.groupby(np.asarray(part)).nunique().max() == 1 and len(set(part)) < len(set(dates)) for part in parts
-    )
+    return counts_days or _follows_the_calendar(table.codes[:, column], dates, len(set(dates)))
 
 
 def _by_parts(table: Table) -> tuple[Table, list[int], np.ndarray]:

@@ -12,22 +12,6 @@ _MEASURES = """second seconds sec secs minute minutes min mins hours duration wa
 _WEATHER = re.compile(
     r"a?te?mp[cf]?|t(avg|mean|out)|feels?(like)?|(rel)?hum|rh|dew(point)?|prcp|precip|wspd|pres(sure)?|visibility|uv|season|work(ing)?day"
 )
-_SIZES = {
-    "small",
-    "medium",
-    "large",
-    "regular",
-    "s",
-    "m",
-    "l",
-    "xl",
-    "tall",
-    "grande",
-    "half",
-    "whole",
-    "klein",
-    "groß",
-}
 
 
 def against_a_quantity(
@@ -65,8 +49,3 @@ def is_measurement(name: str, values: pd.Series, days: np.ndarray) -> bool:
 def is_rounded_id(cell: object) -> bool:
     """Excel keeps 15 digits of a long id, and saves it as 3E+17."""
     return bool(re.fullmatch(r"\d([.,]\d+)?[eE]\+?(1[0-9]|[2-9]\d)", str(cell)))
-
-
-def names_sizes(name: str, labels: set[str]) -> bool:
-    is_named = bool({"size", "variant", "variation", "grosse"} & set(hint(name).words))
-    return len(labels) > 1 and (is_named or len({label.casefold() for label in labels} & _SIZES) > 1)

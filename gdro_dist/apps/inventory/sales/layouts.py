@@ -8,7 +8,7 @@ import pandas as pd
 
 from gdro_dist.apps.inventory.sales.calendars import Calendar
 from gdro_dist.apps.inventory.sales.date_columns import dated
-from gdro_dist.apps.inventory.sales.evidence import names_sizes
+from gdro_dist.apps.inventory.sales.doubt import flags
 from gdro_dist.apps.inventory.sales.lines import HEADING, MOST_LEFT_OUT, left_out
 from gdro_dist.apps.inventory.sales.roles import Columns, Role, quantity_rows
 from gdro_dist.core.errors import InputError, notice
@@ -19,6 +19,7 @@ from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.table import Table, as_text, is_total
 from gdro_dist.tables.values import read_feature, read_numbers
 
+_FEW_WORDS = 4
 _UNDATED = np.datetime64("2001-01-01")
 M5_DAY_ZERO = np.datetime64("2011-01-28")
 
@@ -163,6 +164,25 @@ def _has_times(columns: Columns) -> bool:
     return columns.groups(stamps, dated=True) > 1.5 * (columns.days.max() + 1)
 
 
+def _name_what_was_added_up(columns: Columns, units: np.ndarray) -> None:
+    """A column of a few words that we do not know may tell sizes apart, or sales from other rows, in any language."""
+    table, keys = columns.table, columns.keys()
+    for column in columns.named(Role.UNUSED):
+        name, words, meaning = table.names[column], set(hint(table.names[column]).words), columns.meaning(column)
+        is_size = words & {"size", "variant", "variation"} or (keys and _is_variation(table, keys[0], column))
+        is_unknown = meaning is None or ("type" in words and meaning is not Meaning.ATTRIBUTE)
+        is_few = len(columns.distinct(column)) <= _FEW_WORDS and not columns.is_numeric(column)
+        may_matter = is_size or (is_unknown and is_few and columns.could_be_key(column))
+        if may_matter and columns.groups([*keys, column]) > columns.groups(keys):
+            totals = pd.Series(units).groupby(list(map(as_text, table.cells(column)))).sum().nlargest(_FEW_WORDS)
+            shown = ", ".join(f"{value or '(empty)'} {total:,.10g}" for value, total in totals.items())
+            apart, only = flags({"store_column": name}), flags({"where": [f"{name}={totals.index[0]}"]})
+            notice(
+                f"{table.source}: the units of each '{name}' were added up: {shown}. If they are sizes or places to "
+                f"order for apart, pass {apart}. If only some are sales, name those, as in {only}."
+            )
+
+
 def _long(columns: Columns, dates: np.ndarray) -> SaleRecords:
     table, options, keys = columns.table, columns.options, columns.keys()
     if keys and 0 < (unnamed := table.codes[:, keys[0]] == 0).sum() <= max(1, MOST_LEFT_OUT * len(dates)):
@@ -175,16 +195,9 @@ def _long(columns: Columns, dates: np.ndarray) -> SaleRecords:
         columns.roles = roles
     columns.take_quantity()
     columns.take_the_rest()
-    for column in (c for c in columns.named(Role.UNUSED) + columns.named(Role.FEATURE) if not columns.is_numeric(c)):
-        labels = {as_text(table.vocabulary[code]) for code in columns.distinct(column)[:50]}
-        is_sizes = names_sizes(table.names[column], labels) or (keys and _is_variation(table, keys[0], column))
-        if is_sizes and columns.groups([*keys, column]) > columns.groups(keys):
-            notice(
-                f"{table.source}: the sizes in '{table.names[column]}' were added up. To order each apart, pass "
-                f"--store-column '{table.names[column]}'."
-            )
     sold = columns.named(Role.QUANTITY)
     values = read_numbers(table, sold, options.decimal, np.float32)[:, 0] if sold else np.ones(len(dates), np.float32)
+    _name_what_was_added_up(columns, values)
     products, product_of = series_labels(table, keys) if keys else (["all"], np.zeros(len(dates), int))
     missed = _missed_key(columns)
     by_payment = missed is not None and columns.meaning(missed) is Meaning.ATTRIBUTE

@@ -15,7 +15,10 @@ from gdro_dist.tables.table import Table, as_text, is_total
 HEADING = "Heading"
 MOST_LEFT_OUT = 0.05  # of the rows. More than that is a fault of the file, and no stray line
 _VOID = r"void(ed)?|cancell?ed|cancel|cancell?ation|storno|storniert|annul[eé]e?|anulad[oa]|cancelad[oa]|deleted"
-_VOID_NAME = re.compile(rf"(is|was|item|line|order)?[\W_]*({_VOID})[\W_]*(flag|at|on|date|time|ind)?\W*", re.IGNORECASE)
+_VOID_NAME = re.compile(
+    rf"((is|was|item|line|order)?[\W_]*({_VOID})|is[\W_]*(refund|return)(ed)?)[\W_]*(flag|at|on|date|time|ind)?\W*",
+    re.IGNORECASE,
+)
 _VOID_CELL = re.compile(rf"({_VOID})|.+[(\[*-] ?({_VOID})[)\]*]?|[(\[*]*({_VOID})[)\]*:]+.+", re.IGNORECASE)
 
 

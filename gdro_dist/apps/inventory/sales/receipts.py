@@ -14,12 +14,13 @@ from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.table import Table, as_text, is_total
 
 _WIDEST, _MOST_VALUES = 100, 12  # columns that are looked at, and values of a status
+_STATUS, _OTHER_STATUS = {"status", "statut", "estado", "stato"}, {"marital", "stock", "loyalty", "member"}
 _NOT_SOLD = re.compile(
     r"draft.*|(sent )?quot(e|ation)( sent)?|(\w+ )?failed|declined|rejected|expired|abandoned|purchase|payment|"
     r"adjustment|transfer|restock|refund|return|credit note"
 )
 _SOLD = re.compile(
-    r"(partially |partly |un)?(paid|fulfilled|shipped|refunded|invoiced)|done|complet(e|ed)|closed|delivered|"
+    r"(partially |partly |un)?(paid|fulfilled|shipped|invoiced)|part\w+ refunded|done|completed?|closed|delivered|"
     r"dispatched|sold|sales?( order)?|order|invoice|confirmed|"
     r"processing|success(ful)?|succeeded|settled|approved|posted|ok|active"
 )
@@ -114,20 +115,18 @@ def only_sales(table: Table, chosen: set[int]) -> tuple[Table, dict[str, dict[st
         units, values = np.nan_to_num(_units(table)), pd.Series(list(map(as_text, table.cells(column))))
         totals = pd.Series(units).groupby(values).sum().sort_values(ascending=False)
         kinds = {value: _kind(value) for value in totals.index}
-        is_status = bool(words & {"status", "statut", "estado", "stato"}) and not words & {
-            "marital",
-            "stock",
-            "loyalty",
-            "member",
-        }
-        if is_status or {True, False} <= {kind for value, kind in kinds.items() if value}:
+        is_status = bool(words & _STATUS) and not words & _OTHER_STATUS
+        is_type = hint(name).meaning is None or bool(words & {"type", "kind"} and not words & {"product", "item"})
+        known = {kind for value, kind in kinds.items() if value} - {None}
+        if is_status or known == {True, False} or (known and is_type):
+            kinds = kinds if is_status or True in known or None in kinds.values() else dict.fromkeys(kinds)
             unknown = [value for value, kind in kinds.items() if kind is None]
             if totals[unknown].clip(lower=0).sum() > MOST_LEFT_OUT * totals.abs().sum():
                 raise _ask(table, column, totals, unknown)
             for value in [value for value, kind in kinds.items() if kind is False]:
                 rows = table.where(column, lambda cell: as_text(cell) == value) & ~(_units(table) < 0)  # noqa: B023
                 table = left_out(table, rows, f"have '{value}' as their '{name}'")
-        if is_status or any(kinds[value] is not None for value in kinds if value) or words & {"type", "kind"}:
+        if is_status or known or words & {"type", "kind"}:
             breakdowns[name] = {value or "(empty)": float(total) for value, total in totals.items()}
     return _without_repayments(table), breakdowns
 
@@ -137,9 +136,15 @@ def _without_repayments(table: Table) -> Table:
     if not any(hint(name).meaning is Meaning.QUANTITY and hint(name).is_plain for name in table.names[:_WIDEST]):
         return table
     for column, name in enumerate(table.names[:_WIDEST]):
-        is_takings = set(hint(name).words) & {"sales", "revenue", "subtotal", "amount", "umsatz", "importe", "montant"}
-        if is_takings and hint(name).is_plain and hint(name).meaning in (Meaning.AMOUNT, Meaning.MONEY):
+        if hint(name).meaning in (Meaning.AMOUNT, Meaning.MONEY, Meaning.PRICE):
             amounts = table.rough([column])[:, 0]
-            if (amounts > 0).mean() > 0.5:
-                return left_out(table, (amounts < 0) & (_units(table) > 0), f"pay money back in '{name}'")
+            is_takings = hint(name).is_plain and set(hint(name).words) & {"sales", "revenue", "amount", "umsatz"}
+            # A loss on a sale is any number, but a refund is a sum that others have paid.
+            mirrors = np.isin(-amounts[amounts < 0], amounts).sum() > 0.5 * (amounts < 0).sum()
+            if (
+                (is_takings or mirrors)
+                and (amounts > 0).mean() > 0.5
+                and not set(hint(name).words) & {"profit", "margin"}
+            ):
+                table = left_out(table, (amounts < 0) & (_units(table) > 0), f"pay money back in '{name}'")
     return table

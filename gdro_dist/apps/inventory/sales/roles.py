@@ -91,9 +91,19 @@ class Columns:
 
     def is_per_order(self, column: int) -> bool:
         """It is the same on all of an order's lines, as a customer or a total is, and no product or quantity."""
-        numbered = [c for c in range(len(self.names)) if self.meaning(c) is Meaning.LINE_ID and c != column]
-        orders = [self.key([c], dated=True) for c in numbered if self.table.codes[:, c].all() and self.is_line_id(c)]
-        return any(is_per_order(self.table.codes[:, column], own) for own in orders)
+        return any(is_per_order(self.table.codes[:, column], own) for c, own in self._orders.items() if c != column)
+
+    @functools.cached_property
+    def _orders(self) -> dict[int, np.ndarray]:
+        """Each row's order, by every column that may number the orders. One with no known name must do so in runs."""
+        codes, count = self.table.codes, len(self.names) * self.repeats([])
+        numbered = [c for c in range(count) if self.meaning(c) is Meaning.LINE_ID]
+        numbered += [
+            c
+            for c in self.free(None)[:count][:100]
+            if 1 + np.count_nonzero(np.diff(codes[:, c])) == len(self.distinct(c))
+        ]
+        return {c: self.key([c], dated=True) for c in numbered if codes[:, c].all() and self.is_line_id(c)}
 
     def could_be_key(self, column: int) -> bool:
         """Text, or whole numbers that are few and in use on most dates."""
@@ -166,8 +176,10 @@ class Columns:
 
     def _stable_code(self, title: int) -> int:
         """A code under which titles follow one another in time outranks them. Sizes or groups would overlap."""
-        for code in [c for c in self.free() if rank(self.names[c], Meaning.LABEL) % 2 and self.table.codes[:, c].all()]:
-            if len(self.distinct(title)) > len(self.distinct(code)) > 1 and self.determines(title, code):
+        for code in [c for c in self.free() if self.table.codes[:, c].all()]:
+            is_named, titles = rank(self.names[code], Meaning.LABEL) % 2, len(self.distinct(title))
+            fewest = 1 if is_named else titles / 2 if self.meaning(code) is None else titles
+            if titles > len(self.distinct(code)) > fewest and self.determines(title, code):
                 spans = (
                     pd.Series(self.days)
                     .groupby([self.table.codes[:, code], self.table.codes[:, title]])
@@ -175,6 +187,11 @@ class Columns:
                 )
                 spans = spans.sort_values("min")
                 if not (spans["min"] <= spans["max"].groupby(level=0).shift()).any():
+                    if not is_named:
+                        notice(
+                            f"{self.table.source}: titles follow one another under one '{self.names[code]}', so that "
+                            "names the product. --product-column chooses another."
+                        )
                     return code
         return title
 
