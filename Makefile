@@ -6,15 +6,22 @@ QUICK = tests/core tests/transport tests/config tests/tables tests/test_releases
 
 .PHONY: install demo test test-quick test-slow lint docs reference pictures
 
+# Python compiles a module when it is first imported, and most of these packages' modules never are.
+INSTALL = .venv/bin/pip install --quiet --no-compile -c constraints.txt
+
 install: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/runs: pyproject.toml constraints.txt
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet -c constraints.txt torch
-	.venv/bin/pip install --quiet -c constraints.txt -e '.[dev]'
+	$(INSTALL) torch
+	$(INSTALL) -e .
 	touch $@
 
-demo: install
+.venv/installed: .venv/runs
+	$(INSTALL) -e '.[dev]'
+	touch $@
+
+demo: .venv/runs
 	@echo "The demo orders stock from a model that is undertrained on purpose. With a good model, robustness gains less."
 	@$(SANDBOX) .venv/bin/gdro tune demo
 

@@ -37,7 +37,7 @@ def test_a_submitted_job(guarded_ray, tmp_path):
     assert costs["gdro"] < costs["nominal"] and len(toy.decisions(tmp_path / "run")) == 48
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_wheel_tunes_the_demo_on_one_cpu_outside_the_checkout(tmp_path):
     install = [
         "-m",

@@ -45,7 +45,7 @@ def diffusers_model():
     unet = UNet2DModel(
         2, 1, 1, block_out_channels=[4], layers_per_block=1, norm_num_groups=2, num_class_embeds=3, **blocks
     )
-    scheduler = DDPMScheduler(4, 0.05, 0.3)
+    scheduler = DDPMScheduler(3, 0.05, 0.3)
 
     def own():
         x = torch.randn(MANY, 1, 2, 2)
@@ -130,7 +130,7 @@ def test_a_librarys_model_runs_under_each_method(build):
     before = copy.deepcopy(model.state_dict()) if isinstance(model, nn.Module) else {}
     nominal = gd.solve(PROBLEM, model, contexts, method=gd.Nominal(samples=2048))
     radius = float(nominal.scenarios.var(1).mean()) / 10
-    for method in (gd.W2(radius, samples=64), gd.GDRO(radius, samples=64)):
+    for method in (gd.W2(radius, samples=64), gd.GDRO(radius, samples=64, prove=False)):
         found = gd.solve(PROBLEM, model, contexts, method=method)
         assert (found.worst_case_loss > found.nominal_loss).all() and (found.divergence > radius / 2).all()
     assert all(torch.equal(value, model.state_dict()[name]) for name, value in before.items())

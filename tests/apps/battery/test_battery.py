@@ -47,7 +47,7 @@ def test_the_schedule_matches_cvxpy(radius):
     assert found.status[0] == "converged" and found.worst_case_loss.item() == pytest.approx(best, rel=2e-3)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_every_method_is_tuned_on_ray_and_none_beats_foresight(local_ray, gdro, tmp_path):
     ROWS.assign(price=ROWS["price"] + np.random.default_rng(0).normal(0, 9, len(ROWS))).to_csv(
         tmp_path / "prices.csv", index=False
