@@ -57,7 +57,7 @@ class Calibration(Summarised):
 
     def __repr__(self) -> str:
         tracks, saving = self._policy is not None and self._policy.tracks, ""
-        if math.isfinite(self.gain):
+        if math.isfinite(self.gain) and self.radius:
             saving = (
                 f" By cross-validation, it saves {self.gain:.3g} on the {self.curve['objective'][0]:.4g} of radius 0."
             )

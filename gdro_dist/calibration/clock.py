@@ -48,13 +48,15 @@ class Clock:
         return made
 
 
+def dated_parts(values: Sequence[Any] | None) -> list[np.ndarray]:
+    """Labels as times, if they are dates; or each part that is, if they are tuples, as when series share a date."""
+    parts = zip(*values or ()) if all(isinstance(value, tuple) for value in values or ()) else [values]
+    found = (dates_of(list(part)) for part in parts)  # type: ignore[arg-type]
+    return [dates.tz_localize(None).to_numpy("datetime64[ns]") for dates in found if dates is not None]
+
+
 def times_of(values: Sequence[Any] | None) -> np.ndarray | None:
-    """Labels as times, if they are dates, or tuples of which one part is, as when many series share a date."""
-    if values is None:
-        return None
-    parts = zip(*values) if all(isinstance(value, tuple) for value in values) else [values]
-    dates = next((dates for part in parts if (dates := dates_of(list(part))) is not None), None)
-    return None if dates is None else dates.tz_localize(None).to_numpy("datetime64[ns]")
+    return next(iter(dated_parts(values)), None)
 
 
 def given_times(values: Any, name: str, count: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Past contexts with their outcomes, matched by name and put in time order."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +11,15 @@ from torch import Tensor
 
 from gdro_dist.api.pipeline import Rows
 from gdro_dist.api.request import Request, Setup, checked
-from gdro_dist.calibration.clock import Clock, given_times, overlap_of, times_of
+from gdro_dist.calibration.clock import Clock, dated_parts, given_times, overlap_of
 from gdro_dist.calibration.tracking import standardised
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.tables.labels import aligned, as_pandas, is_pandas, names_of, positions
+
+_CUTOFF = re.compile(r"(?i)cut.?off|origin\b|forecast|issue|as.?of|decided")  # in the name of a column of dates
 
 
 def _as_table(outcomes: Any) -> Any:
@@ -31,23 +35,32 @@ def _as_table(outcomes: Any) -> Any:
     return outcomes.set_index(keys[0]) if len(keys) == 1 < outcomes.shape[1] else outcomes
 
 
-def _column_of(request: Request, names: tuple[str, ...]) -> list[Any] | None:
-    """A column of a frame of contexts."""
+def _columns(request: Request) -> dict[Any, list[Any]]:
+    """Of contexts that are a frame or dicts."""
     rows = [] if request.rows.contexts is None else request.rows.contexts
-    name = next((name for name in names for row in rows[:1] if name in getattr(row, "fields", {})), None)
-    return None if name is None else [row.fields[name] for row in rows]
+    rows = [getattr(row, "fields", row) for row in rows] if isinstance(rows, list) else []
+    return {name: [row.get(name) for row in rows] for first in rows[:1] if isinstance(first, Mapping) for name in first}
+
+
+def _dates_and_cutoffs(request: Request) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Of two dates in a label, the earlier is the cutoff. A column is the rows' dates by its name or by its order."""
+    labelled = sorted(dated_parts(request.labels.contexts), key=lambda times: times.astype(int).mean())
+    columns = {str(name): times for name, own in _columns(request).items() for times in dated_parts(own)}
+    cutoffs = [columns.pop(name) for name in list(columns) if _CUTOFF.search(name)]
+    named = [times for name, times in columns.items() if name.casefold() in ("date", "ds")]
+    ordered = [times for times in columns.values() if times[0] < times[-1] and (times[1:] >= times[:-1]).all()]
+    cutoffs = dated_parts(request.labels.cutoffs) + cutoffs + labelled[:-1]
+    return next(iter(labelled[-1:] + named + ordered), None), next(iter(cutoffs), None)
 
 
 def _times(request: Request, decided: Any, known: Any) -> tuple[np.ndarray | None, np.ndarray | None]:
     """With a cutoff, a row is decided then and known on its own date. Otherwise it is decided on that date."""
-    dates = times_of(request.labels.contexts)
-    dates = times_of(_column_of(request, ("date", "ds"))) if dates is None else dates
-    cutoffs = times_of(request.labels.cutoffs or _column_of(request, ("cutoff",)))
+    dates, cutoffs = _dates_and_cutoffs(request)
     times = [dates, None] if cutoffs is None else [cutoffs, dates]
     for place, (name, given) in enumerate({"decided": decided, "known": known}.items()):
         if given is not None:
             values = (
-                _column_of(request, (given,))
+                _columns(request).get(given)
                 if isinstance(given, str)
                 else aligned(given, request.labels.contexts, name)
             )

@@ -1,5 +1,6 @@
 """Changing a later outcome changes no decision that was made before it was known."""
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -71,3 +72,28 @@ def test_from_a_config(name, local_ray, gdro, tmp_path):
 
     before, after, known = decisions("null"), decisions(changed), changed + delay + 1
     assert before[:known] == after[:known] and before[known] != after[known]
+
+
+DAYS = pd.date_range("2024-01-01", periods=30)
+CUTOFFS = DAYS[::5].repeat(5) - pd.Timedelta(days=1)
+
+
+@pytest.mark.parametrize(
+    "contexts",
+    [
+        *(pd.DataFrame({"level": 50.0, name: CUTOFFS}) for name in ("Date", "week_start")),
+        *(pd.DataFrame({"level": 50.0, name: CUTOFFS}, DAYS) for name in ("Cutoff", "origin", "forecast_date")),
+        pd.DataFrame({"level": 50.0}, pd.MultiIndex.from_arrays([DAYS, CUTOFFS])),
+        [{"level": 50.0, "day": day} for day in CUTOFFS],
+    ],
+)
+def test_rows_that_were_decided_together_do_not_see_each_other(contexts):
+    def decisions(outcomes):
+        def model(context, n):
+            return context["level"] + np.random.normal(size=(n, 1))
+
+        return gd.backtest(gd.Newsvendor(9, 1), model, contexts, outcomes, method=gd.Nominal()).decision
+
+    seen = 53 + np.random.default_rng(0).normal(size=(30, 1))
+    first, later = decisions(seen), decisions(seen + 30 * (np.arange(30) >= 20)[:, None])
+    assert (first[:25] == later[:25]).all() and (first[25:] != later[25:]).all()
