@@ -63,7 +63,7 @@ class GameMethod(RobustMethod):
     tolerance: the solve ends when neither side can gain this share of the adversary's total gain.
     schedule: an Algorithm1, to replace the default steps with the paper's.
     prove: once the rounds settle, attack the decision afresh and prove a lower bound. Without that a solve is
-        faster, but on a loss of your own it may stop short of the optimum, and ends `unchecked`.
+        faster, but on a loss of your own, or with few samples, it may stop short of the optimum, and ends `unchecked`.
     """
 
     _: KW_ONLY

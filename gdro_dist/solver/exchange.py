@@ -27,6 +27,7 @@ _MASTER = Goal(tolerance=1e-3, quiet=True, starts_near=True)
 _ALLOWED_GAP = 2  # in tolerances: the ascent stops short by about one, which the master's decision can exploit
 _RIDGE = 4  # in allowed gaps: an opening that ends so far off has been chasing an adversary that changes sides
 _COMPARED_DRAWS, _NEARLY_ALL = 64, 0.8  # a last layer reaches about 0.9 of the free harm, and a guide adds nothing
+_DRAWS_PER_PARAMETER = 3  # of each outcome coordinate: with fewer, a family can move each draw by itself
 _MOST_CLOUDS = 16  # the master problem's cost grows with their number, so the least harmful are dropped
 
 
@@ -178,9 +179,12 @@ def solve_game(game: Game, ascent: Ascent, start: Tensor, budget: Tensor, proves
     opening = Climb if is_fixed else next(player for player in DECISION_STEPS if player.accepts(form))
     is_all = not (proves or opening is Climb)
     end = play(opening(game, ascent, start, budget if is_all else budget / 2))
-    # A best reply sits on the loss's kinks, so a settled one has seen both their sides, and lacks only its proof.
-    is_enough = opening is BestReplies and game.batch.decisions_only and not (end.status > rank(Status.CONVERGED)).any()
-    if is_all and opening is JointDescent:  # its steps can settle on a kink, well short of the optimum
+    # A best reply sits on the loss's kinks. A stiff family carries draws across them, where a supple one only pulls
+    # the draws apart on either side, and so leaves the decision where it was.
+    is_stiff = ascent.points[0].numel() >= _DRAWS_PER_PARAMETER * ascent.theta.shape[1]
+    crosses_kinks = opening is BestReplies and is_stiff
+    is_enough = crosses_kinks and game.batch.decisions_only and not (end.status > rank(Status.CONVERGED)).any()
+    if is_all and not crosses_kinks:  # it can settle on a kink, well short of the optimum
         return replace(end, status=end.status.masked_fill(end.status == rank(Status.CONVERGED), rank(Status.UNCHECKED)))
     if is_all or is_enough:
         return end

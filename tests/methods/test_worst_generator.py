@@ -1,6 +1,7 @@
 """The worst case as a generator: on new draws, after saving, and against closed forms."""
 
 import pickle
+from dataclasses import replace
 
 import models
 import numpy as np
@@ -9,6 +10,8 @@ import torch
 from torch import nn
 
 import gdro_dist as gd
+from gdro_dist.generators.sampler import draw
+from gdro_dist.solver.batch import make_batch
 
 PROBLEM = gd.Newsvendor(20, 2)
 OWN = gd.Problem(lambda w, y: (20 * (y - w).relu() + 2 * (w - y).relu()).sum(1), gd.Box(0), convex=True)
@@ -116,6 +119,26 @@ def test_without_a_proof_there_is_no_bound_and_about_the_same_answer(method):
     assert quick.certificate.lower_bound.isnan().all() and proved.certificate.lower_bound.isfinite().all()
     np.testing.assert_allclose(quick.worst_case_loss, proved.worst_case_loss, rtol=0.02)
     assert set(quick.status) == {"unchecked"}
+
+
+def test_a_family_that_can_move_each_draw_is_never_taken_at_its_first_rest():
+    """It pulls the draws apart on either side of the nominal order, which then looks best. W2's order is the truth."""
+
+    class Wide(nn.Sequential):
+        def forward(self, latent, context):
+            return 10 * super().forward(latent) + context
+
+    torch.manual_seed(0)
+    layers = Wide(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 1))
+    model, contexts = gd.TorchGenerator(layers, 16), torch.full((12, 1), 30.0)
+    methods = gd.Nominal(samples=96), gd.W2(0.3, samples=96), gd.GDRO(0.3, samples=96)
+    nominal, free, robust = (gd.solve(PROBLEM, model, contexts, method=own).decision.mean() for own in methods)
+    assert robust - nominal > 0.6 * (free - nominal)
+    quick = gd.solve(PROBLEM, model, contexts, method=gd.GDRO(0.3, samples=96, prove=False))
+    assert "converged" not in quick.status
+    batch = make_batch(PROBLEM, draw(model, contexts, range(12), 0, 96, "sobol", fresh=True), torch.full((12,), 0.3))
+    for_tuning = methods[2].solve_batch(replace(batch, decisions_only=True)).decision.mean()
+    assert for_tuning - nominal > 0.6 * (free - nominal)
 
 
 class Normal(torch.nn.Module):
