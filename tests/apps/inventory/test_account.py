@@ -161,3 +161,17 @@ def test_any_count_of_the_calendar_is_no_product_but_a_standing_order_is(part):
     days, rng = pd.date_range("2024-11-01", periods=90), np.random.default_rng(0)
     table = pd.DataFrame({"Date": days, "Zed": part(days), "Roti": rng.poisson(0.4, 90), "Kue": 12 + days.day_of_week})
     assert gd.read_sales(table).products == ["Kue", "Roti"]
+
+
+def test_a_list_with_one_sale_a_day_is_not_taken_for_one_product_in_silence():
+    days = pd.date_range("2025-03-01", periods=28)
+    sales = pd.DataFrame({"Date": days, "Barang": np.random.default_rng(0).choice(ITEMS, 28), "Qty": days.day % 5 + 1})
+    with pytest.warns(gd.Notice, match="read as one product. If one of 'Barang'"):
+        gd.read_sales(sales)
+    kept = gd.read_sales(sales, product_column="Barang").frame.sum()
+    assert kept.to_dict() == sales.groupby("Barang")["Qty"].sum().to_dict()
+
+
+def test_two_columns_with_the_same_units_are_no_doubt():
+    lines = till(0, ["Paid"]).assign(Count=lambda lines: lines["Qty"])
+    assert gd.read_sales(lines.astype({"Qty": float})).frame.sum().sum() == lines["Qty"].sum()

@@ -292,7 +292,7 @@ class Columns:
             if len(found) > 1:  # "sold" beats "ordered", and whole numbers beat fractions
                 found = [c for c in found if {"sold", "y"} & set(hint(self.names[c]).words)] or found
                 found = [c for c in found if meaning is None or not (self.numbers(c) % 1).any()] or found
-            if len(found) > 1:
+            if any(not self._rough(c, slice(None)).equals(self._rough(found[0], slice(None))) for c in found[1:]):
                 raise self._several_quantities(found)
             if found:
                 return self._accept_quantity(found[0], several_a_day)
@@ -430,6 +430,12 @@ class Columns:
         elif not single and len(kept) <= 100:
             self._check_products(kept)
         self.roles |= dict.fromkeys(single or kept, Role.QUANTITY)
+        texts = [c for c in self.free(None, Meaning.GROUP) if not self.is_numeric(c) and len(self.distinct(c)) > 2]
+        if single and texts and not self.repeats([]):  # a list of sales with one a day looks like one product's history
+            notice(
+                f"{self.table.source}: all rows were read as one product. If one of {self.listed(texts)} names the "
+                "product, pass it as --product-column."
+            )
 
     def _check_products(self, kept: list[int]) -> None:
         odd = [c for c in kept if is_measurement(self.names[c], self._rough(c, slice(2000)), self.days[:2000])]
