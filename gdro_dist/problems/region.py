@@ -45,7 +45,7 @@ class Region:
     @property
     def coupled(self) -> np.ndarray:
         """[K]: the coordinates that are held by more than their own bounds."""
-        return self.rows.any(0) | self.sums.any(0) | (self.projection is not None)
+        return np.vstack([self.rows, self.sums]).any(0) | np.full(self.rows.shape[1], self.projection is not None)
 
     @functools.cached_property
     def _plane(self) -> tuple[np.ndarray, np.ndarray]:
