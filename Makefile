@@ -6,7 +6,8 @@ QUICK = tests/core tests/transport tests/config tests/tables tests/test_releases
 
 .PHONY: install demo test test-quick test-slow lint docs reference pictures
 
-# Python compiles a module when it is first imported, and most of these packages' modules never are.
+# Most of these packages' modules are never imported. Python compiles the others once, if it may keep the result.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL = .venv/bin/pip install --quiet --no-compile -c constraints.txt
 
 install: .venv/installed
@@ -26,7 +27,6 @@ demo: .venv/runs
 	@$(SANDBOX) .venv/bin/gdro tune demo
 
 test: install
-	.venv/bin/python -m compileall -q gdro_dist
 	$(SANDBOX) .venv/bin/pytest -q -n 2 --dist loadgroup -m "not ($(LEFT_OUT))" -rs --durations 8
 
 test-quick: install
