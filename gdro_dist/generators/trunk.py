@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_map_only, tree_unflatten
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from gdro_dist.core.precision import works_in_place
 from gdro_dist.core.tensors import rows_of
@@ -28,7 +28,7 @@ class _Slot:
     of_trunk: bool = False
 
 
-_Call = tuple[Callable[..., Any], list[Any], TreeSpec]
+_Call = tuple[Callable[..., Any], tuple[Any, dict[str, Any]]]  # a function, with its args and kwargs
 
 
 class _Recorder(TorchFunctionMode):
@@ -51,13 +51,13 @@ class _Recorder(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        arguments, structure = tree_flatten((args, kwargs or {}))
-        if any(id(argument) in self.slots for argument in arguments):
+        arguments = args, kwargs or {}
+        if any(id(argument) in self.slots for argument in tree_leaves(arguments)):
             made = _tensors_in(result)
             if works_in_place(func):
                 self.is_replayable &= id(args[0]) in self.slots
             if made or works_in_place(func):
-                self.calls.append((func, list(map(self._stand_in, arguments)), structure))
+                self.calls.append((func, tree_map(self._stand_in, arguments)))
             self.slots |= {id(tensor): _Slot(len(self.tail) + place) for place, tensor in enumerate(made)}
             self.tail += made
         return result
@@ -99,9 +99,12 @@ class Trunk:
 
     def _replay(self, weights: list[Tensor], trunk: list[Tensor]) -> Tensor:
         tail = list(weights)
-        for func, arguments, structure in self.calls:
-            filled = [(trunk if a.of_trunk else tail)[a.index] if isinstance(a, _Slot) else a for a in arguments]
-            args, kwargs = tree_unflatten(filled, structure)
+
+        def filled(slot: _Slot) -> Tensor:
+            return (trunk if slot.of_trunk else tail)[slot.index]
+
+        for func, arguments in self.calls:
+            args, kwargs = tree_map_only(_Slot, filled, arguments)
             tail += _tensors_in(func(*args, **kwargs))
         return tail[self.outcome].reshape(len(tail[self.outcome]), -1)
 

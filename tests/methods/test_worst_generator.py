@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 
+import cloudpickle
 import models
 import numpy as np
 import pytest
@@ -156,3 +157,12 @@ def test_a_steep_piece_beyond_every_draw_is_found():
     problem = gd.Problem(lambda w, y: w[0] * (11 * (y[:, 0] - 5).relu() - y[:, 0]), initial=[1.0])
     found = gd.stress_test(problem, gd.TorchGenerator(Normal(), 1), decision=[1.0], method=gd.GDRO(100.0))
     assert 44 < found.worst_case_loss < 50
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_record_that_a_task_gets_is_unpickled_in_silence_and_replays():
+    model = models.generator()
+    draws = draw(model, models.contexts(), range(3), 0, 16)
+    draws = gd.LastLayer().resolved(draws).prepare(draws)
+    trunk = pickle.loads(cloudpickle.dumps(draws.trunk))
+    torch.testing.assert_close(trunk.decode(trunk.nominal_weights(3)), draws.scenarios)
