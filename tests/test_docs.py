@@ -1,4 +1,5 @@
 import doctest
+import itertools
 import re
 import runpy
 import shlex
@@ -50,7 +51,7 @@ def test_the_gallery_passes_its_own_checks_and_draws(script, tmp_path, monkeypat
 
 
 def test_the_readmes_example_prints_what_it_shows(capsys):
-    (_, code), (_, shown) = [block for block in blocks(PAGES[0]) if block[0] in ("python", "text")][:2]
+    (_, code), (_, shown) = next(pair for pair in itertools.pairwise(blocks(PAGES[0])) if pair[0][0] == "python")
     exec(code, {})
     assert_shown(shown, capsys.readouterr().out)
 

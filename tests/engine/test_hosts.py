@@ -113,7 +113,9 @@ def test_a_fault_ends_in_the_same_results(hosts, study, fault):
         hosts.start_ray()
     said = driver.communicate(timeout=300)[0]
     if fault == "head":
-        assert driver.returncode == 1 and "resume" in said and "Traceback" not in said, said
+        # A new head refuses a request that was under way, and Ray's native code then ends the process by itself.
+        assert "resume" in said or "Unauthenticated" in said, said
+        assert driver.returncode == 1 and "Traceback" not in said, said
         said = (driver := toy.start(*words, cwd=study)).communicate(timeout=300)[0]
     assert driver.returncode == 0, said
     assert decisions(out) == expected
