@@ -79,13 +79,14 @@ class Exchange(Player[Played]):
 
     def _rivals_free_moves(self, decision: Tensor) -> Tensor:
         """[B]: on the first few draws, the worst generator does nearly all the harm that free moves as long could."""
-        batch, few = self.game.batch, self.clouds[self._worst(decision)][:, :_COMPARED_DRAWS]
+        batch = self.game.batch
         if (
             batch.draws.fresh is None
             or batch.problem.cloud_size
             or batch.draws.scenarios.shape[1] <= 2 * _COMPARED_DRAWS
         ):
             return torch.zeros_like(self.status, dtype=torch.bool)
+        few = self.clouds[self._worst(decision)][:, :_COMPARED_DRAWS]
         draws = replace(batch.draws, scenarios=batch.draws.scenarios[:, :_COMPARED_DRAWS])
         used = draws.distance(few, draws.scenarios).maximum(self.game.ball.limit / 2)
         free = draws.scenarios + free_moves(replace(batch, draws=draws), used, decision)

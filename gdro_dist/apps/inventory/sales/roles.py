@@ -96,12 +96,12 @@ class Columns:
     @functools.cached_property
     def _orders(self) -> dict[int, np.ndarray]:
         """Each row's order, by every column that may number the orders. One with no known name must do so in runs."""
-        codes, count = self.table.codes, len(self.names) * self.repeats([])
-        numbered = [c for c in range(count) if self.meaning(c) is Meaning.LINE_ID]
+        if not self.repeats([]):
+            return {}
+        codes = self.table.codes
+        numbered = [c for c in range(len(self.names)) if self.meaning(c) is Meaning.LINE_ID]
         numbered += [
-            c
-            for c in self.free(None)[:count][:100]
-            if 1 + np.count_nonzero(np.diff(codes[:, c])) == len(self.distinct(c))
+            c for c in self.free(None)[:100] if 1 + np.count_nonzero(np.diff(codes[:, c])) == len(self.distinct(c))
         ]
         return {c: self.key([c], dated=True) for c in numbered if codes[:, c].all() and self.is_line_id(c)}
 
@@ -292,7 +292,7 @@ class Columns:
             if len(found) > 1:  # "sold" beats "ordered", and whole numbers beat fractions
                 found = [c for c in found if {"sold", "y"} & set(hint(self.names[c]).words)] or found
                 found = [c for c in found if meaning is None or not (self.numbers(c) % 1).any()] or found
-            if any(not self._rough(c, slice(None)).equals(self._rough(found[0], slice(None))) for c in found[1:]):
+            if len(found) > 1 and not self._are_equal(found):
                 raise self._several_quantities(found)
             if found:
                 return self._accept_quantity(found[0], several_a_day)
@@ -301,6 +301,10 @@ class Columns:
                 f"{self.table.source} has no column of quantities among {self.listed(self.free())}. Name one with "
                 "--sales-column, or pass --count-rows if each row is one unit."
             )
+
+    def _are_equal(self, columns: list[int]) -> bool:
+        first, *others = self.table.rough(columns).T
+        return all(np.array_equal(first, other, equal_nan=True) for other in others)
 
     def _several_quantities(self, found: list[int]) -> Doubt:
         wide = {"product_columns": [self.names[column] for column in found]}
