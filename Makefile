@@ -2,9 +2,9 @@ PYTHON ?= python3
 # A command to run the demo and the tests under, such as one that cuts Ray off from the network.
 SANDBOX ?=
 LEFT_OUT ?= slow or ci
-QUICK = tests/core tests/transport tests/config tests/tables tests/test_releases.py
+QUICK = tests/core tests/transport tests/adversaries tests/*/test_parts.py tests/config tests/tables tests/test_releases.py
 
-.PHONY: install demo test test-quick test-slow lint docs reference pictures
+.PHONY: install demo test test-quick test-slow lint docs reference pictures record
 
 # Most of these packages' modules are never imported. Python compiles the others once, if it may keep the result.
 unexport PYTHONDONTWRITEBYTECODE
@@ -46,6 +46,9 @@ docs: install
 
 reference: install
 	.venv/bin/python docs/config_reference.py
+
+record: install
+	.venv/bin/python tests/recorded.py
 
 pictures: install
 	cd docs/gallery && for script in *.py; do ../../.venv/bin/python $$script || exit 1; done

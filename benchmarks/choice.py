@@ -9,10 +9,11 @@ from argparse import Namespace
 import numpy as np
 from scipy.stats import norm
 
+import gdro_dist as gd
 from benchmarks.common import show
 from gdro_dist.calibration.choice import ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
-from gdro_dist.calibration.path import radius_path
+from gdro_dist.calibration.routine import radius_path
 from gdro_dist.calibration.trials import search
 
 UNDERAGE, OVERAGE, PRODUCTS, SHARED = 9.0, 1.0, 10, 0.5
@@ -30,7 +31,8 @@ def true_cost(above_the_mean: np.ndarray) -> float:
 
 
 def compare(name: str, steady: float, rising: float) -> list[dict]:
-    radii, found = np.array(radius_path(10.0, 7, squared=True)), dict[str, list[tuple[float, float]]]()
+    radii = np.array(radius_path(gd.W2(), gd.Newsvendor(1, 1), (0.0, 0.0), 7, largest=10.0))
+    found: dict[str, list[tuple[float, float]]] = {}
     for seed in range(SETS):
         rng = np.random.default_rng(seed)
         risk = rng.random(CONTEXTS)

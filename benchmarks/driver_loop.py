@@ -22,8 +22,7 @@ CPUS, CONTEXTS, SOLVE_SECONDS = 2000, 4_000_000, 0.02
 
 
 def _answering_at_once(rows: pa.Table) -> Any:
-    from gdro_dist.engine.tasks import as_task
-    from gdro_dist.engine.workers import TaskResult
+    from gdro_dist.engine.workers import TaskResult, as_task
 
     def answer(references: Any, work: Any, terms: Any, served: Any) -> TaskResult:
         count = len(work.contexts.ids)

@@ -5,8 +5,9 @@ from argparse import Namespace
 
 from benchmarks.common import show, timed, trained
 from gdro_dist.config.schema import Ray
+from gdro_dist.engine.calibrating import Tuning
 from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.engine.tune import Tuning, calibrate
+from gdro_dist.engine.tune import calibrate
 from gdro_dist.runs.store import Store
 
 

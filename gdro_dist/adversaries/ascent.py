@@ -97,11 +97,8 @@ class Ascent(Adversary):
         steepest = flat(slopes).abs().amax(1).clamp(min=tiny(slopes))  # the loss's unit could overflow below
         rise = torch.autograd.grad(point.outputs, point.theta, slopes / steepest[:, None, None], retain_graph=True)[0]
         pull = torch.autograd.grad(point.measure, point.theta, torch.full_like(point.measure, 0.5))[0]
-        uphill, inward, measure = (
-            self.preconditioner.step(rise),
-            self.preconditioner.step(pull),
-            point.measure.detach().to(limit),
-        )
+        uphill, inward = self.preconditioner.step(rise), self.preconditioner.step(pull)
+        measure = point.measure.detach().to(limit)
         room = (self.curvature * (limit - measure) + _dot(pull, inward)).clamp(min=0)
         steepness = _dot(rise, uphill)
         reach = torch.where(steepness > 0, (room / steepness).sqrt(), 0.0)[:, None]
@@ -163,11 +160,9 @@ def onto_edge(
         used = (ball.measure(family, trial, outputs) / ball.limit).clamp(min=0).sqrt().to(scale)
         fits, value = used <= 1, harm(outputs).to(most)
         gains = fits & (value > most) & (~settled | (attempt == 0))
-        best, scenarios, most = (
-            choose(gains, trial, best),
-            choose(gains, outputs, scenarios),
-            choose(gains, value, most),
-        )
+        best = choose(gains, trial, best)
+        scenarios = choose(gains, outputs, scenarios)
+        most = choose(gains, value, most)
         inside, outside = torch.where(fits, scale, inside), torch.where(fits, outside, scale)
         settled |= fits & ((used > 1 - _EDGE) | ~gains)
         if settled.all():

@@ -13,7 +13,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
+from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities, spread_of
 from gdro_dist.adversaries.room import Room
 from gdro_dist.core.tensors import per_row, tiny
 from gdro_dist.generators.draws import Draws
@@ -59,12 +59,6 @@ class Atoms(Adversary):
         losses = self.losses(decision, self.room.outcomes(moves).flatten(1, 2)).view(moves.shape[:3])
         return losses.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
-    def _slopes(self, decision: Tensor, moves: Tensor) -> Tensor:
-        with torch.enable_grad():
-            losses = self._losses(decision, moves := moves.detach().requires_grad_())
-            slopes = torch.autograd.grad(losses.sum(), moves)[0] if losses.requires_grad else torch.zeros_like(moves)
-        return slopes.nan_to_num(0.0, 0.0, 0.0)
-
     def bends_down(self, decision: Tensor) -> bool:
         """Whether some random chord shows the loss not to be convex in the outcomes, so that slopes may mislead."""
         ways = per_row(self.room.size, self.moves) * self._random(self.points.shape[1], 1, self.points.shape[2])
@@ -77,14 +71,12 @@ class Atoms(Adversary):
         unit, price = per_row(room.size, self.moves), per_row(self.price, self.moves)
         far = _LONGEST ** (1 / (1 + self.climbs % 3)) * unit * self._random(samples, 1, size)
         probes = room.held(torch.cat([0 * far, self.moves, far, -far], 2))
-        slopes = self._slopes(decision, probes)
+        slopes = self.losses_and_slopes(decision, probes, room.outcomes)[1]
         # For a sum of hinges on separate directions, the mean of two opposite slopes points to the best side of each.
         borrowed = slopes[:, :, 3:4].roll(1 + self.climbs, 1)
         slopes = torch.cat([slopes, slopes[:, :, -2:].mean(2, keepdim=True), borrowed], 2)
-        ways, lengths = (
-            room.steepest(slopes),
-            unit * 10 ** (_DECADES * (self._random(samples, 1, 1, uniform=True) - 0.5)),
-        )
+        ways = room.steepest(slopes)
+        lengths = unit * 10 ** (_DECADES * (self._random(samples, 1, 1, uniform=True) - 0.5))
         jitter = (self._random(1, purpose=1) / (1 + self.climbs % 8) ** 2).exp()
         found = [room.best_moves(slopes, price * factor, _LONGEST * unit) for factor in (1, jitter)]
         return [*found, ways * lengths, *[ways * _LONGEST * unit] * (room.power == 1)]
@@ -116,7 +108,7 @@ class Atoms(Adversary):
 
     def _spend(self, moves: Tensor, gains: Tensor) -> None:
         """Find the price at which the best options cost the radius, and mix those just above and below it."""
-        costs, rows = self.room.lengths(moves) ** self.room.power, torch.arange(len(moves), device=moves.device)
+        costs, rows = self.room.costs(moves), torch.arange(len(moves), device=moves.device)
         ratios = torch.where(costs > 0, gains / costs, 0.0)
         high = ratios.amax((1, 2)).clamp(min=tiny(gains) ** 0.5).log() + 1
         width = -2 * torch.tensor(torch.finfo(gains.dtype).eps).log().item()
@@ -162,15 +154,13 @@ class Atoms(Adversary):
         weights = (self.weights[..., None] * torch.stack([1 - self.share, self.share], 1)[:, None]).flatten(1)
         points = self.room.outcomes(self.moves[:, :, :2]).flatten(1, 2)
         harm = self.against(decision, points.to(decision.dtype), weights.to(decision.dtype), None)
-        spread = (self.weights * (nominal - (self.weights * nominal).sum(1, keepdim=True)).square()).sum(1).sqrt()
+        spread = spread_of(nominal, self.weights)
         return Harm(harm.value, harm.gradient, torch.maximum(self.gain, 0.1 * spread).to(decision.dtype))
 
     def whole_scenarios(self, decision: Tensor) -> Tensor:
         """Scenarios [B, M, D], none of them split, that stay within the radius and do most of the last law's harm."""
         cheap, costly = self.moves[:, :, 0], self.moves[:, :, 1]
-        extra = self.weights * (
-            self.room.lengths(costly) ** self.room.power - self.room.lengths(cheap) ** self.room.power
-        )
+        extra = self.weights * (self.room.costs(costly) - self.room.costs(cheap))
         left = self.share[:, None] * extra.sum(1, keepdim=True)
         taken = ((left - extra.cumsum(1) + extra) / extra).nan_to_num(0.0, 0.0, 0.0).clamp(0, 1)
         tried = torch.stack([cheap, torch.lerp(cheap, costly, taken[..., None])], 2)  # a convex cost stays within

@@ -3,14 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.core.errors import InputError
-from gdro_dist.core.tensors import choose, sorted_coordinates, take_rows
+from gdro_dist.core.tensors import PerContext, choose, sorted_coordinates
 from gdro_dist.generators.draws import Draws, Units
 from gdro_dist.transport.assignment import best_pairing, paired_cost, squared_distances
 from gdro_dist.transport.divergence import Divergence, batch_divergence, entropic_divergence
@@ -23,13 +22,10 @@ _EXACTLY_PAIRED = 256
 
 
 @dataclass
-class Constraint(ABC):
+class Constraint(PerContext, ABC):
     """measure ≤ limit [B], in squared outcome units."""
 
     limit: Tensor
-
-    def take(self, index: Any) -> Self:
-        return take_rows(self, index)
 
     @abstractmethod
     def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
@@ -39,7 +35,7 @@ class Constraint(ABC):
         """What the ascent steers by: `measure`, or something quicker that certifies nothing."""
         return self.measure(adversary, theta, outputs)
 
-    def refresh(self, outputs: Tensor) -> None:  # noqa: B027
+    def refresh(self, outputs: Tensor) -> None:
         """Tighten `measure` around the current outputs."""
 
     def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
@@ -49,7 +45,10 @@ class Constraint(ABC):
 
 @dataclass
 class TransportBall(Constraint):
-    """A ball whose limit also says how far the scenarios can move."""
+    """A ball whose limit also says how far the scenarios can move. As it stands, each stays paired with itself."""
+
+    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
+        return adversary.draws.distance(outputs, adversary.draws.scenarios)
 
 
 @dataclass
@@ -131,9 +130,8 @@ class EntropicBall(TransportBall):
 
     def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         centred, shifted = self._centred(outputs.double())
-        return (torch.stack([self._converged(index, cloud) for index, cloud in enumerate(centred)]) + shifted).to(
-            outputs
-        )
+        values = torch.stack([self._converged(index, cloud) for index, cloud in enumerate(centred)])
+        return (values + shifted).to(outputs)
 
     def estimate(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         centred, shifted = self._centred(outputs)
@@ -152,15 +150,9 @@ class EntropicBall(TransportBall):
 
 @dataclass
 class SelfPairedBall(TransportBall):
-    """Each scenario stays paired with itself, which bounds W₂² from above.
-
-    It is for scenarios that cannot trade places: those of unequal probability, or with coordinates held fixed.
-    """
+    """For scenarios that cannot trade places: those of unequal probability, or with coordinates held fixed."""
 
     slack: Tensor  # [B], ε log M
-
-    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
-        return adversary.draws.distance(outputs, adversary.draws.scenarios)
 
     def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
         value = self.measure(adversary, theta, outputs)

@@ -1,6 +1,5 @@
 """The one thing that the solver asks of an adversary: the worst expected loss of a decision, and its gradient."""
 
-import dataclasses
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.core.precision import Matching
-from gdro_dist.core.tensors import PerContext
+from gdro_dist.core.tensors import PerContext, mapped
 from gdro_dist.problems.base import DecisionProblem
 
 
@@ -54,17 +53,26 @@ class Adversary(PerContext, ABC):
         """[B, N], in the points' precision whatever that of the loss's own constants."""
         return self._matched(self.problem, decision, points).to(points.dtype)
 
+    def losses_and_slopes(
+        self, decision: Tensor, moves: Tensor, outcomes: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """For moves [B, P, Q, D]: the losses at outcomes(moves), which are −∞ where undefined, and their gradients."""
+        with torch.enable_grad():
+            moves = moves.detach().requires_grad_()
+            losses = self.losses(decision, outcomes(moves).flatten(1, 2)).view(moves.shape[:3])
+            slopes = torch.autograd.grad(losses.sum(), moves)[0] if losses.requires_grad else torch.zeros_like(moves)
+        return losses.detach().nan_to_num(-torch.inf, -torch.inf, -torch.inf), slopes.nan_to_num(0.0, 0.0, 0.0)
+
     def against(self, decision: Tensor, points: Tensor, weights: Tensor, tilt: Callable[..., Tensor] | None) -> Harm:
         """The harm of a law on `points`. With `tilt`, its probabilities are tilt(losses) and not `weights`."""
         with torch.enable_grad():
             decision = decision.detach().requires_grad_()
             losses = self.losses(decision, points)
         values = losses.detach()
-        mean = (weights * values).sum(1)
-        spread = (weights * (values - mean[:, None]).square()).sum(1).sqrt()
+        spread = spread_of(values, weights)
         if tilt is not None:
             weights = tilt(values.nan_to_num(0.0, 0.0, 0.0))
-            mean = (weights * values).sum(1)
+        mean = (weights * values).sum(1)
         if not losses.requires_grad:  # a loss may ignore the decision on some branch
             return Harm(mean, torch.zeros_like(decision), spread)
         return Harm(mean, torch.autograd.grad(losses, decision, weights)[0], spread)
@@ -84,9 +92,14 @@ def _in_double(record: Any, device: Any) -> Any:
             return value.bind(convert(value.contexts), value.outcome_shape, value.records)
         return _in_double(value, device) if isinstance(value, PerContext) else value
 
-    return dataclasses.replace(record, **{f.name: convert(getattr(record, f.name)) for f in dataclasses.fields(record)})
+    return mapped(record, convert)
 
 
 def probabilities(points: Tensor, weights: Tensor | None) -> Tensor:
     """[B, N]: `weights`, or equal ones."""
     return torch.full_like(points[..., 0], 1 / points.shape[1]) if weights is None else weights
+
+
+def spread_of(values: Tensor, weights: Tensor) -> Tensor:
+    """The standard deviation [B] of values [B, N] with these probabilities."""
+    return (weights * (values - (weights * values).sum(1, keepdim=True)).square()).sum(1).sqrt()

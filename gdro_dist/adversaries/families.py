@@ -8,8 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.core.errors import InputError, notice, require_count, suggestion
-from gdro_dist.generators.diffusion import DiffusionGenerator
+from gdro_dist.core.errors import Count, InputError, check_settings, notice, suggestion
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.layers import immobile_outputs, last_weights, layer_inputs
 from gdro_dist.generators.module import TorchGenerator
@@ -62,13 +61,14 @@ class Family(ABC):
         return []
 
 
-def _generator_of(draws: Draws, family: Family) -> tuple[TorchGenerator, Tensor]:
+def _inside(draws: Draws, family: Family) -> tuple[TorchGenerator, Tensor, Tensor]:
+    """The generator, with its latents and encodings."""
     if draws.generator is None or draws.latents is None or draws.encodings is None:
         raise InputError(
             f"The {type(family).__name__} family needs the inside of the nominal model. Wrap the module in "
             "TorchGenerator, or use Affine or Residual, which need only samples."
         )
-    return draws.generator, draws.latents
+    return draws.generator, draws.latents, draws.encodings
 
 
 @dataclass(frozen=True)
@@ -83,16 +83,16 @@ class Weights(Family):
     layers: Sequence[str] | None = None
 
     def prepare(self, draws: Draws) -> Draws:
-        generator, latents = _generator_of(draws, self)
-        generator, latents = generator.movable_part(latents, draws.encodings, draws.seeds)  # type: ignore[arg-type]
+        generator, latents, encodings = _inside(draws, self)
+        generator, latents = generator.movable_part(latents, encodings, draws.seeds)
         return replace(draws, generator=generator, latents=latents)
 
     def _names(self, draws: Draws) -> list[str]:
-        generator = _generator_of(draws, self)[0]
+        generator = _inside(draws, self)[0]
         names = list(generator.movable_weights())
         if self.layers is None:
             return names
-        prefix, chosen = "denoiser." * isinstance(generator, DiffusionGenerator), []
+        prefix, chosen = generator.layer_prefix, []
         for layer in [self.layers] if isinstance(self.layers, str) else self.layers:
             within = [name for name in names if f"{name}.".startswith(f"{prefix}{layer}.")]
             if not within:
@@ -104,7 +104,7 @@ class Weights(Family):
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         if draws.trunk is not None:
             return draws.trunk.nominal_weights(len(draws.scenarios))
-        generator = _generator_of(draws, self)[0]
+        generator = _inside(draws, self)[0]
         weights = {name: generator.movable_weights()[name] for name in self._names(draws)}
         if not weights:
             raise InputError("The generator has no parameters to move. Use the LatentShift or Residual family.")
@@ -116,8 +116,8 @@ class Weights(Family):
     def _inputs(self, draws: Draws) -> dict[str, Tensor]:
         if draws.trunk is not None and draws.trunk.inputs is not None:
             return draws.trunk.inputs
-        generator, latents = _generator_of(draws, self)
-        return layer_inputs(generator, self._names(draws), latents, draws.encodings, draws.seeds)  # type: ignore[arg-type]
+        generator, latents, encodings = _inside(draws, self)
+        return layer_inputs(generator, self._names(draws), latents, encodings, draws.seeds)
 
     def linear_parts(self, draws: Draws) -> list[Layer]:
         names, inputs = self.initial(draws), self._inputs(draws)
@@ -143,18 +143,16 @@ class LastLayer(Weights):
             return self
         if draws.last_layer is not None:
             return LastLayer(tuple(draws.last_layer.weights))
-        generator, latents = _generator_of(draws, self)
-        names = last_weights(generator, latents[0], draws.encodings[0])  # type: ignore[index]
-        return LastLayer(
-            tuple(name.removeprefix("denoiser." * isinstance(generator, DiffusionGenerator)) for name in names)
-        )
+        generator, latents, encodings = _inside(draws, self)
+        names = last_weights(generator, latents[0], encodings[0])
+        return LastLayer(tuple(name.removeprefix(generator.layer_prefix) for name in names))
 
     def prepare(self, draws: Draws) -> Draws:
         if draws.last_layer is not None and self.layers == tuple(draws.last_layer.weights):
             return replace(draws, trunk=draws.last_layer)
         draws = super().prepare(draws)
-        generator, latents = _generator_of(draws, self)
-        return replace(draws, trunk=trunk_of(generator, self._names(draws), latents, draws.encodings))  # type: ignore[arg-type]
+        generator, latents, encodings = _inside(draws, self)
+        return replace(draws, trunk=trunk_of(generator, self._names(draws), latents, encodings))
 
     def served(self, draws: Draws) -> Draws:
         """The draws with all that this family needs of their generator, if its tail can be replayed."""
@@ -164,8 +162,8 @@ class LastLayer(Weights):
 
     def immobile_outputs(self, draws: Draws) -> list[int]:
         """The coordinates that vary, and that it cannot move, in the first context."""
-        generator, latents = _generator_of(draws, self)
-        return immobile_outputs(generator, self._names(draws), latents[0], draws.encodings[0])  # type: ignore[index]
+        generator, latents, encodings = _inside(draws, self)
+        return immobile_outputs(generator, self._names(draws), latents[0], encodings[0])
 
 
 @dataclass(frozen=True)
@@ -178,11 +176,11 @@ class LatentShift(Family):
     """
 
     def initial(self, draws: Draws) -> dict[str, Tensor]:
-        zero = torch.zeros_like(_generator_of(draws, self)[1][:, :1])
+        zero = torch.zeros_like(_inside(draws, self)[1][:, :1])
         return {"shift": zero, "stretch": zero}
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        latents = _generator_of(draws, self)[1]
+        latents = _inside(draws, self)[1]
         return draws.decode(latents * (1 + parameters["stretch"]) + parameters["shift"])
 
 
@@ -215,11 +213,11 @@ class Residual(Family):
     (True, True)
     """
 
-    hidden: int = 32
+    hidden: Count = 32
     KNOTS: ClassVar[Tensor] = torch.arange(-2, 2.5, 0.5)  # in standard deviations: each ramp rises from one to the next
 
     def __post_init__(self) -> None:
-        require_count("hidden", self.hidden)
+        check_settings(self)
 
     def prepare(self, draws: Draws) -> Draws:
         """Its features [B, D, M, F] are each standardized coordinate and its ramps. Noise stands in for a constant."""
@@ -275,9 +273,8 @@ class Independent(Family):
         latents = draws.normal(samples, generator.latent_dim).to(generator.like)
         encodings = generator.encode(contexts)
         generator.inspect(latents[0], encodings[0])
-        return Weights().prepare(
-            replace(draws, generator=generator, latents=latents, encodings=encodings, correction=None)
-        )
+        other = replace(draws, generator=generator, latents=latents, encodings=encodings, correction=None)
+        return Weights().prepare(other)
 
     def initial(self, draws: Draws) -> dict[str, Tensor]:
         return Weights().initial(draws)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,7 +49,7 @@ class FixedPoints(Adversary):
     """Without a ball, the law is the nominal one."""
 
     ball: WeightBall | None = None
-    radius: Tensor | None = None
+    radius: Any = None  # [B], where there is a ball
     given_weights: Tensor | None = None  # None where `weights` are equal, for which a closed form may be quicker
 
     @classmethod
@@ -64,11 +65,7 @@ class FixedPoints(Adversary):
 
     def worst(self, losses: Tensor) -> Tensor:
         """The probabilities [B, N] that answer these losses."""
-        return (
-            self.weights
-            if self.ball is None or self.radius is None
-            else self.ball.worst(losses, self.weights, self.radius)
-        )
+        return self.weights if self.ball is None else self.ball.worst(losses, self.weights, self.radius)
 
     def value(self, decision: Tensor) -> Tensor:
         """The worst expected loss [B], which autograd can follow."""
@@ -76,7 +73,7 @@ class FixedPoints(Adversary):
         return (self.worst(losses.detach()) * losses).sum(1)
 
     def caps(self) -> Tensor | None:
-        return None if self.ball is None or self.radius is None else self.ball.caps(self.weights, self.radius)
+        return None if self.ball is None else self.ball.caps(self.weights, self.radius)
 
     def respond(self, decision: Tensor, effort: Effort = Effort.NORMAL) -> Harm:
         return self.against(decision, self.points, self.weights, None if self.ball is None else self.worst)

@@ -18,7 +18,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
+from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities, spread_of
 from gdro_dist.adversaries.knapsack import best_choice, step_length
 from gdro_dist.core.tensors import PerContext, choose, per_row, tiny
 from gdro_dist.generators.draws import Draws, Units
@@ -111,23 +111,14 @@ class FreePoints(Adversary):
         far = per_row(length * self.radius.sqrt(), self.points) * self._noise()
         return self._within_limits(torch.stack([far, -far], 1))
 
-    def _evaluated(self, decision: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
-        """Losses [B, C, M], which are −∞ where undefined, and their gradients [B, C, M, D] in the moves."""
-        with torch.enable_grad():
-            moves = moves.detach().requires_grad_()
-            losses = self.losses(decision, self.cloud(moves).flatten(1, 2)).view(moves.shape[:3])
-            slopes = torch.autograd.grad(losses.sum(), moves)[0] if losses.requires_grad else torch.zeros_like(moves)
-        return losses.detach().nan_to_num(-torch.inf, -torch.inf, -torch.inf), slopes.nan_to_num(0.0, 0.0, 0.0)
-
     def _spent(self, moves: Tensor, losses: Tensor, costs: Tensor) -> Law:
         gains = losses - losses[:, :1]
         if self.limits_length:  # a far probe may be longer than any move
             gains = gains.masked_fill(costs > 1.001 * self.longest[:, None].square(), -torch.inf)
         choice = best_choice(gains, costs, self.weights, self.radius)
         rows = torch.arange(len(moves), device=moves.device)[:, None]
-        origins = torch.cat(
-            [torch.arange(moves.shape[2], device=moves.device).expand_as(choice.options), choice.split], 1
-        )
+        unsplit = torch.arange(moves.shape[2], device=moves.device).expand_as(choice.options)
+        origins = torch.cat([unsplit, choice.split], 1)
         options = torch.cat([choice.options, choice.costlier], 1)
         part = choice.share * self.weights.gather(1, choice.split)
         weights = torch.cat([self.weights.scatter_add(1, choice.split, -part), part], 1)
@@ -163,10 +154,10 @@ class FreePoints(Adversary):
         if looks_far:
             moves = torch.cat([moves, self._far_pair(_FAR if self.climbs % 2 == 0 else _FAR / 10)], 1)
         try:
-            losses, slopes = self._evaluated(decision, moves)
+            losses, slopes = self.losses_and_slopes(decision, moves, self.cloud)
         except (RuntimeError, IndexError, ValueError):  # the loss may refuse a probe; other faults are raised again
             moves, looks_far = moves[:, :3], False
-            losses, slopes = self._evaluated(decision, moves)
+            losses, slopes = self.losses_and_slopes(decision, moves, self.cloud)
         self.finite = (losses[:, :2] > -torch.inf).flatten(1).all(1)
         costs = _dot(moves, moves)
         law = self._spent(moves, losses, costs)
@@ -223,7 +214,7 @@ class FreePoints(Adversary):
         weights = law.weights.to(decision.dtype)
         points = origins + self.units.displacement(law.moves).to(decision.dtype)
         harm = self.against(decision, points, weights / weights.sum(1, keepdim=True), None)
-        spread = _dot(self.weights, (nominal - _dot(self.weights, nominal)[:, None]).square()).sqrt()
+        spread = spread_of(nominal, self.weights)
         return Harm(harm.value, harm.gradient, torch.maximum(law.gain, 0.1 * spread).to(decision.dtype))
 
     def whole_scenarios(self, decision: Tensor) -> Tensor:

@@ -28,11 +28,7 @@ class BoundFamily(PerContext):
     support: Support
 
     @classmethod
-    def build(cls, family: Family, draws: Draws, problem: DecisionProblem) -> "BoundFamily":
-        return cls.within(family, draws, support_of(problem, draws.scenarios))
-
-    @classmethod
-    def within(cls, family: Family, draws: Draws, support: Support) -> "BoundFamily":
+    def build(cls, family: Family, draws: Draws, support: Support) -> "BoundFamily":
         draws = family.prepare(draws)
         parameters = family.initial(draws)
         shapes = {name: value.shape[1:] for name, value in parameters.items()}

@@ -58,8 +58,8 @@ class Room(PerContext):
         room = (torch.cat(slack, 2) / lengths.mT).clamp(0, torch.finfo(points.dtype).max ** 0.25)
         return cls(*parts, -below[:, :, None], above[:, :, None], turned / lengths, room[:, :, None])
 
-    def lengths(self, moves: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(moves, self.norm, dim=-1)
+    def costs(self, moves: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(moves, self.norm, dim=-1) ** self.power
 
     def outcomes(self, moves: Tensor) -> Tensor:
         return self.points[:, :, None] + self.units.displacement(moves)

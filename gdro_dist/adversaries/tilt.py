@@ -42,9 +42,8 @@ def _exact(losses: np.ndarray, nominal: np.ndarray, budget: float) -> tuple[np.n
     low, log_beta = _LOG_BETA_RANGE
     if tilted(log_beta)[1] > 0:
         middle = 0.5 * np.log(2 * budget)  # the answer for a small budget
-        low, high = (
-            (middle - 1.5, middle + 1.5) if tilted(middle - 1.5)[1] < 0 < tilted(middle + 1.5)[1] else (low, log_beta)
-        )
+        is_near = tilted(middle - 1.5)[1] < 0 < tilted(middle + 1.5)[1]
+        low, high = (middle - 1.5, middle + 1.5) if is_near else (low, log_beta)
         log_beta = low if tilted(low)[1] >= 0 else brentq(lambda each: tilted(each)[1], low, high, xtol=1e-9) - 1e-7
     return tilted(log_beta)[0], log_beta
 

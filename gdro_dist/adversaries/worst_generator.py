@@ -44,7 +44,7 @@ class WorstGenerator:
         if not isinstance(chosen := family or self.family, Family):
             raise InputError(f"A saved solution holds no code. Pass its {self.family} family again, as family=.")
         units: dict[str, Any] = {name: kept.get(name) for name in _OF_THE_DRAWS}
-        bound = BoundFamily.within(chosen, replace(draws, **units), support)
+        bound = BoundFamily.build(chosen, replace(draws, **units), support)
         if bound.anchor.shape != kept["theta"].shape:
             raise InputError("The worst case's parameters do not fit this model. Pass the model that was solved with.")
         return bound.generate(kept["theta"].to(bound.anchor))
@@ -76,9 +76,8 @@ class WorstGenerator:
     def of_format_3(cls, parameters: Tensor, size: int) -> "WorstGenerator":
         """From a row [P] of FlowDRO's parameters as format 3 saved them: a Residual with no ramps, in other units."""
         hidden = (len(parameters) - 5 * size) // (2 * size + 1)
-        *units, shift, stretch, first, bias, last = parameters.split(
-            [size] * 5 + [size * hidden, hidden, size * hidden]
-        )
+        sizes = [size] * 5 + [size * hidden, hidden, size * hidden]
+        *units, shift, stretch, first, bias, last = parameters.split(sizes)
         bends = torch.nn.functional.pad(stretch[:, None], (0, len(Residual.KNOTS)))
         first, last = 4 * first.view(size, hidden).T / size**0.5, last.view(hidden, size).T / hidden**0.5
         theta = torch.cat([part.flatten() for part in (shift, bends, first, 4 * bias, last)])
@@ -96,7 +95,6 @@ def worst_generators(
     parts = {"theta": theta, "correction": draws.correction, "context": draws.contexts}
     if family is not None or draws.correction is not None:
         parts |= vars(support_of(problem, draws.scenarios)) | {name: getattr(draws, name) for name in _OF_THE_DRAWS}
-    kept = {
-        name: part.detach().cpu().expand(count, *part.shape[1:]) for name, part in parts.items() if part is not None
-    }
+    given = {name: part.detach().cpu() for name, part in parts.items() if part is not None}
+    kept = {name: part.expand(count, *part.shape[1:]) for name, part in given.items()}
     return tuple(WorstGenerator(family, {name: kept[name][[row]] for name in kept}) for row in range(count))

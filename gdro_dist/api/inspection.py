@@ -49,15 +49,11 @@ def _matches_own_call(model: TorchGenerator | Adapted, draws: Draws) -> bool | N
 
 
 def _noise(model: TorchGenerator | Adapted) -> str:
-    sources = (
-        ["its own"]
-        if isinstance(model, Adapted)
-        else [f"{model.latent_dim} latents", *["its own"] * bool(model.is_noisy)]
-    )
-    awake = model.dropout.awake if model.dropout else []
-    return ", and ".join(sources) + f" (in training mode: {', '.join(name or 'the module' for name in awake)})" * bool(
-        awake
-    )
+    text = "its own"
+    if isinstance(model, TorchGenerator):
+        text = f"{model.latent_dim} latents" + ", and its own" * bool(model.is_noisy)
+    awake = ", ".join(name or "the module" for name in (model.dropout.awake if model.dropout else ()))
+    return f"{text} (in training mode: {awake})" if awake else text
 
 
 def inspect_model(model: Any, contexts: Any = None) -> Inspection:
@@ -85,17 +81,14 @@ def inspect_model(model: Any, contexts: Any = None) -> Inspection:
         attacked = stress_test(total, taken, first, decision=[0.0], method=attack)
         moved = (attacked.scenarios != attacked.nominal_scenarios).view(_SAMPLES, size).any(0)
         after = [tensor for module in modules for tensor in module.state_dict().values()]
+        context = "an object" if draws.contexts is None else str(list(draws.contexts.shape[1:]))
+        layers = f" ({', '.join(family.layers or ())})" if isinstance(family, LastLayer) else ""
         facts = {
             "Call": taken.call_form,
-            "Context": "none"
-            if first is None
-            else "an object"
-            if draws.contexts is None
-            else str(list(draws.contexts.shape[1:])),
+            "Context": "none" if first is None else context,
             "Outcome": f"{list(draws.outcome_shape or [size])}, {str(draws.scenarios.dtype).removeprefix('torch.')}",
             "Noise": _noise(taken),
-            "GDRO's family": type(family).__name__
-            + (f" ({', '.join(family.layers or ())})" if isinstance(family, LastLayer) else ""),
+            "GDRO's family": type(family).__name__ + layers,
         }
         checks = {
             "The draws match a plain call:": _matches_own_call(taken, draws),

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 import gdro_dist.api.released  # noqa: F401
+from gdro_dist.core.datasets import rows_at
 from gdro_dist.core.errors import InputError
+from gdro_dist.core.tensors import mapped
 from gdro_dist.generators.contexts import Records, numeric_contexts
 from gdro_dist.generators.draws import Draws, Needs, from_scenarios
 from gdro_dist.generators.sampler import draw
@@ -39,14 +41,10 @@ class Rows:
     ids: list[int] | None = None  # what the draws depend on, in place of each context's position
 
     def __getitem__(self, index: slice | list[int]) -> "Rows":
-        def rows(values: Any) -> Any:
-            if isinstance(values, Tensor):
-                return values[index].clone()  # a view would be sent to a worker with all that it is a view of
-            if isinstance(index, slice) or hasattr(values, "shape"):
-                return values[index]
-            return [values[row] for row in index]
-
-        return replace(self, **{name: rows(values) for name, values in vars(self).items() if values is not None})
+        rows = range(len(self.radius))[index] if isinstance(index, slice) else index
+        part = mapped(self, lambda values: rows_at(values, rows))
+        # A view would be sent to a worker with all that it is a view of.
+        return mapped(part, lambda values: values.clone() if isinstance(values, Tensor) else values)
 
 
 @dataclass(frozen=True)
@@ -104,14 +102,18 @@ def tracked(draws: Draws, states: Tensor, problem: DecisionProblem) -> Draws:
     return replace(corrected(draws), fresh=draws.fresh and corrected(draws.fresh))
 
 
+def first_start(problem: DecisionProblem, draws: Draws) -> tuple[DecisionProblem, Tensor]:
+    """The problem for these draws' contexts, and decisions [B, ...] of the shape that it solves for."""
+    bound = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
+    bound.check_size(draws.scenarios.shape[2])
+    return bound, bound.starts(draws.scenarios)[0]
+
+
 def batch_of(problem: DecisionProblem, rows: Rows, draws: Draws, rough: bool = False) -> Batch:
     """If `rough`, the nominal problem is solved only as far as a start needs."""
     draws = draws if rows.tracking is None else tracked(draws, rows.tracking, problem)
-    start, budget = None, None if rows.budget is None else rows.budget.to(draws.scenarios)
-    if rows.start is not None:
-        bound = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
-        bound.check_size(draws.scenarios.shape[2])
-        start = rows.start.to(draws.scenarios).view(bound.starts(draws.scenarios)[0].shape)
+    budget = None if rows.budget is None else rows.budget.to(draws.scenarios)
+    start = None if rows.start is None else rows.start.to(draws.scenarios).view(first_start(problem, draws)[1].shape)
     batch = make_batch(problem, draws, rows.radius, budget, start, rough)
     fixed = None if rows.fixed is None else rows.fixed.to(batch.nominal).view(batch.nominal.shape)
     return replace(batch, scale=rows.scale, fixed=fixed)

@@ -2,7 +2,6 @@
 
 import contextvars
 import copy
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gdro_dist.api.pipeline import DrawPlan, Rows, batch_of
+from gdro_dist.api.pipeline import DrawPlan, Rows, batch_of, first_start
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.progress import progress
 from gdro_dist.core.tensors import as_floats, keep_freed_memory
@@ -72,6 +71,12 @@ class Request:
     def count(self) -> int:
         return len(self.rows.radius)
 
+    @property
+    def outcomes(self) -> Tensor:
+        """[B, D], for a request that has them. NaN is an outcome that was not recorded."""
+        assert self.rows.outcomes is not None
+        return self.rows.outcomes
+
     def plan(self) -> list[range]:
         return [range(self.count)[first : first + self.chunk_size] for first in range(0, self.count, self.chunk_size)]
 
@@ -84,9 +89,8 @@ class Request:
         return replace(self, rows=self.rows[list(order)], labels=labels)
 
     def draw_plan(self, needs: Needs) -> DrawPlan:
-        return DrawPlan(
-            self.seed, {(self.setup.method.samples, self.setup.method.sampling): needs}, self.labels.columns
-        )
+        sampling = self.setup.method.samples, self.setup.method.sampling
+        return DrawPlan(self.seed, {sampling: needs}, self.labels.columns)
 
     def first_draws(self) -> Draws:
         return self.draw_plan(Needs.SAMPLES).fill(self.model, self.rows[:1], [0]).popitem()[1]
@@ -98,31 +102,27 @@ class Request:
                 tick(len(ids))
                 yield found
 
+    def each_outcome(self, measure: Callable[[Draws, Tensor], Any], title: str) -> Iterator[Any]:
+        """measure(draws, outcomes) for each chunk."""
+        return self.each_chunk(lambda _, rows, draws: measure(draws, rows.outcomes), title)  # type: ignore[arg-type]
+
     def table(self, values: Any, name: str) -> Any:
         """A DataFrame's rows and columns in this request's order, where both sides have names."""
         if not is_pandas(values) or values.ndim != 2:
             return values
-        for axis, (own, wanted) in enumerate(
-            zip(map(names_of, values.axes), (self.labels.contexts, self.labels.columns))
-        ):
-            if own and wanted:
-                what = f"The {('rows', 'columns')[axis]} of {name}"
-                values = values.take(positions(wanted, own, what, ("the contexts", "the scenarios")[axis]), axis)
+        if (rows := names_of(values.index)) and self.labels.contexts:
+            values = values.take(positions(self.labels.contexts, rows, f"The rows of {name}", "the contexts"))
+        if (columns := names_of(values.columns)) and self.labels.columns:
+            values = values.take(positions(self.labels.columns, columns, f"The columns of {name}", "the scenarios"), 1)
         return values.to_numpy()
 
     def decisions(self, values: Any, name: str) -> Tensor:
         """A decision for each context [B, ...], from those or from one for all."""
-        draws, values = self.first_draws(), as_pandas(values)
-        bound = self.setup.problem.bind(draws.contexts, draws.outcome_shape, draws.records)
-        bound.check_size(draws.scenarios.shape[2])
-        shape = (self.count, *as_given(bound, bound.starts(draws.scenarios)[0]).shape[1:])
+        shape = (self.count, *as_given(*first_start(self.setup.problem, self.first_draws())).shape[1:])
         # A decision's entries have the outcomes' names only if there is one for each coordinate.
-        named = (
-            self
-            if list(shape[1:]) == [len(self.labels.columns or ())]
-            else replace(self, labels=Labels(self.labels.contexts))
-        )
-        decision = as_floats(aligned(named.table(values, name), named.labels.columns, name), name).detach()
+        has_names = list(shape[1:]) == [len(self.labels.columns or ())]
+        named = self if has_names else replace(self, labels=Labels(self.labels.contexts))
+        decision = as_floats(aligned(named.table(as_pandas(values), name), named.labels.columns, name), name).detach()
         if not decision.isfinite().all():
             raise InputError(f"{name} holds NaN or infinity. Give a finite decision.")
         if decision.shape not in (shape, shape[1:]):
@@ -157,16 +157,11 @@ def checked(
     model = as_model(nominal)
     if model is None:
         ready = read_ready(nominal, count)
-        scenarios, count, labels = (
-            ready.scenarios,
-            len(ready.scenarios),
-            replace(ready.labels, contexts=ready.labels.contexts or names),
-        )
+        scenarios, count = ready.scenarios, len(ready.scenarios)
+        labels = replace(ready.labels, contexts=ready.labels.contexts or names)
         if names and ready.labels.contexts:
-            contexts = [
-                contexts[row]
-                for row in positions(ready.labels.contexts, names, "The rows of contexts", "the scenarios")
-            ]
+            order = positions(ready.labels.contexts, names, "The rows of contexts", "the scenarios")
+            contexts = [contexts[row] for row in order]
         if contexts is not None and len(contexts) != count:
             raise InputError(f"There are {len(contexts)} contexts but scenarios for {count}. Give one each.")
         weights = _probabilities(ready.weights if weights is None else ready.ordered(weights), scenarios.shape[:2])
@@ -174,9 +169,8 @@ def checked(
         raise InputError("weights are for ready scenarios. A model's own draws are equally likely.")
     else:
         first = None if contexts is None else contexts[0]
-        labels = Labels(
-            names, None if isinstance(model, TorchGenerator) else columns_of(model, first, method.samples, seed)
-        )
+        columns = None if isinstance(model, TorchGenerator) else columns_of(model, first, method.samples, seed)
+        labels = Labels(names, columns)
     if contexts is not None and ignores_contexts(problem) and not getattr(model, "reads_contexts", model is not None):
         notice(
             "The contexts reach neither the model nor the loss, so they change nothing. A sampler takes them as "
@@ -186,14 +180,8 @@ def checked(
         notice("The model gave the same draws for different contexts. gd.inspect_model shows how it is called.")
     problem, labels = in_order(problem, labels)
     method, rows = _settings(method, labels, count or 1)
-    return Request(
-        Setup(problem, method),
-        model,
-        replace(rows, contexts=contexts, scenarios=scenarios, weights=weights),
-        labels,
-        seed,
-        chunk_size,
-    )
+    rows = replace(rows, contexts=contexts, scenarios=scenarios, weights=weights)
+    return Request(Setup(problem, method), model, rows, labels, seed, chunk_size)
 
 
 def in_order(problem: DecisionProblem, labels: Labels) -> tuple[DecisionProblem, Labels]:
@@ -211,16 +199,13 @@ def _settings(method: Method, labels: Labels, count: int) -> tuple[Method, Rows]
     """The method with its named settings in order, and those of its settings that are for each context."""
     wanted = {"radius": labels.contexts, "budget": labels.contexts, "scale": labels.columns}
     named = {name: own for name, own in wanted.items() if by_name(getattr(method, name, None))[0]}
-    method = (
-        dataclasses.replace(method, **{name: aligned(getattr(method, name), own, name) for name, own in named.items()})
-        if named
-        else method
-    )
+    ordered = {name: aligned(getattr(method, name), order, name) for name, order in named.items()}
+    method = replace(method, **ordered) if named else method
     if labels.columns and (names := getattr(support := getattr(method, "support", None), "names", None)):
         order = positions(labels.columns, names, "The support's names", "the scenarios")
         if isinstance(support, Polytope):
             positions(names, labels.columns, "The scenarios' names", "the support's rows")
-        method = dataclasses.replace(method, support=support.reordered(order))  # type: ignore[call-arg, union-attr]
+        method = replace(method, support=support.reordered(order))  # type: ignore[call-arg, union-attr]
     budget = per_context("budget", method.budget, count) if isinstance(method, GameMethod) else None
     scale = getattr(method, "scale", None)
     if scale is None or isinstance(scale, str) or (scale := as_floats(scale, "scale")).ndim < 2:

@@ -120,23 +120,19 @@ def _history(solutions: list[Solution], request: Request) -> Any:
     return frame.assign(context=[names[row] for row in frame.context]) if names else frame
 
 
-def labelled(solutions: list[Solution], request: Request) -> Solution:
+def gathered(solutions: list[Solution], request: Request) -> Solution:
+    """The chunks' solutions as one, under the request's labels. Each status that went wrong gets a notice."""
     whole = with_parameters(joined(solutions))
     if torch.equal(whole.scenarios, whole.nominal_scenarios):  # a method that moves nothing needs one cloud
         whole = replace(whole, scenarios=whole.nominal_scenarios)
+    for status, remedy in REMEDIES.items():
+        is_usual = status is Status.BUDGET_EXHAUSTED and request.setup.method.spends_its_budget
+        if (count := whole.status.count(status)) and not is_usual:
+            notice(f"{count} of {len(whole.status)} contexts ended `{status}`. {remedy}")
     return replace(whole, labels=None if request.labels == Labels() else request.labels)
 
 
 def _solved(request: Request, history: bool = False) -> Solution:
     action = _solve_with_history if history else _solve_chunk
     parts = list(request.each_chunk(action, "Solving", request.setup.method.needs))
-    solution = replace(labelled(parts, request), history=_history(parts, request) if history else None)
-    say_remedies(solution, request.setup.method)
-    return solution
-
-
-def say_remedies(solution: Solution, method: Method) -> None:
-    for status, remedy in REMEDIES.items():
-        is_usual = status is Status.BUDGET_EXHAUSTED and method.spends_its_budget
-        if (count := solution.status.count(status)) and not is_usual:
-            notice(f"{count} of {len(solution.status)} contexts ended `{status}`. {remedy}")
+    return replace(gathered(parts, request), history=_history(parts, request) if history else None)

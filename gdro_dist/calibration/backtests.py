@@ -124,13 +124,9 @@ def backtest(
     solution, metrics, states = own._play(request, clock)
     solution = replace(solution, ceiling=None) if policy is None and ceiling is None else solution
     if states is None:
-        assert request.rows.outcomes is not None
-        states = torch.stack([torch.zeros_like(request.rows.outcomes), torch.ones_like(request.rows.outcomes)], 1)
+        states = torch.stack([torch.zeros_like(request.outcomes), torch.ones_like(request.outcomes)], 1)
     excesses = [values for name, values in metrics.items() if name.startswith("excess") and problem.constraints]
-    limits = (
-        None if solution.ceiling is None else solution.ceiling.cpu(),
-        torch.stack(excesses, 1) if excesses else None,
-    )
-    return Backtest(
-        solution.decision, metrics["cost"], solution, states[:, 0], states[:, 1], *limits, own.tracks, clock.period
-    )
+    limits = None if solution.ceiling is None else solution.ceiling.cpu()
+    excess = torch.stack(excesses, 1) if excesses else None
+    cost, (shift, stretch) = metrics["cost"], states.unbind(1)
+    return Backtest(solution.decision, cost, solution, shift, stretch, limits, excess, own.tracks, clock.period)

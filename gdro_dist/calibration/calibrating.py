@@ -18,7 +18,6 @@ from gdro_dist.calibration.ceilings import AdaptiveCeiling, Scores, check_level
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
 from gdro_dist.calibration.history import errors_of, in_time_order, realized, with_outcomes
-from gdro_dist.calibration.path import error_and_variance, path_of
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.calibration.risk import (
     SCORES,
@@ -28,7 +27,7 @@ from gdro_dist.calibration.risk import (
     Undercoverage,
     risk_of,
 )
-from gdro_dist.calibration.routine import choose_rule, cross_validated_gain
+from gdro_dist.calibration.routine import choose_rule, cross_validated_gain, error_and_variance, filled_in, radius_path
 from gdro_dist.calibration.rules import AnyRule, OwnRule
 from gdro_dist.calibration.trials import search
 from gdro_dist.core.errors import InputError, notice, require_count, suggestion
@@ -38,6 +37,8 @@ from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.gdro import GDRO
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.solution import Solution
+
+_KEPT = ("worst_case_loss", "nominal_loss", "loss_spread", "radius")  # of each solution along the path
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,9 +59,8 @@ class Calibration(Summarised):
     def __repr__(self) -> str:
         tracks, saving = self._policy is not None and self._policy.tracks, ""
         if math.isfinite(self.gain) and self.radius:
-            saving = (
-                f" By cross-validation, it saves {self.gain:.3g} on the {self.curve['objective'][0]:.4g} of radius 0."
-            )
+            nominal = self.curve["objective"][0]
+            saving = f" By cross-validation, it saves {self.gain:.3g} on the {nominal:.4g} of radius 0."
         name = type(self.method).__name__
         return f"Calibration: {name} at radius {self.radius}, {'with' if tracks else 'without'} tracking.{saving}"
 
@@ -78,9 +78,8 @@ class Calibration(Summarised):
         from gdro_dist.core.figures import radius_curve
 
         radii = self.scores.radii if self.scores and self.scores.radii is not None else np.array([self.radius])
-        return radius_curve(
-            type(self.method).__name__, self.curve["radius"], self.curve["objective"], (radii.min(), radii.max())
-        )
+        chosen = radii.min(), radii.max()
+        return radius_curve(type(self.method).__name__, self.curve["radius"], self.curve["objective"], chosen)
 
     @property
     def radius(self) -> Any:
@@ -102,9 +101,8 @@ class Calibration(Summarised):
 
 
 def _scale_of_chunk(setup: Setup, rows: Rows, draws: Draws) -> tuple[float, float, int]:
-    assert rows.outcomes is not None
-    filled = torch.where(rows.outcomes.isnan(), draws.center[:, 0].cpu().to(rows.outcomes), rows.outcomes)
-    return *error_and_variance([(draws, filled)], getattr(setup.method, "scale", None)), len(filled)
+    pair = draws, filled_in(rows.outcomes, draws)
+    return *error_and_variance([pair], getattr(setup.method, "scale", None)), len(rows.radius)
 
 
 def _path_of_chunk(
@@ -114,9 +112,7 @@ def _path_of_chunk(
     batch, columns = replace(setup.batch(rows, draws), decisions_only=True), []
     for radius in radii or [0.0]:
         found = setup.method.solve_batch(replace(batch, radius=batch.radius + radius))
-        own = {
-            name: getattr(found, name).cpu() for name in ("worst_case_loss", "nominal_loss", "loss_spread", "radius")
-        }
+        own = {name: getattr(found, name).cpu() for name in _KEPT}
         columns.append(realized(batch.problem, draws, found.decision, rows.outcomes) | own)  # type: ignore[arg-type]
     tables = {name: torch.stack([each[name] for each in columns], 1).double().numpy() for name in columns[0]}
     return tables | {"risk": np.zeros(len(batch.radius)) if score is None else risk_of(score, batch.finished())}
@@ -125,11 +121,9 @@ def _path_of_chunk(
 def _solved(request: Request, radii: list[float] | None, score: Score | None, title: str) -> dict[str, np.ndarray]:
     """For the contexts whose outcomes are known."""
     parts = list(request.each_chunk(functools.partial(_path_of_chunk, radii, score), title, request.setup.method.needs))
-    assert request.rows.outcomes is not None
-    known = ~request.rows.outcomes.isnan().any(1).numpy()
-    return {name: np.concatenate([each[name] for each in parts])[known] for name in parts[0]} | {
-        "place": known.nonzero()[0]
-    }
+    known = ~request.outcomes.isnan().any(1).numpy()
+    tables = {name: np.concatenate([part[name] for part in parts])[known] for name in parts[0]}
+    return tables | {"place": known.nonzero()[0]}
 
 
 def calibrate(
@@ -179,36 +173,33 @@ def calibrate(
     if isinstance(risk, str) and risk not in SCORES:
         raise InputError(f"There is no risk score '{risk}'. {suggestion(risk, SCORES)}")
     require_count("block", block)
-    criterion = Criterion.parse(
-        dict(objective=objective, cvar_level=cvar_level, confidence=confidence, adaptive=adaptive)
-    )
+    judging = {"objective": objective, "cvar_level": cvar_level, "confidence": confidence}
+    criterion = Criterion.parse(judging | {"adaptive": adaptive})
     own_rule = None if rule is None else OwnRule.parse({"function": rule, "ranges": ranges or {}})
     request = with_outcomes(problem, nominal, contexts, outcomes, replace(method, radius=0.0), seed)
     request, clock = in_time_order(request, outcomes, delay, decided, known)
-    policy = Policy(
-        problem, None if request.model is None else nominal, method, track=track, delay=clock.lag, seed=seed
-    )
+    model = None if request.model is None else nominal
+    policy = Policy(problem, model, method, track=track, delay=clock.lag, seed=seed)
     policy._adopt(request)
     request = request.with_rows(tracking=policy._learn_from(*errors_of(request), clock))
     blocks = clock.period // max(block, int(np.median(clock.known - clock.period)) if problem.delay or not delay else 1)
     score = (SCORES[risk] if isinstance(risk, str) else risk) if adaptive or rule else None
     if isinstance(score, Undercoverage):
-        score, first = _fitted_undercoverage(request)
+        first = max(request.count // 3, 1)  # these contexts are used up by the fit
+        score = score.fitted(request.reordered(range(first)).each_outcome(score.example, "Fitting the risk"))
         request, blocks = request.reordered(range(first, request.count)), blocks[first:]
-    assert request.rows.outcomes is not None
-    if (~request.rows.outcomes.isnan().any(1)).sum() < 2:
+    if (~request.outcomes.isnan().any(1)).sum() < 2:
         raise InputError("Calibrating needs at least 2 contexts with their outcomes.")
     errors, variances, sizes = zip(*request.each_chunk(_scale_of_chunk, "Measuring the model"))
     scale = float(np.average(errors, weights=sizes)), float(np.average(variances, weights=sizes))
-    radii = path_of(method, problem, scale, criterion.path_points, max_radius)
+    radii = radius_path(method, problem, scale, criterion.path_points, max_radius)
     path, levels = _solved(request, radii, score, "Radius path"), tuple(each.level for each in problem.constraints)
     if (judged := "cost" if criterion.judged_by in OF_THE_COST else criterion.judged_by) not in path:
         raise InputError(f"There is no objective '{judged}'. {suggestion(judged, [*OF_THE_COST, *path])}")
     excess = np.stack([own for name, own in path.items() if name.startswith("excess")]) if levels else None
     tables = path[judged], path["risk"], blocks[path["place"]]
-    validation = ValidationCosts(
-        np.array(radii), *tables, criterion, False, path["worst_case_loss"], excess, levels, own_rule
-    )
+    requirements = path["worst_case_loss"], excess, levels
+    validation = ValidationCosts(np.array(radii), *tables, criterion, False, *requirements, own_rule)
     cold = {repr(0.0): path}
 
     def with_radius(own: Any, radius: float | AnyRule) -> RobustMethod:
@@ -231,15 +222,3 @@ def calibrate(
     scores = Scores.of(*(cold[repr(radius)][name][:, 0] for name in ("cost", "nominal_loss", "loss_spread", "radius")))
     policy.method = with_radius(method, radius)
     return Calibration(policy.method, curve, scores, cross_validated_gain(validation, trials), policy)
-
-
-def _shortfall_of_chunk(setup: Setup, rows: Rows, draws: Draws) -> tuple[Tensor, Tensor]:
-    return Undercoverage.example(draws, rows.outcomes)  # type: ignore[arg-type]
-
-
-def _fitted_undercoverage(request: Request) -> tuple[Undercoverage, int]:
-    """Also how many of the first contexts it has used up."""
-    first = max(request.count // 3, 1)
-    return Undercoverage.fitted(
-        request.reordered(range(first)).each_chunk(_shortfall_of_chunk, "Fitting the risk")
-    ), first

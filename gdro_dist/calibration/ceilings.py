@@ -100,9 +100,8 @@ class AdaptiveCeiling:
     @classmethod
     def after(cls, past: Scores, level: float, lag: int) -> "AdaptiveCeiling":
         edges, groups = past.groups(level)
-        return cls(
-            level, lag, past.least_spread, edges, [own[-_WINDOW:].tolist() for own in groups], [0.0] * len(groups)
-        )
+        latest = [scores[-_WINDOW:].tolist() for scores in groups]
+        return cls(level, lag, past.least_spread, edges, latest, [0.0] * len(groups))
 
     def promise(self, mean: float, spread: float, radius: float) -> Promise:
         self.least_spread = self.least_spread or _LEAST_SPREAD * float(np.nan_to_num(spread))

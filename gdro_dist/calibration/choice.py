@@ -1,10 +1,11 @@
-"""Choosing a radius rule from validation costs. No torch here: Tune's trials import this, and must start fast."""
+"""Choosing a radius rule from validation costs."""
 
 import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 from scipy.special import stdtrit
 
 from gdro_dist.calibration.criterion import Criterion
@@ -85,9 +86,8 @@ class ValidationCosts:
             return Candidate(self._radius(point["low"]), budget)
         if self.own_rule is not None:
             values = self.own_rule.parameters | {name: point[f"rule.{name}"] for name in self.own_rule.ranges}
-            return Candidate(
-                self.own_rule.model_copy(update={"parameters": values, "largest": float(self.radii[-1])}), budget
-            )
+            fitted = self.own_rule.model_copy(update={"parameters": values, "largest": float(self.radii[-1])})
+            return Candidate(fitted, budget)
         low_radius, high_radius = map(self._radius, _rising(point["low"], point["rise"]))
         anchors = np.quantile(self.risk, _rising(point["anchor"], point["width"])).tolist()
         return Candidate(Rule(low=low_radius, high=high_radius, anchors=tuple(anchors)), budget)
@@ -104,9 +104,7 @@ class ValidationCosts:
 
     def contributions(self, costs: np.ndarray) -> np.ndarray:
         """Terms [N] whose mean is the objective."""
-        if self.settings.judged_by != "cvar":
-            return costs
-        return cvar_terms(costs, self.settings.cvar_level)
+        return cvar_terms(costs, self.settings.cvar_level) if self.settings.judged_by == "cvar" else costs
 
     def objective(self, costs: np.ndarray) -> float:
         return float(np.nan_to_num(self.contributions(costs).mean(), nan=np.inf, posinf=np.inf))
@@ -151,7 +149,6 @@ class ValidationCosts:
 
     def _fitted(self, roots: np.ndarray) -> Rule:
         """The rule whose √radius is nearest to roots [N]. A few dozen trials cover its four numbers too thinly."""
-        from scipy.optimize import nnls  # slow to import, and no trial needs it
 
         order = np.argsort(self.risk, kind="stable")[np.linspace(0, len(roots) - 1, _FIT_POINTS).round().astype(int)]
         risk, roots = self.risk[order], roots[order]
@@ -174,9 +171,8 @@ class ValidationCosts:
             room = self.read(radius, self.promised - self.costs)
             covers = self.settings.judged_by != "coverage" or room.mean() >= quantile * self.standard_error(room)
             tables = () if self.excess is None else self.excess
-            if covers and all(
-                (self.read(radius, own) > 0).mean() <= 1 - level + 1e-9 for own, level in zip(tables, self.levels)
-            ):
+            rates = ((self.read(radius, excess) > 0).mean() for excess in tables)
+            if covers and all(rate <= 1 - level + 1e-9 for rate, level in zip(rates, self.levels)):
                 return Candidate(radius)
         return None
 

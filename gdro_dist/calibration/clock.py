@@ -34,9 +34,8 @@ class Clock:
     @property
     def lag(self) -> int:
         """How many other decisions are usually made before an outcome is known."""
-        return max(
-            int(np.median(np.searchsorted(self.period, self.known) - np.searchsorted(self.period, self.period))) - 1, 0
-        )
+        waits = np.searchsorted(self.period, self.known) - np.searchsorted(self.period, self.period)
+        return max(int(np.median(waits)) - 1, 0)
 
     def replay(self, forecast: Callable[[int], Forecast], learn: Callable[[int, Forecast], None]) -> list[Forecast]:
         """Each row's forecast, made after just the outcomes that were known by then. The rest are learnt at the end."""

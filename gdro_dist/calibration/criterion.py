@@ -1,6 +1,6 @@
 """What a calibration searches, and what it judges by."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 
@@ -18,6 +18,10 @@ class Range(Section):
         if not self.low < self.high or (self.log and self.low <= 0):
             raise ValueError(f"the range from {self.low:g} to {self.high:g} is empty, or is logarithmic and reaches 0.")
         return self
+
+    @property
+    def ends(self) -> list[Any]:
+        return [int(end) if self.integer else end for end in (self.low, self.high)]
 
 
 class Criterion(Section):

@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.api.pipeline import Rows
-from gdro_dist.api.request import Request, Setup, checked
+from gdro_dist.api.request import Request, checked
 from gdro_dist.calibration.clock import Clock, dated_parts, given_times, overlap_of
 from gdro_dist.calibration.tracking import standardised
 from gdro_dist.core.errors import InputError, notice, require_count
-from gdro_dist.core.tensors import as_floats
+from gdro_dist.core.tensors import as_floats, choose
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.tables.labels import aligned, as_pandas, is_pandas, names_of, positions
@@ -59,11 +58,8 @@ def _times(request: Request, decided: Any, known: Any) -> tuple[np.ndarray | Non
     times = [dates, None] if cutoffs is None else [cutoffs, dates]
     for place, (name, given) in enumerate({"decided": decided, "known": known}.items()):
         if given is not None:
-            values = (
-                _columns(request).get(given)
-                if isinstance(given, str)
-                else aligned(given, request.labels.contexts, name)
-            )
+            is_column = isinstance(given, str)
+            values = _columns(request).get(given) if is_column else aligned(given, request.labels.contexts, name)
             times[place] = given_times(values, name, request.count)
             times[1] = dates if place == 0 and dates is not None and times[0].dtype.kind == "M" else times[1]  # type: ignore[union-attr]
     if times[0] is None and times[1] is not None:
@@ -76,7 +72,6 @@ def _times(request: Request, decided: Any, known: Any) -> tuple[np.ndarray | Non
 def in_time_order(request: Request, outcomes: Any, delay: int, decided: Any, known: Any) -> tuple[Request, Clock]:
     """Times give the order. Other labels say nothing of it, so then the outcomes' own rows do."""
     require_count("delay", delay, 0)
-    assert request.rows.outcomes is not None
     (times, ends), labels, table = _times(request, decided, known), request.labels.contexts, _as_table(outcomes)
     if times is None:
         rows, times = names_of(table.index) if is_pandas(table) else None, np.arange(request.count)
@@ -85,7 +80,7 @@ def in_time_order(request: Request, outcomes: Any, delay: int, decided: Any, kno
     elif (times[1:] < times[:-1]).any():
         notice("The contexts were not in time order. They were sorted by date, and so are the results.")
     order, delay = np.argsort(times, kind="stable"), max(delay, request.setup.problem.delay)
-    if ends is None and (overlap := overlap_of(request.rows.outcomes.numpy()[order])) > delay:
+    if ends is None and (overlap := overlap_of(request.outcomes.numpy()[order])) > delay:
         notice(f"Each row of outcomes runs into the next {overlap}, so it counts as known only after those.")
         delay = overlap
     request = request if (order == np.arange(len(order))).all() else request.reordered(order.tolist())
@@ -115,23 +110,17 @@ def with_outcomes(problem: Any, nominal: Any, contexts: Any, outcomes: Any, meth
     return request.with_rows(outcomes=values)
 
 
-def _standardised(setup: Setup, rows: Rows, draws: Draws) -> tuple[Tensor, Tensor]:
-    assert rows.outcomes is not None
-    return standardised(draws, rows.outcomes)
-
-
 def errors_of(request: Request) -> tuple[Tensor, Tensor]:
     """Each context's `standardised` cloud and outcome."""
-    quantiles, errors = zip(*request.each_chunk(_standardised, "Tracking"))
+    quantiles, errors = zip(*request.each_outcome(standardised, "Tracking"))
     return torch.cat(quantiles), torch.cat(errors)
 
 
 def realized(problem: DecisionProblem, draws: Draws, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
     """The problem's metrics [B] against outcomes [B, D]; NaN where any part of one is missing."""
     missing = outcomes.isnan().any(1)
-    outcomes = torch.where(
-        missing.to(decision.device)[:, None], draws.scenarios[:, 0].to(decision), outcomes.to(decision)
-    )
+    stand_in = draws.scenarios[:, 0].to(decision)
+    outcomes = choose(missing.to(decision.device), stand_in, outcomes.to(decision))
     with torch.no_grad():
         metrics = problem.evaluate(decision, outcomes[:, None])
     return {

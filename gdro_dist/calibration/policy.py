@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gdro_dist.api.pipeline import Rows
 from gdro_dist.api.request import Request, Setup, checked, in_order
-from gdro_dist.api.solving import labelled, presented, say_remedies
+from gdro_dist.api.solving import gathered, presented
 from gdro_dist.calibration.ceilings import AdaptiveCeiling, Promise, check_level
 from gdro_dist.calibration.clock import Clock
 from gdro_dist.calibration.health import RECENT, DriftAlarm, Health
@@ -50,9 +50,8 @@ def _decide_chunk(with_nominal: bool, setup: Setup, rows: Rows, draws: Draws) ->
     solution = setup.method.solve_batch(batch)
     found = {} if rows.outcomes is None else realized(batch.problem, draws, solution.decision, rows.outcomes)
     if with_nominal:
-        plain = Nominal().solve_batch(
-            batch if rows.tracking is None else setup.batch(replace(rows, tracking=None), draws)
-        )
+        untracked = batch if rows.tracking is None else setup.batch(replace(rows, tracking=None), draws)
+        plain = Nominal().solve_batch(untracked)
         found["decisions"] = torch.stack([solution.decision, plain.decision], 1).cpu()
     return presented(solution, batch), found
 
@@ -147,9 +146,9 @@ class Policy:
     def _solve(self, request: Request, title: str, with_nominal: bool) -> tuple[Solution, dict[str, Tensor]]:
         action = functools.partial(_decide_chunk, with_nominal)
         solutions, extras = zip(*request.each_chunk(action, title, self.method.needs))
-        solution = labelled(list(solutions), request)
-        say_remedies(solution, self.method)
-        return solution, {name: torch.cat([own[name] for own in extras]) for name in extras[0]}
+        return gathered(list(solutions), request), {
+            name: torch.cat([own[name] for own in extras]) for name in extras[0]
+        }
 
     def _play(self, request: Request, clock: Clock) -> tuple[Solution, dict[str, Tensor], Tensor | None]:
         """What deciding and observing in the clock's order would give. No state depends on a decision's being made
@@ -201,17 +200,13 @@ class Policy:
             self._learn(replace(request.reordered(rows), chunk_size=1), [names[row] for row in rows])
 
     def _learn(self, request: Request, keys: list[str]) -> None:
-        assert request.rows.outcomes is not None
-        waiting, given = [self._open[key] for key in keys], request.rows.outcomes
+        waiting, given = [self._open[key] for key in keys], request.outcomes
         outcomes = torch.stack([torch.where(own.seen, own.outcome.to(new), new) for own, new in zip(waiting, given)])
-        request = keyed(request, keys).with_rows(
-            outcomes=outcomes, fixed=torch.stack([own.decisions for own in waiting])
-        )
+        decisions = torch.stack([decision.decisions for decision in waiting])
+        request = keyed(request, keys).with_rows(outcomes=outcomes, fixed=decisions)
         costs = torch.cat(list(request.each_chunk(_cost_chunk, "Observing"))).tolist()
-        for key, own, outcome, quantiles, error, (cost, nominal) in zip(
-            keys, waiting, outcomes, *errors_of(request), costs
-        ):
-            if key not in self._open:
+        for key, outcome, quantiles, error, (cost, nominal) in zip(keys, outcomes, *errors_of(request), costs):
+            if (own := self._open.get(key)) is None:
                 continue
             if self._tracker is not None and own.candidates is not None:
                 self._tracker.learn(quantiles, error.masked_fill(own.seen, torch.nan), own.candidates)
@@ -219,10 +214,8 @@ class Policy:
             if own.seen.all():
                 self._ceiling.learn(own.promise, cost)
                 self._alarm.watch(error.numpy())
-                self._recent = [
-                    *self._recent[1 - RECENT :],
-                    [cost, nominal, cost <= own.promise.ceiling, float(error.mean())],
-                ]
+                latest = [cost, nominal, cost <= own.promise.ceiling, float(error.mean())]
+                self._recent = [*self._recent[1 - RECENT :], latest]
                 self._closed[key] += 1
                 del self._open[key]
 
@@ -258,8 +251,8 @@ class Policy:
     def _restored(
         cls, content: bytes, source: str, problem: Any, model: Any, strict: bool, own: dict[str, Any]
     ) -> "Policy":
-        state, sampler = policy_state(content, source), None if model is None else as_model(model)
-        try:
+        sampler = None if model is None else as_model(model)
+        with policy_state(content, source) as state:
             policy = cls(problem, None if sampler is None else model, saved_method(state, own), seed=state["seed"])
             policy._tracker = state["tracker"] and Tracker(**state["tracker"])
             policy._ceiling, policy._alarm = AdaptiveCeiling(**state["ceiling"]), DriftAlarm(**state["alarm"])
@@ -267,8 +260,6 @@ class Policy:
             for key, saved in state["open"].items():
                 policy._open[key] = _OpenDecision(**saved | {"promise": Promise(*saved["promise"])})
             policy._closed, policy._recent = collections.Counter(state["closed"]), state["recent"]
-        except (KeyError, TypeError):
-            raise InputError(f"{source} is damaged, or not a saved Policy. Check the path.") from None
         if state["has_model"] and sampler is None:
             raise InputError(f"{source} holds no model. Pass the one that it was calibrated with.")
         if known and (other := known.differs(in_order(problem, Labels(None, known.columns))[0], sampler)):

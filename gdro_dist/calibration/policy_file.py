@@ -1,28 +1,90 @@
-"""A policy's file: one safetensors file, with a fingerprint of the model and the problem that it is for."""
+"""A policy's file: its method, its state, and a fingerprint of the model and the problem that it is for.
 
+It is one safetensors file. Only this package's own classes are made again from it, so nothing is executed.
+"""
+
+import contextlib
 import dataclasses
+import functools
 import json
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import safetensors.torch
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.families import NAMED_FAMILIES
 from gdro_dist.api.request import Request
-from gdro_dist.calibration.settings import decoded, encoded
+from gdro_dist.calibration.risk import SCORES, AdaptiveRadius, TrackedRadius, Undercoverage
+from gdro_dist.calibration.rules import OwnRule, Rule
 from gdro_dist.core.errors import InputError
-from gdro_dist.core.files import read_tensors
+from gdro_dist.core.files import opened_tensor_file, tensor_file
+from gdro_dist.core.schema import Section
 from gdro_dist.generators.contexts import Records, as_rows, numeric_contexts
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.generators.sampler import draw
 from gdro_dist.methods.base import Method
+from gdro_dist.methods.catalogue import built_in_methods
 from gdro_dist.problems.base import DecisionProblem
+from gdro_dist.problems.feasible import Box, FeasibleSet, Polytope
+from gdro_dist.solver.algorithm1 import Algorithm1
+from gdro_dist.tables.labels import by_name
 
 POLICY_FORMAT = 1
 _HEADER = "gdro_dist_policy"
+_DAMAGED = "is damaged, or not a saved Policy. Check the path."
 _DRAWS = 16
+_KEYWORDS = {"score": "risk", "function": "rule"}  # the argument that gives back a user's own value of a field
+
+
+@functools.cache
+def _classes() -> dict[str, Any]:
+    parts = AdaptiveRadius, Undercoverage, Rule, OwnRule, Box, Polytope, Algorithm1
+    return {kind.__name__: kind for kind in (*built_in_methods().values(), *NAMED_FAMILIES.values(), *parts)}
+
+
+def encoded(value: Any, name: str) -> Any:
+    if isinstance(value, TrackedRadius | np.generic):
+        return float(value) if isinstance(value, float) else value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | tuple):
+        return [encoded(part, name) for part in value]
+    if isinstance(value, Mapping) or by_name(value)[0]:
+        return {"named": {str(key): encoded(part, name) for key, part in zip(*by_name(value))}}  # type: ignore[arg-type]
+    if isinstance(value, torch.Tensor):
+        return {"tensor": value.tolist(), "double": value.dtype == torch.float64}
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    if score := next((key for key, known in SCORES.items() if known is value), None):
+        return {"score": score}
+    if _classes().get(type(value).__name__) is not type(value):
+        return {"own": getattr(value, "__name__", type(value).__name__), "keyword": _KEYWORDS.get(name, name)}
+    fields = type(value).model_fields if isinstance(value, Section) else [own.name for own in dataclasses.fields(value)]
+    saved = {"class": type(value).__name__, "fields": {key: encoded(getattr(value, key), key) for key in fields}}
+    return saved | ({"names": list(map(str, value.names))} if isinstance(value, FeasibleSet) and value.names else {})
+
+
+def decoded(saved: Any, given: dict[str, Any]) -> Any:
+    """`given` holds the user's own functions and objects, by keyword."""
+    if not isinstance(saved, dict):
+        return [decoded(part, given) for part in saved] if isinstance(saved, list) else saved
+    if "named" in saved:
+        return {key: decoded(part, given) for key, part in saved["named"].items()}
+    if "tensor" in saved:
+        return torch.tensor(saved["tensor"], dtype=torch.float64 if saved["double"] else torch.float32)
+    if "score" in saved:
+        return SCORES[saved["score"]]
+    if "own" in saved:
+        if given.get(saved["keyword"]) is None:
+            raise InputError(f"A saved policy holds no code. Pass its {saved['own']} again, as {saved['keyword']}=.")
+        return given[saved["keyword"]]
+    made = _classes()[saved["class"]](**{key: decoded(part, given) for key, part in saved["fields"].items()})
+    if "names" in saved:
+        object.__setattr__(made, "names", saved["names"])
+    return made
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +103,8 @@ class Fingerprint:
         context |= {"dtype": str(row.dtype)} if isinstance(row, np.ndarray) and row.dtype.kind in "fiub" else {}
         columns = request.labels.columns and list(map(str, request.labels.columns))
         blank = cls(context, torch.zeros(0), torch.zeros(0), columns)
-        scenarios = (
-            blank._drawn(request.model) if request.rows.scenarios is None else request.rows.scenarios[:1, :_DRAWS]
-        )
+        given = request.rows.scenarios
+        scenarios = blank._drawn(request.model) if given is None else given[:1, :_DRAWS]
         blank = dataclasses.replace(blank, scenarios=scenarios.cpu().clone())
         return dataclasses.replace(blank, answers=blank._answers(request.setup.problem))
 
@@ -110,26 +171,19 @@ def policy_bytes(state: dict[str, Any]) -> bytes:
     def stored(value: Any) -> Any:
         if not isinstance(value, Tensor | np.ndarray):
             return value.item()
-        tensors[name := str(len(tensors))] = torch.as_tensor(value).detach().cpu().contiguous().clone()
+        tensors[name := str(len(tensors))] = torch.as_tensor(value)
         return {"$tensor" if isinstance(value, Tensor) else "$array": name}
 
     header = json.dumps({"format_version": POLICY_FORMAT, **state}, default=stored)
-    return safetensors.torch.save(tensors, {_HEADER: header})
+    return tensor_file(tensors, _HEADER, header)
 
 
-def policy_state(content: bytes, source: str) -> dict[str, Any]:
-    header, tensors = read_tensors(content, source, _HEADER, "Policy", POLICY_FORMAT)
-
+@contextlib.contextmanager
+def policy_state(content: bytes, source: str) -> Iterator[dict[str, Any]]:
     def restored(value: dict[str, Any]) -> Any:
-        return (
-            tensors[value["$tensor"]]
-            if "$tensor" in value
-            else tensors[value["$array"]].numpy()
-            if "$array" in value
-            else value
-        )
+        if "$array" in value:
+            return tensors[value["$array"]].numpy()
+        return tensors[value["$tensor"]] if "$tensor" in value else value
 
-    try:
-        return json.loads(json.dumps(header), object_hook=restored)
-    except KeyError:
-        raise InputError(f"{source} is damaged. Check the path.") from None
+    with opened_tensor_file(content, source, _HEADER, POLICY_FORMAT, _DAMAGED) as (header, tensors):
+        yield json.loads(json.dumps(header), object_hook=restored)

@@ -9,6 +9,7 @@ from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.core.estimates import cvar_terms, mean_interval, standard_error
 
 _LEAST_CAUTION = 0.5  # standard errors
+_MEASURES = {"cvar": "CVaR", "mean": "mean cost", "coverage": "mean cost"}
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,7 @@ def recommend(contenders: list[Contender], criterion: Criterion, is_ordered: boo
     if criterion.judged_by == "cvar":
         terms = terms.apply(lambda costs: cvar_terms(costs.to_numpy(), criterion.cvar_level))
     objective, blocks = terms.mean(), terms.index.get_level_values(0).to_numpy()
-    best, measure = (
-        objective.idxmin(),
-        {"cvar": "CVaR", "mean": "mean cost", "coverage": "mean cost"}.get(criterion.judged_by, criterion.judged_by),
-    )
+    best, measure = objective.idxmin(), _MEASURES.get(criterion.judged_by, criterion.judged_by)
     noise = terms.apply(lambda own: standard_error((own - terms[best]).to_numpy(), blocks))
     above = objective - objective[best]
     is_beaten = above > max(criterion.caution, _LEAST_CAUTION) * noise

@@ -18,19 +18,15 @@ _HALF_LIVES = (3.0, 10.0, 40.0)  # in periods; a variance's is twice as long
 _SCORE_HALF_LIFE = 20.0
 _CLIP = 6.0
 _LEAD = 0.02  # the share by which a correction must beat the model as it is
-_LEVELS = 32  # quantiles that stand for a cloud in the CRPS
+_LEVELS = (torch.arange(32, dtype=torch.float64) + 0.5) / 32  # of the quantiles that stand for a cloud in the CRPS
 
 
-def _levels() -> Tensor:
-    return (torch.arange(_LEVELS, dtype=torch.float64) + 0.5) / _LEVELS
-
-
-def _quantiles(cloud: Tensor, weights: Tensor | None, levels: Tensor) -> Tensor:
+def _quantiles(cloud: Tensor, weights: Tensor | None) -> Tensor:
     """[levels, D] of a cloud [M, D]."""
     ranked, order = cloud.T.contiguous().sort(1)
     if weights is None:
-        return ranked[:, (levels * len(cloud)).long()].T
-    places = torch.searchsorted(weights[order].cumsum(1), levels.expand(len(ranked), -1).contiguous())
+        return ranked[:, (_LEVELS * len(cloud)).long()].T
+    places = torch.searchsorted(weights[order].cumsum(1), _LEVELS.expand(len(ranked), -1).contiguous())
     return ranked.gather(1, places.clamp(max=len(cloud) - 1)).T
 
 
@@ -61,16 +57,12 @@ class Tracker:
         if not seen.any():
             return
         # An outlier is clipped, but around where each average now stands, so that a lasting change is followed.
-        error, pooled, reach = (
-            error.nan_to_num(),
-            slice(len(_HALF_LIVES), None),
-            _CLIP * self.variance.sqrt().clamp(min=1),
-        )
-        plausible = error.clamp(
-            (self.mean - reach).amin(0).clamp(max=-_CLIP), (self.mean + reach).amax(0).clamp(min=_CLIP)
-        )
+        error, pooled = error.nan_to_num(), slice(len(_HALF_LIVES), None)
+        reach = _CLIP * self.variance.sqrt().clamp(min=1)
+        lowest, highest = (self.mean - reach).amin(0), (self.mean + reach).amax(0)
+        plausible = error.clamp(lowest.clamp(max=-_CLIP), highest.clamp(min=_CLIP))
         misses = (plausible - candidates[:, :1] - candidates[:, 1:] * quantiles)[..., seen]
-        crps = (misses * _levels()[:, None] + (-misses).relu()).mean((1, 2))
+        crps = (misses * _LEVELS[:, None] + (-misses).relu()).mean((1, 2))
         self.scores = 0.5 ** (1 / _SCORE_HALF_LIFE) * self.scores + crps
         surprise = (error - self.mean).clamp(-reach, reach)
         steps, squares = surprise * seen, (surprise.square() - self.variance) * seen
@@ -91,7 +83,5 @@ def standardised(draws: Draws, outcomes: Tensor) -> tuple[Tensor, Tensor]:
     """Each cloud's quantiles [B, L, D] and its outcome [B, D], in nominal standard deviations. NaN is unobserved."""
     center, spread = (wide(each) for each in draws.standard_units())
     weights = [None] * len(center) if draws.weights is None else wide(draws.weights)
-    quantiles = torch.stack(
-        [wide(_quantiles(cloud, own, _levels())) for cloud, own in zip(draws.scenarios.cpu(), weights)]
-    )
+    quantiles = wide(torch.stack(list(map(_quantiles, draws.scenarios.cpu(), weights))))
     return (quantiles - center) / spread, (wide(outcomes).view(len(center), -1) - center[:, 0]) / spread[:, 0]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import optuna
+from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
 from optuna.trial import TrialState
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
@@ -76,10 +77,8 @@ class Search:
         """Each setting's share of the objective's variation among the better trials; empty if too few ended."""
         try:
             with warnings.catch_warnings(action="ignore"):  # Optuna asks whether a lower target is better, as it is
-                evaluator = optuna.importance.PedAnovaImportanceEvaluator()
-                shares = optuna.importance.get_param_importances(
-                    self.study, evaluator=evaluator, target=lambda own: own.values[0]
-                )
+                evaluator = PedAnovaImportanceEvaluator()
+                shares = get_param_importances(self.study, evaluator=evaluator, target=lambda trial: trial.values[0])
         except (ValueError, RuntimeError, AssertionError):
             return {}
         return {name: float(share) for name, share in shares.items()}
@@ -89,9 +88,8 @@ def _suggest(trial: optuna.Trial, key: str, values: Range | list[Any]) -> Any:
     if isinstance(values, list):  # Optuna stores only plain values, so others go by their text
         plain = [own if own is None or isinstance(own, int | float | str) else str(own) for own in values]
         return values[plain.index(trial.suggest_categorical(key, plain))]
-    if values.integer:
-        return trial.suggest_int(key, int(values.low), int(values.high), log=values.log)
-    return trial.suggest_float(key, values.low, values.high, log=values.log)
+    suggest: Any = trial.suggest_int if values.integer else trial.suggest_float
+    return suggest(key, *values.ends, log=values.log)
 
 
 def search(validation: ValidationCosts, seed: int) -> list[Trial]:

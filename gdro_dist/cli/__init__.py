@@ -11,7 +11,7 @@ from typing import Any
 import typer
 
 from gdro_dist.core.errors import InputError, Notice, RunError
-from gdro_dist.core.plugins import application_modules
+from gdro_dist.core.imports import application_modules
 
 app = typer.Typer(
     help="Decisions that hold up when a generative model is a little wrong.",

@@ -4,8 +4,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gdro_dist.core.errors import InputError
-
 if TYPE_CHECKING:
     from gdro_dist.engine.run import Finished
 
@@ -44,7 +42,4 @@ def write_report(store: Any, problem: Any = None) -> None:
 def existing_run(directory: str) -> Any:
     from gdro_dist.runs.store import Store
 
-    store = Store.at(directory)
-    if store.manifest() is None:
-        raise InputError(f"{store.location} is not a run directory: it has no manifest.json. Check the path.")
-    return store
+    return Store.of_run(directory)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gdro_dist.config.loading import parse_config, with_changes
 from gdro_dist.config.schema import Config
-from gdro_dist.core.errors import InputError
+from gdro_dist.core.errors import InputError, prefixed
 
 MAX_CELLS = 10_000
 
@@ -34,10 +34,8 @@ def expand(config: Config) -> list[Cell]:
     base: dict[str, Any] = config.plain() | {"sweep": {}}
     for number, (own, point) in enumerate(itertools.product(listed, itertools.product(*grid.values()))):
         changes = own | dict(zip(grid, point))
-        try:
+        with prefixed(f"Cell {number} {json.dumps(changes)}"):
             cells.append(Cell(number, changes, parse_config(with_changes(base, changes))))
-        except InputError as error:
-            raise InputError(f"Cell {number} {json.dumps(changes)}: {error}") from None
     return cells
 
 
@@ -47,7 +45,6 @@ def swept_columns(cells: list[Cell]) -> pd.DataFrame:
     for key in dict.fromkeys(key for cell in cells for key in cell.changes if key != "seed"):
         values = [cell.changes.get(key) for cell in cells]
         numeric = all(type(value) in (int, float) for value in values)
-        columns[key] = (
-            values if numeric else [v if isinstance(v, str) else "" if v is None else json.dumps(v) for v in values]
-        )
+        texts = [value if isinstance(value, str) else "" if value is None else json.dumps(value) for value in values]
+        columns[key] = values if numeric else texts
     return pd.DataFrame(columns)

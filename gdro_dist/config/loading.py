@@ -28,9 +28,8 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
-)
+_EXPONENT_FORM = re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$")
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", _EXPONENT_FORM, list("-+0123456789"))
 
 
 def bundled_configs() -> dict[str, Path]:
@@ -45,9 +44,8 @@ def _parse(text: str, source: str) -> Any:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f"{source}, line {mark.line + 1}" if mark else source
-        raise InputError(
-            f"{where} is not valid YAML: {getattr(error, 'problem', error)}. Correct it; indent with spaces."
-        ) from None
+        problem = getattr(error, "problem", error)
+        raise InputError(f"{where} is not valid YAML: {problem}. Correct it; indent with spaces.") from None
 
 
 def read_config(name: str, overrides: Iterable[str] = ()) -> dict[str, Any]:
@@ -83,16 +81,10 @@ def with_changes(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, A
         if key == "methods" and isinstance(value, list | str):
             node[last] = _kept(node.get(last) or {}, [value] if isinstance(value, str) else value)
         elif parents == ["methods"] and value is None:
-            _drop(node, last)
+            values["methods"] = _kept(node, [label for label in node if label != last])
         else:
             node[last] = copy.deepcopy(value)
     return values
-
-
-def _drop(methods: dict[str, Any], label: str) -> None:
-    kept = _kept(methods, [other for other in methods if other != label])
-    methods.clear()
-    methods.update(kept)
 
 
 def _kept(methods: dict[str, Any], labels: list[Any]) -> dict[str, Any]:

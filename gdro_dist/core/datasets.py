@@ -3,9 +3,9 @@
 import hashlib
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,38 +14,20 @@ from torch import Tensor
 _CHUNK_VALUES = 2048  # outcome values per chunk, past which its working set falls out of the cache
 
 
-@dataclass(frozen=True)
-class Chunk:
-    ids: list[int]
-    contexts: Any  # a tensor [B, ...], or whatever else the job reads, if it can be indexed by rows
-    outcomes: Tensor | None  # [B, D], or [B, K, D] for several each; read only once the decisions are made
-    slices: list[str]
-    blocks: list[int]
-    tracking: Tensor | None = None  # [B, 2, D], each context's shift and stretch, from earlier outcomes
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Arrays pickle many times faster than tensors, and the driver does it for every chunk."""
-        return {name: v.numpy(force=True) if isinstance(v, Tensor) else v for name, v in vars(self).items()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: torch.tensor(v) if isinstance(v, np.ndarray) else v for name, v in state.items()})
-
-    def take(self, rows: Sequence[int]) -> "Chunk":
-        return Chunk(
-            *(
-                _rows_of(values, rows)
-                for values in (self.ids, self.contexts, self.outcomes, self.slices, self.blocks, self.tracking)
-            )
-        )
-
-
-def _rows_of(values: Any, rows: Sequence[int]) -> Any:
+def rows_at(values: Any, rows: Sequence[int]) -> Any:
     """Of a list, a tensor or anything else that takes a slice or a list of rows. A range is read as a slice."""
     if values is None:
         return None
     if isinstance(rows, range) and rows.step == 1:
         return values[rows.start : rows.stop]
-    return [values[row] for row in rows] if isinstance(values, Sequence) else values[list(rows)]
+    takes_a_list = hasattr(values, "shape") or is_dataclass(values)
+    return values[list(rows)] if takes_a_list else [values[row] for row in rows]
+
+
+def _stacked(values: Any) -> Any:
+    if isinstance(values, list):
+        return torch.stack(values)
+    return values.contiguous() if isinstance(values, Tensor) else values
 
 
 @dataclass(frozen=True)
@@ -55,17 +37,17 @@ class Split:
     outcomes: Any  # likewise, or None
     slices: Sequence[str] | None = None
     blocks: Sequence[int] | None = None  # contexts of one block are not independent: a week, or a scene
-    tracking: Tensor | None = None
+    tracking: Tensor | None = None  # [N, 2, D], each context's shift and stretch, from earlier outcomes
     times: np.ndarray | None = None  # of the decisions, where several contexts may share one
     run_length: int | None = None  # contexts in each chunk, where a decision depends on the one before it
 
     def __len__(self) -> int:
         return len(self.ids)
 
-    def part(self, rows: slice | Sequence[int]) -> "Split":
+    def part(self, rows: slice | Sequence[int]) -> Self:
         chosen = range(len(self))[rows] if isinstance(rows, slice) else rows
         names = ("ids", "contexts", "outcomes", "slices", "blocks", "tracking", "times")
-        return replace(self, **{name: _rows_of(getattr(self, name), chosen) for name in names})
+        return replace(self, **{name: rows_at(getattr(self, name), chosen) for name in names})
 
     def dated(self, times: np.ndarray) -> "Split":
         """Contexts of one time are one block, and none sees another's outcome."""
@@ -94,23 +76,25 @@ class Split:
             chunks += [rows[first : first + step] for first in range(0, len(rows), step)]
         return chunks
 
-    def chunk(self, rows: Sequence[int]) -> Chunk:
-        def stacked(values: Any) -> Any:
-            found = _rows_of(values, rows)
-            return (
-                torch.stack(found)
-                if isinstance(found, list)
-                else found.contiguous()
-                if isinstance(found, Tensor)
-                else found
-            )
+    def chunk(self, rows: Sequence[int]) -> "Chunk":
+        part = self.part(rows)
+        ids = list(map(int, part.ids))
+        blocks = ids if part.blocks is None else list(map(int, part.blocks))
+        slices = ["all"] * len(rows) if part.slices is None else list(map(str, part.slices))
+        return Chunk(ids, _stacked(part.contexts), _stacked(part.outcomes), slices, blocks, _stacked(part.tracking))
 
-        ids, blocks = (
-            list(map(int, _rows_of(each, rows)))
-            for each in (self.ids, self.ids if self.blocks is None else self.blocks)
-        )
-        slices = ["all"] * len(rows) if self.slices is None else list(map(str, _rows_of(self.slices, rows)))
-        return Chunk(ids, stacked(self.contexts), stacked(self.outcomes), slices, blocks, stacked(self.tracking))
+
+class Chunk(Split):
+    """Contexts of one shape, stacked. Their outcomes [B, D] or [B, K, D] are read only once the decisions are made."""
+
+    ids: list[int]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Arrays pickle many times faster than tensors, and the driver does it for every chunk."""
+        return {name: v.numpy(force=True) if isinstance(v, Tensor) else v for name, v in vars(self).items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: torch.tensor(v) if isinstance(v, np.ndarray) else v for name, v in state.items()})
 
 
 EMPTY = Split([], [], [])
@@ -146,9 +130,8 @@ def digest(*tensors: Tensor) -> str:
     hasher = hashlib.sha256()
     for tensor in tensors:
         hasher.update(str(tuple(tensor.shape)).encode())
-        for part in tensor.split(
-            max(64, 2**20 // max(tensor[:1].numel(), 1))
-        ):  # windows are views, far larger laid out than in memory
+        rows = max(64, 2**20 // max(tensor[:1].numel(), 1))  # windows are views, far larger laid out than in memory
+        for part in tensor.split(rows):
             hasher.update(np.ascontiguousarray(part.numpy()).data)
     return hasher.hexdigest()
 

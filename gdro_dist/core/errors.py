@@ -1,10 +1,12 @@
 """How the package tells a user that something is wrong, or was assumed."""
 
+import contextlib
 import difflib
+import inspect
 import numbers
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Any
 
 
 class InputError(ValueError):
@@ -36,6 +38,15 @@ def notice(message: str) -> None:
     warnings.warn(message, Notice, stacklevel=2)
 
 
+@contextlib.contextmanager
+def prefixed(place: str) -> Iterator[None]:
+    """An InputError from the block also says where it arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The nearest of `choices` to a misspelt word, or all of them."""
     options = sorted(choices)
@@ -51,3 +62,15 @@ def require_count(name: str, value: Any, least: int = 1) -> None:
 def require_positive(name: str, value: Any) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
         raise InputError(f"{name} must be a finite number above 0, got {value!r}.")
+
+
+Count = Annotated[int, require_count]
+Positive = Annotated[float, require_positive]
+
+
+def check_settings(settings: Any) -> None:
+    """Run the check(name, value) that each of a dataclass's fields is annotated with, unless it is left at None."""
+    for owner in type(settings).__mro__:
+        for name, kind in inspect.get_annotations(owner).items() if owner.__module__.startswith("gdro_dist") else ():
+            if hasattr(kind, "__metadata__") and not (getattr(settings, name) is None is getattr(owner, name, ...)):
+                kind.__metadata__[0](name, getattr(settings, name))

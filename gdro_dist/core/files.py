@@ -1,11 +1,13 @@
 """Writing files so that a crash leaves the old one, and a spreadsheet runs nothing in them."""
 
+import contextlib
 import json
 import os
 import re
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from gdro_dist.core.errors import InputError
 
@@ -13,17 +15,24 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+@contextlib.contextmanager
+def atomic_file(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes its name only once it is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    with atomic_file(path) as file:
+        file.write(content)
 
 
 def _as_text(cell: Any) -> Any:
@@ -57,18 +66,26 @@ def load_file(path: str | os.PathLike) -> bytes:
         raise InputError(f"{path} is missing or cannot be read: {error.strerror}. Check the path.") from None
 
 
-def read_tensors(
-    content: bytes, source: str, key: str, what: str, newest: int
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The JSON header under `key`, and the tensors, of a safetensors file whose format is at most `newest`."""
+def tensor_file(tensors: dict[str, Any], key: str, header: str) -> bytes:
+    """A safetensors file, with a JSON header under `key`."""
+    import safetensors.torch
+
+    stored = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    return safetensors.torch.save(stored, {key: header})
+
+
+@contextlib.contextmanager
+def opened_tensor_file(content: bytes, source: str, key: str, newest: int, complaint: str) -> Iterator[tuple[Any, Any]]:
+    """Its header and tensors, if its format is at most `newest`. Where the block finds them damaged, it complains."""
     import safetensors.torch
 
     try:
         tensors = {name: tensor.clone() for name, tensor in safetensors.torch.load(content).items()}
         header = json.loads(json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])["__metadata__"][key])
-        is_later = header["format_version"] > newest
+        if header["format_version"] > newest:
+            raise InputError(f"{source} was written by a later release of gdro-dist. Upgrade to read it.")
+        yield header, tensors
+    except InputError:
+        raise
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
-        raise InputError(f"{source} is damaged, or not a saved {what}. Check the path.") from None
-    if is_later:
-        raise InputError(f"{source} was written by a later release of gdro-dist. Upgrade to read it.")
-    return header, tensors
+        raise InputError(f"{source} {complaint}") from None

@@ -1,4 +1,4 @@
-"""A user's own code, named in a config as `module:name`."""
+"""Finding code by its name: a user's own, as a config's `module:name`, and the applications'."""
 
 import importlib
 import inspect
@@ -74,3 +74,9 @@ def is_local(file: str | None) -> bool:
 def local_modules() -> list[ModuleType]:
     """The user's modules that are not installed, and so have to travel to the workers."""
     return [sys.modules[name] for name in sorted(_loaded) if is_local(getattr(sys.modules.get(name), "__file__", None))]
+
+
+def application_modules(name: str) -> list[str]:
+    """The import path of each application's module of this name, such as `kinds`. None of them is imported."""
+    files = sorted(Path(__file__).parent.with_name("apps").glob(f"*/{name}.py"))
+    return [f"gdro_dist.apps.{file.parent.name}.{name}" for file in files]

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from gdro_dist.core.tensors import mapped
+
 _CURABLE = ("dtype", "scalar type", "same device", "Inference tensors", "!=")
 
 
@@ -66,8 +68,4 @@ def on_host(value: Any) -> Any:
         return value.cpu()
     if type(value) is tuple:
         return tuple(map(on_host, value))
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return dataclasses.replace(
-            value, **{each.name: on_host(getattr(value, each.name)) for each in dataclasses.fields(value)}
-        )
-    return value
+    return mapped(value, on_host) if dataclasses.is_dataclass(value) and not isinstance(value, type) else value

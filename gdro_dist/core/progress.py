@@ -18,13 +18,22 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+@contextlib.contextmanager
+def assigned(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[Any]:
+    """The variable has this value inside the block."""
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
+
+
 def _bar(title: str, total: int, shown: contextlib.ExitStack, stays: bool = False) -> Callable[[int], Any]:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    bars = Progress(
-        *Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), transient=not stays
-    )
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    bars = Progress(*columns, console=Console(stderr=True), transient=not stays)
     bar = shown.enter_context(bars).add_task(title, total=total)
     return lambda done: bars.update(bar, completed=done)
 
@@ -39,9 +48,7 @@ def progress(title: str, total: int, things: str, is_stage: bool = False) -> Ite
     due = started + (_SECONDS_PER_LINE if is_stage else _QUIET_SECONDS)
     if _is_shown.get() and not is_stage:
         due = math.inf
-    with contextlib.ExitStack() as shown:
-        shown.callback(_is_shown.set, _is_shown.get())
-        _is_shown.set(True)
+    with contextlib.ExitStack() as shown, assigned(_is_shown, True):
         if is_stage and sys.stderr.isatty():
             bar = _bar(title, total, shown, stays=True)
 
@@ -79,15 +86,9 @@ def announced(stage: str | None) -> Iterator[Callable[..., None]]:
 _seconds = contextvars.ContextVar[dict[str, float] | None]("seconds", default=None)
 
 
-@contextlib.contextmanager
-def stopwatch() -> Iterator[dict[str, float]]:
+def stopwatch() -> contextlib.AbstractContextManager[dict[str, float]]:
     """The seconds of what is `timed` inside, by name. They stay out of the results, which must repeat exactly."""
-    seconds: dict[str, float] = {}
-    token = _seconds.set(seconds)
-    try:
-        yield seconds
-    finally:
-        _seconds.reset(token)
+    return assigned(_seconds, {})
 
 
 @contextlib.contextmanager

@@ -27,6 +27,11 @@ def weakest(*statuses: Status) -> Status:
     return max(statuses, key=rank)
 
 
+def flagged(statuses: tuple[Status, ...], rows: Tensor, status: Status) -> tuple[Status, ...]:
+    """With the contexts `rows` [B] claiming no more than `status`."""
+    return tuple(weakest(state, status) if flag else state for state, flag in zip(statuses, rows.tolist()))
+
+
 def rank(status: Status) -> int:
     """A status as a number, which rises as it claims less."""
     return list(Status).index(status)

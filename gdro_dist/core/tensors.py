@@ -1,6 +1,7 @@
 """Small tensor helpers shared by every layer."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -69,16 +70,21 @@ def sorted_coordinates(cloud: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(cloud.mT.contiguous().numpy()))
 
 
+def mapped(record: Any, convert: Callable[[Any], Any]) -> Any:
+    """A copy of a dataclass, with each of its fields converted."""
+    names = [field.name for field in dataclasses.fields(record) if field.init]
+    return dataclasses.replace(record, **{name: convert(getattr(record, name)) for name in names})
+
+
 def take_rows(record: Any, index: Any) -> Any:
     """A copy of a dataclass with every tensor, nested ones too, cut to the contexts `index`."""
-    changes = {}
-    for field in dataclasses.fields(record):
-        value = getattr(record, field.name)
+
+    def cut(value: Any) -> Any:
         if isinstance(value, Tensor):
-            changes[field.name] = rows_of(value, index)
-        elif hasattr(value, "take"):
-            changes[field.name] = value.take(index)
-    return dataclasses.replace(record, **changes)
+            return rows_of(value, index)
+        return value.take(index) if hasattr(value, "take") else value
+
+    return mapped(record, cut)
 
 
 class PerContext:
@@ -101,6 +107,11 @@ def join_rows(records: list[Record]) -> Record:
         elif dataclasses.is_dataclass(values[0]):
             changes[field.name] = join_rows(values)
     return dataclasses.replace(first, **changes)
+
+
+def row_by_row(solve: Callable[[slice], Record], count: int) -> Record:
+    """What `solve` gives for each context alone, joined."""
+    return join_rows([solve(slice(row, row + 1)) for row in range(count)])
 
 
 def same_bits(first: Tensor, second: Tensor) -> bool:

@@ -21,9 +21,8 @@ _START_SECONDS = 30.0  # an actor that has not started by then is taken to be wa
 
 def live_nodes() -> list[Node]:
     alive = sorted((node for node in ray.nodes() if node["Alive"]), key=lambda node: node["NodeID"])
-    return [
-        Node(node["NodeID"], *(node["Resources"].get(name, 0) for name in ("CPU", "GPU", "memory"))) for node in alive
-    ]
+    amounts = ([node["Resources"].get(name, 0) for name in ("CPU", "GPU", "memory")] for node in alive)
+    return [Node(node["NodeID"], *resources) for node, resources in zip(alive, amounts)]
 
 
 def with_free_gpus(nodes: list[Node], settings: Ray, held: dict[str, float]) -> list[Node]:
@@ -31,10 +30,8 @@ def with_free_gpus(nodes: list[Node], settings: Ray, held: dict[str, float]) -> 
     if settings.generator_gpus or settings.solver_gpus or not any(node.gpus for node in nodes):
         return nodes
     free = {node: resources.get("GPU", 0) for node, resources in available_resources_per_node().items()}
-    return [
-        replace(node, gpus=min(node.gpus, math.floor(free.get(node.id, 0) + held.get(node.id, 0) + 0.01)))
-        for node in nodes
-    ]
+    usable = {node.id: math.floor(free.get(node.id, 0) + held.get(node.id, 0) + 0.01) for node in nodes}
+    return [replace(node, gpus=min(node.gpus, usable[node.id])) for node in nodes]
 
 
 @dataclass
@@ -80,9 +77,8 @@ class Actors:
                 self.drop(seat, self._seated[seat].actor)
         asked = self.settings.generator_gpus
         if asked and self.seats and self.seats[0].gpus < asked:
-            self._tell(
-                f"There are too few GPUs for ray.generator_gpus={asked:g}; each actor gets {self.seats[0].gpus:g}."
-            )
+            share = self.seats[0].gpus
+            self._tell(f"There are too few GPUs for ray.generator_gpus={asked:g}; each actor gets {share:g}.")
 
     def next(self) -> tuple[Seat, Any]:
         """Each seat in turn. Its actor is started on first use."""

@@ -15,16 +15,13 @@ def anchor(driver: Driver, experiment: Experiment, store: Store, calibrating: bo
     experiment.fit_score(calibrating)
     if not experiment.job.lacks_anchors():
         return
-    identity, scoring = (
-        experiment.identity(),
-        experiment.with_methods({"nominal": {"samples": experiment.config.risk.samples}}),
-    )
+    identity = experiment.identity()
+    scoring = experiment.with_methods({"nominal": {"samples": experiment.config.risk.samples}})
     settings = {key: identity["config"][key] for key in ("seed", "data", "generator", "problem", "risk", "ray")}
     store = driver.status.store if driver.status else store
     folder = store.child(f"anchors/{fingerprint([settings, identity['inputs'], identity.get('code')])[:16]}")
-    work = Pass(
-        replace(scoring.job, scores_risk=True, decisions_only=True), experiment.model, experiment.anchor_split(), folder
-    )
+    job = replace(scoring.job, scores_risk=True, decisions_only=True)
+    work = Pass(job, experiment.model, experiment.anchor_split(), folder)
     driver.complete([work], "Risk anchors", is_quiet=True)
     if (error := work.error()) is not None:
         raise error

@@ -1,8 +1,7 @@
 """Choosing each method's rule on validation contexts, for several experiments at once."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,10 +15,9 @@ from gdro_dist.config.schema import Config
 from gdro_dist.core.datasets import Split, fingerprint
 from gdro_dist.core.errors import InputError
 from gdro_dist.engine.anchoring import anchor
-from gdro_dist.engine.driver import Driver, Pass
+from gdro_dist.engine.driver import Driver, OpenRun, Pass
 from gdro_dist.engine.searching import RealSearch, stages_of
 from gdro_dist.experiments.borrowing import borrowed_path, solved_and_borrowing
-from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
 from gdro_dist.experiments.rows import SCENARIO_COLUMNS
 from gdro_dist.experiments.validation import (
@@ -34,18 +32,15 @@ from gdro_dist.experiments.validation import (
     with_radius,
 )
 from gdro_dist.experiments.variants import without_radius
-from gdro_dist.runs.store import Store
 
 _KEYS = ["block", "context_id", "draw"]
 Stage = tuple[str, Job, Split]  # a folder under validation/, and what is solved into it
 
 
 @dataclass(eq=False)
-class Tuning:
+class Tuning(OpenRun):
     """One experiment on its way to a calibrated config. Several go through each stage together."""
 
-    experiment: Experiment
-    store: Store
     kept: dict[str, Candidate] = field(default_factory=dict)  # earlier choices, which test contexts were solved with
     costs: dict[str, ValidationCosts] = field(default_factory=dict)
     index: Any = None  # of those costs' rows
@@ -60,23 +55,13 @@ class Tuning:
     curve_rows: list[dict[str, Any]] = field(default_factory=list)
     importance: dict[str, dict[str, float]] = field(default_factory=dict)  # of each setting that was searched
     config: Config | None = None  # once it is calibrated
-    error: Exception | None = None
-
-    @contextlib.contextmanager
-    def keeping_errors(self) -> Iterator[None]:
-        """One experiment's failure stops no other."""
-        try:
-            yield
-        except Exception as error:
-            self.error = error
 
     @functools.cached_property
     def validation(self) -> Split:
         """Without the last contexts, if their outcomes are not yet known when the test contexts begin."""
         split, delay = self.experiment.tracked_split("validation"), self.experiment.job.problem.delay
-        return (
-            split.part(slice(max(len(split) - delay, 2))) if delay and self.experiment.dataset.in_time_order else split
-        )
+        waits = delay and self.experiment.dataset.in_time_order
+        return split.part(slice(max(len(split) - delay, 2))) if waits else split
 
     @functools.cached_property
     def ladder(self) -> Job:
@@ -99,14 +84,11 @@ class Tuning:
         job = validation_job(self.experiment.job, self.experiment.config, self._labels)
         # Tracking leaves the training contexts out, so its chunks are not the others' chunks.
         is_shorter = self.experiment.config.tune.training_outcomes and self.validation.tracking is not None
-        return (
-            "borrowed" + "-tracked" * bool(is_shorter),
-            replace(job, paths=dict.fromkeys(self._labels, [0.0])),
-            self.parts[1],
-        )
+        folder = "borrowed-tracked" if is_shorter else "borrowed"
+        return folder, replace(job, paths=dict.fromkeys(self._labels, [0.0])), self.parts[1]
 
     def winners_work(self, driver: Driver) -> Stage:
-        self.winners = {label: winner(each, self.trials[label]) for label, each in self.costs.items()}
+        self.winners = {label: winner(table, self.trials[label]) for label, table in self.costs.items()}
         chosen = self.experiment.with_config(with_choices(self.experiment.config, self.winners))
         anchor(driver, chosen, self.store)
         # Format 1's `winners` are not reused: they may be those of another way of choosing.
@@ -128,23 +110,18 @@ class Tuning:
             if self.kept.get(label, chosen).radius != chosen.radius:
                 chosen, costs = self.kept[label], table.read(self.kept[label].radius)
             self.winners[label], self.realized[label] = chosen, pd.Series(costs, self.index)
-            self.trial_rows += trial_rows(
-                label, self.trials[label], Trial(chosen, table.objective(costs), costs), table, solved
-            )
+            final = Trial(chosen, table.objective(costs), costs)
+            self.trial_rows += trial_rows(label, self.trials[label], final, table, solved)
             objectives = zip(table.radii, map(table.objective, table.costs.T))
             self.curve_rows += [{"method": label, "radius": radius, "objective": value} for radius, value in objectives]
         for label, own in exact.groupby("method") if "loss_spread" in exact else ():
-            parts = (
-                own.sort_values(_KEYS[1:])[name].to_numpy(float)
-                for name in ("cost", "nominal_loss", "loss_spread", "radius")
-            )
-            self.scores[str(label)] = Scores.of(*parts)
+            moments = own.sort_values(_KEYS[1:])[["cost", "nominal_loss", "loss_spread", "radius"]]
+            self.scores[str(label)] = Scores.of(*moments.to_numpy(float).T)
         rows = judged_rows(pd.concat([exact, self.rest]), settings)
         for label in set(self._labels) - self.costs.keys():
             self.realized[label] = rows[rows["method"] == label].set_index(_KEYS)["judged_0"]
-        self.realized = {
-            label: self.realized[label] for label in self.experiment.config.methods if label in self.realized
-        }
+        labels = [label for label in self.experiment.config.methods if label in self.realized]
+        self.realized = {label: self.realized[label] for label in labels}
         self.config = with_choices(self.experiment.config, self.winners)
 
 
@@ -152,16 +129,18 @@ def _solve(
     driver: Driver, running: list[Tuning], stage: Callable[[Tuning], Stage], title: str
 ) -> list[tuple[Tuning, pd.DataFrame]]:
     passes = []
-    for each in running:
-        with each.keeping_errors():
-            folder, job, split = stage(each)
-            passes.append((each, Pass(job, each.experiment.model, split, each.store.child(f"validation/{folder}"))))
+    for tuning in running:
+        with tuning.keeping_errors():
+            folder, job, split = stage(tuning)
+            passes.append(
+                (tuning, Pass(job, tuning.experiment.model, split, tuning.store.child(f"validation/{folder}")))
+            )
     if passes:
         driver.complete([work for _, work in passes], title)
-    for each, work in passes:
-        each.error = work.error()
-    solved = [(each, work.read()) for each, work in passes if each.error is None]
-    return [(each, cost_rows(rows.drop(columns=SCENARIO_COLUMNS, errors="ignore"))) for each, rows in solved]
+    for tuning, work in passes:
+        tuning.error = work.error()
+    solved = [(tuning, work.read()) for tuning, work in passes if tuning.error is None]
+    return [(tuning, cost_rows(rows.drop(columns=SCENARIO_COLUMNS, errors="ignore"))) for tuning, rows in solved]
 
 
 def _search(driver: Driver, tuning: Tuning, label: str, tables: list[ValidationCosts]) -> list[Trial]:
@@ -174,37 +153,38 @@ def _search(driver: Driver, tuning: Tuning, label: str, tables: list[ValidationC
         second = [other.objective(other.read(own.candidate.radius)) for other in tables[1:] for own in trials]
         return [replace(own, second=value) for own, value in zip(trials, second)] or trials
     real = Search(table, config.seed, space or None, winner(table, trials))
-    trials = RealSearch(
-        driver, tuning.experiment, tuning.store, label, stages_of(tuning.validation, config.seed), tables
-    ).run(real)
+    stages = stages_of(tuning.validation, config.seed)
+    trials = RealSearch(driver, tuning.experiment, tuning.store, label, stages, tables).run(real)
     tuning.importance[label] = real.importance()
     return trials
 
 
 def choose_rules(driver: Driver, running: list[Tuning], phase: str = "Validation") -> None:
     """Give each its `config` and what was realized on validation, or its `error`. Nothing here reads a test context."""
-    for each in running:
-        with each.keeping_errors():
-            anchor(driver, each.experiment, each.store, calibrating=True)
-    tuned = [each for each in running if with_radius(each.experiment) and each.error is None]
-    paths = dict(_solve(driver, tuned, Tuning.path_work, f"{phase}, at each radius"))
-    for each, path in paths.items():
-        each.at_zero = path[path["radius"] == 0]
-    borrowing = [each for each in running if each.error is None and len(each.parts[1])]
-    for each, rest in _solve(driver, borrowing, Tuning.borrowing_work, f"{phase}, on more outcomes"):
-        each.rest = rest
-        if each in paths:
-            borrowed = borrowed_path(each.experiment.job.problem, paths[each], each.rest, each.parts[1])
-            paths[each] = pd.concat([paths[each], borrowed])
-    for each, path in paths.items():
-        with each.keeping_errors():
-            path, count = judged_rows(path, each.experiment.config.tune), len(each.experiment.config.tune.objectives)
-            each.index = path.drop_duplicates(_KEYS).sort_values(_KEYS[1:]).set_index(_KEYS).index
-            for label in each.ladder.paths if each.error is None else ():
-                tables = [validation_costs(each.experiment, label, path, number) for number in range(count)]
-                each.costs[label], each.trials[label] = tables[0], _search(driver, each, label, tables)
-    running = [each for each in running if each.error is None]
-    for each, exact in _solve(
-        driver, running, lambda tuning: tuning.winners_work(driver), f"{phase}, at the chosen radii"
-    ):
-        each.check_winners(exact)
+    for tuning in running:
+        with tuning.keeping_errors():
+            anchor(driver, tuning.experiment, tuning.store, calibrating=True)
+    tuned = [tuning for tuning in running if with_radius(tuning.experiment) and tuning.error is None]
+    paths = dict(_solve(driver, tuned, Tuning.path_work, f"{phase}, at tuning radius"))
+    for tuning, path in paths.items():
+        tuning.at_zero = path[path["radius"] == 0]
+    borrowing = [tuning for tuning in running if tuning.error is None and len(tuning.parts[1])]
+    for tuning, rest in _solve(driver, borrowing, Tuning.borrowing_work, f"{phase}, on more outcomes"):
+        tuning.rest = rest
+        if tuning in paths:
+            borrowed = borrowed_path(tuning.experiment.job.problem, paths[tuning], tuning.rest, tuning.parts[1])
+            paths[tuning] = pd.concat([paths[tuning], borrowed])
+    for tuning, path in paths.items():
+        with tuning.keeping_errors():
+            path, count = (
+                judged_rows(path, tuning.experiment.config.tune),
+                len(tuning.experiment.config.tune.objectives),
+            )
+            tuning.index = path.drop_duplicates(_KEYS).sort_values(_KEYS[1:]).set_index(_KEYS).index
+            for label in tuning.ladder.paths:
+                tables = [validation_costs(tuning.experiment, label, path, number) for number in range(count)]
+                tuning.costs[label], tuning.trials[label] = tables[0], _search(driver, tuning, label, tables)
+    running = [tuning for tuning in running if tuning.error is None]
+    winners_work = functools.partial(Tuning.winners_work, driver=driver)
+    for tuning, exact in _solve(driver, running, winners_work, f"{phase}, at the chosen radii"):
+        tuning.check_winners(exact)

@@ -1,6 +1,7 @@
 """`gd.cluster`: calls from Python, on the engine that runs configs."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from gdro_dist.core.datasets import Chunk, Split
 from gdro_dist.core.errors import InputError, RunError
 from gdro_dist.core.imports import is_local
 from gdro_dist.core.precision import on_host
+from gdro_dist.core.progress import assigned
 from gdro_dist.engine.driver import Driver
 from gdro_dist.generators.module import TorchGenerator
 
@@ -35,17 +37,10 @@ def _own_modules_by_value() -> Iterator[None]:
     """The workers may be on other machines, which lack the modules beside a notebook or a script."""
     from ray import cloudpickle
 
-    known = cloudpickle.list_registry_pickle_by_value()
-    own = [
-        each
-        for name, each in list(sys.modules.items())
-        if name not in {"__main__", *known} and getattr(each, "__name__", None) == name
-    ]
-    own = [
-        each
-        for each in own
-        if "site-packages" not in (file := vars(each).get("__file__") or "site-packages") and is_local(file)
-    ]
+    known = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+    named = [module for name, module in list(sys.modules.items()) if getattr(module, "__name__", None) == name]
+    files = {module: vars(module).get("__file__") or "" for module in named if module.__name__ not in known}
+    own = [module for module, file in files.items() if file and "site-packages" not in file and is_local(file)]
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -94,8 +89,5 @@ def cluster(address: str | None = None, **settings: Any) -> Iterator[None]:
     was_running = "ray" in sys.modules and sys.modules["ray"].is_initialized()
     with Driver(Ray.parse(settings), address or ("auto" if was_running else None)) as driver:
         driver.session.connect()
-        token = executor.set(lambda *work: _fanned_out(driver, *work))
-        try:
+        with assigned(executor, functools.partial(_fanned_out, driver)):
             yield
-        finally:
-            executor.reset(token)

@@ -11,7 +11,7 @@ from gdro_dist.calibration.policy import Policy
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.core.files import csv_bytes, save_file
 from gdro_dist.engine.cluster import cluster
-from gdro_dist.experiments.deployment import new_contexts, new_outcomes
+from gdro_dist.experiments.deployment import labelled_rows, new_contexts
 from gdro_dist.runs.lock import exclusive
 from gdro_dist.runs.opening import POLICY, Run
 
@@ -26,9 +26,8 @@ def _observe(policy: Policy, known: dict[str, Any], outcomes: np.ndarray, labels
     if unknown := [label for label in labels if label not in known and not policy.has_observed(label)]:
         notice(f"{len(unknown)} outcomes of {path}, such as {unknown[0]}, are for no known context, and were left out.")
     if rows:
-        policy.observe(
-            torch.stack([known[labels[row]] for row in rows]), outcomes[rows], keys=[labels[row] for row in rows]
-        )
+        keys = [labels[row] for row in rows]
+        policy.observe(torch.stack([known[key] for key in keys]), outcomes[rows], keys=keys)
 
 
 def decide(directory: str, path: str, out: str, outcomes: str | None, address: str | None) -> str:
@@ -40,26 +39,18 @@ def decide(directory: str, path: str, out: str, outcomes: str | None, address: s
         policy, known = run.policy(), safetensors.torch.load(store.read(_OPEN) or safetensors.torch.save({}))
         known |= {label: context.clone() for label, context in zip(labels or (), contexts)}
         if outcomes is not None:
-            _observe(policy, known, *new_outcomes(experiment, outcomes), outcomes)
+            _observe(policy, known, *labelled_rows(experiment, outcomes, experiment.dataset.columns), outcomes)
         rows = [row for row in range(len(contexts)) if labels is None or not policy.has_observed(labels[row])]
+        wrote = "Every context has its outcome, so nothing was decided."
         if rows:
-            frame = policy.decide(contexts[rows], keys=labels and [labels[row] for row in rows]).to_frame()
-            names = experiment.dataset.columns or []
+            keys = labels and [labels[row] for row in rows]
+            frame = policy.decide(contexts[rows], keys=keys).to_frame()
+            names = {f"decision_{j}": f"decision_{name}" for j, name in enumerate(experiment.dataset.columns or [])}
             if frame.columns.str.startswith("decision_").sum() == len(names):
-                frame = frame.rename(
-                    columns={f"decision_{place}": f"decision_{name}" for place, name in enumerate(names)}
-                )
-            save_file(
-                out,
-                csv_bytes(
-                    (frame.set_axis([labels[row] for row in rows]) if labels else frame).reset_index(names="context")
-                ),
-            )
-        store.write(
-            _OPEN, safetensors.torch.save({key: own for key, own in known.items() if not policy.has_observed(key)})
-        )
+                frame = frame.rename(columns=names)
+            save_file(out, csv_bytes((frame.set_axis(keys) if keys else frame).reset_index(names="context")))
+            wrote = f"Wrote {len(rows)} decision(s) to {out}."
+        waiting = {key: context for key, context in known.items() if not policy.has_observed(key)}
+        store.write(_OPEN, safetensors.torch.save(waiting))
         store.write(POLICY, policy.to_bytes())
-    wrote = (
-        f"Wrote {len(rows)} decision(s) to {out}." if rows else "Every context has its outcome, so nothing was decided."
-    )
     return f"{policy}\n{policy.health()}\n{wrote}"

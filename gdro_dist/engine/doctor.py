@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import gdro_dist as gd
 from gdro_dist.core.errors import InputError
 from gdro_dist.engine.session import Session
 from gdro_dist.runs.store import Store, StoreError
 
+_PACKAGES = ("ray", "torch", "numpy", "pyarrow")
 _PATIENCE_SECONDS = 45
 _SAME_ANSWER = 0.02  # devices round differently, and the ascent amplifies that
 
@@ -26,7 +28,6 @@ def _examine() -> dict[str, Any]:
     import ray
     import torch
 
-    import gdro_dist as gd
     from gdro_dist.engine.devices import accelerator, device_name
 
     torch.set_num_threads(1)
@@ -41,27 +42,19 @@ def _examine() -> dict[str, Any]:
 
 
 def _versions() -> dict[str, str]:
-    import gdro_dist
-
-    packages = {
-        name: importlib.metadata.version(name).partition("+")[0] for name in ("ray", "torch", "numpy", "pyarrow")
-    }
-    return {"python": ".".join(platform.python_version_tuple()[:2]), "gdro-dist": gdro_dist.__version__, **packages}
+    packages = {name: importlib.metadata.version(name).partition("+")[0] for name in _PACKAGES}
+    return {"python": ".".join(platform.python_version_tuple()[:2]), "gdro-dist": gd.__version__, **packages}
 
 
 def _node_findings(name: str, has_gpu: bool, found: dict[str, Any]) -> Iterator[Finding]:
     own = _versions()
-    other = [
-        f"{key} {value} (the driver has {own[key]})" for key, value in found["versions"].items() if value != own[key]
-    ]
+    differing = [key for key, version in found["versions"].items() if version != own[key]]
+    other = ", ".join(f"{key} {found['versions'][key]} (the driver has {own[key]})" for key in differing)
     same = ", ".join(f"{key} {value}" for key, value in own.items())
-    yield Finding(
-        not other, f"{name} has {', '.join(other)}. Install the same versions." if other else f"{name}: {same}."
-    )
+    yield Finding(not other, f"{name} has {other}. Install the same versions." if other else f"{name}: {same}.")
     if has_gpu and len(found["losses"]) == 1:
-        yield Finding(
-            False, f"{name}: Ray offers a GPU but torch finds no CUDA device. Check torch's build and the driver."
-        )
+        remedy = "Check torch's build and the driver."
+        yield Finding(False, f"{name}: Ray offers a GPU but torch finds no CUDA device. {remedy}")
     elif has_gpu:
         (_, host), (device, loss) = found["losses"].items()
         difference = abs(loss / host - 1)
@@ -78,11 +71,10 @@ def _cluster_findings() -> Iterator[Finding]:
     cpus, gpus = sum(node.cpus for node in nodes), sum(node.gpus for node in nodes)
     waits = "" if cpus else " A run will wait until an autoscaler adds a worker, and no worker could be checked."
     yield Finding(cpus > 0, f"{len(nodes)} node(s), {cpus:g} CPU(s), {gpus:g} GPU(s).{waits}")
-    places = [NodeAffinitySchedulingStrategy(node.id, soft=False) for node in nodes]
-    tasks = [
-        examine.options(num_gpus=0.01 * bool(node.gpus), scheduling_strategy=place).remote()
-        for node, place in zip(nodes, places)
-    ]
+    tasks = []
+    for node in nodes:
+        place = NodeAffinitySchedulingStrategy(node.id, soft=False)
+        tasks.append(examine.options(num_gpus=0.01 * bool(node.gpus), scheduling_strategy=place).remote())
     ready = ray.wait(tasks, num_returns=len(tasks), timeout=_PATIENCE_SECONDS)[0]
     for node, task in zip(nodes, tasks):
         name = f"Node {node.id[:8]}"

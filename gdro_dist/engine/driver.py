@@ -5,8 +5,10 @@ import contextlib
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
 
 from gdro_dist.config.schema import DEFAULT_CEILING, Ray
 from gdro_dist.core.code import local_sources
@@ -22,7 +24,7 @@ from gdro_dist.runs import checkpoints
 from gdro_dist.runs.ceilings import Ceilings
 from gdro_dist.runs.manifest import warn_of_other_versions
 from gdro_dist.runs.progress import RunStatus
-from gdro_dist.runs.results import assemble, read_columns
+from gdro_dist.runs.results import assemble
 from gdro_dist.runs.shard_files import encode
 from gdro_dist.runs.shards import Shards, Writer
 from gdro_dist.runs.store import Store
@@ -40,6 +42,26 @@ _SMALL_MODEL_BYTES = 32 * 2**20  # every worker may hold a module of this size
 _HOPELESS = 64  # this many failed contexts and no good one: stop asking
 
 
+@dataclass(eq=False)
+class OpenRun:
+    """An experiment in its directory. Several share a driver, and one's failure stops no other."""
+
+    experiment: Experiment
+    store: Store
+    error: Exception | None = None
+
+    @contextlib.contextmanager
+    def keeping_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.error = error
+
+    def raise_any_error(self) -> None:
+        if self.error is not None:
+            raise self.error
+
+
 class Pass:
     """One job over one split, and the shards that it has so far."""
 
@@ -48,7 +70,6 @@ class Pass:
         self.plan, self.methods = split.plan(job.config.ray.chunk_size), list(job.methods)
         self.failures: list[Failure] = []
         self.solved = 0  # contexts solved by this driver
-        self.seconds = 0.0  # that the workers spent on them
         self.method_seconds = collections.Counter[str]()
         self.method_solves = collections.Counter[str]()
 
@@ -61,7 +82,7 @@ class Pass:
         return dict(found)
 
     def read(self, columns: list[str] | None = None) -> "pd.DataFrame":
-        return read_columns(self.shards, self.methods, columns)
+        return pa.concat_tables(self.shards.tables(self.methods, columns)).to_pandas()
 
     def assemble(self, store: Store) -> "pd.DataFrame | None":
         config, problem = self.job.config, self.job.problem
@@ -71,9 +92,8 @@ class Pass:
 
     def record_times(self, store: Store) -> None:
         """Add each method's milliseconds a context to the manifest."""
-        times = {
-            label: round(1e3 * self.method_seconds[label] / count, 2) for label, count in (+self.method_solves).items()
-        }
+        solves = +self.method_solves
+        times = {label: round(1e3 * self.method_seconds[label] / count, 2) for label, count in solves.items()}
         if times:
             store.update_manifest({"milliseconds": (store.manifest() or {}).get("milliseconds", {}) | times})
 
@@ -85,9 +105,8 @@ class Pass:
     def error(self) -> Exception | None:
         if not self.failures:
             return None
-        failures = sorted(
-            {each.context_id: each for each in self.failures}.values(), key=lambda each: each.context_id or 0
-        )
+        by_context = {failure.context_id or 0: failure for failure in self.failures}
+        failures = [by_context[number] for number in sorted(by_context)]
         ids = ", ".join(str(failure.context_id) for failure in failures[:10]) + ", ..." * (len(failures) > 10)
         kept = "The other rows are kept, and the same command retries what is missing."
         if all(failure.is_bad_input for failure in failures):
@@ -177,10 +196,8 @@ class Driver:
 
         from gdro_dist.engine.shipping import Parcel
 
-        sources = local_sources(
-            ["__main__"] * is_local(getattr(sys.modules["__main__"], "__file__", None))
-            + list(cloudpickle.list_registry_pickle_by_value())
-        )
+        main = ["__main__"] if is_local(getattr(sys.modules["__main__"], "__file__", None)) else []
+        sources = local_sources([*main, *cloudpickle.list_registry_pickle_by_value()])
         try:
             return Parcel.of(value, sources, is_frozen=isinstance(value, TorchGenerator))
         except (TypeError, pickle.PicklingError) as error:
@@ -195,32 +212,32 @@ class Driver:
 
         return ray.put(parcel)
 
-    def prepare(self, runs: list[tuple[Experiment, Store]]) -> dict[int, Exception]:
-        """Give each experiment its model, training each distinct one once. Returns the errors, by position."""
-        errors: dict[int, Exception] = {}
-        untrained: dict[str, list[int]] = {}
-        restored: dict[tuple[str, bytes], Any] = {}
+    def prepare(self, runs: Iterable[OpenRun]) -> None:
+        """Give each experiment its model, or its error. Each distinct model is trained once."""
+        untrained, restored = collections.defaultdict[str, list[Any]](list), dict[Any, Any]()
 
-        def adopt(index: int, key: str, content: bytes, source: str, is_new: bool = False) -> None:
-            experiment, store = runs[index]
-            assert experiment.recipe is not None
-            if (key, content) not in restored:
-                restored[key, content] = experiment.recipe.restore(content, source)
-            experiment.model = restored[key, content]
-            checkpoints.keep(experiment.recipe, store, content, is_new)
+        def adopt(run: Any, content: bytes, source: str, is_new: bool = False) -> None:
+            key = (recipe := run.experiment.recipe).key(), content
+            run.experiment.model = restored[key] = restored.get(key) or recipe.restore(content, source)
+            checkpoints.keep(recipe, run.store, content, is_new)
 
-        for index, (experiment, store) in enumerate(runs):
-            if experiment.recipe is not None and experiment.model is None:
-                key = experiment.recipe.key()
-                try:
-                    if found := checkpoints.find(experiment.recipe, store):
-                        adopt(index, key, *found)
+        for run in runs:
+            if (recipe := run.experiment.recipe) is not None and run.experiment.model is None:
+                with run.keeping_errors():
+                    if saved := checkpoints.find(recipe, run.store):
+                        adopt(run, *saved)
                     else:
-                        untrained.setdefault(key, []).append(index)
-                except InputError as error:
-                    errors[index] = error
-        if not untrained:
-            return errors
+                        untrained[recipe.key()].append(run)
+        recipes = {key: waiting[0].experiment.recipe for key, waiting in untrained.items()}
+        for key, checkpoint in self._trained(recipes) if recipes else ():
+            for run in untrained[key]:
+                if isinstance(checkpoint, Exception):
+                    run.error = checkpoint
+                else:
+                    adopt(run, checkpoint, "The new checkpoint", is_new=True)
+
+    def _trained(self, recipes: dict[str, Any]) -> Iterator[tuple[str, bytes | Exception]]:
+        """Each recipe's checkpoint or error, as its task ends."""
         self.begin("Training")
         self.pool.actors.release()  # training may need the GPUs that actors hold
         import ray
@@ -228,47 +245,27 @@ class Driver:
         from gdro_dist.engine.actors import live_nodes, with_free_gpus
         from gdro_dist.engine.workers import training_task
 
-        say(f"Training {len(untrained)} generator(s).")
-        recipes: dict[str, Any] = {key: runs[indices[0]][0].recipe for key, indices in untrained.items()}
-
-        def has_gpu(nodes: list[Any]) -> bool:
-            """A run that asks for GPUs waits for one."""
-            asked = self.settings.generator_gpus
-            return any(node.gpus for node in nodes) if asked is None else asked > 0
-
-        def start(keys: Iterable[str], on_gpu: bool) -> dict[Any, str]:
+        def start(keys: Iterable[str], nodes: list[Any]) -> tuple[dict[Any, str], bool]:
+            on_gpu = any(node.gpus for node in nodes) if asked is None else asked > 0  # if asked, it waits for one
             task = training_task(_TRAINING_GPU_SHARE * on_gpu)
-            return {task.remote(self.parcel(recipes[key])): key for key in keys}
+            return {task.remote(self.parcel(recipes[key])): key for key in keys}, on_gpu
 
-        on_gpu = has_gpu(with_free_gpus(live_nodes(), self.settings, {}))
-        tasks = start(recipes, on_gpu)
-        self.pool.survey(len(untrained))  # this says so if there is no machine to train on yet
+        say(f"Training {len(recipes)} generator(s).")
+        asked = self.settings.generator_gpus
+        tasks, on_gpu = start(recipes, with_free_gpus(live_nodes(), self.settings, {}))
+        self.pool.survey(len(recipes))  # this says so if there is no machine to train on yet
         while tasks:
-            ready = ray.wait(list(tasks), timeout=3)[0]
-            if not ready:
-                if on_gpu and not (on_gpu := has_gpu(live_nodes())):
-                    for task in tasks:
-                        ray.cancel(task)
-                    tasks = start(tasks.values(), on_gpu)
-                continue
-            key = tasks.pop(ready[0])
-            try:
-                result = ray.get(ready[0])
-            except ray.exceptions.RayError as error:
-                cause = (
-                    f"Training died again and again ({type(error).__name__}). Give it more memory, or a smaller model."
-                )
-                errors |= dict.fromkeys(untrained[key], RunError(cause))
-                continue
-            self.heed(result)
-            for index in untrained[key]:
-                if result.failures:
-                    errors[index] = (InputError if result.failures[0].is_bad_input else RunError)(
-                        result.failures[0].message
-                    )
-                else:
-                    adopt(index, key, result.value, "The new checkpoint", is_new=True)
-        return errors
+            for ready in ray.wait(list(tasks), timeout=3)[0]:
+                try:
+                    self.heed(result := ray.get(ready))
+                    ending = result.failures[0].as_error() if result.failures else result.value
+                except ray.exceptions.RayError as error:
+                    remedy = "Give it more memory, or a smaller model."
+                    ending = RunError(f"Training died again and again ({type(error).__name__}). {remedy}")
+                yield tasks.pop(ready), ending
+            if on_gpu and asked is None and not any(node.gpus for node in live_nodes()):
+                list(map(ray.cancel, tasks))
+                tasks, on_gpu = start(tasks.values(), [])
 
     def source(
         self, tag: Any, job: Any, model: Any, split: Split, plan: list[Any], indices: Iterable[int], **more: Any
@@ -317,7 +314,6 @@ class Driver:
                     writer.add(each.shards, *result.value)
                 each.failures += result.failures
                 each.solved += result.solved
-                each.seconds += sum(result.seconds.values())
                 each.method_seconds.update(result.method_seconds)
                 each.method_solves.update(dict.fromkeys(result.method_seconds, result.solved))
                 self.heed(result)

@@ -21,9 +21,8 @@ from gdro_dist.engine.actors import Actors, live_nodes
 from gdro_dist.engine.placement import Seat, window
 from gdro_dist.engine.quarantine import Outcome, Quarantine
 from gdro_dist.engine.requests import Source, Submission
-from gdro_dist.engine.tasks import as_task
 from gdro_dist.engine.watchdog import Patience
-from gdro_dist.engine.workers import TaskResult, Terms, Work, solve_task
+from gdro_dist.engine.workers import TaskResult, Terms, Work, as_task, solve_task
 
 _SURVEY_SECONDS, _QUIET_SECONDS, _UNCOMPARED_SECONDS = 1.0, 15.0, 60.0
 _MOST_LOSSES = 8
@@ -119,10 +118,8 @@ class Pool:
 
     def _submit(self, request: Submission) -> None:
         source, work, seat, actor = request.source, request.work, None, None
-        patience = (
-            Patience(self.settings.timeout, source.seconds.get(role), request.is_endless)
-            for role in ("sampling", "solving")
-        )
+        usual = (source.seconds.get(role) for role in ("sampling", "solving"))
+        patience = (Patience(self.settings.timeout, seconds, request.is_endless) for seconds in usual)
         terms = Terms(self._prefix + b"%d" % next(self._numbers), next(patience), next(patience), source.pack)
         last: Any = source.model, source.draw_plan
         if self._uses_actors(source):
@@ -219,16 +216,13 @@ class Pool:
         """A task leaves its key behind only if its process died while it ran."""
         request, keys = flight.request, (flight.terms.key, flight.terms.key + b"/sampling")
         was_solving, was_sampling = (bool(internal_kv._internal_kv_del(key)) for key in keys)
-        if flight.seat is not None and (
-            was_sampling
-            or isinstance(error, ray.exceptions.RayActorError)
-            or "Actor" in type(getattr(error, "cause", None)).__name__
-        ):
+        is_actors = isinstance(error, ray.exceptions.RayActorError)
+        is_actors = is_actors or "Actor" in type(getattr(error, "cause", None)).__name__
+        if flight.seat is not None and (was_sampling or is_actors):
             self.actors.drop(flight.seat, flight.actor)
         self.survey(max(len(self._flying), 1))
-        is_machine = isinstance(error, ray.exceptions.NodeDiedError) or (
-            was_sampling and flight.seat not in self.actors.seats
-        )
+        lost_its_seat = was_sampling and flight.seat not in self.actors.seats
+        is_machine = lost_its_seat or isinstance(error, ray.exceptions.NodeDiedError)
         if (was_solving or was_sampling) and not is_machine:
             return self._quarantine.died(request, _cause(error))
         # One that only queued behind a guilty context is lost each time that kills the actor, through no fault.
@@ -273,10 +267,8 @@ class Pool:
 
     def _say_what_is_taken(self) -> None:
         free, settings = ray.available_resources(), self.settings
-        needs = {
-            "a free CPU": ("CPU", 1),
-            "a free GPU": ("GPU", max(settings.solver_gpus, settings.generator_gpus or 0)),
-        }
+        gpus = max(settings.solver_gpus, settings.generator_gpus or 0)
+        needs = {"a free CPU": ("CPU", 1), "a free GPU": ("GPU", gpus)}
         needs[f"{(settings.task_memory or 0) / 1e9:.3g} GB of free memory"] = "memory", settings.task_memory or 0
         if lacking := [words for words, (name, amount) in needs.items() if free.get(name, 0) < amount]:
             self._say_waiting(

@@ -45,16 +45,15 @@ class Quarantine:
             request.inquiry.guilty += work.contexts.ids
             return replace(self.survived(request), failures=[_failure(work.contexts.ids[0], cause)])
         if len(work.chunks) > 1:
-            return Outcome(
-                [replace(request, work=Work(chunk, [(number, len(chunk.ids))])) for number, chunk in work.parts()]
-            )
+            parts = (Work(chunk, [(number, len(chunk.ids))]) for number, chunk in work.parts())
+            return Outcome([replace(request, work=part) for part in parts])
         if request.is_cleared and not request.deaths:
             return Outcome(alone=[replace(request, deaths=1)])
         if request.is_cleared:
             cause += " Each context of its chunk finishes alone, so lower ray.chunk_size."
             return Outcome(failures=[_failure(each, cause) for each in work.contexts.ids])
         inquiry, number = _Inquiry(request, len(work.contexts.ids)), work.chunks[0][0]
-        singles = (Work(work.contexts.take([row]), [(number, 1)], False) for row in range(inquiry.open))
+        singles = (Work(work.contexts.part([row]), [(number, 1)], False) for row in range(inquiry.open))
         return Outcome([Submission(request.source, single, inquiry=inquiry) for single in singles])
 
     def survived(self, request: Submission) -> Outcome:
@@ -65,5 +64,5 @@ class Quarantine:
         rows = [row for row, each in enumerate(work.contexts.ids) if each not in inquiry.guilty]
         if inquiry.open or not rows:
             return Outcome()
-        rest = Work(work.contexts.take(rows), [(work.chunks[0][0], len(rows))], work.is_whole and not inquiry.guilty)
+        rest = Work(work.contexts.part(rows), [(work.chunks[0][0], len(rows))], work.is_whole and not inquiry.guilty)
         return Outcome([replace(inquiry.request, work=rest, is_cleared=True, is_endless=True)])

@@ -41,9 +41,7 @@ _QUICK = {
 def _config(study: str, data: str | None, seeds: int, is_quick: bool, overrides: list[str]) -> Config:
     changes = [f"sweep.grid.seed={list(range(seeds))}"]
     for key, patterns in _FILES[study].items():
-        found = (
-            [path for pattern in patterns for path in sorted(Path(data).expanduser().rglob(pattern))] if data else []
-        )
+        found = [path for pattern in patterns if data for path in sorted(Path(data).expanduser().rglob(pattern))]
         if not found:
             raise InputError(f"The {study} study's {patterns[-1]} is not under {data or 'a data folder'}. {_WHERE}")
         changes.append(f"{key}={found[0].resolve()}")
@@ -63,9 +61,8 @@ def reproduce(
     if not (studies or data):
         say(f"Without --data, only the synthetic study runs. {_WHERE}")
     overrides = [word for word in words if "=" in word]
-    configs = {
-        name: _config(name, data, seeds, is_quick, overrides) for name in studies or list(_FILES)[: None if data else 1]
-    }
+    names = studies or list(_FILES)[: None if data else 1]
+    configs = {name: _config(name, data, seeds, is_quick, overrides) for name in names}
     root, mark, options = (out or f"runs/paper{'-quick' * is_quick}").partition("?")
     with Session(address, next(iter(configs.values())).ray.num_cpus) as session:
         session.connect()  # once for all the studies

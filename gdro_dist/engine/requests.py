@@ -50,11 +50,8 @@ class Source:
         numbers = [self.waiting.popleft()]
         while self.waiting and len(numbers) + 1 <= most and self.waiting[0] == numbers[-1] + 1:
             numbers.append(self.waiting.popleft())
-        rows = (
-            self.plan[numbers[0]]
-            if len(numbers) == 1
-            else range(self.plan[numbers[0]][0], self.plan[numbers[-1]][-1] + 1)
-        )
+        first, last = self.plan[numbers[0]], self.plan[numbers[-1]]
+        rows = first if len(numbers) == 1 else range(first[0], last[-1] + 1)
         return Work(self.split.chunk(rows), [(number, len(self.plan[number])) for number in numbers])
 
 

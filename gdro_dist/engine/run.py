@@ -16,7 +16,7 @@ from gdro_dist.core.datasets import fingerprint
 from gdro_dist.core.errors import notice
 from gdro_dist.core.files import in_ray_job
 from gdro_dist.engine.anchoring import anchor
-from gdro_dist.engine.driver import Driver, Pass
+from gdro_dist.engine.driver import Driver, OpenRun, Pass
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.runs.lock import exclusive
@@ -44,11 +44,8 @@ def run_directory(
 ) -> Iterator[Store]:
     """The locked directory of this work. The default name depends on the work, so a repeat resumes it."""
     store = Store.at(out or _default_directory(command, config, identity))
-    if (
-        in_ray_job()
-        and store.is_local
-        and (not store.location.startswith(("/", "~", "file:")) or "/runtime_resources/" in store.root)
-    ):
+    is_uploaded = not store.location.startswith(("/", "~", "file:")) or "/runtime_resources/" in store.root
+    if in_ray_job() and store.is_local and is_uploaded:
         notice(
             f"{store.location} is in the job's working directory, which Ray deletes afterwards. "
             "To keep the results, give --out a URI or a folder elsewhere."
@@ -59,19 +56,13 @@ def run_directory(
         yield store
 
 
-def prepare_one(driver: Driver, experiment: Experiment, store: Store) -> None:
-    for error in driver.prepare([(experiment, store)]).values():
-        raise error
-
-
 def scoring_pass(driver: Driver, experiment: Experiment, store: Store) -> Pass:
     anchor(driver, experiment, store)
     split = experiment.tracked_split("test")
     if split.tracking is not None:
         shift, stretch = split.tracking.mean(2).T.numpy()
-        store.write_table(
-            "drift.parquet", pa.table({"context_id": list(split.ids), "shift": shift, "stretch": stretch})
-        )
+        drift = pa.table({"context_id": list(split.ids), "shift": shift, "stretch": stretch})
+        store.write_table("drift.parquet", drift)
     return Pass(experiment.job, experiment.model, split, store.child("shards"))
 
 
@@ -86,9 +77,8 @@ def score(driver: Driver, experiment: Experiment, store: Store) -> Finished:
 
 def run(config: Config, out: str | None = None, address: str | None = None) -> Finished:
     experiment = Experiment.load(config)
-    with (
-        run_directory("run", config, experiment.identity(), out, experiment.notes()) as store,
-        Driver(config.ray, address, store) as driver,
-    ):
-        prepare_one(driver, experiment, store)
+    directory = run_directory("run", config, experiment.identity(), out, experiment.notes())
+    with directory as store, Driver(config.ray, address, store) as driver:
+        driver.prepare([opened := OpenRun(experiment, store)])
+        opened.raise_any_error()
         return score(driver, experiment, store)

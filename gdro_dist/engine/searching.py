@@ -46,18 +46,15 @@ class RealSearch:
         anchor(self.driver, trial, self.store)
         job = validation_job(trial.job, trial.config, [self.label])
         folder = self.store.child(f"validation/search/{fingerprint([self.label, repr(candidate)])[:16]}")
-        return [
-            Pass(job, trial.model, split, folder.child(str(number)))
-            for number, split in enumerate(self.stages[: stage + 1])
-        ]
+        stages = enumerate(self.stages[: stage + 1])
+        return [Pass(job, trial.model, split, folder.child(str(number))) for number, split in stages]
 
     def _result(self, candidate: Candidate, passes: list[Pass]) -> Trial:
         if (error := passes[-1].error()) is not None:
             return Trial(candidate, np.nan, None, error=str(error).splitlines()[0], share=0.0)
         rows = judged_rows(pd.concat([work.read() for work in passes], ignore_index=True), self.tables[0].settings)
-        columns = [
-            rows.sort_values(["context_id", "draw"])[f"judged_{n}"].to_numpy(float) for n in range(len(self.tables))
-        ]
+        rows = rows.sort_values(["context_id", "draw"])
+        columns = [rows[f"judged_{number}"].to_numpy(float) for number in range(len(self.tables))]
         first, *second = (table.objective(costs) for table, costs in zip(self.tables, columns))
         share = len(columns[0]) / len(self.tables[0].risk)
         return Trial(candidate, first, columns[0], second[0] if second else np.nan, share=share)

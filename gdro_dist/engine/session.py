@@ -11,11 +11,11 @@ import signal
 import site
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.core.files import in_ray_job
+from gdro_dist.core.imports import local_modules
 
 USER_HOME = "GDRO_USER_HOME"
 
@@ -73,19 +73,16 @@ class Session:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
             _keep_the_folder_local()
             handler = signal.getsignal(signal.SIGTERM)
-            self._exit.enter_context(self._joined() if self.is_joined else self._embedded())
+            (self._join if self.is_joined else self._start_embedded)()
             with contextlib.suppress(ValueError):  # only the main thread takes signals
                 if callable(handler):  # Ray has put a native stack dump in its place
                     signal.signal(signal.SIGTERM, handler)
         import ray.cloudpickle
 
-        from gdro_dist.core.imports import local_modules
-
         for module in local_modules():
             ray.cloudpickle.register_pickle_by_value(module)
 
-    @contextlib.contextmanager
-    def _joined(self) -> Iterator[None]:
+    def _join(self) -> None:
         import ray
 
         if str(self.address).startswith(("http", "ray://")):
@@ -99,25 +96,18 @@ class Session:
             ray.init(self.address, logging_level=logging.ERROR)
         except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
             raise InputError(f"Cannot join Ray at {self.address}: {error} Check the address and the token.") from None
+        self._exit.callback(ray.shutdown)
+
+    def _start_embedded(self) -> None:
+        home = self._exit.enter_context(tempfile.TemporaryDirectory(prefix="gdro-ray-"))
+        settings = embedded_environment(Path(home))
+        os.environ.update(settings)
         try:
-            yield
+            import ray
+            from ray._private import ray_constants
+
+            ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller imported Ray before we could
+            ray.init("local", num_cpus=self.num_cpus, include_dashboard=False, logging_level=logging.ERROR)
         finally:
-            ray.shutdown()
-
-    @contextlib.contextmanager
-    def _embedded(self) -> Iterator[None]:
-        with tempfile.TemporaryDirectory(prefix="gdro-ray-") as home:
-            settings = embedded_environment(Path(home))
-            os.environ.update(settings)
-            try:
-                import ray
-                from ray._private import ray_constants
-
-                ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller imported Ray before we could
-                ray.init("local", num_cpus=self.num_cpus, include_dashboard=False, logging_level=logging.ERROR)
-            finally:
-                os.environ["HOME"] = settings[USER_HOME]
-            try:
-                yield
-            finally:
-                ray.shutdown()
+            os.environ["HOME"] = settings[USER_HOME]
+        self._exit.callback(ray.shutdown)

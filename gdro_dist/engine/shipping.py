@@ -32,11 +32,8 @@ class _ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
         is_package = any(other.startswith(f"{name}.") for other in self.sources)
-        return (
-            importlib.util.spec_from_loader(name, self, is_package=is_package)
-            if is_package or name in self.sources
-            else None
-        )
+        is_shipped = is_package or name in self.sources
+        return importlib.util.spec_from_loader(name, self, is_package=is_package) if is_shipped else None
 
     def exec_module(self, module: ModuleType) -> None:
         exec(compile(self.sources.get(module.__name__, b""), f"<shipped {module.__name__}>", "exec"), vars(module))
@@ -60,12 +57,8 @@ class Parcel:
         class Packer(cloudpickle.CloudPickler):
             def persistent_id(self, part: Any) -> int | None:
                 is_weight = is_frozen and type(part) is torch.nn.Parameter and not part.requires_grad
-                if not (
-                    is_weight
-                    and part.is_cpu
-                    and part.dtype in (torch.float32, torch.float64)
-                    and part.nbytes >= _SHARED_BYTES
-                ):
+                is_array = is_weight and part.is_cpu and part.dtype in (torch.float32, torch.float64)
+                if not is_array or part.nbytes < _SHARED_BYTES:
                     return None
                 weights[id(part)] = part
                 return list(weights).index(id(part))

@@ -1,7 +1,7 @@
 """`gdro sweep`: many runs that share one cluster and their generators."""
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -21,13 +21,12 @@ from gdro_dist.engine.tune import calibrate, load_for_tuning, variant_pass
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.metrics import across_seeds
 from gdro_dist.report.page import write_report
-from gdro_dist.runs.cells import cell_folders
-from gdro_dist.runs.manifest import claim
+from gdro_dist.runs.manifest import cell_folders, claim
 from gdro_dist.runs.results import table_file
 from gdro_dist.runs.store import Store
 
 _ILLUSTRATED_CELLS = 24  # figures take a second or two a cell; `gdro report` on a cell's folder adds them
-_GROUP_ROWS = 5000
+_GROUP_ROWS = 5000  # of a Parquet row group: thousands of tiny ones would be slow to read
 
 
 def _load(cells: list[Cell], command: str) -> tuple[dict[int, Experiment], dict[int, Exception]]:
@@ -65,46 +64,44 @@ def describe(config: Config) -> tuple[pd.DataFrame, str]:
     return table, f"{len(cells)} cells, {len(generators)} generator(s) to train or reuse, {work}."
 
 
-def _scoring(
-    driver: Driver, experiments: dict[int, Experiment], stores: dict[int, Store], errors: dict[int, Exception]
-) -> dict[Pass, int]:
-    """Each cell's passes over its test contexts. A recommended variant's comes first, as the cell's report reads it."""
-    passes: dict[Pass, int] = {}
-    for number in sorted(experiments.keys() - errors.keys()):
-        try:
-            cell = driver, experiments[number], stores[number]
-            own = variant_pass(*cell), scoring_pass(*cell)
-            passes |= dict.fromkeys(filter(None, own), number)
-        except Exception as error:
-            errors[number] = error
-    return passes
-
-
-def _score(
-    driver: Driver, experiments: dict[int, Experiment], stores: dict[int, Store], errors: dict[int, Exception]
-) -> dict[int, pd.DataFrame]:
+def _score(driver: Driver, runs: dict[int, Tuning]) -> dict[int, pd.DataFrame]:
     """Solve all cells, and write each one's results and report as it ends. Returns their summaries."""
-    passes, summaries = _scoring(driver, experiments, stores, errors), {}
+    passes, summaries = dict[Pass, int](), {}
+    for number, run in runs.items():
+        if run.error is None:
+            with run.keeping_errors():  # a recommended variant's pass comes first, as the cell's report reads it
+                cell = driver, run.experiment, run.store
+                passes |= dict.fromkeys(filter(None, [variant_pass(*cell), scoring_pass(*cell)]), number)
     left, changed = collections.Counter(passes.values()), set[int]()
 
     def finish(work: Pass) -> None:
-        number, store = passes[work], stores[passes[work]]
-        is_variant = work.methods != list(experiments[number].config.methods)
-        folder = store.child("recommended") if is_variant else store
+        run = runs[number := passes[work]]
+        is_variant = work.methods != list(run.experiment.config.methods)
+        folder = run.store.child("recommended") if is_variant else run.store
         before, summary = folder.read("summary.csv"), work.assemble(folder)
-        if error := work.error():
-            errors[number] = error
+        run.error = work.error() or run.error
         if summary is not None and not is_variant:
             summaries[number] = summary
-            work.record_times(store)
-        if folder.read("summary.csv") != before or store.open("report.html") is None:
+            work.record_times(run.store)
+        if folder.read("summary.csv") != before or run.store.open("report.html") is None:
             changed.add(number)
         left[number] -= 1
         if not left[number] and number in summaries.keys() & changed:
-            write_report(store, work.job.problem, with_figures=len(stores) <= _ILLUSTRATED_CELLS)
+            write_report(run.store, work.job.problem, with_figures=len(runs) <= _ILLUSTRATED_CELLS)
 
     driver.complete(list(passes), f"Test contexts of {len(left)} cell(s)", finish)
     return dict(sorted(summaries.items()))
+
+
+def _record(store: Store, runs: Collection[Tuning]) -> None:
+    """Add to the sweep's manifest what holds for its cells together."""
+    manifests = [run.store.manifest() or {} for run in runs]
+    said = [warning for manifest in [store.manifest() or {}, *manifests] for warning in manifest.get("warnings", [])]
+    inputs = ((run.experiment.config.seed, run.experiment.dataset.inputs) for run in runs)
+    seen = {(seed, data.get("test") or fingerprint(data)) for seed, data in inputs if data}
+    times = pd.DataFrame([manifest.get("milliseconds", {}) for manifest in manifests]).mean()
+    facts = {"seeds_share_data": len({data for _, data in seen}) < len(seen), "milliseconds": times.to_dict()}
+    store.update_manifest(facts | ({"warnings": list(dict.fromkeys(said))} if said else {}))
 
 
 def sweep(config: Config, out: str | None = None, address: str | None = None) -> Finished:
@@ -112,96 +109,50 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
     experiments, errors = _load(cells, command)
     first = next(iter(experiments.values()))
     identity = {"config": config.plain() | {"ray": {"chunk_size": config.ray.chunk_size}}}
-    with (
-        run_directory("sweep", config, identity, out, first.notes()) as store,
-        Driver(config.ray, address, store) as driver,
-    ):
+    directory = run_directory("sweep", config, identity, out, first.notes())
+    with directory as store, Driver(config.ray, address, store) as driver:
         driver.note(cells=len(cells))
         identities = {number: experiment.identity() for number, experiment in experiments.items()}
         folders = cell_folders(store.child("cells"), command, identities)
-        stores = {number: store.child(f"cells/{folder}") for number, folder in folders.items()}
-        for number, experiment in experiments.items():
-            claim(stores[number], command, identities.pop(number), experiment.notes())
-            stores[number].write("config.yaml", to_yaml(experiment.config))
-        numbers = list(experiments)
-        failed = driver.prepare([(experiments[number], stores[number]) for number in numbers])
-        errors |= {numbers[position]: error for position, error in failed.items()}
-        if command == "tune":
-            calibrations = {n: Tuning(experiments[n], stores[n]) for n in numbers if n not in errors}
-            calibrate(driver, list(calibrations.values()))
-            errors |= {number: each.error for number, each in calibrations.items() if each.error}
-            experiments |= {
-                n: each.experiment.with_config(each.config) for n, each in calibrations.items() if each.config
-            }
-        summaries = _score(driver, experiments, stores, errors)
+        runs = {number: Tuning(experiments[number], store.child(f"cells/{name}")) for number, name in folders.items()}
+        for number, run in runs.items():
+            claim(run.store, command, identities.pop(number), run.experiment.notes())
+            run.store.write("config.yaml", to_yaml(run.experiment.config))
+        driver.prepare(runs.values())
+        calibrate(driver, list(runs.values()) if command == "tune" else [])
+        summaries = _score(driver, runs)
         driver.record_devices(store)
         driver.begin("Summary")
-        said = [each for own in stores.values() for each in (own.manifest() or {}).get("warnings", [])]
-        if said := list(dict.fromkeys((store.manifest() or {}).get("warnings", []) + said)):
-            store.update_manifest({"warnings": said})
+        _record(store, runs.values())
+        errors |= {number: run.error for number, run in runs.items() if run.error}
         swept = swept_columns(cells)
-        places = {
-            "folder": [folders.get(n, "") for n in swept["cell"]],
-            "error": [str(errors.get(n, "")) for n in swept["cell"]],
-        }
-        store.write("cells.csv", csv_bytes(swept.assign(**places)))
-        seen = {
-            (own.config.seed, own.dataset.inputs.get("test") or fingerprint(own.dataset.inputs))
-            for own in experiments.values()
-            if own.dataset.inputs
-        }
-        times = pd.DataFrame([(own.manifest() or {}).get("milliseconds", {}) for own in stores.values()]).mean()
-        store.update_manifest(
-            {"seeds_share_data": len({data for _, data in seen}) < len(seen), "milliseconds": times.to_dict()}
-        )
+        swept_folders = [folders.get(cell.number, "") for cell in cells]
+        causes = [str(errors.get(cell.number, "")) for cell in cells]
+        store.write("cells.csv", csv_bytes(swept.assign(folder=swept_folders, error=causes)))
         headlines = [name for name, metric in first.job.problem.metrics.items() if metric.headline]
-        return Finished(store, _combine(store, stores, swept, summaries, headlines), _report(errors))
-
-
-def _some(tables: Iterator[pa.Table]) -> list[pa.Table]:
-    """Enough for one row group. Thousands of tiny ones would be slow to read."""
-    group = []
-    for table in tables:
-        group.append(table)
-        if sum(map(len, group)) >= _GROUP_ROWS:
-            break
-    return group
+        summary = _combine(store, runs, swept, summaries, headlines) if summaries else None
+    lines = [f"{len(errors)} cell(s) failed; the rest are finished. See cells.csv."]
+    lines += [f"Cell {number}: {error}" for number, error in sorted(errors.items())[:5]]
+    return Finished(store, summary, RunError("\n".join(lines)) if errors else None)
 
 
 def _combine(
-    store: Store,
-    stores: dict[int, Store],
-    swept: pd.DataFrame,
-    summaries: dict[int, pd.DataFrame],
-    headlines: list[str],
-) -> pd.DataFrame | None:
-    if not summaries:
-        return None
+    store: Store, runs: dict[int, Tuning], swept: pd.DataFrame, summaries: dict[int, pd.DataFrame], headlines: list[str]
+) -> pd.DataFrame:
     keys = pa.Table.from_pandas(swept, preserve_index=False).replace_schema_metadata()
-    schemas = [pq.read_schema(stores[number].open("results.parquet")) for number in summaries]
-    schema = pa.unify_schemas([keys.schema, *schemas])
-
-    def tidy() -> Iterator[pa.Table]:
-        for number in summaries:
-            rows = stores[number].read_table("results.parquet")
-            own = keys.take([number] * len(rows))
-            found = dict(zip(own.column_names + rows.column_names, own.columns + rows.columns))
-            yield pa.table([found.get(field.name, pa.nulls(len(rows), field.type)) for field in schema], schema)
-
+    schemas = [pq.read_schema(runs[number].store.open("results.parquet")) for number in summaries]
+    schema, group = pa.unify_schemas([keys.schema, *schemas]), []
     with table_file(store, "results.parquet") as append:
-        tables = tidy()
-        while group := _some(tables):
-            append(pa.concat_tables(group))
+        for number in summaries:
+            rows = runs[number].store.read_table("results.parquet")
+            repeated = keys.take([number] * len(rows))
+            columns = dict(zip(repeated.column_names + rows.column_names, repeated.columns + rows.columns))
+            filled = [columns.get(field.name, pa.nulls(len(rows), field.type)) for field in schema]
+            group.append(pa.table(filled, schema))
+            if sum(map(len, group)) >= _GROUP_ROWS or number == next(reversed(summaries)):
+                append(pa.concat_tables(group))
+                group = []
     per_cell = swept.merge(pd.concat([summary.assign(cell=number) for number, summary in summaries.items()]), on="cell")
     summary = across_seeds(per_cell, list(swept.columns[2:]), headlines, (store.manifest() or {})["seeds_share_data"])
     store.write("summary.csv", csv_bytes(summary))
     return summary
-
-
-def _report(errors: dict[int, Exception]) -> Exception | None:
-    lines = [f"Cell {number}: {error}" for number, error in sorted(errors.items())[:5]]
-    return (
-        RunError("\n".join([f"{len(errors)} cell(s) failed; the rest are finished. See cells.csv.", *lines]))
-        if errors
-        else None
-    )

@@ -125,20 +125,16 @@ def run_search(search: Search, solve: SolveStage, stages: int, stops_early: bool
     batches = _Batches(search, solve, stages, stops_early)
     # A trial takes no CPU, so it cannot starve its own solves, and it stays beside the driver's folder.
     here = tune.PlacementGroupFactory([{f"node:{ray.util.get_node_ip_address()}": 0.001}])
+    searching = tune.TuneConfig(search_alg=batches, scheduler=_Halving(batches), num_samples=-1, reuse_actors=True)
+    running = tune.RunConfig(
+        name=name,
+        storage_path=folder,
+        verbose=0,
+        callbacks=[_Solving(batches)],
+        failure_config=tune.FailureConfig(max_failures=BATCH),
+        checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+    )
     try:
-        tune.Tuner(
-            tune.with_resources(_trial(batches.prefix), here),
-            tune_config=tune.TuneConfig(
-                search_alg=batches, scheduler=_Halving(batches), num_samples=-1, reuse_actors=True
-            ),
-            run_config=tune.RunConfig(
-                name=name,
-                storage_path=folder,
-                verbose=0,
-                callbacks=[_Solving(batches)],
-                failure_config=tune.FailureConfig(max_failures=BATCH),
-                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
-            ),
-        ).fit()
+        tune.Tuner(tune.with_resources(_trial(batches.prefix), here), tune_config=searching, run_config=running).fit()
     finally:
         internal_kv._internal_kv_del(batches.prefix, del_by_prefix=True)

@@ -12,7 +12,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import ray
 import torch
@@ -20,26 +20,19 @@ from ray.experimental import internal_kv
 
 from gdro_dist.api.pipeline import DrawPlan
 from gdro_dist.core.datasets import Chunk
-from gdro_dist.core.errors import InputError, Notice, notice
+from gdro_dist.core.errors import InputError, Notice, RunError, notice
 from gdro_dist.core.progress import stopwatch
 from gdro_dist.core.tensors import keep_freed_memory
 from gdro_dist.engine.devices import device_name, worker_device
 from gdro_dist.engine.serving import served_draws
 from gdro_dist.engine.session import USER_HOME
 from gdro_dist.engine.shipping import Parcel
-from gdro_dist.engine.tasks import as_task
 from gdro_dist.engine.watchdog import Overrun, Patience, alarm
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.recipe import Recipe
 
 _TRAINING_RETRIES = 5
-
-
-class ChunkSolver(Protocol):
-    def draw_plan(self) -> DrawPlan: ...
-
-    def solve(self, chunk: Chunk, draws: dict[Any, Draws]) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -53,7 +46,7 @@ class Work:
     def parts(self) -> Iterator[tuple[int, Chunk]]:
         first = 0
         for number, size in self.chunks:
-            yield number, self.contexts.take(range(first, first + size))
+            yield number, self.contexts.part(range(first, first + size))
             first += size
 
 
@@ -79,6 +72,9 @@ class Failure:
         bad_input = isinstance(error, InputError)
         message = str(error) if bad_input else f"{type(error).__name__}: {error}"
         return cls(context_id, message, "".join(traceback.format_exception(error)), bad_input)
+
+    def as_error(self) -> Exception:
+        return InputError(self.message) if self.is_bad_input else RunError(self.message)
 
 
 @dataclass
@@ -138,9 +134,8 @@ def _isolating(
         with alarm(patience.for_all(len(good))), patience.learning():
             return work(good) if good else None, good
     except (Exception, Overrun) as error:
-        cause = (
-            error if isinstance(error, Exception) else TimeoutError("its chunk took longer than ray.timeout allows.")
-        )
+        late = TimeoutError("its chunk took longer than ray.timeout allows.")
+        cause = error if isinstance(error, Exception) else late
         result.failures += [Failure.of(ids[row], cause) for row in good]
         return None, []
 
@@ -203,7 +198,7 @@ def _drawn(
 ) -> tuple[Any, Sequence[int]]:
     def work(rows: Sequence[int]) -> dict[Any, Draws]:
         def on(device: str) -> dict[Any, Draws]:
-            part, own = chunk.take(rows), fetch(model, device)
+            part, own = chunk.part(rows), fetch(model, device)
             if callable(own) and patience.for_one() is None and not patience.is_endless:
                 own = _watched(own, patience, len(chunk.ids))
             return served_draws(plan, plan.fill(own, part.contexts, part.ids), result.sampled_in == "actors")
@@ -239,10 +234,8 @@ class GeneratorActor:
 
 def _solve_served(references: list[Any], work: Work, terms: Terms, served: TaskResult) -> TaskResult:
     """`references` are the job, and the model if solves may call it. The value lists each chunk's entry and results."""
-    result, found = (
-        replace(served, failures=list(served.failures), slow=dict(served.slow), seconds=dict(served.seconds)),
-        [],
-    )
+    result = replace(served, failures=list(served.failures), slow=dict(served.slow), seconds=dict(served.seconds))
+    found = []
 
     @functools.cache
     def needed() -> list[Any]:
@@ -253,9 +246,9 @@ def _solve_served(references: list[Any], work: Work, terms: Terms, served: TaskR
         def on(device: str) -> Any:
             generator = fetch(references[1], device) if needed()[1:] else None
             own = draws if len(rows) == len(chunk.ids) else {key: each.take(list(rows)) for key, each in draws.items()}
-            return job.solve(chunk.take(rows), {key: each.moved(device, generator) for key, each in own.items()})
+            return job.solve(chunk.part(rows), {key: each.moved(device, generator) for key, each in own.items()})
 
-        job: ChunkSolver = [fetch(reference) for reference in needed()][0]
+        job = [fetch(reference) for reference in needed()][0]
         return _on_best_device(on, references[0], "solving", result)
 
     with _working(result, "solving", terms.key), _informed(terms.solving, "solving", references[0]) as patience:
@@ -263,7 +256,7 @@ def _solve_served(references: list[Any], work: Work, terms: Terms, served: TaskR
             list(map(fetch, needed()))
         for (number, whole), (draws, drawn) in zip(work.parts(), served.value):
             if drawn:
-                chunk = whole.take(drawn)
+                chunk = whole.part(drawn)
                 value, rows = _isolating(functools.partial(solved, chunk, draws), number, chunk.ids, patience, result)
                 found += [((number, work.is_whole and len(rows) == len(whole.ids)), value)] * bool(rows)
                 result.solved += len(rows)
@@ -296,3 +289,9 @@ def solve_task(gpus: float, memory: int | None) -> Any:
 
 def training_task(gpus: float) -> Any:
     return as_task(_train, gpus, _TRAINING_RETRIES, num_cpus=0 if gpus else 1)
+
+
+def as_task(function: Callable[..., Any], gpus: float, retries: int = 0, **options: Any) -> Any:
+    """An idle worker keeps its GPU's memory, so a GPU task ends its process. Only the decorator can set that."""
+    options = {"num_cpus": 1, "num_gpus": gpus, "max_retries": retries} | options | ({"max_calls": 1} if gpus else {})
+    return ray.remote(**options)(function)

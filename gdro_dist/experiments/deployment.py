@@ -46,10 +46,11 @@ def policy_of(experiment: Experiment, label: str, scores: Scores | None) -> Poli
     return policy
 
 
-def _read(experiment: Experiment, path: str, names: list[str] | None) -> pd.DataFrame:
-    """Its dates are read as those of the run's own table were."""
+def labelled_rows(experiment: Experiment, path: str, names: list[str] | None) -> tuple[np.ndarray, list[str] | None]:
+    """These columns of a file, and its rows' labels. Its dates are read as those of the run's own table were."""
     date_column, day_first = (getattr(experiment.config.data, key, None) for key in ("date_column", "day_first"))
-    return labelled_numbers(path, names, date_column, day_first)
+    frame = labelled_numbers(path, names, date_column, day_first)
+    return frame.to_numpy(), None if isinstance(frame.index, pd.RangeIndex) else list(frame.index)
 
 
 def new_contexts(experiment: Experiment, path: str) -> tuple[Any, list[str] | None]:
@@ -57,24 +58,13 @@ def new_contexts(experiment: Experiment, path: str) -> tuple[Any, list[str] | No
     data = experiment.dataset
     if experiment.model is None:
         table = read_scenarios(path)
-        values = np.stack(
-            [_ordered(pd.DataFrame(own, columns=table.columns), data.columns, path) for own in table.values]
-        )
+        frames = (pd.DataFrame(cloud, columns=table.columns) for cloud in table.values)
+        values = np.stack([aligned(frame, data.columns, path, "the run's outcomes") for frame in frames])
         return torch.from_numpy(values), table.contexts
-    frame, like = _read(experiment, path, data.context_columns), data.validation.contexts[0]
-    if frame.shape[1] != like.numel() or frame.isna().any(axis=None):
+    (values, labels), like = labelled_rows(experiment, path, data.context_columns), data.validation.contexts[0]
+    if values.shape[1] != like.numel() or np.isnan(values).any():
         raise InputError(
             f"{path} must have a row for each context, with {like.numel()} numbers and no empty cell; it has "
-            f"{frame.shape[1]} columns of numbers. For orders from a sales file, use `gdro order`."
+            f"{values.shape[1]} columns of numbers. For orders from a sales file, use `gdro order`."
         )
-    labels = None if isinstance(frame.index, pd.RangeIndex) else list(frame.index)
-    return torch.tensor(frame.to_numpy()).to(like).view(len(frame), *like.shape), labels
-
-
-def _ordered(frame: pd.DataFrame, columns: list[str] | None, path: str) -> np.ndarray:
-    return np.asarray(aligned(frame, columns, path, "the run's outcomes"))
-
-
-def new_outcomes(experiment: Experiment, path: str) -> tuple[np.ndarray, list[str] | None]:
-    frame = _read(experiment, path, experiment.dataset.columns)
-    return frame.to_numpy(), None if isinstance(frame.index, pd.RangeIndex) else list(frame.index)
+    return torch.tensor(values).to(like).view(len(values), *like.shape), labels

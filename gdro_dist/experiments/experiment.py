@@ -18,7 +18,7 @@ from gdro_dist.config.schema import Config
 from gdro_dist.core import imports
 from gdro_dist.core.code import code_digests
 from gdro_dist.core.datasets import Chunk, Dataset, Split, file_digest
-from gdro_dist.core.errors import InputError, suggestion
+from gdro_dist.core.errors import InputError, prefixed, suggestion
 from gdro_dist.experiments.job import Job
 from gdro_dist.generators.draws import Draws, Needs
 from gdro_dist.generators.module import TorchGenerator
@@ -66,35 +66,19 @@ class Experiment:
         if len(dataset.train):
             problem.check_size(dataset.train.outcomes.shape[-1])
         examples = frozenset(dataset.test.ids[:: max(1, len(dataset.test) // _EXAMPLES)][:_EXAMPLES])
-        job = Job(
-            config,
-            problem,
-            methods,
-            score,
-            dataset.truth,
-            config.risk.anchors,
-            examples=examples,
-            columns=dataset.columns,
-        )
-        job = replace(job, oracle_samples=next((own.samples for own, _ in methods.values() if own.sees_truth), None))
+        job = Job(config, problem, methods, score, dataset.truth, config.risk.anchors)
+        oracle_samples = next((method.samples for method, _ in methods.values() if method.sees_truth), None)
+        job = replace(job, examples=examples, columns=dataset.columns, oracle_samples=oracle_samples)
         if isinstance(config.generator, TrainedGenerator):
             return cls(config, dataset, job, dataset.inputs, Recipe.of(config.generator, config.seed, dataset), None)
         model, inputs = config.generator.build(config.seed) if model is None else model, dict(dataset.inputs)
         checkpoint = getattr(config.generator, "checkpoint", None)
         if checkpoint and Path(checkpoint).expanduser().exists():
             inputs["checkpoint"] = file_digest(Path(checkpoint).expanduser())
-        experiment = cls(config, dataset, job, inputs, None, model)
-        experiment._check_methods()
-        return experiment
-
-    def _check_methods(self) -> None:
-        """Refuse a method that cannot work on this kind of model, without running the model."""
-        generator = self.model if isinstance(self.model, TorchGenerator) else None
-        for label, (method, _) in self.job.methods.items():
-            try:
-                method.check_model(generator)
-            except InputError as error:
-                raise InputError(f"methods.{label}: {error}") from None
+        for label, (method, _) in methods.items():
+            with prefixed(f"methods.{label}"):
+                method.check_model(model if isinstance(model, TorchGenerator) else None)
+        return cls(config, dataset, job, inputs, None, model)
 
     def identity(self) -> dict[str, Any]:
         """What decides the results. Where files lie and how many workers there are do not."""
@@ -187,10 +171,8 @@ class Experiment:
 def _methods(config: Config) -> dict[str, tuple[Method, Method]]:
     methods = {}
     for label, entry in config.methods.items():
-        try:
+        with prefixed(f"methods.{label}"):
             methods[label] = entry.build(label), entry.build(label, high_risk=True)
-        except InputError as error:
-            raise InputError(f"methods.{label}: {error}") from None
     return methods
 
 

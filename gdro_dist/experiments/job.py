@@ -46,25 +46,20 @@ class Job:
 
     def _is_adaptive(self, label: str) -> bool:
         entry = self.config.methods[label]
-        return (
-            isinstance(self.config.radius_of(label), AnyRule)
-            or isinstance(entry.budget, Budget)
-            or bool(entry.high_risk_schedule)
-        )
+        has_rule = isinstance(self.config.radius_of(label), AnyRule)
+        return has_rule or isinstance(entry.budget, Budget) or bool(entry.high_risk_schedule)
 
     def _own_anchors(self, label: str) -> tuple[float, float] | None:
         rule = self.config.radius_of(label)
         return rule.anchors if isinstance(rule, Rule) else (0, 1) if isinstance(rule, AnyRule) else None
 
     def lacks_anchors(self) -> bool:
-        return self.anchors is None and any(
-            self._is_adaptive(name) and not self._own_anchors(name) for name in self.methods
-        )
+        adaptive = filter(self._is_adaptive, self.methods)
+        return self.anchors is None and not all(map(self._own_anchors, adaptive))
 
     def risk_sampling(self) -> Sampling | None:
-        needed = (
-            self.scores_risk or (self.paths and self.config.tune.adaptive) or any(map(self._is_adaptive, self.methods))
-        )
+        searches_rules = self.paths and self.config.tune.adaptive
+        needed = self.scores_risk or searches_rules or any(map(self._is_adaptive, self.methods))
         return (self.config.risk.samples, "random") if needed else None
 
     def draw_plan(self) -> DrawPlan:
@@ -161,12 +156,8 @@ class Job:
         elif self.truth is not None:
             truth = self._simulate(chunk, self.truth.draws, Stream.TRUTH)
             oracles = [solution for label, _, solution in solved if self.methods[label][0].sees_truth]
-            decision = (
-                oracles[0].decision
-                if oracles
-                else self._oracle(chunk, self.oracle_samples or 4 * truth.shape[1]).nominal
-            )
-            best = problem.loss(decision, truth)
+            samples = self.oracle_samples or 4 * truth.shape[1]
+            best = problem.loss(oracles[0].decision if oracles else self._oracle(chunk, samples).nominal, truth)
         tables = []
         for label, radii, solution in solved:
             outcomes = solution.nominal_scenarios.cpu() if truth is None else truth

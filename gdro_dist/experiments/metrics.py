@@ -24,6 +24,12 @@ def metrics_of(columns: list[str], declared: Mapping[str, Metric]) -> dict[str, 
     return known | {name: Metric() for name in columns if name not in {*BOOKKEEPING, *known, "cost"}}
 
 
+def cost_draws(table: pa.Table) -> np.ndarray:
+    """[N, K]: each row's realized costs, of which there are several where it has several outcomes."""
+    costs = pc.list_flatten(table["cost_draws"]) if "cost_draws" in table.column_names else table["cost"]
+    return costs.to_numpy().reshape(len(table), -1)
+
+
 class Summary:
     """A row per slice and method, from tables that arrive one at a time. Only the costs are kept, for their tails.
 
@@ -37,9 +43,7 @@ class Summary:
     def add(self, table: pa.Table) -> None:
         names = ["cost", "radius", *self.metrics]
         columns = {name: table[name].to_numpy().astype(float, copy=False) for name in names}
-        converged, costs = pc.equal(table["status"], "converged").to_numpy(), columns["cost"][:, None]
-        if "cost_draws" in table.column_names:
-            costs = pc.list_flatten(table["cost_draws"]).to_numpy().reshape(len(table), -1)[:, : self._draws]
+        converged, costs = pc.equal(table["status"], "converged").to_numpy(), cost_draws(table)[:, : self._draws]
         keys = table.select(["slice", "method"]).to_pandas(strings_to_categorical=True)
         groups = keys.groupby(["slice", "method"], observed=True).indices
         for key, rows in sorted(groups.items(), key=lambda group: group[1][0]):

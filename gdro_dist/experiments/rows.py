@@ -77,9 +77,8 @@ def result_rows(
         columns["cost_draws"] = _lists(metrics["cost"][:, :_TAIL_DRAWS], [True] * count, pa.float32())
     clouds = solution.nominal_scenarios, solution.scenarios, solution.weights, chunk.contexts, chunk.outcomes
     columns["samples"] = np.full(count, solution.scenarios.shape[1])
-    columns |= {
-        name: _lists(values, keep_scenarios, pa.float32()) for name, values in zip(SCENARIO_COLUMNS[1:], clouds)
-    }
+    for name, values in zip(SCENARIO_COLUMNS[1:], clouds):
+        columns[name] = _lists(values, keep_scenarios, pa.float32())
     saved = [_without_clouds(solution, row).to_bytes() if keep else None for row, keep in enumerate(keep_scenarios)]
     return pa.table(columns | {"solution": pa.array(saved, pa.binary())})
 

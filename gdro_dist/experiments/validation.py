@@ -8,8 +8,7 @@ import pandas as pd
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
-from gdro_dist.calibration.path import error_and_variance, path_of
-from gdro_dist.calibration.routine import cross_validated_gain
+from gdro_dist.calibration.routine import cross_validated_gain, error_and_variance, radius_path
 from gdro_dist.calibration.rules import OwnRule, Rule
 from gdro_dist.calibration.trials import Space, Trial
 from gdro_dist.config.loading import parse_config, with_changes
@@ -21,7 +20,6 @@ from gdro_dist.experiments.job import Job
 from gdro_dist.experiments.rows import BOOKKEEPING
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import RobustMethod
-from gdro_dist.problems.base import DecisionProblem
 
 _SCALE_CONTEXTS = 256
 
@@ -54,11 +52,7 @@ def _checked_space(config: Config) -> Config:
                 f"tune.space: '{key}' must be a key of a method with a radius ({', '.join(tuned)}), such as "
                 f"methods.{[*tuned, 'gdro'][0]}.samples; or of `risk`, if there is only one such method."
             )
-        ends = (
-            values
-            if isinstance(values, list)
-            else [int(end) if values.integer else end for end in (values.low, values.high)]
-        )
+        ends = values if isinstance(values, list) else values.ends
         label, errors = name if section == "methods" else tuned[0], []
         for value in ends:
             try:
@@ -79,11 +73,8 @@ def space_of(config: Config, label: str) -> Space:
 
 
 def with_radius(experiment: Experiment) -> list[str]:
-    return [
-        label
-        for label, entry in experiment.config.methods.items()
-        if entry.radius is not None and entry.tuned is not False
-    ]
+    entries = experiment.config.methods.items()
+    return [label for label, entry in entries if entry.radius is not None and entry.tuned is not False]
 
 
 def validation_job(job: Job, config: Config, labels: list[str]) -> Job:
@@ -99,7 +90,9 @@ def path_job(experiment: Experiment, labels: list[str]) -> Job:
         method = job.methods[label][0]
         assert isinstance(method, RobustMethod)
         scale = error_and_variance(pairs, getattr(method, "scale", None))
-        paths[label] = path_of(method, job.problem, scale, config.tune.path_points, config.methods[label].max_radius)
+        paths[label] = radius_path(
+            method, job.problem, scale, config.tune.path_points, config.methods[label].max_radius
+        )
     return replace(validation_job(job, config, labels), paths=paths)
 
 
@@ -128,51 +121,33 @@ def judged_rows(results: pd.DataFrame, criterion: Criterion) -> pd.DataFrame:
     return rows
 
 
-def excess_columns(problem: DecisionProblem) -> list[str]:
-    return [f"excess_{number + 1}" if number else "excess" for number in range(len(problem.constraints))]
-
-
 def validation_costs(experiment: Experiment, label: str, path: pd.DataFrame, objective: int = 0) -> ValidationCosts:
-    rows, method = path[path["method"] == label], experiment.job.methods[label][0]
-    costs, promised = (
-        rows.pivot(index=["context_id", "draw"], columns="radius", values=name)
-        for name in (f"judged_{objective}", "worst_case_loss")
-    )
+    rows, settings = path[path["method"] == label], experiment.config.tune
+    method, rule = experiment.job.methods[label][0], experiment.config.methods[label].radius
+
+    def table(column: str) -> np.ndarray:
+        return rows.pivot(index=["context_id", "draw"], columns="radius", values=column).to_numpy()
+
     contexts = rows.drop_duplicates(["context_id", "draw"]).sort_values(["context_id", "draw"])
-    settings = experiment.config.tune
     has_budget = settings.budgets is not None and isinstance(method, GameMethod) and method.schedule is None
     risk, blocks = contexts["risk"].fillna(0).to_numpy(), contexts["block"].to_numpy()
     criterion = settings.model_copy(update={"objective": settings.objectives[1]}) if objective else settings
-    own_rule = rule if isinstance(rule := experiment.config.methods[label].radius, OwnRule) else None
-    problem = experiment.job.problem
-    excess = [
-        rows.pivot(index=["context_id", "draw"], columns="radius", values=name) for name in excess_columns(problem)
-    ]
-    limits = np.stack(excess) if excess else None, tuple(each.level for each in problem.constraints)
-    return ValidationCosts(
-        costs.columns.to_numpy(),
-        costs.to_numpy(),
-        risk,
-        blocks,
-        criterion,
-        has_budget,
-        promised.to_numpy(),
-        *limits,
-        own_rule,
-    )
+    levels = tuple(chance.level for chance in experiment.job.problem.constraints)
+    excess = [table(f"excess_{number + 1}" if number else "excess") for number in range(len(levels))]
+    tables = np.unique(rows["radius"]), table(f"judged_{objective}"), risk, blocks
+    requirements = table("worst_case_loss"), np.stack(excess) if excess else None, levels
+    return ValidationCosts(*tables, criterion, has_budget, *requirements, rule if isinstance(rule, OwnRule) else None)
 
 
 def with_choices(config: Config, choices: dict[str, Candidate]) -> Config:
     methods, settings = dict(config.methods), dict[str, Any]()
     for label, choice in choices.items():
         radius, settings = choice.radius, settings | dict(choice.settings)
-        if isinstance(radius, Rule) and any(
-            key.startswith("risk.") for key in settings
-        ):  # its anchors were another score's
+        if isinstance(radius, Rule) and any(key.startswith("risk.") for key in settings):
+            # Its anchors were another score's.
             radius = radius.model_copy(update={"anchors": None})
-        methods[label] = methods[label].model_copy(
-            update={"radius": radius, "budget": choice.budget or methods[label].budget}
-        )
+        budget = choice.budget or methods[label].budget
+        methods[label] = methods[label].model_copy(update={"radius": radius, "budget": budget})
     config = config.model_copy(update={"methods": methods})
     return parse_config(with_changes(config.plain(), settings)) if settings else config
 
@@ -183,9 +158,8 @@ def trial_rows(
     """A row per trial, and one more for the choice if it is none of them. `solved` is the share not borrowed."""
     same = [n for n, trial in enumerate(trials) if trial.candidate == choice.candidate]
     same += [n for n, trial in enumerate(trials) if trial.candidate.radius == choice.candidate.radius] + [len(trials)]
-    rows = [
-        _trial_row(label, n, trial, table) for n, trial in enumerate([*trials, choice][: max(len(trials), same[0] + 1)])
-    ]
+    listed = trials if same[0] < len(trials) else [*trials, choice]
+    rows = [_trial_row(label, number, trial, table) for number, trial in enumerate(listed)]
     rows[same[0]] |= {"chosen": True, "solved_objective": choice.objective if solved == 1 else np.nan}
     rows[same[0]] |= {"share_solved": solved, "cross_validated_gain": cross_validated_gain(table, trials)}
     return rows
@@ -194,13 +168,8 @@ def trial_rows(
 def _trial_row(label: str, number: int, trial: Trial, table: ValidationCosts) -> dict[str, Any]:
     candidate, settings = trial.candidate, dict(trial.candidate.settings)
     radius, budget = settings.get(f"methods.{label}.radius", candidate.radius), candidate.budget
-    radii = (
-        [radius.low, radius.high]
-        if isinstance(radius, Rule)
-        else table.radii_under(radius)
-        if not isinstance(radius, dict)
-        else [np.nan]
-    )
+    radii: Any = [np.nan] if isinstance(radius, dict) else table.radii_under(radius)
+    radii = [radius.low, radius.high] if isinstance(radius, Rule) else radii
     anchors = getattr(radius, "anchors", None) or (np.nan, np.nan)
     settings |= radius.parameters if isinstance(radius, OwnRule) else {}
     shown = {key: f"{own:.3g}" if isinstance(own, float) else own for key, own in settings.items()}

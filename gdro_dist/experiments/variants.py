@@ -13,9 +13,8 @@ from gdro_dist.experiments.experiment import Experiment
 def without_radius(experiment: Experiment) -> list[str]:
     """The labels that have nothing to tune, and that a user could run."""
     entries, methods = experiment.config.methods, experiment.job.methods
-    return [
-        k for k, own in entries.items() if own.radius is None and not own.radius_of and not methods[k][0].sees_truth
-    ]
+    plain = (label for label, entry in entries.items() if entry.radius is None and not entry.radius_of)
+    return [label for label in plain if not methods[label][0].sees_truth]
 
 
 def contenders(config: Config, costs: dict[str, pd.Series], has_requirement: bool) -> list[Contender]:
@@ -55,8 +54,7 @@ def variants(experiment: Experiment, costs: dict[str, pd.Series]) -> dict[str, d
         plain = [k for k in without_radius(experiment) if values[k].get("method", k) == "nominal"]
         for label, own in (found | {k: values[k] | {"method": "nominal"} for k in plain[:1]}).items():
             untracked = {key: value for key, value in own.items() if key != "track"}
-            found |= (
-                {f"{label}_untracked": untracked} if own.get("track") else {f"{label}_tracked": own | {"track": True}}
-            )
+            name, twin = ("untracked", untracked) if own.get("track") else ("tracked", own | {"track": True})
+            found[f"{label}_{name}"] = twin
     known = [own | {"method": own.get("method", label)} for label, own in values.items()]
     return {label: own for label, own in found.items() if label not in values and own not in known}

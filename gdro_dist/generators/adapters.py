@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.distributions import Distribution
 
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.generators.contexts import numeric_contexts
@@ -27,7 +28,7 @@ def _is_law(value: Any) -> bool:
 
 def _draw_from(law: Any, context: Any, count: int) -> Any:
     seed = int(np.random.randint(2**31))  # the caller has seeded this for the context
-    if isinstance(law, torch.distributions.Distribution):
+    if isinstance(law, Distribution):
         return law.sample((count,))
     if hasattr(law, "rvs"):
         # Parameters that are arrays make a law of several coordinates, which SciPy wants named in the size.
@@ -69,7 +70,7 @@ def _samples(found: Any, context: Any, count: int) -> Any:
 
 def _call(function: Callable[..., Any], context: Any, count: int) -> Any:
     owner, form = getattr(function, "__self__", None), sampler_form(function)
-    if isinstance(owner, torch.distributions.Distribution) or getattr(function, "__name__", "") == "rvs":
+    if isinstance(owner, Distribution) or getattr(function, "__name__", "") == "rvs":
         return _draw_from(owner, context, count)
     if form is None:
         raise InputError("A sampler must take (context, n), or n alone.")
@@ -128,9 +129,7 @@ class Adapted:
 
     @property
     def function(self) -> Callable[..., Any]:
-        is_object = isinstance(self.model, torch.nn.Module | torch.distributions.Distribution) or hasattr(
-            self.model, "rvs"
-        )
+        is_object = isinstance(self.model, torch.nn.Module | Distribution) or hasattr(self.model, "rvs")
         if callable(self.model) and not (is_object and _is_law(self.model)):
             return self.model
         return getattr(self.model, "rvs", None) or self.model.sample
@@ -138,7 +137,7 @@ class Adapted:
     @property
     def reads_contexts(self) -> bool:
         owner = getattr(self.function, "__self__", None)
-        is_fixed = isinstance(owner, torch.distributions.Distribution) or type(owner).__module__.startswith("scipy.")
+        is_fixed = isinstance(owner, Distribution) or type(owner).__module__.startswith("scipy.")
         return not is_fixed and sampler_form(self.function) != "count"
 
     @property
@@ -149,9 +148,8 @@ class Adapted:
         return {"both": "(context, n)", "count": "(n)"}.get(str(form), "(context).sample(n)")
 
     def _draw(self, context: Any, count: int) -> Any:
-        return (
-            _call(self.model, context, count) if self.function is self.model else _draw_from(self.model, context, count)
-        )
+        call = _call if self.function is self.model else _draw_from
+        return call(self.model, context, count)
 
     def __call__(self, context: Any, count: int) -> Any:
         if self.module is None or self.dropout is None:
@@ -168,10 +166,7 @@ def as_model(model: Any) -> TorchGenerator | Adapted | None:
     """The intake of every model: a generator, a function, a distribution, or an object with `.sample`. Else None."""
     if isinstance(model, TorchGenerator | Adapted):
         return model
-    if (
-        isinstance(model, torch.nn.Module)
-        and not _is_law(unwrapped(model))
-        and sampler_form(unwrapped(model)) != "context"
-    ):
+    inner = unwrapped(model) if isinstance(model, torch.nn.Module) else None
+    if inner is not None and not _is_law(inner) and sampler_form(inner) != "context":
         raise InputError(_WRAP)
     return Adapted(model) if callable(model) or _is_law(model) else None

@@ -99,6 +99,5 @@ class DiffusionModel(TrainableModel):
 
     def generator(self, contexts: Tensor, outcomes: Tensor) -> DiffusionGenerator:
         data = contexts, self.units.whitened(contexts, outcomes)
-        return DiffusionGenerator(
-            self.denoiser, cosine_betas(self.steps), tuned_steps=self.tuned_steps, decoder=self.units, data=data
-        )
+        betas = cosine_betas(self.steps)
+        return DiffusionGenerator(self.denoiser, betas, tuned_steps=self.tuned_steps, decoder=self.units, data=data)

@@ -32,17 +32,12 @@ class ReverseChain(nn.Module):
         shape: tuple[int, ...],
         steps: int,
         tuned: int,
-        prediction: str,
     ) -> None:
         super().__init__()
-        self.denoiser, self.decoder, self.shape, self.tuned, self.prediction = (
-            denoiser,
-            decoder,
-            shape,
-            tuned,
-            prediction,
-        )
-        self.size, self.is_tail = torch.Size(shape).numel(), False
+        self.denoiser, self.decoder = denoiser, decoder
+        self.shape, self.size = shape, torch.Size(shape).numel()
+        self.tuned, self.is_tail = tuned, False
+        self.prediction = "epsilon"
         times = torch.linspace(0, len(betas) - 1, steps).round().long()
         logs = (-betas.double()).log1p().cumsum(0)[times]  # log ᾱ, since ᾱ itself may underflow
         before = torch.cat([logs.new_zeros(1), logs[:-1]])
@@ -105,9 +100,8 @@ class ReverseChain(nn.Module):
     def denoising_error(self, clean: Tensor, contexts: Tensor, noise: Tensor) -> Tensor:
         """J, the mean squared error of the predicted noise over the last K steps, for `noise` [K, N, D]."""
         noisy = (self.signal[step] * clean + self.noise[step] * noise[step] for step in range(self.tuned))
-        errors = [
-            (self.predicted_noise(x, step, contexts) - noise[step]).square().mean() for step, x in enumerate(noisy)
-        ]
+        predicted = (self.predicted_noise(x, step, contexts) for step, x in enumerate(noisy))
+        errors = [(guess - drawn).square().mean() for guess, drawn in zip(predicted, noise)]
         return torch.stack(errors).mean()
 
     def forward(self, latents: Tensor, context: Tensor) -> Tensor:
@@ -137,6 +131,8 @@ class DiffusionGenerator(TorchGenerator):
     torch.Size([1, 128, 2])
     """
 
+    layer_prefix = "denoiser."  # the decoder stays as it is
+
     def __init__(
         self,
         denoiser: nn.Module,
@@ -164,9 +160,8 @@ class DiffusionGenerator(TorchGenerator):
         require_count("tuned_steps", tuned_steps)
         samples = None if data is None else as_floats(data[1], "data").detach().cpu()
         steps, shape = min(steps, len(betas)), _shape_of(shape, denoiser, samples)
-        chain = ReverseChain(
-            unwrapped(denoiser), decoder, betas, shape, steps, min(tuned_steps, steps), str(prediction)
-        )
+        chain = ReverseChain(unwrapped(denoiser), decoder, betas, shape, steps, min(tuned_steps, steps))
+        chain.prediction = str(prediction)
         chain.clip = getattr(config, "clip_sample_range", 1.0) if getattr(config, "clip_sample", False) else None
         super().__init__(chain, chain.tuned * chain.size, dropout=False)
         self.data: tuple[Tensor, Tensor] | None = None
@@ -194,10 +189,6 @@ class DiffusionGenerator(TorchGenerator):
                 errors.append(error)
         chain.conditions = forms
         raise errors[0]
-
-    def movable_weights(self) -> dict[str, Tensor]:
-        """The decoder stays as it is."""
-        return {name: weight for name, weight in super().movable_weights().items() if name.startswith("denoiser.")}
 
     def movable_part(self, latents: Tensor, encodings: Tensor, seeds: Tensor) -> tuple[TorchGenerator, Tensor]:
         if self.chain.is_tail:

@@ -26,6 +26,10 @@ class Needs(enum.Flag):
     WEIGHTS = enum.auto()
 
 
+def _turned(points: Tensor, matrix: Tensor | None) -> Tensor:
+    return points if matrix is None else (points.flatten(1, -2) @ matrix).view_as(points)
+
+
 @dataclass(frozen=True)
 class Units(PerContext):
     """The units in which a ball measures a move. Moves and outcomes are [B, ..., D]."""
@@ -42,13 +46,11 @@ class Units(PerContext):
         """From the outcomes' units to the ball's."""
         if self.scale is not None:
             outcomes = outcomes * torch.where((scale := self._scale(outcomes)) > 0, 1 / scale, 0.0)
-        return (
-            outcomes if self.inverse_root is None else (outcomes.flatten(1, -2) @ self.inverse_root).view_as(outcomes)
-        )
+        return _turned(outcomes, self.inverse_root)
 
     def displacement(self, moves: Tensor) -> Tensor:
         """From the ball's units to the outcomes'."""
-        moves = moves if self.root is None else (moves.flatten(1, -2) @ self.root).view_as(moves)
+        moves = _turned(moves, self.root)
         return moves if self.scale is None else moves * self._scale(moves)
 
 

@@ -19,6 +19,7 @@ from gdro_dist.core.errors import notice
 from gdro_dist.core.tensors import same_bits
 from gdro_dist.generators.seeds import global_seed, random_state
 
+_RandomSource = torch.Generator | np.random.Generator
 _WRAPPERS = (nn.DataParallel, nn.parallel.DistributedDataParallel)
 _WITH_INNER_DROPOUT = (nn.RNNBase, nn.MultiheadAttention, nn.TransformerEncoderLayer, nn.TransformerEncoder, nn.RReLU)
 
@@ -101,13 +102,11 @@ def swapped(module: nn.Module, weights: dict[str, Tensor]) -> Iterator[None]:
                 layer._flat_weight_refs = [None if w is None else weakref.ref(w) for w in layer._flat_weights]
 
 
-def _reseeded(source: torch.Generator | np.random.Generator) -> torch.Generator | np.random.Generator:
+def _reseeded(source: _RandomSource) -> _RandomSource:
     seed = random.getrandbits(62)
-    return (
-        torch.Generator(source.device).manual_seed(seed)
-        if isinstance(source, torch.Generator)
-        else np.random.default_rng(seed)
-    )
+    if isinstance(source, torch.Generator):
+        return torch.Generator(source.device).manual_seed(seed)
+    return np.random.default_rng(seed)
 
 
 @contextlib.contextmanager
@@ -117,9 +116,7 @@ def unchanged(module: nn.Module) -> Iterator[Callable[[], bool]]:
     A module's own random generators are seeded from the global one, so that its noise repeats as any other does.
     """
     attributes = [(vars(layer), dict(vars(layer))) for layer in module.modules()]
-    sources = [
-        own for _, kept in attributes for own in kept.values() if isinstance(own, torch.Generator | np.random.Generator)
-    ]
+    sources = [value for _, kept in attributes for value in kept.values() if isinstance(value, _RandomSource)]
     buffers = list(module.buffers())
     stand_ins = {id(own): own.clone() for own in buffers} | {id(own): _reseeded(own) for own in sources}
 
@@ -181,12 +178,8 @@ def _tried(module: nn.Module, run: Callable[[], Any], awake: Iterable[nn.Module]
 
 def _is_point(module: nn.Module, run: Callable[[], Any]) -> bool:
     outcomes = _tried(module, run)[0]
-    return (
-        isinstance(outcomes, Tensor)
-        and outcomes.ndim > 0
-        and len(outcomes) > 1
-        and bool((outcomes == outcomes[0]).all())
-    )
+    has_rows = isinstance(outcomes, Tensor) and outcomes.ndim > 0 and len(outcomes) > 1
+    return has_rows and bool((outcomes == outcomes[0]).all())
 
 
 def _drawing_noise(layers: dict[str, nn.Module], module: nn.Module, run: Callable[[], Any]) -> list[str]:
@@ -205,9 +198,8 @@ def _drawing_noise(layers: dict[str, nn.Module], module: nn.Module, run: Callabl
             return _tried(module, run, awake)[1] != asleep
         return False
 
-    return plain + [
-        name for name in (others if others and draws_more(others.values()) else ()) if draws_more([others[name]])
-    ]
+    suspects = others if others and draws_more(others.values()) else {}
+    return plain + [name for name, layer in suspects.items() if draws_more([layer])]
 
 
 @contextlib.contextmanager

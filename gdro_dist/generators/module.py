@@ -5,6 +5,7 @@ import copy
 import functools
 import io
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -64,6 +65,8 @@ class TorchGenerator:
     tensor([[30.]])
     """
 
+    layer_prefix = ""  # of the names of the weights that move, before those that the user knows
+
     def __init__(
         self,
         module: nn.Module,
@@ -81,9 +84,8 @@ class TorchGenerator:
             )
         require_count("latent_dim", latent_dim)
         self.module, self.dropout = frozen(module, dropout)
-        self.context_place = decoder_form(
-            getattr(module.model, module.name) if isinstance(module, _Method) else self.module
-        )
+        called = getattr(module.model, module.name) if isinstance(module, _Method) else self.module
+        self.context_place = decoder_form(called)
         if self.context_place == "first":
             notice("By the names of its arguments, the module takes the context and then the latent. It is called so.")
         self.encoder = None if encoder is None else frozen(encoder)[0]
@@ -114,17 +116,18 @@ class TorchGenerator:
         vars(self).update(state)
         self._wire()
 
+    def _tensors(self) -> Iterator[Tensor]:
+        modules = [module for module in (self.module, self.encoder) if module is not None]
+        return itertools.chain(*(module.parameters() for module in modules), *(module.buffers() for module in modules))
+
     @property
     def like(self) -> Tensor:
         """An empty tensor with the module's precision and device."""
-        modules = [module for module in (self.module, self.encoder) if module is not None]
-        tensors = itertools.chain(*(each.parameters() for each in modules), *(each.buffers() for each in modules))
-        found = next((t for t in tensors if t.is_floating_point()), None)
-        return torch.empty(0, device=vars(self).get("_device")) if found is None else found.new_empty(0)
+        first = next((tensor for tensor in self._tensors() if tensor.is_floating_point()), None)
+        return torch.empty(0, device=vars(self).get("_device")) if first is None else first.new_empty(0)
 
     def size_in_bytes(self) -> int:
-        modules = [module for module in (self.module, self.encoder) if module is not None]
-        return sum(each.nbytes for module in modules for each in itertools.chain(module.parameters(), module.buffers()))
+        return sum(tensor.nbytes for tensor in self._tensors())
 
     def to(self, device: str) -> "TorchGenerator":
         """A copy on `device`, with the tensors that its modules hold as plain attributes."""
@@ -165,7 +168,8 @@ class TorchGenerator:
         return outcomes.to(latents.dtype) if isinstance(outcomes, Tensor) else outcomes
 
     def movable_weights(self) -> dict[str, Tensor]:
-        return {name: weight for name, weight in self.module.named_parameters() if weight.is_floating_point()}
+        weights = {name: weight for name, weight in self.module.named_parameters() if weight.is_floating_point()}
+        return {name: weight for name, weight in weights.items() if name.startswith(self.layer_prefix)}
 
     @property
     def is_batched(self) -> bool:

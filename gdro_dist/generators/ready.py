@@ -1,7 +1,9 @@
 """Ready scenarios as people hold them: arrays, forecasts, tables and labelled arrays."""
 
 import os
+import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +12,6 @@ from torch import Tensor
 
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.core.tensors import as_floats
-from gdro_dist.generators.forecasts import forecast_samples
 from gdro_dist.tables.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
 from gdro_dist.transport.divergence import MAX_POINTS
 
@@ -27,6 +28,54 @@ _SAMPLE_AXES = {
     "number",
 }
 _CONTEXT_AXES = ("context", "origin", "date", "time", "timestamp", "ds", "day", "period")
+_QUANTILE = re.compile(r"(.*)_q(0?\.\d+)")  # how darts names a component's quantile
+
+
+def _from_quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
+    """Quantiles [..., K] as scenarios [M, ...]."""
+    from gdro_dist.tables.quantiles import scenarios_from_quantiles
+
+    if len(levels) < 2:
+        raise InputError("The forecast has one quantile, which gives no spread. Predict several, or samples.")
+    ordered = values.reshape(1, -1, len(levels))[..., np.argsort(levels)]
+    return scenarios_from_quantiles(ordered, sorted(levels), "The forecast")[0].reshape(-1, *values.shape[:-1])
+
+
+def _of_darts(series: Any) -> tuple[np.ndarray, list[str] | None]:
+    """Scenarios [M, time, component], and the components' names."""
+    values, names = series.all_values(), [str(name) for name in getattr(series, "components", ())]
+    quantiles = [_QUANTILE.fullmatch(name) for name in names]
+    if values.shape[2] == 1 and names and all(quantiles):
+        names, levels = (list(dict.fromkeys(match[part] for match in quantiles if match)) for part in (1, 2))
+        order = [list(series.components).index(f"{name}_q{level}") for name in names for level in levels]
+        table = values[:, order, 0].reshape(len(values), len(names), len(levels))
+        values = np.moveaxis(_from_quantiles(table, list(map(float, levels))), 0, 2)
+    return np.moveaxis(values, 2, 0), names if names != [str(number) for number in range(len(names))] else None
+
+
+def _of_gluonts(forecast: Any) -> np.ndarray:
+    if hasattr(forecast, "samples"):
+        return forecast.samples
+    levels = {row: float(key) for row, key in enumerate(forecast.forecast_keys) if key != "mean"}
+    quantiles = np.moveaxis(forecast.forecast_array[list(levels)], 0, -1)
+    return _from_quantiles(quantiles, list(levels.values()))
+
+
+def forecast_samples(forecasts: Any) -> tuple[Any, Labels]:
+    """As an array [B, M, ...]. Anything that is no forecast is returned as it is."""
+    forecasts = list(forecasts) if isinstance(forecasts, Iterator) else forecasts
+    several = forecasts if isinstance(forecasts, list | tuple) and forecasts else [forecasts]
+    if all(hasattr(series, "all_values") for series in several):
+        clouds, names = zip(*map(_of_darts, several))
+        if not all(names) or all(len(own) == 1 for own in names):  # each series may be another product's
+            return list(clouds), Labels(None, names[0] if len(set(map(str, names))) == 1 else None)
+        orders = (positions(names[0], own, "A forecast's components", "those of the first") for own in names)
+        return [cloud[..., order] for cloud, order in zip(clouds, orders)], Labels(None, names[0])
+    if all(hasattr(forecast, "samples") or hasattr(forecast, "forecast_keys") for forecast in several):
+        items = [getattr(forecast, "item_id", None) for forecast in several]
+        are_named = None not in items and len(set(items)) == len(items)
+        return list(map(_of_gluonts, several)), Labels(items if are_named else None)
+    return forecasts, Labels()
 
 
 @dataclass(frozen=True)
@@ -78,9 +127,8 @@ def _from_named_axes(array: Any, count: int | None) -> Ready:
         context = [name for name in rest if array.sizes[name] == count][:1]
         rest = [name for name in rest if name not in context]
     values = array.transpose(*context, *samples, *rest).to_numpy()
-    values = values.reshape(
-        array.sizes[context[0]] if context else 1, -1, *([array.sizes[name] for name in rest] or [1])
-    )
+    shape = [array.sizes[name] for name in rest] or [1]
+    values = values.reshape(array.sizes[context[0]] if context else 1, -1, *shape)
     named = [
         names_of(array.indexes[own[0]]) if len(own) == 1 and own[0] in array.indexes else None
         for own in (context, rest, samples)

@@ -42,13 +42,7 @@ def draw(
         own = Stream.METHOD if purpose == Stream.NOMINAL else Stream.FRESH
         if not isinstance(model, TorchGenerator):
             rows = [None] * len(ids) if contexts is None else contexts
-            called = [_call_sampler(model, rows[row], samples, rng) for row, rng in enumerate(streams)]
-            clouds = [
-                cloud
-                if own is None or not columns
-                else cloud[:, positions(columns, own, "The sampler's columns", "its first draws")]
-                for cloud, own in called
-            ]
+            clouds = [_call_sampler(model, rows[row], samples, rng, columns)[0] for row, rng in enumerate(streams)]
             if len({cloud.shape for cloud in clouds}) > 1:
                 raise InputError("The sampler's outcomes differ in size between contexts. Solve each size apart.")
             return from_scenarios(torch.stack(clouds), ids, seed, numeric, own)
@@ -89,19 +83,13 @@ def _encoded(model: TorchGenerator, latents: Tensor, contexts: Tensor) -> tuple[
         is_index = "indices" in str(error) and contexts.is_floating_point() and (contexts == contexts.round()).all()
         if is_index:  # whole numbers go in as floats unless the module looks them up
             return _encoded(model, latents, contexts.long())
-        if (
-            isinstance(error, InputError)
-            or "device" in str(error)
-            or not any(w in str(error) for w in ("shape", "ize", "dimension", "argument"))
-        ):
-            error.add_note(
-                f"The module was given latent {list(latents.shape[1:])} and context {list(contexts.shape[1:])}."
-            )
+        given = f"latent {list(latents.shape[1:])} and context {list(contexts.shape[1:])}"
+        is_mismatch = any(word in str(error) for word in ("shape", "ize", "dimension", "argument"))
+        if isinstance(error, InputError) or "device" in str(error) or not is_mismatch:
+            error.add_note(f"The module was given {given}.")
             raise
-        raise InputError(
-            f"The module failed on latent {list(latents.shape[1:])} and context {list(contexts.shape[1:])}: "
-            f"{error}. It must map (latent [M, L], context [C]) to a tensor [M, D]; check latent_dim."
-        ) from error
+        remedy = "It must map (latent [M, L], context [C]) to a tensor [M, D]; check latent_dim."
+        raise InputError(f"The module failed on {given}: {error}. {remedy}") from error
     if not isinstance(outcomes, Tensor):
         raise InputError(f"The module must return a tensor [M, D], got {type(outcomes).__name__}.")
     _check_shape(outcomes.shape, latents.shape[1])
@@ -109,9 +97,9 @@ def _encoded(model: TorchGenerator, latents: Tensor, contexts: Tensor) -> tuple[
 
 
 def _call_sampler(
-    sampler: Callable[..., Any], context: Any, samples: int, rng: np.random.Generator
+    sampler: Callable[..., Any], context: Any, samples: int, rng: np.random.Generator, columns: list[Any] | None = None
 ) -> tuple[Tensor, list[Any] | None]:
-    """The cloud, and its columns' names if it has any."""
+    """The cloud, in the order of `columns` if it has names; and those names."""
     with global_seed(int(rng.integers(2**62))), torch.enable_grad():  # guided samplers take gradients
         try:
             found = sampler(private(context), samples)
@@ -120,7 +108,10 @@ def _call_sampler(
             raise
     cloud = as_floats(found, "The sampler's output").detach().clone()
     _check_shape(cloud.shape, samples)
-    return cloud, names_of(found.columns) if is_pandas(found) and found.ndim == 2 else None
+    names = names_of(found.columns) if is_pandas(found) and found.ndim == 2 else None
+    if names is not None and columns:
+        cloud = cloud[:, positions(columns, names, "The sampler's columns", "its first draws")]
+    return cloud, names
 
 
 def columns_of(sampler: Callable[..., Any], context: Any, samples: int, seed: int) -> list[Any] | None:

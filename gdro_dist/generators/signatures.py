@@ -22,12 +22,9 @@ def _is_named(parameter: Parameter, pattern: re.Pattern[str]) -> bool:
 
 
 def parameters_of(function: Callable[..., Any]) -> list[Parameter]:
+    called = function.forward if isinstance(function, torch.nn.Module) else function
     try:
-        return list(
-            inspect.signature(
-                function.forward if isinstance(function, torch.nn.Module) else function
-            ).parameters.values()
-        )
+        return list(inspect.signature(called).parameters.values())
     except ValueError:  # a built-in tells nothing
         return [Parameter("arguments", Parameter.VAR_POSITIONAL)]
 

@@ -9,17 +9,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from gdro_dist.core.errors import InputError
+from gdro_dist.core.files import opened_tensor_file, tensor_file
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 
 CHECKPOINT_FORMAT = 3  # the latest that can be read; a file says the earliest whose readers would read it rightly
 MAX_CHECKPOINT_BYTES = 1 << 30
+_DAMAGED = "is not a gdro-dist checkpoint, or is damaged. Name a new file to train a model into."
 Pairs = tuple[Tensor, Tensor]  # contexts [N, ...] and outcomes [N, D]
 
 
@@ -58,22 +58,21 @@ class TrainableModel(nn.Module, ABC):
                 self.loss(train[0][rows], train[1][rows]).backward()
                 optimizer.step()
 
-        self.load_state_dict(best_epoch(self, epoch, validation, settings))
+        loss = global_seed(0)(lambda: self.loss(*validation))  # the same noise each time, so that losses compare
+        self.load_state_dict(best_epoch(self, epoch, loss, settings))
 
 
 def can_fuse(like: Tensor) -> bool:
     return like.device.type in ("cpu", "cuda")
 
 
-def best_epoch(
-    model: TrainableModel, epoch: Callable[[], None], validation: Pairs, settings: Training
-) -> dict[str, Tensor]:
+def best_epoch(model: nn.Module, epoch: Callable[[], None], loss: Callable[[], Tensor], settings: Training) -> Any:
     """Call `epoch` until the model's validation loss stops falling, and return its best weights."""
     best, lowest, best_at = {}, math.inf, 0
     for count in range(settings.epochs):
         epoch()
-        with torch.no_grad(), global_seed(0):  # the same noise each time, so that losses compare
-            value = float(model.loss(*validation))
+        with torch.no_grad():
+            value = float(loss())
         if value < lowest or (settings.kept_epoch == "last" and math.isfinite(value)):
             best, lowest, best_at = copy.deepcopy(model.state_dict()), value, count
         if count - best_at >= settings.patience:
@@ -84,36 +83,20 @@ def best_epoch(
 
 
 def _checksum(tensors: dict[str, Tensor]) -> str:
-    return hashlib.sha256(b"".join(tensors[name].numpy().tobytes() for name in sorted(tensors))).hexdigest()
+    return hashlib.sha256(b"".join(tensors[name].cpu().numpy().tobytes() for name in sorted(tensors))).hexdigest()
 
 
 def to_checkpoint(model: nn.Module, description: dict[str, Any]) -> bytes:
-    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.state_dict().items()}
-    header = json.dumps({"format_version": 1, **description, "checksum": _checksum(tensors)}, sort_keys=True)
-    return safetensors.torch.save(tensors, {"gdro_dist": header})
-
-
-def _parsed(content: bytes) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
-    try:
-        tensors = safetensors.torch.load(content)
-        header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
-        description = json.loads(header["__metadata__"]["gdro_dist"])
-    except (safetensors.SafetensorError, KeyError, ValueError):
-        return None
-    is_later = description.get("format_version", 0) > CHECKPOINT_FORMAT
-    return (tensors, description) if is_later or description.get("checksum") in (None, _checksum(tensors)) else None
+    header = {"format_version": 1, **description, "checksum": _checksum(model.state_dict())}
+    return tensor_file(model.state_dict(), "gdro_dist", json.dumps(header, sort_keys=True))
 
 
 def read_checkpoint(content: bytes, source: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and the description that `to_checkpoint` wrote."""
-    found = _parsed(content)
-    if found is None:
-        raise InputError(
-            f"{source} is not a gdro-dist checkpoint, or is damaged. Name a new file to train a model into."
-        )
-    if found[1]["format_version"] > CHECKPOINT_FORMAT:
-        raise InputError(f"{source} was written by a later release of gdro-dist. Upgrade to read it.")
-    return found
+    with opened_tensor_file(content, source, "gdro_dist", CHECKPOINT_FORMAT, _DAMAGED) as (description, tensors):
+        if description.get("checksum") not in (None, _checksum(tensors)):
+            raise InputError(f"{source} {_DAMAGED}")
+        return tensors, description
 
 
 def load_weights(model: nn.Module, tensors: dict[str, Tensor], source: str) -> None:

@@ -51,17 +51,16 @@ class DataKind(Kind):
 
 
 class GeneratorKind(Kind):
-    @abstractmethod
     def build(self, seed: int) -> Any:
-        """The nominal model; None where each context is its own scenarios."""
+        """The nominal model. There is none if a Recipe trains it, or if each context is its own scenarios."""
 
 
 class ProblemKind(Kind):
-    problem_type: ClassVar[Any] = DecisionProblem  # draws for a report that has no pictures yet
+    problem_type: ClassVar[Any] = DecisionProblem  # also draws for a report that has no pictures yet
 
-    @abstractmethod
     def build(self, defaults: dict[str, Any]) -> DecisionProblem:
         """`defaults` are settings that come with the data."""
+        return self.problem_type(**self.model_dump(exclude={"kind"}))
 
 
 class Factory(Kind):

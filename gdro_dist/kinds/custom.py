@@ -38,10 +38,8 @@ class CustomData(Factory, DataKind):
     test_contexts: PositiveInt | None = None  # the most contexts to score
 
     def _loaded(self, seed: int) -> Mapping[str, Any]:
-        options, factory = (
-            self.options | ({} if self.path is None else {"path": self.path}),
-            imports.resolve(self.factory),
-        )
+        options = self.options | ({} if self.path is None else {"path": self.path})
+        factory = imports.resolve(self.factory)
         if inspect.isroutine(factory) and "seed" in inspect.signature(factory).parameters:
             options = {"seed": seed} | options
         with global_seed(seed):
@@ -69,11 +67,8 @@ class CustomData(Factory, DataKind):
         )
         contexts, outcomes = (as_floats(table, f"The {name} data").detach() for table in tables)
         outcomes = outcomes[:, None] if is_pandas(parts[1]) and outcomes.ndim == 1 else outcomes
-        if (
-            outcomes.ndim != 2
-            or len({len(part) for part in parts}) > 1
-            or not (len(outcomes) and outcomes.isfinite().all())
-        ):
+        sizes = {len(part) for part in parts}
+        if outcomes.ndim != 2 or len(sizes) > 1 or not (len(outcomes) and outcomes.isfinite().all()):
             raise InputError(
                 f"The {name} data must be contexts [N, ...] and finite outcomes [N, D], got "
                 f"{list(contexts.shape)} and {list(outcomes.shape)}."

@@ -77,11 +77,8 @@ class MethodConfig(Section):
 
     def import_paths(self) -> list[str]:
         family = self.family.get("kind") if isinstance(self.family, dict) else self.family
-        return [
-            name
-            for name in (self.method, family, getattr(self.radius, "function", None))
-            if isinstance(name, str) and imports.is_path(name)
-        ]
+        names = self.method, family, getattr(self.radius, "function", None)
+        return [name for name in names if isinstance(name, str) and imports.is_path(name)]
 
     def build(self, label: str, high_risk: bool = False) -> Method:
         """Radii and budgets vary by context, so they come with each batch and not from here."""

@@ -31,10 +31,6 @@ class TrainedGenerator(GeneratorKind):
     @abstractmethod
     def untrained(self, train: Pairs) -> TrainableModel: ...
 
-    def build(self, seed: int) -> Any:
-        """None: a Recipe trains the model, or restores it."""
-        return None
-
 
 @dataclass(frozen=True)
 class Recipe:
@@ -53,20 +49,19 @@ class Recipe:
         train, validation = ((s.contexts.float(), s.outcomes.float()) for s in (dataset.train, dataset.validation))
         return cls(settings, seed, train, validation, dataset.columns)
 
+    def _settings(self) -> dict[str, Any]:
+        return self.settings.model_dump(exclude={"checkpoint", "require_checkpoint"}, exclude_none=True)
+
     def key(self) -> str:
-        settings = self.settings.model_dump(exclude={"checkpoint", "require_checkpoint"}, exclude_none=True)
-        parts = [settings, self.seed, self.columns, digest(*self.train, *self.validation)]
-        return fingerprint(parts)
+        return fingerprint([self._settings(), self.seed, self.columns, digest(*self.train, *self.validation)])
 
     def code_key(self) -> str:
         """The key, and the code that does the training: other code may train the same settings into another model."""
         with global_seed(0):
             model = self.settings.untrained(self.train)
         own = [type(self.settings).__module__, type(model).__module__, __name__, Training.__module__]
-        digests, users = (
-            code_digests(own),
-            code_digests(module_and_name(path)[0] for path in self.settings.import_paths()),
-        )
+        digests = code_digests(own)
+        users = code_digests(module_and_name(path)[0] for path in self.settings.import_paths())
         return fingerprint([self.key(), torch.__version__, [digests[name] for name in own], *users.values()])
 
     def fit(self, device: str = "cpu", **description: Any) -> bytes:
@@ -76,8 +71,8 @@ class Recipe:
             model = self.settings.untrained(self.train).to(device)
             train, validation = ((pairs[0].to(device), pairs[1].to(device)) for pairs in (self.train, self.validation))
             model.fit(train, validation, training)
-        settings = self.settings.model_dump(exclude={"checkpoint", "require_checkpoint"}, exclude_none=True)
-        return to_checkpoint(model, {"settings": settings, "columns": self.columns, "key": self.key(), **description})
+        origin = {"settings": self._settings(), "columns": self.columns, "key": self.key()}
+        return to_checkpoint(model, origin | description)
 
     def restore(self, checkpoint: bytes, source: str) -> TorchGenerator:
         tensors, description = read_checkpoint(checkpoint, source)

@@ -3,27 +3,17 @@
 import functools
 import importlib
 import inspect
-import pkgutil
-from collections.abc import Iterator
-from types import ModuleType
 from typing import Any
 
 from gdro_dist.core import imports
 from gdro_dist.core.errors import InputError, suggestion
-from gdro_dist.core.plugins import application_modules
+from gdro_dist.core.imports import application_modules
 from gdro_dist.kinds.base import DataKind, GeneratorKind, Kind, ProblemKind
 from gdro_dist.methods.base import Method
 from gdro_dist.methods.catalogue import built_in_methods
 
 _BASES: dict[str, type[Kind]] = {"data": DataKind, "generator": GeneratorKind, "problem": ProblemKind}
-
-
-def _modules() -> Iterator[ModuleType]:
-    general = [f"gdro_dist.kinds.{name}" for name in ("custom", "diffusion", "scenarios", "table", "trained")]
-    for name in [*general, *application_modules("kinds")]:
-        yield (package := importlib.import_module(name))
-        for module in pkgutil.iter_modules(getattr(package, "__path__", [])):
-            yield importlib.import_module(f"{name}.{module.name}")
+_GENERAL = [f"gdro_dist.kinds.{name}" for name in ("custom", "table", "trained")]
 
 
 @functools.cache
@@ -31,14 +21,10 @@ def _known(category: str) -> dict[str, Any]:
     """A method's fields are its settings, so it needs no Kind beside it."""
     if category == "method":
         return built_in_methods()
-    found = {}
-    for module in _modules():
-        for value in vars(module).values():
-            if inspect.isclass(value) and issubclass(value, _BASES[category]) and value.__module__ == module.__name__:
-                name = value.model_fields["kind"].default
-                if isinstance(name, str):
-                    found[name] = value
-    return found
+    modules = map(importlib.import_module, [*_GENERAL, *application_modules("kinds")])
+    classes = (value for module in modules for value in vars(module).values() if inspect.isclass(value))
+    named = {kind.model_fields["kind"].default: kind for kind in classes if issubclass(kind, _BASES[category])}
+    return {name: kind for name, kind in named.items() if isinstance(name, str)}
 
 
 def names(category: str) -> list[str]:

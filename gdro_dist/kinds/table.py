@@ -1,17 +1,19 @@
-"""A CSV or Parquet file with a row per context, and named columns of contexts and outcomes."""
+"""A table as the data: a row per context with named columns, or ready scenarios with no model."""
 
 import datetime
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 import torch
-from pydantic import Field, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt
 
-from gdro_dist.core.datasets import Dataset, Split, file_digest, split_ids
+from gdro_dist.core.datasets import EMPTY, Dataset, Split, file_digest, split_ids
 from gdro_dist.core.errors import InputError
-from gdro_dist.kinds.base import DataKind, DataRequest
+from gdro_dist.kinds.base import DataKind, DataRequest, GeneratorKind
 from gdro_dist.tables.columns import read_rows, times_in
-from gdro_dist.tables.values import read_numbers
+from gdro_dist.tables.scenarios import read_scenarios
+from gdro_dist.tables.values import filled_numbers
 
 Start = Annotated[float, Field(ge=0, lt=1)] | datetime.date
 
@@ -45,32 +47,54 @@ class TableData(DataKind):
 
     def build(self, request: DataRequest) -> Dataset:
         table = read_rows(path := self.file(self.path))
-        contexts, outcomes = (
-            [c for name in names for c in table.matching(name)]
-            for names in (self.context_columns, self.outcome_columns)
-        )
+        contexts, outcomes = table.matching(*self.context_columns), table.matching(*self.outcome_columns)
         if shared := set(contexts) & set(outcomes):
             raise InputError(f"'{table.names[min(shared)]}' is both a context and an outcome. Leave it out of one.")
-        values = read_numbers(table, contexts + outcomes)
-        for row, column in np.argwhere(np.isnan(values))[:1]:
-            raise InputError(
-                f"{table.place(row, (contexts + outcomes)[column])} is empty. Fill it in or remove the row."
-            )
-        times = (
-            None if self.date_column is None else times_in(table, table.find([], self.date_column)[0], self.day_first)
-        )
+        values = filled_numbers(table, contexts + outcomes)
+        dated = table.find([], self.date_column)
+        times = times_in(table, dated[0], self.day_first) if dated else None
         order = np.arange(len(values)) if times is None else np.argsort(times, kind="stable")
         labels, slices = table.labels(table.find([], self.slice_column)) if self.slice_column else (["all"], 0 * order)
-        splits = []
-        for number, rows in enumerate(
-            np.split(order, self._starts(len(order), None if times is None else times[order]))
-        ):
+        splits, starts = [], self._starts(len(order), None if times is None else times[order])
+        for number, rows in enumerate(np.split(order, starts)):
             rows = rows[: self.test_contexts if number == 2 else None]
             parts = torch.from_numpy(values[rows]).float().split([len(contexts), len(outcomes)], 1)
             split = Split(split_ids(2 - number, len(rows)), parts[0], parts[1], [labels[own] for own in slices[rows]])
             splits.append(split if times is None else split.dated(times[rows]))
         names = [[table.names[column] for column in columns] for columns in (contexts, outcomes)]
         inputs = {"data": file_digest(path)}
-        return Dataset(
-            splits[0], splits[1], splits[2], inputs, names[1], in_time_order=times is not None, context_columns=names[0]
-        )
+        train, validation, test = splits
+        return Dataset(train, validation, test, inputs, names[1], None, times is not None, context_columns=names[0])
+
+
+class ScenarioData(DataKind):
+    kind: str = "scenarios"
+    path: str | None = None  # a table of scenarios
+    outcomes: str | None = None  # a table with a row per context; without it, costs are expectations
+    validation_contexts: NonNegativeInt = 0  # how many of the first contexts are for tuning
+    test_contexts: PositiveInt | None = None  # the most contexts to score
+    partners = {"generator": "scenarios"}
+
+    def build(self, request: DataRequest) -> Dataset:
+        path = self.file(self.path)
+        table, inputs = read_scenarios(path), {"data": file_digest(path)}
+        if table.weights is not None:
+            raise InputError(f"{path.name} gives probabilities, and a run takes equally likely samples. Use gd.solve.")
+        clouds, outcomes, count = torch.from_numpy(table.values), None, len(table.contexts)
+        if self.outcomes is not None:
+            realized = read_scenarios(self.outcomes)
+            if (realized.contexts, realized.columns, realized.values.shape[1]) != (table.contexts, table.columns, 1):
+                raise InputError(
+                    "data.outcomes must have one row for each context of data.path, with the same columns."
+                )
+            outcomes = torch.from_numpy(realized.values[:, 0])
+            inputs["outcomes"] = file_digest(Path(self.outcomes).expanduser())
+        if self.validation_contexts >= count:
+            raise InputError(f"{path.name} has {count} contexts, so data.validation_contexts must be less than that.")
+        parts = range(self.validation_contexts), range(self.validation_contexts, count)[: self.test_contexts]
+        validation, test = (Split(range(count), clouds, outcomes).part(rows) for rows in parts)
+        return Dataset(EMPTY, validation, test, inputs, table.columns, in_time_order=True)
+
+
+class ReadyScenarios(GeneratorKind):
+    kind: str = "scenarios"

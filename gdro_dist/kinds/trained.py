@@ -1,17 +1,32 @@
-"""A user's own generator, which a Ray task trains for each seed."""
+"""Generators for any data with training pairs: the diffusion model, and a user's own, which a Ray task trains."""
 
 import inspect
 from typing import Any
 
-from pydantic import PositiveInt
+from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from gdro_dist.core import imports
 from gdro_dist.core.errors import InputError
 from gdro_dist.generators.adapters import as_model
+from gdro_dist.generators.denoiser import DiffusionModel
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.training import Pairs, TrainableModel, Training
 from gdro_dist.kinds.recipe import TrainedGenerator
+
+
+class Diffusion(TrainedGenerator):
+    kind: str = "diffusion"
+    hidden: PositiveInt = 64
+    patience: PositiveInt = 30
+    learning_rate: PositiveFloat = 3e-3
+    steps: PositiveInt = 32  # the number of denoising steps
+    tuned_steps: PositiveInt = 4  # the last steps, which an adversary moves
+    from_forecast: bool = False  # each context begins with a point forecast and a unit for its errors
+
+    def untrained(self, train: Pairs) -> TrainableModel:
+        sizes = train[0][0].numel(), train[1].shape[1], self.hidden
+        return DiffusionModel(*sizes, self.steps, self.tuned_steps, self.from_forecast)
 
 
 class _OwnModel(TrainableModel):
@@ -48,9 +63,8 @@ class OwnTrainedGenerator(TrainedGenerator):
     def untrained(self, train: Pairs) -> TrainableModel:
         sizes = {"context_size": train[0][0].numel(), "outcome_size": train[1].shape[1]}
         accepted = inspect.signature(imports.resolve(self.factory)).parameters
-        module = imports.call(
-            self.factory, {name: size for name, size in sizes.items() if name in accepted} | self.options
-        )
+        wanted = {name: size for name, size in sizes.items() if name in accepted}
+        module = imports.call(self.factory, wanted | self.options)
         if not isinstance(module, nn.Module) or not (self.train or hasattr(module, "loss")):
             raise InputError(
                 f"{self.factory} must give a torch module with a method loss(contexts, outcomes). "

@@ -10,10 +10,9 @@ from torch import Tensor
 from gdro_dist.adversaries.ascent import Ascent, fitted_to_nominal
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.base import Adversary
-from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.worst_generator import worst_generators
-from gdro_dist.core.errors import InputError, notice, require_positive
+from gdro_dist.core.errors import InputError, Positive, notice
 from gdro_dist.core.status import Status, of_ranks, rank
 from gdro_dist.core.tensors import as_floats, choose
 from gdro_dist.methods.base import RobustMethod, per_context
@@ -43,12 +42,10 @@ class Attack:
         end, measured = self.end, self.divergence
         checks = {"divergence_lower": measured.lower, "divergence_upper": measured.upper} | checks
         divergence = measured.value if divergence is None else divergence
-        found = batch.solution(
-            end.decision, self.scenarios, divergence, checks, status=of_ranks(end.status), steps=end.steps
-        )
-        return replace(
-            found, worst_generators=worst_generators(batch.problem, batch.draws, self.family.family, end.theta)
-        )
+        status = of_ranks(end.status)
+        found = batch.solution(end.decision, self.scenarios, divergence, checks, status=status, steps=end.steps)
+        generators = worst_generators(batch.problem, batch.draws, self.family.family, end.theta)
+        return replace(found, worst_generators=generators)
 
     def bounds(self, batch: Batch, transport: Tensor) -> dict[str, Tensor]:
         """The bounds on the value, for a ball that lies within W₂² ≤ transport [B]."""
@@ -68,7 +65,7 @@ class GameMethod(RobustMethod):
 
     _: KW_ONLY
     budget: Any = 400
-    tolerance: float = 0.02
+    tolerance: Positive = 0.02
     schedule: Algorithm1 | None = None
     prove: bool = True
     complexity: ClassVar[int] = 4
@@ -77,7 +74,6 @@ class GameMethod(RobustMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive("tolerance", self.tolerance)
         budget = as_floats(self.budget, "budget")
         if budget.ndim > 1 or not (budget.isfinite() & (budget >= 1)).all():
             raise InputError(f"budget must be at least 1 ascent step, or one per context; got {self.budget!r}.")
@@ -86,7 +82,7 @@ class GameMethod(RobustMethod):
 
     def adversary(self, batch: Batch) -> Adversary:
         """What the first decision under chance constraints is made against. The generators' clouds then replace it."""
-        return FixedPoints.nominal(batch.problem, batch.draws.scenarios, batch.draws.weights)
+        return batch.nominal_law()
 
     def attack(
         self,
@@ -107,7 +103,7 @@ class GameMethod(RobustMethod):
         if self.schedule is None:
             end = self._by_default_steps(game, Ascent.begin(batch.problem, *(training or (family, ball))), start)
         else:
-            end = play(Algorithm1Steps.begin(batch, family, ball, self.schedule, epsilon))
+            end = play(Algorithm1Steps.begin(game, self.schedule, epsilon))
         decision = choose(feasible, end.decision, start)
         theta, cloud = game.inside(end.theta, decision) if end.scenarios is None else (end.theta, end.scenarios)
         harmless = ~feasible | (game.harm(decision, cloud) < game.harm(decision, batch.draws.scenarios))
@@ -115,9 +111,8 @@ class GameMethod(RobustMethod):
             anchored = family.generate(family.anchor)
             harmless &= ~feasible | (game.harm(decision, cloud) < game.harm(decision, anchored))
             theta, cloud = choose(harmless, family.anchor, theta), choose(harmless, anchored, cloud)
-        end = replace(
-            end, decision=decision, theta=theta, status=end.status.masked_fill(~feasible, rank(Status.INFEASIBLE))
-        )
+        status = end.status.masked_fill(~feasible, rank(Status.INFEASIBLE))
+        end = replace(end, decision=decision, theta=theta, status=status)
         return Attack(family, end, cloud, ball.certify(family, theta, cloud))
 
     def _by_default_steps(self, game: Game, ascent: Ascent, start: Tensor) -> Played:
@@ -133,7 +128,6 @@ class GameMethod(RobustMethod):
 
 
 def _start(batch: Batch) -> Tensor:
-    if batch.fixed is not None:
-        return batch.fixed
-    earlier = batch.problem.resumed(batch.nominal) if offers(batch.problem, WarmStarted) else None
-    return batch.nominal if earlier is None else earlier
+    resumes = batch.fixed is None and offers(batch.problem, WarmStarted)
+    earlier = batch.problem.resumed(batch.nominal) if resumes else None  # type: ignore[attr-defined]
+    return batch.first_decision if earlier is None else earlier

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.errors import Count, InputError, check_settings
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Needs
 from gdro_dist.generators.module import TorchGenerator
@@ -42,7 +42,7 @@ class Method(ABC):
     tensor([[5.]])
     """
 
-    samples: int = 128
+    samples: Count = 128
     sampling: str = "random"
     kind: ClassVar[str]  # its name in a config
     complexity: ClassVar[int] = 3  # of equally good methods, `gdro tune` recommends the lowest
@@ -53,7 +53,7 @@ class Method(ABC):
     starts_rough: ClassVar[bool] = False  # `batch.nominal` is only a start to it, and need not be the optimum
 
     def __post_init__(self) -> None:
-        require_count("samples", self.samples)
+        check_settings(self)
         if self.samples > MAX_POINTS:
             raise InputError(f"samples may be at most {MAX_POINTS}, got {self.samples}.")
         if self.sampling not in ("random", "sobol"):
@@ -94,13 +94,10 @@ class Method(ABC):
         if basins == 1 or batch.fixed is not None or not self.has_adversary:
             return self.solve(batch)
         rows = torch.arange(count, device=batch.basins.device)
-        spread = dataclasses.replace(
-            batch.take(rows.repeat_interleave(basins)), basins=batch.basins.flatten(0, 1)[:, None]
-        )
-        found = self.solve(spread)
-        return reorder(
-            found, rows * basins + found.worst_case_loss.nan_to_num(nan=math.inf).view(count, basins).argmin(1)
-        )
+        copies = batch.take(rows.repeat_interleave(basins))
+        found = self.solve(dataclasses.replace(copies, basins=batch.basins.flatten(0, 1)[:, None]))
+        best = found.worst_case_loss.nan_to_num(nan=math.inf).view(count, basins).argmin(1)
+        return reorder(found, rows * basins + best)
 
     def _solve_constrained(self, batch: Batch) -> Solution:
         """A method with no adversary for the constraints decides as it likes, and is judged under the nominal law."""
@@ -120,11 +117,10 @@ class Method(ABC):
         if isinstance(rule := getattr(self, "radius", None), RadiusRule):
             radii = rule.radii_for(batch.finished()).to(batch.radius)
             return dataclasses.replace(self, radius=0.0).solve_batch(dataclasses.replace(batch, radius=radii))  # type: ignore[call-arg]
-        if batch.problem.constraints:
-            with torch.no_grad():
-                return self._solve_constrained(batch)
         robust = (batch.radius > 0) | (not isinstance(self, RobustMethod))
         with torch.no_grad():
+            if batch.problem.constraints:
+                return self._solve_constrained(batch)
             batch = batch if self.takes_rough_start else batch.finished()
             if robust.all():
                 return self._solve_each_basin(batch)
@@ -148,6 +144,7 @@ class RobustMethod(Method):
 
     radius: Any = None
     squared_radius: ClassVar[bool] = True  # the decision moves about as its root
+    _search_limit: ClassVar[float | None] = None  # of a radius without units
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -162,7 +159,7 @@ class RobustMethod(Method):
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         """Where a search should end, given the model's mean squared error and its own variance."""
-        return max(error, variance) / 2
+        return self._search_limit or max(error, variance) / 2
 
 
 def per_context(name: str, values: Any, count: int) -> Tensor:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from gdro_dist.adversaries.fixed_points import WeightBall
 from gdro_dist.methods.reweighting import Reweighting
-from gdro_dist.problems.base import DecisionProblem
 
 
 class _ChiSquareBall(WeightBall):
@@ -42,12 +41,8 @@ class ChiSquare(Reweighting):
     """
 
     kind: ClassVar[str] = "chi_square"
-
-    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
-        return 10.0
-
-    def ball(self) -> WeightBall:
-        return _ChiSquareBall()
+    _search_limit: ClassVar[float] = 10.0
+    ball: ClassVar[type[WeightBall]] = _ChiSquareBall
 
     def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
         return ((weights - nominal).square() / nominal.clamp(min=1e-300)).sum(1)

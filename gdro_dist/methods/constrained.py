@@ -11,8 +11,8 @@ from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
-from gdro_dist.core.status import Status, weakest
-from gdro_dist.core.tensors import join_rows
+from gdro_dist.core.status import Status, flagged, rank, ranks, weakest
+from gdro_dist.core.tensors import row_by_row
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.chance import Tail, unconstrained
 from gdro_dist.problems.response import BestResponse
@@ -39,11 +39,9 @@ def _assessed(method: Any | None, batch: Batch, decision: Tensor) -> tuple[Solut
         tails.append(method.solve_batch(tail) if method is not None else tail.nominal_solution())
         gains.append(tails[-1].worst_case_loss - tail.nominal_solution().worst_case_loss)
     parts = {"slack": "worst_case_loss", "constraint_scenarios": "scenarios", "constraint_weights": "weights"}
-    found: dict[str, Any] = {
-        name: torch.stack([getattr(each, part) for each in tails], 1) for name, part in parts.items()
-    }
+    stacked: Any = {name: torch.stack([getattr(tail, part) for tail in tails], 1) for name, part in parts.items()}
     status = tuple(map(weakest, own.status, *(each.status for each in tails)))
-    return replace(own, **found | {"slack": -found["slack"]}, status=status), torch.stack(gains, 1)
+    return replace(own, **stacked | {"slack": -stacked["slack"]}, status=status), torch.stack(gains, 1)
 
 
 def _decided(method: Any, batch: Batch) -> BestResponse:
@@ -59,21 +57,29 @@ def _decided(method: Any, batch: Batch) -> BestResponse:
     return solve_constrained(batch.problem, draws, batch.nominal, adversary_for, tolerance)
 
 
-def _against_clouds(batch: Batch, clouds: Tensor, start: Tensor, spare: Tensor) -> BestResponse:
-    """One context. clouds: [1, 1 + J, G, M, D], those found so far against the objective and each constraint."""
-
-    def adversary_for(number: int, problem: DecisionProblem) -> Adversary:
-        return FixedPoints.worst_of(problem, clouds[:, number], batch.draws.weights)
-
-    return solve_constrained(batch.problem, batch.draws, start, adversary_for, _EXACT, spare[0].tolist())
-
-
 def _with_response(solution: Solution, found: BestResponse) -> Solution:
     status = tuple(map(weakest, solution.status, found.status))
     lower = found.lower - 8 * torch.finfo(solution.nominal_loss.dtype).eps * found.lower.abs()
-    return replace(
-        solution, status=status, certificate=replace(solution.certificate, lower_bound=lower.to(solution.nominal_loss))
-    )
+    certificate = replace(solution.certificate, lower_bound=lower.to(solution.nominal_loss))
+    return replace(solution, status=status, certificate=certificate)
+
+
+def _against_clouds(batch: Batch, clouds: Tensor, start: Tensor, spare: Tensor, row: slice) -> BestResponse:
+    """One context. clouds: [B, 1 + J, G, M, D], those found so far against the objective and each constraint."""
+    problem, draws = batch.problem.take(row), batch.draws.take(row)
+
+    def adversary_for(number: int, derived: DecisionProblem) -> Adversary:
+        return FixedPoints.worst_of(derived, clouds[row, number], draws.weights)
+
+    return solve_constrained(problem, draws, start[row], adversary_for, _EXACT, spare[row][0].tolist())
+
+
+def _is_settled(batch: Batch, solution: Solution, clouds: Tensor, tolerance: float) -> Tensor:
+    """[B]: the attack broke no constraint, and did hardly more harm than the objective's clouds [B, G, M, D]."""
+    harms = [batch.problem.expected_loss(solution.decision, cloud, batch.draws.weights) for cloud in clouds.unbind(1)]
+    gain = (solution.worst_case_loss - solution.nominal_loss).abs()
+    missed = solution.worst_case_loss - torch.stack(harms).amax(0) > _ALLOWED_GAP * tolerance * gain
+    return ~missed & (solution.slack >= 0).all(1)  # type: ignore[operator, union-attr]
 
 
 def _by_exchange(method: Any, batch: Batch, found: BestResponse) -> Solution:
@@ -81,46 +87,23 @@ def _by_exchange(method: Any, batch: Batch, found: BestResponse) -> Solution:
     rows, finished, clouds = torch.arange(len(batch.radius), device=batch.radius.device), [], None
     for turn in range(_ROUNDS):
         solution, gains = _assessed(method, batch, found.decision)
-        assert solution.slack is not None and solution.constraint_scenarios is not None
         if clouds is not None:
-            known = torch.stack(
-                [
-                    batch.problem.expected_loss(found.decision, each, batch.draws.weights)
-                    for each in clouds[:, 0].unbind(1)
-                ]
-            ).amax(0)
-            missed = (
-                solution.worst_case_loss - known
-                > _ALLOWED_GAP * method.tolerance * (solution.worst_case_loss - solution.nominal_loss).abs()
-            )
-            ended = torch.tensor([each is not Status.CONVERGED for each in found.status]).to(rows.device)
-            done = ended | (~missed & (solution.slack >= 0).all(1))
+            ended = ranks(found.status).to(rows.device) > rank(Status.CONVERGED)
+            done = ended | _is_settled(batch, solution, clouds[:, 0], method.tolerance)
             solution = _with_response(solution, found)
-            status = (
-                own if flag else weakest(own, Status.BUDGET_EXHAUSTED)
-                for own, flag in zip(solution.status, done.tolist())
-            )
-            solution, done = replace(solution, status=tuple(status)), done | (turn == _ROUNDS - 1)
+            solution = replace(solution, status=flagged(solution.status, ~done, Status.BUDGET_EXHAUSTED))
+            done = done | (turn == _ROUNDS - 1)
             finished.append((rows[done], reorder(solution, done.nonzero()[:, 0])))
             if not len(going := (~done).nonzero()[:, 0]):
                 break
-            rows, batch, clouds, gains, solution = (
-                rows[going],
-                batch.take(going),
-                clouds[going],
-                gains[going],
-                reorder(solution, going),
-            )
+            rows, clouds, gains = rows[going], clouds[going], gains[going]
+            batch, solution = batch.take(going), reorder(solution, going)
         new = torch.cat([solution.scenarios[:, None], solution.constraint_scenarios], 1)[:, :, None]  # type: ignore[list-item]
-        clouds, spare = (
-            new if clouds is None else torch.cat([clouds, new], 2),
-            _SPARE * method.tolerance * gains.clamp(min=0),
-        )
-        each_row = (slice(row, row + 1) for row in range(len(rows)))
-        found = join_rows(
-            [_against_clouds(batch.take(row), clouds[row], solution.decision[row], spare[row]) for row in each_row]
-        )
-    return reorder(joined([each for _, each in finished]), torch.cat([each for each, _ in finished]).argsort())
+        clouds = new if clouds is None else torch.cat([clouds, new], 2)
+        spare = _SPARE * method.tolerance * gains.clamp(min=0)
+        found = row_by_row(functools.partial(_against_clouds, batch, clouds, solution.decision, spare), len(rows))
+    places, solutions = zip(*finished)
+    return reorder(joined(list(solutions)), torch.cat(places).argsort())
 
 
 def judged(solution: Solution, batch: Batch) -> Solution:
@@ -128,8 +111,8 @@ def judged(solution: Solution, batch: Batch) -> Solution:
     assessed = _assessed(None, batch, solution.decision)[0]
     assert assessed.slack is not None
     rounding = 1e-4 * batch.draws.spread.mean((1, 2))[:, None]
-    broken = ((assessed.slack < -rounding).any(1) & (batch.fixed is None)).tolist()
-    status = tuple(weakest(own, Status.INFEASIBLE) if flag else own for own, flag in zip(solution.status, broken))
+    broken = (assessed.slack < -rounding).any(1) & (batch.fixed is None)
+    status = flagged(solution.status, broken, Status.INFEASIBLE)
     parts = {name: getattr(assessed, name) for name in ("slack", "constraint_scenarios", "constraint_weights")}
     return replace(solution, **parts, status=status)
 
@@ -152,7 +135,7 @@ def holds_constraints(solve: Callable[[Any, Batch], Solution]) -> Callable[[Any,
 def _solve_with_constraints(method: Any, batch: Batch) -> Solution:
     if batch.fixed is not None:
         return _assessed(method, batch, batch.fixed)[0]
-    found = join_rows([_decided(method, batch.take(slice(row, row + 1))) for row in range(len(batch.radius))])
+    found = row_by_row(lambda row: _decided(method, batch.take(row)), len(batch.radius))
     if method.trains_a_generator and (batch.radius > 0).any():
         return _by_exchange(method, batch, found)
     return _with_response(_assessed(method, batch, found.decision)[0], found)

@@ -11,7 +11,6 @@ from gdro_dist.core.errors import InputError
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.methods.base import RadiusRule
 from gdro_dist.methods.reweighting import Reweighting
-from gdro_dist.problems.base import DecisionProblem
 
 
 class _CVaRBall(WeightBall):
@@ -37,6 +36,8 @@ class CVaR(Reweighting):
     """
 
     kind: ClassVar[str] = "cvar"
+    _search_limit: ClassVar[float] = 0.9
+    ball: ClassVar[type[WeightBall]] = _CVaRBall
     squared_radius: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -44,12 +45,6 @@ class CVaR(Reweighting):
         is_number = not (self.radius is None or isinstance(self.radius, RadiusRule))
         if is_number and (as_floats(self.radius, "radius") >= 1).any():
             raise InputError(f"CVaR's radius is its level, and must be below 1; got {self.radius!r}.")
-
-    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
-        return 0.9
-
-    def ball(self) -> WeightBall:
-        return _CVaRBall()
 
     def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
         return (1 - 1 / (weights / nominal.clamp(min=1e-300)).amax(1)).clamp(min=0)

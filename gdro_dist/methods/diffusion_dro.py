@@ -10,7 +10,7 @@ from torch import Tensor
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.families import Weights
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.errors import Count, InputError
 from gdro_dist.core.tensors import tiny
 from gdro_dist.core.vectorize import Vectorized
 from gdro_dist.generators.diffusion import DiffusionGenerator
@@ -20,7 +20,6 @@ from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_slopes
-from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch, exactly
 from gdro_dist.solver.solution import Solution
 
@@ -77,15 +76,12 @@ class DiffusionDRO(GameMethod):
     """
 
     _: KW_ONLY
-    pairs: int = 128
+    pairs: Count = 128
     layers: Sequence[str] | None = None
     budget: Any = 96
     kind: ClassVar[str] = "diffusion_dro"
+    _search_limit: ClassVar[float] = 1.0
     uses_fresh_draws: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_count("pairs", self.pairs)
 
     def _generator_needs(self) -> Needs:
         return Needs.WEIGHTS
@@ -96,9 +92,6 @@ class DiffusionDRO(GameMethod):
                 "DiffusionDRO needs a denoiser: a gd.DiffusionGenerator, or generator.kind: diffusion. "
                 "Use GDRO or FlowDRO for another model."
             )
-
-    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
-        return 1.0
 
     def _balls(self, batch: Batch, adversary: BoundFamily) -> list[_Denoising]:
         """The one that holds the adversary, and one with fresh noise."""
@@ -116,21 +109,18 @@ class DiffusionDRO(GameMethod):
         unit = _MOVE_PER_SLACK * draws.spread.square().sum((1, 2))
         twice = torch.cat([clean, clean], 1), torch.cat([contexts, contexts], 1)
         limit = batch.radius * unit * (1 - 1e-4)
-        return [
-            _Denoising(limit, *twice, torch.cat([own, -own], 2), unit, unit).anchored(adversary)
-            for own in noises.unbind(1)
-        ]
+        mirrored = (torch.cat([noise, -noise], 2) for noise in noises.unbind(1))
+        return [_Denoising(limit, *twice, noise, unit, unit).anchored(adversary) for noise in mirrored]
 
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         check_slopes(batch)
-        adversary = BoundFamily.build(Weights(self.layers), batch.draws, batch.problem)
+        adversary = batch.bound(Weights(self.layers))
         ball, fresh_ball = self._balls(batch, adversary)
         found = self.attack(batch, adversary, ball)
         theta, slack = found.end.theta, (found.divergence.value / ball.unit).clamp(min=0)
-        checks = exactly(slack) | {
-            "fresh_divergence": fresh_ball.measure(adversary, theta, found.scenarios) / ball.unit
-        }
+        checks = exactly(slack)
+        checks["fresh_divergence"] = fresh_ball.measure(adversary, theta, found.scenarios) / ball.unit
         if (fresh := batch.draws.fresh) is not None:
             cloud = adversary.on(fresh, batch.problem).generate(theta)
             checks["fresh_loss"] = batch.problem.expected_loss(found.end.decision, cloud)

@@ -8,25 +8,16 @@ from torch import Tensor
 
 from gdro_dist.adversaries.balls import TransportBall
 from gdro_dist.adversaries.families import Residual
-from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.errors import Count, InputError
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
-from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
+from gdro_dist.methods.shapes import Scale, check_slopes, shaped
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
-
-
-@dataclass
-class _MapCost(TransportBall):
-    """E ‖T(y) − y‖², which bounds W₂² from above."""
-
-    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
-        return adversary.draws.distance(outputs, adversary.draws.scenarios)
 
 
 @dataclass(frozen=True)
@@ -45,23 +36,18 @@ class FlowDRO(GameMethod):
     """
 
     _: KW_ONLY
-    hidden: int = 64
-    scale: Any = None
+    hidden: Count = 64
+    scale: Scale = None
     kind: ClassVar[str] = "flow_dro"
     uses_fresh_draws: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_count("hidden", self.hidden)
-        check_scale(self.scale)
 
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale)
         check_slopes(batch)
         draws = batch.draws
-        family = BoundFamily.build(Residual(self.hidden), draws, batch.problem)
-        found = self.attack(batch, family, _MapCost(batch.radius))
+        family = batch.bound(Residual(self.hidden))
+        found = self.attack(batch, family, TransportBall(batch.radius))
         checks = found.bounds(batch, batch.radius) if self.prove and not batch.decisions_only else {}
         if draws.fresh is not None:
             cloud = family.on(draws.fresh, batch.problem).generate(found.end.theta)

@@ -9,40 +9,29 @@ from torch import Tensor
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.families import Weights
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.errors import Count, InputError
 from gdro_dist.core.tensors import as_floats, tiny
 from gdro_dist.generators.draws import Needs
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_slopes
-from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch, exactly
 from gdro_dist.solver.solution import Solution
 
 
-@dataclass(frozen=True)
-class _Pairs:
-    latents: Tensor  # [N, 1, L]
-    encodings: Tensor  # [N, ...]
-    outcomes: Tensor  # [N, D]
-    weights: Tensor  # [D], of mean 1: each coordinate counts in standardized units
-
-    def error(self, adversary: BoundFamily, theta: Tensor) -> Tensor:
-        """J(θ) [B], the mean squared reconstruction error with the posterior latents frozen."""
-        generator = adversary.draws.generator
-        assert generator is not None
-        rebuilt = generator.decode_shared(self.latents, self.encodings, adversary.parameters(theta))[:, :, 0]
-        return ((rebuilt - self.outcomes).square() * self.weights).sum(2).mean(1)
-
-
 @dataclass
 class _Reconstruction(Constraint):
-    pairs: _Pairs
-    fitted: Tensor  # [B], J₀
+    """J(θ) − J₀, where J is the mean squared reconstruction error with the posterior latents frozen."""
+
+    pairs: tuple[Tensor, ...]  # latents [N, 1, L], encodings, outcomes [N, D], and each coordinate's weight [D]
+    fitted: Tensor | float = 0.0  # [B], J₀
 
     def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
-        return self.pairs.error(adversary, theta) - self.fitted
+        latents, encodings, outcomes, weights = self.pairs
+        assert adversary.draws.generator is not None
+        rebuilt = adversary.draws.generator.decode_shared(latents, encodings, adversary.parameters(theta))[:, :, 0]
+        return ((rebuilt - outcomes).square() * weights).sum(2).mean(1) - self.fitted
 
 
 @dataclass(frozen=True)
@@ -64,13 +53,10 @@ class GASDRO(GameMethod):
     """
 
     _: KW_ONLY
-    pairs: int = 256
+    pairs: Count = 256
     budget: Any = 48
     kind: ClassVar[str] = "gas_dro"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_count("pairs", self.pairs)
+    _search_limit: ClassVar[float] = 4.0
 
     def _generator_needs(self) -> Needs:
         return Needs.WEIGHTS
@@ -82,9 +68,6 @@ class GASDRO(GameMethod):
                 "with training_pairs. Use GDRO for a model that only gives samples."
             )
 
-    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
-        return 4.0
-
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         generator = batch.draws.generator
@@ -95,14 +78,11 @@ class GASDRO(GameMethod):
         variance = (outcomes := outcomes.reshape(len(outcomes), -1)).var(0, correction=0)
         precision = 1 / (variance + 1e-4 * variance.mean()).clamp(min=tiny(variance) ** 0.5)
         like = generator.like
-        pairs = _Pairs(
-            latents[rows, None].to(like),
-            generator.encode(contexts[rows]),
-            outcomes[rows].to(like),
-            (precision / precision.mean()).to(like),
-        )
-        adversary = BoundFamily.build(Weights(), batch.draws, batch.problem)
-        fitted = pairs.error(adversary, adversary.anchor).clamp(min=tiny(like) ** 0.5)
+        weights = (precision / precision.mean()).to(like)  # each coordinate counts in standardized units
+        pairs = latents[rows, None].to(like), generator.encode(contexts[rows]), outcomes[rows].to(like), weights
+        adversary = batch.bound(Weights())
+        error = _Reconstruction(batch.radius, pairs).measure(adversary, adversary.anchor, batch.draws.scenarios)
+        fitted = error.clamp(min=tiny(like) ** 0.5)
         ball = _Reconstruction(batch.radius * fitted * (1 - 1e-4), pairs, fitted)
         found = self.attack(batch, adversary, ball)
         slack = (found.divergence.value / fitted).clamp(min=0)

@@ -2,20 +2,18 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Annotated, ClassVar
 
 import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.balls import AlsoOnFreshDraws, sinkhorn_ball
 from gdro_dist.adversaries.families import Affine, Family, LastLayer, LatentShift, Residual, Weights, default_family
-from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.core.errors import InputError, notice, require_positive
 from gdro_dist.generators.draws import Draws, Needs
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
-from gdro_dist.methods.shapes import check_scale, check_slopes, shaped
-from gdro_dist.problems.support import check_support
+from gdro_dist.methods.shapes import OutcomeSet, Scale, check_slopes, shaped
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
 from gdro_dist.transport.divergence import default_epsilon
@@ -46,19 +44,15 @@ class GDRO(GameMethod):
     samples: int = 512
     sampling: str = "sobol"
     family: Family | None = None
-    epsilon: float | None = None
+    epsilon: Annotated[float | None, require_positive] = None
     enforce_fresh: bool = False
-    scale: Any = None
-    support: Any = None
+    scale: Scale = None
+    support: OutcomeSet = None
     kind: ClassVar[str] = "gdro"
     uses_fresh_draws: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_scale(self.scale)
-        check_support(self.support)
-        if self.epsilon is not None:
-            require_positive("epsilon", self.epsilon)
         if not (self.family is None or isinstance(self.family, Family)):
             raise InputError(f"family must be a Family, such as gd.Affine(); got {self.family!r}.")
 
@@ -99,15 +93,13 @@ class GDRO(GameMethod):
         draws, epsilon = batch.draws, self._epsilon(batch)
         if self.enforce_fresh and draws.fresh is None:
             raise InputError("enforce_fresh needs new draws, and there are none. Pass a sampler that gives them.")
-        family = BoundFamily.build(self._family(draws), draws, batch.problem)
+        family = batch.bound(self._family(draws))
         ball, training = sinkhorn_ball(draws, batch.radius, epsilon), None
         # These two families could memorise their draws, so they are fitted to the second set and judged on the first.
         is_held_out = self.schedule is None and isinstance(family.family, LastLayer | Residual)
         if draws.fresh is not None and (is_held_out or self.enforce_fresh):
-            second, fresh_ball = (
-                family.on(draws.fresh, batch.problem),
-                sinkhorn_ball(draws.fresh, batch.radius, epsilon),
-            )
+            second = family.on(draws.fresh, batch.problem)
+            fresh_ball = sinkhorn_ball(draws.fresh, batch.radius, epsilon)
             training = (second, fresh_ball) if is_held_out else None
             ball = AlsoOnFreshDraws(ball.limit, ball, fresh_ball, second) if self.enforce_fresh else ball
         found = self.attack(batch, family, ball, epsilon, training)

@@ -8,7 +8,6 @@ from torch import Tensor
 from gdro_dist.adversaries.fixed_points import WeightBall
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
 from gdro_dist.methods.reweighting import Reweighting
-from gdro_dist.problems.base import DecisionProblem
 
 
 @dataclass(frozen=True)
@@ -22,12 +21,8 @@ class KL(Reweighting):
     """
 
     kind: ClassVar[str] = "kl"
-
-    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
-        return 3.0
-
-    def ball(self) -> WeightBall:
-        return TiltBall()
+    _search_limit: ClassVar[float] = 3.0
+    ball: ClassVar[type[WeightBall]] = TiltBall
 
     def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
         return kl_divergence(weights, nominal)

@@ -30,11 +30,9 @@ class Margin(RobustMethod):
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         error_to_spread = (error / max(variance, 1e-6 * error, 1e-300)) ** 0.5
-        return (
-            problem.largest_margin(error_to_spread)
-            if offers(problem, BoundedMargin)
-            else 1.5 * max(error_to_spread, 1.0)
-        )
+        if offers(problem, BoundedMargin):
+            return problem.largest_margin(error_to_spread)
+        return 1.5 * max(error_to_spread, 1.0)
 
     def solve(self, batch: Batch) -> Solution:
         if batch.fixed is not None:

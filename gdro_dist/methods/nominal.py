@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from gdro_dist.adversaries.base import Adversary
-from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.methods.base import Method
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.solver.batch import Batch
@@ -24,7 +23,7 @@ class Nominal(Method):
     has_adversary: ClassVar[bool] = False
 
     def adversary(self, batch: Batch) -> Adversary:
-        return FixedPoints.nominal(batch.problem, batch.draws.scenarios, batch.draws.weights)
+        return batch.nominal_law()
 
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:

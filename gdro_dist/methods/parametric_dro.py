@@ -9,13 +9,12 @@ from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
-from gdro_dist.core.errors import InputError, require_count
+from gdro_dist.core.errors import Count, InputError
 from gdro_dist.core.gradients import adam_direction, value_and_gradient
 from gdro_dist.core.precision import wide
 from gdro_dist.core.tensors import choose, tiny
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
-from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch, exactly
 from gdro_dist.solver.checks import check_scenarios_apart
@@ -52,6 +51,11 @@ class _LearnedRatio(Adversary):
     radius: Tensor
     exact: ClassVar[bool] = False
 
+    @classmethod
+    def on(cls, batch: Batch, features: Callable[[Tensor], Tensor]) -> "_LearnedRatio":
+        law = batch.nominal_law()
+        return cls(law.problem, law.points, law.weights, features(law.points), batch.radius)
+
     def worst(self, losses: Tensor, effort: Effort) -> Tensor:
         features, values, nominal, radius = map(wide, (self.features, losses, self.weights, self.radius))
         best = nominal = nominal / nominal.sum(1, keepdim=True)
@@ -85,19 +89,16 @@ class ParametricDRO(RobustMethod):
 
     _: KW_ONLY
     family: str = "network"
-    hidden: int = 16
+    hidden: Count = 16
     kind: ClassVar[str] = "parametric_dro"
+    _search_limit: ClassVar[float] = 3.0
     complexity: ClassVar[int] = 4
     uses_fresh_draws: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count("hidden", self.hidden)
         if self.family not in ("network", "gaussian"):
             raise InputError(f"ParametricDRO's family must be 'network' or 'gaussian', got {self.family!r}.")
-
-    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
-        return 3.0
 
     def _features(self, batch: Batch, decision: Tensor) -> Callable[[Tensor], Tensor]:
         """From outcomes [B, N, D] to features [B, N, F]."""
@@ -127,21 +128,17 @@ class ParametricDRO(RobustMethod):
             layers = layers - _LAYER_RATE * adam_direction(gradient, gradient.square(), mean, power, step, (0.9, 0.95))
         return lambda outcomes: torch.cat([standard(outcomes), hidden(layers, outcomes)], 2)
 
-    def _bound(self, batch: Batch, features: Tensor) -> _LearnedRatio:
-        points = batch.draws.scenarios
-        return _LearnedRatio(batch.problem, points, probabilities(points, batch.draws.weights), features, batch.radius)
-
     def adversary(self, batch: Batch) -> Adversary:
         if self.family == "network":  # the decision and its check would meet differently trained layers
             raise InputError("Under chance constraints, ParametricDRO needs family='gaussian'.")
-        return self._bound(batch, self._features(batch, batch.nominal)(batch.draws.scenarios))
+        return _LearnedRatio.on(batch, self._features(batch, batch.nominal))
 
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
-        problem, draws, start = batch.problem, batch.draws, batch.nominal if batch.fixed is None else batch.fixed
+        problem, draws, start = batch.problem, batch.draws, batch.first_decision
         check_scenarios_apart(problem, draws.scenarios, start)
         features = self._features(batch, start)
-        adversary = self._bound(batch, features(draws.scenarios))
+        adversary = _LearnedRatio.on(batch, features)
         found = minimise(adversary, start, _GOAL) if batch.fixed is None else BestResponse.of(start)
         weights = adversary.worst(problem.loss(found.decision, draws.scenarios), Effort.THOROUGH)
         measured = kl_divergence(wide(weights), wide(adversary.weights)).to(weights)

@@ -1,13 +1,12 @@
 """What the methods that reweight the nominal scenarios share."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary, probabilities
 from gdro_dist.adversaries.fixed_points import FixedPoints, WeightBall
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
@@ -20,26 +19,22 @@ from gdro_dist.solver.solution import Solution
 class Reweighting(RobustMethod):
     """The scenarios stay where they are; the worst case is in `Solution.weights`."""
 
+    ball: ClassVar[type[WeightBall]]
     complexity: ClassVar[int] = 2
     starts_rough: ClassVar[bool] = True
-
-    @abstractmethod
-    def ball(self) -> WeightBall: ...
 
     @abstractmethod
     def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
         """[B], in the radius's units, for probabilities [B, M]."""
 
-    def adversary(self, batch: Batch) -> Adversary:
-        draws = batch.draws
-        return FixedPoints(
-            batch.problem, draws.scenarios, probabilities(draws.scenarios, draws.weights), self.ball(), batch.radius
-        )
+    def adversary(self, batch: Batch) -> FixedPoints:
+        return replace(batch.nominal_law(), ball=self.ball(), radius=batch.radius)
 
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
-        scenarios, nominal = batch.draws.scenarios, probabilities(batch.draws.scenarios, batch.draws.weights)
-        found, weights = decide(batch, self.ball(), scenarios, nominal, batch.radius)
+        adversary = self.adversary(batch)
+        scenarios, nominal = adversary.points, adversary.weights
+        found, weights = decide(batch, adversary)
         # The weights are inside the ball by construction; their rounding may measure just outside it.
         measured = self.divergence(weights.double(), nominal.double()).to(scenarios)
         divergence = torch.where(measured <= batch.radius + 1e-5, torch.minimum(measured, batch.radius), measured)

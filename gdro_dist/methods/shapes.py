@@ -1,7 +1,7 @@
 """The shape of a transport ball: the unit in which it measures each coordinate's moves."""
 
 import dataclasses
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Draws, Units
-from gdro_dist.problems.support import within
+from gdro_dist.problems.support import check_support, within
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.checks import check_outcome_slopes
 
@@ -37,19 +37,21 @@ def has_slopes(batch: Batch) -> bool:
     return True
 
 
-def check_scale(scale: Any) -> None:
-    if scale is None or (isinstance(scale, str) and scale in _NAMES):
-        return
-    values = None if isinstance(scale, str) else torch.atleast_1d(as_floats(scale, "scale"))
-    if (
-        values is None
-        or values.ndim > 2
-        or not ((values.isfinite() & (values >= 0)).all() and (values > 0).any(-1).all())
-    ):
+def _check_scale(name: str, scale: Any) -> None:
+    if isinstance(scale, str):
+        is_usable = scale in _NAMES
+    else:
+        units = torch.atleast_1d(as_floats(scale, name))
+        is_usable = bool(units.ndim <= 2 and (units.isfinite() & (units >= 0)).all() and (units > 0).any(-1).all())
+    if not is_usable:
         raise InputError(
             "scale must be 'spread', 'covariance', or numbers of shape [D] or [B, D] that are at least 0 and "
             f"not all 0; got {scale!r}."
         )
+
+
+Scale = Annotated[Any, _check_scale]
+OutcomeSet = Annotated[Any, check_support]
 
 
 def correlation_roots(draws: Draws) -> Tensor:

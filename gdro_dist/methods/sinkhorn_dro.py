@@ -1,18 +1,19 @@
 """Sinkhorn DRO in the ambient space (Wang, Gao and Xie)."""
 
+import functools
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Annotated, ClassVar
 
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary, probabilities
+from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
 from gdro_dist.core.errors import require_count, require_positive
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
-from gdro_dist.methods.shapes import check_scale, shaped
+from gdro_dist.methods.shapes import Scale, shaped
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.reweighting import decide
@@ -29,9 +30,7 @@ class SinkhornDRO(RobustMethod):
     epsilon: ε. The default, ε = ρ, gives one nat to tilt with, which shifts the mean by about √ρ.
     draws: Monte Carlo points per scenario. `Solution.scenarios` holds one of them per scenario, drawn
         by the worst-case weights, and `worst_case_loss` averages over all of them.
-    scale: the units in which moves are measured. By default they are the outcomes' own. "spread" takes each
-        coordinate's nominal standard deviation, and "covariance" the nominal cloud's covariance; both leave the radius
-        without units. An array [D] or [B, D] gives each coordinate's unit, and 0 holds a coordinate fixed.
+    scale: the units in which moves are measured, as for `W2`.
 
     >>> found = gd.solve(problem, scenarios, method=gd.SinkhornDRO(1.0))
     >>> bool(found.worst_case_loss > found.nominal_loss)
@@ -39,18 +38,11 @@ class SinkhornDRO(RobustMethod):
     """
 
     _: KW_ONLY
-    epsilon: float | None = None
-    draws: int = 16
-    scale: Any = None
+    epsilon: Annotated[float | None, require_positive] = None
+    draws: Annotated[int, functools.partial(require_count, least=2)] = 16
+    scale: Scale = None
     kind: ClassVar[str] = "sinkhorn_dro"
     starts_rough: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_scale(self.scale)
-        require_count("draws", self.draws, 2)
-        if self.epsilon is not None:
-            require_positive("epsilon", self.epsilon)
 
     def smoothed(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The points Z [B, M, draws, D], kept within the problem's limits, and ε [B]."""
@@ -62,26 +54,23 @@ class SinkhornDRO(RobustMethod):
         points = nominal[:, :, None] + (epsilon / 2).sqrt()[:, None, None, None] * noise
         return support_of(batch.problem, nominal).clamp(points.flatten(1, 2)).view_as(points), epsilon
 
+    def _reweighting(self, batch: Batch, points: Tensor, epsilon: Tensor) -> FixedPoints:
+        nominal = batch.nominal_law().weights.repeat_interleave(self.draws, 1) / self.draws
+        budget = _INSIDE * batch.radius / epsilon
+        return FixedPoints(batch.problem, points.flatten(1, 2), nominal, TiltBall(points.shape[1]), budget)
+
     def adversary(self, batch: Batch) -> Adversary:
-        (points, epsilon), draws = self.smoothed(shaped(batch, self.scale)), batch.draws
-        nominal = probabilities(draws.scenarios, draws.weights).repeat_interleave(self.draws, 1) / self.draws
-        return FixedPoints(
-            batch.problem, points.flatten(1, 2), nominal, TiltBall(points.shape[1]), _INSIDE * batch.radius / epsilon
-        )
+        return self._reweighting(batch, *self.smoothed(shaped(batch, self.scale)))
 
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale)
         points, epsilon = self.smoothed(batch)
         count, samples, _, size = points.shape
-        nominal = (
-            probabilities(batch.draws.scenarios, batch.draws.weights).repeat_interleave(self.draws, 1) / self.draws
-        )
-        found, weights = decide(
-            batch, TiltBall(samples), points.flatten(1, 2), nominal, _INSIDE * batch.radius / epsilon
-        )
+        adversary = self._reweighting(batch, points, epsilon)
+        found, weights = decide(batch, adversary)
         loss = batch.problem.expected_loss(found.decision, points.flatten(1, 2), weights)
-        divergence = (kl_divergence(weights, nominal) * epsilon).to(loss)
+        divergence = (kl_divergence(weights, adversary.weights) * epsilon).to(loss)
         reached = weights.view(count, samples, -1).cumsum(2)
         levels = (torch.arange(samples, device=points.device)[:, None] + 0.5) / samples * reached[..., -1:]
         picked = (reached < levels).sum(2).clamp(max=self.draws - 1)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from gdro_dist.adversaries.fixed_points import WeightBall
 from gdro_dist.methods.reweighting import Reweighting
-from gdro_dist.problems.base import DecisionProblem
 
 
 class _TotalVariationBall(WeightBall):
@@ -33,13 +32,9 @@ class TotalVariation(Reweighting):
     """
 
     kind: ClassVar[str] = "total_variation"
+    _search_limit: ClassVar[float] = 0.5
+    ball: ClassVar[type[WeightBall]] = _TotalVariationBall
     squared_radius: ClassVar[bool] = False
-
-    def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
-        return 0.5
-
-    def ball(self) -> WeightBall:
-        return _TotalVariationBall()
 
     def divergence(self, weights: Tensor, nominal: Tensor) -> Tensor:
         return (weights - nominal).abs().sum(1) / 2

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from gdro_dist.adversaries.atoms import Atoms
-from gdro_dist.core.errors import InputError, require_positive
+from gdro_dist.core.errors import InputError, Positive
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
-from gdro_dist.methods.shapes import check_scale, has_slopes, shaped
+from gdro_dist.methods.shapes import OutcomeSet, Scale, has_slopes, shaped
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.support import check_support
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
 from gdro_dist.solver.wasserstein import over_atoms
@@ -36,9 +35,9 @@ class W1(RobustMethod):
 
     norm: float = 2
     _: KW_ONLY
-    support: Any = None
-    scale: Any = None
-    tolerance: float = 2e-4
+    support: OutcomeSet = None
+    scale: Scale = None
+    tolerance: Positive = 2e-4
 
     kind: ClassVar[str] = "w1"
     squared_radius: ClassVar[bool] = False
@@ -48,9 +47,6 @@ class W1(RobustMethod):
         super().__post_init__()
         if self.norm not in (1, 2, math.inf, "inf"):
             raise InputError(f"norm must be 1, 2 or inf, got {self.norm!r}.")
-        require_positive("tolerance", self.tolerance)
-        check_scale(self.scale)
-        check_support(self.support)
 
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         return max(error, variance) ** 0.5
@@ -63,5 +59,5 @@ class W1(RobustMethod):
     def solve(self, batch: Batch) -> Solution:
         has_slopes(shaped(batch, self.scale, self.support))
         worst, room = over_atoms(batch, self.adversary, self.tolerance), self.adversary(batch).room
-        cost = batch.draws.mean(room.lengths(room.units.measured(worst.scenarios - room.points))).minimum(batch.radius)
+        cost = batch.draws.mean(room.costs(room.units.measured(worst.scenarios - room.points))).minimum(batch.radius)
         return worst.solution(batch, worst.scenarios, cost, {})

@@ -1,7 +1,7 @@
 """Wasserstein DRO over free support points."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,14 +11,13 @@ from gdro_dist.adversaries.balls import sinkhorn_ball
 from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.families import FreeMoves
 from gdro_dist.adversaries.free_points import FreePoints
-from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.core.errors import Positive
 from gdro_dist.core.status import Status
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
-from gdro_dist.methods.shapes import check_scale, has_slopes, shaped
+from gdro_dist.methods.shapes import OutcomeSet, Scale, has_slopes, shaped
 from gdro_dist.problems.protocols import KnownStepSizes, is_convex, offers
-from gdro_dist.problems.support import check_support
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.certificates import lower_bound, upper_bounds
 from gdro_dist.solver.solution import Solution
@@ -44,17 +43,12 @@ class W2(GameMethod):
     """
 
     _: KW_ONLY
-    tolerance: float = 0.005
-    scale: Any = None
-    support: Any = None
+    tolerance: Positive = 0.005
+    scale: Scale = None
+    support: OutcomeSet = None
     complexity: ClassVar[int] = 3
     trains_a_generator: ClassVar[bool] = False
     kind: ClassVar[str] = "w2"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_scale(self.scale)
-        check_support(self.support)
 
     def adversary(self, batch: Batch) -> Adversary:
         batch = shaped(batch, self.scale, self.support)
@@ -75,7 +69,7 @@ class W2(GameMethod):
             return batch.solution(exact.decision, scenarios, cost, checks, worst_case_loss=exact.value, status=status)
         if self.schedule or (offers(problem, KnownStepSizes) and not is_convex(problem)):
             ball = sinkhorn_ball(draws, batch.radius, torch.zeros_like(batch.radius))
-            found = self.attack(batch, BoundFamily.build(FreeMoves(), draws, batch.problem), ball)
+            found = self.attack(batch, batch.bound(FreeMoves()), ball)
             return found.solution(batch, found.bounds(batch, batch.radius))
         if is_smooth and not has_rows(batch):
             worst = over_all_laws(batch, _SEARCH_SHARE * self.tolerance, self.prove)

@@ -83,9 +83,8 @@ class Problem(DecisionProblem):
         required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
         self._takes_context, self._whole_contexts = len(required) == 3, False
         self._may_take_context = len(required) == 2 and list(parameters)[2:3] in (["context"], ["ctx"])
-        self.ignores_contexts = not (self._takes_context or self._may_take_context) and all(
-            each.ignores_contexts for each in constraints
-        )
+        reads_contexts = self._takes_context or self._may_take_context
+        self.ignores_contexts = not reads_contexts and all(chance.ignores_contexts for chance in constraints)
         self._loss = Matching(_for_each_scenario(loss) if constraints else loss)
         self._named_initial = initial if by_name(initial)[0] else None
         initial = aligned(initial, getattr(feasible, "names", None), "initial", "the bounds")
@@ -104,9 +103,8 @@ class Problem(DecisionProblem):
 
     def _contexts(self, like: Tensor) -> list[Any]:
         """The loss's third argument for each context, in a list that is empty if it takes none."""
-        if not self._takes_context and not (
-            self._may_take_context and (self.contexts is not None or self.records is not None)
-        ):
+        is_given = self.contexts is not None or self.records is not None
+        if not (self._takes_context or (self._may_take_context and is_given)):
             return []
         if self.records is not None:
             return [self.records.for_loss(like)]

@@ -31,10 +31,7 @@ class FeasibleSet(ABC):
             object.__setattr__(self, setting, aligned(values, names, setting, "the set's other settings"))
 
     def reordered(self, order: list[int]) -> Self:
-        given = {setting: getattr(self, setting) for setting in self._per_coordinate}
-        dense = {
-            setting: values.toarray() if hasattr(values, "toarray") else values for setting, values in given.items()
-        }
+        dense = {setting: _dense(getattr(self, setting)) for setting in self._per_coordinate}
         return replace(self, **{name: np.asarray(own)[..., order] for name, own in dense.items() if np.ndim(own)})  # type: ignore[type-var]
 
     @abstractmethod
@@ -58,6 +55,10 @@ def _numbers(values: Any, name: str, shape: torch.Size) -> np.ndarray:
             f"The set's {name} has shape {list(tensor.shape)}, but a decision has {list(shape)}. "
             "Give `initial` of the decision's shape."
         ) from None
+
+
+def _dense(values: Any) -> Any:
+    return values.toarray() if hasattr(values, "toarray") else values
 
 
 def _check_mask(integer: Any) -> None:
@@ -102,12 +103,9 @@ class Box(FeasibleSet):
         return self._rounded(decision, lower, upper, as_floats(self.integer, "integer").to(decision))
 
     def _rounded(self, decision: Tensor, lower: Tensor, upper: Tensor, whole: Tensor) -> Tensor:
-        inside = decision.clamp(lower, upper)
-        return (
-            inside
-            if self.integer is False
-            else torch.where(whole > 0, decision.round().clamp(lower.ceil(), upper.floor()), inside)
-        )
+        if self.integer is False:
+            return decision.clamp(lower, upper)
+        return torch.where(whole > 0, decision.round().clamp(lower.ceil(), upper.floor()), decision.clamp(lower, upper))
 
     def nearest(self, decisions: Tensor) -> Tensor:
         return self._rounded(decisions, *(_shaped(self, name, decisions) for name in ("lower", "upper", "integer")))
@@ -223,8 +221,7 @@ class Polytope(FeasibleSet):
             return None
         if given[0] is None or given[1] is None:
             raise InputError(f"A Polytope takes {name} and {bound} together. Give both.")
-        dense = given[0].toarray() if hasattr(given[0], "toarray") else given[0]
-        rows = np.atleast_2d(wide(as_floats(dense, name).detach()).numpy()).copy()
+        rows = np.atleast_2d(wide(as_floats(_dense(given[0]), name).detach()).numpy()).copy()
         limits = wide(as_floats(given[1], bound).detach()).numpy().ravel()
         usable = np.isfinite(limits) | (limits > 0) & (bound == "b")
         if rows.ndim != 2 or len(limits) not in (1, len(rows)) or not (np.isfinite(rows).all() and usable.all()):

@@ -96,13 +96,12 @@ class Program:
         matrix = sparse.csr_array(np.pad(np.vstack([rows[~wide], sums]), ((0, 0), (0, extra))))
         own = LinearConstraint(matrix, np.append(room[~wide] - np.inf, totals), np.append(room[~wide], totals))
         lower, upper = ((end - self.origin) / self.units for end in (region.lower, region.upper))
+        slack = 1e-9 * whole
         found = milp(
             self.costs,
             constraints=[self.more, own],
             integrality=np.append(whole, np.zeros(extra)),
-            bounds=Bounds(
-                np.append(lower - 1e-9 * whole, self.floors), np.append(upper + 1e-9 * whole, [np.inf] * extra)
-            ),
+            bounds=Bounds(np.append(lower - slack, self.floors), np.append(upper + slack, [np.inf] * extra)),
             options={"time_limit": max(seconds, 0.01), "mip_rel_gap": gap},
         )
         bound = found.get("mip_dual_bound") if found.status in (0, 1) else np.inf if found.status == 2 else None

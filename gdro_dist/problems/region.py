@@ -7,12 +7,40 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import null_space
+from scipy.optimize import nnls
 
 from gdro_dist.core.errors import InputError
-from gdro_dist.problems.least_distance import shortest
 
 Projection = Callable[[np.ndarray], np.ndarray]
 ROUNDING = 1e-9  # a relative move below this is no move
+_EMPTY = 1e-10  # a residual this small puts any solution 1e10 times further off than the furthest half-space
+
+
+def shortest(rows: np.ndarray, limits: np.ndarray) -> np.ndarray | None:
+    """The shortest z with rows @ z ≤ limits, or None if there is none.
+
+    Least-distance programming (Lawson and Hanson, 1974): one non-negative least squares, whose residual is
+    zero exactly when some mixture of the rows reads 0 ≤ −1.
+    """
+    norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    if (limits[norms == 0] < 0).any():
+        return None
+    rows, limits = rows[norms > 0] / norms[norms > 0, None], limits[norms > 0] / norms[norms > 0]
+    unit = -limits.min(initial=0.0)
+    if unit == 0:
+        return np.zeros(rows.shape[1])
+    target = np.append(np.zeros(rows.shape[1]), 1.0)
+    for attempt in range(2):  # a long answer is found again in its own unit, where it is accurate
+        reach = np.minimum(limits / unit, 1e100)
+        columns = -np.vstack([rows.T, reach]) / np.hypot(1, reach)
+        residual = columns @ nnls(columns, target, maxiter=30 * sum(columns.shape))[0] - target
+        size = np.linalg.norm(residual)
+        if size < _EMPTY:
+            return None
+        if size > 1e-2 or attempt:
+            break
+        unit /= size
+    return residual[:-1] / size**2 * unit
 
 
 class Shape(enum.Enum):
@@ -68,24 +96,20 @@ class Region:
                 lower[column] = max(lower[column], limit / row[column] + 0.0)
         rest = ~single & (limits < np.inf)
         rows, limits = np.vstack([self.rows, rows[rest]]), np.append(self.limits, limits[rest])
-        return replace(
-            self, lower=lower, upper=upper, rows=rows, limits=limits, has_formula=self.has_formula and not rest.any()
-        )
+        has_formula = self.has_formula and not rest.any()
+        return replace(self, lower=lower, upper=upper, rows=rows, limits=limits, has_formula=has_formula)
 
     def with_sums(self, sums: np.ndarray, totals: np.ndarray) -> "Region":
         """Also sums @ x = totals."""
-        return replace(
-            self, sums=np.vstack([self.sums, sums]), totals=np.append(self.totals, totals), has_formula=False
-        )
+        sums, totals = np.vstack([self.sums, sums]), np.append(self.totals, totals)
+        return replace(self, sums=sums, totals=totals, has_formula=False)
 
     def with_integers(self, whole: np.ndarray) -> "Region":
         """The coordinates `whole` [K] are whole numbers. `nearest` and `feasible` still mean the relaxed set."""
         if not whole.any():
             return self
-        lower, upper = (
-            np.where(whole, np.ceil(self.lower - 1e-9), self.lower),
-            np.where(whole, np.floor(self.upper + 1e-9), self.upper),
-        )
+        lower = np.where(whole, np.ceil(self.lower - 1e-9), self.lower)
+        upper = np.where(whole, np.floor(self.upper + 1e-9), self.upper)
         if (lower > upper).any():
             raise InputError(f"No whole number lies within the bounds of entry {(lower > upper).argmax()}. Widen them.")
         return replace(self, lower=lower + 0.0, upper=upper + 0.0, steps=whole.astype(float), has_formula=False)
@@ -149,9 +173,7 @@ class Region:
         """The Euclidean projection onto the linear constraints."""
         if (self.lower > self.upper).any():
             raise InputError("No decision meets all the constraints. Check their signs and their limits.")
-        if not len(self.rows) and not len(self.sums):
-            return point.clip(self.lower, self.upper)
-        if self.excess(point) <= 1e-15:
+        if not (len(self.rows) or len(self.sums)) or self.excess(point) <= 1e-15:
             return point.clip(self.lower, self.upper)
         basis, mending = self._plane
         point, size = np.where(self.lower < self.upper, point, self.lower), np.abs(point).max()

@@ -44,11 +44,9 @@ class Support(PerContext):
         return replace(self, floor=floor, ceiling=None if self.ceiling is None else torch.maximum(self.ceiling, cloud))
 
 
-def check_support(support: Any) -> None:
-    if support is None:
-        return
+def check_support(name: str, support: Any) -> None:
     if not isinstance(support, Box | Polytope) or as_floats(support.integer, "integer").any():
-        raise InputError(f"support must be a gd.Box or a gd.Polytope without whole numbers, got {support!r}.")
+        raise InputError(f"{name} must be a gd.Box or a gd.Polytope without whole numbers, got {support!r}.")
     if getattr(support, "A_eq", None) is not None:
         raise InputError("A support takes no equalities. Leave out the outcome that the others fix, and compute it.")
 
@@ -66,9 +64,8 @@ def support_of(problem: DecisionProblem, nominal: Tensor) -> Support:
     if problem.outcome_set is None:
         return Support(floor, ceiling)
     region = problem.outcome_set.region(torch.Size(problem.outcome_shape or nominal.shape[2:]))
-    lower, upper, rows, limits = (
-        torch.from_numpy(part).to(nominal) for part in (region.lower, region.upper, region.rows, region.limits)
-    )
+    parts = region.lower, region.upper, region.rows, region.limits
+    lower, upper, rows, limits = (torch.from_numpy(part).to(nominal) for part in parts)
     lower, upper = -_widened(-lower, -nominal, "support"), _widened(upper, nominal, "support")
     ends = lower if floor is None else lower.maximum(floor), upper if ceiling is None else upper.minimum(ceiling)
     if not len(rows):

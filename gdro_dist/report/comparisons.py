@@ -36,17 +36,13 @@ def paired(results: pd.DataFrame, keys: list[str], baseline: str, design: Design
             change = np.array(paired_difference(cells, method, baseline, column, design)) / size
             rows.append((*values, method, own["seed"].nunique(), own[column].mean(), *change))
     found = pd.DataFrame(rows, columns=[*keys, "method", "seeds", "mean", "change", "low", "high"])
-    found["verdict"] = [
-        "the same" if (c, h) == (0, 0) else verdict(low, h)
-        for c, low, h in zip(found["change"], found["low"], found["high"])
-    ]
+    found["verdict"] = list(map(verdict, found["low"], found["high"]))
+    found.loc[(found["change"] == 0) & (found["high"] == 0), "verdict"] = "the same"
     return found.astype({"method": str})
 
 
 def as_percentages(table: pd.DataFrame, baseline: str) -> pd.DataFrame:
-    shares = {
-        name: table[name].map(lambda x: "-" if np.isnan(x) else f"{x:+.1%}") for name in ("change", "low", "high")
-    }
+    shares = table[["change", "low", "high"]].map(lambda share: "-" if np.isnan(share) else f"{share:+.1%}")
     names = {"change": f"against {baseline}", "low": "95% from", "high": "to"}
     return table.assign(**shares).rename(columns=names)
 
@@ -82,10 +78,8 @@ def sweep_answer(results: pd.DataFrame, keys: list[str], kinds: dict[str, str], 
     if set(kinds.values()) == {"oracle"}:
         return ["No method but the oracle has a result."]
     baseline, settings = baseline_of(kinds), setting_keys(keys)
-    best, others = (
-        winners(paired(results, keys, baseline, design), settings, kinds),
-        [k for k in keys if k not in settings],
-    )
+    best = winners(paired(results, keys, baseline, design), settings, kinds)
+    others = [key for key in keys if key not in settings]
     if len(best) <= _LISTED_SETTINGS:
         return [_sentence(row, settings, others, baseline) for _, row in best.iterrows()]
     counts = ", ".join(f"{method} in {count}" for method, count in best["method"].value_counts().items())

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,30 +15,34 @@ from gdro_dist.report.tables import number
 _MOST_RESAMPLED, _MOST_PAIRS = 5000, 28
 
 
+def slices(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """All the rows, and then each slice's."""
+    names = sorted(set(results["slice"].unique()) - {"all"})
+    return {"all": results} | {name: results[results["slice"] == name] for name in names}
+
+
+def _judged(labels: list[str], rows: list[tuple[Any, ...]]) -> pd.DataFrame:
+    """Rows of labels and a paired difference, each with its verdict."""
+    table = pd.DataFrame(rows, columns=[*labels, "difference", "95% from", "to"])
+    return table.assign(verdict=[verdict(low, high) for *_, low, high in rows])
+
+
 def differences(results: pd.DataFrame, baseline: str, design: Design) -> pd.DataFrame:
     """Each method's cost less the baseline's, per slice."""
     rows = []
-    for name in ["all", *sorted(set(results["slice"].unique()) - {"all"})]:
-        part = results if name == "all" else results[results["slice"] == name]
-        for method in part["method"].unique():
-            if method != baseline:
-                mean, low, high = paired_difference(part, method, baseline, design=design)
-                rows.append([name, method, mean, low, high, verdict(low, high)])
-    return pd.DataFrame(rows, columns=["slice", "method", "difference", "95% from", "to", "verdict"])
+    for name, part in slices(results).items():
+        others = (method for method in part["method"].unique() if method != baseline)
+        rows += [(name, method, *paired_difference(part, method, baseline, design=design)) for method in others]
+    return _judged(["slice", "method"], rows)
 
 
 def pairs(results: pd.DataFrame, kinds: dict[str, str], design: Design) -> pd.DataFrame:
     """Each robust method's cost less each other's, GDRO's first."""
-    labels = sorted(
-        (label for label, kind in kinds.items() if kind not in ("nominal", "oracle")),
-        key=lambda own: kinds[own] != "gdro",
-    )
-    rows = [
-        (*pair, *paired_difference(results, *pair, design=design))
-        for pair in itertools.islice(itertools.combinations(labels, 2), _MOST_PAIRS)
-    ]
-    table = pd.DataFrame(rows, columns=["method", "against", "difference", "95% from", "to"])
-    return table.assign(verdict=[verdict(low, high) for *_, low, high in rows])
+    robust = (label for label, kind in kinds.items() if kind not in ("nominal", "oracle"))
+    combinations = itertools.combinations(sorted(robust, key=lambda label: kinds[label] != "gdro"), 2)
+    compared = itertools.islice(combinations, _MOST_PAIRS)
+    rows = [(*pair, *paired_difference(results, *pair, design=design)) for pair in compared]
+    return _judged(["method", "against"], rows)
 
 
 def _against(results: pd.DataFrame, method: str, other: str, design: Design) -> str:
@@ -45,9 +50,8 @@ def _against(results: pd.DataFrame, method: str, other: str, design: Design) -> 
     if mean == low == high == 0:
         return f"the same as {other}"
     base = results.loc[results["method"] == other, "cost"].mean()
-    size = (
-        f"{number(abs(mean))}{f' ({abs(mean / base):.1%})' if base else ''} {'below' if mean < 0 else 'above'} {other}"
-    )
+    share = f" ({abs(mean / base):.1%})" if base else ""
+    size = f"{number(abs(mean))}{share} {'below' if mean < 0 else 'above'} {other}"
     if np.isnan(low):
         return f"{size}, on too few contexts to tell from noise"
     relation = "more than" if low > 0 or high < 0 else "within"
@@ -89,20 +93,27 @@ def tail_comparison(
     results: pd.DataFrame, column: str, kinds: dict[str, str], design: Design
 ) -> tuple[str, str, pd.DataFrame]:
     """For a CVaR column of the summary: GDRO's label or else the best, a sentence on it, and the others less it."""
-    tails = _tail_shares(results, int(column.removeprefix("cvar")) / 100)
+    tails = results.assign(slice="all", cost=terms(results, column))
     ranked = list(tails.groupby("method", observed=True)["cost"].mean().sort_values(kind="stable").index)
     subject = min(ranked, key=lambda label: kinds[label] != "gdro")
     rival = nominal_first((label for label in ranked if label != subject), kinds)[0]
     return subject, f"{subject} was {_against(tails, subject, rival, design)}. ", differences(tails, subject, design)
 
 
-def _tail_shares(results: pd.DataFrame, level: float) -> pd.DataFrame:
-    """The results with a `cost` for each context whose mean is the method's CVaR."""
-    parts = []
-    for _, own in results.groupby("method", sort=False, observed=True):
-        costs = np.stack(own["cost_draws" if "cost_draws" in own else "cost"].tolist()).astype(float)
-        parts.append(own.assign(slice="all", cost=cvar_terms(costs.ravel(), level).reshape(len(own), -1).mean(1)))
-    return pd.concat(parts)
+def realized_costs(rows: pd.DataFrame) -> np.ndarray:
+    """[N, K], where each row has K outcomes."""
+    costs = rows["cost_draws" if "cost_draws" in rows else "cost"]
+    return np.stack(costs.tolist()).astype(float).reshape(len(rows), -1)
+
+
+def terms(results: pd.DataFrame, column: str) -> pd.Series:
+    """A value for each row, whose mean over a method's rows is that column of the summary."""
+    if not column.startswith("cvar"):
+        return results[column]
+    values = pd.Series(np.nan, results.index)
+    for _, rows in results.groupby("method", observed=True):
+        values[rows.index] = cvar_terms(realized_costs(rows), int(column.removeprefix("cvar")) / 100).mean(1)
+    return values
 
 
 def coverage(results: pd.DataFrame) -> pd.DataFrame:
@@ -115,17 +126,14 @@ def coverage(results: pd.DataFrame) -> pd.DataFrame:
             resampled = [ndtr(room.mean() * len(room) ** 0.5 / (room.std() or 1e-300))]
         means = own["worst_case_loss"].mean(), own["cost"].mean()
         rows.append([method, *means, "yes" if room.sum() >= 0 else "no", np.mean(resampled), np.mean(room >= 0)])
-    return pd.DataFrame(
-        rows, columns=["method", "worst-case mean", "realized mean", "covers", "of resamplings", "of blocks"]
-    )
+    columns = ["method", "worst-case mean", "realized mean", "covers", "of resamplings", "of blocks"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def health(results: pd.DataFrame) -> pd.DataFrame:
     radius = results["radius"].where(results["radius"] > 0)
-    shares = results.assign(
-        used=results["divergence_upper"].fillna(results["divergence"]) / radius,
-        fresh=results["fresh_divergence"] / radius,
-    ).groupby("method", sort=False, observed=True)
+    used, fresh = results["divergence_upper"].fillna(results["divergence"]), results["fresh_divergence"]
+    shares = results.assign(used=used / radius, fresh=fresh / radius).groupby("method", sort=False, observed=True)
     columns = {
         "divergence / radius, median": shares["used"].median(),
         "largest": shares["used"].max(),

@@ -59,9 +59,8 @@ def _export(client: Any, experiment: str, store: Store, name: str, parent: str |
     for earlier in client.search_runs([experiment], f"tags.`{_KEY}` = '{key}'"):
         if earlier.info.status == "FINISHED":
             return 0
-        for child in client.search_runs(
-            [experiment], f"tags.`mlflow.parentRunId` = '{earlier.info.run_id}'", max_results=50_000
-        ):
+        is_child = f"tags.`mlflow.parentRunId` = '{earlier.info.run_id}'"
+        for child in client.search_runs([experiment], is_child, max_results=50_000):
             client.delete_run(child.info.run_id)
         client.delete_run(earlier.info.run_id)
     tags = {_KEY: key, "gdro.command": manifest["command"]} | ({"mlflow.parentRunId": parent} if parent else {})
@@ -93,9 +92,8 @@ def export(store: Store, uri: str) -> str:
     try:
         from mlflow import MlflowClient
     except ImportError:
-        raise InputError(
-            "Exporting needs MLflow. Install the package with its extra: pip install '.[mlflow]'."
-        ) from None
+        remedy = "Install the package with its extra: pip install '.[mlflow]'."
+        raise InputError(f"Exporting needs MLflow. {remedy}") from None
     manifest = store.manifest() or {}
     name = manifest["config"]["name"]
     try:
@@ -106,11 +104,8 @@ def export(store: Store, uri: str) -> str:
     except (InputError, RunError):
         raise
     except Exception as error:  # its back ends raise errors of their own
-        raise RunError(
-            f"MLflow refused: {error} Check the URI, such as sqlite:///mlflow.db or a server's address."
-        ) from None
-    return (
-        f"Added {added} run(s) to the experiment '{name}'."
-        if added
-        else f"The experiment '{name}' has these results already."
-    )
+        remedy = "Check the URI, such as sqlite:///mlflow.db or a server's address."
+        raise RunError(f"MLflow refused: {error} {remedy}") from None
+    if added:
+        return f"Added {added} run(s) to the experiment '{name}'."
+    return f"The experiment '{name}' has these results already."

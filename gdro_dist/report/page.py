@@ -33,23 +33,9 @@ def _template() -> jinja2.Template:
     return jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
 
 
-def write_page(
-    store: Store,
-    name: str,
-    manifest: Any,
-    answer: list[str],
-    chapters: list[Chapter],
-    config: str,
-    with_figures: bool = True,
-) -> None:
-    parts = {
-        "manifest": manifest,
-        "answer": answer,
-        "sections": chapters,
-        "config": config,
-        "with_figures": with_figures,
-    }
-    store.write("report.html", _template().render(name=name, **parts).encode())
+def write_page(store: Store, chapters: list[Chapter], with_figures: bool = True, **parts: Any) -> None:
+    """`parts` are the page's name, manifest, answer and config."""
+    store.write("report.html", _template().render(sections=chapters, with_figures=with_figures, **parts).encode())
     store.write("tables.tex", latex([table for chapter in chapters for table in chapter.tables]).encode())
 
 
@@ -59,6 +45,7 @@ def write_report(store: Store, problem: DecisionProblem | None = None, with_figu
         raise InputError("This run has no results yet. Run its command again to finish it.")
     manifest: dict[str, Any] = store.manifest() or {}
     config, notes = manifest["config"], reading.notes_of(manifest)
+    name = config["name"]
     labels = reading.csv(store, "summary.csv", ["method"])["method"].unique()
     kinds = {label: config["methods"].get(label, {}).get("method", label) for label in labels}
     kinds |= {label: "nominal" for label in labels if label not in config["methods"] and label.startswith("nominal")}
@@ -69,7 +56,7 @@ def write_report(store: Store, problem: DecisionProblem | None = None, with_figu
         chapters += [Chapter(title, _ABOUT_EXAMPLES, drawn=images) for title, images in pictures.items()]
         chapters.append(_health(store))
         settings = reading.text(store, "calibrated.yaml") or reading.text(store, "config.yaml")
-        write_page(store, config["name"], manifest, answer, chapters, settings, with_figures)
+        write_page(store, chapters, with_figures, name=name, manifest=manifest, answer=answer, config=settings)
     if with_figures:
         store.write(PICTURES, json.dumps(pictures).encode())
     return "\n".join(answer)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from gdro_dist.core.estimates import cvar_terms
 from gdro_dist.core.files import csv_bytes
 from gdro_dist.experiments.metrics import Design, paired_difference
 from gdro_dist.report import reading
 from gdro_dist.report.chapter import Chapter
+from gdro_dist.report.findings import realized_costs, terms
 from gdro_dist.report.page import PICTURES, write_page
 from gdro_dist.report.tables import as_table, number
 from gdro_dist.runs.store import Store
@@ -20,25 +20,13 @@ from gdro_dist.runs.store import Store
 _LEAST_BLOCKS = 4  # with fewer, blocks that happen to agree give a narrow interval
 
 
-def _terms(rows: pd.DataFrame, column: str) -> pd.Series:
-    """For one method, a value per row whose mean is the column."""
-    if not column.startswith("cvar"):
-        return rows[column]
-    terms = cvar_terms(_costs(rows).ravel(), int(column[4:]) / 100)
-    return pd.Series(terms.reshape(len(rows), -1).mean(1), rows.index)
-
-
-def _costs(rows: pd.DataFrame) -> np.ndarray:
-    return (
-        np.stack(rows["cost_draws" if "cost_draws" in rows else "cost"].tolist()).astype(float).reshape(len(rows), -1)
-    )
-
-
 def _estimate(rows: pd.DataFrame, column: str, design: Design) -> tuple[float, ...]:
     """With its 95% interval. A quantile's comes from that of the share of costs below it (Woodruff, 1952)."""
     if column[0] != "q":
-        return float((terms := _terms(rows, column)).mean()), *design.interval(terms, rows)
-    costs, level = _costs(rows), int(column[1:]) / 100
+        values = terms(rows, column)
+        interval = design.interval(values, rows)
+        return float(values.mean()), *(np.clip(interval, 0, 1) if values.isin((0, 1)).all() else interval)
+    costs, level = realized_costs(rows), int(column[1:]) / 100
     shares = design.interval(pd.Series((costs <= np.quantile(costs, level)).mean(1)), rows)
     return tuple(np.quantile(costs, np.clip(share, 0, 1)) if share == share else np.nan for share in (level, *shares))
 
@@ -70,27 +58,18 @@ def _claims(results: pd.DataFrame, paper: dict[str, Any], design: Design) -> pd.
     rows = []
     for claim in paper["claims"]:
         part = results if claim["slice"] == "all" else results[results["slice"] == claim["slice"]]
-        terms = [_terms(own, claim["column"]) for _, own in part.groupby("method", observed=True)]
-        part, sign = part.assign(term=pd.concat(terms) if terms else np.nan), -1 if claim.get("higher") else 1
+        part, sign = part.assign(term=terms(part, claim["column"])), -1 if claim.get("higher") else 1
         published, place = paper["figures"][claim["slice"]], paper["columns"].index(claim["column"])
         for rival in claim["rivals"]:
             mean, low, high = paired_difference(part, "gdro", rival, "term", design)
             least, most = sorted((sign * low, sign * high))
             verdict = "reproduced" if most < 0 else "not reproduced" if least > 0 else "within noise"
+            if np.isnan(low) or part["block"].nunique() < _LEAST_BLOCKS:
+                verdict = "too few to tell"
             where = "" if claim["slice"] == "all" else f" on {claim['slice']} contexts"
             text = f"GDRO is {'above' if sign < 0 else 'below'} {rival} in {claim['column'].replace('_', ' ')}{where}"
             theirs = float(published["gdro"][place] - published[rival][place])
-            rows.append(
-                (
-                    paper["title"],
-                    text,
-                    "too few to tell" if np.isnan(low) or part["block"].nunique() < _LEAST_BLOCKS else verdict,
-                    theirs,
-                    mean,
-                    low,
-                    high,
-                )
-            )
+            rows.append((paper["title"], text, verdict, theirs, mean, low, high))
     return pd.DataFrame(rows, columns=["study", "claim", "verdict", "paper's difference", "ours", "95% from", "to"])
 
 
@@ -109,10 +88,8 @@ def write_reproduction(store: Store, studies: list[str], is_quick: bool) -> list
         size += f", in {results['block'].nunique()} scenes" if name == "navigation" else ""
         counts = ", ".join(f"{count} {verdict}" for verdict, count in claims[-1]["verdict"].value_counts().items())
         answer.append(f"{paper['title']}, on {size}. Of the paper's claims: {counts}.")
-        tables = [
-            as_table(f"{paper['title']}, {part} contexts", _side_by_side(own, times))
-            for part, own in figures.groupby("slice", sort=False)
-        ]
+        parts = figures.groupby("slice", sort=False)
+        tables = [as_table(f"{paper['title']}, {part} contexts", _side_by_side(rows, times)) for part, rows in parts]
         text = f"Each of our figures has its 95% interval, over {size}. The rows that the paper lacks are ours."
         folder = reading.csv(sweep, "cells.csv", ["folder"])["folder"][0]
         scenes = json.loads(reading.text(sweep, f"cells/{folder}/{PICTURES}") or "{}").get("Scenes", [])
@@ -122,10 +99,9 @@ def write_reproduction(store: Store, studies: list[str], is_quick: bool) -> list
     chapters.insert(0, Chapter("The paper's claims", text, [as_table("GDRO less its rival", pd.concat(claims))]))
     table = as_table("Our choices", pd.DataFrame(choices, columns=["study", "choice"]))
     chapters.append(Chapter("Where the paper is silent", "These are the points on which we had to choose.", [table]))
-    answer += [
-        "This was a quick run, with smaller models, fewer contexts and fewer steps. It tests no claim."
-    ] * is_quick
+    if is_quick:
+        answer.append("This was a quick run, with smaller models, fewer contexts and fewer steps. It tests no claim.")
     manifest = {"command": "reproduce", "versions": (store.child(studies[0]).manifest() or {})["versions"]}
     settings = "\n---\n".join(reading.text(store, f"{name}/config.yaml") for name in studies)
-    write_page(store, "The paper", manifest, answer, chapters, settings)
+    write_page(store, chapters, name="The paper", manifest=manifest, answer=answer, config=settings)
     return answer

@@ -20,9 +20,8 @@ def intervals(rows: pd.DataFrame, title: str, columns: tuple[str, str, str], lab
     axes.locator_params(axis="x", nbins=4)
     if zero:
         axes.axvline(0, color="#888888", linewidth=0.8)
-    axes.set(
-        yticks=places, yticklabels=[name[:32] for name in rows["method"]], xlabel=label, ylim=(-0.6, len(rows) - 0.4)
-    )
+    axes.set_yticks(places, [name[:32] for name in rows["method"]])
+    axes.set(xlabel=label, ylim=(-0.6, len(rows) - 0.4))
     return figure
 
 
@@ -65,13 +64,13 @@ def drift(states: pd.DataFrame) -> Iterator[Figure]:
 
 
 def cost_by_key(summary: pd.DataFrame, keys: list[str], most: int) -> Iterator[Figure]:
-    """Mean test cost against each swept key, with a figure for each value of the other keys."""
+    """Mean test cost against each swept key, with a figure for each of the first `most` values of the other keys."""
     if not keys:
         yield intervals(summary, "All seeds", ("mean_cost", "mean_cost_low", "mean_cost_high"), "mean cost", zero=False)
     for key in keys:
         others = [each for each in keys if each != key]
         groups = (rows for _, rows in summary.groupby(others, sort=False)) if others else [summary]
-        for rows in itertools.islice((each for each in groups if each[key].nunique() > 1), max(1, most // len(keys))):
+        for rows in itertools.islice((each for each in groups if each[key].nunique() > 1), most):
             figure, axes = canvas(described(rows.iloc[0], others) or f"Cost against {key}")
             lines, is_numeric = [], rows[key].dtype.kind in "fiu"
             places = {value: value if is_numeric else place for place, value in enumerate(rows[key].unique())}
@@ -83,9 +82,8 @@ def cost_by_key(summary: pd.DataFrame, keys: list[str], most: int) -> Iterator[F
                 axes.vlines(own[key].map(places), *ends, color=lines[-1].get_color(), alpha=0.5)
             if not is_numeric:
                 shown = list(places)[:: math.ceil(len(places) / 8)]
-                axes.set_xticks(
-                    [places[each] for each in shown], [each[-24:] for each in shown], rotation=30, ha="right"
-                )
+                labels = [value[-24:] for value in shown]
+                axes.set_xticks([places[value] for value in shown], labels, rotation=30, ha="right")
             elif key.endswith("radius"):
                 radius_axis(axes, rows[key])
             axes.set(xlabel=key, ylabel="mean test cost")

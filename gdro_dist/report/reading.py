@@ -34,9 +34,8 @@ def results(store: Store, columns: Iterable[str], compact: bool = False) -> pd.D
     found = {}
     for name in [name for name in dict.fromkeys(columns) if name in file.schema_arrow.names]:
         values = file.read([name], use_threads=False)[name]
-        found[name] = (
-            values.cast(pa.float32(), safe=False) if compact and values.type == pa.float64() else values
-        ).to_pandas()
+        is_narrowed = compact and values.type == pa.float64()
+        found[name] = (values.cast(pa.float32(), safe=False) if is_narrowed else values).to_pandas()
     pa.default_memory_pool().release_unused()
     return pd.DataFrame(found, copy=False)
 

@@ -3,7 +3,6 @@
 import itertools
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gdro_dist.config.schema import DEFAULT_CEILING
@@ -14,6 +13,8 @@ from gdro_dist.report.tables import as_table, number, summary_tables
 from gdro_dist.runs.store import Store
 
 _COLUMNS = ["context_id", "method", "slice", "cost", "block", "worst_case_loss"]
+_REALIZED = "These costs were realized on test contexts."
+_EXPECTED = "No outcomes were given, so costs are expectations under the scenarios."
 
 
 def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> tuple[list[str], list[Chapter]]:
@@ -21,11 +22,7 @@ def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> 
     summary, column = reading.csv(store, "summary.csv", ["slice", "method"]), notes.get("judged_by") or ""
     results, has_outcomes = reading.results(store, _COLUMNS + ["cost_draws"] * bool(column)), notes["has_outcomes"]
     design = Design.of(store.manifest() or {})
-    note = (
-        "These costs were realized on test contexts."
-        if has_outcomes
-        else "No outcomes were given, so costs are expectations under the scenarios."
-    )
+    note = _REALIZED if has_outcomes else _EXPECTED
     chapters = [Chapter("Results", f"{note} Lower is better.", summary_tables(summary, notes["hidden_columns"]))]
     lead = findings.lowest(summary, column) if column else ""
     if column.startswith("cvar") and len(kinds) > 1:
@@ -51,9 +48,8 @@ def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> 
             "least the mean realized cost. The shares say how often it does, over resamplings of the test data and "
             "over single blocks."
         )
-        chapters.append(
-            Chapter("Coverage", text, [as_table("Worst-case mean against realized mean", findings.coverage(results))])
-        )
+        table = findings.coverage(results)
+        chapters.append(Chapter("Coverage", text, [as_table("Worst-case mean against realized mean", table)]))
     chapters += _ceilings(store)
     if levels := notes.get("levels"):
         answer.insert(0, _violations(summary, levels))
@@ -79,9 +75,7 @@ def _ceilings(store: Store) -> list[Chapter]:
         return []
     level = (store.manifest() or {})["config"]["tune"].get("ceiling", DEFAULT_CEILING)
     means = rows.dropna().groupby("method", sort=False, observed=True).mean()
-    table = pd.DataFrame(
-        {"mean_cost": means["cost"], "mean_ceiling": means["ceiling"], "width": means["ceiling"] - means["cost"]}
-    )
+    table = means[["cost", "ceiling"]].add_prefix("mean_").assign(width=means["ceiling"] - means["cost"])
     table["costs under it"] = means["under_ceiling"].map("{:.1%}".format)
     text = (
         f"Each decision has a ceiling, which its realized cost should stay under {level:.0%} of the time. "
@@ -133,9 +127,8 @@ def _recommendation(choice: dict[str, Any], measure: str) -> Chapter:
         text += f"{number(choice['best_tested'])}."
     else:
         text += ", and no method did better in hindsight."
-    return Chapter(
-        "Recommendation", text, [as_table("On validation, the simplest first", pd.DataFrame(choice["validation"]))]
-    )
+    table = as_table("On validation, the simplest first", pd.DataFrame(choice["validation"]))
+    return Chapter("Recommendation", text, [table])
 
 
 def _calibration(store: Store) -> Chapter:
@@ -145,12 +138,12 @@ def _calibration(store: Store) -> Chapter:
     tables = [as_table("Calibrated rules", chosen)]
     if "second_objective" in shown:
         ended = shown[~shown["pruned"]].sort_values(["objective", "second_objective"]).dropna(subset="second_objective")
-        best_before = ended.groupby("method")["second_objective"].transform(
-            lambda own: own.cummin().shift(fill_value=np.inf)
-        )
-        front = ended[ended["second_objective"] < best_before].sort_values("method", kind="stable")
+        best_before = ended.groupby("method")["second_objective"].cummin().groupby(ended["method"]).shift()
+        front = ended[~(ended["second_objective"] >= best_before)].sort_values("method", kind="stable")
         kept = ["method", "trial", "rule", "radius_low", "radius_high", "settings", "objective", "second_objective"]
         tables.append(as_table("The front: no other trial is better in both objectives", front.filter(kept)))
+    progress = plots.search_progress(trials, store.read_json("importance.json") or {})
+    listed = shown.drop(columns=["solved_objective", "cross_validated_gain"], errors="ignore")
     return Chapter(
         "Cost against radius, and the calibrated rules",
         "The radii were chosen on validation contexts alone. A rule's radius rises from low to high as the risk score "
@@ -158,13 +151,6 @@ def _calibration(store: Store) -> Chapter:
         "contexts, so it is seldom the lowest trial. The objective flatters the choice; the cross-validated gain over "
         "radius 0 does not. Where the share solved is below 1, the other contexts borrowed the solved ones' moves.",
         tables,
-        itertools.chain(
-            plots.calibration(curve, trials), plots.search_progress(trials, store.read_json("importance.json") or {})
-        ),
-        [
-            as_table(
-                f"All {len(trials)} trials",
-                shown.drop(columns=["solved_objective", "cross_validated_gain"], errors="ignore"),
-            )
-        ],
+        itertools.chain(plots.calibration(curve, trials), progress),
+        [as_table(f"All {len(trials)} trials", listed)],
     )

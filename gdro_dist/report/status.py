@@ -38,14 +38,11 @@ def _progress(state: dict[str, Any]) -> Iterator[str]:
         share = sum(busy.values()) / max((state["updated"] - state["started"]) * (state["cpus"] or 1), 1e-3)
         spent = ", ".join(f"{seconds:,.0f} s {role}" for role, seconds in busy.items())
         yield f"The generator ran in {places}. Workers spent {spent}: {share:.0%} of the cluster's CPU time."
-    if state["waiting"] and not (has_ended or is_gone):
+    if state.get("waiting") and not (has_ended or is_gone):
         yield state["waiting"]
-    failed = state["failed"]
-    yield (
-        f"Failed contexts: {state.get('failures', len(failed))} ({', '.join(map(str, failed))})."
-        if failed
-        else "Failed contexts: none."
-    )
+    failed = ", ".join(map(str, state["failed"]))
+    count = state.get("failures", len(state["failed"]))
+    yield f"Failed contexts: {count} ({failed})." if failed else "Failed contexts: none."
 
 
 def _results(store: Store, methods: list[str]) -> Iterator[str]:
@@ -74,9 +71,6 @@ def status_text(store: Store) -> str:
     else:  # formats 1 and 2 kept no status
         lines.append(f"Phase: {'Finished' if store.open('summary.csv') else 'not recorded'}.")
     lines += [f"Warning: {each}" for each in manifest.get("warnings", [])]
-    lines += (
-        _cells(store, state or {})
-        if manifest["command"] == "sweep"
-        else _results(store, list(manifest["config"]["methods"]))
-    )
+    is_sweep = manifest["command"] == "sweep"
+    lines += _cells(store, state or {}) if is_sweep else _results(store, list(manifest["config"]["methods"]))
     return "\n".join(lines)

@@ -8,11 +8,18 @@ import pandas as pd
 from gdro_dist.experiments.metrics import Design
 from gdro_dist.report import comparisons, plots, reading
 from gdro_dist.report.chapter import Chapter
+from gdro_dist.report.findings import slices
 from gdro_dist.report.run_page import recommendation
 from gdro_dist.report.tables import Printed, as_table, summary_tables
 from gdro_dist.runs.store import Store
 
 _SHOWN_ROWS, _FIGURES = 48, 12
+_SHARED_DATA = (
+    "The seeds share their test contexts, so the intervals resample the contexts, and add the seeds' variation."
+)
+_OWN_DATA = "Each seed has data of its own, so the intervals are over the seeds."
+_CHOICE_COLUMNS = {"label": "recommended", "tested": "its test result", "best": "best in hindsight"}
+_CHOICE_COLUMNS |= {"best_tested": "its result", "excess": "excess"}
 
 
 def _chapter(title: str, text: str, tables: list[Printed], figures: Any = ()) -> Chapter:
@@ -37,17 +44,16 @@ def sweep_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -
         answer.append("These are test results, so choose a method's settings with `gdro tune`, and not from here.")
     if failed := int((cells["error"] != "").sum()):
         answer.append(f"{failed} of {len(cells)} cells failed. The table of cells says why.")
-    chapters = (
-        []
-        if set(kinds.values()) == {"oracle"}
-        else [_comparisons(results, keys, kinds, comparisons.baseline_of(kinds), design)]
-    )
+    chapters = []
+    if set(kinds.values()) != {"oracle"}:
+        chapters.append(_comparisons(results, keys, kinds, comparisons.baseline_of(kinds), design))
     if "gdro" in kinds.values() and (rival := next((label for label in kinds if kinds[label] == "w2"), None)):
         chapters.append(_comparisons(results, keys, kinds, rival, design))
     text = "These are means over the seeds. Their intervals, and the plots' bars, show how much the seeds alone differ."
+    most = max(1, _FIGURES // max(len(keys), 1))
     if len(keys) > 1:
-        text += f" At most {max(1, _FIGURES // len(keys))} plots are drawn for each swept key."
-    figures = plots.cost_by_key(summary[summary["slice"] == "all"], keys, _FIGURES)
+        text += f" At most {most} plots are drawn for each swept key."
+    figures = plots.cost_by_key(summary[summary["slice"] == "all"], keys, most)
     chapters.append(_chapter("Results", text, summary_tables(summary, notes["hidden_columns"]), figures))
     if is_tuned:
         chapters += _recommendations(store, cells, keys, notes.get("judged_by") or "mean_cost", kinds)
@@ -60,21 +66,12 @@ def _comparisons(
     tables = []
     results = results[results["method"].map(kinds) != "oracle"]
     for column in [name for name in ("cost", "regret") if name in results]:
-        for name in ["all", *sorted(set(results["slice"].unique()) - {"all"})]:
-            table = comparisons.paired(
-                results if name == "all" else results[results["slice"] == name], keys, baseline, design, column
-            )
+        for name, part in slices(results).items():
+            table = comparisons.paired(part, keys, baseline, design, column)
             rows = comparisons.as_percentages(table[table["method"] != baseline], baseline)
             tables += [as_table(f"{column.capitalize()} on {name} contexts", rows)] * bool(len(rows))
-    text = (
-        f"Each method is compared with {baseline} on the same problem, data and seed. A negative change is a saving. "
-    )
-    if design.is_crossed:
-        text += (
-            "The seeds share their test contexts, so the intervals resample the contexts, and add the seeds' variation."
-        )
-    else:
-        text += "Each seed has data of its own, so the intervals are over the seeds."
+    text = f"Each method is compared with {baseline} on the same problem, data and seed."
+    text += f" A negative change is a saving. {_SHARED_DATA if design.is_crossed else _OWN_DATA}"
     return _chapter(f"Changes from {baseline}", text, tables)
 
 
@@ -84,15 +81,8 @@ def _recommendations(
     rows = []
     for _, cell in cells[cells["error"] == ""].iterrows():
         if choice := recommendation(store.child(f"cells/{cell['folder']}"), column, kinds):
-            found = {
-                "recommended": choice["label"],
-                "its test result": choice["tested"],
-                "best in hindsight": choice["best"],
-            }
             rows.append(
-                dict(cell[["cell", "seed", *keys]])
-                | found
-                | {"its result": choice["best_tested"], "excess": choice["excess"]}
+                dict(cell[["cell", "seed", *keys]]) | {name: choice[key] for key, name in _CHOICE_COLUMNS.items()}
             )
     if not rows:
         return []

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from gdro_dist.calibration.ceilings import AdaptiveCeiling, Promise, Scores
+from gdro_dist.experiments.metrics import cost_draws
 from gdro_dist.runs.store import Store
 
 _FILE = "validation/scores.json"
@@ -46,23 +47,14 @@ class Ceilings:
         """With `ceiling`, and `under_ceiling`: the share of each context's realized costs that kept to it."""
         if not self.scores or "loss_spread" not in table.column_names:
             return table
-        cost, mean, spread, radii = (
-            table[name].to_numpy() for name in ("cost", "nominal_loss", "loss_spread", "radius")
-        )
+        cost, *moments = (table[name].to_numpy() for name in ("cost", "nominal_loss", "loss_spread", "radius"))
         methods, ceiling = table["method"].to_pandas(), np.full(len(table), np.nan)
         for label, scores in self.scores.items():
             rows = (methods == label).to_numpy()
-            if self.delay is not None:
-                ceiling[rows] = [
-                    self._next(label, *row) for row in zip(cost[rows], mean[rows], spread[rows], radii[rows])
-                ]
+            mean, spread, radii = (column[rows] for column in moments)
+            if self.delay is None:
+                ceiling[rows] = scores.ceiling(mean, spread, self.level, radii)
             else:
-                ceiling[rows] = scores.ceiling(mean[rows], spread[rows], self.level, radii[rows])
-        has_draws = "cost_draws" in table.column_names
-        costs = (
-            table["cost_draws"].combine_chunks().flatten().to_numpy().reshape(len(table), -1)
-            if has_draws
-            else cost[:, None]
-        )
-        under = np.where(np.isnan(ceiling), np.nan, (costs <= ceiling[:, None]).mean(1))
+                ceiling[rows] = [self._next(label, *row) for row in zip(cost[rows], mean, spread, radii)]
+        under = np.where(np.isnan(ceiling), np.nan, (cost_draws(table) <= ceiling[:, None]).mean(1))
         return table.append_column("ceiling", pa.array(ceiling)).append_column("under_ceiling", pa.array(under))

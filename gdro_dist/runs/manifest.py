@@ -1,12 +1,16 @@
-"""What a run directory is for, and whether some work may go on in it."""
+"""What a run directory is for, whether some work may go on in it, and so which folder a sweep's cell gets."""
 
+import collections
 import functools
 import importlib.metadata
+import itertools
 import json
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import gdro_dist
+from gdro_dist.core.datasets import fingerprint
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.runs.store import RUN_FORMAT, Store
 
@@ -64,10 +68,9 @@ def differences(manifest: dict[str, Any], command: str, identity: dict[str, Any]
     if "checkpoint" not in held["inputs"] and manifest["format_version"] < 4:  # a folder had no fingerprint then
         wanted["inputs"].pop("checkpoint", None)
     # Code that only a new method uses has no fingerprint yet; nor has any in format 1. It is held from now on.
-    held["code"] = wanted.pop("code", {}) | {
-        k: v for k, v in manifest.get("code", {}).items() if k in identity.get("code", {})
-    }
-    return _differences(held, wanted | {"code": identity.get("code", {})})
+    code = wanted["code"] = identity.get("code", {})
+    held["code"] = code | {name: digest for name, digest in manifest.get("code", {}).items() if name in code}
+    return _differences(held, wanted)
 
 
 def claim(store: Store, command: str, identity: dict[str, Any], notes: dict[str, Any]) -> None:
@@ -85,11 +88,8 @@ def claim(store: Store, command: str, identity: dict[str, Any], notes: dict[str,
             "Choose a new --out, give a changed method a new label, or restore the old config, code and inputs."
         )
     code = manifest.get("code", {}) | identity.get("code", {})
-    changes = (
-        identity
-        | {"format_version": RUN_FORMAT, "methods": methods_of(manifest) | methods}
-        | ({"code": code} if code else {})
-    )
+    changes = identity | {"format_version": RUN_FORMAT, "methods": methods_of(manifest) | methods}
+    changes |= {"code": code} if code else {}
     changes |= {"notes": notes} if command == "sweep" else {}
     if json.loads(json.dumps(changes)) != {key: manifest.get(key) for key in changes}:
         store.update_manifest(changes)
@@ -109,13 +109,39 @@ def warn_of_other_versions(store: Store) -> None:
     began = (store.manifest() or {}).get("versions", {})
     if other := [name for name in _DECISIVE if began.get(name, _versions()[name]) != _versions()[name]]:
         changes = ", ".join(f"{name} {began[name]} to {_versions()[name]}" for name in other)
-        warn(
-            store,
-            f"This run was resumed across a change of version ({changes}). Its results may differ across it.",
-        )
+        warn(store, f"This run was resumed across a change of version ({changes}). Its results may differ across it.")
 
 
 def _differences(old: Any, new: Any, prefix: str = "") -> list[str]:
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return [] if old == new else [prefix.rstrip(".")]
     return [found for key in old | new for found in _differences(old.get(key), new.get(key), f"{prefix}{key}.")]
+
+
+def _apart_from_methods(identity: dict[str, Any]) -> str:
+    return fingerprint([identity["config"] | {"methods": None}, identity.get("inputs")])
+
+
+def cell_folders(cells: Store, command: str, identities: dict[int, dict[str, Any]]) -> dict[int, str]:
+    """A folder's name for each cell's number. Folders that no cell wants any more are left as they are."""
+    names, unclaimed = sorted(cells.names()), collections.defaultdict[str, dict[str, Any]](dict)
+    with ThreadPoolExecutor(8) as readers:
+        for name, manifest in zip(names, readers.map(lambda name: cells.child(name).manifest(), names)):
+            if manifest is not None:
+                unclaimed[_apart_from_methods(manifest)][name] = manifest
+    found: dict[int, str] = {}
+    for needs_all in (True, False):  # a cell whose work is all in some folder has the first claim on it
+        for number in sorted(identities.keys() - found.keys()):
+            identity = identities[number]
+            own, labels = unclaimed[_apart_from_methods(identity)], identity["config"]["methods"].keys()
+            fitting = (name for name, manifest in own.items() if not differences(manifest, command, identity))
+            usable = {name: len(labels & methods_of(own[name]).keys()) for name in fitting}
+            best = max(usable, key=usable.__getitem__, default=None)
+            if best is not None and (usable[best] == len(labels) or not needs_all):
+                found[number] = best
+                del own[best]
+    taken, new = set(names), sorted(identities.keys() - found.keys())
+    found |= {number: f"{number:04}" for number in new if f"{number:04}" not in taken}
+    taken |= set(found.values())
+    free = (name for number in itertools.count() if (name := f"{number:04}") not in taken)
+    return {number: found.get(number) or next(free) for number in identities}

@@ -21,6 +21,7 @@ from gdro_dist.solver.solution import Solution, joined, with_parameters
 from gdro_dist.tables.labels import Labels
 
 POLICY = "policy.safetensors"
+_CLOUDS = ("scenarios", "nominal_scenarios")
 
 
 class Run:
@@ -34,9 +35,7 @@ class Run:
     """
 
     def __init__(self, location: str | os.PathLike) -> None:
-        self._store = Store.at(str(location))
-        if self._store.manifest() is None:
-            raise InputError(f"{self._store.location} is not a run directory. Check the path.")
+        self._store = Store.of_run(str(location))
 
     @functools.cached_property
     def _experiment(self) -> Experiment:
@@ -66,9 +65,8 @@ class Run:
 
         In a sweep it is over all the cells, so those should differ in their seed alone.
         """
-        results = self._store.read_table(
-            "results.parquet", ["seed", "context_id", "block", "method", column]
-        ).to_pandas()
+        columns = ["seed", "context_id", "block", "method", column]
+        results = self._store.read_table("results.parquet", columns).to_pandas()
         for name, known in ((method, set(results["method"])), (other, set(results["method"])), (column, set(results))):
             if name not in known:
                 raise InputError(f"The run's results have no '{name}'. {suggestion(name, known)}")
@@ -86,8 +84,6 @@ class Run:
             raise InputError(f"The run kept no solutions of '{method}'. {suggestion(method, methods)}")
         parts, rows = [], [row for row in rows if row["method"] == method]
         for row in rows:
-            clouds: dict[str, Any] = {
-                name: torch.tensor(row[name]).view(1, row["samples"], -1) for name in ("scenarios", "nominal_scenarios")
-            }
+            clouds: Any = {name: torch.tensor(row[name]).view(1, row["samples"], -1) for name in _CLOUDS}
             parts.append(replace(Solution.from_bytes(row["solution"], self._store.location), **clouds))
         return replace(with_parameters(joined(parts)), labels=Labels([row["context_id"] for row in rows]))

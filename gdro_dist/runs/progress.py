@@ -1,5 +1,6 @@
 """status.json: how far a driver has come, for anyone who can read the run directory."""
 
+import collections
 import contextlib
 import socket
 import threading
@@ -18,14 +19,8 @@ class RunStatus:
     """A thread of its own writes it, so a slow store holds up no work, and a stale file shows a dead driver."""
 
     def __init__(self, store: Store) -> None:
-        self.store, self.timings, self._done = store, dict[str, float](), threading.Event()
-        self._state: dict[str, Any] = {
-            "host": socket.gethostname(),
-            "started": time.time(),
-            "failed": [],
-            "waiting": None,
-        }
-        self._phase_began = time.time()
+        self.store, self.timings, self._done = store, collections.Counter[str](), threading.Event()
+        self._state: dict[str, Any] = {"host": socket.gethostname(), "started": time.time(), "failed": []}
         self.begin("Starting")
         self._thread = threading.Thread(target=self._beat, daemon=True)
 
@@ -38,31 +33,21 @@ class RunStatus:
         self._done.set()
         self._thread.join()
         self.begin("Finished" if kind is None else "Stopped")
-        self._state |= {"ended": True} | (
-            {"error": _INTERRUPTED if kind is KeyboardInterrupt else str(error) or kind.__name__} if kind else {}
-        )
+        self.note(ended=True)
+        if kind is not None:
+            self.note(error=_INTERRUPTED if kind is KeyboardInterrupt else str(error) or kind.__name__)
         self._write()
         with contextlib.suppress(RunError):
             if (manifest := self.store.manifest()) is not None:
-                earlier = manifest.get("timings", {})
-                sums = {
-                    name: round(earlier.get(name, 0) + self.timings.get(name, 0), 2) for name in earlier | self.timings
-                }
-                self.store.update_manifest({"timings": sums})
+                self.timings.update(manifest.get("timings", {}))
+                self.store.update_manifest({"timings": {name: round(spent, 2) for name, spent in self.timings.items()}})
 
     def begin(self, phase: str, done: int = 0, total: int = 0) -> None:
         """`done` and `total` count contexts."""
         now = time.time()
         if last := self._state.get("phase"):
-            self.timings[last] = self.timings.get(last, 0.0) + now - self._phase_began
-        self._phase_began = now
-        self._state = self._state | {
-            "phase": phase,
-            "done": done,
-            "total": total,
-            "done_before": done,
-            "phase_began": now,
-        }
+            self.timings[last] += now - self._state["phase_began"]
+        self.note(phase=phase, done=done, total=total, done_before=done, phase_began=now)
 
     def advance(self, contexts: int) -> None:
         self._state["done"] += contexts

@@ -34,10 +34,6 @@ def table_file(store: Store, name: str) -> Iterator[Callable[[pa.Table], None]]:
         yield append
 
 
-def read_columns(shards: Shards, methods: Sequence[str], columns: list[str] | None) -> pd.DataFrame:
-    return pa.concat_tables(shards.tables(methods, columns)).to_pandas()
-
-
 def _with_shared_risk(table: pa.Table) -> pa.Table:
     """A context's risk score on all its rows, also on those solved before a method that needed one was added."""
     risk = table["risk"].to_numpy()

@@ -34,9 +34,8 @@ def encode(parts: list[tuple[Entry, pa.Table]]) -> tuple[Shard, bytes]:
     table = pa.concat_tables([rows for _, rows in parts], promote_options="permissive").combine_chunks()
     methods, chunks = tuple(table["method"].unique().to_pylist()), [(*entry, len(rows)) for entry, rows in parts]
     sink = pa.BufferOutputStream()
-    with pq.ParquetWriter(
-        sink, table.schema, write_statistics=False, use_dictionary=["method", "slice", "status"]
-    ) as writer:
+    labels = ["method", "slice", "status"]
+    with pq.ParquetWriter(sink, table.schema, write_statistics=False, use_dictionary=labels) as writer:
         writer.write_table(table)
         writer.add_key_value_metadata({"chunks": json.dumps(chunks), "methods": json.dumps(methods)})
     content = sink.getvalue().to_pybytes()

@@ -47,21 +47,14 @@ class Shards:
 
     def _record(self, shard: Shard) -> None:
         firsts = itertools.accumulate((rows for _, _, rows in shard.chunks), initial=0)
-        places = {
-            index: _Place(shard.name, first, rows, whole) for (index, whole, rows), first in zip(shard.chunks, firsts)
-        }
+        chunks = zip(shard.chunks, firsts)
+        places = [(index, _Place(shard.name, first, rows, whole)) for (index, whole, rows), first in chunks]
         with self._turn:
             for method in shard.methods:
                 known = self._places.setdefault(method, {})
-                known |= {
-                    index: each for index, each in places.items() if index not in known or not known[index].is_complete
-                }
+                known |= {index: place for index, place in places if not (index in known and known[index].is_complete)}
             if not any(shard.schema.equals(known) for known in self._schemas):
                 self._schemas.append(shard.schema)
-
-    @property
-    def methods(self) -> list[str]:
-        return list(self._places)
 
     def lacking(self, index: int, methods: Sequence[str]) -> tuple[str, ...]:
         """Those of these methods that have not solved all of this chunk."""

@@ -10,7 +10,6 @@ import shutil
 import tempfile
 import threading
 import time
-import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -22,7 +21,7 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from gdro_dist.core.errors import InputError, RunError, notice
-from gdro_dist.core.files import write_atomically
+from gdro_dist.core.files import atomic_file, write_atomically
 from gdro_dist.runs.bucket import Bucket
 
 RUN_FORMAT = 4
@@ -72,9 +71,14 @@ class Store:
             raise InputError(f"The URI cannot be opened: {error}. Give a path, or s3://bucket/folder.") from None
         scheme, _, rest = location.partition("?")[0].partition("://")
         shown = f"{scheme}://{rest.rpartition('@')[2]}"  # without credentials
-        return cls(
-            shown, filesystem, root.rstrip("/"), bucket=Bucket(location, filesystem.region) if scheme == "s3" else None
-        )
+        bucket = Bucket(location, filesystem.region) if scheme == "s3" else None
+        return cls(shown, filesystem, root.rstrip("/"), bucket=bucket)
+
+    @classmethod
+    def of_run(cls, location: str) -> "Store":
+        if (store := cls.at(location)).manifest() is None:
+            raise InputError(f"{store.location} is not a run directory: it has no manifest.json. Check the path.")
+        return store
 
     @property
     def is_local(self) -> bool:
@@ -91,25 +95,22 @@ class Store:
         try:
             yield
         except OSError as error:
-            raise StoreError(
-                f"Cannot {action} in {self.location}: {error.strerror or error}.", _remedy(error)
-            ) from None
+            cause = f"Cannot {action} in {self.location}: {error.strerror or error}."
+            raise StoreError(cause, _remedy(error)) from None
 
-    def _patiently(self, action: str, request: Callable[[], Result]) -> Result:
+    def _patiently(self, action: str, request: Callable[..., Result], *arguments: Any) -> Result:
         """A store that has answered before may only be away, so it is asked again for a while."""
         started, pause = time.monotonic(), 0.5
         with self._reporting(action):
             while True:
                 try:
-                    found = request()
+                    found = request(*arguments)
                     self.has_answered.set()
                     return found
                 except OSError as error:
                     may_return = error.errno in _AWAY if self.is_local else _remedy(error) == _UNREACHED
-                    if (
-                        not (may_return and self.has_answered.is_set())
-                        or time.monotonic() - started > _PATIENCE_SECONDS
-                    ):
+                    is_late = time.monotonic() - started > _PATIENCE_SECONDS
+                    if is_late or not (may_return and self.has_answered.is_set()):
                         raise
                 if pause == 0.5:
                     notice(
@@ -119,14 +120,12 @@ class Store:
 
     def names(self) -> set[str]:
         selector = fs.FileSelector(self.root, allow_not_found=True)
-        found = self._patiently("list the files", lambda: self.filesystem.get_file_info(selector))
+        found = self._patiently("list the files", self.filesystem.get_file_info, selector)
         return {info.base_name for info in found if not info.base_name.startswith(".")}
 
     def modified(self, name: str) -> float:
         """When the store says that it was written, in seconds; 0 if there is no such file."""
-        return (
-            self._patiently(f"read {name}", lambda: self.filesystem.get_file_info(self.path(name))).mtime_ns or 0
-        ) / 1e9
+        return (self._patiently(f"read {name}", self.filesystem.get_file_info, self.path(name)).mtime_ns or 0) / 1e9
 
     def _open(self, name: str) -> Any:
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
@@ -135,7 +134,7 @@ class Store:
 
     def open(self, name: str) -> Any:
         """The file, for random access, or None if there is none."""
-        return self._patiently(f"read {name}", lambda: self._open(name))
+        return self._patiently(f"read {name}", self._open, name)
 
     def read_version(self, name: str) -> tuple[bytes | None, str | None]:
         """The content, and on S3 its version."""
@@ -156,9 +155,7 @@ class Store:
     def write_over(self, name: str, content: bytes, version: str | None) -> bool:
         """On S3 it writes only if the file is still at this version. Returns whether it wrote."""
         if self.bucket is not None:
-            return self._patiently(
-                f"write {name}", functools.partial(self.bucket.replace, self.path(name), content, version)
-            )
+            return self._patiently(f"write {name}", self.bucket.replace, self.path(name), content, version)
         self.write(name, content)
         return True
 
@@ -187,15 +184,9 @@ class Store:
             self.filesystem.delete_file(self.path(name))
 
     def delete_folders(self, *names: str) -> None:
+        delete = functools.partial(self.filesystem.delete_dir_contents, missing_dir_ok=True)
         for name in names:
-            self._patiently(
-                f"delete {name}",
-                functools.partial(self.filesystem.delete_dir_contents, self.path(name), missing_dir_ok=True),
-            )
-
-    def _check_guards(self) -> None:
-        for guard in self.guards:
-            guard()
+            self._patiently(f"delete {name}", delete, self.path(name))
 
     def _upload(self, name: str, source: IO[bytes]) -> None:
         """Straight to its name, in parts: a rename there is a copy, which S3 refuses past 5 GiB.
@@ -211,39 +202,27 @@ class Store:
                 self.abort_uploads(name)
                 raise
 
-        self._check_guards()
+        for guard in self.guards:
+            guard()
+        source.seek(0)
         with ThreadPoolExecutor(1) as uploader:
             uploader.submit(send).result()
 
     def write(self, name: str, content: bytes) -> None:
         """The file appears whole or not at all."""
         if self.is_local:
-            self._patiently(f"write {name}", lambda: write_atomically(Path(self.path(name)), content))
+            self._patiently(f"write {name}", write_atomically, Path(self.path(name)), content)
         else:
-            self._patiently(f"write {name}", lambda: self._upload(name, io.BytesIO(content)))
+            self._patiently(f"write {name}", self._upload, name, io.BytesIO(content))
 
     @contextlib.contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:
         """Like `write`, for a file too large to build in memory. It is built on a local disk."""
-        with self._reporting(f"write {name}"):
+        place: Any = functools.partial(atomic_file, Path(self.path(name))) if self.is_local else tempfile.TemporaryFile
+        with self._reporting(f"write {name}"), place() as file:
+            yield file
             if not self.is_local:
-                with tempfile.TemporaryFile() as spool:
-                    yield spool
-
-                    def from_the_start() -> None:
-                        spool.seek(0)
-                        self._upload(name, spool)
-
-                    self._patiently(f"write {name}", from_the_start)
-                return
-            partial = Path(self.path(f".{name}.{uuid.uuid4().hex[:8]}.partial"))
-            partial.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                with partial.open("wb") as file:
-                    yield file
-                partial.replace(self.path(name))
-            finally:
-                partial.unlink(missing_ok=True)
+                self._patiently(f"write {name}", self._upload, name, file)
 
     def write_table(self, name: str, table: pa.Table) -> None:
         sink = pa.BufferOutputStream()
@@ -258,9 +237,8 @@ class Store:
             manifest = json.loads(content)
             version = int(manifest["format_version"])
         except (ValueError, KeyError, TypeError):
-            raise InputError(
-                f"The manifest.json in {self.location} is not gdro-dist's. Choose another folder."
-            ) from None
+            cause = f"The manifest.json in {self.location} is not gdro-dist's."
+            raise InputError(f"{cause} Choose another folder.") from None
         if version > RUN_FORMAT:
             raise InputError(f"{self.location} was written by a later release of gdro-dist. Upgrade to read it.")
         return manifest

@@ -6,21 +6,19 @@ repeat K times:
 one projected step on the decision w
 """
 
+import functools
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.balls import Constraint
-from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.core.errors import InputError, notice, require_count, require_positive
+from gdro_dist.core.errors import Count, InputError, Positive, check_settings, notice, require_positive
 from gdro_dist.core.gradients import adam_direction, value_and_gradient
 from gdro_dist.core.status import Status, rank
 from gdro_dist.core.tensors import choose, flat
-from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import onto_ball
-from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.game import Played
+from gdro_dist.solver.game import Game, Played
 from gdro_dist.solver.history import record
 from gdro_dist.solver.loop import Player
 from gdro_dist.transport.annealed import annealed_divergence
@@ -43,83 +41,67 @@ class Algorithm1:
     tensor([24])
     """
 
-    outer_steps: int
-    dual_steps: int
-    ascent_steps: int
-    ascent_rate: float
-    dual_rate: float
-    decision_rate: float
-    multiplier: float = 1.0
+    outer_steps: Count
+    dual_steps: Count
+    ascent_steps: Count
+    ascent_rate: Positive
+    dual_rate: Positive
+    decision_rate: Positive
+    multiplier: Positive = 1.0
     optimizer: str = "sgd"
-    decision_steps: int = 1
-    loss_scale: float = 1.0
-    clip: float | None = None
+    decision_steps: Count = 1
+    loss_scale: Positive = 1.0
+    clip: Annotated[float | None, require_positive] = None
 
     def __post_init__(self) -> None:
-        for name in ("outer_steps", "dual_steps", "ascent_steps", "decision_steps"):
-            require_count(name, getattr(self, name))
-        for name in ("ascent_rate", "dual_rate", "decision_rate", "multiplier", "loss_scale"):
-            require_positive(name, getattr(self, name))
-        if self.clip is not None:
-            require_positive("clip", self.clip)
+        check_settings(self)
         if self.optimizer not in ("sgd", "adam"):
             raise InputError(f"optimizer must be 'sgd' or 'adam', got {self.optimizer!r}.")
 
 
 @dataclass
 class Algorithm1Steps(Player[Played]):
-    problem: DecisionProblem
-    adversary: BoundFamily
-    constraint: Constraint
+    game: Game
+    schedule: Algorithm1
+    epsilon: Tensor | None  # of the annealed divergence; without one, the game's ball measures
     theta: Tensor
     decision: Tensor
     multiplier: Tensor
-    fixed: bool  # attack `decision` and leave it unchanged
-    schedule: Algorithm1
-    radius: Tensor
-    epsilon: Tensor | None  # of the annealed divergence; without one, the constraint measures the ball
     total: Tensor  # Σ_t w⁽ᵗ⁾
     moments: Tensor  # [B, 2, P], Adam's
     decision_moments: Tensor  # [B, 2, ...]
-    clouds: Tensor  # [B, k · M, D], this round's adversaries so far
     finite: Tensor
-    nearest: Tensor | None = None  # the least divergence in the last round
+    nearest: Tensor  # the least divergence in the last round
     step: int = 0
     rounds: int = 0
 
     @classmethod
-    def begin(
-        cls, batch: Batch, adversary: BoundFamily, constraint: Constraint, schedule: Algorithm1, epsilon: Tensor | None
-    ) -> "Algorithm1Steps":
-        decision = batch.nominal if batch.fixed is None else batch.fixed
+    def begin(cls, game: Game, schedule: Algorithm1, epsilon: Tensor | None) -> "Algorithm1Steps":
+        theta, decision, radius = game.family.anchor, game.batch.first_decision, game.batch.radius
         return cls(
-            problem=batch.problem,
-            adversary=adversary,
-            constraint=constraint,
-            theta=adversary.anchor,
-            decision=decision,
-            multiplier=torch.full_like(batch.radius, schedule.multiplier),
-            fixed=batch.fixed is not None,
-            schedule=schedule,
-            radius=batch.radius,
-            epsilon=epsilon,
+            game,
+            schedule,
+            epsilon,
+            theta,
+            decision,
+            multiplier=torch.full_like(radius, schedule.multiplier),
             total=torch.zeros_like(decision),
-            moments=torch.zeros_like(torch.stack([adversary.anchor] * 2, 1)),
+            moments=torch.zeros_like(torch.stack([theta] * 2, 1)),
             decision_moments=torch.zeros_like(torch.stack([decision] * 2, 1)),
-            clouds=batch.draws.scenarios[:, :0],
-            finite=torch.ones_like(batch.radius, dtype=torch.bool),
+            finite=torch.ones_like(radius, dtype=torch.bool),
+            nearest=radius,
         )
 
     def _divergence(self, theta: Tensor, outputs: Tensor) -> Tensor:
         if self.epsilon is None:
-            return self.constraint.measure(self.adversary, theta, outputs)
-        draws = self.adversary.draws
+            return self.game.ball.measure(self.game.family, theta, outputs)
+        draws = self.game.family.draws
         return annealed_divergence(draws.measured(outputs), draws.measured(draws.scenarios), self.epsilon)
 
     def _lagrangian(self, theta: Tensor) -> Tensor:
-        outputs = self.adversary.generate(theta)
-        loss = self.problem.expected_loss(self.decision, outputs) / self.schedule.loss_scale
-        return loss - self.multiplier * (self._divergence(theta, outputs) - self.radius)
+        outputs = self.game.family.generate(theta)
+        loss = self.game.batch.problem.expected_loss(self.decision, outputs) / self.schedule.loss_scale
+        return loss - self.multiplier * (self._divergence(theta, outputs) - self.game.batch.radius)
 
     def _direction(self, gradient: Tensor, moments: Tensor, count: int) -> Tensor:
         if self.schedule.optimizer == "sgd":
@@ -134,40 +116,35 @@ class Algorithm1Steps(Player[Played]):
             gradient = onto_ball(gradient, self.schedule.clip)
         self.theta = self.theta + self.schedule.ascent_rate * self._direction(gradient, self.moments, self.step)
 
-    def _update_multiplier(self) -> Tensor:
-        outputs = self.adversary.generate(self.theta)
-        excess = self._divergence(self.theta, outputs) - self.radius
-        self.multiplier = (self.multiplier + self.schedule.dual_rate * excess).clamp(min=0)
-        self.clouds = torch.cat([self.clouds, outputs], 1)
-        return excess + self.radius
-
     def round(self) -> Tensor:
-        divergences = []
-        for _ in range(self.schedule.dual_steps):
-            for _ in range(self.schedule.ascent_steps):
+        batch, schedule, clouds, divergences = self.game.batch, self.schedule, [], []
+        for _ in range(schedule.dual_steps):
+            for _ in range(schedule.ascent_steps):
                 self._ascend()
-            divergences.append(divergence := self._update_multiplier())
+            clouds.append(self.game.family.generate(self.theta))
+            divergences.append(self._divergence(self.theta, clouds[-1]))
+            self.multiplier = (self.multiplier + schedule.dual_rate * (divergences[-1] - batch.radius)).clamp(min=0)
         self.nearest = torch.stack(divergences).amin(0)
-        record(self.problem, "algorithm 1", self.problem.expected_loss(self.decision, self.clouds), divergence)
+        # The gradient over the joined clouds is the mean of the K subgradients.
+        loss = functools.partial(batch.problem.expected_loss, outcomes=torch.cat(clouds, 1))
+        record(batch.problem, "algorithm 1", loss(self.decision), divergences[-1])
         self.total = self.total + self.decision
-        for step in range(0 if self.fixed else self.schedule.decision_steps):
-            # The gradient over the joined clouds is the mean of the K subgradients.
-            gradient = value_and_gradient(lambda w: self.problem.expected_loss(w, self.clouds), self.decision)[1]
-            count = self.rounds * self.schedule.decision_steps + step + 1
-            direction = self._direction(gradient, self.decision_moments, count)
-            moved = self.problem.project(self.decision - self.schedule.decision_rate * direction)
+        for step in range(schedule.decision_steps if batch.fixed is None else 0):
+            count = self.rounds * schedule.decision_steps + step + 1
+            direction = self._direction(value_and_gradient(loss, self.decision)[1], self.decision_moments, count)
+            moved = batch.problem.project(self.decision - schedule.decision_rate * direction)
             self.finite &= flat(moved).isfinite().all(1)
             self.decision = choose(self.finite, moved, self.decision)
         self.rounds += 1
-        self.clouds = self.clouds[:, :0]
-        self.multiplier = torch.full_like(self.multiplier, self.schedule.multiplier)
-        return ~self.finite | (self.rounds >= self.schedule.outer_steps)
+        self.multiplier = torch.full_like(self.multiplier, schedule.multiplier)
+        return ~self.finite | (self.rounds >= schedule.outer_steps)
 
     def outcome(self) -> Played:
         """It has no stopping test, so it never claims to have converged."""
-        decision = self.decision if self.fixed else self.problem.project(self.total / self.rounds)
+        batch = self.game.batch
+        decision = batch.problem.project(self.total / self.rounds) if batch.fixed is None else self.decision
         status = torch.where(self.finite, rank(Status.BUDGET_EXHAUSTED), rank(Status.NON_FINITE))
-        if (blew_up := self.finite & ~(self.nearest <= _BLOWN_UP * self.radius)).any():  # type: ignore[operator]
+        if (blew_up := self.finite & ~(self.nearest <= _BLOWN_UP * batch.radius)).any():
             notice("Algorithm 1's ascent left its ball far behind, and ends `stalled`. Lower its ascent_rate.")
             status = status.masked_fill(blew_up, rank(Status.STALLED))
         return Played(decision, self.theta, status, torch.full_like(status, self.step))

@@ -8,15 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.families import Family
 from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.worst_generator import worst_generators
 from gdro_dist.core.errors import notice
-from gdro_dist.core.status import Status, weakest
-from gdro_dist.core.tensors import flat, join_rows, take_rows
+from gdro_dist.core.status import Status, flagged, rank, ranks
+from gdro_dist.core.tensors import PerContext, flat, row_by_row
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
 from gdro_dist.problems.response import BestResponse
+from gdro_dist.problems.support import support_of
 from gdro_dist.solver.checks import check_constraints, check_decision_slopes, check_scenarios_apart, may_be_convex
 from gdro_dist.solver.minimise import EXACT, ROUGH, best_responses
 from gdro_dist.solver.penalty import solve_constrained
@@ -26,7 +29,7 @@ _ROUGH_DRAWS = 128  # of a generator's, which are enough to find a start
 
 
 @dataclass(frozen=True)
-class Batch:
+class Batch(PerContext):
     """What a method gets: the `problem`, the model's `draws`, each `radius`, and the `nominal` decisions.
 
     >>> class Mean(gd.Method):
@@ -54,8 +57,16 @@ class Batch:
     def nominal(self) -> Tensor:
         return self.basins[:, 0]
 
-    def take(self, index: Any) -> "Batch":
-        return take_rows(self, index)
+    @property
+    def first_decision(self) -> Tensor:
+        """The decisions that an adversary meets first: those to attack, or else the nominal ones."""
+        return self.nominal if self.fixed is None else self.fixed
+
+    def bound(self, family: Family) -> BoundFamily:
+        return BoundFamily.build(family, self.draws, support_of(self.problem, self.draws.scenarios))
+
+    def nominal_law(self) -> FixedPoints:
+        return FixedPoints.nominal(self.problem, self.draws.scenarios, self.draws.weights)
 
     def solution(
         self,
@@ -82,10 +93,9 @@ class Batch:
         weights = self.draws.weights if weights is None else weights
         if worst_case_loss is None:
             worst_case_loss = self.problem.expected_loss(decision, scenarios, weights)
-        finite = (worst_case_loss.isfinite() & flat(decision).isfinite().all(1)).tolist()
-        status = tuple(
-            state if ok else Status.NON_FINITE for state, ok in zip(status or (Status.UNCHECKED,) * count, finite)
-        )
+        broken = ~(worst_case_loss.isfinite() & flat(decision).isfinite().all(1))
+        status = status or (Status.UNCHECKED,) * count
+        status = flagged(status, broken, Status.NON_FINITE)
         checks = dict(checks or {})
         if "lower_bound" in checks:
             if self.fixed is None and (low := checks["lower_bound"].to(worst_case_loss) > worst_case_loss).any():
@@ -115,26 +125,21 @@ class Batch:
     def _audited(self, lower: Tensor, worst: Tensor, status: tuple[Status, ...]) -> tuple[Tensor, tuple[Status, ...]]:
         """The lower bound rounded down, where it has a basis. One above the value that was found is a fault to show."""
         rounding = 8 * torch.finfo(worst.dtype).eps
-        unfounded = torch.tensor(
-            [state in (Status.INFEASIBLE, Status.UNBOUNDED, Status.NON_FINITE) for state in status]
-        )
+        unfounded = ranks(status) >= rank(Status.INFEASIBLE)
         lower = (lower - rounding * lower.abs()).masked_fill(unfounded.to(lower.device), math.nan).to(worst)
         # A decision under a stress test may lie outside the set, and so below the bound.
-        crossed = (
-            (lower > worst + 16 * rounding * worst.abs()).tolist() if self.fixed is None else [False] * len(status)
-        )
-        if any(crossed):
+        crossed = (lower > worst + 16 * rounding * worst.abs()) & (self.fixed is None)
+        if crossed.any():
             notice(
                 "A lower bound came out above the loss that was found, so one of the two is wrong, and the status is "
                 "`stalled`. Check that the loss is convex, and give the scenarios in float64."
             )
-        return lower, tuple(weakest(state, Status.STALLED) if bad else state for state, bad in zip(status, crossed))
+        return lower, flagged(status, crossed, Status.STALLED)
 
     def nominal_solution(self) -> Solution:
         whole = self.finished()
         status = whole.reply.status if self.fixed is None else (Status.CONVERGED,) * len(self.radius)
-        decision = whole.nominal if self.fixed is None else self.fixed
-        found = self.solution(decision, checks={"lower_bound": whole.reply.lower}, status=status)
+        found = self.solution(whole.first_decision, checks={"lower_bound": whole.reply.lower}, status=status)
         return dataclasses.replace(found, worst_generators=worst_generators(self.problem, self.draws))
 
     def _within_constraints(self, row: slice) -> BestResponse:
@@ -150,7 +155,7 @@ class Batch:
         if not self.is_rough:
             return self
         if self.problem.constraints:
-            found = join_rows([self._within_constraints(slice(row, row + 1)) for row in range(len(self.radius))])
+            found = row_by_row(self._within_constraints, len(self.radius))
             return dataclasses.replace(self, reply=found, basins=found.decision[:, None], is_rough=False)
         found, basins = best_responses(self.problem, self.draws.scenarios, self.draws.weights, self.start)
         return dataclasses.replace(self, reply=found, basins=basins, is_rough=False)
@@ -165,16 +170,14 @@ def make_batch(
     rough: bool = False,
 ) -> Batch:
     """A batch with its nominal problem solved, from `start` [B, ...] if given; or if `rough`, nearly solved."""
-    problem = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
+    problem, radius = problem.bind(draws.contexts, draws.outcome_shape, draws.records), radius.to(draws.scenarios)
     problem.check(draws.scenarios)
     with torch.no_grad():
         start = None if start is None else problem.project(start)
         if problem.constraints:
             found = BestResponse.of(problem.project(problem.starts(draws.scenarios)[0]) if start is None else start)
             check_constraints(problem, draws.scenarios, found.decision)
-            batch = Batch(
-                problem, draws, radius.to(draws.scenarios), found, found.decision[:, None], budget, is_rough=True
-            )
+            batch = Batch(problem, draws, radius, found, found.decision[:, None], budget, is_rough=True)
             return batch if rough else batch.finished()
         is_rough = rough and not (offers(problem, ExactResponse) or offers(problem, KnownStepSizes))
         points = draws.scenarios[:, :_ROUGH_DRAWS] if is_rough and draws.latents is not None else draws.scenarios
@@ -182,7 +185,7 @@ def make_batch(
         check_decision_slopes(problem, draws.scenarios, found.decision)
         if draws.weights is not None:
             check_scenarios_apart(problem, draws.scenarios, found.decision)
-        batch = Batch(problem, draws, radius.to(draws.scenarios), found, basins, budget, start=start, is_rough=is_rough)
+        batch = Batch(problem, draws, radius, found, basins, budget, start=start, is_rough=is_rough)
         # Where there are several valleys, a rough start may lie in a worse one than the nominal optimum does.
         return batch.finished() if is_rough and not may_be_convex(problem, draws.scenarios, found.decision) else batch
 

@@ -1,6 +1,7 @@
 """Refusing a user's loss that would be solved wrongly. Each check looks at the first context of a batch."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -8,14 +9,13 @@ from torch import Tensor
 
 from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
-from gdro_dist.core.errors import InputError
+from gdro_dist.core.errors import InputError, prefixed
 from gdro_dist.core.precision import wide
 from gdro_dist.core.vectorize import Vectorized
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.custom import REMEDY, Problem
 from gdro_dist.problems.protocols import KnownStepSizes, declared_region, is_convex, offers
 from gdro_dist.problems.region import Region
-from gdro_dist.problems.slopes import hides_slope
 from gdro_dist.solver.cutting_plane.frame import scales_at
 from gdro_dist.solver.cutting_plane.objective import Objective
 from gdro_dist.solver.form import MAX_DENSE
@@ -23,6 +23,32 @@ from gdro_dist.solver.form import MAX_DENSE
 _CHECKED_SCENARIOS, _CHECKED_VALUES = 32, 200_000
 _CHORDS = (1, 0.3, 0.1)  # in units of the decision's size
 _ROUNDING = 1e-6  # a loss may compute in single precision
+_POINTS, _ZOOMS = 17, 2
+_UNEXPLAINED = 2e-3
+
+
+def hides_slope(losses: Callable[[Tensor], Tensor]) -> bool:
+    """Whether losses(t [n]) -> [n, m] changes along t in [0, 1] in a way that its gradient does not account for.
+
+    Over a short stretch, a change lies between the slopes at its ends, kinks included. The stretch that fits
+    worst is looked at more closely: a bend then fits, but a jump or a hidden term does not.
+    """
+    start, end = 0.0, 1.0
+    for _ in range(_ZOOMS + 1):
+        with torch.enable_grad():
+            places = torch.linspace(start, end, _POINTS, dtype=torch.float64).requires_grad_()
+            values = losses(places)
+            slopes = torch.autograd.grad(values.mean(1).sum(), places)[0] * (end - start) / (_POINTS - 1)
+        values = values.detach()
+        changes, ends = values.mean(1).diff(), torch.stack([slopes[:-1], slopes[1:]])
+        # Where single precision was used inside the loss, its rounding is no evidence.
+        rounding = (3e-7 if torch.equal(values.float().double(), values) else 1e-13) * values.abs().mean()
+        excess = (torch.maximum(changes - ends.amax(0), ends.amin(0) - changes) - rounding).nan_to_num(0, 0, 0)
+        worst = int(excess.argmax())
+        if not excess[worst] > _UNEXPLAINED * values.diff(dim=0).abs().mean(1)[worst]:
+            return False
+        start, end = places[worst : worst + 2].tolist()
+    return True
 
 
 def _first(problem: DecisionProblem, outcomes: Tensor) -> Adversary:
@@ -94,10 +120,8 @@ def mixes_scenarios(problem: DecisionProblem, outcomes: Tensor, decision: Tensor
     if offers(problem, KnownStepSizes) or outcomes.shape[1] < 2:
         return False
     one, point = _first(problem, outcomes), wide(decision[:1])
-    nearby, half = (
-        _nearby(one.problem, point, np.random.default_rng(0).uniform(0.05, 0.1, point.shape)),
-        one.points.shape[1] // 2,
-    )
+    nearby = _nearby(one.problem, point, np.random.default_rng(0).uniform(0.05, 0.1, point.shape))
+    half = one.points.shape[1] // 2
     for cloud, kept in itertools.product((one.points, one.points.flip(1)), (slice(half), slice(half, None))):
         altered = cloud[:, kept][:, :1].expand_as(cloud).clone()
         altered[:, kept] = cloud[:, kept]
@@ -122,13 +146,11 @@ def check_constraints(problem: DecisionProblem, outcomes: Tensor, decision: Tens
     """Raise InputError if a constraint's excess, or the loss beside it, cannot be solved with."""
     for number, chance in enumerate(problem.constraints, 1):
         excess = chance.excess_of(problem)
-        try:
+        with prefixed(f"Constraint {number}, whose excess is checked as a loss is"):
             with torch.enable_grad():
                 excess.first_gradients(decision[0], outcomes[0])
             check_decision_slopes(excess, outcomes, decision)
             check_scenarios_apart(excess, outcomes, decision)
-        except InputError as error:
-            raise InputError(f"Constraint {number}, whose excess is checked as a loss is: {error}") from None
     check_scenarios_apart(problem, outcomes, decision)
 
 

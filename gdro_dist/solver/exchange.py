@@ -80,11 +80,8 @@ class Exchange(Player[Played]):
     def _rivals_free_moves(self, decision: Tensor) -> Tensor:
         """[B]: on the first few draws, the worst generator does nearly all the harm that free moves as long could."""
         batch = self.game.batch
-        if (
-            batch.draws.fresh is None
-            or batch.problem.cloud_size
-            or batch.draws.scenarios.shape[1] <= 2 * _COMPARED_DRAWS
-        ):
+        is_large = batch.draws.scenarios.shape[1] > 2 * _COMPARED_DRAWS
+        if batch.draws.fresh is None or batch.problem.cloud_size or not is_large:
             return torch.zeros_like(self.status, dtype=torch.bool)
         few = self.clouds[self._worst(decision)][:, :_COMPARED_DRAWS]
         draws = replace(batch.draws, scenarios=batch.draws.scenarios[:, :_COMPARED_DRAWS])
@@ -129,18 +126,16 @@ class Exchange(Player[Played]):
         self._guided_climb(tried)
         gains = self._harms(tried).amax(1) < self._harms(self.decision).amax(1)
         self.decision, self.status = choose(gains, tried, self.decision), torch.where(gains, status, self.status)
-        self.trust = torch.where(
-            gains if self.on_ridge is None else gains | self.on_ridge, 2 * self.trust, self.trust / 2
-        ).clamp(max=1)
+        is_trusted = gains if self.on_ridge is None else gains | self.on_ridge
+        self.trust = torch.where(is_trusted, 2 * self.trust, self.trust / 2).clamp(max=1)
 
     def _master(self, value: Tensor, enough: Tensor) -> tuple[Tensor, Tensor]:
         """The least worst loss over the clouds, and its status. Often the worst cloud alone closes the gap."""
         batch, least, solved = self.game.batch, torch.zeros_like(value), torch.zeros_like(self.status)
         laws = [FixedPoints.worst_of(batch.problem, self.clouds, batch.draws.weights)]
         if self.game.form.has_exact_response or not (self.rounds or self.game.form.is_local):
-            laws.insert(
-                0, FixedPoints.nominal(batch.problem, self.clouds[self._worst(self.decision)], batch.draws.weights)
-            )
+            worst = self.clouds[self._worst(self.decision)]
+            laws.insert(0, FixedPoints.nominal(batch.problem, worst, batch.draws.weights))
         rows, self.target = torch.arange(len(value), device=value.device), self.decision.clone()
         for law in laws:
             found = minimise(law.take(rows), self.decision[rows], _MASTER)

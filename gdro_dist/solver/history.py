@@ -3,24 +3,18 @@
 import contextlib
 import contextvars
 import math
-from collections.abc import Iterator
 
 from torch import Tensor
 
+from gdro_dist.core.progress import assigned
 from gdro_dist.problems.base import DecisionProblem
 
 Entry = tuple[int, str, float, float]  # the context's row, the solver, the objective and the divergence
 _entries = contextvars.ContextVar[list[Entry] | None]("history", default=None)
 
 
-@contextlib.contextmanager
-def recording() -> Iterator[list[Entry]]:
-    entries: list[Entry] = []
-    token = _entries.set(entries)
-    try:
-        yield entries
-    finally:
-        _entries.reset(token)
+def recording() -> contextlib.AbstractContextManager[list[Entry]]:
+    return assigned(_entries, [])
 
 
 def record(problem: DecisionProblem, solver: str, objective: Tensor, divergence: Tensor | None = None) -> None:

@@ -11,7 +11,7 @@ from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.core.precision import wide
 from gdro_dist.core.status import Status
-from gdro_dist.core.tensors import join_rows
+from gdro_dist.core.tensors import row_by_row
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
 from gdro_dist.problems.response import BestResponse
@@ -106,8 +106,11 @@ class CuttingPlanes(Solver):
     def solve(self, form: Form, adversary: Adversary, start: Tensor, goal: Goal) -> BestResponse:
         exact = adversary.precise() if adversary.exact else adversary  # cuts must be exact to enter a proof
         cuts = _descended(form, exact, start.double(), goal) if form.projects_cheaply else None
-        rows = [slice(row, row + 1) for row in range(len(start))]
-        return join_rows([finish(adversary.take(row), start[row], cuts and cuts.take(row), goal) for row in rows])
+
+        def finished(row: slice) -> BestResponse:
+            return finish(adversary.take(row), start[row], cuts and cuts.take(row), goal)
+
+        return row_by_row(finished, len(start))
 
 
 SOLVERS = (ClosedForm(), Annealing(), RoughDescent(), CuttingPlanes())  # the first that accepts a problem solves it

@@ -53,19 +53,14 @@ class _Penalised(Adversary):
 
 
 def solve_constrained(
-    problem: DecisionProblem,
-    draws: Draws,
-    start: Tensor,
-    adversary_for: AdversaryFor,
-    tolerance: float,
-    spare: Any = 0.0,
+    problem: DecisionProblem, draws: Draws, start: Tensor, adversary: AdversaryFor, tolerance: float, spare: Any = 0.0
 ) -> BestResponse:
     """The decision [1, ...] of one context. Each constraint is met with `spare` to spare, if it can be.
 
     A small margin keeps the answer on the safe side. It is dropped where it is dear: at a closed site the excess is
     exactly 0, and any margin would open the site.
     """
-    solve = functools.partial(_by_penalty, problem, draws, start, adversary_for, tolerance, spare)
+    solve = functools.partial(_by_penalty, problem, draws, start, adversary, tolerance, spare)
     if Form.of(problem, start).has_integers:
         return solve(0.0)[0]
     safe, allowed = solve(_MARGIN)
@@ -93,22 +88,19 @@ def _by_penalty(
     thresholds = [Tail(problem, chance, start).starts(points)[0] for chance in chances]
     first = torch.cat([start.reshape(1, -1), *thresholds], 1).to("cpu", torch.float64)
     # The excess's own spread is the unit of a constraint, and the ratio of the slopes a first guess at its price.
-    harms, excesses = (
-        [part.respond(first) for part in parts],
-        [c.excess_of(problem).loss(start, points) for c in chances],
-    )
+    harms = [part.respond(first) for part in parts]
+    excesses = [chance.excess_of(problem).loss(start, points) for chance in chances]
     units = [float(each.std(correction=0)) or float(each.abs().max()) or 1.0 for each in excesses]
     slopes = [float(harm.gradient[0, : shape.numel()].norm()) for harm in harms]
     pull = max(slopes[0], 0.1 * float(harms[0].spread) * max(slope / unit for slope, unit in zip(slopes[1:], units)))
     prices = [_FIRST_PRICE * (pull / slope if pull and slope else 1.0) for slope in slopes[1:]]
+    weights = probabilities(points, draws.weights)
     spares = np.broadcast_to(spare, len(chances)).tolist()
     margins = [margin * tolerance * unit + more for unit, more in zip(units, spares)]
     roundings = [0.0 if margin else _MARGIN * tolerance * unit for unit in units]
 
     def solved(prices: list[float], margins: list[float], start: Tensor) -> tuple[BestResponse, list[float]]:
-        joined = _Penalised(
-            Augmented(problem, shape, prices), points, probabilities(points, draws.weights), parts, prices, margins
-        )
+        joined = _Penalised(Augmented(problem, shape, prices), points, weights, parts, prices, margins)
         found = finish(joined, start, None, Goal(tolerance, quiet=True, on_a_kink=True))
         return found, [float(part.respond(found.decision, Effort.THOROUGH).value) for part in parts[1:]]
 
@@ -127,9 +119,8 @@ def _by_penalty(
         if not any(broken) or found.status[0] is Status.NON_FINITE:
             return answer(found, lower=found.lower - np.dot(prices, np.maximum(margins, 0)))
         if turn == 1:  # a higher price is no use if nothing meets the constraints
-            least, values = solved(
-                [0.0, *(1 / unit for unit in units)], margins, first if is_endless else found.decision
-            )
+            prices_of_excess = [0.0, *(1 / unit for unit in units)]
+            least, values = solved(prices_of_excess, margins, first if is_endless else found.decision)
             if any(value > _MARGIN * tolerance * unit for value, unit in zip(values, units)):
                 status = Status.INFEASIBLE if least.status[0] is Status.CONVERGED else least.status[0]
                 return answer(least, status=(status,), lower=least.lower * np.nan)

@@ -6,7 +6,7 @@ from torch import Tensor
 from gdro_dist.adversaries.fixed_points import FixedPoints, WeightBall
 from gdro_dist.core.precision import wide
 from gdro_dist.core.status import Status
-from gdro_dist.core.tensors import join_rows
+from gdro_dist.core.tensors import row_by_row
 from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, is_convex, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch
@@ -20,7 +20,8 @@ _GAP = 1e-3  # of the worst-case loss, within which descent in known units has c
 _AVERAGED = 0.5  # the last share of the steps, whose adversaries are mixed into a lower bound
 
 
-def _in_known_units(batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, radius: Tensor) -> BestResponse:
+def _in_known_units(batch: Batch, adversary: FixedPoints, ball: WeightBall) -> BestResponse:
+    points, nominal, radius = adversary.points, adversary.weights, adversary.radius
     problem, total, steps = batch.problem, torch.zeros_like(nominal), 0
 
     def surrogate(decision: Tensor) -> Tensor:
@@ -31,43 +32,34 @@ def _in_known_units(batch: Batch, ball: WeightBall, points: Tensor, nominal: Ten
             total.add_(weights)
         return value
 
-    def worst(decision: Tensor) -> Tensor:
-        losses = batch.problem.loss(decision, points)
-        return (ball.worst(losses.detach(), nominal, radius) * losses).sum(1)
-
     assert offers(problem, KnownStepSizes)
     scale, project = problem.decision_scale(points), batch.problem.project
     decision = anneal(surrogate, batch.nominal, project, problem.pool, scale, batch.problem.descent_steps)
     if batch.decisions_only:
         return BestResponse.of(decision, torch.zeros(len(decision), dtype=torch.bool))
     if not offers(batch.problem, ExactResponse):
-        return BestResponse.of(decision, is_stationary(worst, decision, project, scale))
+        return BestResponse.of(decision, is_stationary(adversary.value, decision, project, scale))
     mixture = ball.pulled_in(total / total.sum(1, keepdim=True), nominal, radius)
-    lower, value = best_responses(batch.problem, points, mixture)[0].lower, wide(worst(decision))
+    lower, value = best_responses(batch.problem, points, mixture)[0].lower, wide(adversary.value(decision))
     return BestResponse.of(decision, value - lower <= _GAP * value.abs(), lower)
 
 
-def decide(
-    batch: Batch, ball: WeightBall, points: Tensor, nominal: Tensor, radius: Tensor
-) -> tuple[BestResponse, Tensor]:
-    """The robust decision against points [B, N, D] of probabilities `nominal` [B, N], and its worst ones."""
+def decide(batch: Batch, adversary: FixedPoints) -> tuple[BestResponse, Tensor]:
+    """The robust decision, and the worst probabilities [B, N] of the adversary's points."""
     check_scenarios_apart(batch.problem, batch.draws.scenarios, batch.nominal)
-    adversary = FixedPoints(batch.problem, points, nominal, ball, radius)
+    assert adversary.ball is not None
+
+    def proved(row: slice) -> BestResponse:
+        part = found.take(row)
+        return part if part.status[0] is Status.CONVERGED else finish(adversary.take(row), part.decision, None, EXACT)
+
     if batch.fixed is not None:
         found = BestResponse.of(batch.fixed)
     elif not offers(batch.problem, KnownStepSizes):
         found = minimise(adversary, batch.nominal)
     else:
-        found = _in_known_units(batch, ball, points, nominal, radius)
+        found = _in_known_units(batch, adversary, adversary.ball)
         if is_convex(batch.problem) and not batch.decisions_only and found.decision[0].numel() <= MAX_DENSE:
-            parts = [found.take(slice(row, row + 1)) for row in range(len(points))]
-            found = join_rows(
-                [
-                    part
-                    if part.status[0] is Status.CONVERGED
-                    else finish(adversary.take(slice(row, row + 1)), part.decision, None, EXACT)
-                    for row, part in enumerate(parts)
-                ]
-            )
-    losses, nominal = batch.problem.loss(found.decision, points), nominal.double()
-    return found, ball.worst(losses.double(), nominal / nominal.sum(1, keepdim=True), radius.double()).to(losses)
+            found = row_by_row(proved, len(batch.radius))
+    losses = batch.problem.loss(found.decision, adversary.points)
+    return found, adversary.precise().worst(losses.double()).to(losses)

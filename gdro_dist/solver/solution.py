@@ -8,16 +8,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
-import safetensors.torch
 import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.worst_generator import WorstGenerator
 from gdro_dist.core.errors import InputError, require_count
-from gdro_dist.core.files import load_file, read_tensors, save_file
+from gdro_dist.core.files import load_file, opened_tensor_file, save_file, tensor_file
 from gdro_dist.core.printing import Summarised
 from gdro_dist.core.status import Status
-from gdro_dist.core.tensors import join_rows, take_rows
+from gdro_dist.core.tensors import PerContext, join_rows, take_rows
 from gdro_dist.generators.adapters import as_model
 from gdro_dist.generators.contexts import as_rows
 from gdro_dist.tables.labels import Labels, as_pandas, positions
@@ -27,10 +26,11 @@ if TYPE_CHECKING:
 
 SOLUTION_FORMAT = 4
 _HEADER = "gdro_dist_solution"
+_DAMAGED = "is damaged, or not a saved Solution. Check the path."
 
 
 @dataclass(frozen=True)
-class Certificate:
+class Certificate(PerContext):
     """Checks on a solution, each [B], and NaN where the method or problem has none.
 
     >>> checks = gd.solve(problem, scenarios, method=gd.W2(1.0)).certificate
@@ -100,12 +100,11 @@ class Solution(Summarised):
 
         names = self.labels.columns if self.labels else None
         nominal, worst = (cloud[row].flatten(1).cpu().numpy() for cloud in (self.nominal_scenarios, self.scenarios))
-        column = (
-            positions([coordinate], names or [], "The columns", "you")[0] if isinstance(coordinate, str) else coordinate
-        )
+        if isinstance(coordinate, str):
+            coordinate = positions([coordinate], names or [], "The columns", "you")[0]
         title = f"Context {self.labels.contexts[row] if self.labels and self.labels.contexts else row}"
         marks = {"decision": self.decision[row].flatten().cpu().numpy()}
-        return clouds(title, nominal, worst, self.weights[row].cpu().numpy(), marks, names, column)
+        return clouds(title, nominal, worst, self.weights[row].cpu().numpy(), marks, names, coordinate)
 
     def loss_moments(self) -> tuple[Any, Any, Any]:
         """The nominal loss's mean and spread, and the radius, as the arrays [B] that a ceiling is made from."""
@@ -149,9 +148,8 @@ class Solution(Summarised):
             )
         options = {"family": family, "columns": self.labels and self.labels.columns}
         rows = [None if contexts is None else contexts[row : row + 1] for row in range(count)]
-        return torch.stack(
-            [self._worst_generator(row).sample(model, rows[row], row, n, seed, **options) for row in range(count)]
-        )
+        worst = map(self._worst_generator, range(count))
+        return torch.stack([law.sample(model, rows[row], row, n, seed, **options) for row, law in enumerate(worst)])
 
     def generator(self, model: Any, row: int = 0, *, family: Any = None) -> Callable[[Any, int], Tensor]:
         """One context's worst case as a sampler(context, n), which `solve` takes as a model."""
@@ -176,24 +174,20 @@ class Solution(Summarised):
         columns |= {name: values.cpu().numpy() for name, values in (numbers | vars(self.certificate)).items()}
         columns |= {} if self.ceiling is None else {"ceiling": self.ceiling.cpu().numpy()}
         columns["is_lower_bound"] = self.is_lower_bound.cpu().numpy()
-        columns |= (
-            {} if self.slack is None else {f"slack_{j}": each for j, each in enumerate(self.slack.cpu().numpy().T)}
-        )
-        return pd.DataFrame(
-            columns, pd.Index(labels.contexts, tupleize_cols=False) if labels.contexts else None
-        ).rename_axis("context")
+        if self.slack is not None:
+            columns |= {f"slack_{number}": slack for number, slack in enumerate(self.slack.cpu().numpy().T)}
+        index = pd.Index(labels.contexts, tupleize_cols=False) if labels.contexts else None
+        return pd.DataFrame(columns, index).rename_axis("context")
 
     def to_bytes(self) -> bytes:
         """The content of the file that `save` writes."""
         worst, parts = self.worst_generators or (), vars(self) | vars(self.certificate) | {"parameters": None}
         parts |= {f"{row}/{name}": part for row, own in enumerate(worst) if own for name, part in own.tensors.items()}
-        tensors = {
-            name: part.detach().cpu().contiguous().clone() for name, part in parts.items() if isinstance(part, Tensor)
-        }
+        tensors = {name: part for name, part in parts.items() if isinstance(part, Tensor)}
         labels = self.labels and {name: own and list(map(str, own)) for name, own in vars(self.labels).items()}
         header = {"format_version": SOLUTION_FORMAT, "status": self.status, "labels": labels}
         header["generators"] = [own and own.description() for own in worst]
-        return safetensors.torch.save(tensors, {_HEADER: json.dumps(header)})
+        return tensor_file(tensors, _HEADER, json.dumps(header))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write it as one safetensors file, which `Solution.load` reads. The history is left out."""
@@ -201,14 +195,11 @@ class Solution(Summarised):
 
     @classmethod
     def from_bytes(cls, content: bytes, source: str) -> "Solution":
-        header, tensors = read_tensors(content, source, _HEADER, "Solution", SOLUTION_FORMAT)
-        try:
+        with opened_tensor_file(content, source, _HEADER, SOLUTION_FORMAT, _DAMAGED) as (header, tensors):
             certificate = Certificate(**{entry.name: tensors.pop(entry.name) for entry in fields(Certificate)})
             worst = _saved_generators(header, tensors)
             status, labels = tuple(map(Status, header["status"])), header.get("labels") and Labels(**header["labels"])
             found = cls(**tensors, status=status, certificate=certificate, labels=labels, worst_generators=worst)
-        except (KeyError, TypeError, ValueError):
-            raise InputError(f"{source} is damaged, or not a saved Solution. Check the path.") from None
         return found if "parameters" in tensors else with_parameters(found)
 
     @classmethod
@@ -226,9 +217,8 @@ def _sampler(worst: WorstGenerator, model: Any, options: dict[str, Any], context
 def _saved_generators(header: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[WorstGenerator | None, ...] | None:
     """Their tensors are taken out of `tensors`."""
     if "parameters" in tensors:
-        return tuple(
-            WorstGenerator.of_format_3(row, tensors["scenarios"][0, 0].numel()) for row in tensors["parameters"]
-        )
+        size = tensors["scenarios"][0, 0].numel()
+        return tuple(WorstGenerator.of_format_3(row, size) for row in tensors["parameters"])
     rows = defaultdict[int, dict[str, Tensor]](dict)
     for key in [key for key in tensors if "/" in key]:
         row, name = key.split("/")
@@ -257,12 +247,9 @@ def joined(solutions: list[Solution]) -> Solution:
 
 def reorder(solution: Solution, order: Tensor) -> Solution:
     rows, worst = order.tolist(), solution.worst_generators
-    return replace(
-        take_rows(solution, order),
-        status=tuple(solution.status[row] for row in rows),
-        certificate=take_rows(solution.certificate, order),
-        worst_generators=worst and tuple(worst[row] for row in rows),
-    )
+    status = tuple(solution.status[row] for row in rows)
+    worst = worst and tuple(worst[row] for row in rows)
+    return replace(take_rows(solution, order), status=status, worst_generators=worst)
 
 
 def merge(mask: Tensor, where_true: Solution, where_false: Solution) -> Solution:

@@ -1,6 +1,7 @@
 """The decision and the worst case over a Wasserstein ball, for a problem that has no closed form."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +15,7 @@ from gdro_dist.adversaries.free_points import FreePoints
 from gdro_dist.adversaries.infinite import is_infinite
 from gdro_dist.core.errors import notice
 from gdro_dist.core.precision import wide
-from gdro_dist.core.status import Status, weakest
+from gdro_dist.core.status import Status, flagged
 from gdro_dist.core.tensors import join_rows, per_row, take_rows
 from gdro_dist.problems.protocols import WassersteinAnswer, WassersteinDual, offers
 from gdro_dist.problems.response import BestResponse
@@ -73,15 +74,10 @@ def squared_atoms(batch: Batch) -> Atoms:
     return Atoms.around(batch.problem, batch.draws, batch.radius)
 
 
-def _start(batch: Batch) -> Tensor:
-    start = batch.nominal if batch.fixed is None else batch.fixed
-    check_scenarios_apart(batch.problem, batch.draws.scenarios, start)
-    return start
-
-
 def over_atoms(batch: Batch, atoms: Callable[[Batch], Atoms], tolerance: float) -> WorstLaw:
     """For a ball of any norm and a loss of any shape. `tolerance` is the gap to stop at, as a share of the gain."""
-    start = _start(batch)
+    start = batch.first_decision
+    check_scenarios_apart(batch.problem, batch.draws.scenarios, start)
     endless = is_infinite(atoms(batch).precise(), start.double())
     found = _attempt(batch, start, lambda: atoms(batch), Goal(tolerance, proves=not endless.all()))[0]
     if len(rows := (endless & ~found.response.value.to(start).isfinite()).nonzero()[:, 0]):  # the search overflowed
@@ -94,14 +90,14 @@ def over_atoms(batch: Batch, atoms: Callable[[Batch], Atoms], tolerance: float) 
 
 def over_all_laws(batch: Batch, tolerance: float, proves: bool) -> WorstLaw:
     """For W2's ball. The quick adversary that follows slopes decides, and one that also leaps checks its answer."""
-    start, checker = _start(batch), squared_atoms(batch).precise()
+    start, checker = batch.first_decision, squared_atoms(batch).precise()
+    check_scenarios_apart(batch.problem, batch.draws.scenarios, start)
     whole = is_infinite(checker, start.double())
 
     def attempt(rows: Any, goal: Goal) -> tuple[WorstLaw, Tensor]:
         part, limited = batch.take(rows), whole[rows] if whole[rows].any() else None
-        return _attempt(
-            part, start[rows], lambda: FreePoints.around(part.problem, part.draws, part.radius, limited), goal
-        )
+        adversary = functools.partial(FreePoints.around, part.problem, part.draws, part.radius, limited)
+        return _attempt(part, start[rows], adversary, goal)
 
     found, again = attempt(slice(None), Goal(tolerance, proves=proves, rechecks=False))
     if batch.fixed is None:  # how fast the loss grows depends on the decision: at 0 it may not grow at all
@@ -136,10 +132,7 @@ def _attempt(
     # At a decision of about 0, where the loss vanishes, the spread is no unit. The proved gap then is.
     allowed = torch.fmax(2 * goal.tolerance * wide(harm.spread), known - found.lower) + 1e-10 * known.abs()
     missed = value - known > allowed
-    status = tuple(
-        weakest(own, *[Status.STALLED] * was_missed, *[Status.NON_FINITE] * (not finite))
-        for own, was_missed, finite in zip(found.status, missed.tolist(), last.finite.tolist())
-    )
+    status = flagged(flagged(found.status, missed, Status.STALLED), ~last.finite, Status.NON_FINITE)
     scenarios = last.whole_scenarios(decision).to(batch.draws.scenarios)
     steps = torch.full_like(batch.radius, last.climbs, dtype=torch.long)
     worst = WorstLaw(replace(found, status=status, value=torch.fmax(value, known)), scenarios, steps)

@@ -6,22 +6,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gdro_dist.core.errors import InputError
 from gdro_dist.tables.dates import looks_like_date, read_dates
 from gdro_dist.tables.numbers import looks_numeric
-from gdro_dist.tables.table import Table, column_key, is_total, read_table
+from gdro_dist.tables.options import ReadOptions
+from gdro_dist.tables.table import Table, as_text, column_key, is_total, read_table
 from gdro_dist.tables.values import read_numbers
 
 _LABEL_NAMES = ["date", "ds", "day", "timestamp", "datetime", "period", "context", "contextid", "id"]
 
 
-def times_in(table: Table, column: int, day_first: bool | None = None) -> np.ndarray:
-    """Each row's date, with its time of day if that is written in ISO form."""
+def dates_in(table: Table, column: int, day_first: bool | None, timezone: str | None = None) -> np.ndarray:
+    """Each row's date. Each spelling is read once."""
     codes, first, rows = np.unique(table.codes[:, column], return_index=True, return_inverse=True)
     cells = [table.vocabulary[code] for code in codes]
-    dates = read_dates(cells, lambda cell: table.place(first[cell], column), day_first)
-    exact = pd.to_datetime(list(map(str, cells)), format="ISO8601", errors="coerce", utc=True).tz_localize(None)
-    has_hours = not exact.isna().any() and len(np.unique(dates)) < len(dates)
-    return (exact.to_numpy() if has_hours else dates).astype("datetime64[s]")[rows]
+    return read_dates(cells, lambda cell: table.place(first[cell], column), day_first, timezone)[rows]
+
+
+def dated_rows(source: Any, options: ReadOptions, what: str) -> tuple[Table, list[int]]:
+    """The rows that have a date, and the columns of dates. `what` is their name in an error."""
+    table = read_table(source, options.encoding, options.sheet)
+    dated = table.find([], options.date_column) or list(filter(table.has_dates, table.columns))
+    if not dated:
+        raise InputError(f"{table.source} has no column of {what}. Add one, or name it with data.read.date_column.")
+    return table.without_footers(table.where(dated[0], looks_like_date), dated[0]), dated
+
+
+def times_in(table: Table, column: int, day_first: bool | None = None) -> np.ndarray:
+    """Each row's date, with its time of day if that is written in ISO form."""
+    dates, texts = dates_in(table, column, day_first), list(map(str, table.cells(column)))
+    exact = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).tz_localize(None)
+    has_hours = not exact.isna().any() and len(np.unique(dates)) < len(set(texts))
+    return (exact.to_numpy() if has_hours else dates).astype("datetime64[s]")
 
 
 def read_rows(source: Any) -> Table:
@@ -36,19 +52,17 @@ def labelled_numbers(
     """These columns, or all that hold numbers, indexed by the date or id and by any text that tells rows apart."""
     table = read_rows(source)
     chosen = [table.find([], name)[0] for name in names or ()]
-    keys = [
-        column for column in table.find([column_key(date_column or "date"), *_LABEL_NAMES]) if column not in chosen
-    ][:1]
-    others = [column for column in range(len(table.header)) if column not in keys + chosen]
+    labelled = table.find([column_key(date_column or "date"), *_LABEL_NAMES])
+    keys = [column for column in labelled if column not in chosen][:1]
+    others = [column for column in table.columns if column not in keys + chosen]
     columns = chosen or [column for column in others if table.share(column, looks_numeric) > 0]
     frame = pd.DataFrame(read_numbers(table, columns), columns=list(names or (table.names[own] for own in columns)))
     parts: list[Any] = []
     for column in keys + [column for column in others if table.share(column, looks_numeric) == 0]:
-        labels, places = table.labels([column])
-        is_dated = table.share(column, looks_like_date) == 1
-        parts.append(
-            pd.DatetimeIndex(times_in(table, column, day_first)).astype(str) if is_dated else np.array(labels)[places]
-        )
+        if table.share(column, looks_like_date) == 1:
+            parts.append(pd.DatetimeIndex(times_in(table, column, day_first)).astype(str))
+        else:
+            parts.append(list(map(as_text, table.cells(column))))
         if (index := pd.Index(map("/".join, zip(*parts)))).is_unique:
             break
     return frame.set_axis(index) if parts else frame

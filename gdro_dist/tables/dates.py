@@ -67,6 +67,13 @@ def month_number(cell: Any) -> int:
     return names.index(str(cell)[:3].lower()) + 1 if str(cell)[:1].isalpha() else int(cell)
 
 
+def on_local_clock(stamps: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
+    try:
+        return stamps.tz_convert(timezone).tz_localize(None)
+    except (KeyError, ValueError):
+        raise InputError(f"'{timezone}' is not a time zone. Write it like Europe/Berlin.") from None
+
+
 def _local_dates(cells: list[Any], place: Callable[[int], str], timezone: str | None) -> np.ndarray | None:
     """The dates of stamps whose zone is not the shop's; None if they can be read as they are written."""
     zones = [_ZONED.fullmatch(str(cell)) for cell in cells]
@@ -74,10 +81,7 @@ def _local_dates(cells: list[Any], place: Callable[[int], str], timezone: str | 
         return None
     stamps = pd.DatetimeIndex(pd.to_datetime([str(cell) for cell in cells], utc=True, format="mixed"))
     if timezone is not None:
-        try:
-            return stamps.tz_convert(timezone).tz_localize(None).to_numpy().astype("datetime64[D]")
-        except (KeyError, ValueError):
-            raise InputError(f"'{timezone}' is not a time zone. Write it like Europe/Berlin.") from None
+        return on_local_clock(stamps, timezone).to_numpy().astype("datetime64[D]")
     minutes = np.unique(stamps.hour * 60 + stamps.minute)
     if len(minutes) > 2:
         notice(f"{place(0)}: the times are in UTC, and so are the days. If yours differ, pass --timezone.")
@@ -111,11 +115,8 @@ def read_dates(
         return complete[0]
     example = int(np.argmax(complete[0] != complete[1]))
     monthly = [dates for dates in complete if (np.diff(np.unique(dates)).astype(int) // 4 == 7).all()]
+    cell = f"{place(example)}: {cells[example]!r}"
     if len(monthly) != 1 or len(cells) <= 12:
-        raise InputError(
-            f"{place(example)}: {cells[example]!r} can be read two ways. Pass --day-first or --month-first."
-        )
-    notice(
-        f"{place(example)}: {cells[example]!r} was read as {monthly[0][example]}; see --day-first and --month-first."
-    )
+        raise InputError(f"{cell} can be read two ways. Pass --day-first or --month-first.")
+    notice(f"{cell} was read as {monthly[0][example]}; see --day-first and --month-first.")
     return monthly[0]

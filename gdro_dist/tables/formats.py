@@ -37,6 +37,11 @@ def check_lines(path: Path, width: int) -> None:
             check_size(width * sum(block.count(b"\n") for block in iter(lambda: file.read(1 << 22), b"")), path.name)
 
 
+def _check_unpacked(size: int, path: Path, remedy: str) -> None:
+    if size > MAX_BYTES:
+        raise InputError(f"{path} unpacks to over {MAX_BYTES >> 20} MB, which is the limit. {remedy}")
+
+
 def parquet_frame(path: Path) -> pd.DataFrame:
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -65,10 +70,7 @@ def unpacked(path: Path) -> Iterator[tuple[Path, bytes]]:
             try:
                 with packed, inner.open("wb") as file:
                     while part := packed.read(1 << 24):
-                        if file.tell() + len(part) > MAX_BYTES:
-                            raise InputError(
-                                f"{path} unpacks to over {MAX_BYTES >> 20} MB, which is the limit. Split it."
-                            )
+                        _check_unpacked(file.tell() + len(part), path, "Split it.")
                         file.write(part)
             except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
                 raise InputError(f"{path} cannot be unpacked ({error}). Export it again.") from None
@@ -84,11 +86,7 @@ def _only_member(path: Path) -> Any:
             names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
             if "[Content_Types].xml" in names or "mimetype" in names:
                 return None
-            tables = (
-                names
-                if len(names) == 1
-                else [name for name in names if not re.search(r"(?i)readme|licen|\.(pdf|md)$", name)]
-            )
+            tables = [name for name in names if len(names) == 1 or not re.search(r"(?i)readme|licen|\.(pdf|md)$", name)]
             if len(tables) != 1:
                 raise InputError(f"{path} holds {len(tables)} files ({', '.join(tables[:5])}). Unzip it and name one.")
             return archive.open(tables[0])
@@ -128,8 +126,7 @@ def sheet_rows(path: Path, sheet: str | None) -> Iterator[Sequence[Any]]:
 
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise InputError(f"{path} unpacks to over {MAX_BYTES >> 20} MB, which is the limit. Save it as CSV.")
+            _check_unpacked(sum(entry.file_size for entry in archive.infolist()), path, "Save it as CSV.")
         with path.open("rb") as file:
             page, reached = _chosen_sheet(openpyxl.load_workbook(file, read_only=True, data_only=True), sheet, path), 0
             _refuse_uncomputed(page, path)

@@ -58,11 +58,8 @@ def dates_of(labels: Sequence[Any]) -> Any:
         elif not all(map(looks_like_date, labels)):
             return None
         else:  # ISO text keeps its time of day
-            times = (
-                list(labels)
-                if all(each[:4].isdigit() and each[4:5] == "-" for each in labels)
-                else list(read_dates(list(labels), str, None))
-            )
+            is_iso = all(label[:4].isdigit() and label[4:5] == "-" for label in labels)
+            times = list(labels) if is_iso else list(read_dates(list(labels), str, None))
         return pd.to_datetime(times, utc=True, format="mixed")
     except (ValueError, TypeError):
         return None
@@ -77,11 +74,8 @@ def _keys(labels: Sequence[Any]) -> list[Any]:
         ]
     except (ValueError, TypeError):
         dates = dates_of(labels)
-    return (
-        list(dates)
-        if dates is not None
-        else [" ".join(map(str, each)) if isinstance(each, tuple) else str(each).strip() for each in labels]
-    )
+    texts = [" ".join(map(str, label)) if isinstance(label, tuple) else str(label).strip() for label in labels]
+    return texts if dates is None else list(dates)
 
 
 def positions(wanted: Sequence[Any], given: Sequence[Any], what: str, other: str) -> list[int]:

@@ -9,6 +9,7 @@ from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.table import Table
 
 SCENARIOS = 1000
+_PERCENTILE = re.compile(r"(?i)(?:(.*)[-_ ])?(?:(?:q|p|quantile)[-_ ]?(\d\d?(?:\.\d+)?)|(\d\d?(?:\.\d+)?) ?%)")
 
 
 def quantile_columns(table: Table, columns: list[int], model: str | None) -> dict[int, float]:
@@ -21,9 +22,7 @@ def quantile_columns(table: Table, columns: list[int], model: str | None) -> dic
             models.setdefault(band[1], {})[column] = 0.5 + (half if band[2].lower() == "hi" else -half)
         elif share := re.fullmatch(r"(?i)(?:(.*?)[-_ ]?(?:q|p|quantile)[-_ ]?)?(0?[.,]\d+)", name):
             models.setdefault(share[1] or "", {})[column] = float(share[2].replace(",", "."))
-        elif percent := re.fullmatch(
-            r"(?i)(?:(.*)[-_ ])?(?:(?:q|p|quantile)[-_ ]?(\d\d?(?:\.\d+)?)|(\d\d?(?:\.\d+)?) ?%)", name
-        ):
+        elif percent := _PERCENTILE.fullmatch(name):
             models.setdefault(percent[1] or "", {})[column] = float(percent[2] or percent[3]) / 100
     # p1, p2, p3 are products, and quantiles lie on both sides of the middle.
     models = {name: own for name, own in models.items() if 0 < min(own.values()) < 0.5 < max(own.values())}

@@ -15,7 +15,7 @@ from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.quantiles import quantile_columns, scenarios_from_quantiles
 from gdro_dist.tables.table import Table, is_total, read_table
-from gdro_dist.tables.values import read_feature, read_numbers
+from gdro_dist.tables.values import filled_numbers, read_feature
 
 _CONTEXT_NAMES = ["context", "contextid", "date", "ds", "period", "day", "timestamp", "datetime"]
 _SAMPLE_NAMES = ["sample", "sampleid", "scenario", "scenarioid", "path", "draw", "simulation"]
@@ -49,13 +49,6 @@ def _natural(labels: list[str]) -> np.ndarray:
     return np.argsort(np.argsort(np.array(keys), kind="stable"))
 
 
-def _filled(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
-    values = read_numbers(table, columns, decimal)
-    for row, column in np.argwhere(np.isnan(values))[:1]:
-        raise InputError(f"{table.place(row, columns[column])} is empty. Fill it in or remove the row.")
-    return values
-
-
 def _axis(table: Table, columns: list[int]) -> tuple[list[str], np.ndarray]:
     """The sorted labels of a key column, and each row's place among them."""
     labels, label_of = table.labels(columns)
@@ -65,20 +58,14 @@ def _axis(table: Table, columns: list[int]) -> tuple[list[str], np.ndarray]:
 
 def _series_columns(table: Table, taken: list[int], options: ReadOptions) -> list[int]:
     """The product's column and the store's, if the table has a row per product."""
-    found = []
-    for chosen, meanings in (
-        (options.product_column, (Meaning.PRODUCT, Meaning.LABEL)),
-        (options.store_column, (Meaning.STORE,)),
-    ):
-        hints = {column: hint(name) for column, name in enumerate(table.names) if column not in taken}
-        named = [
-            c
-            for c, each in hints.items()
-            if each.meaning in meanings and each.is_plain and not re.search(r"\d", table.names[c])
-        ]
-        named.sort(key=lambda column: rank(table.names[column], meanings[0]))
-        found += table.find([], chosen) or named[:1]
-    return found
+    hints = {c: hint(name) for c, name in enumerate(table.names) if c not in taken and not re.search(r"\d", name)}
+
+    def likeliest(*meanings: Meaning) -> list[int]:
+        named = [column for column, guess in hints.items() if guess.meaning in meanings and guess.is_plain]
+        return sorted(named, key=lambda column: rank(table.names[column], meanings[0]))[:1]
+
+    product = table.find([], options.product_column) or likeliest(Meaning.PRODUCT, Meaning.LABEL)
+    return product + (table.find([], options.store_column) or likeliest(Meaning.STORE))
 
 
 def _value_column(table: Table, numeric: list[int], options: ReadOptions) -> list[int]:
@@ -127,9 +114,8 @@ def read_scenarios(source: Any, **options: Any) -> ScenarioTable:
         return found
     (dates, date_of), (cutoffs, cutoff_of) = (table.labels([column]) for column in roles.context)
     first = np.unique(_contexts(table, roles)[1], return_index=True)[1]
-    return replace(
-        found, contexts=[dates[row] for row in date_of[first]], cutoffs=[cutoffs[row] for row in cutoff_of[first]]
-    )
+    dates, cutoffs = [dates[row] for row in date_of[first]], [cutoffs[row] for row in cutoff_of[first]]
+    return replace(found, contexts=dates, cutoffs=cutoffs)
 
 
 @dataclass(frozen=True)
@@ -154,7 +140,7 @@ def _roles(table: Table, settings: ReadOptions) -> tuple[Table, _Roles]:
     table = _without_totals(table, context + sample)
     series = _series_columns(table, context + sample + weight, settings)
     table = _without_totals(table, series)
-    rest = [column for column in range(len(table.header)) if column not in context + sample + weight + series]
+    rest = [column for column in table.columns if column not in context + sample + weight + series]
     numeric = [column for column in rest if table.share(column, looks_numeric) != 0]
     levels = quantile_columns(table, numeric, settings.sales_column)
     across = [column for column in numeric if _NUMBERED_SAMPLE.fullmatch(table.names[column])]
@@ -183,15 +169,15 @@ def _contexts(table: Table, roles: _Roles) -> tuple[list[str], np.ndarray]:
 
 
 def _without_totals(table: Table, keys: list[int]) -> Table:
-    return (
-        table.without_footers(~table.where(keys[0], is_total) & (table.codes[:, -1] != 0), keys[0]) if keys else table
-    )
+    if not keys:
+        return table
+    return table.without_footers(~table.where(keys[0], is_total) & (table.codes[:, -1] != 0), keys[0])
 
 
 def _from_columns(table: Table, roles: _Roles, settings: ReadOptions) -> ScenarioTable:
     """A row per context and product, with a column per sample or per quantile."""
     (contexts, context_of), (names, product_of) = _contexts(table, roles), _axis(table, roles.series)
-    values = _filled(table, list(roles.levels) or roles.across, settings.decimal)
+    values = filled_numbers(table, list(roles.levels) or roles.across, settings.decimal)
     cube = _cube(table, [context_of, 0 * context_of, product_of], values, contexts)[:, 0]
     levels = list(roles.levels.values())
     scenarios = scenarios_from_quantiles(cube, levels, table.source) if levels else cube.swapaxes(1, 2)
@@ -207,7 +193,7 @@ def _from_rows(table: Table, roles: _Roles, settings: ReadOptions) -> ScenarioTa
     is_index = sample and series and len(_axis(table, sample)[0]) == len(table.codes)
     place = pd.Series(context_of).groupby([context_of, product_of]).cumcount().to_numpy()
     axes = [context_of, _axis(table, sample)[1] if sample and not is_index else place, product_of]
-    cube = _cube(table, axes, _filled(table, columns, settings.decimal), contexts)
+    cube = _cube(table, axes, filled_numbers(table, columns, settings.decimal), contexts)
     weights = _weights(table, roles.weight[0], axes, contexts, settings.decimal) if roles.weight else None
     is_dated = bool(roles.context) and "context" not in table.names[roles.context[0]].lower()
     is_history = is_dated and not sample and weights is None and cube.shape[1] == 1 < len(cube)

@@ -31,6 +31,7 @@ from gdro_dist.tables.formats import (
     text_rows,
     unpacked,
 )
+from gdro_dist.tables.labels import as_pandas
 from gdro_dist.tables.numbers import as_flag, is_blank, looks_numeric, readings
 from gdro_dist.tables.text import checked_file
 
@@ -53,8 +54,15 @@ class Table:
     def names(self) -> list[str]:
         return [as_text(cell) for cell in self.header]
 
+    @property
+    def columns(self) -> range:
+        return range(len(self.header))
+
     def cells(self, column: int) -> list[Any]:
         return [self.vocabulary[code] for code in self.codes[:, column]]
+
+    def texts(self, column: int) -> set[str]:
+        return {as_text(self.vocabulary[code]) for code in np.unique(self.codes[:, column])}
 
     def place(self, row: int, column: int) -> str:
         return f"{self.source}, row {self.lines[row]}, column '{self.names[column]}'"
@@ -84,6 +92,12 @@ class Table:
         sample = [cell for cell in sample if not is_blank(cell)]
         return float(np.mean([bool(test(cell)) for cell in sample])) if sample else np.nan
 
+    def has_numbers(self, column: int) -> bool:
+        return self.share(column, looks_numeric) > 0.5
+
+    def has_dates(self, column: int) -> bool:
+        return self.share(column, looks_like_date) > 0.6
+
     def _adds_up(self, row: int, is_data: np.ndarray) -> bool:
         """Whether one of its numbers is the sum of the data above."""
         for column in np.flatnonzero(self.codes[row])[:5]:
@@ -111,22 +125,27 @@ class Table:
             notice(f"{self.source}: {dropped.sum()} row(s) of totals or notes were left out, from row {first}.")
         return self.keep(~dropped, "are totals or notes")
 
+    def key(self, columns: Iterable[int], within: np.ndarray) -> np.ndarray:
+        """[rows]: a number for each combination of these columns' cells and of the numbers `within`."""
+        for column in columns:
+            within = pd.factorize(within * len(self.vocabulary) + self.codes[:, column])[0]
+        return within
+
     def labels(self, columns: Sequence[int]) -> tuple[list[str], np.ndarray]:
         """The distinct texts of these columns taken together, in order of appearance, and each row's."""
-        key = np.zeros(len(self.codes), dtype=np.int64)
-        for column in columns:
-            key = pd.factorize(key * len(self.vocabulary) + self.codes[:, column])[0]
+        key = self.key(columns, np.zeros(len(self.codes), dtype=np.int64))
         first = np.unique(key, return_index=True)[1]
         texts = ["/".join(as_text(self.vocabulary[self.codes[row, column]]) for column in columns) for row in first]
         merged, distinct = pd.factorize(np.array(texts, dtype=object))
         return list(distinct), merged[key]
 
-    def matching(self, pattern: str) -> list[int]:
-        """The column of this name, or those that match it, where * stands for any text."""
-        found = [
-            column for column, name in enumerate(self.names) if fnmatch.fnmatchcase(name.casefold(), pattern.casefold())
-        ]
-        return found if found and "*" in pattern else self.find([], pattern)
+    def matching(self, *patterns: str) -> list[int]:
+        """The columns of these names, where * stands for any text."""
+        found, names = [], [name.casefold() for name in self.names]
+        for pattern in patterns:
+            fits = [column for column, name in enumerate(names) if fnmatch.fnmatchcase(name, pattern.casefold())]
+            found += fits if fits and "*" in pattern else self.find([], pattern)
+        return found
 
     def find(self, aliases: Iterable[str], chosen: str | None = None) -> list[int]:
         """The columns with one of these names, in the order of `aliases`; or the one that the user chose."""
@@ -150,8 +169,7 @@ def as_text(cell: Any) -> str:
 
 
 def read_table(source: Any, encoding: str | None = None, sheet: str | None = None) -> Table:
-    if type(source).__module__.partition(".")[0] in ("polars", "pyarrow"):
-        source = (source.collect() if hasattr(source, "collect") else source).to_pandas()
+    source = as_pandas(source)
     if isinstance(source, pd.Series):
         source = source.to_frame()
     if isinstance(source, pd.DataFrame):
@@ -192,11 +210,8 @@ def _cleaned(raw: Iterable[Any], codes: np.ndarray) -> list[Any]:
 
 def _with_weeks(vocabulary: list[Any]) -> list[Any]:
     """2024-07 is a month, unless it stands in an unbroken run of such numbers that goes past 12."""
-    found = {
-        code: own
-        for code, cell in enumerate(vocabulary)
-        if isinstance(cell, str) and (own := _YEAR_WEEK.fullmatch(cell))
-    }
+    texts = ((code, cell) for code, cell in enumerate(vocabulary) if isinstance(cell, str))
+    found = {code: match for code, text in texts if (match := _YEAR_WEEK.fullmatch(text))}
     weeks = {(int(own[1]), int(own[2])) for own in found.values()}
     later = [(year, week) for year, week in weeks if week > 12]
     if not later or np.mean([(year, week - 1) in weeks for year, week in later]) < 0.7:
@@ -255,9 +270,8 @@ def _with_header(codes: np.ndarray, vocabulary: list[Any], source: str) -> Table
         cells = [as_text(vocabulary[code]) for code in codes[row]]
         years = [column for column, cell in enumerate(cells) if re.fullmatch(r"(19|20)\d\d", cell)]
         parts = [as_text(vocabulary[code]) for code in codes[below, years[0] :]] if years else []
-        return sum(not looks_numeric(part) and looks_like_date(f"2020 {part}") for part in parts if part) >= max(
-            3, len(parts) - 2
-        )
+        periods = [part for part in parts if part and not looks_numeric(part) and looks_like_date(f"2020 {part}")]
+        return len(periods) >= max(3, len(parts) - 2)
 
     if usual >= 3 and (filled[preview] > 1).sum() > 1:  # a group's heading may stand between the header and its rows
         preview = preview[filled[preview] > 1]
@@ -283,9 +297,8 @@ def _with_header(codes: np.ndarray, vocabulary: list[Any], source: str) -> Table
     else:
         raise InputError(f"{source} has no header row with numbers below it. Put the column names above the data.")
     header, body = codes[row], codes[row + 1 :]
-    table = Table(
-        source, [vocabulary[code] for code in header], body, vocabulary, row + 2 + np.arange(len(body)), row + 1
-    )
+    names, lines = [vocabulary[code] for code in header], row + 2 + np.arange(len(body))
+    table = Table(source, names, body, vocabulary, lines, row + 1)
     table = table.keep(body.any(1) & (body != header).any(1))  # exports repeat the header on each page
     used = table.codes.any(0) | (header != 0)
     if used.all():
@@ -316,9 +329,8 @@ def _from_frame(frame: pd.DataFrame, source: str) -> Table:
         try:
             positions, distinct = pd.factorize(frame.iloc[:, column])
         except TypeError:
-            raise InputError(
-                f"{source}: column '{frame.columns[column]}' holds nested values. Give one value per cell."
-            ) from None
+            name = frame.columns[column]
+            raise InputError(f"{source}: column '{name}' holds nested values. Give one value per cell.") from None
         codes[:, column] = np.where(positions < 0, 0, positions + len(raw))
         raw += distinct.tolist()
     vocabulary = _with_weeks(_cleaned(raw, codes))

@@ -18,8 +18,6 @@ def read_numbers(
     table: Table, columns: Sequence[int], decimal: str | None = None, dtype: Any = np.float64
 ) -> np.ndarray:
     """These columns as numbers [rows, columns], NaN where empty. One decimal mark holds for them all."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"The decimal mark must be '.' or ',', got {decimal!r}.")
     used = np.zeros(len(table.vocabulary), dtype=bool)
     blocks = [slice(first, first + 4096) for first in range(0, len(table.codes), 4096)]
     for block in blocks:
@@ -43,9 +41,8 @@ def read_numbers(
     values = np.zeros(len(table.vocabulary), dtype=dtype)
     for code, option in options.items():
         if decimal not in option or abs(option[decimal]) > 1e15:
-            advice = (
-                f"with '{decimal}' as the decimal mark. Set --decimal, or correct" if option else "below 1e15. Correct"
-            )
+            by_mark = f"with '{decimal}' as the decimal mark. Set --decimal, or correct"
+            advice = by_mark if option else "below 1e15. Correct"
             raise InputError(f"{cell_at(code)} is not a number {advice} the cell.")
         values[code] = option[decimal]
     result = np.empty((len(table.codes), len(columns)), dtype=dtype)
@@ -66,13 +63,11 @@ def _likelier_mark(
         return mark
     if plain and (max(plain) >= 100 or table.usual_mark != "."):
         return other
-    if table.usual_mark == "." or (
-        table.usual_mark == mark and not plain and max(options[c][mark] for c in unclear) >= 3
-    ):
+    is_large = not plain and max(options[code][mark] for code in unclear) >= 3
+    if table.usual_mark == "." or (table.usual_mark == mark and is_large):
         return table.usual_mark
-    return (
-        other if mark == "," and any(options[code][mark] % 1 for code in unclear) or table.usual_mark == other else mark
-    )
+    has_fractions = mark == "," and any(options[code][mark] % 1 for code in unclear)
+    return other if has_fractions or table.usual_mark == other else mark
 
 
 def read_feature(table: Table, column: int, decimal: str | None) -> np.ndarray:
@@ -87,7 +82,7 @@ def read_feature(table: Table, column: int, decimal: str | None) -> np.ndarray:
     cells = [table.vocabulary[code] for code in codes]
     has_amounts = any(value not in (0, 1) for cell in cells if looks_numeric(cell) for value in readings(cell).values())
     has_text = any(as_flag(cell) is None and not looks_numeric(cell) and "%" not in str(cell) for cell in cells)
-    if has_amounts and has_text and table.share(column, looks_numeric) > 0.5:
+    if has_amounts and has_text and table.has_numbers(column):
         return read_numbers(table, [column], decimal, np.float32)[:, 0]  # which names the mistake
 
     def number(cell: Any) -> float:
@@ -95,3 +90,11 @@ def read_feature(table: Table, column: int, decimal: str | None) -> np.ndarray:
         return flag if flag is not None else np.nan_to_num(value.get(decimal or ".", next(iter(value.values()), 1.0)))
 
     return np.array([number(cell) for cell in cells], np.float32)[inverse]
+
+
+def filled_numbers(table: Table, columns: Sequence[int], decimal: str | None = None) -> np.ndarray:
+    """As `read_numbers`, where no cell may be empty."""
+    values = read_numbers(table, columns, decimal)
+    for row, column in np.argwhere(np.isnan(values))[:1]:
+        raise InputError(f"{table.place(row, columns[column])} is empty. Fill it in or remove the row.")
+    return values

@@ -132,10 +132,7 @@ def entropic_divergence(
         surrogate = surrogate - (fixed.plan * other_cost).sum() / 2
     value = max(cross.lower - (own.lower + fixed.lower) / 2, 0.0)
     rounding = 1e-13 * (float(cost.detach().max()) + epsilon)
-    result = _single(
-        surrogate - surrogate.detach() + value,
-        cross.lower - (own.upper + fixed.upper) / 2 - rounding,
-        cross.upper - (own.lower + fixed.lower) / 2 + rounding,
-        cross.converged and own.converged and fixed.converged,
-    )
-    return result, cross.potential
+    lower = cross.lower - (own.upper + fixed.upper) / 2 - rounding
+    upper = cross.upper - (own.lower + fixed.lower) / 2 + rounding
+    converged = cross.converged and own.converged and fixed.converged
+    return _single(surrogate - surrogate.detach() + value, lower, upper, converged), cross.potential

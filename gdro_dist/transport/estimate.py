@@ -44,8 +44,7 @@ def estimate_terms(x: Tensor, y: Tensor, epsilon: Tensor, potential: Tensor) -> 
     half_self = unit[:, 0, 0] * (size * scaling / pushed).log2().mean(1) / 2
 
     # By the envelope theorem, each point is drawn to where the cross plan sends it, and away from its own plan's.
-    slope = own @ (scaling[..., None] * points) / pushed[..., None] - rows[..., None] * (
-        kernel @ (columns[..., None] * y)
-    )
+    pulled = rows[..., None] * (kernel @ (columns[..., None] * y))
+    slope = own @ (scaling[..., None] * points) / pushed[..., None] - pulled
     value = cross - half_self + 2 / size * (slope * (x - points)).sum((1, 2))
     return value, potential - potential.mean(1, keepdim=True), is_near

@@ -8,7 +8,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 LAYERS = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]["layers"]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split(" | ")}
-FINDS_APPLICATIONS = {("core/plugins.py", "apps")}  # it names them for the layers above, and imports none
+FINDS_APPLICATIONS = {("core/imports.py", "apps")}  # it names them for the layers above, and imports none
 
 
 def test_modules_named_by_strings_lie_no_higher_than_their_importers():

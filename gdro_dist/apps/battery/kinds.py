@@ -1,7 +1,5 @@
 """What a config can name of the battery application."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import torch
@@ -12,7 +10,6 @@ from gdro_dist.apps.battery.problem import Battery, BatterySettings
 from gdro_dist.core.datasets import Dataset, Split, file_digest
 from gdro_dist.core.errors import InputError
 from gdro_dist.kinds.base import DataKind, DataRequest, ProblemKind
-from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.tables.options import ReadOptions
 
 _RECENT, _LEAST_DAYS = 14, (60, 14, 1)
@@ -67,6 +64,3 @@ class PowerPrices(DataKind):
 class BatteryProblem(BatterySettings, ProblemKind):
     kind: str = "battery"
     problem_type = Battery
-
-    def build(self, defaults: dict[str, Any]) -> DecisionProblem:
-        return Battery(**self.model_dump(exclude={"kind"}))

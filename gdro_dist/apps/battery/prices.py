@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from gdro_dist.core.errors import InputError, notice
-from gdro_dist.tables.dates import looks_like_date, read_dates
-from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.tables.columns import dated_rows, dates_in
+from gdro_dist.tables.dates import on_local_clock
 from gdro_dist.tables.options import ReadOptions
-from gdro_dist.tables.table import Table, read_table
+from gdro_dist.tables.table import Table
 from gdro_dist.tables.values import read_numbers
 
 HOURS = 24
@@ -43,11 +43,8 @@ def _stamps(table: Table, dated: int, clock: int | None, options: ReadOptions) -
                 f"{table.source}: the times are in UTC, and so are the days. If yours differ, set data.read.timezone."
             )
         if all(re.search(r"(Z|UTC|[+-]\d\d:?\d\d)$", str(cell)) for cell in cells) and not stamps.hasnans:
-            try:
-                return stamps.tz_convert(options.timezone or "UTC").tz_localize(None).floor("h")
-            except (KeyError, ValueError):
-                raise InputError(f"'{options.timezone}' is not a time zone. Write it like Europe/Berlin.") from None
-    days = read_dates(cells, lambda row: table.place(row, dated), options.day_first)
+            return on_local_clock(stamps, options.timezone or "UTC").floor("h")
+    days = dates_in(table, dated, options.day_first)
     hours = [_hour(cell) for cell in table.cells(dated if clock is None else clock)]
     if clock is not None and None in hours:
         hours = read_numbers(table, [clock], options.decimal)[:, 0].tolist()
@@ -71,20 +68,10 @@ def read_price_days(
     source: Any, options: ReadOptions, price: str | None = None, forecast: str | None = None
 ) -> PriceDays:
     """Rows within an hour are averaged, as on a day of 25 hours. A lone gap is interpolated, as on a day of 23."""
-    table = read_table(source, options.encoding, options.sheet)
-    columns = range(len(table.header))
-    dated = table.find([], options.date_column) or [c for c in columns if table.share(c, looks_like_date) > 0.6]
-    if not dated:
-        raise InputError(f"{table.source} has no column of times. Add one, or name it with data.read.date_column.")
-    table = table.without_footers(table.where(dated[0], looks_like_date), dated[0])
-    clock = (
-        None
-        if table.share(dated[0], lambda cell: bool(_hour(cell))) > 0.5
-        else next(iter(c for c in table.find(["hour", "time", "start", "stunde"], None) if c != dated[0]), None)
-    )
-    numeric = [
-        c for c in columns if c not in (*dated, clock) and table.names[c] and table.share(c, looks_numeric) > 0.5
-    ]
+    table, dated = dated_rows(source, options, "times")
+    clock = next((c for c in table.find(["hour", "time", "start", "stunde"]) if c != dated[0]), None)
+    clock = None if table.share(dated[0], _hour) > 0.5 else clock
+    numeric = [c for c in table.columns if c not in (*dated, clock) and table.names[c] and table.has_numbers(c)]
     second = _column(table, numeric, forecast, _FORECAST, "forecast")
     first = _column(table, [c for c in numeric if c != second], price, _PRICE, "price")
     rows = pd.DataFrame(read_numbers(table, [first, second], options.decimal), _stamps(table, dated[0], clock, options))
@@ -92,9 +79,8 @@ def read_price_days(
     days = pd.date_range(hourly.index[0].normalize(), hourly.index[-1].normalize())
     if len(days) > 40_000:
         raise InputError(f"{table.source} runs from {days[0].date()} to {days[-1].date()}. Correct the mistyped date.")
-    values = (
-        hourly.reindex(pd.date_range(days[0], periods=HOURS * len(days), freq="h")).to_numpy().reshape(-1, HOURS, 2)
-    )
+    hours = pd.date_range(days[0], periods=HOURS * len(days), freq="h")
+    values = hourly.reindex(hours).to_numpy().reshape(-1, HOURS, 2)
     whole = (np.isnan(values).sum(1) <= 1).all(1)
     if not whole.any():
         raise InputError(f"{table.source} has no day with a price and a forecast for every hour.")
@@ -103,7 +89,6 @@ def read_price_days(
             f"{table.source}: {(~whole).sum()} day(s) lack more than one hour and were left out, from "
             f"{days[~whole][0].date()}."
         )
-    filled = [
-        pd.DataFrame(values[whole, :, part].T).interpolate(limit_direction="both").to_numpy().T for part in (0, 1)
-    ]
+    parts = (pd.DataFrame(values[whole, :, part].T) for part in (0, 1))
+    filled = [frame.interpolate(limit_direction="both").to_numpy().T for frame in parts]
     return PriceDays(days[whole].to_numpy().astype("datetime64[D]"), *filled)

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,24 +12,36 @@ from gdro_dist.core.errors import InputError, RunError
 from gdro_dist.core.flags import option
 
 SalesFile = Annotated[Path, typer.Argument(help="Sales as CSV, TSV, Excel or Parquet, zipped or not; in any layout.")]
-DayFirst = Annotated[bool | None, option("How to read 01/02/2024.", "--day-first/--month-first")]
-Decimal = Annotated[str | None, option("The decimal mark, '.' or ','.")]
-Encoding = Annotated[str | None, option("The file's encoding, such as cp1251.")]
-Sheet = Annotated[str | None, option("The sheet of a workbook.")]
-Timezone = Annotated[str | None, option("The shop's time zone, such as Europe/Berlin, for times stored in UTC.")]
-DateColumn = Annotated[str | None, option("The column of dates.")]
-ProductColumn = Annotated[str | None, option("The column of products, in a long file.")]
-StoreColumn = Annotated[str | None, option("The column of stores, each of which gets its own orders.")]
-SalesColumn = Annotated[str | None, option("The column of quantities.")]
-ProductColumns = Annotated[str | None, option("The columns that are products, such as 'Bread,Milk' or 'QTY_*'.")]
-FeatureColumns = Annotated[str | None, option("Columns that are known ahead, such as 'Price,Promo'.")]
-CountRows = Annotated[bool | None, option("Each row is one unit sold.", "--count-rows")]
-Missing = Annotated[str, typer.Option(help="Empty cells and missing dates: zero, interpolate or error.")]
-Duplicates = Annotated[str, typer.Option(help="Repeated rows: error, sum or last.")]
-Negative = Annotated[str, typer.Option(help="Negative sales: zero or error.")]
-LastPeriod = Annotated[str | None, option("A last period that may be incomplete: keep or drop.")]
-Where = Annotated[list[str] | None, option("Keep only rows with COLUMN=VALUE, or drop those with COLUMN!=VALUE.")]
-Per = Annotated[str | None, option("Add daily sales up by week or by month.")]
+_READING_FLAGS = {
+    "day_first": Annotated[bool | None, option("How to read 01/02/2024.", "--day-first/--month-first")],
+    "decimal": Annotated[str | None, option("The decimal mark, '.' or ','.")],
+    "encoding": Annotated[str | None, option("The file's encoding, such as cp1251.")],
+    "sheet": Annotated[str | None, option("The sheet of a workbook.")],
+    "timezone": Annotated[str | None, option("The shop's time zone, such as Europe/Berlin, for times stored in UTC.")],
+    "date_column": Annotated[str | None, option("The column of dates.")],
+    "product_column": Annotated[str | None, option("The column of products, in a long file.")],
+    "store_column": Annotated[str | None, option("The column of stores, each of which gets its own orders.")],
+    "sales_column": Annotated[str | None, option("The column of quantities.")],
+    "product_columns": Annotated[str | None, option("The columns that are products, such as 'Bread,Milk' or 'QTY_*'.")],
+    "feature_columns": Annotated[str | None, option("Columns that are known ahead, such as 'Price,Promo'.")],
+    "count_rows": Annotated[bool | None, option("Each row is one unit sold.", "--count-rows")],
+    "missing": Annotated[str, typer.Option(help="Empty cells and missing dates: zero, interpolate or error.")],
+    "duplicates": Annotated[str, typer.Option(help="Repeated rows: error, sum or last.")],
+    "negative": Annotated[str, typer.Option(help="Negative sales: zero or error.")],
+    "last_period": Annotated[str | None, option("A last period that may be incomplete: keep or drop.")],
+    "where": Annotated[list[str] | None, option("Keep only rows with COLUMN=VALUE, or drop those with COLUMN!=VALUE.")],
+    "per": Annotated[str | None, option("Add daily sales up by week or by month.")],
+}
+_READING_DEFAULTS = {"missing": "zero", "duplicates": "error", "negative": "zero"}
+
+
+def _with_reading_flags(command: Any) -> Any:
+    """Shows Typer a flag for each option of reading, in place of the command's **reading."""
+    parameters = list(signature(command).parameters.values())[:-1]
+    for name, flag in _READING_FLAGS.items():
+        parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=_READING_DEFAULTS.get(name), annotation=flag))
+    command.__signature__ = Signature(parameters)
+    return command
 
 
 def _asking(work: Callable[..., Any], file: Path, settings: dict[str, Any]) -> Any:
@@ -48,34 +61,15 @@ def _asking(work: Callable[..., Any], file: Path, settings: dict[str, Any]) -> A
             settings = settings | list(doubt.readings.values())[number - 1]
 
 
-def inspect(
-    file: SalesFile,
-    day_first: DayFirst = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
-    timezone: Timezone = None,
-    date_column: DateColumn = None,
-    product_column: ProductColumn = None,
-    store_column: StoreColumn = None,
-    sales_column: SalesColumn = None,
-    product_columns: ProductColumns = None,
-    feature_columns: FeatureColumns = None,
-    count_rows: CountRows = None,
-    missing: Missing = "zero",
-    duplicates: Duplicates = "error",
-    negative: Negative = "zero",
-    last_period: LastPeriod = None,
-    where: Where = None,
-    per: Per = None,
-) -> None:
+@_with_reading_flags
+def inspect(file: SalesFile, **reading: Any) -> None:
     """Say how a sales file is read: each column's role, the products, the periods and the total."""
-    settings = {name: value for name, value in locals().items() if name != "file"}
     from gdro_dist.apps.inventory.sales.reading import read_sales
 
-    print(_asking(read_sales, file, settings))
+    print(_asking(read_sales, file, reading))
 
 
+@_with_reading_flags
 def order(
     file: SalesFile,
     underage: Annotated[float | None, option("The cost of one unit short.")] = None,
@@ -97,27 +91,10 @@ def order(
     scenarios: Annotated[bool, option("FILE holds another forecaster's samples or quantiles.", "--scenarios")] = False,
     for_date: Annotated[str | None, option("Order for the period that holds this date.", "--for")] = None,
     seed: int = 0,
-    day_first: DayFirst = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
-    timezone: Timezone = None,
-    date_column: DateColumn = None,
-    product_column: ProductColumn = None,
-    store_column: StoreColumn = None,
-    sales_column: SalesColumn = None,
-    product_columns: ProductColumns = None,
-    feature_columns: FeatureColumns = None,
-    count_rows: CountRows = None,
-    missing: Missing = "zero",
-    duplicates: Duplicates = "error",
-    negative: Negative = "zero",
-    last_period: LastPeriod = None,
-    where: Where = None,
-    per: Per = None,
+    **reading: Any,
 ) -> None:
     """Write the next order for each product of a sales history."""
-    settings = {name: value for name, value in locals().items() if name not in ("file", "out")}
+    settings = {name: value for name, value in locals().items() if name not in ("file", "out", "reading")} | reading
     if out.is_dir() or not out.parent.is_dir():
         raise InputError(f"--out {out} must be a file in a folder that exists.")
     if out.resolve() in [Path(path).resolve() for path in (file, costs, model, stock, in_stock, features) if path]:
@@ -131,9 +108,8 @@ def order(
     try:
         write_atomically(out, csv_bytes(orders.table))
     except OSError as error:
-        raise RunError(
-            f"Cannot write {out}: {error.strerror}. Close it if it is open, or choose another --out."
-        ) from None
+        remedy = "Close it if it is open, or choose another --out."
+        raise RunError(f"Cannot write {out}: {error.strerror}. {remedy}") from None
     print(f"Orders: {out}")
 
 

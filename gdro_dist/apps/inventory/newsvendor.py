@@ -42,16 +42,11 @@ class Newsvendor(DecisionProblem):
     descent_steps, negligible = 200, 0.0
 
     def __init__(self, underage: Any, overage: Any, *, capacity: float | None = None, sizes: Any = 1.0) -> None:
-        self._products = next(filter(None, (by_name(each)[0] for each in (underage, overage, sizes))), None)
-        self.underage, self.overage, self.sizes = (
-            _per_product(name, aligned(values, self._products, name, "the other costs"))
-            for name, values in (("underage", underage), ("overage", overage), ("sizes", sizes))
-        )
-        self._named = {
-            name
-            for name, values in (("underage", underage), ("overage", overage), ("sizes", sizes))
-            if by_name(values)[0]
-        }
+        given = {"underage": underage, "overage": overage, "sizes": sizes}
+        self._named = {name for name, values in given.items() if by_name(values)[0]}
+        self._products = next(filter(None, (by_name(values)[0] for values in given.values())), None)
+        ordered = (aligned(values, self._products, name, "the other costs") for name, values in given.items())
+        self.underage, self.overage, self.sizes = map(_per_product, given, ordered)
         if capacity is not None:
             require_positive("capacity", capacity)
         self.capacity = capacity
@@ -61,9 +56,8 @@ class Newsvendor(DecisionProblem):
         if columns is None or self._products is None:
             return self, columns or self._products
         twin, order = self.__copy__(), positions(columns, self._products, "The costs' products", "the scenarios")
-        vars(twin).update(
-            {name: getattr(self, name)[..., order] for name in self._named}, _placed={}, _products=columns
-        )
+        vars(twin).update({name: getattr(self, name)[..., order] for name in self._named})
+        twin._placed, twin._products = {}, columns
         return twin, columns
 
     def check_size(self, size: int) -> None:
@@ -174,7 +168,7 @@ class Newsvendor(DecisionProblem):
         scale: Tensor | None = None,
         weights: Tensor | None = None,
     ) -> WassersteinAnswer:
-        return solve_ball(self, self.costs(outcomes), outcomes, radius, decision, self.capacity is None, scale, weights)
+        return solve_ball(self, outcomes, radius, decision, scale, weights)
 
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: BestResponse, spread: Tensor) -> BestResponse:
         """The nominal order plus `margin` standard deviations of each product's scenarios."""
@@ -189,6 +183,6 @@ class Newsvendor(DecisionProblem):
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
         return {
             "cost": self.loss(decision, outcomes),
-            "stockout": (outcomes > decision[:, None]).to(outcomes).mean(2),
+            "stockout": (self.uncovered(outcomes) > decision[:, None]).to(outcomes).mean(2),
             "mean_order": decision.mean(1, keepdim=True),
         }

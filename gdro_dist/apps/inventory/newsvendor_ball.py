@@ -22,16 +22,14 @@ from gdro_dist.problems.support import support_of
 
 def solve_ball(
     problem: Any,
-    costs: tuple[Tensor, Tensor],
     outcomes: Tensor,
     radius: Tensor,
     decision: Tensor | None,
-    separable: bool,
     scale: Tensor | None,
     weights: Tensor | None,
 ) -> WassersteinAnswer:
     """For outcomes [B, M, D] and radius [B] > 0; the orders are optimised unless `decision` is given."""
-    underage, overage = costs
+    (underage, overage), separable = problem.costs(outcomes), problem.capacity is None
     floor = support_of(problem, outcomes).floor
     assert floor is not None
     squares = torch.ones_like(floor) if scale is None else scale.square()  # [B, 1, D]

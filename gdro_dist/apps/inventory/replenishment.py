@@ -10,7 +10,7 @@ from gdro_dist.core.errors import InputError, require_count
 from gdro_dist.core.precision import wide
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.problems.response import BestResponse
-from gdro_dist.tables.labels import aligned, by_name, is_pandas, names_of, positions
+from gdro_dist.tables.labels import aligned, by_name, is_pandas, names_of
 
 
 class Replenishment(Newsvendor):
@@ -38,12 +38,11 @@ class Replenishment(Newsvendor):
     ) -> None:
         super().__init__(underage, overage, capacity=capacity, sizes=sizes)
         require_count("lead_time", lead_time, 0)
-        names = by_name(on_hand)[0] or (names_of(due.columns) if is_pandas(due) and due.ndim == 2 else None)
-        if names:
+        due_names = names_of(due.columns) if is_pandas(due) and due.ndim == 2 else None
+        if names := by_name(on_hand)[0] or due_names:
             self._products, self._named = self._products or names, self._named | {"supply"}
             on_hand = aligned(on_hand, self._products, "on_hand", "the costs")
-            if is_pandas(due) and due.ndim == 2 and names_of(due.columns):
-                due = due.iloc[:, positions(self._products, list(due.columns), "The columns of due", "the costs")]
+            due = aligned(due, self._products, "due", "the costs") if due_names else due
         self.periods, held = lead_time + 1, wide(as_floats(on_hand, "on_hand")).reshape(1, -1)
         self.delay = lead_time
         coming = torch.zeros(0, 1) if due is None else wide(as_floats(due, "due"))
@@ -66,11 +65,8 @@ class Replenishment(Newsvendor):
 
     def check_size(self, size: int) -> None:
         products, shape = size // self.periods, self.outcome_shape
-        if (
-            size % self.periods
-            or (shape and len(shape) > 1 and shape[0] != self.periods)
-            or self.supply.shape[2] not in (1, products)
-        ):
+        is_path = size % self.periods == 0 and not (shape and len(shape) > 1 and shape[0] != self.periods)
+        if not is_path or self.supply.shape[2] not in (1, products):
             raise InputError(
                 f"An outcome must be a path [{self.periods}, products], with as many products as the stock has; "
                 f"got {list(shape or [size])}."
@@ -107,18 +103,9 @@ class Replenishment(Newsvendor):
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: BestResponse, spread: Tensor) -> BestResponse:
         """The margin is in standard deviations of what is uncovered, so a full shelf still gets no order."""
         uncovered = self.uncovered(outcomes)
-        return BestResponse.of(
-            super().best_response(uncovered + margin[:, None, None] * uncovered.std(1, correction=0, keepdim=True))
-        )
+        padded = uncovered + margin[:, None, None] * uncovered.std(1, correction=0, keepdim=True)
+        return BestResponse.of(super().best_response(padded))
 
     @classmethod
     def pictures(cls, examples: Any) -> Any:
         return super(Newsvendor, cls).pictures(examples)
-
-    def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
-        stockout = (self.uncovered(outcomes) > decision[:, None]).to(outcomes).mean(2)
-        return {
-            "cost": self.loss(decision, outcomes),
-            "stockout": stockout,
-            "mean_order": decision.mean(1, keepdim=True),
-        }

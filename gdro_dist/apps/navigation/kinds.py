@@ -32,9 +32,8 @@ class NavigationData(DataKind):
         splits = {"val": EMPTY}
         eth_ucy.split_files(root, self.split, "test")
         generator = request.generator()
-        for index, (part, count) in enumerate(
-            [("test", self.test_contexts), ("val", self.validation_contexts)][: 1 + request.needs_validation]
-        ):
+        parts = [("test", self.test_contexts), ("val", self.validation_contexts)]
+        for index, (part, count) in enumerate(parts[: 1 + request.needs_validation]):
             files = eth_ucy.split_files(root, self.split, part)
             inputs |= {f"{part}/{file.name}": file_digest(file) for file in files}
             used = eth_ucy.split_files(root, self.leave_out, "val") if self.leave_out and part == "test" else []
@@ -66,6 +65,3 @@ class NavigationProblem(NavigationSettings, ProblemKind):
     partners = {"data": "navigation"}
     problem_type = Navigation
     risk_scores = {"collision_probability": collision_probability}
-
-    def build(self, defaults: dict[str, Any]) -> DecisionProblem:
-        return Navigation(**self.model_dump(exclude={"kind"}))

@@ -25,9 +25,8 @@ class Barrier(torch.autograd.Function):
         people, steps = size // (2 * HORIZON), path.shape[1]
         # After its last move the robot is put out of reach, which keeps every pass contiguous.
         whole = torch.nn.functional.pad(path.mT, (0, HORIZON - steps), value=FAR)
-        offsets = (outcomes - whole[:, :, None].expand(-1, -1, people, -1).reshape(count, 1, size)).view(
-            count, samples, 2, -1
-        )
+        tiled = whole[:, :, None].expand(-1, -1, people, -1).reshape(count, 1, size)
+        offsets = (outcomes - tiled).view(count, samples, 2, -1)
         across, along = offsets.unbind(2)
         squares = (across * across).addcmul_(along, along).add_(1e-12)
         inverse, rate = squares.rsqrt(), math.log2(math.e) / _TEMPERATURE  # rsqrt and exp2 are the fast kernels

@@ -75,11 +75,7 @@ class Navigation(DecisionProblem):
     """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian."""
 
     negligible = 1e-3
-    metrics = {
-        "collisions": Metric("sum", headline=True),
-        "near_misses": Metric("sum", headline=True),
-        "arrivals": Metric("sum", headline=True),
-    }
+    metrics = dict.fromkeys(("collisions", "near_misses", "arrivals"), Metric("sum", headline=True))
     hidden_columns = ("q90", "q95", "cvar90", "cvar95")
 
     def __init__(self, **settings: Any) -> None:
@@ -162,14 +158,11 @@ class Navigation(DecisionProblem):
         taken.warm_start = None if self.warm_start is None else self.warm_start[index]
         return taken
 
-    def _widened(self, margin: Tensor) -> Self:
-        wider = copy.copy(self)
-        wider.margin = margin
-        return wider
-
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: BestResponse, spread: Tensor) -> BestResponse:
         """The nominal planner with `margin` metres added to its safety radius."""
-        return best_responses(self._widened(margin), outcomes)[0]
+        wider = copy.copy(self)
+        wider.margin = margin
+        return best_responses(wider, outcomes)[0]
 
     def _later(self, step: int, previous: Tensor) -> Self:
         """The problem that is left after `step` moves."""

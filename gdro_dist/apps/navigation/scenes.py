@@ -32,9 +32,8 @@ def _scene(rows: pd.DataFrame, adversary: str) -> Figure:
     futures(shown["nominal_scenarios"], "nominal futures", color="#9ecae1", linewidth=0.6)
     futures(shown["scenarios"], f"worst case of {adversary}", color="#fdae6b", linewidth=0.6)
     futures(shown["outcome"], "true future", color="black", linestyle=":", linewidth=1.3)
-    axes.plot(
-        *np.pad(observed, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T, "k-", label="observed"
-    )
+    tracks = np.pad(observed, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    axes.plot(*tracks.reshape(-1, 2).T, "k-", label="observed")
     for row in rows.itertuples():
         path = start + np.vstack([[0, 0], np.reshape(row.decision, (-1, 2))]).cumsum(0)
         axes.plot(*path.T, "-o", markersize=2, linewidth=1.3, label=f"{row.method} "[:24].lstrip("_"))

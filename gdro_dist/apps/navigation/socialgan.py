@@ -97,9 +97,8 @@ class TrackDecoder(nn.Module):
         bias = (cell.weight_ih @ self.embedding.bias + cell.bias_ih + cell.bias_hh)[:, None]
         first = torch.cat([cell.weight_hh, from_step, bias], 1)
         # Later inputs are the output layer's own, so the whole recurrence folds into one matrix.
-        later = torch.cat(
-            [cell.weight_hh + from_step @ self.output.weight, bias + from_step @ self.output.bias[:, None]], 1
-        )
+        later_bias = bias + from_step @ self.output.bias[:, None]
+        later = torch.cat([cell.weight_hh + from_step @ self.output.weight, later_bias], 1)
         # tanh(x) = 2 sigmoid(2x) − 1, and torch's sigmoid is several times faster on a CPU.
         doubling = 1 + (torch.arange(4 * _STATE, device=noise.device)[:, None] // _STATE == 2)
         matrix, later = doubling * first, doubling * later

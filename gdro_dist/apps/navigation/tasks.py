@@ -6,14 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.apps.navigation.problem import (
-    HORIZON,
-    NEAR_MISS_RADIUS,
-    QUERY_SIZE,
-    WALKING_SPEED,
-    distances,
-    straight_line,
-)
+from gdro_dist.apps.navigation.loss import HORIZON
+from gdro_dist.apps.navigation.problem import NEAR_MISS_RADIUS, QUERY_SIZE, WALKING_SPEED, distances, straight_line
 from gdro_dist.apps.navigation.socialgan import OBSERVED
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.generators.module import TorchGenerator

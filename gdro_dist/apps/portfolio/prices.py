@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gdro_dist.core.errors import InputError, notice
-from gdro_dist.tables.dates import looks_like_date, read_dates
-from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.tables.columns import dated_rows, dates_in
 from gdro_dist.tables.options import ReadOptions
-from gdro_dist.tables.table import read_table
 from gdro_dist.tables.values import read_numbers
 
 _ASSETS, _PRICES = ["ticker", "symbol", "asset", "name"], ["adjclose", "adjustedclose", "close", "price"]
@@ -17,15 +15,10 @@ _ASSETS, _PRICES = ["ticker", "symbol", "asset", "name"], ["adjclose", "adjusted
 
 def read_prices(source: Any, options: ReadOptions) -> tuple[list[str], np.ndarray]:
     """The assets, and their prices [T, D] in time order from the first day on which all have one."""
-    table = read_table(source, options.encoding, options.sheet)
-    columns = range(len(table.header))
-    dated = table.find([], options.date_column) or [c for c in columns if table.share(c, looks_like_date) > 0.6]
-    if not dated:
-        raise InputError(f"{table.source} has no column of dates. Add one, or name it with data.read.date_column.")
-    table = table.without_footers(table.where(dated[0], looks_like_date), dated[0])
-    dates = read_dates(table.cells(dated[0]), lambda row: table.place(row, dated[0]), options.day_first)
+    table, dated = dated_rows(source, options, "dates")
+    dates = dates_in(table, dated[0], options.day_first)
     asset, price = table.find(_ASSETS, options.product_column)[:1], table.find(_PRICES, options.sales_column)[:1]
-    numeric = price or [c for c in columns if c != dated[0] and table.names[c] and table.share(c, looks_numeric) > 0.5]
+    numeric = price or [c for c in table.columns if c != dated[0] and table.names[c] and table.has_numbers(c)]
     frame = pd.DataFrame(read_numbers(table, numeric, options.decimal), dates)
     frame.columns = [table.names[column] for column in numeric]
     if asset and price:

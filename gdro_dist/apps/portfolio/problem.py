@@ -7,7 +7,7 @@ of returns [W, D] before the decision.
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -90,9 +90,8 @@ class Portfolio(DecisionProblem):
 
     def baseline(self, name: str, outcomes: Tensor) -> BestResponse:
         if name == "equal_weights":
-            return BestResponse.of(
-                self._with_threshold(torch.full_like(outcomes[:, 0], 1 / outcomes.shape[2]), outcomes)
-            )
+            equal = torch.full_like(outcomes[:, 0], 1 / outcomes.shape[2])
+            return BestResponse.of(self._with_threshold(equal, outcomes))
         if name != "minimum_variance":
             raise InputError(
                 f"There is no baseline '{name}'. {suggestion(name, ['equal_weights', 'minimum_variance'])}"
@@ -100,20 +99,15 @@ class Portfolio(DecisionProblem):
         assert self.contexts is not None
         values, vectors = torch.linalg.eigh(torch.stack([shrunk_covariance(each) for each in wide(self.contexts)]))
         factors = (vectors * values.clamp(min=0).sqrt()[:, None]).mT
-        found = best_responses(
-            _Variance(**self.settings.model_dump(), holding=1), factors, start=wide(self.starts(outcomes)[0])
-        )[0]
+        variance = _Variance(**self.settings.model_dump(), holding=1)
+        found = best_responses(variance, factors, start=wide(self.starts(outcomes)[0]))[0]
         return replace(found, decision=self._with_threshold(found.decision[:, :-1].to(outcomes), outcomes))
 
-    def _holding(self, weights: Tensor) -> Self:
-        later = copy.copy(self)
-        later.held = weights
-        return later
-
     def play_out(self, contexts: Tensor, outcomes: Tensor | None, decide: Callable[[Step], Any]) -> Any:
-        solutions = [decide(Step(self, slice(0, 1)))]
-        for row in range(1, len(contexts)):
-            solutions.append(decide(Step(self._holding(solutions[-1].decision[0, :-1]), slice(row, row + 1))))
+        solutions, later = [], copy.copy(self)
+        for row in range(len(contexts)):
+            solutions.append(decide(Step(later, slice(row, row + 1))))
+            later.held = solutions[-1].decision[0, :-1]
         return join_rows(solutions)
 
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:

@@ -1,6 +1,7 @@
 """Every point that a search has tried. For a convex function each gives a plane that lies below it."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from gdro_dist.problems.region import Region, has_moved
 from gdro_dist.solver.cutting_plane.objective import Objective, Sample
 
 _NUDGE = 1e-7
+_COLUMNS = ("points", "origins", "gradients", "heights", "values", "spreads")  # each has a row per cut
 
 
 class OutOfCalls(Exception):
@@ -58,10 +60,12 @@ class Cuts:
     def adopt(self, origins: np.ndarray, heights: np.ndarray, gradients: np.ndarray) -> None:
         """Take over the cuts of another search. They bound the loss, but none is a candidate for the best point."""
         usable = np.isfinite(heights) & np.isfinite(gradients).all(1)
-        new = {"points": origins, "origins": origins, "gradients": gradients, "heights": heights}
-        new |= {"values": np.full(len(heights), np.inf), "spreads": np.zeros(len(heights))}
-        for name, rows in new.items():
-            setattr(self, name, np.concatenate([getattr(self, name), rows[usable]]))
+        unscored = np.full(len(heights), np.inf), np.zeros(len(heights))
+        self._append(*(rows[usable] for rows in (origins, origins, gradients, heights, *unscored)))
+
+    def _append(self, *columns: Any) -> None:
+        for name, rows in zip(_COLUMNS, columns):
+            setattr(self, name, np.concatenate([getattr(self, name), rows]))
 
     @property
     def is_empty(self) -> bool:
@@ -84,6 +88,9 @@ class Cuts:
         most = self.resolution + 1e-13 * np.abs(point)
         return point if self.interior is None else point + (_NUDGE * (self.interior - point)).clip(-most, most)
 
+    def planes_at(self, point: np.ndarray) -> np.ndarray:
+        return self.heights + np.einsum("ij,ij->i", point - self.origins, self.gradients)
+
     def add(self, point: np.ndarray, thorough: bool = False) -> Sample:
         """Try a feasible point.
 
@@ -100,15 +107,11 @@ class Cuts:
         value = found.value
         if self.convex and not self.objective.exact:  # one adversary's harm counts at every decision
             self.values = np.maximum(self.values, value + (self.origins - origin) @ found.gradient)
-            known = self.heights + np.einsum("ij,ij->i", origin - self.origins, self.gradients)
-            value = max(value, known.max(initial=-np.inf))
+            value = max(value, self.planes_at(origin).max(initial=-np.inf))
         if thorough:
             same = (self.points == point).all(1)
             self.values = np.where(same, np.maximum(self.values, value), self.values)
-        for name, new in (("points", point), ("origins", origin), ("gradients", found.gradient)):
-            setattr(self, name, np.concatenate([getattr(self, name), new[None]]))
-        for name, number in (("values", value), ("heights", found.value), ("spreads", found.spread)):
-            setattr(self, name, np.append(getattr(self, name), number))
+        self._append([point], [origin], [found.gradient], [found.value], [value], [found.spread])
         return replace(found, value=value)
 
     def clearances(self) -> np.ndarray:
@@ -119,5 +122,5 @@ class Cuts:
 
     def keep_only_the_best(self) -> None:
         best = [self.best]
-        for name in ("points", "origins", "gradients", "values", "heights", "spreads"):
+        for name in _COLUMNS:
             setattr(self, name, getattr(self, name)[best])

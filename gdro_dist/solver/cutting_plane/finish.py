@@ -20,9 +20,8 @@ from gdro_dist.solver.cutting_plane.cuts import Cuts
 from gdro_dist.solver.cutting_plane.frame import scales_at
 from gdro_dist.solver.cutting_plane.integers import search_integers
 from gdro_dist.solver.cutting_plane.level import Optimum, search
+from gdro_dist.solver.cutting_plane.long_decisions import search_by_programs, search_smoothly
 from gdro_dist.solver.cutting_plane.objective import Objective, Unbounded
-from gdro_dist.solver.cutting_plane.programs import search_by_programs
-from gdro_dist.solver.cutting_plane.smooth import search_smoothly
 from gdro_dist.solver.cutting_plane.survey import contradicts, further_points, survey
 from gdro_dist.solver.descent import Descended, anneal, shared_mean
 from gdro_dist.solver.form import MAX_DENSE
@@ -40,6 +39,10 @@ class Goal:
     rechecks: bool = True  # an adversary that searches tries its hardest before the end; else the caller sees to that
     on_a_kink: bool = False  # the optimum is known to lie on one, where quasi-Newton steps crawl
     starts_near: bool = False  # the start was the answer to a problem much like this one
+
+    def notice(self, message: str) -> None:
+        if not self.quiet:
+            notice(message)
 
 
 def region_of(problem: DecisionProblem, start: Tensor) -> Region:
@@ -76,38 +79,32 @@ def _in_a_projected_set(cuts: Cuts, point: np.ndarray, steps: int, trusted: bool
     """A projection shows a set only where it is probed. So there is no bound, and an answer must survive more."""
     objective, region = cuts.objective, cuts.region
     if len(point) > MAX_DENSE:
-        found = _annealed(objective, point, np.abs(point) + 1, steps)
+        return _unproved(_annealed(objective, point, np.abs(point) + 1, steps), goal)
+    if region.shape is Shape.IRREGULAR:
+        found = _annealed(objective, point, scales_at(objective, region, point), steps)
+    elif region.shape is Shape.LATTICE:
+        found = search_integers(cuts, point, trusted, _SECONDS_ON_A_LATTICE)
     else:
-        if region.shape is Shape.IRREGULAR:
-            found = _annealed(objective, point, scales_at(objective, region, point), steps)
-        else:
-            found = (
-                search_integers(cuts, point, trusted, _SECONDS_ON_A_LATTICE)
-                if region.shape is Shape.LATTICE
-                else search(cuts, point, trusted)
-            )
-        if np.isnan(found.value) or goal.quiet:
-            return replace(found, lower=-np.inf)
-        scales = scales_at(objective, region, found.point)
-        others = further_points(region, found.point, scales)
-        ranked = np.argsort(np.nan_to_num(objective.responses(others).mean(1), nan=np.inf))[:4]
-        value, rival = min((np.nan_to_num(objective.sample(others[row]).value, nan=np.inf), row) for row in ranked)
-        is_beaten = value < found.value - (0 if cuts.is_empty else 10 * cuts.gap_to_reach())
-        learned = replace(cuts.region, steps=region.steps)
-        if (
-            region.shape is not Shape.IRREGULAR
-            and found.converged
-            and not (is_beaten or contradicts(learned, others, scales))
-        ):
-            return replace(found, lower=-np.inf)
-        other = _annealed(objective, others[rival] if is_beaten else found.point, scales, steps)
-        found = replace(found, point=other.point, value=other.value) if other.value < found.value else found
-    if not goal.quiet:
-        notice(
-            "The projection's set is not convex, or its point is not the nearest, or the decision is too long to tell. "
-            "So this is the best decision found, and no optimum. Declare the set with gd.Polytope, and its whole "
-            "numbers with integer=."
-        )
+        found = search(cuts, point, trusted)
+    if np.isnan(found.value) or goal.quiet:
+        return replace(found, lower=-np.inf)
+    scales = scales_at(objective, region, found.point)
+    others = further_points(region, found.point, scales)
+    ranked = np.argsort(np.nan_to_num(objective.responses(others).mean(1), nan=np.inf))[:4]
+    value, rival = min((np.nan_to_num(objective.sample(others[row]).value, nan=np.inf), row) for row in ranked)
+    is_beaten = value < found.value - (0 if cuts.is_empty else 10 * cuts.gap_to_reach())
+    if found.converged and not (is_beaten or contradicts(replace(cuts.region, steps=region.steps), others, scales)):
+        return replace(found, lower=-np.inf)
+    other = _annealed(objective, others[rival] if is_beaten else found.point, scales, steps)
+    return _unproved(replace(found, point=other.point, value=other.value) if other.value < found.value else found, goal)
+
+
+def _unproved(found: Optimum, goal: Goal) -> Optimum:
+    goal.notice(
+        "The projection's set is not convex, or its point is not the nearest, or the decision is too long to tell. "
+        "So this is the best decision found, and no optimum. Declare the set with gd.Polytope, and its whole "
+        "numbers with integer=."
+    )
     return replace(found, lower=-np.inf, converged=False)
 
 
@@ -116,7 +113,7 @@ def _shows_concavity(cuts: Cuts) -> bool:
     if not len(cuts.heights) or not cuts.objective.exact:
         return False
     best = cuts.heights.argmin()
-    above = cuts.heights + np.einsum("ij,ij->i", cuts.origins[best] - cuts.origins, cuts.gradients) - cuts.heights[best]
+    above = cuts.planes_at(cuts.origins[best]) - cuts.heights[best]
     return bool(above.max() > 1e-6 * np.abs(cuts.heights).max())
 
 
@@ -143,8 +140,8 @@ def _searched(cuts: Cuts, point: np.ndarray, steps: int, declared: bool, goal: G
 
 
 def _is_feasible(region: Region, point: np.ndarray) -> bool:
-    if not region.steps.any():
-        return region.excess(point, 1e-7) <= _FEASIBLE
+    if region.is_probed or not region.steps.any():
+        return region.is_probed or region.excess(point, 1e-7) <= _FEASIBLE
     return (point == point.round())[region.steps > 0].all() and _is_feasible(region.pinned(point), point)
 
 
@@ -167,23 +164,19 @@ def finish(adversary: Adversary, start: Tensor, descended: Descended | None, goa
             if np.isfinite(found.value) and (not found.converged or objective.is_far_gone(found.point, found.value)):
                 objective.check_bounded(found.point)
         except Unbounded:
-            if not goal.quiet:
-                notice(
-                    "The loss falls without limit, so there is no best decision. Bound the decision, or add a penalty."
-                )
+            goal.notice(
+                "The loss falls without limit, so there is no best decision. Bound the decision, or add a penalty."
+            )
             return replace(BestResponse.of(start), status=(Status.UNBOUNDED,))
-    if declared and not found.seems_convex and np.isfinite(found.value) and not goal.quiet:
-        notice("The loss was declared convex, but its values and slopes say otherwise. There is no lower bound.")
+    if declared and not found.seems_convex and np.isfinite(found.value):
+        goal.notice("The loss was declared convex, but its values and slopes say otherwise. There is no lower bound.")
     status = Status.CONVERGED if found.converged else Status.BUDGET_EXHAUSTED if cuts.calls <= 0 else Status.STALLED
     if not (np.isfinite(found.value) and np.isfinite(found.point).all()):
         found, status = replace(found, point=objective.start, value=np.nan, lower=-np.inf), Status.NON_FINITE
-    elif objective.is_far_gone(found.point, found.value) or (
-        not region.is_probed and not _is_feasible(region, found.point)
-    ):
+    elif (is_far := objective.is_far_gone(found.point, found.value)) or not _is_feasible(region, found.point):
         fallback = objective.start
         with contextlib.suppress(ValueError):  # the constraints could not be met at this size
-            is_lost = is_whole or objective.is_far_gone(found.point, found.value)
-            fallback = fallback if is_lost else region.feasible(found.point)
+            fallback = fallback if is_whole or is_far else region.feasible(found.point)
         found, status = replace(found, point=fallback, value=np.nan, lower=-np.inf), Status.STALLED
     lower = found.lower if declared and np.isfinite(found.lower) else np.nan
     numbers = torch.tensor([[lower], [found.value]], dtype=torch.float64)

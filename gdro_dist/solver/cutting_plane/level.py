@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from gdro_dist.problems.least_distance import shortest
-from gdro_dist.problems.region import Region, Shape
+from gdro_dist.problems.region import Region, Shape, shortest
 from gdro_dist.solver.cutting_plane.cuts import Cuts, OutOfCalls
 from gdro_dist.solver.cutting_plane.frame import Frame, frame_at, frame_of_slopes
 from gdro_dist.solver.cutting_plane.objective import Objective, Sample
@@ -49,13 +48,13 @@ def _quasi_newton(cuts: Cuts, frame: Frame) -> None:
             raise _LeftTheSet
         return min((found.value - start) / frame.unit, 1e6), found.gradient @ basis / frame.unit
 
-    constraints = [{"type": "ineq", "fun": lambda step: room - rows @ step, "jac": lambda step: -rows}] * bool(
-        len(rows)
-    )
+    faces = {"type": "ineq", "fun": lambda step: room - rows @ step, "jac": lambda step: -rows}
     options = {"maxiter": 30 + 8 * basis.shape[1], "ftol": 0.3 * cuts.objective.tolerance}
     with contextlib.suppress(_LeftTheSet):
         zero = np.zeros(basis.shape[1])
-        optimize.minimize(scaled, zero, jac=True, method="SLSQP", constraints=constraints, options=options)
+        optimize.minimize(
+            scaled, zero, jac=True, method="SLSQP", constraints=[faces] if len(rows) else [], options=options
+        )
 
 
 def _level_steps(cuts: Cuts, frame: Frame, lower: float, steps: int, give_up: float = -np.inf) -> float:
@@ -114,8 +113,9 @@ def _finite_start(objective: Objective, region: Region, start: np.ndarray) -> tu
     return start, first
 
 
-def is_closed(cuts: Cuts, lower: float, slack: float = 1.0) -> bool:
+def is_closed(cuts: Cuts, lower: float, exact_slack: float = 1.0, searched_slack: float = 1.5) -> bool:
     """Whether the gap is closed, also after an adversary that searches has tried its hardest at the best point."""
+    slack = exact_slack if cuts.objective.exact else searched_slack
     for _ in range(3 * cuts.rechecks):
         if cuts.value - lower > slack * cuts.gap_to_reach() or (cuts.point == cuts.checked).all():
             break
@@ -145,7 +145,7 @@ def search(cuts: Cuts, start: np.ndarray, trusted: bool, on_a_kink: bool = False
     with contextlib.suppress(OutOfCalls):
         if trusted and len(cuts.heights):
             lower = _confirmed(cuts, start, rng)
-            converged = not cuts.is_empty and is_closed(cuts, lower, 1 if objective.exact else 1.5)
+            converged = not cuts.is_empty and is_closed(cuts, lower)
         point, at = _finite_start(objective, cuts.region, start) if cuts.is_empty else (cuts.point, cuts.best_sample())
         if not np.isfinite(at.value):
             return Optimum(start, np.nan, -np.inf, False, False)
@@ -160,9 +160,7 @@ def search(cuts: Cuts, start: np.ndarray, trusted: bool, on_a_kink: bool = False
             fresh = not cuts.best_sample().spread < spread / _STALE
             lower = _level_steps(cuts, frame, lower, 100 + 20 * frame.basis.shape[1]) if fresh else -np.inf
             wanted, gain = cuts.gap_to_reach(), before - cuts.value
-            converged = is_closed(
-                cuts, lower, _ACCEPTED if objective.exact and gain <= wanted else 1 if objective.exact else 1.5
-            )
+            converged = is_closed(cuts, lower, _ACCEPTED if gain <= wanted else 1)
             if converged and not trusted and frame.basis.size:
                 converged = False  # until the look around is complete
                 converged = not _finds_better(cuts, frame, rng)

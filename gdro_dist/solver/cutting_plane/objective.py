@@ -90,10 +90,8 @@ class Objective:
         """The loss's size a little way off, for a point at which it is 0 in every scenario."""
         move = (np.abs(point) + 1) * np.random.default_rng(0).uniform(0.5, 1, len(point))
         near = np.clip([point + move, point - move], self.region.lower, self.region.upper)
-        return (
-            max(float(np.abs(np.nan_to_num(self.responses(each[None]), posinf=0, neginf=0)).max()) for each in near)
-            or 1.0
-        )
+        losses = np.nan_to_num([self.responses(side[None]) for side in near], posinf=0, neginf=0)
+        return float(np.abs(losses).max()) or 1.0
 
     def is_far_gone(self, point: np.ndarray, value: float) -> bool:
         """So far out and so low that double precision can no longer tell a minimum from an endless fall."""

@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import stats
 
-from gdro_dist.apps.inventory.kinds.generators import DemandGenerator
+from gdro_dist.apps.inventory.kinds import DemandGenerator
 from gdro_dist.apps.inventory.sales.reading import read_sales
 from gdro_dist.apps.inventory.windows import time_splits
 from gdro_dist.generators.sampler import draw

@@ -5,8 +5,8 @@ import pytest
 from sales_files import PRODUCTS, history, long
 
 import gdro_dist as gd
-from gdro_dist.apps.inventory.sales.costs import read_costs
 from gdro_dist.apps.inventory.sales.reading import read_sales
+from gdro_dist.apps.inventory.sales.side_tables import read_costs
 from gdro_dist.tables import formats
 from gdro_dist.tables.options import ReadOptions
 

@@ -18,7 +18,7 @@ from gdro_dist.generators.training import Pairs, TrainableModel, Training, best_
 
 CALENDAR_COLUMNS = 2
 KNOTS, KNOT_STEP = 17, 0.4  # normal scores from −3.2 to 3.2
-_FACTORS, _EMBEDDING, _MEMBERS, _HARMONICS, _RECENT = 3, 8, 4, 4, 7
+_FACTORS, EMBEDDING, MEMBERS, _HARMONICS, _RECENT = 3, 8, 4, 4, 7
 _CALENDAR_FEATURES = 7 + 2 * _HARMONICS
 _STEPS_PER_EPOCH = 50
 _JITTER, _ENOUGH_EXAMPLES, _SCARCITY_POWER = 0.3, 2500, 0.5
@@ -62,9 +62,8 @@ def shared_features(contexts: Tensor, levels: Tensor, week: int = 7) -> tuple[Te
     angles = 2 * math.pi * cycle[:, None] * torch.arange(1, _HARMONICS + 1).to(cycle)
     weekdays = (weekday[:, None] == torch.arange(7).to(weekday)).to(cycle)
     recent = nn.functional.pad(market[:, -_RECENT:], (max(_RECENT - market.shape[1], 0), 0))
-    return torch.cat(
-        [weekdays, angles.sin() / 2, angles.cos() / 2, recent.clamp(max=4), _same_weekday(market, week)], 1
-    ), closed
+    calendar = weekdays, angles.sin() / 2, angles.cos() / 2
+    return torch.cat([*calendar, recent.clamp(max=4), _same_weekday(market, week)], 1), closed
 
 
 def series_features(windows: Tensor, closed: Tensor, levels: Tensor, week: int = 7) -> tuple[Tensor, Tensor]:
@@ -83,38 +82,60 @@ def series_features(windows: Tensor, closed: Tensor, levels: Tensor, week: int =
     return torch.cat([shape, *summary], -1), scale
 
 
-class QuantileEncoder(nn.Module):
-    """Contexts -> quantile knots [B, S, K] in sales units: the mean of a few networks trained side by side."""
+class QuantileEnsemble(nn.Module):
+    """A few small networks that are trained side by side, with an embedding and a usual level for each series."""
 
     levels: Tensor
-    week = 7  # periods; fewer for a shop that trades on some weekdays only
 
-    def __init__(self, series: int, window: int, hidden: int) -> None:
+    def __init__(self, series: int, inputs: int, hidden: int) -> None:
         super().__init__()
-        sizes = [window + 5 + _CALENDAR_FEATURES + _RECENT + 1 + _EMBEDDING, hidden, hidden, KNOTS]
-        shapes = list(zip(sizes, sizes[1:]))
-        self.weights = nn.ParameterList(torch.randn(_MEMBERS, a, b) / (3 * a) ** 0.5 for a, b in shapes)
-        self.biases = nn.ParameterList(torch.zeros(_MEMBERS, 1, b) for _, b in shapes)
-        self.embedding = nn.Parameter(torch.zeros(_MEMBERS, series, _EMBEDDING))
-        self.own_calendar = nn.Parameter(torch.zeros(_MEMBERS, _EMBEDDING, _CALENDAR_FEATURES))
-        self.calendar = slice(window + 5, window + 5 + _CALENDAR_FEATURES)
-        self.trust = nn.Parameter(torch.zeros(_MEMBERS, 2, 1))
-        self.seasonal = [window + 4, -1]  # where the series' and the market's weekday effects are among the features
+        shapes = [(inputs + EMBEDDING, hidden), (hidden, hidden), (hidden, KNOTS)]
+        self.weights = nn.ParameterList(torch.randn(MEMBERS, a, b) / (3 * a) ** 0.5 for a, b in shapes)
+        self.biases = nn.ParameterList(torch.zeros(MEMBERS, 1, b) for _, b in shapes)
+        self.embedding = nn.Parameter(torch.zeros(MEMBERS, series, EMBEDDING))
         self.register_buffer("levels", torch.ones(series))
 
-    def quantiles(self, features: Tensor, embedding: Tensor, jitter: float = 0.0) -> Tensor:
-        """Increasing knots [members, N, K], in units of the window's scale."""
-        hidden = torch.cat([features.expand(_MEMBERS, -1, -1), embedding], -1)
+    def unseasoned(self, features: Tensor, embedding: Tensor, jitter: float) -> Tensor:
+        """Increasing knots [members, N, K] around 1, for features [N, F]."""
+        hidden = torch.cat([features.expand(MEMBERS, -1, -1), embedding], -1)
         if jitter:  # relative noise on the inputs, against overfitting
             hidden = hidden * (1 + jitter * torch.randn_like(hidden))
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases)):
             hidden = torch.baddbmm(bias, hidden if layer == 0 else nn.functional.silu(hidden), weight)
         climb = (0.2 * nn.functional.softplus(hidden)).cumsum(-1)
+        return 1 + hidden[..., :1] + climb - climb[..., KNOTS // 2, None]
+
+    def follow(self, other: nn.Module, steps: int) -> None:
+        """Keep a running average of the weights of `other`, which has taken about so many steps."""
+        for average, current in zip(self.parameters(), other.parameters()):
+            average.lerp_(current.detach(), max(0.005, 3 / steps))
+
+    def take_series(self, rows: Tensor, levels: Tensor) -> None:
+        """Serve another list of series: each one's old position, or −1 and a level for a new one."""
+        self.embedding = nn.Parameter(self.embedding[:, rows] * (rows >= 0)[:, None])
+        self.levels = torch.where(rows >= 0, self.levels[rows], levels)
+
+
+class QuantileEncoder(QuantileEnsemble):
+    """Contexts -> quantile knots [B, S, K] in sales units: the mean of the ensemble's."""
+
+    week = 7  # periods; fewer for a shop that trades on some weekdays only
+
+    def __init__(self, series: int, window: int, hidden: int) -> None:
+        super().__init__(series, window + 5 + _CALENDAR_FEATURES + _RECENT + 1, hidden)
+        self.own_calendar = nn.Parameter(torch.zeros(MEMBERS, EMBEDDING, _CALENDAR_FEATURES))
+        self.calendar = slice(window + 5, window + 5 + _CALENDAR_FEATURES)
+        self.trust = nn.Parameter(torch.zeros(MEMBERS, 2, 1))
+        self.seasonal = [window + 4, -1]  # where the series' and the market's weekday effects are among the features
+
+    def quantiles(self, features: Tensor, embedding: Tensor, jitter: float = 0.0) -> Tensor:
+        """Increasing knots [members, N, K], in units of the window's scale."""
+        knots = self.unseasoned(features, embedding, jitter)
         # The network corrects a seasonal forecast, so that a short history need not teach it the weekdays.
         season = (1 + features[:, self.seasonal] @ (self.trust + 0.45)).clamp(min=0.02)
         # Each series may have a week and a month of its own, such as a rush after pay day.
         season = season * (1 + 0.3 * (embedding @ self.own_calendar * features[:, self.calendar]).sum(-1, keepdim=True))
-        return season * (1 + hidden[..., :1] + climb - climb[..., KNOTS // 2, None])
+        return season * knots
 
     def forward(self, contexts: Tensor) -> Tensor:
         shared, closed = shared_features(contexts, self.levels, self.week)
@@ -189,16 +210,14 @@ class DemandModel(TrainableModel):
                 own, scale = series_features(contexts[days, :, series], closed[days], levels[series], encoder.week)
                 # Dropping the embedding now and then teaches the network to serve a series it never saw.
                 known = torch.rand(len(days), 1, device=own.device) > 0.1
-                knots = encoder.quantiles(
-                    torch.cat([own, shared[days]], 1), encoder.embedding[:, series] * known, jitter
-                )
+                features = torch.cat([own, shared[days]], 1)
+                knots = encoder.quantiles(features, encoder.embedding[:, series] * known, jitter)
                 optimizer.zero_grad()
                 _quantile_score(knots * scale, outcomes[days, series, None], levels[series, None]).backward()
                 optimizer.step()
-                for average, current in zip(smooth.encoder.parameters(), encoder.parameters()):
-                    average.lerp_(current.detach(), max(0.005, 3 / (step + 2)))
+                smooth.encoder.follow(encoder, step + 2)
 
-        self.load_state_dict(best_epoch(smooth, epoch, (held_out[0], held_out[1]), settings))
+        self.load_state_dict(best_epoch(smooth, epoch, lambda: smooth.loss(*held_out), settings))
         days = int(min(_MAX_DAYS, max(64, _MAX_SCORES // len(levels))))
         self._fit_copula(contexts[-days:], outcomes[-days:], closed[-days:, -1].roll(-1))
 
@@ -206,9 +225,8 @@ class DemandModel(TrainableModel):
     def _normal_scores(self, contexts: Tensor, outcomes: Tensor) -> Tensor:
         """Where each outcome [N, S] fell in its predicted law, as a standardized normal score."""
         size = rows_at_once(outcomes.shape[1])
-        passed = torch.cat(
-            [knots_passed(self.encoder(x), y) for x, y in zip(contexts.split(size), outcomes.split(size))]
-        )
+        parts = zip(contexts.split(size), outcomes.split(size))
+        passed = torch.cat([knots_passed(self.encoder(windows), sales) for windows, sales in parts])
         passed = torch.where(passed.isnan(), passed.nanmean(0).nan_to_num(), passed)
         return (passed - passed.mean(0)) / passed.std(0, correction=0).clamp(min=1e-6)
 
@@ -231,22 +249,15 @@ class DemandModel(TrainableModel):
         pairs = torch.cat([common, torch.zeros_like(outcomes)], 1), contexts, outcomes
         return TorchGenerator(self.decoder, _FACTORS + outcomes.shape[1], encoder=self.encoder, training_pairs=pairs)
 
-    def decoder_of(self, series: Tensor) -> tuple[nn.Module, int]:
+    def decoder_of(self, series: Tensor, horizon: int = 1) -> tuple[nn.Module, int]:
         """The decoder for these series alone, and its latent size."""
         decoder = CopulaDecoder(len(series))
         decoder.loadings = nn.Parameter(self.decoder.loadings[:, series])
         return decoder, _FACTORS + len(series)
 
-    def for_series(self, known: list[int | None], levels: Tensor) -> "DemandModel":
-        """This model for another list of series: each one's old position, or None and a level for a new one."""
-        model = copy.deepcopy(self)
-        is_known = torch.tensor([position is not None for position in known])
-        rows = torch.tensor([position or 0 for position in known])
-        model.encoder.embedding = nn.Parameter(self.encoder.embedding[:, rows] * is_known[:, None])
-        model.encoder.levels = torch.where(is_known, self.encoder.levels[rows], levels)
-        model.decoder = CopulaDecoder(len(known))
-        model.decoder.loadings = nn.Parameter(self.decoder.loadings[:, rows] * is_known)
-        return model
+    def take_series(self, rows: Tensor, levels: Tensor) -> None:
+        self.encoder.take_series(rows, levels)
+        self.decoder.loadings = nn.Parameter(self.decoder.loadings[:, rows] * (rows >= 0))
 
 
 def usual_levels(sales: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gdro_dist.core.tensors import per_row
+
 _RECENT, _HARMONICS = 7, 3
 _HALF_LIVES = (0.04, 0.08, 0.16, 0.4)  # as shares of the window
 
@@ -68,9 +70,7 @@ class PathInputs:
         for years in (1, 2):
             then = origins - years * history.year
             before, near = then[:, None] + self.offsets, then[:, None, None] + self.ahead[:, None] + around
-            weights = [
-                (periods >= 0) & (periods < origins.view(-1, *[1] * (periods.ndim - 1))) for periods in (before, near)
-            ]
+            weights = [(periods >= 0) & (periods < per_row(origins, periods)) for periods in (before, near)]
             if known is not None:
                 weights = [w & self._gather(known, periods, columns) for w, periods in zip(weights, (before, near))]
             past, close = self._gather(values, before, columns), self._gather(values, near, columns)
@@ -119,13 +119,10 @@ class PathInputs:
             (group[:, :3] / group[:, 4:]).log(),
         ]
         same = ((ahead[:, :, None] - past[:, None]) % history.week == 0) * self.decays[:, 3] * (history.week > 1)
-        weekly = [
-            (same * (weights * values)[:, None]).sum(2) / ((same * weights[:, None]).sum(2) + 0.5)
-            for values, weights in (
-                (shape - shape.mean(1, keepdim=True), known),
-                (market / market_means[:, 4:] - 1, is_open),
-            )
-        ]
+        swings = (shape - shape.mean(1, keepdim=True), known), (market / market_means[:, 4:] - 1, is_open)
+        weekly = []
+        for values, weights in swings:
+            weekly.append((same * (weights * values)[:, None]).sum(2) / ((same * weights[:, None]).sum(2) + 0.5))
         yearly = [
             self._yearly(self.market, series, origins, None, 0.01),
             self._yearly(self.pooled, history.groups[series], origins, None, 0.3),

@@ -5,18 +5,25 @@ factor that all series share in a period, and one that a series keeps over its p
 """
 
 import copy
-import math
+import itertools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.apps.inventory.models.demand import KNOTS, knot_scores, knots_passed, read_quantiles
+from gdro_dist.apps.inventory.models.demand import (
+    EMBEDDING,
+    MEMBERS,
+    QuantileEnsemble,
+    knot_scores,
+    knots_passed,
+    read_quantiles,
+)
 from gdro_dist.apps.inventory.models.path_inputs import CALENDAR, SEASONAL, PathInputs
+from gdro_dist.generators.training import Training, best_epoch
 
-_MEMBERS, _HIDDEN, _EMBEDDING = 4, 64, 8
-_BATCH, EPOCHS, _STEPS, _PATIENCE = 256, 60, 50, 20
-_RATE, _DECAY = 6e-3, 0.1
+_HIDDEN, _STEPS = 64, 50
+TRAINING = Training(epochs=60, patience=20, batch_size=256, learning_rate=6e-3, weight_decay=0.1)
 # The noise on the inputs, and the share of examples that hide their series. A short history would be memorised.
 _SHORT, _NOISE_IF_SHORT, _NOISE_IF_LONG = 400, (0.7, 1.0), (0.45, 0.3)
 _CHECKED_PAIRS = 12_000
@@ -52,39 +59,26 @@ class PathDecoder(nn.Module):
         return read_quantiles(knots.T, score.flatten(1) + self.shares[2] * own)
 
 
-class PathModel(nn.Module):
-    levels: Tensor
+class PathModel(QuantileEnsemble):
     shares: Tensor
 
     def __init__(self, series: int, inputs: int, horizon: int, features: int) -> None:
-        super().__init__()
+        super().__init__(series, inputs, _HIDDEN)
         self.horizon, self.effects = horizon, slice(SEASONAL, SEASONAL + CALENDAR + 3 * features)
-        shapes = [(inputs + _EMBEDDING, _HIDDEN), (_HIDDEN, _HIDDEN), (_HIDDEN, KNOTS)]
-        self.weights = nn.ParameterList(torch.randn(_MEMBERS, a, b) / (3 * a) ** 0.5 for a, b in shapes)
-        self.biases = nn.ParameterList(torch.zeros(_MEMBERS, 1, b) for _, b in shapes)
-        self.embedding = nn.Parameter(torch.zeros(_MEMBERS, series, _EMBEDDING))
-        self.own_effects = nn.Parameter(torch.zeros(_MEMBERS, _EMBEDDING + 1, self.effects.stop - SEASONAL))
-        self.trust = nn.Parameter(torch.zeros(_MEMBERS, SEASONAL, 1))
-        self.register_buffer("levels", torch.ones(series))
+        self.own_effects = nn.Parameter(torch.zeros(MEMBERS, EMBEDDING + 1, self.effects.stop - SEASONAL))
+        self.trust = nn.Parameter(torch.zeros(MEMBERS, SEASONAL, 1))
         self.register_buffer("shares", torch.zeros(2))  # of the copula's variance: the period's, and the series'
 
     def _relative(self, inputs: Tensor, embedding: Tensor, jitter: float = 0.0) -> Tensor:
         """Increasing knots [members, N, H, K], in units of the scale."""
         flat, embedding = inputs.flatten(0, 1), embedding.repeat_interleave(inputs.shape[1], 1)
-        hidden = torch.cat([flat.expand(_MEMBERS, -1, -1), embedding], -1)
-        if jitter:
-            hidden = hidden * (1 + jitter * torch.randn_like(hidden))
-        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases)):
-            hidden = torch.baddbmm(bias, hidden if layer == 0 else nn.functional.silu(hidden), weight)
-        climb = (0.2 * nn.functional.softplus(hidden)).cumsum(-1)
+        knots = self.unseasoned(flat, embedding, jitter)
         # Seasons and features multiply the forecast, each series in its own way, so a short history can teach them.
         own = nn.functional.pad(embedding, (0, 1), value=1.0) @ self.own_effects
         first_trust = torch.tensor([0.45, 0.45, 0.3, 0.2, 0.05, 0.05, 0.1, 0.1])[:, None]
-        season = flat[:, :SEASONAL] @ (self.trust + first_trust) + 0.3 * (own * flat[:, self.effects]).sum(
-            -1, keepdim=True
-        )
-        knots = season.clamp(-4, 3).exp() * (1 + hidden[..., :1] + climb - climb[..., KNOTS // 2, None])
-        return knots.unflatten(1, inputs.shape[:2])
+        effects = 0.3 * (own * flat[:, self.effects]).sum(-1, keepdim=True)
+        season = flat[:, :SEASONAL] @ (self.trust + first_trust) + effects
+        return (season.clamp(-4, 3).exp() * knots).unflatten(1, inputs.shape[:2])
 
     @torch.no_grad()
     def knots(self, inputs: PathInputs, origins: Tensor, series: Tensor) -> Tensor:
@@ -112,9 +106,6 @@ class PathModel(nn.Module):
         input_noise, forgetting = _NOISE_IF_SHORT if end < _SHORT else _NOISE_IF_LONG
         recency = torch.linspace(-0.7, 0, end - first).exp()
 
-        def pairs(count: int, origins: Tensor) -> tuple[Tensor, Tensor]:
-            return origins, torch.multinomial(chances, count, replacement=True)
-
         def score(model: PathModel, batch: tuple[Tensor, ...], series: Tensor, jitter: float) -> Tensor:
             values, scale, sales, sold_out, counts = batch
             embedding = model.embedding[:, series] * (torch.rand(len(series), 1) > forgetting * bool(jitter))
@@ -124,29 +115,24 @@ class PathModel(nn.Module):
             return (censored_score(knots, sales, sold_out) * counts / self.levels[series, None].sqrt()).mean()
 
         count = min(_CHECKED_PAIRS // self.horizon, 2 * (total - stop_from) * len(levels))
-        checked = pairs(count, torch.randint(stop_from, total, (count,)))
+        checked = torch.randint(stop_from, total, (count,)), torch.multinomial(chances, count, replacement=True)
         held_out = (*inputs(*checked, self.levels), *self._targets(inputs, *checked, total))
-        optimizer = torch.optim.AdamW(self.parameters(), _RATE, weight_decay=_DECAY, fused=True)
-        smooth, best, lowest, best_at = copy.deepcopy(self).requires_grad_(False), self.state_dict(), math.inf, 0
-        for epoch in range(EPOCHS):
-            origins, series = pairs(
-                _STEPS * _BATCH, first + torch.multinomial(recency, _STEPS * _BATCH, replacement=True)
-            )
+        rate, decay, size = TRAINING.learning_rate, TRAINING.weight_decay, TRAINING.batch_size
+        optimizer = torch.optim.AdamW(self.parameters(), rate, weight_decay=decay, fused=True)
+        smooth, steps = copy.deepcopy(self).requires_grad_(False), itertools.count(3)
+
+        def epoch() -> None:
+            origins = first + torch.multinomial(recency, _STEPS * size, replacement=True)
+            series = torch.multinomial(chances, _STEPS * size, replacement=True)
             parts = (*inputs(origins, series, self.levels), *self._targets(inputs, origins, series, end), series)
-            for step, (*batch, own) in enumerate(zip(*(part.split(_BATCH) for part in parts)), epoch * _STEPS):
+            for *batch, own in zip(*(part.split(size) for part in parts)):
                 optimizer.zero_grad()
                 (score(self, tuple(batch), own, input_noise) / chances.mean()).backward()
                 optimizer.step()
-                for average, current in zip(smooth.parameters(), self.parameters()):
-                    average.lerp_(current.detach(), max(0.005, 3 / (step + 3)))
-            with torch.no_grad():
-                value = float(score(smooth, held_out, checked[1], 0.0))
-            if value < lowest:
-                best, lowest, best_at = copy.deepcopy(smooth.state_dict()), value, epoch
+                smooth.follow(self, next(steps))
             tick()
-            if epoch - best_at >= _PATIENCE:
-                break
-        self.load_state_dict(best)
+
+        self.load_state_dict(best_epoch(smooth, epoch, lambda: score(smooth, held_out, checked[1], 0.0), TRAINING))
         self._fit_copula(inputs, first, end)
 
     def _fit_copula(self, inputs: PathInputs, first: int, total: int) -> None:
@@ -167,11 +153,3 @@ class PathModel(nn.Module):
 
     def decoder_of(self, series: Tensor, horizon: int) -> tuple[nn.Module, int]:
         return PathDecoder(horizon, self.shares), horizon + len(series) * (1 + horizon)
-
-    def for_series(self, known: list[int | None], levels: Tensor) -> "PathModel":
-        """This model for another list of series: each one's old position, or None and a level for a new one."""
-        model, is_known = copy.deepcopy(self), torch.tensor([position is not None for position in known])
-        rows = torch.tensor([position or 0 for position in known])
-        model.embedding = nn.Parameter(self.embedding[:, rows] * is_known[:, None])
-        model.levels = torch.where(is_known, self.levels[rows], levels)
-        return model

@@ -1,6 +1,6 @@
 """The paper's two nominal models: a conditional VAE, and a CVAE-LSTM over a window of sales."""
 
-from abc import ABC, abstractmethod
+from abc import ABC
 
 import torch
 from torch import Tensor, nn
@@ -64,8 +64,8 @@ class _VAE(TrainableModel, ABC):
         self.posterior = mlp(features + outcomes, hidden, 2 * latent)
         self.decoder = Decoder(features, latent, hidden, outcomes)
 
-    @abstractmethod
-    def prior_mean_loss(self, features: Tensor, prior_mean: Tensor, target: Tensor) -> Tensor | float: ...
+    def prior_mean_loss(self, features: Tensor, prior_mean: Tensor, target: Tensor) -> Tensor | float:
+        return 0.0
 
     def _infer(self, contexts: Tensor, outcomes: Tensor) -> tuple[Tensor, ...]:
         features, prior_mean, prior_std = self.encoder(contexts).split(self.decoder.sizes, -1)
@@ -79,11 +79,8 @@ class _VAE(TrainableModel, ABC):
         rebuilt = self.decoder.standardized(mean + std * torch.randn_like(std), features)
         ratio = std / prior_std
         kl = ((ratio.square() + ((mean - prior_mean) / prior_std).square() - 1) / 2 - ratio.log()).mean()
-        return (
-            (rebuilt - target).square().mean()
-            + self.kl_weight * kl
-            + self.prior_mean_loss(features, prior_mean, target)
-        )
+        error = (rebuilt - target).square().mean()
+        return error + self.kl_weight * kl + self.prior_mean_loss(features, prior_mean, target)
 
     @torch.no_grad()
     def generator(self, contexts: Tensor, outcomes: Tensor) -> TorchGenerator:
@@ -115,9 +112,6 @@ class ConditionalVAE(_VAE):
     def prepare(self, contexts: Tensor, outcomes: Tensor) -> None:
         self.encoder.scaler.fit(contexts.flatten(1))
         self.decoder.scaler.fit(outcomes)
-
-    def prior_mean_loss(self, features: Tensor, prior_mean: Tensor, target: Tensor) -> float:
-        return 0.0
 
 
 class _HistoryPrior(nn.Module):

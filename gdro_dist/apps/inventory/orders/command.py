@@ -18,13 +18,11 @@ from gdro_dist.apps.inventory.orders.radius import Calibrated, HeldOut, calibrat
 from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
 from gdro_dist.apps.inventory.orders.supply import MAX_LEAD_TIME, Supply
 from gdro_dist.apps.inventory.replenishment import Replenishment
-from gdro_dist.apps.inventory.sales.coarser import added_up
-from gdro_dist.apps.inventory.sales.costs import read_costs
 from gdro_dist.apps.inventory.sales.doubt import flags
 from gdro_dist.apps.inventory.sales.features import usable_features, with_features
-from gdro_dist.apps.inventory.sales.history import Sales
+from gdro_dist.apps.inventory.sales.history import Sales, added_up
 from gdro_dist.apps.inventory.sales.reading import read_sales
-from gdro_dist.apps.inventory.sales.stock import with_sold_out
+from gdro_dist.apps.inventory.sales.side_tables import read_costs, with_sold_out
 from gdro_dist.core.errors import InputError, notice, require_count, require_positive
 from gdro_dist.core.progress import progress
 from gdro_dist.generators.draws import Draws, from_scenarios
@@ -197,43 +195,31 @@ def _from_scenarios(given: ScenarioTable, supply: Supply, radius: float) -> Orde
     (contexts, samples, products), tables = given.values.shape, []
     reading = f"Scenarios: {samples:,} for {products:,} product(s) and {contexts:,} context(s)."
     for lead_time, rule in supply.rules.items():
-        values, weights = (
-            torch.from_numpy(given.values),
-            None if given.weights is None else torch.from_numpy(given.weights),
-        )
+        values = torch.from_numpy(given.values)
+        weights = None if given.weights is None else torch.from_numpy(given.weights)
         if isinstance(rule.problem, Replenishment):  # the contexts are then the coming periods, and a sample is a path
             if len(values) <= lead_time:
                 raise InputError(
                     f"A lead time of {lead_time} needs scenarios for {lead_time + 1} periods, and there are "
                     f"{len(values)}."
                 )
-            values, weights = (
-                values[: lead_time + 1].transpose(0, 1).flatten(1)[None],
-                None if weights is None else weights[:1],
-            )
-        draws, series = (
-            from_scenarios(values, range(len(values)), rule.seed, weights=weights),
-            torch.arange(len(given.columns)),
-        )
+            values = values[: lead_time + 1].transpose(0, 1).flatten(1)[None]
+            weights = None if weights is None else weights[:1]
+        draws = from_scenarios(values, range(len(values)), rule.seed, weights=weights)
+        series = torch.arange(len(given.columns))
         for row, context in zip(range(len(values)), given.contexts):
             table = _table(supply, series, rule, draws.take([row]), Calibrated(radius))[supply.lead_times == lead_time]
             tables.append(table.assign(context=context) if len(values) > 1 else table)
-    table = pd.concat(tables)
-    return Orders(
-        (table.sort_index() if len(supply.rules) > 1 else table).reset_index(drop=True), radius, reading=reading
-    )
+    table = pd.concat(tables).sort_index() if len(supply.rules) > 1 else pd.concat(tables)
+    return Orders(table.reset_index(drop=True), radius, reading=reading)
 
 
 def _from_history(
     history: Sales, supply: Supply, radius: float | None, file: Path | None, track: bool, options: ReadOptions
 ) -> Orders:
-    saved, longest, tables = file is not None and file.exists(), max(supply.rules), []
-    seed = supply.rules[longest].seed
-    model = (
-        forecasters.load(file, history, longest + 1)
-        if saved and file
-        else forecasters.train(history, longest + 1, seed)
-    )
+    longest, tables = max(supply.rules), []
+    seed, saved = supply.rules[longest].seed, file if file is not None and file.exists() else None
+    model = forecasters.load(saved, history, longest + 1) if saved else forecasters.train(history, longest + 1, seed)
     for lead_time, rule in supply.rules.items():
         model.horizon = lead_time + 1
         forecast = TrackedForecast(model, sample_of(history.values, rule.carries), track, seed)
@@ -264,11 +250,8 @@ def _ordered(forecast: TrackedForecast, supply: Supply, rule: OrderRule, chosen:
     with progress("Ordering", len(blocks), "blocks of products") as tick:
         for series in blocks:
             (own, share), draws = rule.of(series, levels), forecast.coming(series, samples)
-            moment = (
-                Moment.at(history, forecast.now, series, own, draws.scenarios[0])
-                if chosen.policy != OrderBlend()
-                else None
-            )
+            is_blend = chosen.policy != OrderBlend()
+            moment = Moment.at(history, forecast.now, series, own, draws.scenarios[0]) if is_blend else None
             tables.append(_table(supply, series, own, draws, replace(chosen, radius=chosen.radius * share), moment))
             tick()
     return pd.concat(tables, ignore_index=True)
@@ -290,10 +273,8 @@ def _table(
         )
     worst = rule.attacked(draws, chosen.radius, orders)
     risk = rule.risk(orders[0], draws.scenarios, None if draws.weights is None else draws.weights[0])
-    risks = {
-        "expected_cost": risk.mean,
-        "worst_case_cost": rule.risk(orders[0], worst.scenarios, worst.weights[0]).mean,
-    }
+    worst_case = rule.risk(orders[0], worst.scenarios, worst.weights[0])
+    risks = {"expected_cost": risk.mean, "worst_case_cost": worst_case.mean}
     risks |= chosen.promises.columns(risk) if chosen.promises else {"stockout_probability": risk.chance}
     table = pd.DataFrame({"order": orders[0].double().numpy(), "nominal_order": nominal[0].double().numpy()})
     table = table.astype(int) if rule.whole.all() and not (terms[0] % 1).any() else table

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,11 +34,7 @@ class TrackedForecast:
     def _demand(self, origin: int, cloud: Tensor) -> Tensor:
         """What was wanted [H, S] from `origin` on: NaN if unknown, and the model's mean beyond sales that sold out."""
         history, rows = self.model.history, slice(origin, origin + self.model.horizon)
-        sales = torch.tensor(history.values[rows])
-        if history.launches is not None:
-            sales[torch.from_numpy(np.arange(self.now)[rows, None] < history.launches)] = torch.nan
-        if history.interpolated is not None:
-            sales[torch.from_numpy(history.interpolated[rows])] = torch.nan
+        sales = torch.from_numpy(history.recorded(rows))
         if history.sold_out is not None:
             beyond = torch.where(cloud[:, : len(sales)] >= sales, cloud[:, : len(sales)], torch.nan).nanmean(0)
             sales = torch.where(torch.from_numpy(history.sold_out[rows]), torch.fmax(beyond, sales), sales)
@@ -69,7 +64,7 @@ class TrackedForecast:
                 tick()
 
     def _draws(self, knots: Tensor, states: Tensor, series: Tensor, ids: Sequence[int], samples: int) -> Draws:
-        generator = TorchGenerator(*self.model.decoder_of(series))
+        generator = TorchGenerator(*self.model.network.decoder_of(series, self.model.horizon))
         generator.is_noisy = False
         draws = draw(generator, knots.flatten(1, 2), ids, self.seed, samples, "sobol")
         return tracked(draws, states.flatten(1, 2).mT, Newsvendor(1, 1)) if self.track else draws

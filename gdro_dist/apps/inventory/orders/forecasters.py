@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from gdro_dist.apps.inventory.models.demand import DemandModel, knot_scores, usual_levels
 from gdro_dist.apps.inventory.models.path_inputs import PathHistory, PathInputs
-from gdro_dist.apps.inventory.models.paths import EPOCHS, PathModel
-from gdro_dist.apps.inventory.orders.smoothing import LOOKBACK, smoothed_knots
+from gdro_dist.apps.inventory.models.paths import TRAINING, PathModel
+from gdro_dist.apps.inventory.orders.planners import LOOKBACK, smoothed_knots
 from gdro_dist.apps.inventory.sales.calendars import weekday
 from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.windows import fitted_sizes, windows
@@ -54,10 +54,6 @@ class Forecaster(ABC):
         known = known if self.history.sold_out is None else known * ~self.history.sold_out[rows]
         plain = smoothed_knots(sales, known, _week(self.history), self.horizon, knot_scores(learned).numpy())
         return learned.lerp(torch.from_numpy(plain).to(learned), share)
-
-    @abstractmethod
-    def decoder_of(self, series: Tensor) -> tuple[nn.Module, int]:
-        """What turns these series' knots into paths, and its latent size."""
 
     def save(self, path: Path) -> None:
         try:
@@ -96,11 +92,9 @@ class WindowForecaster(Forecaster):
         return read_checkpoint(recipe.fit(**newer), "the new model")
 
     def load(self, tensors: dict[str, Tensor], source: str) -> None:
-        description = self.description
-        self.network = DemandModel(
-            len(description["columns"]), description["window"], description["settings"]["hidden"]
-        )
-        self.network.encoder.week = description.get("week", 7)
+        series, window = len(self.description["columns"]), self.description["window"]
+        self.network = DemandModel(series, window, self.description["settings"]["hidden"])
+        self.network.encoder.week = self.description.get("week", 7)
         load_weights(self.network, tensors, source)
 
     @functools.cached_property
@@ -110,9 +104,6 @@ class WindowForecaster(Forecaster):
     @torch.no_grad()
     def learned_knots(self, origin: int) -> Tensor:
         return self.network.encoder(self._contexts[origin - self.description["window"]][None])
-
-    def decoder_of(self, series: Tensor) -> tuple[nn.Module, int]:
-        return self.network.decoder_of(series)
 
 
 def path_inputs(history: Sales, description: dict[str, Any]) -> PathInputs:
@@ -124,9 +115,8 @@ def path_inputs(history: Sales, description: dict[str, Any]) -> PathInputs:
     for name, (is_price, unit) in description["features"].items():
         values = history.features[name]
         values = np.log(values.clip(1e-6)) if is_price else values
-        features.append(
-            torch.from_numpy(np.pad(values / unit, ((0, max(total - len(values), 0)), (0, 0)), "edge")).float()
-        )
+        padded = np.pad(values / unit, ((0, max(total - len(values), 0)), (0, 0)), "edge")
+        features.append(torch.from_numpy(padded).float())
     known = launched if history.sold_out is None else launched & ~history.sold_out
     groups = pd.factorize(np.array([name.rpartition("/")[0] or name for name in history.products], dtype=object))[0]
     path_history = PathHistory(
@@ -157,7 +147,7 @@ class PathForecaster(Forecaster):
         description = {"format_version": 2, "columns": history.products, "window": window, "horizon": horizon}
         description |= {"features": features, "sees_sold_out": history.sold_out is not None}
         inputs = path_inputs(history, description)
-        with global_seed(seed), progress("Training", EPOCHS, "epochs") as tick:
+        with global_seed(seed), progress("Training", TRAINING.epochs, "epochs") as tick:
             network = _path_network(inputs, description)
             network.fit(inputs, end, end + held_out, tick)
         return network.state_dict(), description
@@ -177,9 +167,6 @@ class PathForecaster(Forecaster):
     def learned_knots(self, origin: int) -> Tensor:
         series = torch.arange(len(self.history.products))
         return self.network.knots(self.inputs, torch.full_like(series, origin), series).transpose(0, 1)[: self.horizon]
-
-    def decoder_of(self, series: Tensor) -> tuple[nn.Module, int]:
-        return self.network.decoder_of(series, self.horizon)
 
 
 def _path_network(inputs: PathInputs, description: dict[str, Any]) -> PathModel:
@@ -209,9 +196,8 @@ def train(history: Sales, horizon: int, seed: int) -> Forecaster:
     lacking = 1 - (periods - window - 2 * held_out) * len(history.products) / _ENOUGH_EXAMPLES
     if lacking > 0 and not history.features:
         facts |= {"smoothing": lacking, "format_version": 2}
-    return _bound(
-        tensors, description | facts | {"trained_until": str(history.dates[-2])}, "the new model", history, horizon
-    )
+    facts |= {"trained_until": str(history.dates[-2])}
+    return _bound(tensors, description | facts, "the new model", history, horizon)
 
 
 def saved_answers(path: Path | None) -> dict[str, str]:
@@ -248,12 +234,11 @@ def _bound(
     model = (PathForecaster if has_paths else WindowForecaster)(history, horizon, description)
     model.load(tensors, source)
     if description["columns"] != history.products:
-        position = {name: index for index, name in enumerate(description["columns"])}
-        known = [position.get(name) for name in history.products]
-        if known.count(None) == len(known):
+        rows = torch.from_numpy(pd.Index(description["columns"]).get_indexer(history.products))
+        if (rows < 0).all():
             raise InputError(f"{source} knows none of these products. Name a new file to train a model into.")
-        notice(f"{source} was trained on another list of products; {known.count(None)} here are new to it.")
-        model.network = model.network.for_series(known, usual_levels(torch.from_numpy(history.values)))
+        notice(f"{source} was trained on another list of products; {int((rows < 0).sum())} here are new to it.")
+        model.network.take_series(rows, usual_levels(torch.from_numpy(history.values)))
         description.pop("calibration", None)
     if np.datetime64(description["trained_until"]) > history.dates[-2]:
         notice(f"{source} has seen sales up to {description['trained_until']}, later than this file's last date.")

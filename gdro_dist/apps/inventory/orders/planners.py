@@ -1,11 +1,15 @@
-"""The simple rules that a planner would use, which every order has to beat."""
+"""The plain rules that a planner would use: those that every order has to beat, and a forecast for short histories."""
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from gdro_dist.apps.inventory.sales.history import Sales
 
 _WEEKS = 13
+_HALF_LIVES = (2.0, 6.0, 20.0, 80.0)
+_BORROWED = 5  # errors' worth of the other series' spread
+LOOKBACK = 140
 
 
 def _recent(history: Sales) -> int:
@@ -14,12 +18,8 @@ def _recent(history: Sales) -> int:
 
 def _seen(history: Sales, rows: slice, series: np.ndarray | slice) -> np.ndarray:
     """Sales [T, S], and NaN where they were not the demand."""
-    values = history.values[rows, series].astype(float)
-    for mask in (history.sold_out, history.interpolated):
-        values = values if mask is None else np.where(mask[rows, series], np.nan, values)
-    if history.launches is not None:
-        values[np.arange(len(history.values))[rows, None] < history.launches[series]] = np.nan
-    return values
+    values = history.recorded(rows, series).astype(float)
+    return values if history.sold_out is None else np.where(history.sold_out[rows, series], np.nan, values)
 
 
 def seasonal_forecast(history: Sales, origin: int, series: np.ndarray, ahead: int) -> np.ndarray:
@@ -42,8 +42,50 @@ def seasonal_forecast(history: Sales, origin: int, series: np.ndarray, ahead: in
 def recent_quantile(history: Sales, origin: int, series: np.ndarray, periods: int, levels: np.ndarray) -> np.ndarray:
     """[S]: each series' own quantile, at `levels` [S], of its recent totals over `periods` periods in a row."""
     seen = pd.DataFrame(_seen(history, slice(max(origin - _recent(history) - periods + 1, 0), origin), series))
-    totals = np.sort(
-        seen.fillna(seen.mean()).fillna(0).rolling(periods, 1).mean().to_numpy()[min(periods, len(seen)) - 1 :], 0
-    )
+    means = seen.fillna(seen.mean()).fillna(0).rolling(periods, 1).mean()
+    totals = np.sort(means.to_numpy()[min(periods, len(seen)) - 1 :], 0)
     rank = np.ceil(levels * len(totals)).astype(int).clip(1, len(totals)) - 1
     return periods * totals[rank, np.arange(len(rank))]
+
+
+def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (values * weights).sum(0) / np.maximum(weights.sum(0), 1e-12)
+
+
+def _shrunk(own: np.ndarray, target: np.ndarray | float, noise: np.ndarray) -> np.ndarray:
+    """James and Stein's: factors [week, ...] keep the share of their distance from `target` that is not noise."""
+    distance = np.square(own - target).sum(0) / max(len(own) - 1, 1)
+    return target + (own - target) * np.clip(1 - noise / (distance + 1e-12), 0, 1)
+
+
+def _weekday_factors(sales: np.ndarray, known: np.ndarray, week: int) -> np.ndarray:
+    """[week, S], by the row's number. Each series' are drawn towards all series', and those towards 1."""
+    level, days = _mean(sales, known), np.arange(len(sales)) % week
+    ratios, counted = sales / (level + 1e-12), known * (level > 0)
+    own = np.stack([1 + _mean(ratios[days == day] - 1, counted[days == day]) for day in range(week)])
+    weeks = np.maximum(counted.sum(0) / week, 1e-3)
+    noise = np.where(weeks >= 2, _mean(np.square(ratios - own[days]), counted) / np.maximum(weeks - 1, 1), 1e6) + 1e-9
+    pooled = _shrunk((own / noise).sum(1) / (1 / noise).sum(), 1.0, 1 / (1 / noise).sum())
+    return _shrunk(own, pooled[:, None], noise).clip(1e-3)
+
+
+def smoothed_knots(sales: np.ndarray, known: np.ndarray, week: int, horizon: int, scores: np.ndarray) -> np.ndarray:
+    """Quantiles [H, S, K] at normal `scores` [K] of the periods after sales [T, S], whose roots are taken to be normal.
+
+    The half-life is the one with the least error one step ahead, and the spread is that error's.
+    """
+    factors = _weekday_factors(sales, known, week)[np.arange(len(sales) + horizon) % week]
+    past, fits = factors[: len(sales)], []
+    counts = known[1:] * (known.cumsum(0)[:-1] > 1)
+    size = (_mean(sales, known) + 1e-9) ** 0.25  # errors of the root grow about so: between Poisson's and a share
+    for half_life in _HALF_LIVES:
+        total, weight = (lfilter([1], [1, -(0.5 ** (1 / half_life))], known * each, axis=0) for each in (sales, past))
+        level = total / np.maximum(weight, 1e-12)
+        fits.append((level[-1], _mean(np.square(np.sqrt(sales[1:]) - np.sqrt(level[:-1] * past[1:])), counts)))
+    level, variance = min(fits, key=lambda fit: (fit[1] / size**2).sum())
+    usual = np.median((variance / size**2)[counts.sum(0) >= np.median(counts.sum(0))]) * size**2
+    variance = (counts.sum(0) * variance + _BORROWED * usual) / (counts.sum(0) + _BORROWED)
+    means = level * factors[len(sales) :]
+    variance = np.minimum(variance, 2 * means + 1e-12)  # a closed day has no spread
+    roots = np.sqrt((means - variance).clip(0))[..., None] + np.sqrt(variance)[..., None] * scores
+    return roots * np.abs(roots)

@@ -71,11 +71,9 @@ class Moment:
     ) -> "Moment":
         horizon, own = cloud.shape[1] // len(series), series.numpy()
         levels = (rule.problem.underage / (rule.problem.underage + rule.problem.overage)).expand(len(own)).numpy()
-        found = (
-            seasonal_forecast(history, origin, own, horizon + 2),
-            recent_quantile(history, origin, own, horizon, levels),
-        )
-        return cls(cloud, torch.from_numpy(found[0]), torch.from_numpy(found[1]), demand)
+        seasonal = seasonal_forecast(history, origin, own, horizon + 2)
+        recent = recent_quantile(history, origin, own, horizon, levels)
+        return cls(cloud, torch.from_numpy(seasonal), torch.from_numpy(recent), demand)
 
 
 @dataclass(frozen=True)
@@ -128,12 +126,9 @@ def tuned_cover(rule: OrderRule, moments: Sequence[Moment]) -> OrderBlend:
 def chosen_policy(rule: OrderRule, moments: Sequence[Moment]) -> OrderBlend:
     """Tune the model's order and the cover rule apart, each in both directions, and then their blend."""
     grid = np.array(list(itertools.product(_SCALES, _HOLDINGS)))
-    scale, holding = np.exp(
-        _near_best(np.log(grid), [play(rule, OrderBlend(*own), moments, True).total for own in grid])
-    )
+    costs = [play(rule, OrderBlend(*setting), moments, True).total for setting in grid]
+    scale, holding = np.exp(_near_best(np.log(grid), costs))
     parts = float(scale), float(holding), tuned_cover(rule, moments).cover
     shares = np.array([pair for pair in itertools.product(_SHARES, repeat=2) if sum(pair) <= 1])
-    return OrderBlend(
-        *parts,
-        *map(float, _near_best(shares, [play(rule, OrderBlend(*parts, *own), moments, True).total for own in shares])),
-    )
+    costs = [play(rule, OrderBlend(*parts, *pair), moments, True).total for pair in shares]
+    return OrderBlend(*parts, *map(float, _near_best(shares, costs)))

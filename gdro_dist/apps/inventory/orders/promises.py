@@ -58,9 +58,8 @@ class Promises:
     @classmethod
     def fitted(cls, risk: OrderRisk, cost: np.ndarray, ran_out: np.ndarray) -> "Promises":
         scores = Scores.of(cost, risk.mean, risk.spread)
-        kept = np.sort(scores.values)[
-            np.linspace(0, len(scores.values) - 1, min(_KEPT_SCORES, len(scores.values))).astype(int)
-        ]
+        places = np.linspace(0, len(scores.values) - 1, min(_KEPT_SCORES, len(scores.values)))
+        kept = np.sort(scores.values)[places.astype(int)]
         known = np.isfinite(cost)
         shifts, slope = _platt_scaling(risk.odds()[known], risk.demand[known] < _SLOW, ran_out[known])
         return cls(shifts, kept.round(4).tolist(), scores.least_spread, slope)

@@ -14,8 +14,7 @@ from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
 from gdro_dist.apps.inventory.replenishment import Replenishment
 from gdro_dist.calibration.choice import ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
-from gdro_dist.calibration.path import error_and_variance, path_of
-from gdro_dist.calibration.routine import choose_rule
+from gdro_dist.calibration.routine import choose_rule, error_and_variance, filled_in, radius_path
 from gdro_dist.calibration.trials import search
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.estimates import mean_interval
@@ -69,16 +68,13 @@ class _Span:
         size = max(2, min(16, _VALUES_AT_ONCE // (forecast.model.horizon * len(forecast.sample))))
         chunks = [forecast.past(origins[first : first + size], _SAMPLES) for first in range(0, len(origins), size)]
         pairs = (pair for draws, demand in chunks for pair in zip(draws.scenarios, demand))
-        moments = [
-            Moment.at(forecast.model.history, origin, forecast.sample, rule, *pair)
-            for origin, pair in zip(origins, pairs)
-        ]
+        history, series = forecast.model.history, forecast.sample
+        moments = [Moment.at(history, origin, series, rule, *pair) for origin, pair in zip(origins, pairs)]
         return cls(rule, origins, [draws for draws, _ in chunks], moments)
 
     def blocks(self) -> np.ndarray:
-        return np.array(self.origins) // (
-            _WEEK if len(self.origins) >= 7 * _WEEK else len(self.moments[0].seasonal) - 2
-        )
+        horizon = len(self.moments[0].seasonal) - 2
+        return np.array(self.origins) // (_WEEK if len(self.origins) >= 7 * _WEEK else horizon)
 
     def played(self, policy: OrderBlend, radii: list[float]) -> list[PlayedOrders]:
         """At each radius, from 0. What a radius adds to an order stays on the shelf until it sells."""
@@ -103,19 +99,17 @@ def _meeting(rule: OrderRule, supply: Tensor) -> OrderRule:
 
 
 def scaled(draws: Draws, by: float) -> Draws:
-    return (
-        draws
-        if by == 1
-        else replace(from_scenarios(by * draws.scenarios, range(len(draws.seeds)), 0), seeds=draws.seeds)
-    )
+    if by == 1:
+        return draws
+    return replace(from_scenarios(by * draws.scenarios, range(len(draws.seeds)), 0), seeds=draws.seeds)
 
 
 def _radius(span: _Span, policy: OrderBlend) -> float:
     rule, demands = span.rule, torch.stack([each.demand for each in span.moments])  # type: ignore[misc]
     pairs = zip(span.draws, demands.split([len(each.seeds) for each in span.draws]))
-    scale = error_and_variance((draws, torch.where(y.isnan(), draws.center[:, 0], y)) for draws, y in pairs)
+    scale = error_and_variance((draws, filled_in(y, draws)) for draws, y in pairs)
     # The model is fitted to this very loss, so the top of the usual range is never the best.
-    radii = path_of(order_method(rule.method, 0.0), rule.problem, scale, _PATH_POINTS + 1)[: _PATH_POINTS + 1]
+    radii = radius_path(order_method(rule.method, 0.0), rule.problem, scale, _PATH_POINTS + 1)[: _PATH_POINTS + 1]
     costs, criterion = span.costs(policy, radii), Criterion(adaptive=False, trials=16, caution=2)
     validation = ValidationCosts(np.array(radii), costs, np.zeros(len(costs)), span.blocks(), criterion)
 
@@ -134,9 +128,8 @@ def _promises(span: _Span, policy: OrderBlend, radius: float) -> Promises:
         _meeting(span.rule, supply[None]).risk(order, policy.scale * own.cloud[None]) for supply, order, own in steps
     ]
     risk = OrderRisk(*map(np.concatenate, zip(*map(astuple, each))))
-    return Promises.fitted(
-        risk, played.costs.double().numpy().ravel(), (played.uncovered > played.orders).numpy().ravel()
-    )
+    ran_out = (played.uncovered > played.orders).numpy().ravel()
+    return Promises.fitted(risk, played.costs.double().numpy().ravel(), ran_out)
 
 
 def _calibrate(forecast: TrackedForecast, whole: OrderRule) -> dict[str, Any]:
@@ -159,55 +152,30 @@ def _calibrate(forecast: TrackedForecast, whole: OrderRule) -> dict[str, Any]:
     nominal, own = check.costs(OrderBlend(), [0.0])[:, 0], check.costs(policy, [0.0, radius])[:, 1]
     if horizon > 1 and not rule.carries:  # the shelf is empty by then, so the rule is for one period
         series, history = forecast.sample, forecast.model.history
-        single = (
-            Moment.at(history, origin, series, rule, each.cloud[:, : len(series)])
-            for origin, each in zip(check.origins, check.moments)
-        )
-        check = replace(
-            check,
-            moments=[
-                replace(each, recent=one.recent, seasonal=0 * each.seasonal) for each, one in zip(check.moments, single)
-            ],
-        )
+        for row, (origin, moment) in enumerate(zip(check.origins, check.moments)):
+            single = Moment.at(history, origin, series, rule, moment.cloud[:, : len(series)])
+            check.moments[row] = replace(moment, recent=single.recent, seasonal=0 * moment.seasonal)
     planner = check.costs(simple, [0.0])[:, 0]
     found = {"key": whole.key(), "radius": radius / share, "track": forecast.track}
-    found["backtest"] = [
-        len(own),
-        own.mean(),
-        nominal.mean(),
-        *mean_interval(own - nominal, check.blocks(), is_ordered=True),
-    ]
+    interval = mean_interval(own - nominal, check.blocks(), is_ordered=True)
+    found["backtest"] = [len(own), own.mean(), nominal.mean(), *interval]
     found["simple"] = [planner.mean(), *mean_interval(own - planner, check.blocks(), is_ordered=True)]
     found |= {"series": len(forecast.sample)} if len(forecast.sample) < len(whole.whole) else {}
     policy = chosen_policy(rule, both.moments) if rule.carries else policy
-    return found | {
-        "carries": rule.carries,
-        "policy": asdict(policy),
-        "promises": asdict(_promises(both, policy, radius)),
-    }
+    found |= {"carries": rule.carries, "policy": asdict(policy)}
+    return found | {"promises": asdict(_promises(both, policy, radius))}
 
 
 def calibrated(forecast: TrackedForecast, rule: OrderRule, name: str = "calibration") -> Calibrated:
     """The saved calibration of that name, unless the costs, method, products or tracking have changed."""
     description = forecast.model.description
     saved, can_redo = description.get(name), forecast.now - forecast.first >= 2 * description["held_out"]
-    if (
-        saved is None
-        or saved["key"] != rule.key()
-        or saved.get("carries", rule.carries) != rule.carries
-        or (saved.get("track", forecast.track) != forecast.track and can_redo)
-    ):
+    fits = saved and saved["key"] == rule.key() and saved.get("carries", rule.carries) == rule.carries
+    if not (saved and fits) or (can_redo and saved.get("track", forecast.track) != forecast.track):
         saved = description[name] = _calibrate(forecast, rule)
         description["format_version"] = 3
     (periods, cost, nominal_cost, low, high), simple = saved["backtest"], saved.get("simple")
-    check = HeldOut(
-        periods,
-        cost,
-        nominal_cost,
-        (low, high),
-        saved.get("series"),
-        simple and simple[0],
-        simple and tuple(simple[1:]),
-    )
+    planner = (simple[0], tuple(simple[1:])) if simple else ()
+    check = HeldOut(periods, cost, nominal_cost, (low, high), saved.get("series"), *planner)
     promises = Promises(**saved["promises"]) if "promises" in saved else None
     return Calibrated(saved["radius"], OrderBlend(**saved.get("policy", {})), promises, check)

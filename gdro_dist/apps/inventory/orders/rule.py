@@ -53,9 +53,8 @@ class OrderRule:
         whole, own = self.problem, self.whole[series]
         if len(own) == len(self.whole):
             return self, 1.0
-        underage, overage, sizes = (
-            getattr(whole, name).expand(len(self.whole)) for name in ("underage", "overage", "sizes")
-        )
+        prices = whole.underage, whole.overage, whole.sizes
+        underage, overage, sizes = (price.expand(len(self.whole)) for price in prices)
         room = sizes * torch.from_numpy(levels) + 1e-12
         capacity = whole.capacity and whole.capacity * float(room[series].sum() / room.sum())
         settings: dict[str, Any] = {"capacity": capacity, "sizes": sizes[series]}
@@ -77,10 +76,8 @@ class OrderRule:
         """For orders [S] and one context's scenarios [1, M, H·S]."""
         orders, cloud = orders.double(), cloud.double()
         chances = torch.full_like(cloud[0, :, 0], 1 / cloud.shape[1]) if chances is None else chances.double()
-        costs, sold = (
-            self.unit_costs(orders, self.problem.uncovered(cloud)[0]),
-            self.problem.uncovered(self.as_sold(cloud))[0],
-        )
+        costs = self.unit_costs(orders, self.problem.uncovered(cloud)[0])
+        sold = self.problem.uncovered(self.as_sold(cloud))[0]
         parts = (sold > orders).double(), costs, (costs - chances @ costs).square(), cloud[0, :, -len(orders) :]
         chance, mean, variance, demand = ((chances @ each).numpy() for each in parts)
         needed = chances @ sold

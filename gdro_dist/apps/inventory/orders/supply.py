@@ -10,7 +10,7 @@ from torch import Tensor
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.orders.rule import OrderRule
 from gdro_dist.apps.inventory.replenishment import Replenishment
-from gdro_dist.apps.inventory.sales.stock import read_stock
+from gdro_dist.apps.inventory.sales.side_tables import read_stock
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.options import ReadOptions
 
@@ -48,12 +48,8 @@ class Supply:
         held = None if stock is None else read_stock(stock, products, longest + 1, options)
         if held is None and longest:
             notice("Without --stock, the shelf is taken to be empty when the order arrives.")
-        settings = {
-            "underage": terms["underage"],
-            "overage": terms["overage"],
-            "capacity": capacity,
-            "sizes": terms["size"],
-        }
+        settings = {name: terms[name] for name in ("underage", "overage")}
+        settings |= {"capacity": capacity, "sizes": terms["size"]}
         whole = torch.from_numpy((values == values.round()).reshape(-1, len(products)).all(0))
         for lead in map(int, np.unique(lead_times)):
             own: dict[str, Any] = {} if held is None else {"on_hand": held[0], "due": held[1][: lead + 1]}

@@ -10,7 +10,8 @@ import pandas as pd
 
 from gdro_dist.apps.inventory.sales.lines import MOST_LEFT_OUT, left_out
 from gdro_dist.core.errors import InputError
-from gdro_dist.tables.dates import excel_serial, looks_like_date, month_number, parse_date, read_dates
+from gdro_dist.tables.columns import dates_in
+from gdro_dist.tables.dates import excel_serial, looks_like_date, month_number, parse_date
 from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions
@@ -50,9 +51,8 @@ def _is_compact(cell: Any) -> bool:
 def _from_parts(year: Any, month: Any = None, week: Any = None, day: Any = None) -> datetime.date | None:
     try:
         if week is not None and day is None:
-            return datetime.date.fromisocalendar(int(year), 1, 1) + datetime.timedelta(
-                weeks=int(as_text(week).lstrip("Ww")) - 1
-            )
+            weeks = int(as_text(week).lstrip("Ww")) - 1
+            return datetime.date.fromisocalendar(int(year), 1, 1) + datetime.timedelta(weeks=weeks)
         return datetime.date(int(year), month_number(month), int(day or 1))
     except (ValueError, TypeError):
         return None
@@ -92,34 +92,21 @@ def dated(table: Table, options: ReadOptions) -> tuple[Table, list[int], np.ndar
     if (undated := table.where(column, _is_no_date)).sum() <= max(1, MOST_LEFT_OUT * len(undated)):
         table = left_out(table, undated, f"have no real date in '{table.names[column]}'")
     if is_compact:
-        last = max(
-            int(as_text(table.vocabulary[code])[-2:] or 0)
-            for code in np.unique(table.codes[:, column])
-            if _is_compact(table.vocabulary[code])
-        )
+        last = max(int(text[-2:]) for text in table.texts(column) if _is_compact(text))
         part = "week" if last > 12 or _part_of(table.names[column]) == "week" else "month"
         dates = _each_row(table, [column], lambda cell: _from_parts(as_text(cell)[:4], **{part: as_text(cell)[4:]}))
     else:
-        codes, first, inverse = np.unique(table.codes[:, column], return_index=True, return_inverse=True)
-        cells = [table.vocabulary[code] for code in codes]
-        dates = read_dates(cells, lambda index: table.place(first[index], column), options.day_first, options.timezone)
-        dates = dates[inverse]
-    return table, [column, *(c for c in range(len(table.header)) if c != column and _restates(table, c, dates))], dates
+        dates = dates_in(table, column, options.day_first, options.timezone)
+    return table, [column, *(c for c in table.columns if c != column and _restates(table, c, dates))], dates
 
 
 def _follows_the_calendar(codes: np.ndarray, dates: np.ndarray, most_periods: float) -> bool:
     """Whether it is a function of the day, the weekday, the month or the week, whichever day that starts on."""
     index = pd.DatetimeIndex(dates)
-    parts = [
-        index.day,
-        index.day_of_week,
-        index.to_period("M").asi8,
-        *((dates.astype(int) + day) // 7 for day in range(7)),
-    ]
-    return any(
-        len(set(part)) < most_periods and pd.Series(codes).groupby(np.asarray(part)).nunique().max() == 1
-        for part in parts
-    )
+    weeks = ((dates.astype(int) + day) // 7 for day in range(7))
+    parts = [index.day, index.day_of_week, index.to_period("M").asi8, *weeks]
+    coarse = (np.asarray(part) for part in parts if len(set(part)) < most_periods)
+    return any(pd.Series(codes).groupby(part).nunique().max() == 1 for part in coarse)
 
 
 def _is_a_date_part(table: Table, column: int, dates: np.ndarray) -> bool:
@@ -145,24 +132,16 @@ def _restates(table: Table, column: int, dates: np.ndarray) -> bool:
     """Whether it is named like a part of the date and follows from one. 'Date' may also be a fruit."""
     if 5 <= len(own := np.unique(table.codes[:, column])) <= 7 and table.share(column, looks_numeric) == 0:
         weekdays = dates.astype(int) % 7  # their names, in any language and under any heading
-        if (
-            len(own)
-            == len(set(weekdays))
-            == len(np.unique(7 * table.codes[:, column].astype(int) + weekdays))
-            < len(set(dates)) / 2
-        ):
+        pairs = np.unique(7 * table.codes[:, column].astype(int) + weekdays)
+        if len(own) == len(set(weekdays)) == len(pairs) < len(set(dates)) / 2:
             return True
-    if (
-        hint(table.names[column]).meaning is None
-        and 2 < len(table.header) < 200
-        and len(np.unique(dates[:500])) > 7
-        and _is_a_date_part(table, column, dates)
-    ):
-        return True
-    if hint(table.names[column]).meaning is not Meaning.DATE or not hint(table.names[column]).is_plain:
+    name = hint(table.names[column])
+    if name.meaning is None:
+        return 2 < len(table.header) < 200 and len(np.unique(dates[:500])) > 7 and _is_a_date_part(table, column, dates)
+    if name.meaning is not Meaning.DATE or not name.is_plain:
         return False
     is_count = table.share(column, lambda cell: as_text(cell).isdigit()) > 0.6
-    if not is_count or {"hour", "time"} & set(hint(table.names[column]).words):
+    if not is_count or {"hour", "time"} & set(name.words):
         return True
     numbers = pd.to_numeric(pd.Series(table.cells(column)), errors="coerce")
     counts_days = abs(numbers.corr(pd.Series(dates.astype(int)))) > 0.999 if numbers.nunique() > 1 else True
@@ -171,9 +150,8 @@ def _restates(table: Table, column: int, dates: np.ndarray) -> bool:
 
 def _by_parts(table: Table) -> tuple[Table, list[int], np.ndarray]:
     parts = {part: column for column, name in reversed(list(enumerate(table.names))) if (part := _part_of(name))}
-    if "day" in parts and not (
-        "month" in parts and table.share(parts["day"], lambda cell: as_text(cell).isdigit()) > 0.6
-    ):
+    counts_days = "day" in parts and table.share(parts["day"], lambda cell: as_text(cell).isdigit()) > 0.6
+    if "day" in parts and not (counts_days and "month" in parts):
         del parts["day"]
     if "year" not in parts or not parts.keys() & {"month", "week"}:
         raise InputError(

@@ -22,9 +22,8 @@ def flags(options: dict[str, Any]) -> str:
         elif name == "where":
             words += [word for condition in value for word in (flag, shlex.quote(condition))]
         else:
-            words += (
-                [flag] if value is True else [flag, shlex.quote(",".join(value) if isinstance(value, list) else value)]
-            )
+            text = ",".join(value) if isinstance(value, list) else value
+            words += [flag] if value is True else [flag, shlex.quote(text)]
     return " ".join(words)
 
 

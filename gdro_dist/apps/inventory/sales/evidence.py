@@ -24,12 +24,8 @@ def against_a_quantity(
     steps = values.iloc[order].groupby(series[order]).diff().dropna()
     if len(steps) >= 20 and steps.nunique() > 2 and (steps >= 0).mean() > 0.97 and (steps > 0).mean() > 0.5:
         return "it only ever rises, like a meter's reading"
-    if (
-        are_events
-        and values.median() > 10
-        and (values <= 2).mean() < 0.1
-        and (values % 5 == 0).mean() < 0.5 > (values % 6 == 0).mean()
-    ):
+    are_packs = not (values % 5 == 0).mean() < 0.5 > (values % 6 == 0).mean()
+    if are_events and values.median() > 10 and (values <= 2).mean() < 0.1 and not are_packs:
         return "its rows are single events, and its values are not like numbers of units"
     return None
 

@@ -9,25 +9,15 @@ import pandas as pd
 from gdro_dist.apps.inventory.sales.calendars import weekday
 from gdro_dist.apps.inventory.sales.date_columns import dated
 from gdro_dist.apps.inventory.sales.history import Sales
-from gdro_dist.apps.inventory.sales.keyed import match_series
+from gdro_dist.apps.inventory.sales.side_tables import KEYS, match_series
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.meanings import Meaning, hint
-from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.table import read_table
 from gdro_dist.tables.values import read_feature
 
 MAX_FEATURES = 32
-_LABELS = (
-    Meaning.PRODUCT,
-    Meaning.STORE,
-    Meaning.LABEL,
-    Meaning.GROUP,
-    Meaning.LINE_ID,
-    Meaning.ATTRIBUTE,
-    Meaning.QUANTITY,
-    Meaning.AMOUNT,
-)
+_LABELS = (*KEYS, Meaning.LINE_ID, Meaning.ATTRIBUTE, Meaning.QUANTITY, Meaning.AMOUNT)
 
 
 def with_features(sales: Sales, source: Any, options: ReadOptions, ahead: int) -> Sales:
@@ -40,7 +30,7 @@ def with_features(sales: Sales, source: Any, options: ReadOptions, ahead: int) -
         is_daily = np.diff(np.unique(dates)).astype(int).min(initial=7) < 5
         period = (dates - sales.dates[0]).astype(int) // sales.periods.step if is_daily else period
     kept = (period < total) & (np.isin(weekday(dates), sales.periods.weekdays) | (sales.periods.step != 1))
-    others = [column for column in range(len(table.header)) if column not in date_columns]
+    others = [column for column in table.columns if column not in date_columns]
     by_product = [column for column in others if table.names[column] in sales.products]
     matched = None if by_product else match_series(table, sales.products, options, tuple(date_columns))
     label_of, series = (np.zeros(len(dates), int), np.zeros(1, int)) if matched is None else matched[2:]
@@ -66,7 +56,7 @@ def with_features(sales: Sales, source: Any, options: ReadOptions, ahead: int) -
             features["feature"][:, sales.products.index(table.names[column])] = laid_out(column)[:, 0]
     for column in (column for column in others if column not in by_product and column not in (matched or [[]])[0]):
         meaning = hint(table.names[column]).meaning
-        is_text = not table.share(column, looks_numeric) > 0.5
+        is_text = not table.has_numbers(column)
         if table.names[column] and not (meaning in _LABELS and (is_text or hint(table.names[column]).is_plain)):
             features[table.names[column]] = laid_out(column)
     if not by_product and features.keys() == sales.features.keys():  # just dates, such as holidays

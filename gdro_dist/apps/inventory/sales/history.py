@@ -9,6 +9,7 @@ import pandas as pd
 
 from gdro_dist.apps.inventory.sales.account import Account
 from gdro_dist.apps.inventory.sales.calendars import Calendar, weekday
+from gdro_dist.core.errors import InputError, notice
 
 _NAMES_SHOWN = 6
 
@@ -46,45 +47,48 @@ class Sales:
     def frame(self) -> pd.DataFrame:
         """A row per period and a column per product. Before a product's launch it is NaN."""
         values = self.values.astype(float).round(6) if self.values.size < 10**7 else self.values
-        return pd.DataFrame(values, pd.DatetimeIndex(self.dates[:-1], name="date"), self.products).mask(
-            self.unlaunched()
-        )
+        dates = pd.DatetimeIndex(self.dates[:-1], name="date")
+        return pd.DataFrame(values, dates, self.products).mask(self.unlaunched())
 
     def unlaunched(self) -> np.ndarray:
         """[T, S]."""
         launches = np.zeros(len(self.products), int) if self.launches is None else self.launches
         return np.arange(len(self.values))[:, None] < launches
 
+    def recorded(self, rows: slice, series: Any = slice(None)) -> np.ndarray:
+        """Those values, with NaN before a launch and in a gap that was interpolated."""
+        values = self.values[rows, series].copy()
+        if self.launches is not None:
+            values[np.arange(len(self.values))[rows, None] < self.launches[series]] = np.nan
+        return values if self.interpolated is None else np.where(self.interpolated[rows, series], np.nan, values)
+
     def __str__(self) -> str:
         by_role: dict[str, list[str]] = {}
         for name, role in self.roles.items():
             by_role.setdefault(role, []).append(name)
         totals = pd.Series(self.values.sum(0, dtype=float), self.products)
+        best = totals.nlargest(_NAMES_SHOWN).items()
         lines = [
             "Columns: " + "; ".join(f"{_some(names)}: {role}" for role, names in by_role.items()),
             f"Products: {len(self.products):,} ({_some(self.products)})",
             f"Periods: {len(self.values):,}, {self.periods.describe()}, {self.dates[0]} to {self.dates[-2]}",
             *self.account.lines(),
             f"Total units: {totals.sum():,.10g}",
-            "Best sellers: "
-            + ", ".join(
-                f"{self.names.get(name, name)} {units:,.10g}" for name, units in totals.nlargest(_NAMES_SHOWN).items()
-            ),
+            "Best sellers: " + ", ".join(f"{self.names.get(name, name)} {units:,.10g}" for name, units in best),
             f"Next period: {self.dates[-1]}",
         ]
         return "\n".join(textwrap.fill(line, 120, subsequent_indent="  ") for line in lines)
 
+    def _cut(self, names: tuple[str, ...], index: Any) -> dict[str, Any]:
+        return {name: getattr(self, name)[index] for name in names if getattr(self, name) is not None}
+
     def select(self, columns: Any) -> "Sales":
-        parts: dict[str, Any] = {
-            name: getattr(self, name) for name in ("values", "launches", "interpolated", "sold_out")
-        }
-        parts = {name: each[..., columns] for name, each in parts.items() if each is not None}
+        parts = self._cut(("values", "launches", "interpolated", "sold_out"), (..., columns))
         features = {name: each if each.shape[1] == 1 else each[:, columns] for name, each in self.features.items()}
         return replace(self, products=[self.products[column] for column in columns], features=features, **parts)
 
     def first(self, periods: int) -> "Sales":
-        parts: dict[str, Any] = {name: getattr(self, name) for name in ("values", "interpolated", "sold_out")}
-        parts = {name: each[:periods] for name, each in parts.items() if each is not None}
+        parts = self._cut(("values", "interpolated", "sold_out"), slice(periods))
         return replace(self, dates=self.dates[: periods + 1], **parts)
 
     def as_known(self) -> np.ndarray:
@@ -108,3 +112,47 @@ class Sales:
         if self.periods.step == 1:
             return np.stack([weekday(dates), (following.day - 1) / 31], 1).astype(np.float32)
         return np.stack([np.zeros(len(following)), (following.day_of_year - 1) / 366], 1).astype(np.float32)
+
+
+def added_up(sales: Sales, per: str | None) -> Sales:
+    """Weeks start on Monday. A first or last period that the history covers only in part is left out."""
+    periods = Calendar(7 if per == "week" else 0)
+    if per is None or periods.step == sales.periods.step:
+        return sales
+    if sales.periods.step != 1:
+        raise InputError(f"The sales are {sales.frequency}, which do not add up to whole {per}s. Leave out --per.")
+
+    def starts(dates: np.ndarray) -> np.ndarray:
+        return dates - weekday(dates) if per == "week" else dates.astype("datetime64[M]").astype("datetime64[D]")
+
+    own = starts(sales.dates)
+    trading = [day in sales.periods.weekdays for day in range(7)]
+    before = starts(np.busday_offset(sales.dates[:1], -1, "forward", trading))
+    whole = (own[:-1] != before[0]) & (own[:-1] != own[-1])
+    if len(set(own[:-1][whole])) < 2:
+        raise InputError(f"The sales cover fewer than two whole {per}s. Give more, or leave out --per.")
+    if not whole.all():
+        notice(f"{(~whole).sum()} day(s) at the ends do not make a whole {per}, and were left out.")
+
+    def gathered(values: np.ndarray | None, how: str) -> np.ndarray | None:
+        if values is None:
+            return None
+        return pd.DataFrame(values[whole]).groupby(own[:-1][whole]).agg(how).to_numpy(copy=True)
+
+    values, first, features = gathered(sales.values, "sum"), own[:-1][whole][0], {}
+    assert values is not None
+    for name, daily in sales.features.items():
+        later = starts(sales.periods.periods(sales.dates[0], len(daily)))
+        features[name] = pd.DataFrame(daily[later >= first]).groupby(later[later >= first]).mean().to_numpy(copy=True)
+    launches = None if sales.launches is None else periods.number(own[sales.launches], first).clip(0, len(values) - 1)
+    sold_out, dates = gathered(sales.sold_out, "any"), periods.periods(first, len(values) + 1)
+    return replace(
+        sales,
+        values=values,
+        dates=dates,
+        periods=periods,
+        launches=launches,
+        interpolated=None,
+        sold_out=sold_out,
+        features=features,
+    )

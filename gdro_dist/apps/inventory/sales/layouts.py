@@ -1,7 +1,8 @@
 """Sales as a table has them: wide either way round, long, a till's lines, or Kaggle's M5."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -33,12 +34,12 @@ class SaleRecords:
     values: np.ndarray
     lines: np.ndarray  # where each date was read
     roles: dict[str, str]  # of each column, by name
-    product_of: np.ndarray | None = None
-    features: dict[str, np.ndarray] = field(default_factory=dict)  # each shaped like `values`
+    sold: list[int]  # the columns of quantities; none if each row is one unit
+    missed_key: str | None  # an unused column that tells repeated rows apart
     adds_up: bool = False  # rows are a till's lines, so several for one product and date are expected
-    missed_key: str | None = None  # an unused column that tells repeated rows apart
+    features: dict[str, np.ndarray] = field(default_factory=dict)  # each shaped like `values`
+    product_of: np.ndarray | None = None
     names: dict[str, str] = field(default_factory=dict)  # of products that are known by a code
-    sold: list[int] = field(default_factory=list)  # the columns of quantities; none if each row is one unit
 
 
 def find_records(table: Table, options: ReadOptions) -> SaleRecords:
@@ -50,32 +51,25 @@ def find_records(table: Table, options: ReadOptions) -> SaleRecords:
         return _products_down(table, list(counted), np.array(list(counted.values())), options)
     across = [column for column, cell in enumerate(table.header) if looks_like_date(cell)]
     named = [c for c, name in enumerate(table.names) if hint(name).is_plain and hint(name).meaning is Meaning.DATE]
-    if len(across) >= 3 and not any(table.share(column, looks_like_date) > 0.6 for column in named):
+    if len(across) >= 3 and not any(table.has_dates(column) for column in named):
         for column in sorted(set(range(across[0], across[-1])) - set(across)):
-            if table.share(column, looks_numeric) > 0.5 and not re.search(
-                r"(?i)total|sum|ytd|q[1-4]|^(fy ?)?\d{4}$", table.names[column]
-            ):
-                notice(
-                    f"{table.source}: '{table.names[column]}' stands among the dates but is not one, and was left out."
-                )
+            name = table.names[column]
+            if table.has_numbers(column) and not re.search(r"(?i)total|sum|ytd|q[1-4]|^(fy ?)?\d{4}$", name):
+                notice(f"{table.source}: '{name}' stands among the dates but is not one, and was left out.")
         cells, place = [table.header[column] for column in across], f"{table.source}, row {table.header_line}"
-        return _products_down(
-            table, across, read_dates(cells, lambda _: place, options.day_first, options.timezone), options
-        )
+        dates = read_dates(cells, lambda _: place, options.day_first, options.timezone)
+        return _products_down(table, across, dates, options)
     if across and not named:
         raise InputError(f"{table.source} has no header: row {table.header_line} is data. Add a row of column names.")
     table, date_columns, dates = dated(table, options)
-    table, dates = _quantities_only(table, dates, [c for c in range(len(table.header)) if c not in date_columns])
+    table, dates = _quantities_only(table, dates, [c for c in table.columns if c not in date_columns])
     columns = Columns(table, options, date_columns, np.unique(dates, return_inverse=True)[1])
     columns.take_options()
     if not options.product_columns and not columns.is_a_receipt_per_row():
         columns.take_keys()
     is_till = options.count_rows or (columns.repeats([]) and not any(map(columns.is_numeric, columns.free())))
-    return (
-        _long(columns, dates)
-        if columns.keys() or (is_till and not columns.named(Role.QUANTITY))
-        else _wide(columns, dates)
-    )
+    is_long = columns.keys() or (is_till and not columns.named(Role.QUANTITY))
+    return (_long if is_long else _wide)(columns, dates)
 
 
 def _numbered_periods(table: Table) -> dict[int, np.datetime64]:
@@ -83,7 +77,7 @@ def _numbered_periods(table: Table) -> dict[int, np.datetime64]:
     for pattern, periods in (("w|wk|week|kw", Calendar(7)), ("m|month", Calendar(0)), ("day", Calendar(1))):
         found = {c: re.fullmatch(rf"(?i)(?:{pattern})[ _.]?(\d+)", name) for c, name in enumerate(table.names)}
         numbers = {column: int(match[1]) for column, match in found.items() if match}
-        is_dated = any(table.share(column, looks_like_date) > 0.6 for column in found.keys() - numbers.keys())
+        is_dated = any(table.has_dates(column) for column in found.keys() - numbers.keys())
         if len(numbers) >= 8 and (np.diff(list(numbers.values())) == 1).all() and not is_dated:
             notice(f"{table.source}: its periods have numbers and no dates, so they were dated from {_UNDATED} on.")
             return dict(zip(numbers, periods.periods(_UNDATED, len(numbers))))
@@ -95,17 +89,11 @@ def _names(columns: Columns, products: list[str], product_of: np.ndarray) -> dic
     for column in columns.named(Role.UNUSED) if columns.named(Role.PRODUCT) else ():
         key, is_name = columns.named(Role.PRODUCT)[0], columns.meaning(column) in (Meaning.PRODUCT, Meaning.LABEL)
         count, own = len(columns.distinct(key)), len(columns.distinct(column))
-        if (
-            is_name
-            and not columns.is_numeric(column)
-            and own >= 0.5 * count
-            and columns.groups([key, column]) <= 1.3 * count
-        ):
+        fits = own >= 0.5 * count and columns.groups([key, column]) <= 1.3 * count
+        if is_name and not columns.is_numeric(column) and fits:
             rows = pd.Series(columns.table.codes[:, column], product_of)
-            return {
-                products[index]: as_text(columns.table.vocabulary[code])
-                for index, code in rows[rows > 0].groupby(level=0).last().items()
-            }
+            latest = rows[rows > 0].groupby(level=0).last()
+            return {products[index]: as_text(columns.table.vocabulary[code]) for index, code in latest.items()}
     return {}
 
 
@@ -118,10 +106,8 @@ def _quantities_only(table: Table, per_row: np.ndarray, columns: list[int]) -> t
     return table, per_row
 
 
-def _role_names(columns: Columns) -> dict[str, str]:
-    return {
-        columns.names[column] or f"(column {column + 1})": str(role) for column, role in sorted(columns.roles.items())
-    }
+def _role_names(columns: Columns, among: Iterable[int]) -> dict[str, str]:
+    return {columns.names[column] or f"(column {column + 1})": str(columns.roles[column]) for column in sorted(among)}
 
 
 def series_labels(table: Table, keys: list[int]) -> tuple[list[str], np.ndarray]:
@@ -142,13 +128,11 @@ def _is_variation(table: Table, product: int, column: int) -> bool:
     """Some products never have it and the others always do, and it is no heading that changes with each group."""
     has, codes = table.codes[:, column] != 0, table.codes[:, column]
     is_heading = has[0] and (codes[has][1:] == codes[has][:-1]).sum() <= 0.1 * has.sum()
-    return bool(
-        has.any()
-        and not (has.all() or is_heading or np.isin(table.codes[~has, product], table.codes[has, product]).any())
-    )
+    is_mixed = np.isin(table.codes[~has, product], table.codes[has, product]).any()
+    return bool(has.any() and not (has.all() or is_heading or is_mixed))
 
 
-def _missed_key(columns: Columns) -> int | None:
+def _missed_key(columns: Columns) -> str | None:
     """An unused column by which the rows that repeat a product and date differ."""
     keys = columns.keys()
     if not columns.repeats(keys):
@@ -156,7 +140,7 @@ def _missed_key(columns: Columns) -> int | None:
     before, total = columns.groups(keys, dated=True), len(columns.days)
     unused = [column for column in columns.named(Role.UNUSED) if columns.could_be_key(column)]
     explained = {column: columns.groups([*keys, column], dated=True) - before for column in unused}
-    return next((column for column, count in explained.items() if count >= 0.9 * (total - before)), None)
+    return next((columns.names[column] for column, count in explained.items() if count >= 0.9 * (total - before)), None)
 
 
 def _has_times(columns: Columns) -> bool:
@@ -186,11 +170,8 @@ def _name_what_was_added_up(columns: Columns, units: np.ndarray) -> None:
 def _long(columns: Columns, dates: np.ndarray) -> SaleRecords:
     table, options, keys = columns.table, columns.options, columns.keys()
     if keys and 0 < (unnamed := table.codes[:, keys[0]] == 0).sum() <= max(1, MOST_LEFT_OUT * len(dates)):
-        table, dates, roles = (
-            left_out(table, unnamed, f"name no product in '{table.names[keys[0]]}'"),
-            dates[~unnamed],
-            columns.roles,
-        )
+        table = left_out(table, unnamed, f"name no product in '{table.names[keys[0]]}'")
+        dates, roles = dates[~unnamed], columns.roles
         columns = Columns(table, options, (), np.unique(dates, return_inverse=True)[1])
         columns.roles = roles
     columns.take_quantity()
@@ -200,20 +181,15 @@ def _long(columns: Columns, dates: np.ndarray) -> SaleRecords:
     _name_what_was_added_up(columns, values)
     products, product_of = series_labels(table, keys) if keys else (["all"], np.zeros(len(dates), int))
     missed = _missed_key(columns)
-    by_payment = missed is not None and columns.meaning(missed) is Meaning.ATTRIBUTE
-    lines = [
-        c
-        for c in columns.named(Role.LINE_ID)
-        if not {"row", "index", "unnamed", "id"} >= set(hint(columns.names[c]).words)
-    ]
-    adds_up = not sold or bool(lines) or HEADING in table.names or by_payment or _has_times(columns)
+    by_payment = missed is not None and hint(missed).meaning is Meaning.ATTRIBUTE
+    ids = (set(hint(columns.names[column]).words) for column in columns.named(Role.LINE_ID))
+    has_receipts = any(words - {"row", "index", "unnamed", "id"} for words in ids)
+    adds_up = not sold or has_receipts or HEADING in table.names or by_payment or _has_times(columns)
     features = {columns.names[c]: read_feature(table, c, options.decimal) for c in columns.named(Role.FEATURE)}
-    described = _role_names(columns) | ({} if sold else {"(each row)": "one unit"})
-    missed_key = None if missed is None or by_payment else columns.names[missed]
-    names = _names(columns, products, product_of)
-    return SaleRecords(
-        products, dates, values, table.lines, described, product_of, features, adds_up, missed_key, names, sold
-    )
+    described = _role_names(columns, columns.roles) | ({} if sold else {"(each row)": "one unit"})
+    missed = None if by_payment else missed
+    records = SaleRecords(products, dates, values, table.lines, described, sold, missed, adds_up)
+    return replace(records, product_of=product_of, features=features, names=_names(columns, products, product_of))
 
 
 def _wide(columns: Columns, dates: np.ndarray) -> SaleRecords:
@@ -230,24 +206,12 @@ def _wide(columns: Columns, dates: np.ndarray) -> SaleRecords:
     for column, (name, product) in described.items():
         own = slice(None) if product is None else slice(names.index(product), names.index(product) + 1)
         features.setdefault(name, np.zeros_like(values))[:, own] = read_feature(table, column, decimal)[:, None]
-    missed = _missed_key(columns)
-    missed_key = None if missed is None else columns.names[missed]
-    return SaleRecords(
-        names,
-        dates,
-        values,
-        table.lines,
-        _role_names(columns),
-        None,
-        features,
-        adds_up,
-        missed_key,
-        sold=list(products),
-    )
+    roles, missed = _role_names(columns, columns.roles), _missed_key(columns)
+    return SaleRecords(names, dates, values, table.lines, roles, list(products), missed, adds_up, features)
 
 
 def _products_down(table: Table, across: list[int], dates: np.ndarray, options: ReadOptions) -> SaleRecords:
-    others = sorted(set(range(len(table.header))) - set(across))
+    others = sorted(set(table.columns) - set(across))
     if not others:
         raise InputError(f"{table.source} has dates across the top but no column of product names. Add one.")
     has_sales = np.concatenate([part[:, across].any(1) for part in np.array_split(table.codes, 32)])
@@ -256,13 +220,12 @@ def _products_down(table: Table, across: list[int], dates: np.ndarray, options: 
     follows = np.diff(table.lines, prepend=table.header_line) == 1
     is_row = (has_sales | (is_name & follows)) & table.codes[:, others].any(1)
     is_sum = table.where(others[0], lambda cell: is_total(cell) and len(str(cell).split()) <= 2)
-    table = table.without_footers(
-        is_row & ~(is_sum & (np.arange(len(is_row)) >= np.flatnonzero(has_sales).max(initial=0))), others[0]
-    )
+    is_last = np.arange(len(is_row)) >= np.flatnonzero(has_sales).max(initial=0)
+    table = table.without_footers(is_row & ~(is_sum & is_last), others[0])
     table = _quantities_only(table, table.lines, others)[0]
     columns = Columns(table, options, across, np.zeros(len(table.codes), int))
     columns.take_options()
-    identifier = [column for column in table.find(["id"]) if not table.share(column, looks_numeric) > 0.5]
+    identifier = [column for column in table.find(["id"]) if not table.has_numbers(column)]
     if identifier and not columns.keys():  # M5's id names the store too
         columns.roles[identifier[0]] = Role.PRODUCT
     else:
@@ -272,17 +235,8 @@ def _products_down(table: Table, across: list[int], dates: np.ndarray, options: 
         columns.roles[max(texts, key=lambda column: len(columns.distinct(column)))] = Role.PRODUCT
     columns.roles |= dict.fromkeys(columns.free(), Role.UNUSED)
     names, row_of = series_labels(table, columns.keys())
-    roles = {columns.names[c] or f"(column {c + 1})": str(columns.roles[c]) for c in others}
+    roles = _role_names(columns, others)
     roles[f"{table.names[across[0]]} to {table.names[across[-1]]}"] = str(Role.QUANTITY)
     values, missed = read_numbers(table, across, options.decimal, np.float32).T, _missed_key(columns)
-    lines, missed_key = np.full(len(dates), table.header_line), None if missed is None else columns.names[missed]
-    return SaleRecords(
-        [names[index] for index in row_of],
-        dates,
-        values,
-        lines,
-        roles,
-        missed_key=missed_key,
-        names=_names(columns, names, row_of),
-        sold=across,
-    )
+    products, lines = [names[index] for index in row_of], np.full(len(dates), table.header_line)
+    return SaleRecords(products, dates, values, lines, roles, across, missed, names=_names(columns, names, row_of))

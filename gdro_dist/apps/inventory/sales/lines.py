@@ -57,7 +57,7 @@ def filtered(table: Table, conditions: list[str]) -> Table:
         if not (found := re.fullmatch(r"(.+?)(!?)=(.*)", condition)):
             raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, got '{condition}'.")
         column, value = table.find([], found[1].strip())[0], found[3].strip()
-        present = {as_text(table.vocabulary[code]) for code in np.unique(table.codes[:, column])}
+        present = table.texts(column)
         if not found[2] and value.casefold() not in map(str.casefold, present):
             raise InputError(
                 f"{table.source} has no '{value}' in '{found[1]}'. {suggestion(value, sorted(present)[:30])}"
@@ -75,14 +75,16 @@ def _is_set(cell: Any) -> bool:
     return bool(as_flag(cell) or looks_like_date(cell) or str(cell).lower() == "x" or _VOID_CELL.fullmatch(str(cell)))
 
 
+def _is_a_count(cell: Any) -> bool:
+    return looks_numeric(cell) and as_flag(cell) is None and not looks_like_date(cell)
+
+
 def without_voids(table: Table, chosen: set[int]) -> Table:
     """By a flag, a status or a mark on the name. The `chosen` columns are the user's to filter."""
     voided, named = np.zeros(len(table.codes), bool), list[str]()
     for column in set(range(min(len(table.header), 200))) - chosen:
         if _VOID_NAME.fullmatch(table.names[column]):
-            if table.where(
-                column, lambda cell: looks_numeric(cell) and as_flag(cell) is None and not looks_like_date(cell)
-            ).any():
+            if table.where(column, _is_a_count).any():
                 continue  # it counts units, and marks no lines
             rows = table.where(column, _is_set)
         elif table.share(column, looks_numeric) < 0.5 and hint(table.names[column]).meaning is not Meaning.DATE:

@@ -8,8 +8,7 @@ import pandas as pd
 
 from gdro_dist.apps.inventory.sales.account import Account
 from gdro_dist.apps.inventory.sales.calendars import find_calendar, onto_trading_days, weekday
-from gdro_dist.apps.inventory.sales.coarser import added_up
-from gdro_dist.apps.inventory.sales.history import Sales
+from gdro_dist.apps.inventory.sales.history import Sales, added_up
 from gdro_dist.apps.inventory.sales.layouts import SaleRecords, find_records
 from gdro_dist.apps.inventory.sales.lines import filtered, with_headings, without_voids
 from gdro_dist.apps.inventory.sales.receipts import only_sales, with_order_fields
@@ -81,11 +80,8 @@ def _laid_out(records: SaleRecords, options: ReadOptions, source: str) -> Sales:
     features = {}
     for name, values in records.features.items():
         features[name] = np.full((int(period[usable].max()) + 1, len(products)), np.nan, np.float32)
-        place = (
-            np.ix_(period[usable], column)
-            if records.product_of is None
-            else (period[usable], column[records.product_of[usable]])
-        )
+        series = column if records.product_of is None else column[records.product_of[usable]]
+        place = period[usable, None] if records.product_of is None else period[usable], series
         features[name][place] = values[usable]
     return Sales(products, grid, dates, periods, records.roles, features=features, names=records.names)
 
@@ -130,10 +126,8 @@ def _grid(
     if (repeated := values.index.duplicated()).any():
         first = int(repeated.argmax())
         day, product = divmod(int(cells[first]), len(products))
-        twice, missed = (
-            f"{source}, row {lines[first]}: '{products[product]}' appears twice for {dates[day]}",
-            records.missed_key,
-        )
+        twice = f"{source}, row {lines[first]}: '{products[product]}' appears twice for {dates[day]}"
+        missed = records.missed_key
         if options.duplicates == "error" and not records.adds_up:
             if missed is not None:
                 raise InputError(
@@ -190,19 +184,17 @@ def _settled(sales: Sales, options: ReadOptions, source: str, is_till: bool) -> 
     if options.missing == "error":
         found = describe(missing, "empty cells or missing dates")
         raise InputError(f"{found}. Fill them in, or pass --missing zero or --missing interpolate.")
-    for ends, what in (
-        (missing, "start late, and the blanks before do not count as 0"),
-        (missing[::-1], "end in blanks, which count as 0"),
-    ):
-        if len(named := np.flatnonzero(_launches(ends))) and (ends is missing or options.missing == "zero"):
+    ends = {"start late, and the blanks before do not count as 0": missing}
+    ends |= {"end in blanks, which count as 0": missing[::-1]} if options.missing == "zero" else {}
+    for what, blanks in ends.items():
+        if len(named := np.flatnonzero(_launches(blanks))):
             notice(f"{source}: {len(named)} product(s) {what}: {', '.join(sales.products[n] for n in named[:8])}.")
     if (launches := _launches(missing)).any():
         sales = replace(sales, launches=launches)
         missing &= ~sales.unlaunched()
     if options.missing == "interpolate":
-        sales = replace(
-            sales, values=pd.DataFrame(values).interpolate().to_numpy(np.float32, copy=True), interpolated=missing
-        )
+        filled = pd.DataFrame(values).interpolate().to_numpy(np.float32, copy=True)
+        sales = replace(sales, values=filled, interpolated=missing)
     elif missing.any() and not is_till:
         found = describe(missing, "empty cells or missing dates")
         notice(f"{found}. They count as 0 sales; --missing interpolate or --missing error changes that.")
@@ -215,18 +207,13 @@ def _without_partial_period(sales: Sales, options: ReadOptions, source: str) -> 
     totals, is_daily = sales.values.sum(1, dtype=float), sales.periods.step == 1
     week = len(sales.periods.weekdays) if is_daily else 1
     before = totals[:-1][::-1][week - 1 :: week][:13]
-    looks_partial = (
-        len(before) >= 4 and totals[-1] < _PARTIAL * before.min() and totals[-1] < np.median(before) - 3 * before.std()
-    )
+    is_lowest = len(before) >= 4 and totals[-1] < _PARTIAL * before.min()
+    looks_partial = is_lowest and totals[-1] < np.median(before) - 3 * before.std()
     drops = options.last_period == "drop" or (looks_partial and not is_daily and options.last_period is None)
     if looks_partial and options.last_period != "drop":
-        done = (
-            "It was left out; --last-period keep keeps it."
-            if drops
-            else "It was kept; --last-period drop leaves it out."
-        )
+        done = "left out; --last-period keep keeps it" if drops else "kept; --last-period drop leaves it out"
         notice(
             f"{source}: the last period, {sales.dates[-2]}, looks incomplete, with {totals[-1]:,.0f} units against "
-            f"a usual {np.median(before):,.0f}. {done}"
+            f"a usual {np.median(before):,.0f}. It was {done}."
         )
     return sales.first(len(totals) - 1) if drops else sales

@@ -41,19 +41,11 @@ def _first_lines(table: Table) -> np.ndarray | None:
         if any((_starts_of_runs(table.codes[:, other]) == first).all() for other in columns if filled[:, other].all()):
             return first  # an order's number changes just there
         names = [c for c in columns if filled[:, c].all() and table.share(c, looks_numeric) < 0.5]
-        names = [
-            c
-            for c in names
-            if not table.where(c, is_total).any() and np.isin(table.codes[~first, c], table.codes[first, c]).any()
-        ]
-        is_only_date = not any(
-            table.share(c, looks_like_date) > 0.6 for c in columns if filled[:, c].mean() > first.mean()
-        )
-        if (
-            table.share(column, looks_like_date) > 0.6
-            and is_only_date
-            and (names or hint(table.names[column]).meaning is Meaning.DATE and filled[:, :].all(0).sum() > 1)
-        ):
+        names = [c for c in names if not table.where(c, is_total).any()]
+        recurs = any(np.isin(table.codes[~first, c], table.codes[first, c]).any() for c in names)
+        is_only_date = not any(table.has_dates(c) for c in columns if filled[:, c].mean() > first.mean())
+        is_named = hint(table.names[column]).meaning is Meaning.DATE and filled.all(0).sum() > 1
+        if table.has_dates(column) and is_only_date and (recurs or is_named):
             return first
     return None
 
@@ -64,7 +56,7 @@ def with_order_fields(table: Table) -> Table:
         return table
     codes, above = table.codes.copy(), np.maximum.accumulate(np.where(first, np.arange(len(first)), 0))
     for column in np.flatnonzero(~codes[~first].any(0)).tolist():
-        is_amount = table.share(column, looks_numeric) > 0.5 and not table.share(column, looks_like_date) > 0.5
+        is_amount = table.has_numbers(column) and not table.share(column, looks_like_date) > 0.5
         if not is_amount or hint(table.names[column]).meaning in (Meaning.LINE_ID, Meaning.LABEL, Meaning.STORE):
             codes[:, column] = codes[above, column]
     return replace(table, codes=codes)
@@ -79,9 +71,7 @@ def is_per_order(codes: np.ndarray, orders: np.ndarray) -> bool:
 def _units(table: Table) -> np.ndarray:
     """[rows]: the likeliest quantities, before the roles are settled; or else ones."""
     named = [c for c, name in enumerate(table.names[:_WIDEST]) if hint(name).meaning is Meaning.QUANTITY]
-    return next(
-        (table.rough([c])[:, 0] for c in named if table.share(c, looks_numeric) > 0.5), np.ones(len(table.codes))
-    )
+    return next((table.rough([c])[:, 0] for c in named if table.has_numbers(c)), np.ones(len(table.codes)))
 
 
 def _kind(value: str) -> bool | None:
@@ -141,10 +131,7 @@ def _without_repayments(table: Table) -> Table:
             is_takings = hint(name).is_plain and set(hint(name).words) & {"sales", "revenue", "amount", "umsatz"}
             # A loss on a sale is any number, but a refund is a sum that others have paid.
             mirrors = np.isin(-amounts[amounts < 0], amounts).sum() > 0.5 * (amounts < 0).sum()
-            if (
-                (is_takings or mirrors)
-                and (amounts > 0).mean() > 0.5
-                and not set(hint(name).words) & {"profit", "margin"}
-            ):
+            is_profit = set(hint(name).words) & {"profit", "margin"}
+            if (is_takings or mirrors) and (amounts > 0).mean() > 0.5 and not is_profit:
                 table = left_out(table, (amounts < 0) & (_units(table) > 0), f"pay money back in '{name}'")
     return table

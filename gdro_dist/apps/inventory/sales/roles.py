@@ -38,6 +38,12 @@ _ROLE_OF = {
 }
 _NOT_PRODUCTS = (Meaning.PRICE, Meaning.MONEY, Meaning.FEATURE, Meaning.OBSERVED)
 _SOLD = (Meaning.QUANTITY, Meaning.AMOUNT)
+_MEASURED = (
+    r"(?P<measure>[^\W_]+(?: [^\W_]+)?)[_:.]+ ?(?P<product>.+)",
+    r"(?P<product>.+?)[\s_:(-]+(?P<measure>[^\W_]+)\)?",
+    r"(?P<measure>[^\W_]+)[ -]+(?P<product>.+)",
+)
+_EACH_ROW: Readings = {"each row is one unit": {"count_rows": True}}
 
 
 class Columns:
@@ -65,15 +71,10 @@ class Columns:
 
     def numbers(self, column: int) -> np.ndarray:
         """Its distinct numbers, roughly read."""
-        cells = (self.table.vocabulary[code] for code in self.distinct(column)[:2000])
-        values = np.array([next(iter(readings(cell).values()), np.nan) for cell in cells], dtype=float)
-        return values[~np.isnan(values)]
+        return self._read(self.distinct(column)[:2000]).dropna().to_numpy()
 
     def key(self, columns: Iterable[int], dated: bool = False) -> np.ndarray:
-        key = self.days if dated else np.zeros_like(self.days)
-        for column in columns:
-            key = pd.factorize(key * len(self.table.vocabulary) + self.table.codes[:, column])[0]
-        return key
+        return self.table.key(columns, self.days if dated else np.zeros_like(self.days))
 
     def groups(self, columns: Iterable[int], dated: bool = False) -> int:
         return len(pd.unique(self.key(columns, dated)))
@@ -115,14 +116,11 @@ class Columns:
         return not self.is_numeric(column) or (is_dense and not (self.numbers(column) % 1).any())
 
     def take_options(self) -> None:
-        options = self.options
-        chosen = (
-            (options.product_column, Role.PRODUCT),
-            (options.store_column, Role.STORE),
-            (options.sales_column, Role.QUANTITY),
-        )
-        for name, role in [*chosen, *((name, Role.FEATURE) for name in options.feature_columns or ())]:
-            self.roles |= dict.fromkeys(self.table.find([], name), role)
+        options, find = self.options, functools.partial(self.table.find, [])
+        self.roles |= dict.fromkeys(find(options.product_column), Role.PRODUCT)
+        self.roles |= dict.fromkeys(find(options.store_column), Role.STORE)
+        self.roles |= dict.fromkeys(find(options.sales_column), Role.QUANTITY)
+        self.roles |= {find(name)[0]: Role.FEATURE for name in options.feature_columns or ()}
 
     def _which(self, why: str, columns: list[int], what: str, option: str, more: Readings | None = None) -> Doubt:
         readings: Readings = {f"'{self.names[column]}' {what}": {option: self.names[column]} for column in columns[:8]}
@@ -130,20 +128,10 @@ class Columns:
 
     def is_a_receipt_per_row(self) -> bool:
         """Several unknown columns of numbers that are mostly empty, and no column that names a product."""
-        sparse = [
-            c
-            for c in self.free(None)
-            if self.is_numeric(c) and (self._rough(c, slice(500)).fillna(0) == 0).mean() > 0.3
-        ]
-        return (
-            len(sparse) >= 3
-            and self.repeats([])
-            and not (
-                self.keys()
-                or self.named(Role.QUANTITY)
-                or self.free(Meaning.PRODUCT, Meaning.QUANTITY, Meaning.STORE, Meaning.LABEL)
-            )
-        )
+        unknown = filter(self.is_numeric, self.free(None))
+        sparse = [c for c in unknown if (self._rough(c, slice(500)).fillna(0) == 0).mean() > 0.3]
+        named = self.free(Meaning.PRODUCT, Meaning.QUANTITY, Meaning.STORE, Meaning.LABEL)
+        return len(sparse) >= 3 and self.repeats([]) and not (self.keys() or self.named(Role.QUANTITY) or named)
 
     def take_keys(self) -> None:
         """The store and the product. Of several names for a product, its code is preferred."""
@@ -161,13 +149,11 @@ class Columns:
             if meaning is Meaning.LABEL and HEADING in self.names:
                 texts = [c for c in self.free() if not self.is_numeric(c) and self.could_be_key(c)][::-1]
                 raise self._which("several columns could name the product.", texts, "names it", "product_column")
-            named = [
-                c for c in self.free(meaning) if not (self.is_line_id(c) or self._is_measure(c) or self.is_per_order(c))
-            ]
+            named = [c for c in self.free(meaning) if not (self.is_line_id(c) or self._is_measure(c))]
+            named = [c for c in named if not self.is_per_order(c)]
             named = [c for c in named if meaning is Meaning.PRODUCT or not self._is_of_the_date(c)]
-            named = [c for c in named if np.mean(self.table.codes[:, c] == 0) <= 0.5] or named[:1] * (
-                len(self.free()) < 3
-            )
+            filled = [c for c in named if np.mean(self.table.codes[:, c] == 0) <= 0.5]
+            named = filled if filled or len(self.free()) >= 3 else named[:1]
             if named:
                 order = sorted(named, key=lambda c: (not self.table.codes[:, c].all(), rank(self.names[c], meaning)))
                 self.roles[self._stable_code(order[0])] = Role.PRODUCT
@@ -180,12 +166,8 @@ class Columns:
             is_named, titles = rank(self.names[code], Meaning.LABEL) % 2, len(self.distinct(title))
             fewest = 1 if is_named else titles / 2 if self.meaning(code) is None else titles
             if titles > len(self.distinct(code)) > fewest and self.determines(title, code):
-                spans = (
-                    pd.Series(self.days)
-                    .groupby([self.table.codes[:, code], self.table.codes[:, title]])
-                    .agg(["min", "max"])
-                )
-                spans = spans.sort_values("min")
+                days = pd.Series(self.days).groupby([self.table.codes[:, code], self.table.codes[:, title]])
+                spans = days.agg(["min", "max"]).sort_values("min")
                 if not (spans["min"] <= spans["max"].groupby(level=0).shift()).any():
                     if not is_named:
                         notice(
@@ -198,10 +180,8 @@ class Columns:
     def _pass_over_rounded(self, column: int) -> None:
         self.roles[column] = Role.UNUSED
         why = f"{self.table.source}: a spreadsheet has rounded the ids in '{self.names[column]}'"
-        if not any(
-            self.could_be_key(c) or self.meaning(c) is Meaning.PRODUCT
-            for c in self.free(Meaning.PRODUCT, Meaning.LABEL, None)
-        ):
+        others = self.free(Meaning.PRODUCT, Meaning.LABEL, None)
+        if not any(self.could_be_key(c) or self.meaning(c) is Meaning.PRODUCT for c in others):
             raise InputError(
                 f"{why}, so products cannot be told apart. Export the file again, without opening it in Excel."
             )
@@ -218,20 +198,14 @@ class Columns:
     def _take_unnamed_product(self) -> None:
         stores = self.named(Role.STORE)
         if not self.repeats(stores):  # among numbered lines, a slow seller's may still each have a date of their own
-            texts = [
-                c for c in self.free(None) if not self.is_numeric(c) and 1 < len(self.distinct(c)) < len(self.days) / 3
-            ]
+            texts = [c for c in self.free(None) if not self.is_numeric(c)]
+            texts = [c for c in texts if 1 < len(self.distinct(c)) < len(self.days) / 3]
             if len(texts) == 1 and self.free(Meaning.LINE_ID) and self.free(Meaning.QUANTITY):
                 self.roles[texts[0]] = Role.PRODUCT
             return
-        keys = [
-            column
-            for column in self.free(None, Meaning.GROUP)
-            if self.could_be_key(column) and not self.is_per_order(column)
-        ]
-        keys = [column for column in keys if not self.is_numeric(column)] or [
-            column for column in keys if len(self.free()) > 1 and not self.repeats([column, *stores])
-        ]
+        keys = [c for c in self.free(None, Meaning.GROUP) if self.could_be_key(c) and not self.is_per_order(c)]
+        texts = [column for column in keys if not self.is_numeric(column)]
+        keys = texts or [column for column in keys if len(self.free()) > 1 and not self.repeats([column, *stores])]
         keys = [column for column in keys if not any(self.determines(store, column) for store in stores)]
         keys += self.free(Meaning.PRODUCT)[:1] if keys else []  # in a short file, each may have sold just once
         finest = [column for column in keys if all(self.determines(column, other) for other in keys)]
@@ -255,9 +229,12 @@ class Columns:
             return self.is_line_id(column)
         return (self.is_line_id(column) and not self._is_scattered(column)) or self._numbers_the_lines(column)
 
-    def _rough(self, column: int, rows: np.ndarray | slice) -> pd.Series:
-        cells = (self.table.vocabulary[code] for code in self.table.codes[rows, column])
+    def _read(self, codes: np.ndarray) -> pd.Series:
+        cells = (self.table.vocabulary[code] for code in codes)
         return pd.Series([next(iter(readings(cell).values()), np.nan) for cell in cells], dtype=float)
+
+    def _rough(self, column: int, rows: np.ndarray | slice) -> pd.Series:
+        return self._read(self.table.codes[rows, column])
 
     def _numbers_the_lines(self, column: int) -> bool:
         """Among a till's lines it only rises, or only falls, through a day: a number that may start again each day."""
@@ -283,9 +260,8 @@ class Columns:
             found = [column for column in numeric if self.meaning(column) is meaning]
             if meaning is None:
                 found = [c for c in found if self.names[c] and not (self.repeats([]) and self._counts_up(c))]
-                found = [c for c in found if not any(self.determines(k, c) for k in self.keys())] or found * (
-                    not several_a_day
-                )
+                varying = [c for c in found if not any(self.determines(key, c) for key in self.keys())]
+                found = varying if varying or several_a_day else found
             found = [column for column in found if not self.is_per_order(column)] or found[:1]
             if len(found) > 1 and meaning and len(own := [c for c in found if set(self.numbers(c)) - {0, 1, -1}]) == 1:
                 found = own  # the others only count the lines
@@ -293,7 +269,8 @@ class Columns:
                 found = [c for c in found if {"sold", "y"} & set(hint(self.names[c]).words)] or found
                 found = [c for c in found if meaning is None or not (self.numbers(c) % 1).any()] or found
             if len(found) > 1 and not self._are_equal(found):
-                raise self._several_quantities(found)
+                is_long = self.options.product_column or any(map(self.meaning, found))
+                raise self._several_quantities(found, may_be_wide=not is_long)
             if found:
                 return self._accept_quantity(found[0], several_a_day)
         if not several_a_day:
@@ -306,31 +283,20 @@ class Columns:
         first, *others = self.table.rough(columns).T
         return all(np.array_equal(first, other, equal_nan=True) for other in others)
 
-    def _several_quantities(self, found: list[int]) -> Doubt:
-        wide = {"product_columns": [self.names[column] for column in found]}
-        more = (
-            {} if self.options.product_column or any(map(self.meaning, found)) else {"each of them is a product": wide}
-        )
-        return self._which(
-            f"several columns could be the sales: {self.listed(found)}.", found, "holds them", "sales_column", more
-        )
+    def _several_quantities(self, columns: list[int], may_be_wide: bool) -> Doubt:
+        why = f"several columns could be the sales: {self.listed(columns)}."
+        wide = {"each of them is a product": {"product_columns": [self.names[column] for column in columns]}}
+        return self._which(why, columns, "holds them", "sales_column", wide if may_be_wide else {})
 
     def _check_guess(self, column: int) -> None:
         """No word says that this column is the sales, so its values must not speak against that."""
         rows, name = slice(20_000), self.names[column]
         lines = pd.Series(self.key(self.keys(), dated=True)).value_counts()
         are_events = lines.max() > 2 and lines.value_counts(normalize=True).iloc[0] < 0.7
-        if why := against_a_quantity(
-            name, self._rough(column, rows), self.key(self.keys())[rows], self.days[rows], are_events
-        ):
-            each = {"each row is one unit": {"count_rows": True}} if lines.max() > 1 else {}
-            raise self._which(
-                f"'{name}' is its only number, but {why}.",
-                [column],
-                "is the units sold after all",
-                "sales_column",
-                each,
-            )
+        values, series = self._rough(column, rows), self.key(self.keys())[rows]
+        if why := against_a_quantity(name, values, series, self.days[rows], are_events):
+            why, counted = f"'{name}' is its only number, but {why}.", _EACH_ROW if lines.max() > 1 else {}
+            raise self._which(why, [column], "is the units sold after all", "sales_column", counted)
         if self.repeats([]):
             notice(
                 f"{self.table.source}: '{name}' was taken for the units sold. "
@@ -342,24 +308,13 @@ class Columns:
         if self.is_per_order(column):
             why = f"'{self.names[column]}' is the same on every line of an order, so it is no line's quantity."
             others = [c for c in self.free(None, *_SOLD) if self.is_numeric(c) and not self.is_per_order(c)]
-            raise self._which(
-                why,
-                [*others, column],
-                "holds the units",
-                "sales_column",
-                {"each row is one unit": {"count_rows": True}},
-            )
+            raise self._which(why, [*others, column], "holds the units", "sales_column", _EACH_ROW)
         in_cents = (values % 1).any() and np.allclose(values * 100, np.round(values * 100), atol=1e-3)
         if self.meaning(column) is not Meaning.QUANTITY and in_cents and not words & {"y", "target", "value"}:
             if several_a_day or words & {"amount", "total", "net"} or self.free(Meaning.PRICE):
                 others = [c for c in self.free(None) if self.is_numeric(c) and c != column and not self._counts_up(c)]
-                why, each = (
-                    f"'{self.names[column]}' looks like money, and no column is named as a quantity.",
-                    {"count_rows": True},
-                )
-                raise self._which(
-                    why, [*others, column], "holds the units", "sales_column", {"each row is one unit": each}
-                )
+                why = f"'{self.names[column]}' looks like money, and no column is named as a quantity."
+                raise self._which(why, [*others, column], "holds the units", "sales_column", _EACH_ROW)
             notice(f"{self.table.source}: '{self.names[column]}' has two decimals. If it is money, so are the orders.")
         if self.meaning(column) is None:
             self._check_guess(column)
@@ -368,16 +323,15 @@ class Columns:
     def take_wide(self) -> tuple[dict[int, str], dict[int, tuple[str, str | None]]]:
         """With a column per product. Returns each quantity's product, and each feature's name and product."""
         if self.options.product_columns:
-            self.roles |= {c: Role.QUANTITY for name in self.options.product_columns for c in self.table.matching(name)}
+            self.roles |= dict.fromkeys(self.table.matching(*self.options.product_columns), Role.QUANTITY)
         splits = {column: _measure_and_product(self.names[column]) for column in range(len(self.names))}
         given = self.named(Role.QUANTITY)
         if not given:
             self._guess_wide(splits)
         sold = self.named(Role.QUANTITY)
         stripped = [splits[column][1] for column in sold if splits[column][0] in _SOLD]
-        is_family = len(set(stripped)) == len(sold) and any(
-            product in stripped for column, (_, product) in splits.items() if column not in sold
-        )
+        described = {product for column, (_, product) in splits.items() if column not in sold}
+        is_family = len(set(stripped)) == len(sold) and described & set(stripped)
         products = {column: splits[column][1] if is_family else self.names[column] for column in sold}
         for column in self.free():
             self.roles[column] = _ROLE_OF.get(splits[column][0] or self.meaning(column), Role.UNUSED)  # type: ignore[arg-type]
@@ -400,9 +354,7 @@ class Columns:
             siblings = {other for other, name in measured if name == product} - {meaning}
             outranked = meaning is Meaning.AMOUNT and Meaning.QUANTITY in siblings
             describes = meaning in _NOT_PRODUCTS and (siblings or product in whole_names)
-            is_no_count = (
-                (values < 0).mean() > 0.05 or (values % 1).any() or set(values) <= {0, 1} if len(values) else False
-            )
+            is_no_count = len(values) and ((values < 0).mean() > 0.05 or (values % 1).any() or set(values) <= {0, 1})
             is_covariate = word in _NOT_PRODUCTS and (column in plain or is_no_count)
             is_index = column_key(self.names[column]) in ("", "unnamed0", "index", "id", "row", "no")
             is_index = (is_index or plain.get(column) in (Meaning.LINE_ID, Meaning.LABEL)) and self._counts_up(column)
@@ -410,21 +362,11 @@ class Columns:
             if not (outranked or describes or is_covariate or is_index):
                 kept.append(column)
         single = [c for c in kept if plain.get(c) is Meaning.QUANTITY] or [c for c in kept if plain.get(c) in _SOLD]
-        single = [
-            c
-            for c in single
-            if len(kept) == 1 or ("total" not in hints[c].words and not re.search(r"\d", self.names[c]))
-        ]
+        if len(kept) > 1:
+            single = [c for c in single if "total" not in hints[c].words and not re.search(r"\d", self.names[c])]
         single = [c for c in single if len(self.names[c]) > 1]  # x, y and z are three products
         if len(single) > 1:
-            more = {"each of them is a product": {"product_columns": [self.names[column] for column in single]}}
-            raise self._which(
-                f"several columns could be the sales: {self.listed(single)}.",
-                single,
-                "holds them",
-                "sales_column",
-                more,
-            )
+            raise self._several_quantities(single, may_be_wide=True)
         if not kept:
             advice = " If each row is one unit, pass --count-rows and --product-column."
             advice = f" If {self.listed(numeric)} holds them, pass --sales-column." if numeric else advice
@@ -454,23 +396,17 @@ class Columns:
 
 def _measure_and_product(name: str) -> tuple[Meaning | None, str]:
     """'QTY_Fig tart' and 'Fig tart price' as what is measured, and of which product."""
-    for pattern in (
-        r"(?P<measure>[^\W_]+(?: [^\W_]+)?)[_:.]+ ?(?P<product>.+)",
-        r"(?P<measure>[^\W_]+)[ -]+(?P<product>.+)",
-    ):
-        for found in (
-            re.fullmatch(pattern, name),
-            re.fullmatch(r"(?P<product>.+?)[\s_:(-]+(?P<measure>[^\W_]+)\)?", name),
-        ):
-            meaning = hint(found["measure"]).meaning if found and hint(found["measure"]).is_plain else None
-            if found and meaning in (*_SOLD, *_NOT_PRODUCTS) and not hint(name).is_plain:
-                return meaning, found["product"]
+    for pattern in _MEASURED:
+        found = re.fullmatch(pattern, name)
+        meaning = hint(found["measure"]).meaning if found and hint(found["measure"]).is_plain else None
+        if found and meaning in (*_SOLD, *_NOT_PRODUCTS) and not hint(name).is_plain:
+            return meaning, found["product"]
     return None, name
 
 
 def quantity_rows(table: Table, column: int) -> np.ndarray | None:
     """If this column says what each row measures, such as Units and Revenue: the rows that are quantities."""
-    labels = {as_text(table.vocabulary[code]) for code in np.unique(table.codes[:, column])}
+    labels = table.texts(column)
     if not 1 < len(labels) < 12 or not all(hint(label).is_plain for label in labels):
         return None
     for meaning in _SOLD:

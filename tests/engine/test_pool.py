@@ -1,0 +1,99 @@
+"""The pool's decisions about lost and silent work, on real Ray but with flights that the test lays out."""
+
+import collections
+import time
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+import gdro_dist as gd
+from gdro_dist.config.schema import Ray
+from gdro_dist.core.datasets import Split
+from gdro_dist.core.errors import RunError
+from gdro_dist.engine.placement import Seat
+from gdro_dist.engine.watchdog import Patience
+
+
+@pytest.fixture
+def bench(local_ray):
+    import ray
+    from ray.experimental import internal_kv
+
+    from gdro_dist.engine import pool, requests, workers
+
+    pools, said = [], []
+
+    def make(can_grow=False, **settings):
+        pools.append(pool.Pool(Ray(**settings), can_grow, said.append))
+        pools[-1].survey(1)
+        return pools[-1]
+
+    def flight(owner, running=None, seat=None, chunk_seconds=None, **history):
+        split, seconds = Split(range(2), torch.zeros(2, 1), None), {"solving": chunk_seconds} if chunk_seconds else {}
+        source = requests.Source(
+            None, None, [], None, split, [range(2)], collections.deque([0]), False, seconds=seconds
+        )
+        terms = workers.Terms(owner._prefix + b"0", Patience(), Patience())
+        if running is not None:
+            internal_kv._internal_kv_put(terms.key + running, b"1")
+        return pool._Flight(requests.Submission(source, source.cut(1, 1, False), **history), terms, seat, None)
+
+    yield SimpleNamespace(pool=make, flight=flight, said=said, ray=ray)
+    for made in pools:
+        made.close()
+
+
+def test_a_private_ray_refuses_what_it_can_never_give_and_a_cluster_waits(bench):
+    for settings, words in (
+        ({"solver_gpus": 1}, "GPU"),
+        ({"generator_gpus": 1}, "GPU"),
+        ({"task_memory": "9TB"}, "GB"),
+    ):
+        with pytest.raises(gd.InputError, match=words):
+            bench.pool(**settings)
+    assert (bench.pool().cpus, bench.pool().capacity, bench.pool(True).capacity, bench.said) == (2, 6, 64, [])
+    with pytest.warns(gd.Notice, match="The run waits for a GPU: the cluster has none"):
+        waiting = bench.pool(True, generator_gpus=1, generator_actors=2)
+    for chunks, places in ((3, 5), (9, 5), (0, 0)):
+        waiting._hold_places(chunks)
+        assert len(waiting._placeholders) == places
+
+
+def test_only_work_that_was_running_on_a_live_machine_is_suspected(bench):
+    pool, errors = bench.pool(), bench.ray.exceptions
+    crash, gone = errors.WorkerCrashedError(), Seat("gone", 0, 0)
+    assert [part.work.contexts.ids for part in pool._lost(bench.flight(pool, b""), crash).now] == [[0], [1]]
+    assert len(pool._lost(bench.flight(pool, b"/sampling", pool.actors.seats[0]), crash).now) == 2
+    for place, error in (((), crash), ((b"",), errors.NodeDiedError("")), ((b"/sampling", gone), crash)):
+        assert [again.losses for again in pool._lost(bench.flight(pool, *place), error).now] == [1]
+    assert pool._lost(bench.flight(pool, losses=9), crash).now[0].losses == 10  # eight, and one for each death
+    with pytest.raises(RunError, match="contexts 0 to 1 was lost again and again"):
+        pool._lost(bench.flight(pool, losses=10), crash)
+
+
+@pytest.mark.parametrize(
+    ("quiet", "spent", "history", "timeout", "words"),
+    [
+        (20, 70, {}, None, "has run for a minute"),
+        (20, 50, {}, None, None),
+        (10, 70, {}, None, None),
+        (20, 70, {}, 500, None),
+        (20, 70, {"chunk_seconds": 2, "inquiry": True}, None, "may hang"),
+        (20, 50, {"chunk_seconds": 2, "inquiry": True}, None, None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::gdro_dist.Notice")
+def test_silence_is_explained_once_it_has_lasted(bench, quiet, spent, history, timeout, words):
+    pool = bench.pool(timeout=timeout)
+    pool._flying["task"] = flight = bench.flight(pool, b"", **history)
+    pool._last_result, flight.running_since = time.monotonic() - quiet, time.monotonic() - spent
+    pool._look_into_silence()
+    assert [words in message for message in bench.said] == [True] if words else bench.said == []
+
+
+def test_work_that_has_not_begun_says_what_it_waits_for(bench):
+    pool = bench.pool(True, task_memory="9TB")
+    pool._flying["task"], pool._last_result = bench.flight(pool), time.monotonic() - 20
+    with pytest.warns(gd.Notice, match=r" 9e\+03 GB of free memory\. Other jobs"):
+        pool._look_into_silence()

@@ -1,0 +1,278 @@
+"""Small solves in double precision, one down each path of the solver, whose results and amounts of work are recorded.
+
+Other tests say whether an answer is right. These notice when a change that should have kept the answers did not, or
+made them dearer. After a change that is meant to move them, `make record` writes recorded.json again. It runs each case
+with jiggled inputs and on several instruction sets, and gives each figure the tolerance that rounding calls for.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+import gdro_dist as gd
+
+FILE = Path(__file__).with_suffix(".json")
+PROCESSORS = [
+    {},
+    {"ATEN_CPU_CAPABILITY": "avx2", "MKL_CBWR": "AVX2", "OPENBLAS_CORETYPE": "Haswell"},
+    {"ATEN_CPU_CAPABILITY": "default", "MKL_CBWR": "COMPATIBLE", "OPENBLAS_CORETYPE": "Nehalem"},
+]
+JIGGLES = 4
+
+
+class Inputs:
+    """Seeded numbers, jiggled in their last digits, and a count of the calls of the loss."""
+
+    def __init__(self, jiggle=0):
+        self.rng, self.noise, self.calls = np.random.default_rng(0), np.random.default_rng(jiggle), 0
+        self.size = 1e-13 * bool(jiggle)
+
+    def normal(self, *shape):
+        return torch.tensor(self.rng.normal(size=shape) * (1 + self.size * self.noise.normal(size=shape)))
+
+    def cloud(self, size=3, samples=24, contexts=2):
+        return 10 + 2 * self.normal(contexts, samples, size)
+
+    def problem(self, loss, feasible=None, **settings):
+        def counted(w, y):
+            self.calls += 1
+            return loss(w, y)
+
+        return gd.Problem(counted, feasible, **settings)
+
+    def generator(self):
+        decoder = torch.nn.Sequential(
+            torch.nn.Linear(2, 6), torch.nn.Tanh(), torch.nn.Linear(6, 2), torch.nn.Softplus()
+        )
+        weights = {name: self.normal(*weight.shape) for name, weight in decoder.state_dict().items()}
+        decoder.double().load_state_dict(weights | {"2.bias": weights["2.bias"] + 10})
+        return gd.TorchGenerator(decoder, 2)
+
+
+def pinball(w, y):
+    return (4 * (y - w).relu() + (w - y).relu()).sum(1)
+
+
+def square(w, y):
+    return (y - w).square().sum(1)
+
+
+def wavy(w, y):
+    return (0.1 * (y - w).square() + (w + 0.3 * y).sin()).sum(1)
+
+
+def capped(w, y):
+    return pinball(w, y).clamp(max=12) + 0.01 * (w - 10).square().sum()
+
+
+def shortfall(w, y):
+    return (10 - y @ w).relu() - 0.1 * (y @ w)
+
+
+class Local(gd.DecisionProblem):
+    """It knows its own step sizes and has two valleys, as the robot's problem does."""
+
+    negligible, descent_steps = 1e-3, 40
+
+    def loss(self, decision, outcomes):
+        return (0.1 * (decision[:, None] - 10).square() + 3 * (-(outcomes - decision[:, None]).square() / 8).exp()).sum(
+            2
+        )
+
+    def starts(self, outcomes):
+        return [outcomes.mean(1) + side for side in (-3, 3)]
+
+    def decision_scale(self, outcomes):
+        return outcomes.new_full((len(outcomes), 1), 4.0)
+
+    def pool(self, squares):
+        return squares
+
+
+BUDGET = {"A": np.vstack([[1, 2, 1], -np.eye(3)]), "b": [41, 0, 0, 0]}
+ENOUGH = gd.Chance(lambda w, y: y.sum(1) - w.sum(), 0.8)
+PROBLEMS = {
+    "newsvendor": lambda x: (gd.Newsvendor([4, 9, 2], 1), x.cloud()),
+    "capacity": lambda x: (gd.Newsvendor([4, 9, 2], 1, capacity=30), x.cloud()),
+    "pinball": lambda x: (x.problem(pinball, gd.Box(0), convex=True, lipschitz=7.0, outcome_floor=4), x.cloud()),
+    "square": lambda x: (x.problem(square), x.cloud(4)),
+    "wavy": lambda x: (x.problem(wavy, gd.Box(0, 20)), x.cloud(2)),
+    "capped": lambda x: (x.problem(capped, gd.Box(0, 20), initial=[11.0]), x.cloud(1, contexts=1)),
+    "simplex": lambda x: (x.problem(shortfall, gd.Simplex(), convex=True), x.cloud(5)),
+    "ball": lambda x: (x.problem(square, gd.Ball(5.0), convex=True), x.cloud(contexts=1)),
+    "polytope": lambda x: (x.problem(square, gd.Polytope(**BUDGET), convex=True), x.cloud(contexts=1)),
+    "whole": lambda x: (x.problem(pinball, gd.Polytope(**BUDGET, integer=True), convex=True), x.cloud(contexts=1)),
+    "mixed": lambda x: (x.problem(square, gd.Polytope(**BUDGET, integer=[1, 1, 0])), x.cloud(contexts=1)),
+    "whole wavy": lambda x: (x.problem(wavy, gd.Box(0, 20, integer=True)), x.cloud(contexts=1)),
+    "projected": lambda x: (x.problem(square, lambda w: w * (9 / w.norm()).clamp(max=1)), x.cloud(2, contexts=1)),
+    "rounded": lambda x: (x.problem(square, lambda w: (2 * w).round().clamp(0, 30) / 2), x.cloud(2, contexts=1)),
+    "shell": lambda x: (
+        x.problem(square, lambda w: torch.where(w < 9, w.clamp(2, 7), w.clamp(11, 14))),
+        x.cloud(2, 8, 1),
+    ),
+    "long": lambda x: (x.problem(square, gd.Box(0, 10), convex=True), x.cloud(410, 6, 1)),
+    "long wavy": lambda x: (x.problem(wavy), x.cloud(410, 6, 1)),
+    "long simplex": lambda x: (x.problem(shortfall, gd.Simplex(), convex=True, steps=40), x.cloud(410, 6, 1)),
+    "long ball": lambda x: (x.problem(square, gd.Ball(5.0), steps=40), x.cloud(410, 6, 1)),
+    "logarithm": lambda x: (x.problem(lambda w, y: y @ w - 5 * w.log().sum()), x.cloud(2, contexts=1)),
+    "unbounded": lambda x: (x.problem(lambda w, y: y @ w), x.cloud(2, contexts=1)),
+    "exact fit": lambda x: (x.problem(square), x.cloud(2, 1, 1)),
+    "variance": lambda x: (x.problem(lambda w, y: ((y - y.mean(0)) @ w).square(), gd.Simplex()), x.cloud(contexts=1)),
+    "chance": lambda x: (x.problem(square, gd.Box(0), convex=True, constraints=[ENOUGH]), x.cloud(2, contexts=1)),
+    "hopeless": lambda x: (x.problem(square, gd.Box(0, 9), convex=True, constraints=[ENOUGH]), x.cloud(2, contexts=1)),
+    "local": lambda x: (Local(), x.cloud(2)),
+    "generator": lambda x: (x.problem(pinball, gd.Box(0), convex=True), x.generator()),
+    "orders": lambda x: (gd.Newsvendor(4, 1), x.generator()),
+    "point": lambda x: (gd.Newsvendor(4, 1), x.cloud(1, 1, 1).expand(-1, 48, -1)),
+}
+STEPS = {
+    "outer_steps": 3,
+    "dual_steps": 2,
+    "ascent_steps": 2,
+    "ascent_rate": 0.02,
+    "dual_rate": 2,
+    "decision_rate": 0.2,
+}
+ADAM = gd.Algorithm1(**STEPS, optimizer="adam", decision_steps=2, loss_scale=2, clip=1, multiplier=0.5)
+LIMITS = gd.Polytope([[1, 1, 1], [-1, 0, 0]], [42, -2])
+METHODS = {
+    "nominal": (gd.Nominal(), list(PROBLEMS)),
+    "kl": (gd.KL(0.2), ["newsvendor", "capacity", "pinball", "wavy", "mixed", "chance", "local"]),
+    "cvar": (gd.CVaR(0.5), ["capacity", "simplex", "whole"]),
+    "sinkhorn": (gd.SinkhornDRO(0.5, draws=4), ["newsvendor"]),
+    "w2": (gd.W2(1.0), ["capacity", "pinball", "square", "wavy", "capped", "simplex", "whole", "chance", "local"]),
+    "w2 unproved": (gd.W2(1.0, prove=False, scale="spread"), ["pinball"]),
+    "w2 turned": (gd.W2(0.2, scale="covariance", tolerance=0.05), ["ball", "newsvendor"]),
+    "w2 limited": (gd.W2(1.0, support=LIMITS, tolerance=0.05), ["ball"]),
+    "w1": (gd.W1(0.5, tolerance=0.01), ["capped", "simplex", "ball"]),
+    "w1 limited": (gd.W1(0.5, norm=1, support=gd.Box(0, 20), tolerance=0.01), ["ball"]),
+    "gdro": (
+        gd.GDRO(1.0, samples=160),
+        [name for name in PROBLEMS if name.split()[0] not in ("long", "shell", "exact")],
+    ),
+    "affine": (gd.GDRO(1.0, family=gd.Affine()), ["newsvendor", "capacity", "pinball", "simplex", "local"]),
+    "short": (gd.GDRO(1.0, budget=12, tolerance=1e-3), ["newsvendor", "pinball"]),
+    "unproved": (gd.GDRO(1.0, prove=False, samples=64), ["newsvendor", "pinball", "orders"]),
+    "blurred": (gd.GDRO(1.0, family=gd.Affine(), epsilon=0.5), ["newsvendor", "square"]),
+    "separated": (gd.GDRO(1.0, family=gd.Affine(), epsilon=0.01), ["square"]),
+    "held fixed": (gd.GDRO(1.0, scale=[1, 0, 2]), ["pinball"]),
+    "turned": (gd.GDRO(0.2, scale="covariance"), ["newsvendor"]),
+    "weights": (gd.GDRO(0.1, family=gd.Weights(), samples=32, enforce_fresh=True), ["orders"]),
+    "latent": (gd.GDRO(0.1, family=gd.LatentShift(), samples=32), ["orders"]),
+    "flow": (gd.FlowDRO(1.0, hidden=4, samples=32), ["orders"]),
+    "paper": (gd.GDRO(0.1, schedule=gd.Algorithm1(**STEPS), samples=16), ["orders", "pinball"]),
+    "paper adam": (gd.GDRO(0.01, schedule=ADAM, samples=16, epsilon=0.05), ["orders"]),
+    "paper w2": (gd.W2(0.01, schedule=ADAM), ["pinball"]),
+}
+
+
+def solved(problem, method, attacks=False):
+    def run(inputs):
+        arguments = PROBLEMS[problem](inputs)
+        found = (
+            gd.stress_test(*arguments, decision=[11.0] * 3, method=method)
+            if attacks
+            else gd.solve(*arguments, method=method)
+        )
+        names = "decision", "worst_case_loss", "divergence", "steps", "slack"
+        figures = {name: getattr(found, name) for name in names} | vars(found.certificate)
+        return figures | {"status": [list(gd.Status).index(state) for state in found.status], "calls": inputs.calls}
+
+    return run
+
+
+def history(inputs, count=48):
+    risk = inputs.normal(count, 1, 1).abs()
+    clouds, outcomes = (
+        20 + (1 + risk) * inputs.normal(count, 16, 2),
+        20 + (1 + 4 * risk[:, 0]) * inputs.normal(count, 2),
+    )
+    return clouds, outcomes + torch.linspace(0, 2, count)[:, None]
+
+
+def calibrated(**settings):
+    def run(inputs):
+        clouds, outcomes = history(inputs)
+        chosen = gd.calibrate(gd.Newsvendor(9, 1), clouds, None, outcomes, method=gd.W2(), **settings)
+        policy, (later, realized), days = chosen.policy(0.8), history(inputs, 6), pd.date_range("2024-01-01", periods=6)
+        first = policy.decide(later[:4], keys=days[:4])
+        policy.observe(later[1:], realized[1:], keys=days[1:])
+        last, health = policy.decide(later[:1], keys=["again"]), policy.health()
+        figures = {"curve": chosen.curve.to_numpy(), "gain": chosen.gain, "scores": chosen.scores.values.mean()}
+        figures |= {
+            "radii": first.radius,
+            "ceilings": first.ceiling,
+            "decision": last.decision,
+            "ceiling": last.ceiling,
+        }
+        return figures | {name: value for name, value in vars(health).items() if name != "cause"}
+
+    return run
+
+
+def backtested(inputs):
+    clouds, outcomes = history(inputs)
+    outcomes[5, 0] = torch.nan
+    problem, settings = gd.Newsvendor(9, 1), {"method": gd.W2(1.0), "decided": np.arange(48) // 2}
+    tracked = gd.backtest(problem, clouds, None, outcomes + 3, delay=1, ceiling=0.8, **settings)
+    frozen = gd.backtest(problem, clouds, None, outcomes + 3, track=False, **settings)
+    figures = {name: getattr(tracked, name)[::8] for name in ("cost", "shift", "stretch", "ceiling")}
+    return figures | {"difference": tracked.compare(frozen), "untracked": [frozen.shift.sum(), frozen.stretch.sum()]}
+
+
+CASES = {f"{name}, {each}": solved(each, method) for name, (method, problems) in METHODS.items() for each in problems}
+CASES |= {
+    f"{name}, attacking": solved("pinball", METHODS[name][0], attacks=True) for name in ("kl", "w2", "gdro", "paper")
+}
+CASES["calibrate"] = calibrated()
+CASES["calibrate a rule"] = calibrated(adaptive=True, risk="spread", block=2)
+CASES["calibrate tracked"] = calibrated(track=True, delay=1, objective="cvar")
+CASES["calibrate coverage"] = calibrated(objective="coverage", max_radius=200.0)
+CASES["calibrate undercoverage"] = calibrated(adaptive=True, risk="undercoverage")
+CASES["backtest"] = backtested
+
+
+def figures_of(name, jiggle=0):
+    """Flat lists, of the first few numbers where there are many."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", gd.Notice)
+        figures = CASES[name](Inputs(jiggle))
+    figures["notices"] = len({str(warning.message) for warning in caught if warning.category is gd.Notice})
+    return {
+        key: np.ravel(np.asarray(value, float))[:24].tolist() for key, value in figures.items() if value is not None
+    }
+
+
+def with_tolerances(runs):
+    """Each figure's values and tolerance. Where rounding changes the path that a solve takes, the counts vary too."""
+    tables = {key: np.array([run[key] for run in runs]) for key in runs[0]}
+    tables = {key: table for key, table in tables.items() if np.ptp(np.isfinite(table).astype(int), axis=0).max() == 0}
+    sizes = {key: np.abs(np.nan_to_num(table, posinf=0, neginf=0)).max() for key, table in tables.items()}
+    spreads = {key: np.nan_to_num(np.ptp(table, axis=0)).max() for key, table in tables.items()}
+    unsteadiness = max(spreads[key] / (sizes[key] + 1e-3) for key in tables)
+    kept = {}
+    for key, table in tables.items():
+        tolerance = 1e-6 * (sizes[key] + 1e-3) + 30 * spreads[key]
+        if key in ("calls", "steps") and unsteadiness > 1e-7:
+            tolerance = 3 * spreads[key] + 0.25 * sizes[key]
+        values = [float(f"{value:.9g}") if np.isfinite(value) else None for value in table[0]]
+        kept[key] = values, float(f"{tolerance:.2g}")
+    return kept
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    if sys.argv[1:]:
+        print(json.dumps({name: figures_of(name, int(sys.argv[1])) for name in CASES}))
+        sys.exit()
+    commands = [([sys.executable, __file__, str(seed)], PROCESSORS[seed % 3]) for seed in range(3 * JIGGLES)]
+    runs = [json.loads(subprocess.check_output(command, env=os.environ | more)) for command, more in commands]
+    lines = (f"{json.dumps(name)}: {json.dumps(with_tolerances([run[name] for run in runs]))}" for name in CASES)
+    FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
