@@ -13,8 +13,7 @@ from gdro_dist.core.tensors import PerContext, choose, sorted_coordinates
 from gdro_dist.generators.draws import Draws, Units
 from gdro_dist.transport.assignment import best_pairing, paired_cost, squared_distances
 from gdro_dist.transport.divergence import Divergence, batch_divergence, entropic_divergence
-from gdro_dist.transport.entropic import Transport, self_transport
-from gdro_dist.transport.estimate import estimate_terms
+from gdro_dist.transport.entropic import Transport, estimate_terms, self_transport
 
 # A pairing's slack may take this share of the radius before Sinkhorn's own iterations pay for themselves.
 PAIRING_SLACK = 0.02

@@ -20,6 +20,8 @@ from gdro_dist.generators.sampler import draw
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch, make_batch
+from gdro_dist.solver.cutting_plane.finish import Goal
+from gdro_dist.solver.minimise import EXACT
 
 Sampling = tuple[int, str]  # how many samples, and of which kind
 
@@ -109,11 +111,11 @@ def first_start(problem: DecisionProblem, draws: Draws) -> tuple[DecisionProblem
     return bound, bound.starts(draws.scenarios)[0]
 
 
-def batch_of(problem: DecisionProblem, rows: Rows, draws: Draws, rough: bool = False) -> Batch:
-    """If `rough`, the nominal problem is solved only as far as a start needs."""
+def batch_of(problem: DecisionProblem, rows: Rows, draws: Draws, goal: Goal = EXACT) -> Batch:
+    """The `goal` says how far the nominal problem is solved."""
     draws = draws if rows.tracking is None else tracked(draws, rows.tracking, problem)
     budget = None if rows.budget is None else rows.budget.to(draws.scenarios)
     start = None if rows.start is None else rows.start.to(draws.scenarios).view(first_start(problem, draws)[1].shape)
-    batch = make_batch(problem, draws, rows.radius, budget, start, rough)
+    batch = make_batch(problem, draws, rows.radius, budget, start, goal)
     fixed = None if rows.fixed is None else rows.fixed.to(batch.nominal).view(batch.nominal.shape)
     return replace(batch, scale=rows.scale, fixed=fixed)

@@ -38,7 +38,7 @@ class Setup:
     method: Method
 
     def batch(self, rows: Rows, draws: Draws) -> Batch:
-        return batch_of(self.problem, rows, draws, self.method.takes_rough_start)
+        return batch_of(self.problem, rows, draws, self.method.nominal_goal)
 
 
 Action = Callable[[Setup, Rows, Draws], Any]  # what is done with one chunk

@@ -15,7 +15,7 @@ from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import as_given
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.history import record, recording
+from gdro_dist.solver.loop import record, recording
 from gdro_dist.solver.solution import Solution, joined, with_parameters
 from gdro_dist.tables.labels import Labels
 

@@ -19,14 +19,7 @@ from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
 from gdro_dist.calibration.history import errors_of, in_time_order, realized, with_outcomes
 from gdro_dist.calibration.policy import Policy
-from gdro_dist.calibration.risk import (
-    SCORES,
-    AdaptiveRadius,
-    Score,
-    TrackedRadius,
-    Undercoverage,
-    risk_of,
-)
+from gdro_dist.calibration.risk import SCORES, AdaptiveRadius, Score, TrackedRadius, Undercoverage, risk_of
 from gdro_dist.calibration.routine import choose_rule, cross_validated_gain, error_and_variance, filled_in, radius_path
 from gdro_dist.calibration.rules import AnyRule, OwnRule
 from gdro_dist.calibration.trials import search

@@ -11,8 +11,6 @@ Config = Annotated[str, typer.Argument(help="A YAML file, or the name of a bundl
 Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Changes to the config.")]
 Out = Annotated[str | None, typer.Option(help="The run directory: a path or a URI. Default: under runs/.")]
 Address = Annotated[str | None, typer.Option(help="A Ray cluster to join. Default: a private, local Ray.")]
-
-
 Directory = Annotated[str, typer.Argument(help="A run directory: a path or a URI.")]
 
 

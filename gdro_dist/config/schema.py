@@ -3,16 +3,8 @@
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BeforeValidator,
-    ByteSize,
-    Field,
-    NonNegativeInt,
-    PositiveFloat,
-    PositiveInt,
-    SerializeAsAny,
-    model_validator,
-)
+import pydantic
+from pydantic import BeforeValidator, ByteSize, Field, NonNegativeInt, PositiveFloat, PositiveInt, SerializeAsAny
 
 from gdro_dist.calibration.criterion import Criterion, Range
 from gdro_dist.calibration.rules import AnyRule
@@ -33,7 +25,7 @@ class Risk(Section):
     anchors: tuple[float, float] | None = None  # the scores between which a rule rises
     quantiles: tuple[Share, Share] = (0.1, 0.9)  # the quantiles of the training scores that serve as anchors
 
-    @model_validator(mode="after")
+    @pydantic.model_validator(mode="after")
     def _ordered(self) -> Self:
         for name, pair in (("anchors", self.anchors), ("quantiles", self.quantiles)):
             if pair and pair[0] >= pair[1]:
@@ -52,7 +44,7 @@ class Tune(Criterion):
     ceiling: Annotated[float, Field(gt=0, lt=1)] | None = None  # the ceilings' level; 0.9 unless set
     recommend: bool | None = None  # unless false, try variants and recommend a method
 
-    @model_validator(mode="after")
+    @pydantic.model_validator(mode="after")
     def _known_method_settings(self) -> Self:
         for key in self.method_settings.model_extra or ():
             raise ValueError(f"method_settings has no key '{key}'. {suggestion(key, MethodConfig.model_fields)}")
@@ -76,7 +68,7 @@ class Ray(Section):
     timeout: PositiveFloat | None = None  # seconds after which a context fails
     task_memory: ByteSize | None = None  # memory to reserve for each task, such as 2GB
 
-    @model_validator(mode="after")
+    @pydantic.model_validator(mode="after")
     def _memory_has_a_unit(self) -> Self:
         if self.task_memory is not None and self.task_memory < 2**20:
             raise ValueError(f"task_memory is in bytes, and got {self.task_memory:d}. Write it like 2GB or 512MiB.")
@@ -97,7 +89,7 @@ class Config(Section):
     ray: Ray = Ray()  # how the cluster is used
     save_scenarios: bool = False  # keep every context's scenarios, and not just four
 
-    @model_validator(mode="after")
+    @pydantic.model_validator(mode="after")
     def _consistent(self) -> Self:
         for name, section in self.sections().items():
             for other, needed in section.partners.items():

@@ -17,13 +17,14 @@ from gdro_dist.core.errors import InputError
 from gdro_dist.engine.anchoring import anchor
 from gdro_dist.engine.driver import Driver, OpenRun, Pass
 from gdro_dist.engine.searching import RealSearch, stages_of
-from gdro_dist.experiments.borrowing import borrowed_path, solved_and_borrowing
 from gdro_dist.experiments.job import Job
 from gdro_dist.experiments.rows import SCENARIO_COLUMNS
 from gdro_dist.experiments.validation import (
+    borrowed_path,
     cost_rows,
     judged_rows,
     path_job,
+    solved_and_borrowing,
     space_of,
     trial_rows,
     validation_costs,
@@ -176,10 +177,8 @@ def choose_rules(driver: Driver, running: list[Tuning], phase: str = "Validation
             paths[tuning] = pd.concat([paths[tuning], borrowed])
     for tuning, path in paths.items():
         with tuning.keeping_errors():
-            path, count = (
-                judged_rows(path, tuning.experiment.config.tune),
-                len(tuning.experiment.config.tune.objectives),
-            )
+            settings = tuning.experiment.config.tune
+            path, count = judged_rows(path, settings), len(settings.objectives)
             tuning.index = path.drop_duplicates(_KEYS).sort_values(_KEYS[1:]).set_index(_KEYS).index
             for label in tuning.ladder.paths:
                 tables = [validation_costs(tuning.experiment, label, path, number) for number in range(count)]

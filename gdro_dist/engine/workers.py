@@ -232,8 +232,11 @@ class GeneratorActor:
         """Returns once the actor has its resources and has started."""
 
 
-def _solve_served(references: list[Any], work: Work, terms: Terms, served: TaskResult) -> TaskResult:
+def _solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskResult:
     """`references` are the job, and the model if solves may call it. The value lists each chunk's entry and results."""
+    if not isinstance(served, TaskResult):  # a model and a plan, so the task samples for itself
+        internal_kv._internal_kv_put(terms.key, b"1")
+        served = _serve(served[0], served[1], work, terms, None)
     result = replace(served, failures=list(served.failures), slow=dict(served.slow), seconds=dict(served.seconds))
     found = []
 
@@ -262,14 +265,6 @@ def _solve_served(references: list[Any], work: Work, terms: Terms, served: TaskR
                 result.solved += len(rows)
         result.value = (found if terms.pack is None else terms.pack(found)) if found else None
     return result
-
-
-def _solve(references: list[Any], work: Work, terms: Terms, served: TaskResult | tuple[Any, DrawPlan]) -> TaskResult:
-    """With a model and a plan in place of their draws, the task samples for itself."""
-    if not isinstance(served, TaskResult):
-        internal_kv._internal_kv_put(terms.key, b"1")
-        served = _serve(*served, work, terms, None)
-    return _solve_served(references, work, terms, served)
 
 
 def _train(parcel: Parcel) -> TaskResult:

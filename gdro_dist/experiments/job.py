@@ -26,6 +26,8 @@ from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import KnownStepSizes, Sequential, Step, offers
 from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.cutting_plane.finish import Goal
+from gdro_dist.solver.minimise import EXACT
 from gdro_dist.solver.solution import Solution, merge
 
 
@@ -71,13 +73,13 @@ class Job:
 
     def solve(self, chunk: Chunk, draws: dict[Sampling, Draws]) -> pa.Table:
         @functools.cache
-        def batch_for(sampling: Sampling, track: bool, rough: bool) -> Batch:
+        def batch_for(sampling: Sampling, track: bool, goal: Goal) -> Batch:
             rows = Rows(torch.zeros(len(chunk.ids)), tracking=chunk.tracking if track else None)
-            return batch_of(self.problem, rows, draws[sampling], rough)
+            return batch_of(self.problem, rows, draws[sampling], goal)
 
         solved, scores = [], np.full(len(chunk.ids), math.nan)
         if sampling := self.risk_sampling():
-            scores = risk_of(self.score, batch_for(sampling, False, False))
+            scores = risk_of(self.score, batch_for(sampling, False, EXACT))
         for label, (method, _) in self.methods.items():
             sampling, track = (method.samples, method.sampling), bool(self.config.methods[label].track)
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
@@ -89,8 +91,8 @@ class Job:
                     if method.sees_truth:
                         batch = self._oracle(chunk, method.samples, getattr(method, "hindsight", False))
                     else:
-                        rough = method.takes_rough_start and not offers(self.problem, KnownStepSizes)
-                        batch = batch_for(sampling, track, rough)
+                        goal = EXACT if offers(self.problem, KnownStepSizes) else method.nominal_goal
+                        batch = batch_for(sampling, track, goal)
                     solved.append((label, *self._solve_one(label, batch, radius, scores)))
         return self._rows(chunk, solved, scores, next((each.outcome_shape for each in draws.values()), None))
 
@@ -108,7 +110,7 @@ class Job:
             else:
                 seed = int(np.random.default_rng([self.config.seed, step.number]).integers(2**62))
                 draws = draw(first.generator, step.contexts, ids, seed, method.samples, method.sampling)  # type: ignore[arg-type]
-            batch = batch_of(step.problem, Rows(torch.zeros(len(ids))), draws, method.takes_rough_start)
+            batch = batch_of(step.problem, Rows(torch.zeros(len(ids))), draws, method.nominal_goal)
             radii[rows], solution = self._solve_one(label, batch, radius, scores[rows])
             return solution
 

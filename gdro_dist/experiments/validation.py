@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
@@ -14,12 +15,14 @@ from gdro_dist.calibration.trials import Space, Trial
 from gdro_dist.config.loading import parse_config, with_changes
 from gdro_dist.config.schema import Config
 from gdro_dist.core import imports
+from gdro_dist.core.datasets import EMPTY, Split
 from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
 from gdro_dist.experiments.rows import BOOKKEEPING
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import RobustMethod
+from gdro_dist.problems.base import DecisionProblem
 
 _SCALE_CONTEXTS = 256
 
@@ -193,3 +196,42 @@ def _trial_row(label: str, number: int, trial: Trial, table: ValidationCosts) ->
         "solved_objective": np.nan,
         "cross_validated_gain": np.nan,
     }
+
+
+def solved_and_borrowing(experiment: Experiment, validation: Split) -> tuple[Split, Split]:
+    """The contexts to solve along the path, and those to solve only at radius 0.
+
+    The noise in a chosen radius comes from having few outcomes, not few solves. So the others are given the mean move
+    of the solved ones at each radius. That is right where the radius moves every decision alike, as for the newsvendor.
+    """
+    settings, train = experiment.config.tune, experiment.dataset.train
+    is_read = settings.solves == "path" and settings.budgets is None and not settings.space
+    is_read = is_read and set(settings.objectives) <= {"mean", "cvar"}
+    is_read = is_read and not experiment.job.problem.constraints
+    if not is_read or not (settings.path_contexts or settings.training_outcomes):
+        return validation, EMPTY
+    if experiment.job.problem.plays_out or isinstance(validation.contexts, list):
+        raise InputError(
+            "These decisions cannot borrow each other's moves. Unset tune.path_contexts and training_outcomes."
+        )
+    if settings.training_outcomes and (not len(train) or train.ids[0] < validation.ids[-1]):
+        raise InputError("tune.training_outcomes needs a training split that is not in time order. Unset it.")
+    count = settings.path_contexts or len(validation)
+    parts = [validation.part(slice(count, None))]
+    if settings.training_outcomes and validation.tracking is None:
+        parts.append(train)
+    return validation.part(slice(count)), Split.joined(parts)
+
+
+def borrowed_path(problem: DecisionProblem, path: pd.DataFrame, rest: pd.DataFrame, split: Split) -> pd.DataFrame:
+    """Rows like `path`'s for the contexts of `split`, from their rows `rest` at radius 0."""
+    bound, tables = problem.bind(split.contexts), []
+    for label, own in path.groupby("method", sort=False):
+        means = {radius: np.mean(rows["decision"].tolist(), 0) for radius, rows in own.groupby("radius")}
+        rows = rest[rest["method"] == label].set_index("context_id").loc[list(split.ids)].reset_index()
+        nominal = np.stack(rows["decision"])
+        for radius, mean in means.items():
+            decision = bound.project(torch.from_numpy(nominal + mean - means[0.0]))
+            costs = bound.evaluate(decision, split.outcomes[:, None].double())["cost"][:, 0]
+            tables.append(rows.assign(radius=radius, cost=costs.numpy()))
+    return pd.concat(tables)

@@ -17,6 +17,8 @@ from gdro_dist.methods.constrained import judged
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.chance import unconstrained
 from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.cutting_plane.finish import Goal
+from gdro_dist.solver.minimise import EXACT, ROUGH
 from gdro_dist.solver.solution import Solution, merge, reorder
 from gdro_dist.transport.divergence import MAX_POINTS
 
@@ -65,9 +67,9 @@ class Method(ABC):
         return getattr(self, "schedule", None) is not None or getattr(self, "kind", "") in ("gas_dro", "diffusion_dro")
 
     @property
-    def takes_rough_start(self) -> bool:
+    def nominal_goal(self) -> Goal:
         """A user's subclass may read `batch.nominal` in a `solve` of its own, so it gets the optimum."""
-        return self.starts_rough and hasattr(type(self).solve, "holds_constraints")
+        return ROUGH if self.starts_rough and hasattr(type(self).solve, "holds_constraints") else EXACT
 
     @property
     def needs(self) -> Needs:
@@ -121,7 +123,7 @@ class Method(ABC):
         with torch.no_grad():
             if batch.problem.constraints:
                 return self._solve_constrained(batch)
-            batch = batch if self.takes_rough_start else batch.finished()
+            batch = batch.finished() if self.nominal_goal.proves else batch
             if robust.all():
                 return self._solve_each_basin(batch)
             if not robust.any():

@@ -126,16 +126,12 @@ def holds_constraints(solve: Callable[[Any, Batch], Solution]) -> Callable[[Any,
             return solve(method, batch)
         plain = copy.copy(method)  # the inner solves are for tails and thresholds, which no subclass expects
         object.__setattr__(plain, "solve", functools.partial(solve, plain))
-        return _solve_with_constraints(plain, batch)
+        if batch.fixed is not None:
+            return _assessed(plain, batch, batch.fixed)[0]
+        found = row_by_row(lambda row: _decided(plain, batch.take(row)), len(batch.radius))
+        if plain.trains_a_generator and (batch.radius > 0).any():
+            return _by_exchange(plain, batch, found)
+        return _with_response(_assessed(plain, batch, found.decision)[0], found)
 
     constrained.holds_constraints = True  # type: ignore[attr-defined]
     return constrained
-
-
-def _solve_with_constraints(method: Any, batch: Batch) -> Solution:
-    if batch.fixed is not None:
-        return _assessed(method, batch, batch.fixed)[0]
-    found = row_by_row(lambda row: _decided(method, batch.take(row)), len(batch.radius))
-    if method.trains_a_generator and (batch.radius > 0).any():
-        return _by_exchange(method, batch, found)
-    return _with_response(_assessed(method, batch, found.decision)[0], found)

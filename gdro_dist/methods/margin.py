@@ -1,13 +1,13 @@
-"""The baseline that a practitioner tries first."""
+"""The baselines that a practitioner tries first: a safety margin, and the problem's own rules of thumb."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 from gdro_dist.core.errors import InputError
 from gdro_dist.generators.draws import moments
-from gdro_dist.methods.base import RobustMethod
+from gdro_dist.methods.base import Method, RobustMethod
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.protocols import BoundedMargin, SafetyMargin, offers
+from gdro_dist.problems.protocols import BoundedMargin, RulesOfThumb, SafetyMargin, offers
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
 
@@ -44,4 +44,18 @@ class Margin(RobustMethod):
             )
         spread = moments(batch.draws.scenarios, batch.draws.weights)[1][:, 0]
         found = batch.problem.with_margin(batch.draws.scenarios, batch.radius, batch.reply, spread)
+        return batch.solution(found.decision, status=found.status)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Baseline(Method):
+    rule: str
+    kind: ClassVar[str] = "baseline"
+    complexity: ClassVar[int] = 0
+    has_adversary: ClassVar[bool] = False
+
+    def solve(self, batch: Batch) -> Solution:
+        if not offers(batch.problem, RulesOfThumb):
+            raise InputError(f"{type(batch.problem).__name__} has no baseline '{self.rule}'.")
+        found = batch.problem.baseline(self.rule, batch.draws.scenarios)
         return batch.solution(found.decision, status=found.status)

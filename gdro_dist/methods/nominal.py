@@ -1,4 +1,4 @@
-"""Trust the model."""
+"""Trust the model; or, as a yardstick that never competes, the truth."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -28,3 +28,13 @@ class Nominal(Method):
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         return batch.nominal_solution()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Oracle(Nominal):
+    """The nominal method on samples of the true law; or with `hindsight`, on the outcome that came."""
+
+    hindsight: bool = False
+    samples: int = 8192
+    kind: ClassVar[str] = "oracle"
+    sees_truth: ClassVar[bool] = True

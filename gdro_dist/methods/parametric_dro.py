@@ -15,11 +15,9 @@ from gdro_dist.core.precision import wide
 from gdro_dist.core.tensors import choose, tiny
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
-from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch, exactly
 from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.minimise import minimise
 from gdro_dist.solver.solution import Solution
 
 _REFITS = {Effort.QUICK: 1, Effort.NORMAL: 3, Effort.THOROUGH: 8}
@@ -139,7 +137,7 @@ class ParametricDRO(RobustMethod):
         check_scenarios_apart(problem, draws.scenarios, start)
         features = self._features(batch, start)
         adversary = _LearnedRatio.on(batch, features)
-        found = minimise(adversary, start, _GOAL) if batch.fixed is None else BestResponse.of(start)
+        found = batch.best_against(adversary, _GOAL)
         weights = adversary.worst(problem.loss(found.decision, draws.scenarios), Effort.THOROUGH)
         measured = kl_divergence(wide(weights), wide(adversary.weights)).to(weights)
         divergence = torch.where(measured <= batch.radius + 1e-5, measured.minimum(batch.radius), measured)

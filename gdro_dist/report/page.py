@@ -1,6 +1,5 @@
 """report.html and tables.tex, from the files of a run directory alone."""
 
-import functools
 import json
 import warnings
 from pathlib import Path
@@ -25,17 +24,14 @@ from gdro_dist.runs.store import Store
 _EXAMPLE_ROWS = 256
 _ABOUT_EXAMPLES = "These are test contexts at even spacing. They were not picked by their outcome."
 _HEALTH = ["method", "status", "steps", "radius", "divergence", "divergence_upper", "fresh_divergence"]
+_TEMPLATE = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
 PICTURES = "pictures.json"
-
-
-@functools.cache
-def _template() -> jinja2.Template:
-    return jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
 
 
 def write_page(store: Store, chapters: list[Chapter], with_figures: bool = True, **parts: Any) -> None:
     """`parts` are the page's name, manifest, answer and config."""
-    store.write("report.html", _template().render(sections=chapters, with_figures=with_figures, **parts).encode())
+    page = _TEMPLATE.render(sections=chapters, with_figures=with_figures, **parts)
+    store.write("report.html", page.encode())
     store.write("tables.tex", latex([table for chapter in chapters for table in chapter.tables]).encode())
 
 

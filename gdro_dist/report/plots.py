@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from gdro_dist.core.figures import NOMINAL, WORST, canvas, radius_axis, radius_curve
-from gdro_dist.report.comparisons import described
+from gdro_dist.report.findings import described
 
 
 def intervals(rows: pd.DataFrame, title: str, columns: tuple[str, str, str], label: str, zero: bool) -> Figure:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from gdro_dist.experiments.metrics import Design
-from gdro_dist.report import comparisons, plots, reading
+from gdro_dist.report import findings, plots, reading
 from gdro_dist.report.chapter import Chapter
 from gdro_dist.report.findings import slices
 from gdro_dist.report.run_page import recommendation
@@ -38,7 +38,7 @@ def sweep_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -
     design = Design.of(store.manifest() or {})
     texts = [key for key in keys if results[key].dtype.kind not in "fiu"]
     summary = reading.csv(store, "summary.csv", ["slice", "method", *texts])
-    answer = comparisons.sweep_answer(results, keys, kinds, design)
+    answer = findings.sweep_answer(results, keys, kinds, design)
     is_tuned = (store.manifest() or {})["config"]["sweep"].get("command") == "tune"
     if not is_tuned and any(key.startswith("methods.") for key in keys):
         answer.append("These are test results, so choose a method's settings with `gdro tune`, and not from here.")
@@ -46,7 +46,7 @@ def sweep_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -
         answer.append(f"{failed} of {len(cells)} cells failed. The table of cells says why.")
     chapters = []
     if set(kinds.values()) != {"oracle"}:
-        chapters.append(_comparisons(results, keys, kinds, comparisons.baseline_of(kinds), design))
+        chapters.append(_comparisons(results, keys, kinds, findings.baseline_of(kinds), design))
     if "gdro" in kinds.values() and (rival := next((label for label in kinds if kinds[label] == "w2"), None)):
         chapters.append(_comparisons(results, keys, kinds, rival, design))
     text = "These are means over the seeds. Their intervals, and the plots' bars, show how much the seeds alone differ."
@@ -67,8 +67,8 @@ def _comparisons(
     results = results[results["method"].map(kinds) != "oracle"]
     for column in [name for name in ("cost", "regret") if name in results]:
         for name, part in slices(results).items():
-            table = comparisons.paired(part, keys, baseline, design, column)
-            rows = comparisons.as_percentages(table[table["method"] != baseline], baseline)
+            table = findings.paired(part, keys, baseline, design, column)
+            rows = findings.as_percentages(table[table["method"] != baseline], baseline)
             tables += [as_table(f"{column.capitalize()} on {name} contexts", rows)] * bool(len(rows))
     text = f"Each method is compared with {baseline} on the same problem, data and seed."
     text += f" A negative change is a saving. {_SHARED_DATA if design.is_crossed else _OWN_DATA}"

@@ -19,8 +19,7 @@ from gdro_dist.core.status import Status, rank
 from gdro_dist.core.tensors import choose, flat
 from gdro_dist.problems.feasible import onto_ball
 from gdro_dist.solver.game import Game, Played
-from gdro_dist.solver.history import record
-from gdro_dist.solver.loop import Player
+from gdro_dist.solver.loop import Player, record
 from gdro_dist.transport.annealed import annealed_divergence
 
 _BLOWN_UP = 10  # radii: an adversary so far out for a whole round says nothing of the ball

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.families import Family
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.generative import BoundFamily
@@ -21,7 +22,8 @@ from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.checks import check_constraints, check_decision_slopes, check_scenarios_apart, may_be_convex
-from gdro_dist.solver.minimise import EXACT, ROUGH, best_responses
+from gdro_dist.solver.cutting_plane.finish import Goal
+from gdro_dist.solver.minimise import EXACT, best_responses, minimise
 from gdro_dist.solver.penalty import solve_constrained
 from gdro_dist.solver.solution import Certificate, Solution
 
@@ -67,6 +69,10 @@ class Batch(PerContext):
 
     def nominal_law(self) -> FixedPoints:
         return FixedPoints.nominal(self.problem, self.draws.scenarios, self.draws.weights)
+
+    def best_against(self, adversary: Adversary, goal: Goal = EXACT) -> BestResponse:
+        """A stress test keeps its decisions."""
+        return minimise(adversary, self.nominal, goal) if self.fixed is None else BestResponse.of(self.fixed)
 
     def solution(
         self,
@@ -167,9 +173,9 @@ def make_batch(
     radius: Tensor,
     budget: Tensor | None = None,
     start: Tensor | None = None,
-    rough: bool = False,
+    goal: Goal = EXACT,
 ) -> Batch:
-    """A batch with its nominal problem solved, from `start` [B, ...] if given; or if `rough`, nearly solved."""
+    """A batch with its nominal problem solved as far as the `goal` asks, from `start` [B, ...] if given."""
     problem, radius = problem.bind(draws.contexts, draws.outcome_shape, draws.records), radius.to(draws.scenarios)
     problem.check(draws.scenarios)
     with torch.no_grad():
@@ -178,10 +184,10 @@ def make_batch(
             found = BestResponse.of(problem.project(problem.starts(draws.scenarios)[0]) if start is None else start)
             check_constraints(problem, draws.scenarios, found.decision)
             batch = Batch(problem, draws, radius, found, found.decision[:, None], budget, is_rough=True)
-            return batch if rough else batch.finished()
-        is_rough = rough and not (offers(problem, ExactResponse) or offers(problem, KnownStepSizes))
+            return batch.finished() if goal.proves else batch
+        is_rough = not (goal.proves or offers(problem, ExactResponse) or offers(problem, KnownStepSizes))
         points = draws.scenarios[:, :_ROUGH_DRAWS] if is_rough and draws.latents is not None else draws.scenarios
-        found, basins = best_responses(problem, points, draws.weights, start, ROUGH if rough else EXACT)
+        found, basins = best_responses(problem, points, draws.weights, start, goal)
         check_decision_slopes(problem, draws.scenarios, found.decision)
         if draws.weights is not None:
             check_scenarios_apart(problem, draws.scenarios, found.decision)

@@ -18,8 +18,7 @@ from gdro_dist.core.status import Status, rank, ranks
 from gdro_dist.core.tensors import choose, per_row
 from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.game import DECISION_STEPS, STEPS_PER_ROUND, BestReplies, Climb, Game, JointDescent, Played
-from gdro_dist.solver.history import record
-from gdro_dist.solver.loop import Player, play
+from gdro_dist.solver.loop import Player, play, record
 from gdro_dist.solver.minimise import minimise
 from gdro_dist.solver.wasserstein import closed_form, free_decision, free_moves
 

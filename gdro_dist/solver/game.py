@@ -19,8 +19,7 @@ from gdro_dist.core.tensors import PerContext, choose, flat
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.descent import Rprop, unless_runaway
 from gdro_dist.solver.form import Form
-from gdro_dist.solver.history import record
-from gdro_dist.solver.loop import Player
+from gdro_dist.solver.loop import Player, record
 
 STEPS_PER_ROUND = 4
 

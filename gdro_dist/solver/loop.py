@@ -1,5 +1,8 @@
-"""The loop that every batched solver runs in, over many contexts at once."""
+"""The loop that every batched solver runs in, and what each of its rounds reached, if the caller asks."""
 
+import contextlib
+import contextvars
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -7,9 +10,13 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from gdro_dist.core.progress import assigned
 from gdro_dist.core.tensors import PerContext, join_rows, take_rows
+from gdro_dist.problems.base import DecisionProblem
 
 Result = TypeVar("Result")
+Entry = tuple[int, str, float, float]  # the context's row, the solver, the objective and the divergence
+_entries = contextvars.ContextVar[list[Entry] | None]("history", default=None)
 
 
 @dataclass
@@ -39,3 +46,15 @@ def play(player: Player[Result]) -> Result:
     if not finished:
         return player.outcome()
     return take_rows(join_rows([*finished, player.outcome()]), torch.cat([*order, rows]).argsort())
+
+
+def recording() -> contextlib.AbstractContextManager[list[Entry]]:
+    return assigned(_entries, [])
+
+
+def record(problem: DecisionProblem, solver: str, objective: Tensor, divergence: Tensor | None = None) -> None:
+    """One round of the contexts that `problem` is bound to."""
+    if (entries := _entries.get()) is not None and problem._rows is not None:
+        rows = problem._rows.tolist()
+        distances = [math.nan] * len(rows) if divergence is None else divergence.tolist()
+        entries += zip(rows, [solver] * len(rows), objective.tolist(), distances)

@@ -18,8 +18,7 @@ from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.cutting_plane.finish import Goal, finish
 from gdro_dist.solver.descent import Descended, Descent, anneal, is_stationary, unless_runaway
 from gdro_dist.solver.form import Form
-from gdro_dist.solver.history import record
-from gdro_dist.solver.loop import play
+from gdro_dist.solver.loop import play, record
 
 EXACT = Goal()
 ROUGH = Goal(tolerance=1e-2, quiet=True, proves=False)  # a place for another search to start from

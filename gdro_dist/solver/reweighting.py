@@ -14,7 +14,7 @@ from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.cutting_plane.finish import finish
 from gdro_dist.solver.descent import anneal, is_stationary
 from gdro_dist.solver.form import MAX_DENSE
-from gdro_dist.solver.minimise import EXACT, best_responses, minimise
+from gdro_dist.solver.minimise import EXACT, best_responses
 
 _GAP = 1e-3  # of the worst-case loss, within which descent in known units has converged
 _AVERAGED = 0.5  # the last share of the steps, whose adversaries are mixed into a lower bound
@@ -53,10 +53,8 @@ def decide(batch: Batch, adversary: FixedPoints) -> tuple[BestResponse, Tensor]:
         part = found.take(row)
         return part if part.status[0] is Status.CONVERGED else finish(adversary.take(row), part.decision, None, EXACT)
 
-    if batch.fixed is not None:
-        found = BestResponse.of(batch.fixed)
-    elif not offers(batch.problem, KnownStepSizes):
-        found = minimise(adversary, batch.nominal)
+    if batch.fixed is not None or not offers(batch.problem, KnownStepSizes):
+        found = batch.best_against(adversary)
     else:
         found = _in_known_units(batch, adversary, adversary.ball)
         if is_convex(batch.problem) and not batch.decisions_only and found.decision[0].numel() <= MAX_DENSE:

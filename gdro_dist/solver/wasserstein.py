@@ -79,7 +79,7 @@ def over_atoms(batch: Batch, atoms: Callable[[Batch], Atoms], tolerance: float) 
     start = batch.first_decision
     check_scenarios_apart(batch.problem, batch.draws.scenarios, start)
     endless = is_infinite(atoms(batch).precise(), start.double())
-    found = _attempt(batch, start, lambda: atoms(batch), Goal(tolerance, proves=not endless.all()))[0]
+    found = _attempt(batch, lambda: atoms(batch), Goal(tolerance, proves=not endless.all()))[0]
     if len(rows := (endless & ~found.response.value.to(start).isfinite()).nonzero()[:, 0]):  # the search overflowed
         part = batch.take(rows)
         nominal = wide(part.problem.expected_loss(start[rows], part.draws.scenarios, part.draws.weights))
@@ -97,7 +97,7 @@ def over_all_laws(batch: Batch, tolerance: float, proves: bool) -> WorstLaw:
     def attempt(rows: Any, goal: Goal) -> tuple[WorstLaw, Tensor]:
         part, limited = batch.take(rows), whole[rows] if whole[rows].any() else None
         adversary = functools.partial(FreePoints.around, part.problem, part.draws, part.radius, limited)
-        return _attempt(part, start[rows], adversary, goal)
+        return _attempt(part, adversary, goal)
 
     found, again = attempt(slice(None), Goal(tolerance, proves=proves, rechecks=False))
     if batch.fixed is None:  # how fast the loss grows depends on the decision: at 0 it may not grow at all
@@ -121,11 +121,9 @@ def _unbounded_where(endless: Tensor, found: WorstLaw) -> WorstLaw:
     return replace(found, response=replace(found.response, status=status))
 
 
-def _attempt(
-    batch: Batch, start: Tensor, adversary: Callable[[], FreePoints | Atoms], goal: Goal
-) -> tuple[WorstLaw, Tensor]:
+def _attempt(batch: Batch, adversary: Callable[[], FreePoints | Atoms], goal: Goal) -> tuple[WorstLaw, Tensor]:
     """A solve and a thorough attack on its answer. Also in which contexts [B] the attack found more."""
-    found = minimise(adversary(), start, goal) if batch.fixed is None else BestResponse.of(start)
+    found = batch.best_against(adversary(), goal)
     last, decision = adversary().precise(), found.decision.double()
     harm = last.respond(decision, Effort.THOROUGH)
     value, known = wide(harm.value), found.value.where(found.seems_convex, torch.nan)

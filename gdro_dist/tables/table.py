@@ -19,18 +19,8 @@ import numpy as np
 import pandas as pd
 
 from gdro_dist.core.errors import InputError, notice, suggestion
+from gdro_dist.tables import formats
 from gdro_dist.tables.dates import looks_like_date
-from gdro_dist.tables.formats import (
-    MAX_BYTES,
-    PREVIEW_ROWS,
-    check_lines,
-    check_size,
-    old_sheet_rows,
-    parquet_frame,
-    sheet_rows,
-    text_rows,
-    unpacked,
-)
 from gdro_dist.tables.labels import as_pandas
 from gdro_dist.tables.numbers import as_flag, is_blank, looks_numeric, readings
 from gdro_dist.tables.text import checked_file
@@ -176,16 +166,16 @@ def read_table(source: Any, encoding: str | None = None, sheet: str | None = Non
         return _from_frame(source, "the DataFrame")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table must be a pandas DataFrame or the path of a file, got {type(source).__name__}.")
-    with unpacked(checked_file(source, MAX_BYTES)) as (path, magic):
+    with formats.unpacked(checked_file(source, formats.MAX_BYTES)) as (path, magic):
         if magic == b"PAR1":
-            return _from_frame(parquet_frame(path), path.name)
+            return _from_frame(formats.parquet_frame(path), path.name)
         if magic == b"\xd0\xcf\x11\xe0":
-            return _from_rows(old_sheet_rows(path, sheet), path.name)
+            return _from_rows(formats.old_sheet_rows(path, sheet), path.name)
         if magic == b"PK\x03\x04":
-            return _from_rows(sheet_rows(path, sheet), path.name)
-        delimiter, rows = text_rows(path, encoding)
-        first = list(itertools.islice(rows, PREVIEW_ROWS))
-        check_lines(path, int(np.median([len(row) for row in first] or [0])))
+            return _from_rows(formats.sheet_rows(path, sheet), path.name)
+        delimiter, rows = formats.text_rows(path, encoding)
+        first = list(itertools.islice(rows, formats.PREVIEW_ROWS))
+        formats.check_lines(path, int(np.median([len(row) for row in first] or [0])))
         rows = itertools.chain(first, rows)
         return replace(_from_rows(rows, path.name), usual_mark={",": ".", ";": ","}.get(delimiter))
 
@@ -229,11 +219,11 @@ def _from_rows(rows: Iterable[Sequence[Any]], source: str) -> Table:
             cells = array("I", cells)
         cells.fromlist(found)
         widths.append(len(found))
-        check_size(len(cells), source)
+        formats.check_size(len(cells), source)
     if not cells:
         raise InputError(f"{source} is empty.")
     codes, width = np.asarray(cells), max(widths)
-    check_size(len(widths) * width, source)
+    formats.check_size(len(widths) * width, source)
     if len(codes) < len(widths) * width:
         padded = np.zeros((len(widths), width), dtype=codes.dtype)
         padded[np.arange(width) < np.asarray(widths)[:, None]] = codes
@@ -245,7 +235,7 @@ def _from_rows(rows: Iterable[Sequence[Any]], source: str) -> Table:
 def _with_header(codes: np.ndarray, vocabulary: list[Any], source: str) -> Table:
     """Pass over titles and blank rows. The header is the first full row that has numbers right below it."""
     filled = np.count_nonzero(codes[:10_000], axis=1)
-    preview = np.flatnonzero(filled)[:PREVIEW_ROWS]
+    preview = np.flatnonzero(filled)[: formats.PREVIEW_ROWS]
     if len(preview) < 2:
         raise InputError(f"{source} has no rows of data below a header.")
     usual = np.median(filled[preview[len(preview) // 2 :]])
@@ -315,7 +305,7 @@ def _spread_lists(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _from_frame(frame: pd.DataFrame, source: str) -> Table:
-    check_size(frame.size, source)
+    formats.check_size(frame.size, source)
     if frame.empty:
         raise InputError(f"{source} is empty.")
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):

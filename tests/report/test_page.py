@@ -4,8 +4,7 @@ import pytest
 import toy
 
 from gdro_dist.experiments.metrics import Design
-from gdro_dist.report.comparisons import sweep_answer
-from gdro_dist.report.findings import answer, tail_comparison
+from gdro_dist.report.findings import answer, sweep_answer, tail_comparison
 
 NASTY = "=<script>alert(1)</script> $x_1$ & 5%"
 

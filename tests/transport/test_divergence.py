@@ -106,7 +106,7 @@ def test_bad_input(x, epsilon, message):
 
 @pytest.mark.parametrize("epsilon", [0.5, 4.0])
 def test_the_quick_estimate_is_near_the_certified_value_and_gradient(epsilon):
-    from gdro_dist.transport.estimate import estimate_terms
+    from gdro_dist.transport.entropic import estimate_terms
 
     y = torch.randn(2, 64, 2, generator=torch.Generator().manual_seed(0))
     x, epsilons, potential = (y + 0.5 * y.square()).requires_grad_(), torch.full((2,), epsilon), torch.zeros(2, 64)

@@ -13,8 +13,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
 from gdro_dist.apps.navigation.loss import FAR, HORIZON, Barrier, travel_rows
-from gdro_dist.apps.navigation.plans import arriving, retimed, then_still, under_way
-from gdro_dist.apps.navigation.walk import walk
+from gdro_dist.apps.navigation.plans import arriving, retimed, then_still, under_way, walk
 from gdro_dist.core.schema import Section
 from gdro_dist.core.tensors import per_row
 from gdro_dist.problems.base import DecisionProblem, Metric

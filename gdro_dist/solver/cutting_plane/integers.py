@@ -181,7 +181,7 @@ def search_integers(cuts: Cuts, start: np.ndarray, trusted: bool, seconds: float
     incumbent.offer(start)
     incumbent.complete(origin.clip(region.lower, region.upper), calls)
     if not incumbent.tried:
-        return Optimum(start, np.nan, -np.inf, False, False)
+        return Optimum(start)
 
     def wanted() -> float:
         point, value = incumbent.best()

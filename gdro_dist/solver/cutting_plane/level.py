@@ -22,11 +22,13 @@ _STALE = 30.0  # a frame is renewed once the spread has changed by this factor
 
 @dataclass(frozen=True)
 class Optimum:
+    """With only a point, it stands for a search that found no finite loss."""
+
     point: np.ndarray
-    value: float
-    lower: float  # true if the function is convex, and −∞ where nothing was proved
-    converged: bool
-    seems_convex: bool
+    value: float = np.nan
+    lower: float = -np.inf  # true if the function is convex, and −∞ where nothing was proved
+    converged: bool = False
+    seems_convex: bool = False
 
 
 class _LeftTheSet(Exception):
@@ -148,12 +150,12 @@ def search(cuts: Cuts, start: np.ndarray, trusted: bool, on_a_kink: bool = False
             converged = not cuts.is_empty and is_closed(cuts, lower)
         point, at = _finite_start(objective, cuts.region, start) if cuts.is_empty else (cuts.point, cuts.best_sample())
         if not np.isfinite(at.value):
-            return Optimum(start, np.nan, -np.inf, False, False)
+            return Optimum(start)
         for turn in range(_ROUNDS * (not converged)):
             frame = frame_at(objective, cuts.region, point, at)
             cuts.interior = cuts.region.interior(point, frame.basis, rng)
             if cuts.is_empty and not np.isfinite(cuts.add(point).value):
-                return Optimum(point, np.nan, -np.inf, False, False)
+                return Optimum(point)
             before, _, spread = cuts.value, cuts.gap_to_reach(), cuts.best_sample().spread
             if frame.basis.size and (turn or not on_a_kink):
                 _quasi_newton(cuts, frame)

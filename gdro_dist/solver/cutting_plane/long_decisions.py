@@ -57,7 +57,7 @@ def search_by_programs(cuts: Cuts, start: np.ndarray, programs: int) -> Optimum:
     inwards = np.where(start < region.upper, 1, -1) * (width > 0)
     cuts.interior = start + 1e-2 * units * np.random.default_rng(0).uniform(0.5, 1, len(start)) * inwards
     if not np.isfinite(cuts.add(start).value):
-        return Optimum(start, np.nan, lower, False, False)
+        return Optimum(start, lower=lower)
     with contextlib.suppress(OutOfCalls):
         for _ in range(programs):
             point, bound = _lowest_cut_point(cuts, units, window)
@@ -80,7 +80,7 @@ def search_smoothly(objective: Objective, start: np.ndarray, calls: int, convex:
     """The best point met, and whether the calls ran out. Its stopping test is that the gradient has vanished."""
     region, best, first = objective.region, start, objective.sample(start)
     if not np.isfinite(first.value):
-        return Optimum(start, np.nan, -np.inf, False, False), False
+        return Optimum(start), False
     unit, slopes, at = first.spread or abs(first.value) or 1.0, objective.typical_slopes(start), first
     usual = np.median(slopes[slopes > 0]) if slopes.any() else 1.0
     # A network's weights have one natural size, and a weight with a small slope must not get long steps.

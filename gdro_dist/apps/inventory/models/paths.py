@@ -11,14 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from gdro_dist.apps.inventory.models.demand import (
-    EMBEDDING,
-    MEMBERS,
-    QuantileEnsemble,
-    knot_scores,
-    knots_passed,
-    read_quantiles,
-)
+from gdro_dist.apps.inventory.models import demand
 from gdro_dist.apps.inventory.models.path_inputs import CALENDAR, SEASONAL, PathInputs
 from gdro_dist.generators.training import Training, best_epoch
 
@@ -35,9 +28,9 @@ def censored_score(knots: Tensor, sales: Tensor, sold_out: Tensor) -> Tensor:
     Such an outcome's weight is shared between the sales and infinity, by where the forecast itself puts the rest
     of the law (Portnoy, 2003).
     """
-    scores, error = knot_scores(knots), sales[..., None] - knots
+    scores, error = demand.knot_scores(knots), sales[..., None] - knots
     levels = torch.special.ndtr(scores)
-    passed = torch.special.ndtr(scores[0] + knots_passed(knots.detach(), sales) * (scores[1] - scores[0]))
+    passed = torch.special.ndtr(scores[0] + demand.knots_passed(knots.detach(), sales) * (scores[1] - scores[0]))
     passed = torch.where(sales > 0, passed, 0.0)[..., None]
     share = torch.where(sold_out[..., None], ((levels - passed) / (1 - passed)).clamp(0, 1), 1.0)
     return ((levels * error + share * (-error).relu()) * (-scores.square() / 8).exp()).mean(-1)
@@ -56,17 +49,17 @@ class PathDecoder(nn.Module):
     def forward(self, noise: Tensor, knots: Tensor) -> Tensor:
         common, kept, own = noise.split([self.horizon, len(knots) // self.horizon, len(knots)], 1)
         score = self.shares[0] * common[:, :, None] + self.shares[1] * kept[:, None]
-        return read_quantiles(knots.T, score.flatten(1) + self.shares[2] * own)
+        return demand.read_quantiles(knots.T, score.flatten(1) + self.shares[2] * own)
 
 
-class PathModel(QuantileEnsemble):
+class PathModel(demand.QuantileEnsemble):
     shares: Tensor
 
     def __init__(self, series: int, inputs: int, horizon: int, features: int) -> None:
         super().__init__(series, inputs, _HIDDEN)
         self.horizon, self.effects = horizon, slice(SEASONAL, SEASONAL + CALENDAR + 3 * features)
-        self.own_effects = nn.Parameter(torch.zeros(MEMBERS, EMBEDDING + 1, self.effects.stop - SEASONAL))
-        self.trust = nn.Parameter(torch.zeros(MEMBERS, SEASONAL, 1))
+        self.own_effects = nn.Parameter(torch.zeros(demand.MEMBERS, demand.EMBEDDING + 1, self.effects.stop - SEASONAL))
+        self.trust = nn.Parameter(torch.zeros(demand.MEMBERS, SEASONAL, 1))
         self.register_buffer("shares", torch.zeros(2))  # of the copula's variance: the period's, and the series'
 
     def _relative(self, inputs: Tensor, embedding: Tensor, jitter: float = 0.0) -> Tensor:
@@ -140,7 +133,7 @@ class PathModel(QuantileEnsemble):
         series, origins = self.levels.argsort(descending=True)[:100], torch.arange(max(first, total - 150), total)
         pairs = origins.repeat_interleave(len(series)), series.repeat(len(origins))
         sales, sold_out, counts = self._targets(inputs, *pairs, total)
-        scores = knots_passed(self.knots(inputs, *pairs), sales).masked_fill(sold_out | ~counts, torch.nan)
+        scores = demand.knots_passed(self.knots(inputs, *pairs), sales).masked_fill(sold_out | ~counts, torch.nan)
         scores = (scores - scores.nanmean()).view(len(origins), len(series), -1)
         scores = scores / scores.square().nanmean().sqrt()
 
