@@ -11,7 +11,7 @@ from torch import Tensor, nn
 import gdro_dist as gd
 from benchmarks.common import show, timed
 from gdro_dist.api.pipeline import DrawPlan
-from gdro_dist.engine.serving import served_draws
+from gdro_dist.engine.workers import served_draws
 
 CONTEXTS, TURNS, PRODUCTS = 3200, 3, 20
 METHOD = gd.GDRO(5.0, samples=128, prove=False)

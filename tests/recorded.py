@@ -147,7 +147,7 @@ METHODS = {
     "kl": (gd.KL(0.2), ["newsvendor", "capacity", "pinball", "wavy", "mixed", "chance", "local"]),
     "cvar": (gd.CVaR(0.5), ["capacity", "simplex", "whole"]),
     "sinkhorn": (gd.SinkhornDRO(0.5, draws=4), ["newsvendor"]),
-    "w2": (gd.W2(1.0), ["capacity", "pinball", "square", "wavy", "capped", "simplex", "whole", "chance", "local"]),
+    "w2": (gd.W2(1.0), ["capacity", "pinball", "square", "wavy", "simplex", "whole", "chance", "local"]),
     "w2 unproved": (gd.W2(1.0, prove=False, scale="spread"), ["pinball"]),
     "w2 turned": (gd.W2(0.2, scale="covariance", tolerance=0.05), ["ball", "newsvendor"]),
     "w2 limited": (gd.W2(1.0, support=LIMITS, tolerance=0.05), ["ball"]),
@@ -155,7 +155,7 @@ METHODS = {
     "w1 limited": (gd.W1(0.5, norm=1, support=gd.Box(0, 20), tolerance=0.01), ["ball"]),
     "gdro": (
         gd.GDRO(1.0, samples=160),
-        [name for name in PROBLEMS if name.split()[0] not in ("long", "shell", "exact")],
+        [name for name in PROBLEMS if name.split()[0] not in ("long", "shell", "exact", "capped")],
     ),
     "affine": (gd.GDRO(1.0, family=gd.Affine()), ["newsvendor", "capacity", "pinball", "simplex", "local"]),
     "short": (gd.GDRO(1.0, budget=12, tolerance=1e-3), ["newsvendor", "pinball"]),
@@ -263,7 +263,8 @@ def with_tolerances(runs):
         if key in ("calls", "steps") and unsteadiness > 1e-7:
             tolerance = 3 * spreads[key] + 0.25 * sizes[key]
         values = [float(f"{value:.9g}") if np.isfinite(value) else None for value in table[0]]
-        kept[key] = values, float(f"{tolerance:.2g}")
+        if tolerance <= 0.5 * sizes[key] + 1e-6:  # a wider one would check nothing
+            kept[key] = values, float(f"{tolerance:.2g}")
     return kept
 
 

@@ -19,13 +19,13 @@ from gdro_dist.methods.base import RobustMethod, per_context
 from gdro_dist.problems.protocols import WarmStarted, offers
 from gdro_dist.solver.algorithm1 import Algorithm1, Algorithm1Steps
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.certificates import lower_bound, upper_bounds
 from gdro_dist.solver.checks import mixes_scenarios
 from gdro_dist.solver.exchange import solve_game
 from gdro_dist.solver.form import Form
 from gdro_dist.solver.game import Game, Played
 from gdro_dist.solver.loop import play
 from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.wasserstein import lower_bound, upper_bounds
 from gdro_dist.transport.divergence import Divergence
 
 

@@ -19,9 +19,16 @@ from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import OutcomeSet, Scale, has_slopes, shaped
 from gdro_dist.problems.protocols import KnownStepSizes, is_convex, offers
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.certificates import lower_bound, upper_bounds
 from gdro_dist.solver.solution import Solution
-from gdro_dist.solver.wasserstein import closed_form, has_rows, over_all_laws, over_atoms, squared_atoms
+from gdro_dist.solver.wasserstein import (
+    closed_form,
+    has_rows,
+    lower_bound,
+    over_all_laws,
+    over_atoms,
+    squared_atoms,
+    upper_bounds,
+)
 
 _SEARCH_SHARE = 0.2  # of the tolerance, which the search aims for
 

@@ -1,4 +1,4 @@
-"""The decision and the worst case over a Wasserstein ball, for a problem that has no closed form."""
+"""The decision and the worst case over a Wasserstein ball, and the bounds that such a ball gives a solution."""
 
 import contextlib
 import functools
@@ -9,21 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.atoms import FEW_COORDINATES, Atoms
+from gdro_dist.adversaries.atoms import FEW_COORDINATES, Atoms, is_infinite
 from gdro_dist.adversaries.base import Effort
 from gdro_dist.adversaries.free_points import FreePoints
-from gdro_dist.adversaries.infinite import is_infinite
 from gdro_dist.core.errors import notice
 from gdro_dist.core.precision import wide
 from gdro_dist.core.status import Status, flagged
 from gdro_dist.core.tensors import join_rows, per_row, take_rows
-from gdro_dist.problems.protocols import WassersteinAnswer, WassersteinDual, offers
+from gdro_dist.problems.protocols import ExactResponse, Lipschitz, WassersteinAnswer, WassersteinDual, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.minimise import minimise
+from gdro_dist.solver.minimise import best_responses, minimise
 from gdro_dist.solver.solution import Solution
 
 _GUIDE = Goal(tolerance=3e-3, quiet=True)  # a guess for another search, which is itself less exact than this
@@ -163,3 +162,29 @@ def free_moves(batch: Batch, radius: Tensor, decision: Tensor) -> Tensor:
     adversary = _whole_scenarios(batch, radius)
     adversary.respond(decision)
     return draws.units.displacement(adversary.whole_moves(decision))
+
+
+def upper_bounds(batch: Batch, decision: Tensor, transport: Tensor, exact: Tensor | None = None) -> dict[str, Tensor]:
+    """The Certificate's upper bounds, for adversaries that all lie within W₂² ≤ transport [B].
+
+    `exact` is the worst loss of `decision` over that whole ball, if the caller has it already.
+    """
+    problem, draws, bounds = batch.problem, batch.draws, {}
+    constant = problem.lipschitz(draws.scenarios, draws.scale) if offers(problem, Lipschitz) else None
+    if constant is not None:
+        if draws.roots is not None:
+            constant = constant * torch.linalg.matrix_norm(draws.roots[:, 0].cpu(), 2).to(constant)
+        nominal = batch.problem.expected_loss(decision, draws.scenarios, draws.weights)
+        bounds["lipschitz_bound"] = bounds["upper_bound"] = nominal + constant * transport.sqrt()
+    if exact is None and (answer := closed_form(batch, transport, decision)) is not None:
+        exact = answer.value
+    if exact is not None:
+        bounds["upper_bound"] = torch.minimum(exact, bounds.get("upper_bound", exact))
+    return {name: bound + 8 * torch.finfo(bound.dtype).eps * bound.abs() for name, bound in bounds.items()}
+
+
+def lower_bound(batch: Batch, worst: Tensor) -> Tensor:
+    """The least loss [B] against a cloud in the ball, which no robust decision can beat, if that has a closed form."""
+    if not offers(batch.problem, ExactResponse):
+        return torch.full((len(worst),), torch.nan)
+    return best_responses(batch.problem, worst, batch.draws.weights)[0].lower

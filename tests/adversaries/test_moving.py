@@ -9,11 +9,10 @@ import torch
 import gdro_dist as gd
 from gdro_dist.adversaries import balls
 from gdro_dist.adversaries.ascent import Ascent, onto_edge
-from gdro_dist.adversaries.atoms import Atoms
+from gdro_dist.adversaries.atoms import Atoms, is_infinite
 from gdro_dist.adversaries.base import Effort
 from gdro_dist.adversaries.free_points import FreePoints
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.adversaries.infinite import is_infinite
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.generators.sampler import draw
 from gdro_dist.problems.support import Support

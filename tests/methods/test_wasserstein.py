@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize_scalar
 
 import gdro_dist as gd
 from benchmarks import worst_cases
@@ -124,3 +125,36 @@ def test_a_worst_case_that_overflows_is_unbounded():
 def test_gdro_says_that_it_cannot_spread_a_single_scenario():
     with pytest.warns(gd.Notice, match="cannot be spread"):
         gd.solve(gd.Newsvendor(9, 1), np.full((1, 1, 1), 100.0), method=gd.GDRO(400.0))
+
+
+def _pinball(w, y):
+    return (4 * (y - w).relu() + (w - y).relu()).sum(1)
+
+
+BOUNDED_LOSSES = {
+    "capped": lambda w, y: _pinball(w, y).clamp(max=12) + 0.01 * (w - 10).square().sum(),
+    "bell": lambda w, y: (5 - 5 * (-(y - w).square() / 18).exp()).sum(1),
+    "logarithm": lambda w, y: (y - w).square().log1p().sum(1),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "power", "seed", "offset"),
+    [("capped", 2, 6, 0), ("capped", 1, 0, 0), ("bell", 2, 2, 0), ("bell", 1, 1, 1e4), ("logarithm", 2, 0, -300)],
+)
+def test_a_plane_from_a_flat_stretch_does_not_hide_the_best_decision(name, power, seed, offset):
+    loss, cloud = BOUNDED_LOSSES[name], torch.tensor(10 + 2 * np.random.default_rng(seed).normal(size=(24, 1)))
+    grid = torch.linspace(-10, 35, 901, dtype=torch.float64)[:, None]
+    costs = (cloud - grid.T).abs() ** power
+
+    def worst_case(decision):
+        losses = loss(torch.tensor([decision]), grid)
+        return minimize_scalar(lambda price: float(price + (losses - price * costs).amax(1).mean()), bounds=(0, 20)).fun
+
+    problem = gd.Problem(
+        lambda w, y: loss(w - offset, y - offset), gd.Box(offset, offset + 20), initial=[offset + 11.0]
+    )
+    found = gd.solve(problem, cloud[None] + offset, method=gd.W2(1.0) if power == 2 else gd.W1(1.0, tolerance=0.01))
+    own = worst_case(float(found.decision) - offset)
+    assert own <= 1.01 * minimize_scalar(worst_case, bounds=(8, 15)).fun
+    assert float(found.worst_case_loss) == pytest.approx(own, rel=0.01)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gdro_dist.adversaries.base import Effort
+from gdro_dist.problems.protocols import is_convex
 from gdro_dist.problems.region import Region, has_moved
 from gdro_dist.solver.cutting_plane.objective import Objective, Sample
 
@@ -28,7 +29,7 @@ class Cuts:
         # Where the loss vanishes at the optimum, it has no size to be accurate to. The decision's then takes its place.
         self.resolution = 1e-14 * np.maximum(np.abs(objective.start), 1.0)
         self.least_gap = 0.0
-        self.rechecks = not objective.exact
+        self.rechecks, self.bulges = not objective.exact, False
         self.checked = np.full(size, np.nan)  # the last point at which the adversary tried its hardest
 
     @property
@@ -91,6 +92,22 @@ class Cuts:
     def planes_at(self, point: np.ndarray) -> np.ndarray:
         return self.heights + np.einsum("ij,ij->i", point - self.origins, self.gradients)
 
+    def _pooled(self, origin: np.ndarray, found: Sample) -> float:
+        """A search may miss harm that it found at another decision. So this value and the others raise each other.
+
+        A convex loss stays above each plane. Another stays only above a cone, and a plane would hide its minimum.
+        """
+        objective, moves = self.objective, self.origins - origin
+        own, others = found.value + moves @ found.gradient, self.planes_at(origin)
+        rises = np.maximum(own - self.values, others - found.value)
+        if rises.max() > objective.tolerance * found.spread and not is_convex(objective.adversary.problem):
+            self.bulges = self.bulges or objective.bulges(origin, self.origins[rises.argmax()])
+        if self.bulges or not self.convex:
+            falls = 2 * np.abs(moves) @ np.abs([found.gradient, *self.gradients]).max(0)
+            own, others = found.value - falls, self.heights - falls
+        self.values = np.maximum(self.values, own)
+        return max(found.value, others.max())
+
     def add(self, point: np.ndarray, thorough: bool = False) -> Sample:
         """Try a feasible point.
 
@@ -104,10 +121,7 @@ class Cuts:
         found = self.objective.sample(origin, Effort.THOROUGH if thorough else Effort.NORMAL)
         if not (np.isfinite(found.value) and np.isfinite(found.gradient).all()):
             return Sample(np.inf, np.zeros_like(point), 0.0)
-        value = found.value
-        if self.convex and not self.objective.exact:  # one adversary's harm counts at every decision
-            self.values = np.maximum(self.values, value + (self.origins - origin) @ found.gradient)
-            value = max(value, self.planes_at(origin).max(initial=-np.inf))
+        value = found.value if self.objective.exact or not len(self.values) else self._pooled(origin, found)
         if thorough:
             same = (self.points == point).all(1)
             self.values = np.where(same, np.maximum(self.values, value), self.values)

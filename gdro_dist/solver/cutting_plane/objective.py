@@ -76,6 +76,12 @@ class Objective:
             parts = decisions.split(max(1, _PROBED_VALUES // self._few.numel()))
             return torch.cat([self._many(part) for part in parts]).numpy()
 
+    def bulges(self, first: np.ndarray, last: np.ndarray) -> bool:
+        """Whether some scenario's loss is seen not to be convex on the line through these points."""
+        ends = map(self.region.feasible, (first + 3 * (first - last), last + 3 * (last - first)))
+        losses = self.responses(np.linspace(*ends, 15))  # type: ignore[call-overload]
+        return bool((np.diff(losses, 2, axis=0) < -1e-6 * np.abs(losses).max(0)).any())
+
     def typical_slopes(self, point: np.ndarray, sums: int = _SUMS) -> np.ndarray:
         """Each coordinate's root mean square slope [K] over the scenarios, estimated from sums with random signs."""
         adversary, rng = self.adversary, np.random.default_rng(0)
