@@ -17,6 +17,13 @@ import pandas as pd
 import torch
 
 import gdro_dist as gd
+from gdro_dist.adversaries.atoms import Atoms
+from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.adversaries.free_points import FreePoints
+from gdro_dist.adversaries.tilt import TiltBall
+from gdro_dist.generators.draws import from_scenarios
+from gdro_dist.solver.cutting_plane.finish import Goal, finish
+from gdro_dist.transport import entropic
 
 FILE = Path(__file__).with_suffix(".json")
 PROCESSORS = [
@@ -24,14 +31,15 @@ PROCESSORS = [
     {"ATEN_CPU_CAPABILITY": "avx2", "MKL_CBWR": "AVX2", "OPENBLAS_CORETYPE": "Haswell"},
     {"ATEN_CPU_CAPABILITY": "default", "MKL_CBWR": "COMPATIBLE", "OPENBLAS_CORETYPE": "Nehalem"},
 ]
-JIGGLES = 4
+JIGGLES = 2
+PATH_LENGTHS = [round(12 * 2 ** (step / 2)) for step in range(18)]
 
 
 class Inputs:
-    """Seeded numbers, jiggled in their last digits, and a count of the calls of the loss."""
+    """Seeded numbers, jiggled in their last digits, and a digest of the points at which the loss was called."""
 
     def __init__(self, jiggle=0):
-        self.rng, self.noise, self.calls = np.random.default_rng(0), np.random.default_rng(jiggle), 0
+        self.rng, self.noise, self.path = np.random.default_rng(0), np.random.default_rng(jiggle), []
         self.size = 1e-13 * bool(jiggle)
 
     def normal(self, *shape):
@@ -40,12 +48,17 @@ class Inputs:
     def cloud(self, size=3, samples=24, contexts=2):
         return 10 + 2 * self.normal(contexts, samples, size)
 
-    def problem(self, loss, feasible=None, **settings):
-        def counted(w, y):
-            self.calls += 1
-            return loss(w, y)
+    def watched(self, function):
+        def digested(*points):
+            plain = (torch.func.debug_unwrap(part).detach().numpy() for part in points)
+            self.path.append(sum(np.arcsinh(np.nan_to_num(part.astype(float) - 1)).mean() for part in plain))
+            return function(*points)
 
-        return gd.Problem(counted, feasible, **settings)
+        return digested
+
+    def problem(self, loss, feasible=None, **settings):
+        is_projection = getattr(feasible, "__name__", None) == "<lambda>"
+        return gd.Problem(self.watched(loss), self.watched(feasible) if is_projection else feasible, **settings)
 
     def generator(self):
         decoder = torch.nn.Sequential(
@@ -74,6 +87,15 @@ def capped(w, y):
 
 def shortfall(w, y):
     return (10 - y @ w).relu() - 0.1 * (y @ w)
+
+
+def soft(w, y):
+    """Without kinks, rounding breaks no ties, and so the whole path repeats."""
+    return (5 * torch.nn.functional.softplus(y - w) + w - y).sum(1)
+
+
+def bell(w, y):
+    return (5 - 5 * (-(y - w).square() / 18).exp()).sum(1)
 
 
 class Local(gd.DecisionProblem):
@@ -130,6 +152,10 @@ PROBLEMS = {
     "local": lambda x: (Local(), x.cloud(2)),
     "generator": lambda x: (x.problem(pinball, gd.Box(0), convex=True), x.generator()),
     "orders": lambda x: (gd.Newsvendor(4, 1), x.generator()),
+    "soft": lambda x: (x.problem(soft, gd.Box(0, 30), convex=True), x.cloud()),
+    "soft generator": lambda x: (x.problem(soft, gd.Box(0), convex=True), x.generator()),
+    "soft whole": lambda x: (x.problem(soft, gd.Polytope(**BUDGET, integer=True), convex=True), x.cloud(contexts=1)),
+    "bell": lambda x: (x.problem(bell, gd.Box(0, 20), initial=[9.0, 11.0]), x.cloud(2, contexts=1)),
     "point": lambda x: (gd.Newsvendor(4, 1), x.cloud(1, 1, 1).expand(-1, 48, -1)),
 }
 STEPS = {
@@ -144,10 +170,13 @@ ADAM = gd.Algorithm1(**STEPS, optimizer="adam", decision_steps=2, loss_scale=2, 
 LIMITS = gd.Polytope([[1, 1, 1], [-1, 0, 0]], [42, -2])
 METHODS = {
     "nominal": (gd.Nominal(), list(PROBLEMS)),
-    "kl": (gd.KL(0.2), ["newsvendor", "capacity", "pinball", "wavy", "mixed", "chance", "local"]),
+    "kl": (gd.KL(0.2), ["newsvendor", "capacity", "pinball", "wavy", "mixed", "chance", "local", "soft whole"]),
     "cvar": (gd.CVaR(0.5), ["capacity", "simplex", "whole"]),
     "sinkhorn": (gd.SinkhornDRO(0.5, draws=4), ["newsvendor"]),
-    "w2": (gd.W2(1.0), ["capacity", "pinball", "square", "wavy", "simplex", "whole", "chance", "local"]),
+    "w2": (
+        gd.W2(1.0),
+        ["capacity", "pinball", "square", "wavy", "simplex", "whole", "chance", "local", "soft", "bell"],
+    ),
     "w2 unproved": (gd.W2(1.0, prove=False, scale="spread"), ["pinball"]),
     "w2 turned": (gd.W2(0.2, scale="covariance", tolerance=0.05), ["ball", "newsvendor"]),
     "w2 limited": (gd.W2(1.0, support=LIMITS, tolerance=0.05), ["ball"]),
@@ -157,7 +186,7 @@ METHODS = {
         gd.GDRO(1.0, samples=160),
         [name for name in PROBLEMS if name.split()[0] not in ("long", "shell", "exact", "capped")],
     ),
-    "affine": (gd.GDRO(1.0, family=gd.Affine()), ["newsvendor", "capacity", "pinball", "simplex", "local"]),
+    "affine": (gd.GDRO(1.0, family=gd.Affine()), ["newsvendor", "capacity", "pinball", "simplex", "local", "soft"]),
     "short": (gd.GDRO(1.0, budget=12, tolerance=1e-3), ["newsvendor", "pinball"]),
     "unproved": (gd.GDRO(1.0, prove=False, samples=64), ["newsvendor", "pinball", "orders"]),
     "blurred": (gd.GDRO(1.0, family=gd.Affine(), epsilon=0.5), ["newsvendor", "square"]),
@@ -173,17 +202,43 @@ METHODS = {
 }
 
 
-def solved(problem, method, attacks=False):
+def figures_of_solution(found):
+    figures = {name: getattr(found, name) for name in ("decision", "worst_case_loss", "divergence", "steps", "slack")}
+    figures["status"] = [list(gd.Status).index(state) for state in found.status]
+    return figures | vars(found.certificate) | {"moves": (found.scenarios - found.nominal_scenarios).abs().mean()}
+
+
+def solved(problem, method):
+    return lambda inputs: figures_of_solution(gd.solve(*PROBLEMS[problem](inputs), method=method))
+
+
+def attacked(loss, method, size=3, samples=24, is_weighted=False, **limits):
+    """With no descent before it, an attack starts from the same point on every processor."""
+
     def run(inputs):
-        arguments = PROBLEMS[problem](inputs)
-        found = (
-            gd.stress_test(*arguments, decision=[11.0] * 3, method=method)
-            if attacks
-            else gd.solve(*arguments, method=method)
+        problem, cloud = inputs.problem(loss, **limits), inputs.cloud(size, samples)
+        weights = inputs.normal(2, samples).softmax(1) if is_weighted else None
+        decision = 11 + inputs.normal(2, size) / 3
+        return figures_of_solution(gd.stress_test(problem, cloud, decision=decision, method=method, weights=weights))
+
+    return run
+
+
+def searched(loss, feasible, size=3, against="nominal", start=8.0, **settings):
+    """The cutting planes alone, from a cold start."""
+
+    def run(inputs):
+        problem, cloud = inputs.problem(loss, feasible, **settings), inputs.cloud(size, 16, 1)
+        problem, draws, radius = problem.bind(None), from_scenarios(cloud, [0], 0), cloud.new_tensor([0.3])
+        adversary = FixedPoints.nominal(problem, cloud, None)
+        if against == "tilt":
+            adversary = FixedPoints(problem, cloud, adversary.weights, TiltBall(1), radius)
+        elif against != "nominal":
+            adversary = {"atoms": Atoms, "points": FreePoints}[against].around(problem, draws, radius)
+        found = finish(
+            adversary, problem.project(start + 0 * cloud[:, 0]), None, Goal(1e-5 if adversary.exact else 1e-3)
         )
-        names = "decision", "worst_case_loss", "divergence", "steps", "slack"
-        figures = {name: getattr(found, name) for name in names} | vars(found.certificate)
-        return figures | {"status": [list(gd.Status).index(state) for state in found.status], "calls": inputs.calls}
+        return vars(found) | {"status": list(gd.Status).index(found.status[0])}
 
     return run
 
@@ -228,9 +283,76 @@ def backtested(inputs):
 
 
 CASES = {f"{name}, {each}": solved(each, method) for name, (method, problems) in METHODS.items() for each in problems}
-CASES |= {
-    f"{name}, attacking": solved("pinball", METHODS[name][0], attacks=True) for name in ("kl", "w2", "gdro", "paper")
+ATTACKS = {
+    "kl": (pinball, gd.KL(0.2), {"is_weighted": True}),
+    "kl of one": (pinball, gd.KL(9.0), {}),
+    "w2": (pinball, gd.W2(1.0), {}),
+    "w2 wide": (soft, gd.W2(1.0), {"size": 6, "samples": 100, "is_weighted": True}),
+    "w2 floored": (soft, gd.W2(4.0), {"outcome_floor": 3}),
+    "w2 capped": (capped, gd.W2(1.0), {"size": 2}),
+    "w2 bell": (bell, gd.W2(1.0), {"size": 5}),
+    "w2 endless": (lambda w, y: (y - w).pow(4).sum(1), gd.W2(1.0), {"size": 2}),
+    "w2 pole": (lambda w, y: -(y - w + 9).abs().log().sum(1), gd.W2(1.0), {"size": 1}),
+    "w2 limited": (soft, gd.W2(1.0, support=LIMITS), {}),
+    "w2 turned box": (soft, gd.W2(0.3, scale="covariance", support=gd.Box(0, 17)), {}),
+    "w1": (soft, gd.W1(0.5), {}),
+    "w1 many": (bell, gd.W1(0.5), {"size": 1, "samples": 300}),
+    "w1 wide": (bell, gd.W1(0.5, norm=1, support=gd.Box(0, 18)), {"size": 5, "is_weighted": True}),
+    "w1 widest": (wavy, gd.W1(0.5, norm=np.inf, support=gd.Box(0, 18), scale=[1, 0, 2]), {}),
+    "w1 limited": (bell, gd.W1(0.5, support=LIMITS), {}),
+    "gdro": (pinball, gd.GDRO(1.0), {}),
+    "gdro soft": (soft, gd.GDRO(1.0), {"outcome_floor": 3}),
+    "gdro many": (soft, gd.GDRO(1.0, family=gd.Affine()), {"samples": 300}),
+    "gdro weighted": (soft, gd.GDRO(1.0, epsilon=0.01), {"is_weighted": True}),
+    "gdro bell": (bell, gd.GDRO(1.0), {"size": 2}),
+    "gdro blurred": (soft, gd.GDRO(0.3, epsilon=0.3, scale="spread"), {"size": 2}),
+    "gdro turned": (soft, gd.GDRO(0.3, scale="covariance"), {}),
+    "paper": (pinball, METHODS["paper"][0], {}),
 }
+CASES |= {f"attack by {name}": attacked(loss, method, **more) for name, (loss, method, more) in ATTACKS.items()}
+SUM = {"A": -np.eye(3), "b": [0, 0, 0], "A_eq": [[1, 1, 1]], "b_eq": [28]}
+WIDE = {"A": np.vstack([np.ones(70), -np.eye(70)]), "b": [600] + [0] * 70}
+SEARCHES = {
+    "box": searched(soft, gd.Box(0, 11.5), convex=True),
+    "open": searched(soft, None),
+    "kinks": searched(pinball, gd.Box(0), against="tilt", convex=True),
+    "rows": searched(soft, gd.Polytope(**BUDGET), against="tilt", convex=True),
+    "a sum": searched(soft, gd.Polytope(**SUM)),
+    "an idle entry": searched(lambda w, y: soft(w[:2], y[:, :2]), gd.Polytope(**SUM), convex=True),
+    "a ball": searched(soft, gd.Ball(15.0), convex=True),
+    "valleys": searched(wavy, gd.Box(0, 20), start=2.0),
+    "a plateau": searched(bell, None, 2, start=-8.0),
+    "a false claim": searched(wavy, gd.Box(0, 20), start=2.0, convex=True),
+    "an undefined start": searched(lambda w, y: y @ w - 5 * w.log().sum(), gd.Box(-1, 9), 2, start=-0.5),
+    "a far minimum": searched(lambda w, y: (w - 1e5 * y).square().sum(1) / 1e6 - 1e4 * w.sum(), None, 2),
+    "few steps": searched(soft, None, 6, steps=2),
+    "free points": searched(soft, gd.Box(0), against="points", convex=True),
+    "free points in valleys": searched(bell, gd.Box(0, 20), 2, against="points"),
+    "atoms": searched(soft, gd.Box(0), 2, against="atoms"),
+    "whole numbers": searched(soft, gd.Polytope(**BUDGET, integer=True), against="tilt", convex=True),
+    "some whole numbers": searched(soft, gd.Polytope(**BUDGET, integer=[1, 0, 1]), convex=True),
+    "whole valleys": searched(wavy, gd.Polytope(**SUM, integer=True), start=2.0),
+    "whole free points": searched(soft, gd.Polytope(**BUDGET, integer=True), against="points", convex=True),
+    "programs": searched(soft, gd.Polytope(**WIDE), 70, convex=True, steps=2),
+    "long rows": searched(soft, gd.Polytope(np.ones((1, 410)), [4000]), 410, convex=True, steps=30),
+    "long kinks": searched(pinball, gd.Box(0, 20), 410, convex=True, steps=40),
+    "long projection": searched(soft, lambda w: w.clamp(0, 11), 410, steps=10),
+    "a projected box": searched(soft, lambda w: w.clamp(min=0).minimum(w.new_tensor([9, 1e3, 11]))),
+    "a projected sum": searched(soft, lambda w: w - (w.sum() - 28) / 3),
+    "a retraction": searched(soft, lambda w: w.clamp(min=0) * (28 / w.clamp(min=0).sum()).clamp(max=1), steps=10),
+}
+CASES |= {f"search over {name}": run for name, run in SEARCHES.items()}
+
+
+def transported(inputs):
+    x, y, epsilon = inputs.cloud(2, 12), inputs.cloud(2, 12), torch.tensor([0.05, 2.0], dtype=torch.float64)
+    value, potential, is_near = entropic.estimate_terms(x, y, epsilon, torch.zeros_like(x[..., 0]))
+    terms = [entropic.cross_transport(torch.cdist(x[0], y[0]).square(), own) for own in (1e-3, 0.05, 2.0)]
+    figures = {"value": value, "potential": potential, "is near": is_near}
+    return figures | {"terms": [term.lower for term in terms]} | vars(gd.sinkhorn_divergence(x, y, epsilon=0.05))
+
+
+CASES["transport"] = transported
 CASES["calibrate"] = calibrated()
 CASES["calibrate a rule"] = calibrated(adaptive=True, risk="spread", block=2)
 CASES["calibrate tracked"] = calibrated(track=True, delay=1, objective="cvar")
@@ -243,7 +365,9 @@ def figures_of(name, jiggle=0):
     """Flat lists, of the first few numbers where there are many."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", gd.Notice)
-        figures = CASES[name](Inputs(jiggle))
+        figures = CASES[name](inputs := Inputs(jiggle))
+    if inputs.path:
+        figures |= {"calls": len(inputs.path)} | {f"path {count}": sum(inputs.path[:count]) for count in PATH_LENGTHS}
     figures["notices"] = len({str(warning.message) for warning in caught if warning.category is gd.Notice})
     return {
         key: np.ravel(np.asarray(value, float))[:24].tolist() for key, value in figures.items() if value is not None
@@ -256,13 +380,14 @@ def with_tolerances(runs):
     tables = {key: table for key, table in tables.items() if np.ptp(np.isfinite(table).astype(int), axis=0).max() == 0}
     sizes = {key: np.abs(np.nan_to_num(table, posinf=0, neginf=0)).max() for key, table in tables.items()}
     spreads = {key: np.nan_to_num(np.ptp(table, axis=0)).max() for key, table in tables.items()}
-    unsteadiness = max(spreads[key] / (sizes[key] + 1e-3) for key in tables)
+    steady = {key for key in tables if spreads[key] <= 1e-7 * (sizes[key] + 1e-3)}
+    paths = [key for key in tables if key.startswith("path")]
     kept = {}
-    for key, table in tables.items():
-        tolerance = 1e-6 * (sizes[key] + 1e-3) + 30 * spreads[key]
-        if key in ("calls", "steps") and unsteadiness > 1e-7:
+    for key in [key for key in tables if key not in paths] + [key for key in paths if key in steady][-1:]:
+        tolerance = (3e-8 if key in paths else 1e-6) * (sizes[key] + 1e-3) + 30 * spreads[key]
+        if key in ("calls", "steps") and not steady >= tables.keys() - paths:
             tolerance = 3 * spreads[key] + 0.25 * sizes[key]
-        values = [float(f"{value:.9g}") if np.isfinite(value) else None for value in table[0]]
+        values = [float(f"{value:.10g}") if np.isfinite(value) else None for value in tables[key][0]]
         if tolerance <= 0.5 * sizes[key] + 1e-6:  # a wider one would check nothing
             kept[key] = values, float(f"{tolerance:.2g}")
     return kept

@@ -111,10 +111,10 @@ def terms(results: pd.DataFrame, column: str) -> pd.Series:
     """A value for each row, whose mean over a method's rows is that column of the summary."""
     if not column.startswith("cvar"):
         return results[column]
-    values = pd.Series(np.nan, results.index)
-    for _, rows in results.groupby("method", observed=True):
-        values[rows.index] = cvar_terms(realized_costs(rows), int(column.removeprefix("cvar")) / 100).mean(1)
-    return values
+    values, level = np.full(len(results), np.nan), int(column.removeprefix("cvar")) / 100
+    for rows in results.groupby("method", observed=True).indices.values():
+        values[rows] = cvar_terms(realized_costs(results.iloc[rows]), level).mean(1)
+    return pd.Series(values, results.index)
 
 
 def coverage(results: pd.DataFrame) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import io
 import os
 import signal
 import threading
@@ -104,7 +105,7 @@ def test_a_store_that_has_answered_may_be_away_for_a_minute(tmp_path, monkeypatc
 
 
 def test_ctrl_c_does_not_cut_an_upload_short(s3):
-    class Interrupted:
+    class Interrupted(io.BytesIO):
         parts = [b"first", b"second", b""]
 
         def read(self, size):
@@ -167,7 +168,7 @@ def test_adding_a_chunk_does_not_wait_for_the_store(tmp_path, monkeypatch):
     with shards.Writer(is_local=False) as writer:
         for index in range(20):
             writer.add(folder, *encode([((index, True), rows(index))]))
-        assert not folder.methods
+        assert not list(tmp_path.iterdir())
         release.set()
     assert len(ids(folder)) == 40
 
