@@ -98,6 +98,10 @@ def bell(w, y):
     return (5 - 5 * (-(y - w).square() / 18).exp()).sum(1)
 
 
+def times(factor, loss):
+    return lambda w, y: factor * loss(w, y)
+
+
 class Local(gd.DecisionProblem):
     """It knows its own step sizes and has two valleys, as the robot's problem does."""
 
@@ -120,6 +124,7 @@ class Local(gd.DecisionProblem):
 
 BUDGET = {"A": np.vstack([[1, 2, 1], -np.eye(3)]), "b": [41, 0, 0, 0]}
 ENOUGH = gd.Chance(lambda w, y: y.sum(1) - w.sum(), 0.8)
+FIRST = gd.Chance(lambda w, y: 100 * (y[:, 0] - w[0]), 0.9)
 PROBLEMS = {
     "newsvendor": lambda x: (gd.Newsvendor([4, 9, 2], 1), x.cloud()),
     "capacity": lambda x: (gd.Newsvendor([4, 9, 2], 1, capacity=30), x.cloud()),
@@ -156,6 +161,9 @@ PROBLEMS = {
     "soft generator": lambda x: (x.problem(soft, gd.Box(0), convex=True), x.generator()),
     "soft whole": lambda x: (x.problem(soft, gd.Polytope(**BUDGET, integer=True), convex=True), x.cloud(contexts=1)),
     "bell": lambda x: (x.problem(bell, gd.Box(0, 20), initial=[9.0, 11.0]), x.cloud(2, contexts=1)),
+    "middling wavy": lambda x: (x.problem(wavy, gd.Box(0, 20)), x.cloud(45, 6, 1)),
+    "open soft": lambda x: (x.problem(times(1e3, soft), initial=[-4.0, 0.0, 30.0]), x.cloud()),
+    "two chances": lambda x: (x.problem(soft, gd.Box(0), convex=True, constraints=[ENOUGH, FIRST]), x.cloud(2, 24, 1)),
     "point": lambda x: (gd.Newsvendor(4, 1), x.cloud(1, 1, 1).expand(-1, 48, -1)),
 }
 STEPS = {
@@ -184,7 +192,7 @@ METHODS = {
     "w1 limited": (gd.W1(0.5, norm=1, support=gd.Box(0, 20), tolerance=0.01), ["ball"]),
     "gdro": (
         gd.GDRO(1.0, samples=160),
-        [name for name in PROBLEMS if name.split()[0] not in ("long", "shell", "exact", "capped")],
+        [name for name in PROBLEMS if name.split()[0] not in ("long", "shell", "exact", "capped", "middling", "two")],
     ),
     "affine": (gd.GDRO(1.0, family=gd.Affine()), ["newsvendor", "capacity", "pinball", "simplex", "local", "soft"]),
     "short": (gd.GDRO(1.0, budget=12, tolerance=1e-3), ["newsvendor", "pinball"]),
@@ -300,6 +308,10 @@ ATTACKS = {
     "w1 wide": (bell, gd.W1(0.5, norm=1, support=gd.Box(0, 18)), {"size": 5, "is_weighted": True}),
     "w1 widest": (wavy, gd.W1(0.5, norm=np.inf, support=gd.Box(0, 18), scale=[1, 0, 2]), {}),
     "w1 limited": (bell, gd.W1(0.5, support=LIMITS), {}),
+    "w1 cube in rows": (soft, gd.W1(0.5, norm=np.inf, support=LIMITS, tolerance=0.01), {"samples": 8}),
+    "w2 small": (times(1e-4, bell), gd.W2(0.04), {"size": 2}),
+    "w2 undefined": (lambda w, y: soft(w, y) + (y - 2).sqrt().sum(1), gd.W2(2.0), {"size": 2}),
+    "gdro large": (times(1e4, soft), gd.GDRO(25.0), {"size": 2}),
     "gdro": (pinball, gd.GDRO(1.0), {}),
     "gdro soft": (soft, gd.GDRO(1.0), {"outcome_floor": 3}),
     "gdro many": (soft, gd.GDRO(1.0, family=gd.Affine()), {"samples": 300}),
@@ -320,6 +332,15 @@ SEARCHES = {
     "a sum": searched(soft, gd.Polytope(**SUM)),
     "an idle entry": searched(lambda w, y: soft(w[:2], y[:, :2]), gd.Polytope(**SUM), convex=True),
     "a ball": searched(soft, gd.Ball(15.0), convex=True),
+    "a start far from the domain": searched(lambda w, y: y @ w - (w - 5e3).log().sum(), gd.Box(0), 2),
+    "a slow fall": searched(lambda w, y: ((w / 1e6).square() - 1e-3 * y * w).sum(1), None, 2, start=0.0),
+    "an endless fall": searched(lambda w, y: y @ w, gd.Box(-np.inf, 9), 2),
+    "small losses": searched(times(1e-5, soft), gd.Polytope(**BUDGET)),
+    "large whole losses": searched(times(1e5, soft), gd.Polytope(**BUDGET, integer=[1, 1, 0]), convex=True),
+    "long large kinks": searched(times(1e3, pinball), gd.Box(0, 20), 410, steps=40),
+    "long small losses": searched(times(1e-4, soft), gd.Box(0, 11), 410, convex=True),
+    "long undefined": searched(lambda w, y: y @ w - 5 * w.log().sum(), None, 410, convex=True, steps=20),
+    "a lattice": searched(soft, lambda w: (4 * w).round().clamp(0, 44) / 4, 2),
     "valleys": searched(wavy, gd.Box(0, 20), start=2.0),
     "a plateau": searched(bell, None, 2, start=-8.0),
     "a false claim": searched(wavy, gd.Box(0, 20), start=2.0, convex=True),

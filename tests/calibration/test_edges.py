@@ -7,6 +7,7 @@ import torch
 import xarray
 
 import gdro_dist as gd
+from gdro_dist.calibration.ceilings import Scores
 from gdro_dist.calibration.criterion import Criterion
 from gdro_dist.calibration.recommendation import Contender, recommend
 
@@ -91,3 +92,31 @@ def test_the_recommendation_follows_the_objective(objective, label):
     tables = {"risky": np.tile([0.0] * 9 + [30.0], 40), "steady": np.full(400, 6.0)}
     contenders = [Contender(name, (1,), pd.Series(own, index)) for name, own in tables.items()]
     assert recommend(contenders, Criterion(objective=objective, cvar_level=0.8)).label == label
+
+
+@pytest.mark.parametrize(
+    ("means", "tracks", "is_ordered", "words"),
+    [
+        ([10, 8, 6], "", False, "25.0% below that of b, the best simpler method, which is more than noise."),
+        ([10, 8, 7.8], "", False, "2.5% below that of b, the best simpler method, which is enough to choose"),
+        ([10, 8, 7.96], "", False, "too near the lowest to choose between, at 0.5% above c's."),
+        ([6, 8, 10], "c", True, "a: it is the simplest method, and none had a lower mean cost on validation."),
+        ([8, 10, 8], "c", True, "c: it tied with a on validation, and tracking wins a tie"),
+        ([8, 10, 8], "c", False, "If the world may change, take c, which did as well"),
+    ],
+)
+def test_the_recommendation_gives_its_reason(means, tracks, is_ordered, words):
+    index, noise = pd.MultiIndex.from_arrays([range(100)] * 3), np.random.default_rng(0).normal(size=(3, 100))
+    rows = zip("abc", means, noise - noise.mean(1, keepdims=True))
+    contenders = [
+        Contender(name, (ord(name),), pd.Series(mean + own, index), name in tracks) for name, mean, own in rows
+    ]
+    assert words in recommend(contenders, Criterion(), is_ordered).why
+
+
+def test_a_score_counts_no_spread_below_a_twentieth_of_the_usual_one():
+    cost, mean = np.array([3.0, np.nan, 2.0, 9.0]), np.ones(4)
+    scores = Scores.of(cost, mean, np.array([2.0, 1.0, 0.0, 4.0]), np.arange(4.0))
+    assert (scores.least_spread, list(scores.values), list(scores.radii)) == (0.1, [1, 10, 2], [0, 2, 3])
+    assert Scores.of(cost, mean, np.zeros(4)).least_spread == pytest.approx(11 / 3)  # the mean error
+    assert Scores.of(mean, mean, np.zeros(4)).least_spread == Scores.of(np.nan * mean, mean, mean).least_spread == 1

@@ -97,3 +97,44 @@ def test_work_that_has_not_begun_says_what_it_waits_for(bench):
     pool._flying["task"], pool._last_result = bench.flight(pool), time.monotonic() - 20
     with pytest.warns(gd.Notice, match=r" 9e\+03 GB of free memory\. Other jobs"):
         pool._look_into_silence()
+
+
+def test_a_death_is_put_down_to_memory_only_if_ray_says_so(bench):
+    from gdro_dist.engine.pool import _cause
+
+    errors = bench.ray.exceptions.OutOfMemoryError(""), Exception("running low on memory"), Exception("killed")
+    assert ["task_memory" in _cause(error) for error in errors] == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("settings", "needs_actors", "uses"),
+    [
+        ({}, False, False),
+        ({}, True, True),
+        ({"generator_actors": 1}, False, True),
+        ({"sample_in_tasks": True}, True, False),
+    ],
+)
+def test_tasks_sample_for_themselves_unless_actors_are_needed_or_asked_for(bench, settings, needs_actors, uses):
+    assert bench.pool(**settings)._uses_actors(SimpleNamespace(needs_actors=needs_actors)) == uses
+
+
+def test_a_chunk_with_a_slow_context_is_named_and_waited_for_alone(bench):
+    from gdro_dist.engine.workers import TaskResult
+
+    pool, reference = bench.pool(), bench.ray.put(TaskResult(slow={0: [1]}))
+    pool._flying[reference] = flight = bench.flight(pool)
+    with pytest.warns(gd.Notice, match="The work on context 1 takes far longer"):
+        pool._landed(reference)
+    assert [(own.work.chunks, own.is_endless) for own in pool._alone] == [([(0, 2)], True)]
+    assert flight.request.source.out == 0 and not pool._again
+
+
+@pytest.mark.parametrize("is_endless", [False, True])
+def test_work_that_set_out_before_any_time_was_known_starts_again_unless_it_is_waited_for(bench, is_endless):
+    pool, reference = bench.pool(), bench.ray.remote(num_cpus=0)(lambda: None).remote()
+    pool._flying[reference] = flight = bench.flight(pool, b"", chunk_seconds=2, is_endless=is_endless)
+    bench.ray.get(reference)
+    pool._last_result, flight.running_since = time.monotonic() - 20, time.monotonic() - 70
+    pool._look_into_silence()
+    assert (list(pool._again), len(pool._flying)) == (([], 1) if is_endless else ([flight.request], 0))

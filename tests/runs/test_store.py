@@ -1,8 +1,8 @@
 """The run directory's files, on a disk and on moto's S3."""
 
 import contextlib
-import json
 import io
+import json
 import os
 import signal
 import threading

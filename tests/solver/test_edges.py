@@ -5,6 +5,8 @@ import pytest
 import torch
 
 import gdro_dist as gd
+from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.solver import checks, descent
 
 CLOUD = torch.tensor(10 + 2 * np.random.default_rng(0).normal(size=(1, 20, 2)))
 
@@ -54,3 +56,31 @@ def test_a_loss_that_refuses_infeasible_decisions_is_solved():
     mean = CLOUD.mean(1)[0]
     nearest = mean - (mean.sum() - 11) / 2
     assert gd.solve(problem, CLOUD, method=gd.Nominal()).decision[0].tolist() == pytest.approx(nearest, abs=1e-2)
+
+
+def test_a_decision_has_run_away_once_any_entry_is_a_billion_times_its_start():
+    start = torch.tensor([[0.0, -3.0]] * 3)
+    ends = torch.tensor([[1.0, -3.9e9], [1.0, -4.1e9], [torch.nan, 1.0]])
+    assert torch.equal(descent.unless_runaway(ends, start), torch.stack([ends[0], start[1], start[2]]))
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (0, 1e-9), (1e3, 1), (0, 1e9)])
+def test_a_slight_dependence_on_other_scenarios_is_seen_in_any_unit(offset, unit):
+    for share, is_mixed in ((1e-4, True), (1e-9, False)):
+        problem = gd.Problem(lambda w, y, share=share: offset + unit * ((y + share * y.mean(0)) @ w)).bind(None)
+        assert checks.mixes_scenarios(problem, CLOUD, torch.ones(1, 2).double()) == is_mixed
+
+
+def test_where_the_loss_is_undefined_an_adversary_gains_nothing_and_has_no_slope():
+    problem = gd.Problem(lambda w, y: (y - w).sqrt().sum(1)).bind(None)
+    points = torch.tensor([[[[4.0], [-1.0], [0.0]]]]).double()
+    adversary = FixedPoints.nominal(problem, points[0], None)
+    losses, slopes = adversary.losses_and_slopes(torch.zeros(1, 1).double(), points, lambda moves: moves)
+    assert losses.flatten().tolist() == [2, -np.inf, 0] and slopes.flatten().tolist() == [0.25, 0, 0]
+
+
+def test_a_loss_that_ignores_the_decision_has_no_gradient_in_it():
+    adversary = FixedPoints.nominal(gd.Newsvendor(1, 1).bind(None), CLOUD, None)
+    adversary.losses = lambda decision, points: points.sum(2)
+    harm = adversary.respond(torch.ones(1, 2).double())
+    assert float(harm.value) == pytest.approx(float(CLOUD.sum(2).mean())) and harm.gradient.tolist() == [[0, 0]]
