@@ -20,7 +20,6 @@ import gdro_dist as gd
 from gdro_dist.adversaries.atoms import Atoms
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.free_points import FreePoints
-from gdro_dist.adversaries.tilt import TiltBall
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.solver.cutting_plane.finish import Goal, finish
 from gdro_dist.transport import entropic
@@ -145,6 +144,7 @@ PROBLEMS = {
         x.cloud(2, 8, 1),
     ),
     "long": lambda x: (x.problem(square, gd.Box(0, 10), convex=True), x.cloud(410, 6, 1)),
+    "long newsvendor": lambda x: (gd.Newsvendor(4, 1), x.cloud(410, 6, 1)),
     "long wavy": lambda x: (x.problem(wavy), x.cloud(410, 6, 1)),
     "long simplex": lambda x: (x.problem(shortfall, gd.Simplex(), convex=True, steps=40), x.cloud(410, 6, 1)),
     "long ball": lambda x: (x.problem(square, gd.Ball(5.0), steps=40), x.cloud(410, 6, 1)),
@@ -178,8 +178,11 @@ ADAM = gd.Algorithm1(**STEPS, optimizer="adam", decision_steps=2, loss_scale=2, 
 LIMITS = gd.Polytope([[1, 1, 1], [-1, 0, 0]], [42, -2])
 METHODS = {
     "nominal": (gd.Nominal(), list(PROBLEMS)),
-    "kl": (gd.KL(0.2), ["newsvendor", "capacity", "pinball", "wavy", "mixed", "chance", "local", "soft whole"]),
-    "cvar": (gd.CVaR(0.5), ["capacity", "simplex", "whole"]),
+    "kl": (
+        gd.KL(0.2),
+        ["newsvendor", "capacity", "pinball", "wavy", "mixed", "chance", "local", "soft whole", "long newsvendor"],
+    ),
+    "cvar": (gd.CVaR(0.5), ["capacity", "simplex", "whole", "long newsvendor"]),
     "sinkhorn": (gd.SinkhornDRO(0.5, draws=4), ["newsvendor"]),
     "w2": (
         gd.W2(1.0),
@@ -239,8 +242,8 @@ def searched(loss, feasible, size=3, against="nominal", start=8.0, **settings):
         problem, cloud = inputs.problem(loss, feasible, **settings), inputs.cloud(size, 16, 1)
         problem, draws, radius = problem.bind(None), from_scenarios(cloud, [0], 0), cloud.new_tensor([0.3])
         adversary = FixedPoints.nominal(problem, cloud, None)
-        if against == "tilt":
-            adversary = FixedPoints(problem, cloud, adversary.weights, TiltBall(1), radius)
+        if ball := {"tilt": gd.KL.ball, "cap": gd.CVaR.ball}.get(against):
+            adversary = FixedPoints(problem, cloud, adversary.weights, ball(), radius)
         elif against != "nominal":
             adversary = {"atoms": Atoms, "points": FreePoints}[against].around(problem, draws, radius)
         found = finish(
@@ -339,7 +342,19 @@ SEARCHES = {
     "large whole losses": searched(times(1e5, soft), gd.Polytope(**BUDGET, integer=[1, 1, 0]), convex=True),
     "long large kinks": searched(times(1e3, pinball), gd.Box(0, 20), 410, steps=40),
     "long small losses": searched(times(1e-4, soft), gd.Box(0, 11), 410, convex=True),
-    "long undefined": searched(lambda w, y: y @ w - 5 * w.log().sum(), None, 410, convex=True, steps=20),
+    "whole numbers under a cap": searched(soft, gd.Polytope(**BUDGET, integer=True), against="cap", convex=True),
+    "whole gains under a cap": searched(
+        lambda w, y: soft(w, y) - 90, gd.Box(0, 20, integer=True), 5, "cap", convex=True
+    ),
+    "a false claim of whole numbers": searched(wavy, gd.Box(0, 20, integer=True), start=2.0, convex=True),
+    "a convex claim in a projected set": searched(soft, lambda w: w.clamp(0, 11), 2, convex=True),
+    "a convex claim in two pieces": searched(
+        soft, lambda w: torch.where(w < 9, w.clamp(2, 7), w.clamp(11, 14)), 1, convex=True
+    ),
+    "a narrow box": searched(square, gd.Box(9, 9.5), convex=True),
+    "a narrow polytope": searched(
+        soft, gd.Polytope(np.vstack([np.eye(3), -np.eye(3), [1, 1, 1]]), [9] * 3 + [-8.9] * 3 + [26.9])
+    ),
     "a lattice": searched(soft, lambda w: (4 * w).round().clamp(0, 44) / 4, 2),
     "valleys": searched(wavy, gd.Box(0, 20), start=2.0),
     "a plateau": searched(bell, None, 2, start=-8.0),

@@ -20,4 +20,5 @@ def differences(name, jiggle):
 def test_the_results_and_the_work_are_as_recorded(name):
     """Another processor may round a tie the other way. A change of the code shows however the inputs are jiggled."""
     changed = differences(name, 0)
+    assert RECORDED[name]
     assert not changed or any(not differences(name, jiggle) for jiggle in range(1, 6)), changed

@@ -6,7 +6,9 @@ import torch
 
 import gdro_dist as gd
 from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.solver import checks, descent
+from gdro_dist.solver.batch import make_batch
 
 CLOUD = torch.tensor(10 + 2 * np.random.default_rng(0).normal(size=(1, 20, 2)))
 
@@ -84,3 +86,12 @@ def test_a_loss_that_ignores_the_decision_has_no_gradient_in_it():
     adversary.losses = lambda decision, points: points.sum(2)
     harm = adversary.respond(torch.ones(1, 2).double())
     assert float(harm.value) == pytest.approx(float(CLOUD.sum(2).mean())) and harm.gradient.tolist() == [[0, 0]]
+
+
+@pytest.mark.filterwarnings("ignore::gdro_dist.Notice")
+@pytest.mark.parametrize("worst", [1e-8, 1e8, -1e8])
+def test_a_lower_bound_may_pass_the_loss_by_rounding_alone(worst):
+    batch = make_batch(gd.Newsvendor(1, 1), from_scenarios(CLOUD.expand(2, -1, -1), range(2), 0), torch.ones(2))
+    rounding, worst = torch.finfo(torch.float64).eps * abs(worst), torch.full((2,), worst, dtype=torch.float64)
+    lower = worst + rounding * torch.tensor([110, 170]).double()
+    assert batch._audited(lower, worst, (gd.Status.CONVERGED,) * 2)[1] == ("converged", "stalled")
