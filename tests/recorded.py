@@ -203,7 +203,7 @@ METHODS = {
     "blurred": (gd.GDRO(1.0, family=gd.Affine(), epsilon=0.5), ["newsvendor", "square"]),
     "separated": (gd.GDRO(1.0, family=gd.Affine(), epsilon=0.01), ["square"]),
     "held fixed": (gd.GDRO(1.0, scale=[1, 0, 2]), ["pinball"]),
-    "turned": (gd.GDRO(0.2, scale="covariance"), ["newsvendor"]),
+    "turned": (gd.GDRO(0.2, scale="covariance"), ["soft"]),
     "weights": (gd.GDRO(0.1, family=gd.Weights(), samples=32, enforce_fresh=True), ["orders"]),
     "latent": (gd.GDRO(0.1, family=gd.LatentShift(), samples=32), ["orders"]),
     "flow": (gd.FlowDRO(1.0, hidden=4, samples=32), ["orders"]),

@@ -120,3 +120,14 @@ def test_a_score_counts_no_spread_below_a_twentieth_of_the_usual_one():
     assert (scores.least_spread, list(scores.values), list(scores.radii)) == (0.1, [1, 10, 2], [0, 2, 3])
     assert Scores.of(cost, mean, np.zeros(4)).least_spread == pytest.approx(11 / 3)  # the mean error
     assert Scores.of(mean, mean, np.zeros(4)).least_spread == Scores.of(np.nan * mean, mean, mean).least_spread == 1
+
+
+def test_a_policy_refuses_a_negative_delay():
+    with pytest.raises(gd.InputError, match="delay"):
+        gd.Policy(PROBLEM, None, gd.Nominal(), delay=-1)
+
+
+def test_the_table_of_contenders_says_which_were_beaten():
+    index, noise = pd.MultiIndex.from_arrays([range(50)] * 3), np.random.default_rng(0).normal(size=(2, 50))
+    contenders = [Contender(name, (1,), pd.Series(mean + own, index)) for name, mean, own in zip("ab", (9, 5), noise)]
+    assert list(recommend(contenders, Criterion()).table["beaten"]) == ["yes", "no"]

@@ -48,7 +48,7 @@ def test_a_private_ray_refuses_what_it_can_never_give_and_a_cluster_waits(bench)
     for settings, words in (
         ({"solver_gpus": 1}, "GPU"),
         ({"generator_gpus": 1}, "GPU"),
-        ({"task_memory": "9TB"}, "GB"),
+        ({"task_memory": "9TB"}, r"the \d{1,4}\.\d GB"),
     ):
         with pytest.raises(gd.InputError, match=words):
             bench.pool(**settings)

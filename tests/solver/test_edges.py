@@ -9,6 +9,7 @@ from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.solver import checks, descent
 from gdro_dist.solver.batch import make_batch
+from gdro_dist.solver.form import Form
 
 CLOUD = torch.tensor(10 + 2 * np.random.default_rng(0).normal(size=(1, 20, 2)))
 
@@ -95,3 +96,25 @@ def test_a_lower_bound_may_pass_the_loss_by_rounding_alone(worst):
     rounding, worst = torch.finfo(torch.float64).eps * abs(worst), torch.full((2,), worst, dtype=torch.float64)
     lower = worst + rounding * torch.tensor([110, 170]).double()
     assert batch._audited(lower, worst, (gd.Status.CONVERGED,) * 2)[1] == ("converged", "stalled")
+
+
+def test_the_point_that_descent_leans_towards_is_inside_and_no_farther_than_the_starts_size():
+    box, start = gd.Box(-100, [-2.0, 900.0]), torch.tensor([[-2.0, 3.0]]).double()
+    adversary = FixedPoints.nominal(gd.Problem(square, box).bind(None), CLOUD, None)
+    inside = descent._interior(adversary, start, Form.of(adversary.problem, start).region)
+    assert (inside - start)[0].tolist() == pytest.approx([-3, 4], rel=0.05)
+
+
+def test_the_history_names_the_solver_of_a_reweighting():
+    found = gd.solve(gd.Problem(square, convex=True), CLOUD, method=gd.KL(0.1), history=True)
+    assert list(found.history["solver"][-2:]) == ["cutting planes", "result"]
+    assert found.history["objective"].iloc[-2] == pytest.approx(float(found.worst_case_loss), rel=1e-6)
+
+
+def test_a_solutions_generator_is_its_first_contexts_unless_another_is_named():
+    def model(context, count):
+        return context + np.random.standard_normal((count, 1))
+
+    found = gd.solve(gd.Newsvendor(9, 1), model, np.array([[10.0], [50.0]]), method=gd.GDRO([1.0, 25.0]))
+    shifts = [float(found.generator(model, *row)(np.array([30.0]), 2000).mean()) - 30 for row in ((), (0,), (1,))]
+    assert abs(shifts[0] - shifts[1]) < 0.2 < abs(shifts[0] - shifts[2])
