@@ -70,7 +70,7 @@ Positive = Annotated[float, require_positive]
 
 def check_settings(settings: Any) -> None:
     """Run the check(name, value) that each of a dataclass's fields is annotated with, unless it is left at None."""
-    for owner in type(settings).__mro__:
-        for name, kind in inspect.get_annotations(owner).items() if owner.__module__.startswith("gdro_dist") else ():
+    for owner in (owner for owner in type(settings).__mro__ if owner.__module__.startswith("gdro_dist")):
+        for name, kind in inspect.get_annotations(owner, eval_str=True).items():
             if hasattr(kind, "__metadata__") and not (getattr(settings, name) is None is getattr(owner, name, ...)):
                 kind.__metadata__[0](name, getattr(settings, name))

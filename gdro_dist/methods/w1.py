@@ -1,7 +1,5 @@
 """Wasserstein DRO of order 1 (Mohajerin Esfahani and Kuhn, 2018)."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar

@@ -162,7 +162,7 @@ def baseline_of(kinds: dict[str, str]) -> str:
 def paired(results: pd.DataFrame, keys: list[str], baseline: str, design: Design, column: str = "cost") -> pd.DataFrame:
     """A row per value of the keys and method: its mean, and its change from the baseline's with a 95% interval.
 
-    Changes are shares of the baseline's mean, seed by seed. They are NaN where it has no result in the same cells.
+    Changes are shares of the baseline's mean. They are NaN where the baseline has no result in the same cells.
     """
     rows = []
     for values, cells in results.groupby(keys, sort=False, observed=True) if keys else [((), results)]:

@@ -14,7 +14,7 @@ from gdro_dist.transport.assignment import squared_distances
 RESIDUAL = 1e-7
 _SWEEPS_PER_CHECK = 10
 _NEWTON_STEPS = 60
-_RESIDUAL, _SWEEPS, _CHECKS, _SELF_SWEEPS = 0.01, 4, 8, 4
+_ESTIMATE_RESIDUAL, _SWEEPS, _CHECKS, _SELF_SWEEPS = 0.01, 4, 8, 4
 _FLOOR = -40.0  # of a kernel's logarithm to base 2, which keeps slow denormal numbers out
 
 
@@ -137,7 +137,7 @@ def estimate_terms(x: Tensor, y: Tensor, epsilon: Tensor, potential: Tensor) -> 
         for _ in range(_SWEEPS):
             before, rows = columns, _times(columns, kernel.mT).reciprocal()
             columns = _times(rows, kernel).reciprocal()
-        is_near = (before / columns - 1).abs().mean(1) < _RESIDUAL
+        is_near = (before / columns - 1).abs().mean(1) < _ESTIMATE_RESIDUAL
         if is_near.all():
             break
     rows = _times(columns, kernel.mT).reciprocal()

@@ -158,3 +158,10 @@ def test_a_plane_from_a_flat_stretch_does_not_hide_the_best_decision(name, power
     own = worst_case(float(found.decision) - offset)
     assert own <= 1.01 * minimize_scalar(worst_case, bounds=(8, 15)).fun
     assert float(found.worst_case_loss) == pytest.approx(own, rel=0.01)
+
+
+@pytest.mark.parametrize("method", [gd.W1, gd.W2, gd.GDRO])
+@pytest.mark.parametrize(("name", "value"), [("scale", -1), ("scale", "x"), ("support", 2.5), ("tolerance", 0)])
+def test_a_bad_setting_of_a_ball_is_refused_by_name(method, name, value):
+    with pytest.raises(gd.InputError, match=name):
+        method(1.0, **{name: value})
