@@ -66,6 +66,7 @@ def _cluster_findings() -> Iterator[Finding]:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     from gdro_dist.engine.actors import live_nodes
+    from gdro_dist.engine.workers import cancel
 
     nodes, examine = live_nodes(), ray.remote(num_cpus=0, max_retries=0)(_examine)
     cpus, gpus = sum(node.cpus for node in nodes), sum(node.gpus for node in nodes)
@@ -75,11 +76,11 @@ def _cluster_findings() -> Iterator[Finding]:
     for node in nodes:
         place = NodeAffinitySchedulingStrategy(node.id, soft=False)
         tasks.append(examine.options(num_gpus=0.01 * bool(node.gpus), scheduling_strategy=place).remote())
-    ready = ray.wait(tasks, num_returns=len(tasks), timeout=_PATIENCE_SECONDS)[0]
+    ready, late = ray.wait(tasks, num_returns=len(tasks), timeout=_PATIENCE_SECONDS)
+    cancel(late)
     for node, task in zip(nodes, tasks):
         name = f"Node {node.id[:8]}"
         if task not in ready:
-            ray.cancel(task)
             yield Finding(False, f"{name} did not answer in {_PATIENCE_SECONDS} s. Other work may hold all its GPUs.")
             continue
         try:

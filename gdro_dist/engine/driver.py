@@ -243,7 +243,7 @@ class Driver:
         import ray
 
         from gdro_dist.engine.actors import live_nodes, with_free_gpus
-        from gdro_dist.engine.workers import training_task
+        from gdro_dist.engine.workers import cancel, training_task
 
         def start(keys: Iterable[str], nodes: list[Any]) -> tuple[dict[Any, str], bool]:
             on_gpu = any(node.gpus for node in nodes) if asked is None else asked > 0  # if asked, it waits for one
@@ -264,7 +264,7 @@ class Driver:
                     ending = RunError(f"Training died again and again ({type(error).__name__}). {remedy}")
                 yield tasks.pop(ready), ending
             if on_gpu and asked is None and not any(node.gpus for node in live_nodes()):
-                list(map(ray.cancel, tasks))
+                cancel(tasks)
                 tasks, on_gpu = start(tasks.values(), [])
 
     def source(

@@ -22,7 +22,7 @@ from gdro_dist.engine.placement import Seat, window
 from gdro_dist.engine.quarantine import Outcome, Quarantine
 from gdro_dist.engine.requests import Source, Submission
 from gdro_dist.engine.watchdog import Patience
-from gdro_dist.engine.workers import TaskResult, Terms, Work, as_task, solve_task
+from gdro_dist.engine.workers import TaskResult, Terms, Work, as_task, cancel, solve_task
 
 _SURVEY_SECONDS, _QUIET_SECONDS, _UNCOMPARED_SECONDS = 1.0, 15.0, 60.0
 _MOST_LOSSES = 8
@@ -101,8 +101,8 @@ class Pool:
 
     def _hold_places(self, chunks: int) -> None:
         if self.actors.seats or not chunks:
-            while self._placeholders:
-                ray.cancel(self._placeholders.pop())
+            cancel(self._placeholders)
+            self._placeholders = []
         elif not self._placeholders:
             cpu = as_task(_placeholder, self.settings.solver_gpus, memory=self.settings.task_memory or None)
             self._placeholders = [cpu.remote() for _ in range(min(chunks, self.capacity))]
@@ -172,11 +172,10 @@ class Pool:
                     if found := self._landed(ready):
                         yield found
         finally:
-            for reference in self._flying if ray.is_initialized() else ():
-                ray.cancel(reference)
-            self._flying, self._again, self._alone = {}, collections.deque(), collections.deque()
             if ray.is_initialized():
-                self._hold_places(0)
+                cancel([*self._flying, *self._placeholders])
+            self._flying, self._placeholders = {}, []
+            self._again, self._alone = collections.deque(), collections.deque()
 
     def _follow(self, request: Submission, outcome: Outcome) -> None:
         self._again += outcome.now
@@ -261,7 +260,7 @@ class Pool:
                 # It set out before any chunk's time was known. Told that now, a worker can find the slow context.
                 if flight.seat is not None and internal_kv._internal_kv_del(flight.terms.key + b"/sampling"):
                     self.actors.drop(flight.seat, flight.actor)
-                ray.cancel(reference, force=True)
+                cancel([reference], force=True)
                 self._again.append(self._flying.pop(reference).request)
                 self._last_result = now
 

@@ -10,7 +10,7 @@ import os
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -34,6 +34,7 @@ from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.recipe import Recipe
 
 _TRAINING_RETRIES = 5
+_CANCEL_SECONDS = 5.0
 _LARGEST_TAIL = 32 * 2**20  # bytes. It travels with every chunk, so past this the task had better map the whole model
 
 
@@ -312,3 +313,14 @@ def as_task(function: Callable[..., Any], gpus: float, retries: int = 0, **optio
     """An idle worker keeps its GPU's memory, so a GPU task ends its process. Only the decorator can set that."""
     options = {"num_cpus": 1, "num_gpus": gpus, "max_retries": retries} | options | ({"max_calls": 1} if gpus else {})
     return ray.remote(**options)(function)
+
+
+def cancel(tasks: Iterable[Any], force: bool = False) -> None:
+    """Ray 2.61 aborts a driver that cancels a task just as its result arrives. Asked by a task, it takes turns."""
+
+    def from_afar(references: list[Any]) -> None:  # nested, so that its worker need not import this package
+        for reference in references:
+            ray.cancel(reference, force=force)  # noqa: TID251
+
+    if references := list(tasks):
+        ray.wait([ray.remote(num_cpus=0)(from_afar).remote(references)], timeout=_CANCEL_SECONDS)

@@ -132,9 +132,23 @@ def test_a_chunk_with_a_slow_context_is_named_and_waited_for_alone(bench):
 
 @pytest.mark.parametrize("is_endless", [False, True])
 def test_work_that_set_out_before_any_time_was_known_starts_again_unless_it_is_waited_for(bench, is_endless):
-    pool, reference = bench.pool(), bench.ray.remote(num_cpus=0)(lambda: None).remote()
+    from gdro_dist.engine.workers import cancel
+
+    pool, reference = bench.pool(), bench.ray.remote(num_cpus=0, max_retries=0)(lambda: time.sleep(600)).remote()
     pool._flying[reference] = flight = bench.flight(pool, b"", chunk_seconds=2, is_endless=is_endless)
-    bench.ray.get(reference)
     pool._last_result, flight.running_since = time.monotonic() - 20, time.monotonic() - 70
     pool._look_into_silence()
     assert (list(pool._again), len(pool._flying)) == (([], 1) if is_endless else ([flight.request], 0))
+    has_ended = bench.ray.wait([reference], timeout=1 if is_endless else 60)[0] == [reference]
+    cancel([reference], force=True)
+    assert has_ended != is_endless
+
+
+def test_the_driver_outlives_cancelling_tasks_just_as_they_end(bench):
+    from gdro_dist.engine.workers import cancel
+
+    task = bench.ray.remote(lambda: 7)
+    for _ in range(100):
+        bench.ray.get(last := task.remote())
+        cancel([last, *(task.remote() for _ in range(4))])
+        assert bench.ray.get(last) == 7
