@@ -17,10 +17,10 @@ from gdro_dist.core.status import Status, of_ranks, rank
 from gdro_dist.core.tensors import as_floats, choose
 from gdro_dist.methods.base import RobustMethod, per_context
 from gdro_dist.problems.protocols import WarmStarted, offers
-from gdro_dist.solver.algorithm1 import Algorithm1, Algorithm1Steps
+from gdro_dist.solver.algorithm1 import Algorithm1
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.checks import mixes_scenarios
-from gdro_dist.solver.exchange import solve_game
+from gdro_dist.solver.exchange import DECIDING, STRESS_TEST, Contest, solve_game
 from gdro_dist.solver.form import Form
 from gdro_dist.solver.game import Game, Played
 from gdro_dist.solver.loop import play
@@ -99,11 +99,14 @@ class GameMethod(RobustMethod):
             batch = replace(batch, problem=copy.copy(batch.problem))
             batch.problem.cloud_size = batch.draws.scenarios.shape[1]
         family, feasible = fitted_to_nominal(batch.problem, family, ball)
-        game, start = Game(batch, family, ball, Form.of(batch.problem, batch.nominal), self.tolerance), _start(batch)
+        game = Game(batch, family, ball, Form.of(batch.problem, batch.nominal), self.tolerance)
+        contest, problem = DECIDING if batch.fixed is None else STRESS_TEST, batch.problem
+        earlier = problem.resumed(batch.nominal) if contest.resumes and offers(problem, WarmStarted) else None
+        start = batch.first_decision if earlier is None else earlier
         if self.schedule is None:
-            end = self._by_default_steps(game, Ascent.begin(batch.problem, *(training or (family, ball))), start)
+            end = self._by_default_steps(game, contest, Ascent.begin(problem, *(training or (family, ball))), start)
         else:
-            end = play(Algorithm1Steps.begin(game, self.schedule, epsilon))
+            end = play(contest.algorithm1.begin(game, self.schedule, epsilon))
         decision = choose(feasible, end.decision, start)
         theta, cloud = game.inside(end.theta, decision) if end.scenarios is None else (end.theta, end.scenarios)
         harmless = ~feasible | (game.harm(decision, cloud) < game.harm(decision, batch.draws.scenarios))
@@ -115,9 +118,9 @@ class GameMethod(RobustMethod):
         end = replace(end, decision=decision, theta=theta, status=status)
         return Attack(family, end, cloud, ball.certify(family, theta, cloud))
 
-    def _by_default_steps(self, game: Game, ascent: Ascent, start: Tensor) -> Played:
+    def _by_default_steps(self, game: Game, contest: Contest, ascent: Ascent, start: Tensor) -> Played:
         budget = per_context("budget", self.budget, len(start)) if game.batch.budget is None else game.batch.budget
-        end = solve_game(game, ascent, start, budget.to(game.batch.radius), self.prove)
+        end = solve_game(game, contest, ascent, start, budget.to(game.batch.radius), self.prove)
         if (is_mobile := ascent.preconditioner.is_mobile).all():
             return end
         notice(
@@ -125,9 +128,3 @@ class GameMethod(RobustMethod):
             "could not move. Use gd.Residual() or gd.Affine(), which need only samples."
         )
         return replace(end, status=torch.where(is_mobile, end.status, end.status.clamp(min=rank(Status.STALLED))))
-
-
-def _start(batch: Batch) -> Tensor:
-    resumes = batch.fixed is None and offers(batch.problem, WarmStarted)
-    earlier = batch.problem.resumed(batch.nominal) if resumes else None  # type: ignore[attr-defined]
-    return batch.first_decision if earlier is None else earlier

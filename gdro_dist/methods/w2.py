@@ -17,8 +17,8 @@ from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import OutcomeSet, Scale, has_slopes, shaped
-from gdro_dist.problems.protocols import KnownStepSizes, is_convex, offers
 from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.form import Form
 from gdro_dist.solver.solution import Solution
 from gdro_dist.solver.wasserstein import (
     closed_form,
@@ -64,7 +64,7 @@ class W2(GameMethod):
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale, self.support)
-        draws, problem, is_smooth = batch.draws, batch.problem, has_slopes(batch)
+        draws, is_smooth = batch.draws, has_slopes(batch)
         exact = None if self.schedule else closed_form(batch, batch.radius, batch.fixed)
         if exact is not None:
             scenarios, cost = _inside(exact.scenarios, draws, batch.radius)
@@ -74,7 +74,7 @@ class W2(GameMethod):
                 checks["lower_bound"] = lower_bound(batch, scenarios)
             status = (Status.CONVERGED,) * len(cost)
             return batch.solution(exact.decision, scenarios, cost, checks, worst_case_loss=exact.value, status=status)
-        if self.schedule or (offers(problem, KnownStepSizes) and not is_convex(problem)):
+        if self.schedule or Form.of(batch.problem, batch.nominal).is_local:
             ball = sinkhorn_ball(draws, batch.radius, torch.zeros_like(batch.radius))
             found = self.attack(batch, batch.bound(FreeMoves()), ball)
             return found.solution(batch, found.bounds(batch, batch.radius))

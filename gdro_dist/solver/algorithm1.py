@@ -7,7 +7,8 @@ one projected step on the decision w
 """
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import torch
@@ -59,7 +60,9 @@ class Algorithm1:
 
 
 @dataclass
-class Algorithm1Steps(Player[Played]):
+class Algorithm1Ascent(Player[Played]):
+    """The adversary's steps alone, against a decision that stands."""
+
     game: Game
     schedule: Algorithm1
     epsilon: Tensor | None  # of the annealed divergence; without one, the game's ball measures
@@ -75,7 +78,7 @@ class Algorithm1Steps(Player[Played]):
     rounds: int = 0
 
     @classmethod
-    def begin(cls, game: Game, schedule: Algorithm1, epsilon: Tensor | None) -> "Algorithm1Steps":
+    def begin(cls, game: Game, schedule: Algorithm1, epsilon: Tensor | None) -> "Algorithm1Ascent":
         theta, decision, radius = game.family.anchor, game.batch.first_decision, game.batch.radius
         return cls(
             game,
@@ -115,6 +118,9 @@ class Algorithm1Steps(Player[Played]):
             gradient = onto_ball(gradient, self.schedule.clip)
         self.theta = self.theta + self.schedule.ascent_rate * self._direction(gradient, self.moments, self.step)
 
+    def _answer(self, loss: Callable[[Tensor], Tensor]) -> None:
+        """The decision's steps."""
+
     def round(self) -> Tensor:
         batch, schedule, clouds, divergences = self.game.batch, self.schedule, [], []
         for _ in range(schedule.dual_steps):
@@ -127,23 +133,29 @@ class Algorithm1Steps(Player[Played]):
         # The gradient over the joined clouds is the mean of the K subgradients.
         loss = functools.partial(batch.problem.expected_loss, outcomes=torch.cat(clouds, 1))
         record(batch.problem, "algorithm 1", loss(self.decision), divergences[-1])
-        self.total = self.total + self.decision
-        for step in range(schedule.decision_steps if batch.fixed is None else 0):
-            count = self.rounds * schedule.decision_steps + step + 1
-            direction = self._direction(value_and_gradient(loss, self.decision)[1], self.decision_moments, count)
-            moved = batch.problem.project(self.decision - schedule.decision_rate * direction)
-            self.finite &= flat(moved).isfinite().all(1)
-            self.decision = choose(self.finite, moved, self.decision)
+        self._answer(loss)
         self.rounds += 1
         self.multiplier = torch.full_like(self.multiplier, schedule.multiplier)
         return ~self.finite | (self.rounds >= schedule.outer_steps)
 
     def outcome(self) -> Played:
         """It has no stopping test, so it never claims to have converged."""
-        batch = self.game.batch
-        decision = batch.problem.project(self.total / self.rounds) if batch.fixed is None else self.decision
         status = torch.where(self.finite, rank(Status.BUDGET_EXHAUSTED), rank(Status.NON_FINITE))
-        if (blew_up := self.finite & ~(self.nearest <= _BLOWN_UP * batch.radius)).any():
+        if (blew_up := self.finite & ~(self.nearest <= _BLOWN_UP * self.game.batch.radius)).any():
             notice("Algorithm 1's ascent left its ball far behind, and ends `stalled`. Lower its ascent_rate.")
             status = status.masked_fill(blew_up, rank(Status.STALLED))
-        return Played(decision, self.theta, status, torch.full_like(status, self.step))
+        return Played(self.decision, self.theta, status, torch.full_like(status, self.step))
+
+
+class Algorithm1Steps(Algorithm1Ascent):
+    def _answer(self, loss: Callable[[Tensor], Tensor]) -> None:
+        schedule, self.total = self.schedule, self.total + self.decision
+        for step in range(schedule.decision_steps):
+            count = self.rounds * schedule.decision_steps + step + 1
+            direction = self._direction(value_and_gradient(loss, self.decision)[1], self.decision_moments, count)
+            moved = self.game.batch.problem.project(self.decision - schedule.decision_rate * direction)
+            self.finite &= flat(moved).isfinite().all(1)
+            self.decision = choose(self.finite, moved, self.decision)
+
+    def outcome(self) -> Played:
+        return replace(super().outcome(), decision=self.game.batch.problem.project(self.total / self.rounds))

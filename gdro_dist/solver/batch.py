@@ -23,7 +23,7 @@ from gdro_dist.problems.response import BestResponse
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.checks import check_constraints, check_decision_slopes, check_scenarios_apart, may_be_convex
 from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.minimise import EXACT, best_responses, minimise
+from gdro_dist.solver.minimise import EXACT, Solver, best_responses, minimise
 from gdro_dist.solver.penalty import solve_constrained
 from gdro_dist.solver.solution import Certificate, Solution
 
@@ -70,9 +70,9 @@ class Batch(PerContext):
     def nominal_law(self) -> FixedPoints:
         return FixedPoints.nominal(self.problem, self.draws.scenarios, self.draws.weights)
 
-    def best_against(self, adversary: Adversary, goal: Goal = EXACT) -> BestResponse:
+    def best_against(self, adversary: Adversary, goal: Goal = EXACT, *first: Solver) -> BestResponse:
         """A stress test keeps its decisions."""
-        return minimise(adversary, self.nominal, goal) if self.fixed is None else BestResponse.of(self.fixed)
+        return minimise(adversary, self.nominal, goal, *first) if self.fixed is None else BestResponse.of(self.fixed)
 
     def solution(
         self,

@@ -144,4 +144,4 @@ class JointDescent(Climb):
         return harm, flat(harm.gradient * (self.decision - before)).abs().sum(1)
 
 
-DECISION_STEPS = (BestReplies, JointDescent, Climb)  # the first that accepts a problem opens its game
+DECISION_STEPS = (BestReplies, JointDescent, Climb)  # the first that accepts a problem plays its first rounds

@@ -115,9 +115,10 @@ class CuttingPlanes(Solver):
 SOLVERS = (ClosedForm(), Annealing(), RoughDescent(), CuttingPlanes())  # the first that accepts a problem solves it
 
 
-def minimise(adversary: Adversary, start: Tensor, goal: Goal = EXACT) -> BestResponse:
+def minimise(adversary: Adversary, start: Tensor, goal: Goal = EXACT, *first: Solver) -> BestResponse:
+    """The solvers in `first` are asked before those of the table."""
     form = Form.of(adversary.problem, start)
-    solver = next(solver for solver in SOLVERS if solver.accepts(form, adversary, goal))
+    solver = next(solver for solver in first + SOLVERS if solver.accepts(form, adversary, goal))
     found = solver.solve(form, adversary, start, goal)
     if not goal.quiet:
         record(adversary.problem, solver.name, found.value)
