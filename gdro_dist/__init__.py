@@ -62,10 +62,10 @@ __all__ = sorted(_MODULE_OF)
 def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'gdro_dist' has no attribute {name!r}")
-    found = getattr(import_module(f"gdro_dist.{_MODULE_OF[name]}"), name)
+    public = getattr(import_module(f"gdro_dist.{_MODULE_OF[name]}"), name)
     if "gdro_dist.problems.base" in sys.modules:
         import gdro_dist.api.released  # noqa: F401
-    return found
+    return public
 
 
 def __dir__() -> list[str]:

@@ -83,8 +83,8 @@ class Atoms(Adversary):
         ways = room.steepest(slopes)
         lengths = unit * 10 ** (_DECADES * (self._random(samples, 1, 1, uniform=True) - 0.5))
         jitter = (self._random(1, purpose=1) / (1 + self.climbs % 8) ** 2).exp()
-        found = [room.best_moves(slopes, price * factor, _LONGEST * unit) for factor in (1, jitter)]
-        return [*found, ways * lengths, *[ways * _LONGEST * unit] * (room.power == 1)]
+        priced = [room.best_moves(slopes, price * factor, _LONGEST * unit) for factor in (1, jitter)]
+        return [*priced, ways * lengths, *[ways * _LONGEST * unit] * (room.power == 1)]
 
     def _leaps(self, decision: Tensor) -> list[Tensor]:
         """Each scenario's best target, at the price and at a tenth of it, among random ones and the others' own."""
@@ -103,13 +103,13 @@ class Atoms(Adversary):
 
     def _small_changes(self) -> list[Tensor]:
         moves, shape = self.moves[:, :, 1:3], (self.points.shape[1], 2)
-        found = []
+        changed = []
         for purpose in range(4, 12, 2):
             sizes = 10 ** (-_DECADES * self._random(*shape, 1, purpose=purpose, uniform=True))
             noise = self._random(*shape, moves.shape[3], purpose=purpose + 1) / moves.shape[3] ** 0.5
             turned = moves.norm(dim=3, keepdim=True) * noise * (purpose % 4 == 0)
-            found.append(moves + sizes * (moves * noise[..., :1].sign() + turned))
-        return found
+            changed.append(moves + sizes * (moves * noise[..., :1].sign() + turned))
+        return changed
 
     def _spend(self, moves: Tensor, gains: Tensor) -> None:
         """Find the price at which the best options cost the radius, and mix those just above and below it."""

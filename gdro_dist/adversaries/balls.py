@@ -198,9 +198,9 @@ def _round_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constraint:
         return SeparatedBall(radius * (1 - 2e-5), nominal, epsilon, crowded)
     terms = [self_transport(squared_distances(y, y), eps) for y, eps in zip(nominal.double(), epsilon.tolist())]
     rows = torch.arange(len(nominal), device=nominal.device)
-    own = nominal.new_tensor([term.lower for term in terms])
+    self_terms = nominal.new_tensor([term.lower for term in terms])
     potentials = torch.stack([term.potential for term in terms])
-    return EntropicBall(radius * (1 - 2e-4), epsilon, nominal, potentials, own, rows, terms)
+    return EntropicBall(radius * (1 - 2e-4), epsilon, nominal, potentials, self_terms, rows, terms)
 
 
 @dataclass

@@ -79,9 +79,9 @@ class Adversary(PerContext, ABC):
 
     def precise(self, device: Any = None) -> Self:
         """A copy in double precision, on `device` if one is named."""
-        found = _in_double(self, device)
-        found.weights = found.weights / found.weights.sum(1, keepdim=True)  # single precision sums to 1 only roughly
-        return found
+        exact = _in_double(self, device)
+        exact.weights = exact.weights / exact.weights.sum(1, keepdim=True)  # single precision sums to 1 only roughly
+        return exact
 
 
 def _in_double(record: Any, device: Any) -> Any:

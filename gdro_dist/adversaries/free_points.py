@@ -144,7 +144,7 @@ class FreePoints(Adversary):
         stride = -(-heights[0].numel() // _SHARED_PLANES)
         places = self.units.measured(self.points - self.points.mean(1, keepdim=True))
         offsets = heights - _dot(slopes, places[:, None]) + per_row(self.reach, rates) * rates
-        offsets, slopes = (each.flatten(1, 2)[:, self.climbs % stride :: stride] for each in (offsets, slopes))
+        offsets, slopes = (part.flatten(1, 2)[:, self.climbs % stride :: stride] for part in (offsets, slopes))
         chosen = torch.baddbmm(offsets[:, None], places, slopes.mT).max(2).indices
         return slopes.gather(1, chosen[..., None].expand_as(places))
 
@@ -199,11 +199,11 @@ class FreePoints(Adversary):
         settled = torch.zeros_like(self.finite)
         for climb in range(max(_CLIMBS[effort], 3 * (not self.climbs))):
             turn = self.climbs % _QUICK_STEPS_PER_LOOK if effort is Effort.QUICK else climb % 4
-            found, nominal = self._climb(decision.to(self.points.dtype), turn == 0, effort)
+            fresh, nominal = self._climb(decision.to(self.points.dtype), turn == 0, effort)
             if law is not None:
-                keeps = settled | (law.gain >= found.gain)
-                found = Law(*(choose(keeps, old, new) for old, new in zip(vars(law).values(), vars(found).values())))
-            law = found
+                keeps = settled | (law.gain >= fresh.gain)
+                fresh = Law(*(choose(keeps, old, new) for old, new in zip(vars(law).values(), vars(fresh).values())))
+            law = fresh
             gains.append(law.gain)
             if climb + 1 >= _LEAST_THOROUGH and (settled := settled | ~(law.gain > (1 + _SETTLED) * gains[-4])).all():
                 break

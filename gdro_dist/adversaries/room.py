@@ -74,17 +74,17 @@ class Room(PerContext):
 
     def nearest(self, moves: Tensor) -> Tensor:
         """Nearly the Euclidean projection, by accelerated ascent on the rows' multipliers."""
-        found = moves.clamp(self.lowest, self.highest)
+        nearest = moves.clamp(self.lowest, self.highest)
         if self.rows is None or self.slack is None:
-            return found
+            return nearest
         rows = self.rows[:, None]
         step = 1 / per_row((self.rows @ self.rows.mT).abs().sum(2).amax(1).clamp(min=1), moves)
-        prices = ahead = torch.zeros_like(found @ rows.mT)
+        prices = ahead = torch.zeros_like(nearest @ rows.mT)
         for turn in range(_PROJECTION_STEPS):
-            prices, before = (ahead + step * (found @ rows.mT - self.slack)).relu(), prices
+            prices, before = (ahead + step * (nearest @ rows.mT - self.slack)).relu(), prices
             ahead = prices + turn / (turn + 3) * (prices - before)
-            found = (moves - ahead @ rows).clamp(self.lowest, self.highest)
-        return found
+            nearest = (moves - ahead @ rows).clamp(self.lowest, self.highest)
+        return nearest
 
     def steepest(self, slopes: Tensor) -> Tensor:
         """The moves of length 1 that gain most, among those that are not blocked at once."""
@@ -125,16 +125,16 @@ class Room(PerContext):
         block = np.block([[eye, -spent], [-eye, -spent], [rows, np.zeros((len(rows), spent.shape[1]))]])
 
         def padded(values: Tensor, before: int, after: int, fill: float) -> np.ndarray:
-            each = values[row].expand(samples, options, -1).cpu().double().numpy().reshape(count, -1)
-            return np.pad(each, ((0, 0), (before, after)), constant_values=fill).ravel()
+            cells = values[row].expand(samples, options, -1).cpu().double().numpy().reshape(count, -1)
+            return np.pad(cells, ((0, 0), (before, after)), constant_values=fill).ravel()
 
         ends = (self.lowest.maximum(-longest), 0.0), (self.highest.minimum(longest), np.inf)
-        found = linprog(
+        result = linprog(
             padded(-slopes, 0, spent.shape[1], 1.0),
             sparse.kron(sparse.eye_array(count), block, "csr"),
             padded(self.slack.minimum(size * longest), 2 * size, 0, 0.0) / unit,
             bounds=np.stack([padded(end, 0, spent.shape[1], fill) / unit for end, fill in ends], 1),
         )
-        if found.x is None:
+        if result.x is None:
             return torch.zeros_like(slopes[row])
-        return torch.from_numpy(unit * found.x.reshape(samples, options, -1)[..., :size]).to(slopes)
+        return torch.from_numpy(unit * result.x.reshape(samples, options, -1)[..., :size]).to(slopes)

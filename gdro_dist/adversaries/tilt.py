@@ -44,7 +44,7 @@ def _exact(losses: np.ndarray, nominal: np.ndarray, budget: float) -> tuple[np.n
         middle = 0.5 * np.log(2 * budget)  # the answer for a small budget
         is_near = tilted(middle - 1.5)[1] < 0 < tilted(middle + 1.5)[1]
         low, high = (middle - 1.5, middle + 1.5) if is_near else (low, log_beta)
-        log_beta = low if tilted(low)[1] >= 0 else brentq(lambda each: tilted(each)[1], low, high, xtol=1e-9) - 1e-7
+        log_beta = low if tilted(low)[1] >= 0 else brentq(lambda trial: tilted(trial)[1], low, high, xtol=1e-9) - 1e-7
     return tilted(log_beta)[0], log_beta
 
 
@@ -54,7 +54,7 @@ class TiltBall(WeightBall):
         self.log_beta: Tensor | None = None
 
     def _solved(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
-        grouped = (wide(each).view(len(each), self.groups, -1).numpy() for each in (losses, nominal))
+        grouped = (wide(part).view(len(part), self.groups, -1).numpy() for part in (losses, nominal))
         weights, log_beta = zip(*(_exact(*row) for row in zip(*grouped, radius.tolist())))
         return torch.from_numpy(np.stack(weights)).flatten(1).to(losses), torch.tensor(log_beta).to(losses)
 
@@ -77,9 +77,9 @@ class TiltBall(WeightBall):
         logits = exponents + inner.clamp(min=tiny(base)).log()
         totals = logits.logsumexp(2, keepdim=True)
         weights, ratios = (logits - totals).clamp(min=-60).exp(), exponents - totals
-        own = (weights * ratios).sum(2, keepdim=True)
-        divergence = (mass * own).sum((1, 2)).clamp(min=1e-12)
-        slope = (mass * weights * (ratios - own).square()).sum((1, 2)).clamp(min=1e-12)
+        within = (weights * ratios).sum(2, keepdim=True)
+        divergence = (mass * within).sum((1, 2)).clamp(min=1e-12)
+        slope = (mass * weights * (ratios - within).square()).sum((1, 2)).clamp(min=1e-12)
         step = ((radius / divergence).log() * divergence / slope).clamp(-0.5, 0.5)
         self.log_beta = (self.log_beta + step).clamp(-_DESCENT_RANGE, _DESCENT_RANGE)
         dual = (mass * means).sum((1, 2)) + ((mass * totals).sum((1, 2)) + radius) / beta

@@ -73,7 +73,7 @@ def inspect_model(model: Any, contexts: Any = None) -> Inspection:
             raise InputError("These are ready scenarios, and no model. gd.solve takes them as they are.")
         first = None if contexts is None else contexts[:1]
         draws = draw(taken, first, [0], 0, _SAMPLES)
-        modules = [own for own in (taken.module, getattr(model, "__self__", model)) if isinstance(own, torch.nn.Module)]
+        modules = [net for net in (taken.module, getattr(model, "__self__", model)) if isinstance(net, torch.nn.Module)]
         before = [tensor.clone() for module in modules for tensor in module.state_dict().values()]
         family, size = default_family(draws), draws.scenarios.shape[2]
         total = Problem(lambda w, y: y.reshape(len(y), -1).sum(1) + w.sum(), initial=[0.0])

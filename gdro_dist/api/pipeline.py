@@ -95,11 +95,11 @@ def tracked(draws: Draws, states: Tensor, problem: DecisionProblem) -> Draws:
     correction = torch.cat([center * (1 - stretch) + spread * shift, stretch], 1)
     bound = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
 
-    def corrected(each: Draws) -> Draws:
-        moved = torch.addcmul(correction[:, :1], correction[:, 1:], each.scenarios)
-        scenarios = support_of(bound, each.scenarios).clamp(moved)
+    def corrected(cloud: Draws) -> Draws:
+        moved = torch.addcmul(correction[:, :1], correction[:, 1:], cloud.scenarios)
+        scenarios = support_of(bound, cloud.scenarios).clamp(moved)
         frame = {"center": draws.center + spread * shift, "spread": draws.spread * stretch}
-        return replace(each, scenarios=scenarios, correction=correction, **frame)  # type: ignore[arg-type]
+        return replace(cloud, scenarios=scenarios, correction=correction, **frame)  # type: ignore[arg-type]
 
     return replace(corrected(draws), fresh=draws.fresh and corrected(draws.fresh))
 

@@ -51,8 +51,8 @@ def _in_this_process(request: "Request", plan: DrawPlan, action: Action) -> Iter
         with torch.inference_mode(False):
             rows = request.rows[ids.start : ids.stop]
             (draws,) = plan.fill(request.model, rows, list(ids)).values()
-            found = action(request.setup, rows, draws)
-        yield found
+            result = action(request.setup, rows, draws)
+        yield result
 
 
 executor = contextvars.ContextVar[Executor]("executor", default=_in_this_process)
@@ -85,7 +85,7 @@ class Request:
 
     def reordered(self, order: Sequence[int]) -> "Request":
         named = {name: getattr(self.labels, name) for name in ("contexts", "cutoffs")}
-        labels = replace(self.labels, **{name: own and [own[row] for row in order] for name, own in named.items()})
+        labels = replace(self.labels, **{name: axis and [axis[row] for row in order] for name, axis in named.items()})
         return replace(self, rows=self.rows[list(order)], labels=labels)
 
     def draw_plan(self, needs: Needs) -> DrawPlan:
@@ -98,9 +98,9 @@ class Request:
     def each_chunk(self, action: Action, title: str, needs: Needs = Needs.SAMPLES) -> Iterator[Any]:
         """Here, or on the cluster that is open. The chunks are the same either way."""
         with progress(title, self.count, "contexts") as tick:
-            for found, ids in zip(executor.get()(self, self.draw_plan(needs), action), self.plan(), strict=True):
+            for result, ids in zip(executor.get()(self, self.draw_plan(needs), action), self.plan(), strict=True):
                 tick(len(ids))
-                yield found
+                yield result
 
     def each_outcome(self, measure: Callable[[Draws, Tensor], Any], title: str) -> Iterator[Any]:
         """measure(draws, outcomes) for each chunk."""
@@ -198,7 +198,7 @@ def in_order(problem: DecisionProblem, labels: Labels) -> tuple[DecisionProblem,
 def _settings(method: Method, labels: Labels, count: int) -> tuple[Method, Rows]:
     """The method with its named settings in order, and those of its settings that are for each context."""
     wanted = {"radius": labels.contexts, "budget": labels.contexts, "scale": labels.columns}
-    named = {name: own for name, own in wanted.items() if by_name(getattr(method, name, None))[0]}
+    named = {name: names for name, names in wanted.items() if by_name(getattr(method, name, None))[0]}
     ordered = {name: aligned(getattr(method, name), order, name) for name, order in named.items()}
     method = replace(method, **ordered) if named else method
     if labels.columns and (names := getattr(support := getattr(method, "support", None), "names", None)):

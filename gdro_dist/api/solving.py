@@ -104,9 +104,9 @@ def _solve_with_history(setup: Setup, rows: Rows, draws: Draws) -> Solution:
     problem = copy.copy(setup.problem)
     problem._rows = torch.arange(len(rows.radius), device=draws.scenarios.device)
     with recording() as entries:
-        found = _solve_chunk(replace(setup, problem=problem), rows, draws)
-        record(problem, "result", found.worst_case_loss, found.divergence)
-    return replace(found, history=entries)
+        solution = _solve_chunk(replace(setup, problem=problem), rows, draws)
+        record(problem, "result", solution.worst_case_loss, solution.divergence)
+    return replace(solution, history=entries)
 
 
 def _history(solutions: list[Solution], request: Request) -> Any:

@@ -113,15 +113,15 @@ def backtest(
     if (method is None) == (policy is None):
         raise InputError("A backtest plays either a method or a policy. Give one of method= and policy=.")
     settings: dict[str, Any] = {"method": method, "track": track, "level": 0.9 if ceiling is None else ceiling}
-    own = policy or Policy(problem, nominal, seed=seed, **settings)
-    request = with_outcomes(problem, nominal, contexts, outcomes, own.method, own.seed)
+    tested = policy or Policy(problem, nominal, seed=seed, **settings)
+    request = with_outcomes(problem, nominal, contexts, outcomes, tested.method, tested.seed)
     request, clock = in_time_order(request, outcomes, delay, decided, known)
     if policy is None:
-        own._ceiling.lag = clock.lag
+        tested._ceiling.lag = clock.lag
     else:
-        own, request = copy.copy(policy), replace(keyed(request, keys_of(request)), chunk_size=1)
-        own._tracker, own._ceiling = copy.deepcopy((policy._tracker, policy._ceiling))
-    solution, metrics, states = own._play(request, clock)
+        tested, request = copy.copy(policy), replace(keyed(request, keys_of(request)), chunk_size=1)
+        tested._tracker, tested._ceiling = copy.deepcopy((policy._tracker, policy._ceiling))
+    solution, metrics, states = tested._play(request, clock)
     solution = replace(solution, ceiling=None) if policy is None and ceiling is None else solution
     if states is None:
         states = torch.stack([torch.zeros_like(request.outcomes), torch.ones_like(request.outcomes)], 1)
@@ -129,4 +129,4 @@ def backtest(
     limits = None if solution.ceiling is None else solution.ceiling.cpu()
     excess = torch.stack(excesses, 1) if excesses else None
     cost, (shift, stretch) = metrics["cost"], states.unbind(1)
-    return Backtest(solution.decision, cost, solution, shift, stretch, limits, excess, own.tracks, clock.period)
+    return Backtest(solution.decision, cost, solution, shift, stretch, limits, excess, tested.tracks, clock.period)

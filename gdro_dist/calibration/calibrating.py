@@ -104,10 +104,10 @@ def _path_of_chunk(
     """Tables [B, R] at each of the radii, or at the method's own radius."""
     batch, columns = replace(setup.batch(rows, draws), decisions_only=True), []
     for radius in radii or [0.0]:
-        found = setup.method.solve_batch(replace(batch, radius=batch.radius + radius))
-        own = {name: getattr(found, name).cpu() for name in _KEPT}
-        columns.append(realized(batch.problem, draws, found.decision, rows.outcomes) | own)  # type: ignore[arg-type]
-    tables = {name: torch.stack([each[name] for each in columns], 1).double().numpy() for name in columns[0]}
+        solution = setup.method.solve_batch(replace(batch, radius=batch.radius + radius))
+        kept = {name: getattr(solution, name).cpu() for name in _KEPT}
+        columns.append(realized(batch.problem, draws, solution.decision, rows.outcomes) | kept)  # type: ignore[arg-type]
+    tables = {name: torch.stack([column[name] for column in columns], 1).double().numpy() for name in columns[0]}
     return tables | {"risk": np.zeros(len(batch.radius)) if score is None else risk_of(score, batch.finished())}
 
 
@@ -186,19 +186,19 @@ def calibrate(
     errors, variances, sizes = zip(*request.each_chunk(_scale_of_chunk, "Measuring the model"))
     scale = float(np.average(errors, weights=sizes)), float(np.average(variances, weights=sizes))
     radii = radius_path(method, problem, scale, criterion.path_points, max_radius)
-    path, levels = _solved(request, radii, score, "Radius path"), tuple(each.level for each in problem.constraints)
+    path, levels = _solved(request, radii, score, "Radius path"), tuple(chance.level for chance in problem.constraints)
     if (judged := "cost" if criterion.judged_by in OF_THE_COST else criterion.judged_by) not in path:
         raise InputError(f"There is no objective '{judged}'. {suggestion(judged, [*OF_THE_COST, *path])}")
-    excess = np.stack([own for name, own in path.items() if name.startswith("excess")]) if levels else None
+    excess = np.stack([values for name, values in path.items() if name.startswith("excess")]) if levels else None
     tables = path[judged], path["risk"], blocks[path["place"]]
     requirements = path["worst_case_loss"], excess, levels
     validation = ValidationCosts(np.array(radii), *tables, criterion, False, *requirements, own_rule)
     cold = {repr(0.0): path}
 
-    def with_radius(own: Any, radius: float | AnyRule) -> RobustMethod:
+    def with_radius(base: Any, radius: float | AnyRule) -> RobustMethod:
         if isinstance(radius, AnyRule):
-            return replace(own, radius=AdaptiveRadius(radius, score, track))  # type: ignore[arg-type]
-        return replace(own, radius=TrackedRadius(radius) if track else radius)
+            return replace(base, radius=AdaptiveRadius(radius, score, track))  # type: ignore[arg-type]
+        return replace(base, radius=TrackedRadius(radius) if track else radius)
 
     def solve(candidate: Candidate) -> np.ndarray:
         if (key := repr(candidate.radius)) not in cold:

@@ -124,6 +124,7 @@ class AdaptiveCeiling:
     ) -> np.ndarray:
         """The ceilings [B]. Each reads only costs that were known by then; NaN is unobserved."""
         promises = clock.replay(
-            lambda row: self.promise(mean[row], spread[row], radii[row]), lambda row, own: self.learn(own, cost[row])
+            lambda row: self.promise(mean[row], spread[row], radii[row]),
+            lambda row, promise: self.learn(promise, cost[row]),
         )
         return np.array([promise.ceiling for promise in promises])

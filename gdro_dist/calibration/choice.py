@@ -126,12 +126,12 @@ class ValidationCosts:
         terms = np.stack([self.contributions(costs) for _, costs in tried])
         kinds = np.array([candidate.complexity for candidate, _ in tried])
         simpler = terms[np.where(kinds < 2, terms.mean(1), np.inf).argmin()]
-        errors = [self.standard_error(own - (simpler if kind == 2 else terms[0])) for own, kind in zip(terms, kinds)]
+        errors = [self.standard_error(term - (simpler if kind == 2 else terms[0])) for term, kind in zip(terms, kinds)]
         penalty = self.settings.caution * kinds * np.array(errors) / 2
         penalty[kinds == 2] += self.settings.caution * self.standard_error(simpler - terms[0]) / 2
         block = block_numbers(self.blocks)
         weights = np.random.default_rng(0).exponential(size=(_RESAMPLES, block.max() + 1))
-        sums = np.stack([np.bincount(block, own) for own in terms], 1)
+        sums = np.stack([np.bincount(block, term) for term in terms], 1)
         winners = (weights @ sums / (weights @ np.bincount(block))[:, None] + penalty).argmin(1)
         if (kinds[winners] == 0).mean() >= 0.5:
             return Candidate(0.0)
@@ -152,12 +152,12 @@ class ValidationCosts:
 
         order = np.argsort(self.risk, kind="stable")[np.linspace(0, len(roots) - 1, _FIT_POINTS).round().astype(int)]
         risk, roots = self.risk[order], roots[order]
-        weights, found = 1 / np.maximum(roots, 0.05 * roots.max()), []  # √ρ moves by δρ / 2√ρ
+        weights, fits = 1 / np.maximum(roots, 0.05 * roots.max()), []  # √ρ moves by δρ / 2√ρ
         for anchors in itertools.combinations(np.unique(np.quantile(self.risk, _ANCHOR_QUANTILES)).tolist(), 2):
             ramp = riskiness(risk, anchors)
             (low, rise), _ = nnls(np.stack([weights, weights * ramp], 1), weights * roots**2)
-            found.append((np.square(np.sqrt(low + rise * ramp) - roots).sum(), low, low + rise, anchors))
-        _, low, high, anchors = min(found)
+            fits.append((np.square(np.sqrt(low + rise * ramp) - roots).sum(), low, low + rise, anchors))
+        _, low, high, anchors = min(fits)
         low, high = (float(f"{min(radius, self.radii[-1]):.4g}") for radius in (low, high))
         return Rule(low=low, high=high, anchors=anchors)
 

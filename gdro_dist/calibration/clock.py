@@ -50,8 +50,8 @@ class Clock:
 def dated_parts(values: Sequence[Any] | None) -> list[np.ndarray]:
     """Labels as times, if they are dates; or each part that is, if they are tuples, as when series share a date."""
     parts = zip(*values or ()) if all(isinstance(value, tuple) for value in values or ()) else [values]
-    found = (dates_of(list(part)) for part in parts)  # type: ignore[arg-type]
-    return [dates.tz_localize(None).to_numpy("datetime64[ns]") for dates in found if dates is not None]
+    parsed = (dates_of(list(part)) for part in parts)  # type: ignore[arg-type]
+    return [dates.tz_localize(None).to_numpy("datetime64[ns]") for dates in parsed if dates is not None]
 
 
 def times_of(values: Sequence[Any] | None) -> np.ndarray | None:

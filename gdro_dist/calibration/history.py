@@ -44,7 +44,7 @@ def _columns(request: Request) -> dict[Any, list[Any]]:
 def _dates_and_cutoffs(request: Request) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Of two dates in a label, the earlier is the cutoff. A column is the rows' dates by its name or by its order."""
     labelled = sorted(dated_parts(request.labels.contexts), key=lambda times: times.astype(int).mean())
-    columns = {str(name): times for name, own in _columns(request).items() for times in dated_parts(own)}
+    columns = {str(name): times for name, column in _columns(request).items() for times in dated_parts(column)}
     cutoffs = [columns.pop(name) for name in list(columns) if _CUTOFF.search(name)]
     named = [times for name, times in columns.items() if name.casefold() in ("date", "ds")]
     ordered = [times for times in columns.values() if times[0] < times[-1] and (times[1:] >= times[:-1]).all()]
@@ -75,7 +75,7 @@ def in_time_order(request: Request, outcomes: Any, delay: int, decided: Any, kno
     (times, ends), labels, table = _times(request, decided, known), request.labels.contexts, _as_table(outcomes)
     if times is None:
         rows, times = names_of(table.index) if is_pandas(table) else None, np.arange(request.count)
-        if rows and labels and request.rows.scenarios is not None and not all(str(own).isdigit() for own in labels):
+        if rows and labels and request.rows.scenarios is not None and not all(str(label).isdigit() for label in labels):
             times = np.array(positions(labels, rows, "The rows of outcomes", "the contexts"))
     elif (times[1:] < times[:-1]).any():
         notice("The contexts were not in time order. They were sorted by date, and so are the results.")

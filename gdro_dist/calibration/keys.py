@@ -22,11 +22,11 @@ def _texts(labels: list[Any]) -> list[str]:
 
 
 def _content(request: Request, row: int) -> str:
-    own, digest = request.rows[row : row + 1], hashlib.sha256()
-    numeric = numeric_contexts(own.contexts)
-    for part in (numeric, own.scenarios):
+    single, digest = request.rows[row : row + 1], hashlib.sha256()
+    numeric = numeric_contexts(single.contexts)
+    for part in (numeric, single.scenarios):
         digest.update(b"" if part is None else part.float().cpu().numpy().tobytes())
-    digest.update(repr(own.contexts).encode() * (numeric is None))
+    digest.update(repr(single.contexts).encode() * (numeric is None))
     return digest.hexdigest()[:16]
 
 

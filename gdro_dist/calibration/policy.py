@@ -48,12 +48,12 @@ class _OpenDecision:
 def _decide_chunk(with_nominal: bool, setup: Setup, rows: Rows, draws: Draws) -> tuple[Solution, dict[str, Tensor]]:
     batch = setup.batch(rows, draws)
     solution = setup.method.solve_batch(batch)
-    found = {} if rows.outcomes is None else realized(batch.problem, draws, solution.decision, rows.outcomes)
+    extras = {} if rows.outcomes is None else realized(batch.problem, draws, solution.decision, rows.outcomes)
     if with_nominal:
         untracked = batch if rows.tracking is None else setup.batch(replace(rows, tracking=None), draws)
         plain = Nominal().solve_batch(untracked)
-        found["decisions"] = torch.stack([solution.decision, plain.decision], 1).cpu()
-    return presented(solution, batch), found
+        extras["decisions"] = torch.stack([solution.decision, plain.decision], 1).cpu()
+    return presented(solution, batch), extras
 
 
 def _cost_chunk(setup: Setup, rows: Rows, draws: Draws) -> Tensor:
@@ -61,7 +61,7 @@ def _cost_chunk(setup: Setup, rows: Rows, draws: Draws) -> Tensor:
     problem = setup.problem.bind(draws.contexts, draws.outcome_shape, draws.records)
     problem.check(draws.scenarios)
     decisions = rows.fixed.to(draws.scenarios).unbind(1)
-    return torch.stack([realized(problem, draws, own, rows.outcomes)["cost"] for own in decisions], 1)
+    return torch.stack([realized(problem, draws, decision, rows.outcomes)["cost"] for decision in decisions], 1)
 
 
 class Policy:
@@ -147,7 +147,7 @@ class Policy:
         action = functools.partial(_decide_chunk, with_nominal)
         solutions, extras = zip(*request.each_chunk(action, title, self.method.needs))
         return gathered(list(solutions), request), {
-            name: torch.cat([own[name] for own in extras]) for name in extras[0]
+            name: torch.cat([extra[name] for extra in extras]) for name in extras[0]
         }
 
     def _play(self, request: Request, clock: Clock) -> tuple[Solution, dict[str, Tensor], Tensor | None]:
@@ -173,15 +173,15 @@ class Policy:
         if self._tracker is not None:
             state, candidates = self._tracker.forecast(request.first_draws().scenarios.shape[2])
             request = request.with_rows(tracking=state.expand(request.count, -1, -1))
-        solution, found = self._solve(request, "Deciding", with_nominal=True)
+        solution, extras = self._solve(request, "Deciding", with_nominal=True)
         promises = [self._ceiling.promise(*row) for row in zip(*solution.loss_moments())]
         unknown = torch.full((solution.scenarios[0, 0].numel(),), torch.nan, dtype=torch.float64)
-        for key, decisions, promise in zip(keys, found["decisions"], promises):
+        for key, decisions, made in zip(keys, extras["decisions"], promises):
             is_settled = key in self._open and self._open[key].seen.any() or self._closed[key] and key[0] != "#"
             if not is_settled:
-                self._open[key] = _OpenDecision(decisions, candidates, promise, unknown.isfinite(), unknown)
+                self._open[key] = _OpenDecision(decisions, candidates, made, unknown.isfinite(), unknown)
         self._open = dict(list(self._open.items())[-_MOST_OPEN:])
-        return replace(solution, ceiling=torch.tensor([own.ceiling for own in promises]).to(solution.nominal_loss))
+        return replace(solution, ceiling=torch.tensor([made.ceiling for made in promises]).to(solution.nominal_loss))
 
     def observe(self, contexts: Any, outcomes: Any, *, scenarios: Any = None, keys: Any = None) -> None:
         """Learn from outcomes, which may come late, out of order, in part as NaN, or twice. Each counts once.
@@ -201,20 +201,20 @@ class Policy:
 
     def _learn(self, request: Request, keys: list[str]) -> None:
         waiting, given = [self._open[key] for key in keys], request.outcomes
-        outcomes = torch.stack([torch.where(own.seen, own.outcome.to(new), new) for own, new in zip(waiting, given)])
+        outcomes = torch.stack([torch.where(row.seen, row.outcome.to(new), new) for row, new in zip(waiting, given)])
         decisions = torch.stack([decision.decisions for decision in waiting])
         request = keyed(request, keys).with_rows(outcomes=outcomes, fixed=decisions)
         costs = torch.cat(list(request.each_chunk(_cost_chunk, "Observing"))).tolist()
         for key, outcome, quantiles, error, (cost, nominal) in zip(keys, outcomes, *errors_of(request), costs):
-            if (own := self._open.get(key)) is None:
+            if (entry := self._open.get(key)) is None:
                 continue
-            if self._tracker is not None and own.candidates is not None:
-                self._tracker.learn(quantiles, error.masked_fill(own.seen, torch.nan), own.candidates)
-            own.seen, own.outcome = outcome.isfinite(), outcome.double()
-            if own.seen.all():
-                self._ceiling.learn(own.promise, cost)
+            if self._tracker is not None and entry.candidates is not None:
+                self._tracker.learn(quantiles, error.masked_fill(entry.seen, torch.nan), entry.candidates)
+            entry.seen, entry.outcome = outcome.isfinite(), outcome.double()
+            if entry.seen.all():
+                self._ceiling.learn(entry.promise, cost)
                 self._alarm.watch(error.numpy())
-                latest = [cost, nominal, cost <= own.promise.ceiling, float(error.mean())]
+                latest = [cost, nominal, cost <= entry.promise.ceiling, float(error.mean())]
                 self._recent = [*self._recent[1 - RECENT :], latest]
                 self._closed[key] += 1
                 del self._open[key]
@@ -228,7 +228,8 @@ class Policy:
     def to_bytes(self) -> bytes:
         """The content of the file that `save` writes."""
         state = method_state(self.method) | {"seed": self.seed, "closed": self._closed, "recent": self._recent}
-        state["has_model"], state["open"] = self.model is not None, {key: vars(own) for key, own in self._open.items()}
+        state["has_model"] = self.model is not None
+        state["open"] = {key: vars(decision) for key, decision in self._open.items()}
         parts = {name: getattr(self, f"_{name}") for name in ("tracker", "ceiling", "alarm", "fingerprint")}
         return policy_bytes(state | {name: part and vars(part) for name, part in parts.items()})
 

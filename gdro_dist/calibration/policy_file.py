@@ -62,7 +62,7 @@ def encoded(value: Any, name: str) -> Any:
         return {"score": score}
     if _classes().get(type(value).__name__) is not type(value):
         return {"own": getattr(value, "__name__", type(value).__name__), "keyword": _KEYWORDS.get(name, name)}
-    fields = type(value).model_fields if isinstance(value, Section) else [own.name for own in dataclasses.fields(value)]
+    fields = type(value).model_fields if isinstance(value, Section) else [key.name for key in dataclasses.fields(value)]
     saved = {"class": type(value).__name__, "fields": {key: encoded(getattr(value, key), key) for key in fields}}
     return saved | ({"names": list(map(str, value.names))} if isinstance(value, FeasibleSet) and value.names else {})
 
@@ -130,15 +130,15 @@ class Fingerprint:
     def _answers(self, problem: DecisionProblem) -> Tensor:
         """Its losses and constraints at a few decisions, and where it projects those."""
         numeric = numeric_contexts(contexts := self._contexts())
-        draws, found = from_scenarios(self.scenarios, [0], 0, numeric), []
+        draws, answers = from_scenarios(self.scenarios, [0], 0, numeric), []
         bound = problem.bind(draws.contexts, draws.outcome_shape, Records.of(contexts, numeric))
         bound.check(draws.scenarios)
         start = bound.starts(draws.scenarios)[0]
         noise = torch.rand(start.shape, generator=torch.Generator().manual_seed(0)).to(start)
         for size in (0, 1, -1, 100):
             decision = bound.project(start + size * noise * (1 + draws.scenarios.abs().mean()))
-            found += [decision, *bound.evaluate(decision, draws.scenarios).values()]
-        return torch.cat([part.double().flatten() for part in found])
+            answers += [decision, *bound.evaluate(decision, draws.scenarios).values()]
+        return torch.cat([part.double().flatten() for part in answers])
 
     def differs(self, problem: DecisionProblem, model: Any) -> str | None:
         """Which of the two is another one, if either is."""
@@ -146,10 +146,10 @@ class Fingerprint:
         checks |= {} if model is None else {"model": (lambda: self._drawn(model), self.scenarios)}
         for name, (measure, saved) in checks.items():
             try:
-                found, unit = measure().to(saved), float(saved.nan_to_num(0, 0, 0).abs().median())
+                measured, unit = measure().to(saved), float(saved.nan_to_num(0, 0, 0).abs().median())
             except Exception:  # it cannot even take what the saved one took
                 return name
-            if found.shape != saved.shape or not torch.allclose(found, saved, 1e-3, 1e-4 * unit, equal_nan=True):
+            if measured.shape != saved.shape or not torch.allclose(measured, saved, 1e-3, 1e-4 * unit, equal_nan=True):
                 return name
         return None
 

@@ -33,18 +33,18 @@ def _share(gap: float, size: float) -> str:
 
 def recommend(contenders: list[Contender], criterion: Criterion, is_ordered: bool = False) -> Recommendation:
     """Where the contexts are ordered in time, a method that tracks wins a tie."""
-    ranked = sorted(contenders, key=lambda each: each.complexity)
-    terms = pd.concat({each.label: each.costs for each in ranked}, axis=1, join="inner")
+    ranked = sorted(contenders, key=lambda entry: entry.complexity)
+    terms = pd.concat({entry.label: entry.costs for entry in ranked}, axis=1, join="inner")
     terms = terms.loc[:, np.isfinite(terms).all()] if np.isfinite(terms).all().any() else terms.fillna(0)
     if criterion.judged_by == "cvar":
         terms = terms.apply(lambda costs: cvar_terms(costs.to_numpy(), criterion.cvar_level))
     objective, blocks = terms.mean(), terms.index.get_level_values(0).to_numpy()
     best, measure = objective.idxmin(), _MEASURES.get(criterion.judged_by, criterion.judged_by)
-    noise = terms.apply(lambda own: standard_error((own - terms[best]).to_numpy(), blocks))
+    noise = terms.apply(lambda term: standard_error((term - terms[best]).to_numpy(), blocks))
     above = objective - objective[best]
     is_beaten = above > max(criterion.caution, _LEAST_CAUTION) * noise
     label = simplest = (~is_beaten).idxmax()
-    tracked = [each.label for each in ranked if each.tracks and not is_beaten.get(each.label, True)]
+    tracked = [entry.label for entry in ranked if entry.tracks and not is_beaten.get(entry.label, True)]
     simpler = objective.iloc[: objective.index.get_loc(label)]
     if is_ordered and tracked and simplest not in tracked:
         label, why = tracked[0], f"it tied with {simplest} on validation, and tracking wins a tie"

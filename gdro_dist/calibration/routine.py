@@ -30,7 +30,7 @@ def error_and_variance(pairs: Iterable[tuple[Draws, Any]], scale: Any = None) ->
     """The model's mean squared error and its own variance, over (draws, outcomes) pairs, in a ball's units."""
     errors, variances = [], []
     for draws, outcomes in pairs:
-        center, spread = (each.cpu() for each in moments(draws.scenarios, draws.weights))
+        center, spread = (moment.cpu() for moment in moments(draws.scenarios, draws.weights))
         if isinstance(scale, str):  # a coordinate that the model holds constant has no error in such units
             unit: Tensor | float = torch.where(draws.varying_spread()[1].cpu(), spread, torch.inf)
         else:

@@ -81,7 +81,7 @@ class Tracker:
 
 def standardised(draws: Draws, outcomes: Tensor) -> tuple[Tensor, Tensor]:
     """Each cloud's quantiles [B, L, D] and its outcome [B, D], in nominal standard deviations. NaN is unobserved."""
-    center, spread = (wide(each) for each in draws.standard_units())
+    center, spread = (wide(unit) for unit in draws.standard_units())
     weights = [None] * len(center) if draws.weights is None else wide(draws.weights)
     quantiles = wide(torch.stack(list(map(_quantiles, draws.scenarios.cpu(), weights))))
     return (quantiles - center) / spread, (wide(outcomes).view(len(center), -1) - center[:, 0]) / spread[:, 0]

@@ -44,8 +44,8 @@ class Search:
 
     def _seed(self, space: Space) -> dict[str, Any]:
         radius = float(self.validation.radii_under(self.start.radius).mean())
-        ranges = {key: own for key, own in space.items() if key.endswith(".radius") and isinstance(own, Range)}
-        return {key: float(np.clip(radius, own.low, own.high)) for key, own in ranges.items()}
+        ranges = {key: span for key, span in space.items() if key.endswith(".radius") and isinstance(span, Range)}
+        return {key: float(np.clip(radius, span.low, span.high)) for key, span in ranges.items()}
 
     @property
     def is_done(self) -> bool:
@@ -55,8 +55,8 @@ class Search:
         asked = [self.study.ask() for _ in range(min(BATCH, self.validation.settings.trials - len(self.trials)))]
         if self.space is None:
             return [(trial, self.validation.suggest(trial)) for trial in asked]
-        settings = [tuple((key, _suggest(trial, key, own)) for key, own in self.space.items()) for trial in asked]
-        return [(trial, replace(self.start, settings=own)) for trial, own in zip(asked, settings)]
+        settings = [tuple((key, _suggest(trial, key, span)) for key, span in self.space.items()) for trial in asked]
+        return [(trial, replace(self.start, settings=values)) for trial, values in zip(asked, settings)]
 
     def cutoff(self, stage: int, objectives: list[float]) -> float:
         """A trial goes on only if it is in the better half of all that have reached this stage, these included."""
@@ -86,7 +86,7 @@ class Search:
 
 def _suggest(trial: optuna.Trial, key: str, values: Range | list[Any]) -> Any:
     if isinstance(values, list):  # Optuna stores only plain values, so others go by their text
-        plain = [own if own is None or isinstance(own, int | float | str) else str(own) for own in values]
+        plain = [value if value is None or isinstance(value, int | float | str) else str(value) for value in values]
         return values[plain.index(trial.suggest_categorical(key, plain))]
     suggest: Any = trial.suggest_int if values.integer else trial.suggest_float
     return suggest(key, *values.ends, log=values.log)

@@ -32,8 +32,8 @@ def expand(config: Config) -> list[Cell]:
         raise InputError(f"This sweep has {count:,} cells, and the limit is {MAX_CELLS:,}. Split it.")
     cells = []
     base: dict[str, Any] = config.plain() | {"sweep": {}}
-    for number, (own, point) in enumerate(itertools.product(listed, itertools.product(*grid.values()))):
-        changes = own | dict(zip(grid, point))
+    for number, (given, point) in enumerate(itertools.product(listed, itertools.product(*grid.values()))):
+        changes = given | dict(zip(grid, point))
         with prefixed(f"Cell {number} {json.dumps(changes)}"):
             cells.append(Cell(number, changes, parse_config(with_changes(base, changes))))
     return cells

@@ -115,8 +115,8 @@ class Config(Section):
     def import_paths(self) -> list[str]:
         """All of the user's code that it names."""
         parts: list[Any] = [*self.sections().values(), *self.methods.values()]
-        searched = [own for values in (self.tune.space or {}).values() if isinstance(values, list) for own in values]
-        named = [own for own in (self.risk.score, *self.tune.objectives, *searched) if isinstance(own, str)]
+        searched = [item for values in (self.tune.space or {}).values() if isinstance(values, list) for item in values]
+        named = [name for name in (self.risk.score, *self.tune.objectives, *searched) if isinstance(name, str)]
         return [path for part in parts for path in part.import_paths()] + list(filter(imports.is_path, named))
 
     def radius_of(self, label: str) -> float | AnyRule:

@@ -48,7 +48,7 @@ def _read(source: bytes, package: str) -> tuple[str, tuple[str, ...]]:
 
 def _sources(modules: Iterable[str]) -> dict[str, tuple[Path, str]]:
     """Each module's file and digest, and those of what it imports from its own package or from the user's folders."""
-    waiting, found = list(modules), {}
+    waiting, sources = list(modules), {}
     packages, seen = {name.partition(".")[0] for name in waiting}, set[str]()
     while waiting:
         name = waiting.pop()
@@ -59,9 +59,9 @@ def _sources(modules: Iterable[str]) -> dict[str, tuple[Path, str]]:
         if file is None or not (name.partition(".")[0] in packages or is_local(str(file))):
             continue
         digest, imported = _read(file.read_bytes(), name if file.name == "__init__.py" else name.rpartition(".")[0])
-        found[name] = file, digest
+        sources[name] = file, digest
         waiting += imported
-    return dict(sorted(found.items()))
+    return dict(sorted(sources.items()))
 
 
 def code_digests(modules: Iterable[str]) -> dict[str, str]:

@@ -58,7 +58,7 @@ class Split:
         """Splits of tensors, one after another."""
         if len(parts) == 1:
             return parts[0]
-        ids = [each for part in parts for each in part.ids]
+        ids = [context for part in parts for context in part.ids]
         return cls(ids, torch.cat([part.contexts for part in parts]), torch.cat([part.outcomes for part in parts]))
 
     def plan(self, size: int) -> list[Sequence[int]]:

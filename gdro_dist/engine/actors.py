@@ -66,7 +66,7 @@ class Actors:
     def survey(self, nodes: list[Node], chunks: int, busy: Iterable[Seat]) -> None:
         """Fit the seats to the cluster. An actor without one leaves once its work is done, or cannot start."""
         held, alive, busy = collections.defaultdict[str, float](float), {node.id for node in nodes}, set(busy)
-        stuck = {seat for seat, own in self._seated.items() if seat.gpus and not own.holds_its_gpu()}
+        stuck = {seat for seat, seated in self._seated.items() if seat.gpus and not seated.holds_its_gpu()}
         for seat in self._seated.keys() - stuck:
             held[seat.node] += seat.gpus
         self.seats = seats(with_free_gpus(nodes, self.settings, held), self.settings, chunks)
@@ -99,11 +99,11 @@ class Actors:
 
     def release(self) -> None:
         """Free the actors' GPUs and models. One that holds no GPU, and answers, is kept as a spare."""
-        for seat, own in list(self._seated.items()):
-            if not seat.gpus and len(self._seated) == 1 and _forgets(own.actor):
+        for seat, seated in list(self._seated.items()):
+            if not seat.gpus and len(self._seated) == 1 and _forgets(seated.actor):
                 _spares.clear()
                 _spares[_place(seat)] = self._seated.pop(seat)
-            self.drop(seat, own.actor)
+            self.drop(seat, seated.actor)
 
 
 def _forgets(actor: Any) -> bool:

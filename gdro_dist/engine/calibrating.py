@@ -115,8 +115,8 @@ class Tuning(OpenRun):
             self.trial_rows += trial_rows(label, self.trials[label], final, table, solved)
             objectives = zip(table.radii, map(table.objective, table.costs.T))
             self.curve_rows += [{"method": label, "radius": radius, "objective": value} for radius, value in objectives]
-        for label, own in exact.groupby("method") if "loss_spread" in exact else ():
-            moments = own.sort_values(_KEYS[1:])[["cost", "nominal_loss", "loss_spread", "radius"]]
+        for label, part in exact.groupby("method") if "loss_spread" in exact else ():
+            moments = part.sort_values(_KEYS[1:])[["cost", "nominal_loss", "loss_spread", "radius"]]
             self.scores[str(label)] = Scores.of(*moments.to_numpy(float).T)
         rows = judged_rows(pd.concat([exact, self.rest]), settings)
         for label in set(self._labels) - self.costs.keys():
@@ -151,8 +151,8 @@ def _search(driver: Driver, tuning: Tuning, label: str, tables: list[ValidationC
     if table.wants_smallest and space:
         raise InputError("tune.space cannot be searched under chance constraints. Leave it out.")
     if table.wants_smallest or not (space or config.tune.solves == "real" or table.search_budget):
-        second = [other.objective(other.read(own.candidate.radius)) for other in tables[1:] for own in trials]
-        return [replace(own, second=value) for own, value in zip(trials, second)] or trials
+        second = [other.objective(other.read(trial.candidate.radius)) for other in tables[1:] for trial in trials]
+        return [replace(trial, second=value) for trial, value in zip(trials, second)] or trials
     real = Search(table, config.seed, space or None, winner(table, trials))
     stages = stages_of(tuning.validation, config.seed)
     trials = RealSearch(driver, tuning.experiment, tuning.store, label, stages, tables).run(real)
@@ -166,7 +166,7 @@ def choose_rules(driver: Driver, running: list[Tuning], phase: str = "Validation
         with tuning.keeping_errors():
             anchor(driver, tuning.experiment, tuning.store, calibrating=True)
     tuned = [tuning for tuning in running if with_radius(tuning.experiment) and tuning.error is None]
-    paths = dict(_solve(driver, tuned, Tuning.path_work, f"{phase}, at tuning radius"))
+    paths = dict(_solve(driver, tuned, Tuning.path_work, f"{phase}, at each radius"))
     for tuning, path in paths.items():
         tuning.at_zero = path[path["radius"] == 0]
     borrowing = [tuning for tuning in running if tuning.error is None and len(tuning.parts[1])]

@@ -40,13 +40,13 @@ def _own_modules_by_value() -> Iterator[None]:
     known = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
     named = [module for name, module in list(sys.modules.items()) if getattr(module, "__name__", None) == name]
     files = {module: vars(module).get("__file__") or "" for module in named if module.__name__ not in known}
-    own = [module for module, file in files.items() if file and "site-packages" not in file and is_local(file)]
-    for module in own:
+    local = [module for module, file in files.items() if file and "site-packages" not in file and is_local(file)]
+    for module in local:
         cloudpickle.register_pickle_by_value(module)
     try:
         yield
     finally:
-        for module in own:
+        for module in local:
             cloudpickle.unregister_pickle_by_value(module)
 
 
@@ -65,7 +65,7 @@ def _fanned_out(driver: Driver, request: Request, draws: DrawPlan, action: Actio
                     if failure.is_bad_input:
                         raise InputError(failure.message)
                     raise RunError(f"Context {failure.context_id} failed with {failure.message}\n\n{failure.trace}")
-                arrived |= {number: found for (number, is_whole), found in result.value or () if is_whole}
+                arrived |= {number: value for (number, is_whole), value in result.value or () if is_whole}
                 while following in arrived:
                     yield arrived.pop(following)
                     following += 1

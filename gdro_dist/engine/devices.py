@@ -10,8 +10,8 @@ from gdro_dist.core.errors import notice
 
 def accelerator() -> str | None:
     """The kind of device that torch can use beside the CPU, such as cuda."""
-    found = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
-    return None if found is None else found.type
+    device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    return None if device is None else device.type
 
 
 def worker_device() -> str:

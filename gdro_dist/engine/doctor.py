@@ -31,14 +31,14 @@ def _examine() -> dict[str, Any]:
     from gdro_dist.engine.devices import accelerator, device_name
 
     torch.set_num_threads(1)
-    found: dict[str, Any] = {"versions": _versions(), "losses": {}}
+    report: dict[str, Any] = {"versions": _versions(), "losses": {}}
     demand = 30 + 5 * torch.randn(2, 64, 3, generator=torch.Generator().manual_seed(0))
     problem = gd.Problem(lambda w, y: (9 * (y - w).relu() + (w - y).relu()).sum(1), gd.Box(0), convex=True)
     device = accelerator() if ray.get_gpu_ids() else None
-    for each in filter(None, ("cpu", device)):
-        solution = gd.solve(problem, demand.to(each), method=gd.GDRO(2.0))
-        found["losses"][device_name(each)] = float(solution.worst_case_loss.mean())
-    return found
+    for place in filter(None, ("cpu", device)):
+        solution = gd.solve(problem, demand.to(place), method=gd.GDRO(2.0))
+        report["losses"][device_name(place)] = float(solution.worst_case_loss.mean())
+    return report
 
 
 def _versions() -> dict[str, str]:
@@ -46,17 +46,17 @@ def _versions() -> dict[str, str]:
     return {"python": ".".join(platform.python_version_tuple()[:2]), "gdro-dist": gd.__version__, **packages}
 
 
-def _node_findings(name: str, has_gpu: bool, found: dict[str, Any]) -> Iterator[Finding]:
-    own = _versions()
-    differing = [key for key, version in found["versions"].items() if version != own[key]]
-    other = ", ".join(f"{key} {found['versions'][key]} (the driver has {own[key]})" for key in differing)
-    same = ", ".join(f"{key} {value}" for key, value in own.items())
+def _node_findings(name: str, has_gpu: bool, report: dict[str, Any]) -> Iterator[Finding]:
+    here = _versions()
+    differing = [key for key, version in report["versions"].items() if version != here[key]]
+    other = ", ".join(f"{key} {report['versions'][key]} (the driver has {here[key]})" for key in differing)
+    same = ", ".join(f"{key} {value}" for key, value in here.items())
     yield Finding(not other, f"{name} has {other}. Install the same versions." if other else f"{name}: {same}.")
-    if has_gpu and len(found["losses"]) == 1:
+    if has_gpu and len(report["losses"]) == 1:
         remedy = "Check torch's build and the driver."
         yield Finding(False, f"{name}: Ray offers a GPU but torch finds no CUDA device. {remedy}")
     elif has_gpu:
-        (_, host), (device, loss) = found["losses"].items()
+        (_, host), (device, loss) = report["losses"].items()
         difference = abs(loss / host - 1)
         yield Finding(difference < _SAME_ANSWER, f"{name}: a solve on {device} is {difference:.2%} off the CPU's.")
 

@@ -75,11 +75,11 @@ class Pass:
 
     def missing(self) -> dict[tuple[str, ...], list[int]]:
         """The chunks that are left, by the methods that they lack."""
-        found = collections.defaultdict(list)
+        missing = collections.defaultdict(list)
         for index in range(len(self.plan)):
             if methods := self.shards.lacking(index, self.methods):
-                found[methods].append(index)
-        return dict(found)
+                missing[methods].append(index)
+        return dict(missing)
 
     def read(self, columns: list[str] | None = None) -> "pd.DataFrame":
         return pa.concat_tables(self.shards.tables(self.methods, columns)).to_pandas()
@@ -183,10 +183,10 @@ class Driver:
         """Add to the manifest what this driver's work ran on."""
         known = (manifest := store.manifest() or {}).get("devices", {})
         pairs = self.devices | {(role, name) for role, names in known.items() for name in names}
-        devices = {role: sorted(name for each, name in pairs if each == role) for role, _ in sorted(pairs)}
+        devices = {role: sorted(name for kind, name in pairs if kind == role) for role, _ in sorted(pairs)}
         if devices != known or self._busy:
             busy = collections.Counter(manifest.get("worker_seconds", {})) + self._busy
-            seconds = {role: round(own, 2) for role, own in busy.items()}
+            seconds = {role: round(spent, 2) for role, spent in busy.items()}
             served = collections.Counter(manifest.get("served", {})) + self._served
             store.update_manifest({"devices": devices, "worker_seconds": seconds, "served": served})
 
@@ -278,44 +278,44 @@ class Driver:
         shared = self.reference(model), self.solve_references(job, model), job.draw_plan()
         return Source(tag, *shared, split, plan, collections.deque(indices), not (in_tasks or model is None), **more)
 
-    def _sources(self, each: Pass, missing: dict[tuple[str, ...], list[int]]) -> "Iterator[Source]":
+    def _sources(self, current: Pass, missing: dict[tuple[str, ...], list[int]]) -> "Iterator[Source]":
         for methods, indices in missing.items():
-            job = replace(each.job, methods={label: each.job.methods[label] for label in methods})
-            yield self.source(each, job, each.model, each.split, each.plan, indices, pack=encode)
+            job = replace(current.job, methods={label: current.job.methods[label] for label in methods})
+            yield self.source(current, job, current.model, current.split, current.plan, indices, pack=encode)
 
     def complete(
         self, passes: list[Pass], title: str, on_end: Callable[[Pass], None] = lambda _: None, is_quiet: bool = False
     ) -> None:
         """Solve what is missing of all these passes, which share the cluster. `on_end` gets each as it ends."""
-        missing = {each: each.missing() for each in passes}
-        left = {each: sum(map(len, own.values())) for each, own in missing.items()}
-        total, contexts = sum(len(each.plan) for each in passes), sum(len(each.split) for each in passes)
-        unsolved = sum(len(each.plan[i]) for each, own in missing.items() for indices in own.values() for i in indices)
+        missing = {part: part.missing() for part in passes}
+        left = {part: sum(map(len, todo.values())) for part, todo in missing.items()}
+        total, contexts = sum(len(part.plan) for part in passes), sum(len(part.split) for part in passes)
+        unsolved = sum(len(part.plan[i]) for part, todo in missing.items() for rows in todo.values() for i in rows)
         opening = f"{title}: {sum(left.values())} of {total} chunks to solve"
         self.begin(title, contexts - unsolved, contexts)
-        for each in passes:
-            if not left[each]:
-                on_end(each)
+        for current in passes:
+            if not left[current]:
+                on_end(current)
         if not unsolved:
             return None if is_quiet else say(f"{opening}.")
         if self.status:
             warn_of_other_versions(self.status.store)
-        sources = (source for each in passes for source in self._sources(each, missing[each]))
+        sources = (source for part in passes for source in self._sources(part, missing[part]))
         results = self._exit.enter_context(contextlib.closing(self.pool.stream(sources, sum(left.values()))))  # type: ignore[type-var]
-        open_sources, failed = {each: len(own) for each, own in missing.items()}, list[Any]()
+        open_sources, failed = {part: len(todo) for part, todo in missing.items()}, list[Any]()
         with (
             Writer(passes[0].shards.store.is_local) as writer,
             progress(title, unsolved, "contexts", not is_quiet) as tick,
             announced(None if is_quiet else opening) as announce,
         ):
             for request, result in results:
-                source, each = request.source, request.source.tag
+                source, current = request.source, request.source.tag
                 if result.value is not None:
-                    writer.add(each.shards, *result.value)
-                each.failures += result.failures
-                each.solved += result.solved
-                each.method_seconds.update(result.method_seconds)
-                each.method_solves.update(dict.fromkeys(result.method_seconds, result.solved))
+                    writer.add(current.shards, *result.value)
+                current.failures += result.failures
+                current.solved += result.solved
+                current.method_seconds.update(result.method_seconds)
+                current.method_solves.update(dict.fromkeys(result.method_seconds, result.solved))
                 self.heed(result)
                 tick(count := result.solved + len(result.failures))
                 announce((unsolved - count) * sum(result.seconds.values()) / max(count * self.pool.cpus, 1))
@@ -324,10 +324,10 @@ class Driver:
                 if result.failures:
                     failed += [failure.context_id for failure in result.failures]
                     self.note(failed=failed[:20], failures=len(failed))
-                if not each.solved and len(each.failures) >= _HOPELESS:
+                if not current.solved and len(current.failures) >= _HOPELESS:
                     source.waiting.clear()
-                open_sources[each] -= not (source.out or source.waiting)
-                if not open_sources[each]:
+                open_sources[current] -= not (source.out or source.waiting)
+                if not open_sources[current]:
                     writer.flush()
-                    each.keep_tracebacks()
-                    on_end(each)
+                    current.keep_tracebacks()
+                    on_end(current)

@@ -169,8 +169,8 @@ class Pool:
                     continue
                 batch = 1 + len(self._flying) // _SHARE_PER_WAIT * (self.cpus > _SHARE_PER_WAIT)
                 for ready in ray.wait(list(self._flying), num_returns=batch, timeout=_SURVEY_SECONDS / 4)[0]:
-                    if found := self._landed(ready):
-                        yield found
+                    if landed := self._landed(ready):
+                        yield landed
         finally:
             if ray.is_initialized():
                 cancel([*self._flying, *self._placeholders])

@@ -51,7 +51,7 @@ class Quarantine:
             return Outcome(alone=[replace(request, deaths=1)])
         if request.is_cleared:
             cause += " Each context of its chunk finishes alone, so lower ray.chunk_size."
-            return Outcome(failures=[_failure(each, cause) for each in work.contexts.ids])
+            return Outcome(failures=[_failure(context, cause) for context in work.contexts.ids])
         inquiry, number = _Inquiry(request, len(work.contexts.ids)), work.chunks[0][0]
         singles = (Work(work.contexts.part([row]), [(number, 1)], False) for row in range(inquiry.open))
         return Outcome([Submission(request.source, single, inquiry=inquiry) for single in singles])
@@ -61,7 +61,7 @@ class Quarantine:
         inquiry = request.inquiry
         inquiry.open -= 1
         work = inquiry.request.work
-        rows = [row for row, each in enumerate(work.contexts.ids) if each not in inquiry.guilty]
+        rows = [row for row, context in enumerate(work.contexts.ids) if context not in inquiry.guilty]
         if inquiry.open or not rows:
             return Outcome()
         rest = Work(work.contexts.part(rows), [(work.chunks[0][0], len(rows))], work.is_whole and not inquiry.guilty)

@@ -41,10 +41,10 @@ _QUICK = {
 def _config(study: str, data: str | None, seeds: int, is_quick: bool, overrides: list[str]) -> Config:
     changes = [f"sweep.grid.seed={list(range(seeds))}"]
     for key, patterns in _FILES[study].items():
-        found = [path for pattern in patterns if data for path in sorted(Path(data).expanduser().rglob(pattern))]
-        if not found:
+        files = [path for pattern in patterns if data for path in sorted(Path(data).expanduser().rglob(pattern))]
+        if not files:
             raise InputError(f"The {study} study's {patterns[-1]} is not under {data or 'a data folder'}. {_WHERE}")
-        changes.append(f"{key}={found[0].resolve()}")
+        changes.append(f"{key}={files[0].resolve()}")
     if is_quick:
         changes += [*_QUICK[study], "methods.gdro.schedule.outer_steps=4", "methods.gdro.high_risk_schedule=null"]
     return load_config(f"paper/{study}", changes + overrides)

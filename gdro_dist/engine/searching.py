@@ -67,7 +67,7 @@ class RealSearch:
             except Exception as error:  # a setting that its method refuses
                 results[key] = Trial(candidate, np.nan, None, error=str(error).splitlines()[0], share=0.0)
         self.driver.complete([passes[-1] for passes in work.values()], "Search", is_quiet=True)
-        return [results.get(repr(own)) or self._result(own, work[repr(own)]) for own in candidates]
+        return [results.get(repr(asked)) or self._result(asked, work[repr(asked)]) for asked in candidates]
 
     def run(self, search: Search) -> list[Trial]:
         self.driver.pool  # noqa: B018 - Ray must be started before it is imported

@@ -40,8 +40,8 @@ def _load(cells: list[Cell], command: str) -> tuple[dict[int, Experiment], dict[
         try:
             load: Any = load_for_tuning if command == "tune" else Experiment.load
             model = fingerprint([plain["generator"], plain["seed"]])
-            found = experiments[cell.number] = load(cell.config, dataset=datasets.get(key), model=models.get(model))
-            datasets[key], models[model] = found.dataset, found.model
+            built = experiments[cell.number] = load(cell.config, dataset=datasets.get(key), model=models.get(model))
+            datasets[key], models[model] = built.dataset, built.model
         except Exception as error:
             errors[cell.number] = error
     if not experiments:
@@ -54,12 +54,12 @@ def describe(config: Config) -> tuple[pd.DataFrame, str]:
     cells = expand(config)
     experiments, errors = _load(cells, config.sweep.command or "run")
     table, loaded = swept_columns(cells), [experiments.get(cell.number) for cell in cells]
-    table["contexts"] = [len(each.dataset.test) if each else 0 for each in loaded]
-    table["chunks"] = [len(each.dataset.test.plan(each.config.ray.chunk_size)) if each else 0 for each in loaded]
-    table["solves"] = table["contexts"] * [len(each.config.methods) if each else 0 for each in loaded]
+    table["contexts"] = [len(study.dataset.test) if study else 0 for study in loaded]
+    table["chunks"] = [len(study.dataset.test.plan(study.config.ray.chunk_size)) if study else 0 for study in loaded]
+    table["solves"] = table["contexts"] * [len(study.config.methods) if study else 0 for study in loaded]
     if errors:
         table["error"] = [str(errors.get(cell.number, "")) for cell in cells]
-    generators = {each.recipe.key() for each in experiments.values() if each.recipe}
+    generators = {study.recipe.key() for study in experiments.values() if study.recipe}
     work = f"{table['solves'].sum():,} solves in {table['chunks'].sum():,} chunks"
     return table, f"{len(cells)} cells, {len(generators)} generator(s) to train or reuse, {work}."
 

@@ -45,9 +45,9 @@ def _resume(tuning: Tuning) -> None:
         return tuning.store.delete("calibrated.yaml")
     if list(saved.methods) == list(wanted.methods):
         tuning.config = wanted.model_copy(update={"methods": saved.methods, "risk": saved.risk})
-    for label, own in saved.methods.items():
-        if own.radius is not None:
-            tuning.kept[label] = Candidate(own.radius, own.budget if isinstance(own.budget, Budget) else None)
+    for label, entry in saved.methods.items():
+        if entry.radius is not None:
+            tuning.kept[label] = Candidate(entry.radius, entry.budget if isinstance(entry.budget, Budget) else None)
 
 
 def _variants_of(tuning: Tuning) -> Tuning | None:

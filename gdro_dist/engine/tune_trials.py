@@ -77,15 +77,15 @@ class _Batches(Searcher):
         if self.awaited or not self.running or len(self.results) < len(self.asked):
             return
         names = [name for name in self.results if name in self.running]
-        found = self.solve([self.results[name].candidate for name in names], self.stage)
-        cutoff = self.search.cutoff(self.stage, [own.objective for own in found if own.error is None])
+        results = self.solve([self.results[name].candidate for name in names], self.stage)
+        cutoff = self.search.cutoff(self.stage, [trial.objective for trial in results if trial.error is None])
         is_last = self.stage == self.stages - 1
-        for name, own in zip(names, found):
-            self.results[name] = own if is_last else replace(own, costs=None)
-            figures = {"share_solved": own.share, "cutoff": cutoff}
+        for name, result in zip(names, results):
+            self.results[name] = result if is_last else replace(result, costs=None)
+            figures = {"share_solved": result.share, "cutoff": cutoff}
             report: dict[str, Any] = {key: value if math.isfinite(value) else None for key, value in figures.items()}
-            report |= {"objective": own.objective, "error": own.error, "is_over": is_last or bool(own.error)}
-            report["is_poor"] = bool(self.stops_early and own.objective > cutoff)
+            report |= {"objective": result.objective, "error": result.error, "is_over": is_last or bool(result.error)}
+            report["is_poor"] = bool(self.stops_early and result.objective > cutoff)
             internal_kv._internal_kv_put(f"{self.prefix}{name}/{self.stage}", json.dumps(report))
         self.awaited, self.stage = set(names), self.stage + 1
 
@@ -93,8 +93,8 @@ class _Batches(Searcher):
         self.running.discard(trial_id)
         self.awaited.discard(trial_id)
         if not self.running and len(self.results) == len(self.asked):
-            for (asked, _), own in zip(self.asked, self.results.values()):
-                self.search.tell(asked, own)
+            for (asked, _), outcome in zip(self.asked, self.results.values()):
+                self.search.tell(asked, outcome)
             self.asked, self.results = [], {}
 
 

@@ -43,7 +43,7 @@ def _with_last_layer(draws: Draws) -> Draws:
     with contextlib.suppress(Exception), torch.no_grad():
         if isinstance(family := default_family(draws), LastLayer):
             served = family.served(draws).moved("cpu", None)
-            trunks = [own.last_layer for own in (served, served.fresh) if own is not None]
+            trunks = [part.last_layer for part in (served, served.fresh) if part is not None]
             if (trunk := trunks[0]) and all(trunks) and len(cloudpickle.dumps(trunk.calls)) <= _LARGEST_TAIL:
                 trunk.take(slice(1)).decode(trunk.nominal_weights(1))
                 return served
@@ -180,16 +180,16 @@ def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, result:
     device, cause = "cpu" if subject in _fallen_back else worker_device(), None
     if device != "cpu":
         try:
-            found = work(device)
+            value = work(device)
         except Exception as error:
             device, cause = "cpu", f"{type(error).__name__}: {str(error).splitlines()[0][:200]}"
     if device == "cpu":
-        found = work(device)
+        value = work(device)
     if cause is not None:
         _fallen_back.add(subject)
         notice(f"{role.capitalize()} failed on the GPU ({cause}), so it runs on the CPU.")
     result.devices.add((role, device_name(device)))
-    return found
+    return value
 
 
 _usual: dict[tuple[str, Any], float] = {}  # the longest chunk that this process has finished, by role and subject
@@ -197,10 +197,10 @@ _usual: dict[tuple[str, Any], float] = {}  # the longest chunk that this process
 
 @contextlib.contextmanager
 def _informed(patience: Patience, role: str, subject: Any) -> Iterator[Patience]:
-    known = [each for each in (patience.usual, _usual.get((role, subject))) if each is not None]
-    yield (own := replace(patience, usual=max(known, default=None)))
-    if own.usual is not None:
-        _usual[role, subject] = own.usual
+    known = [seconds for seconds in (patience.usual, _usual.get((role, subject))) if seconds is not None]
+    yield (informed := replace(patience, usual=max(known, default=None)))
+    if informed.usual is not None:
+        _usual[role, subject] = informed.usual
 
 
 def _watched(sampler: Callable[..., Any], patience: Patience, count: int) -> Callable[..., Any]:
@@ -209,9 +209,9 @@ def _watched(sampler: Callable[..., Any], patience: Patience, count: int) -> Cal
 
     def sample(context: Any, samples: int) -> Any:
         with alarm(single.for_one()), single.learning():
-            found = sampler(context, samples)
+            cloud = sampler(context, samples)
         patience.usual = patience.usual or count * (single.usual or 0.0)
-        return found
+        return cloud
 
     return sample
 
@@ -221,10 +221,10 @@ def _drawn(
 ) -> tuple[Any, Sequence[int]]:
     def work(rows: Sequence[int]) -> dict[Any, Draws]:
         def on(device: str) -> dict[Any, Draws]:
-            part, own = chunk.part(rows), fetch(model, device)
-            if callable(own) and patience.for_one() is None and not patience.is_endless:
-                own = _watched(own, patience, len(chunk.ids))
-            return served_draws(plan, plan.fill(own, part.contexts, part.ids), result.sampled_in == "actors")
+            part, local = chunk.part(rows), fetch(model, device)
+            if callable(local) and patience.for_one() is None and not patience.is_endless:
+                local = _watched(local, patience, len(chunk.ids))
+            return served_draws(plan, plan.fill(local, part.contexts, part.ids), result.sampled_in == "actors")
 
         return _on_best_device(on, model, "sampling", result)
 
@@ -237,7 +237,7 @@ def _serve(model: Any, plan: DrawPlan, work: Work, terms: Terms, key: bytes | No
     result = TaskResult(sampled_in="actors" if key else "tasks")
     with _working(result, "sampling", key), _informed(terms.sampling, "sampling", model) as patience:
         result.value = [_drawn(model, plan, number, chunk, patience, result) for number, chunk in work.parts()]
-    result.drawn_bytes = sum(own.size_in_bytes() for draws, _ in result.value if draws for own in draws.values())
+    result.drawn_bytes = sum(part.size_in_bytes() for draws, _ in result.value if draws for part in draws.values())
     return result
 
 
@@ -261,7 +261,7 @@ def _solve(references: list[Any], work: Work, terms: Terms, served: Any) -> Task
         internal_kv._internal_kv_put(terms.key, b"1")
         served = _serve(served[0], served[1], work, terms, None)
     result = replace(served, failures=list(served.failures), slow=dict(served.slow), seconds=dict(served.seconds))
-    found = []
+    answers = []
 
     @functools.cache
     def needed() -> list[Any]:
@@ -271,8 +271,8 @@ def _solve(references: list[Any], work: Work, terms: Terms, served: Any) -> Task
     def solved(chunk: Chunk, draws: dict[Any, Draws], rows: Sequence[int]) -> Any:
         def on(device: str) -> Any:
             generator = fetch(references[1], device) if needed()[1:] else None
-            own = draws if len(rows) == len(chunk.ids) else {key: each.take(list(rows)) for key, each in draws.items()}
-            return job.solve(chunk.part(rows), {key: each.moved(device, generator) for key, each in own.items()})
+            kept = draws if len(rows) == len(chunk.ids) else {key: part.take(list(rows)) for key, part in draws.items()}
+            return job.solve(chunk.part(rows), {key: part.moved(device, generator) for key, part in kept.items()})
 
         job = [fetch(reference) for reference in needed()][0]
         return _on_best_device(on, references[0], "solving", result)
@@ -284,9 +284,9 @@ def _solve(references: list[Any], work: Work, terms: Terms, served: Any) -> Task
             if drawn:
                 chunk = whole.part(drawn)
                 value, rows = _isolating(functools.partial(solved, chunk, draws), number, chunk.ids, patience, result)
-                found += [((number, work.is_whole and len(rows) == len(whole.ids)), value)] * bool(rows)
+                answers += [((number, work.is_whole and len(rows) == len(whole.ids)), value)] * bool(rows)
                 result.solved += len(rows)
-        result.value = (found if terms.pack is None else terms.pack(found)) if found else None
+        result.value = (answers if terms.pack is None else terms.pack(answers)) if answers else None
     return result
 
 

@@ -104,7 +104,7 @@ class Experiment:
             "has_outcomes": self.dataset.test.outcomes is not None or self.dataset.truth is not None,
             "judged_by": self.job.problem.judged_by,
             "hidden_columns": list(self.job.problem.hidden_columns),
-            "levels": [each.level for each in self.job.problem.constraints],
+            "levels": [chance.level for chance in self.job.problem.constraints],
         }
 
     def nominal_draws(self, split: Split, limit: int) -> Iterator[tuple[Chunk, Draws]]:
@@ -145,7 +145,9 @@ class Experiment:
                     "The undercoverage score is fitted on training outcomes. Give the data a training split."
                 )
             pairs: Any = self.nominal_draws(self.dataset.train, _ANCHOR_CONTEXTS)
-            self.job = replace(self.job, score=score.fitted(score.example(own, chunk.outcomes) for chunk, own in pairs))
+            self.job = replace(
+                self.job, score=score.fitted(score.example(draws, chunk.outcomes) for chunk, draws in pairs)
+            )
 
     def anchor_split(self) -> Split:
         """The contexts whose risk scores place a rule's anchors."""
@@ -157,7 +159,7 @@ class Experiment:
 
     def with_methods(self, methods: dict[str, Any]) -> "Experiment":
         """The same data and model under other methods, given as in a config."""
-        entries = {label: MethodConfig.parse(own) for label, own in methods.items()}
+        entries = {label: MethodConfig.parse(entry) for label, entry in methods.items()}
         return self.with_config(self.config.model_copy(update={"methods": entries}))
 
     def with_config(self, config: Config) -> "Experiment":

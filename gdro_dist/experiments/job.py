@@ -94,7 +94,7 @@ class Job:
                         goal = EXACT if offers(self.problem, KnownStepSizes) else method.nominal_goal
                         batch = batch_for(sampling, track, goal)
                     solved.append((label, *self._solve_one(label, batch, radius, scores)))
-        return self._rows(chunk, solved, scores, next((each.outcome_shape for each in draws.values()), None))
+        return self._rows(chunk, solved, scores, next((part.outcome_shape for part in draws.values()), None))
 
     def _play_out(
         self, label: str, chunk: Chunk, first: Draws, radius: float | AnyRule, scores: np.ndarray
@@ -137,7 +137,7 @@ class Job:
 
     def _simulate(self, chunk: Chunk, count: int, purpose: Stream) -> Tensor:
         assert self.truth is not None
-        rows = zip(chunk.contexts.numpy(), (stream(self.config.seed, each, purpose) for each in chunk.ids))
+        rows = zip(chunk.contexts.numpy(), (stream(self.config.seed, context, purpose) for context in chunk.ids))
         return torch.from_numpy(np.concatenate([self.truth.sample(x[None], count, rng) for x, rng in rows]))
 
     def _oracle(self, chunk: Chunk, samples: int, hindsight: bool = False) -> Batch:
@@ -171,7 +171,7 @@ class Job:
             metrics = problem.evaluate(solution.decision.cpu().to(outcomes.dtype), outcomes)
             if best is not None:
                 metrics["regret"] = metrics["cost"] - best
-            wanted = [self.config.save_scenarios or each in self.examples for each in chunk.ids]
+            wanted = [self.config.save_scenarios or context in self.examples for context in chunk.ids]
             kept = [keep and not self.decisions_only and not self.methods[label][0].sees_truth for keep in wanted]
             tables.append(result_rows(chunk, label, radii, scores, solution, metrics, kept))
         return pa.concat_tables(tables)

@@ -117,8 +117,8 @@ def paired_difference(
 ) -> tuple[float, float, float]:
     """The mean of method − baseline over their shared contexts and seeds, and its 95% interval."""
     keys = [key for key in ("seed", "context_id", "block") if key in results]
-    own, other = (results.loc[results["method"] == name, [*keys, column]] for name in (method, baseline))
-    pairs = own.merge(other, on=keys, suffixes=("", "_other")).dropna()
+    ours, other = (results.loc[results["method"] == name, [*keys, column]] for name in (method, baseline))
+    pairs = ours.merge(other, on=keys, suffixes=("", "_other")).dropna()
     if pairs.empty:
         return np.nan, np.nan, np.nan
     difference = pairs[column] - pairs[f"{column}_other"]

@@ -34,13 +34,13 @@ def as_tuned(config: Config) -> Config:
     """
     values = config.plain()
     for label, entry in config.methods.items():
-        own = values["methods"][label]
+        settings = values["methods"][label]
         if entry.radius is not None or entry.radius_of is not None:
             accepted = entry.takes(label) | {"track"}
-            own |= {key: value for key, value in values["tune"]["method_settings"].items() if key in accepted}
-            own |= {"track": True} if config.tune.track and entry.track is None else {}
+            settings |= {key: value for key, value in values["tune"]["method_settings"].items() if key in accepted}
+            settings |= {"track": True} if config.tune.track and entry.track is None else {}
         elif config.tune.track and (entry.method or label) == "nominal" and not entry.track:
-            values["methods"].setdefault(f"{label}_tracked", own | {"method": "nominal", "track": True})
+            values["methods"].setdefault(f"{label}_tracked", settings | {"method": "nominal", "track": True})
     values["tune"]["method_settings"] = {}
     return _checked_space(Config.parse(values))
 
@@ -175,7 +175,7 @@ def _trial_row(label: str, number: int, trial: Trial, table: ValidationCosts) ->
     radii = [radius.low, radius.high] if isinstance(radius, Rule) else radii
     anchors = getattr(radius, "anchors", None) or (np.nan, np.nan)
     settings |= radius.parameters if isinstance(radius, OwnRule) else {}
-    shown = {key: f"{own:.3g}" if isinstance(own, float) else own for key, own in settings.items()}
+    shown = {key: f"{value:.3g}" if isinstance(value, float) else value for key, value in settings.items()}
     return {
         "method": label,
         "trial": number,
@@ -186,7 +186,7 @@ def _trial_row(label: str, number: int, trial: Trial, table: ValidationCosts) ->
         "anchor_high": anchors[1],
         "budget_low": float(budget.low) if budget else np.nan,
         "budget_high": float(budget.high) if budget else np.nan,
-        "settings": ", ".join(f"{key.removeprefix(f'methods.{label}.')}={own}" for key, own in shown.items()) or None,
+        "settings": ", ".join(f"{key.removeprefix(f'methods.{label}.')}={text}" for key, text in shown.items()) or None,
         "objective": trial.objective,
         "second_objective": trial.second,
         "pruned": trial.costs is None,
@@ -226,8 +226,8 @@ def solved_and_borrowing(experiment: Experiment, validation: Split) -> tuple[Spl
 def borrowed_path(problem: DecisionProblem, path: pd.DataFrame, rest: pd.DataFrame, split: Split) -> pd.DataFrame:
     """Rows like `path`'s for the contexts of `split`, from their rows `rest` at radius 0."""
     bound, tables = problem.bind(split.contexts), []
-    for label, own in path.groupby("method", sort=False):
-        means = {radius: np.mean(rows["decision"].tolist(), 0) for radius, rows in own.groupby("radius")}
+    for label, solved in path.groupby("method", sort=False):
+        means = {radius: np.mean(rows["decision"].tolist(), 0) for radius, rows in solved.groupby("radius")}
         rows = rest[rest["method"] == label].set_index("context_id").loc[list(split.ids)].reset_index()
         nominal = np.stack(rows["decision"])
         for radius, mean in means.items():

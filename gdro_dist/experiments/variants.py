@@ -23,18 +23,18 @@ def contenders(config: Config, costs: dict[str, pd.Series], has_requirement: boo
     Where coverage or a constraint's level is required, only the methods that were calibrated to it stand.
     """
     entries = {label: config.methods[label] for label in costs}
-    nominal = {bool(own.track) for label, own in entries.items() if (own.method or label) == "nominal"}
-    found = []
-    for label, own in entries.items():
-        if has_requirement and own.radius is None:
+    nominal = {bool(entry.track) for label, entry in entries.items() if (entry.method or label) == "nominal"}
+    listed = []
+    for label, entry in entries.items():
+        if has_requirement and entry.radius is None:
             continue
-        if own.radius == 0 and bool(own.track) in nominal and not has_requirement:
+        if entry.radius == 0 and bool(entry.track) in nominal and not has_requirement:
             continue
-        extras = bool(own.track) + isinstance(own.radius, AnyRule) + (own.scale is not None)
-        tier = 0 if own.radius == 0 else own.method_type(label).complexity
-        complexity = tier, extras, (own.method or label) != "nominal"
-        found.append(Contender(label, complexity, costs[label], bool(own.track)))
-    return found
+        extras = bool(entry.track) + isinstance(entry.radius, AnyRule) + (entry.scale is not None)
+        tier = 0 if entry.radius == 0 else entry.method_type(label).complexity
+        complexity = tier, extras, (entry.method or label) != "nominal"
+        listed.append(Contender(label, complexity, costs[label], bool(entry.track)))
+    return listed
 
 
 def variants(experiment: Experiment, costs: dict[str, pd.Series]) -> dict[str, dict[str, Any]]:
@@ -44,17 +44,17 @@ def variants(experiment: Experiment, costs: dict[str, pd.Series]) -> dict[str, d
     shapeable = [label for label in robust if "scale" in config.methods[label].takes(label)] or robust
     ranked = [Contender(k, (config.methods[k].method_type(k).complexity,), costs[k]) for k in shapeable]
     leader = recommend(ranked, config.tune).label
-    found = {leader: values[leader] | {"method": values[leader].get("method", leader)}}
+    tried = {leader: values[leader] | {"method": values[leader].get("method", leader)}}
     if "scale" in config.methods[leader].takes(leader) and not isinstance(config.methods[leader].scale, list):
-        in_any_unit = {k: v for k, v in found[leader].items() if k not in ("scale", "max_radius", "epsilon")}
-        name, shape = ("round", {}) if "scale" in found[leader] else ("spread", {"scale": "spread"})
-        found[f"{leader}_{name}"] = in_any_unit | shape
-    may_track = experiment.is_dated or any(own.track for own in config.methods.values())
+        in_any_unit = {k: v for k, v in tried[leader].items() if k not in ("scale", "max_radius", "epsilon")}
+        name, shape = ("round", {}) if "scale" in tried[leader] else ("spread", {"scale": "spread"})
+        tried[f"{leader}_{name}"] = in_any_unit | shape
+    may_track = experiment.is_dated or any(entry.track for entry in config.methods.values())
     if may_track and experiment.dataset.in_time_order and not experiment.job.problem.plays_out:
         plain = [k for k in without_radius(experiment) if values[k].get("method", k) == "nominal"]
-        for label, own in (found | {k: values[k] | {"method": "nominal"} for k in plain[:1]}).items():
-            untracked = {key: value for key, value in own.items() if key != "track"}
-            name, twin = ("untracked", untracked) if own.get("track") else ("tracked", own | {"track": True})
-            found[f"{label}_{name}"] = twin
-    known = [own | {"method": own.get("method", label)} for label, own in values.items()]
-    return {label: own for label, own in found.items() if label not in values and own not in known}
+        for label, entry in (tried | {k: values[k] | {"method": "nominal"} for k in plain[:1]}).items():
+            untracked = {key: value for key, value in entry.items() if key != "track"}
+            name, twin = ("untracked", untracked) if entry.get("track") else ("tracked", entry | {"track": True})
+            tried[f"{label}_{name}"] = twin
+    known = [entry | {"method": entry.get("method", label)} for label, entry in values.items()]
+    return {label: entry for label, entry in tried.items() if label not in values and entry not in known}

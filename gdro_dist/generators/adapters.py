@@ -50,22 +50,22 @@ def _conditioned(call: Callable[[Any], Any], function: Any, context: Any, count:
     forms += [batch.long().flatten().repeat(count)] * bool(batch.numel() == 1 and batch == batch.round())
     for form in [context, *forms[1::-1], *forms[2:]] if as_given_first else [*forms, context]:
         try:
-            found = _samples(call(form), context, count)
+            cloud = _samples(call(form), context, count)
         except (*MISMATCHES, AttributeError, KeyError) as error:
             errors.append(error)
             continue
-        if form is not batch or not isinstance(found, torch.Tensor):
-            return found
-        return found[0] if found.shape[:2] == (1, count) else found.squeeze(1) if found.ndim > 2 else found
+        if form is not batch or not isinstance(cloud, torch.Tensor):
+            return cloud
+        return cloud[0] if cloud.shape[:2] == (1, count) else cloud.squeeze(1) if cloud.ndim > 2 else cloud
     raise errors[0]
 
 
-def _samples(found: Any, context: Any, count: int) -> Any:
+def _samples(output: Any, context: Any, count: int) -> Any:
     """Of a law, or of the pair that scikit-learn's mixtures and normflows return with labels or densities."""
-    if _is_law(found):
-        return _draw_from(found, context, count)
-    is_pair = isinstance(found, tuple) and len(found) == 2 and np.ndim(found[0]) >= 2 and np.ndim(found[1]) == 1
-    return found[0] if is_pair else as_pandas(found)
+    if _is_law(output):
+        return _draw_from(output, context, count)
+    is_pair = isinstance(output, tuple) and len(output) == 2 and np.ndim(output[0]) >= 2 and np.ndim(output[1]) == 1
+    return output[0] if is_pair else as_pandas(output)
 
 
 def _call(function: Callable[..., Any], context: Any, count: int) -> Any:
@@ -77,21 +77,21 @@ def _call(function: Callable[..., Any], context: Any, count: int) -> Any:
     first = "" if form == "both" else parameters_of(function)[0].name
     size = (count,) if "shape" in first else count
     if form == "both":
-        found = _conditioned(lambda own: function(own, count), function, context, count, True)
+        output = _conditioned(lambda given: function(given, count), function, context, count, True)
     elif isinstance(form, inspect.Parameter) and context is not None:
-        found = _by_keyword(function, form, context, size, count)
+        output = _by_keyword(function, form, context, size, count)
     elif form != "context":
-        found = function(size)
+        output = function(size)
     elif isinstance(function, torch.nn.Module):
-        found = _conditioned(lambda own: _law_of(function, own), function, context, count, False)
+        output = _conditioned(lambda given: _law_of(function, given), function, context, count, False)
     elif context is None:
-        found = function(size)
-    elif not _is_law(found := function(context)):
+        output = function(size)
+    elif not _is_law(output := function(context)):
         raise InputError(
             f"The sampler takes only `{first}` and returned no distribution. Let it take (context, n), "
             "or call its argument n if that is the number of samples."
         )
-    return _samples(found, context, count)
+    return _samples(output, context, count)
 
 
 def _law_of(module: torch.nn.Module, context: Any) -> Any:
@@ -104,7 +104,7 @@ def _by_keyword(function: Callable[..., Any], parameter: inspect.Parameter, cont
     """function(size, name=context). An optional argument with an unfamiliar name is only a guess, and is said."""
     name, is_guess = parameter.name, is_a_guess(parameter)
     try:
-        found = _conditioned(lambda own: function(size, **{name: own}), function, context, count, False)
+        output = _conditioned(lambda given: function(size, **{name: given}), function, context, count, False)
     except Exception:
         if not is_guess:
             raise
@@ -112,7 +112,7 @@ def _by_keyword(function: Callable[..., Any], parameter: inspect.Parameter, cont
         return function(size)
     if is_guess:
         notice(f"The model is given each context as `{name}`. If that is wrong, pass a function (context, n).")
-    return found
+    return output
 
 
 class Adapted:

@@ -94,7 +94,7 @@ def numeric_contexts(contexts: Any) -> Tensor | None:
         if all(isinstance(context, Mapping) for context in contexts):
             contexts = [[context[key] for key in contexts[0]] for context in contexts]
         array = np.asarray(contexts)
-        is_numeric = array.dtype.kind in "fiub" or all(isinstance(each, numbers.Real) for each in array.flat)
+        is_numeric = array.dtype.kind in "fiub" or all(isinstance(cell, numbers.Real) for cell in array.flat)
         return as_floats(array.astype(float) if array.dtype == object else array, "contexts") if is_numeric else None
     except (ValueError, RuntimeError, KeyError, TypeError):
         return None
@@ -121,18 +121,18 @@ class Records:
     def for_loss(self, like: Tensor) -> list[Any]:
         """Each context, with its fractions and arrays as tensors. Whole numbers, text and dates stay as they are."""
 
-        def value(each: Any) -> Any:
-            if isinstance(each, float | np.floating | list | np.ndarray | Tensor):
-                tensor = torch.as_tensor(each) if isinstance(each, Tensor) else numeric_contexts([each])
+        def value(field: Any) -> Any:
+            if isinstance(field, float | np.floating | list | np.ndarray | Tensor):
+                tensor = torch.as_tensor(field) if isinstance(field, Tensor) else numeric_contexts([field])
                 if tensor is not None:
-                    tensor = tensor if isinstance(each, Tensor) else tensor[0]
+                    tensor = tensor if isinstance(field, Tensor) else tensor[0]
                     return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
-            return each
+            return field
 
         def row(context: Any) -> Any:
             if not isinstance(context, Mapping | NamedArray):
                 return context
-            fields = {key: value(each) for key, each in getattr(context, "fields", context).items()}
+            fields = {key: value(item) for key, item in getattr(context, "fields", context).items()}
             numeric = numeric_contexts([context]) if isinstance(context, NamedArray) else None
             return fields if numeric is None else _named(numeric[0].to(like), fields)
 

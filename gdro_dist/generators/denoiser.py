@@ -88,7 +88,7 @@ class DiffusionModel(TrainableModel):
         self.units.mean.copy_(errors.mean(0))
         self.units.root.copy_((vectors * (values.clamp(min=0) + _RIDGE).sqrt()) @ vectors.T * spread)
         self.denoiser.center.copy_(condition.mean(0))
-        self.denoiser.spread.copy_(torch.where((own := condition.std(0, correction=0)) > 0, own, 1.0))
+        self.denoiser.spread.copy_(torch.where((std := condition.std(0, correction=0)) > 0, std, 1.0))
 
     def loss(self, contexts: Tensor, outcomes: Tensor) -> Tensor:
         clean = self.units.whitened(contexts, outcomes).repeat(4, 1)

@@ -41,10 +41,10 @@ class ReverseChain(nn.Module):
         times = torch.linspace(0, len(betas) - 1, steps).round().long()
         logs = (-betas.double()).log1p().cumsum(0)[times]  # log ᾱ, since ᾱ itself may underflow
         before = torch.cat([logs.new_zeros(1), logs[:-1]])
-        own = -(logs - before).expm1()
+        variances = -(logs - before).expm1()
         self.times, self.signal, self.noise = times.tolist(), (logs / 2).exp().tolist(), (-logs.expm1()).sqrt().tolist()
-        self.betas, self.growth = own.tolist(), ((before - logs) / 2).exp().tolist()
-        self.sigmas = [*(own * before.expm1() / logs.expm1()).sqrt().tolist(), 1.0]  # the last is the prior's
+        self.betas, self.growth = variances.tolist(), ((before - logs) / 2).exp().tolist()
+        self.sigmas = [*(variances * before.expm1() / logs.expm1()).sqrt().tolist(), 1.0]  # the last is the prior's
         self.clip: float | None = None  # the largest size of a predicted clean sample
         taken = context_among(parameters_of(denoiser)[2:])
         self.keyword, takes_one = taken.name if taken else "", taken is not None
@@ -62,16 +62,16 @@ class ReverseChain(nn.Module):
     def predicted_noise(self, x: Tensor, step: int, context: Tensor) -> Tensor:
         """e(x) [M, D], for one context or a row of `context` [M, ...] each."""
         times = torch.full((len(x),), self.times[step], device=x.device)
-        found = self.denoiser(x.reshape(-1, *self.shape), times, **self._condition(context))
-        found = found if isinstance(found, Tensor) else found[0]
-        if found.numel() != x.numel():
+        noise = self.denoiser(x.reshape(-1, *self.shape), times, **self._condition(context))
+        noise = noise if isinstance(noise, Tensor) else noise[0]
+        if noise.numel() != x.numel():
             raise InputError(
-                f"The denoiser must return the shape of its input {list(self.shape)}, got {list(found.shape[1:])}."
+                f"The denoiser must return the shape of its input {list(self.shape)}, got {list(noise.shape[1:])}."
             )
-        found = found.reshape(x.shape)
+        noise = noise.reshape(x.shape)
         if self.prediction == "sample":
-            return (x - self.signal[step] * found) / self.noise[step]
-        return found if self.prediction == "epsilon" else self.signal[step] * found + self.noise[step] * x
+            return (x - self.signal[step] * noise) / self.noise[step]
+        return noise if self.prediction == "epsilon" else self.signal[step] * noise + self.noise[step] * x
 
     def _step(self, mean: Tensor, noise: Tensor, step: int, context: Tensor) -> Tensor:
         x = mean + self.sigmas[step + 1] * noise
@@ -194,9 +194,9 @@ class DiffusionGenerator(TorchGenerator):
         if self.chain.is_tail:
             return self, latents
         means = []
-        for own, encoding, seed in zip(latents, encodings, seeds.tolist()):
+        for latent, encoding, seed in zip(latents, encodings, seeds.tolist()):
             with global_seed(seed):
-                means.append(self.chain.head(own, encoding))
+                means.append(self.chain.head(latent, encoding))
         tail = copy.copy(self)
         tail.module, tail.is_noisy = copy.copy(self.module), False
         tail.chain.is_tail = True

@@ -149,8 +149,8 @@ class Draws(PerContext):
         return replace(self, **tensors, generator=generator, fresh=fresh, last_layer=last_layer)
 
     def size_in_bytes(self) -> int:
-        own = sum(value.nbytes for value in vars(self).values() if isinstance(value, Tensor))
-        return own + sum(part.size_in_bytes() for part in (self.fresh, self.last_layer) if part is not None)
+        size = sum(value.nbytes for value in vars(self).values() if isinstance(value, Tensor))
+        return size + sum(part.size_in_bytes() for part in (self.fresh, self.last_layer) if part is not None)
 
 
 def moments(scenarios: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:

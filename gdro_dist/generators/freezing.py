@@ -44,7 +44,7 @@ def copied(module: nn.Module, device: str | None = None) -> nn.Module:
         with _DetachedCopies():
             twin = copy.deepcopy(module)
         for layer in twin.modules():
-            vars(layer).update({name: convert(own) for name, own in vars(layer).items() if isinstance(own, Tensor)})
+            vars(layer).update({name: convert(old) for name, old in vars(layer).items() if isinstance(old, Tensor)})
         return twin._apply(convert)
 
 
@@ -91,9 +91,9 @@ def _replaced(tables: Iterable[Any], stand_ins: dict[int, Any]) -> Iterator[None
 @contextlib.contextmanager
 def swapped(module: nn.Module, weights: dict[str, Tensor]) -> Iterator[None]:
     """With `weights` in place of the module's own."""
-    own, layers = (dict(module.named_parameters()), list(module.modules())) if weights else ({}, [])
+    held, layers = (dict(module.named_parameters()), list(module.modules())) if weights else ({}, [])
     try:
-        with _replaced((layer._parameters for layer in layers), {id(own[name]): new for name, new in weights.items()}):
+        with _replaced((layer._parameters for layer in layers), {id(held[name]): new for name, new in weights.items()}):
             yield
     finally:
         for layer in layers:
@@ -118,7 +118,7 @@ def unchanged(module: nn.Module) -> Iterator[Callable[[], bool]]:
     attributes = [(vars(layer), dict(vars(layer))) for layer in module.modules()]
     sources = [value for _, kept in attributes for value in kept.values() if isinstance(value, _RandomSource)]
     buffers = list(module.buffers())
-    stand_ins = {id(own): own.clone() for own in buffers} | {id(own): _reseeded(own) for own in sources}
+    stand_ins = {id(old): old.clone() for old in buffers} | {id(old): _reseeded(old) for old in sources}
 
     def is_written() -> bool:
         is_reassigned = any(now[name] is not kept.get(name) for now, kept in attributes for name in now)
@@ -210,7 +210,7 @@ def norms_asleep() -> Iterator[None]:
     def guard(layer: nn.Module, inputs: Any) -> None:
         if layer.training and layer not in guarded:
             guarded.add(layer)
-            copies = {id(own): own.clone() for own in layer.buffers(recurse=False)}
+            copies = {id(old): old.clone() for old in layer.buffers(recurse=False)}
             borrowed.enter_context(_replaced([layer._buffers], copies))
             if getattr(layer, "running_mean", None) is not None:
                 layer.training = False

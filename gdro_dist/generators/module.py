@@ -237,7 +237,7 @@ class TorchGenerator:
         """Outcomes [B, N, 1, D] of the same N inputs, latents [N, 1, L], under each of B sets of weights."""
         if self._takes_a_context_per_row(latents, encodings):
             count = len(next(iter(weights.values())))
-            shared = (each.expand(count, *each.shape) for each in (latents[:, 0], encodings))
+            shared = (part.expand(count, *part.shape) for part in (latents[:, 0], encodings))
             return self.decode(next(shared), next(shared), weights)[:, :, None]
         # One call per set: a second vmap would copy the weights for each of the N inputs.
         outcomes = []

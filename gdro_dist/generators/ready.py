@@ -67,9 +67,9 @@ def forecast_samples(forecasts: Any) -> tuple[Any, Labels]:
     several = forecasts if isinstance(forecasts, list | tuple) and forecasts else [forecasts]
     if all(hasattr(series, "all_values") for series in several):
         clouds, names = zip(*map(_of_darts, several))
-        if not all(names) or all(len(own) == 1 for own in names):  # each series may be another product's
+        if not all(names) or all(len(listed) == 1 for listed in names):  # each series may be another product's
             return list(clouds), Labels(None, names[0] if len(set(map(str, names))) == 1 else None)
-        orders = (positions(names[0], own, "A forecast's components", "those of the first") for own in names)
+        orders = (positions(names[0], listed, "A forecast's components", "those of the first") for listed in names)
         return [cloud[..., order] for cloud, order in zip(clouds, orders)], Labels(None, names[0])
     if all(hasattr(forecast, "samples") or hasattr(forecast, "forecast_keys") for forecast in several):
         items = [getattr(forecast, "item_id", None) for forecast in several]
@@ -130,8 +130,8 @@ def _from_named_axes(array: Any, count: int | None) -> Ready:
     shape = [array.sizes[name] for name in rest] or [1]
     values = values.reshape(array.sizes[context[0]] if context else 1, -1, *shape)
     named = [
-        names_of(array.indexes[own[0]]) if len(own) == 1 and own[0] in array.indexes else None
-        for own in (context, rest, samples)
+        names_of(array.indexes[axes[0]]) if len(axes) == 1 and axes[0] in array.indexes else None
+        for axes in (context, rest, samples)
     ]
     return Ready(values, None, Labels(*named[:2]), named[2])
 
@@ -163,8 +163,8 @@ def _from_table(source: Any, count: int | None) -> Ready:
     index = source.index if is_pandas(source) else None
     if index is not None:
         source = source.to_frame(source.name if source.name is not None else 0) if source.ndim == 1 else source
-        if (found := _from_repetitions(source)) is not None:
-            return Ready(found[0], None, found[1])
+        if (repeated := _from_repetitions(source)) is not None:
+            return Ready(repeated[0], None, repeated[1])
         if index.names == [None] and index.inferred_type in ("datetime64", "period", "date"):
             source = source.rename_axis("date")
         source = _with_named_levels(source) if index.nlevels == 2 else source

@@ -39,20 +39,20 @@ def draw(
 
     def sample(purpose: Stream) -> Draws:
         streams = [stream(seed, context_id, purpose) for context_id in ids]
-        own = Stream.METHOD if purpose == Stream.NOMINAL else Stream.FRESH
+        stream_of = Stream.METHOD if purpose == Stream.NOMINAL else Stream.FRESH
         if not isinstance(model, TorchGenerator):
             rows = [None] * len(ids) if contexts is None else contexts
             clouds = [_call_sampler(model, rows[row], samples, rng, columns)[0] for row, rng in enumerate(streams)]
             if len({cloud.shape for cloud in clouds}) > 1:
                 raise InputError("The sampler's outcomes differ in size between contexts. Solve each size apart.")
-            return from_scenarios(torch.stack(clouds), ids, seed, numeric, own)
+            return from_scenarios(torch.stack(clouds), ids, seed, numeric, stream_of)
         if numeric is None and contexts is not None:
             raise InputError("A TorchGenerator needs contexts as a rectangular array of numbers [B, C].")
         noise = np.stack([normal_draws(rng, samples, model.latent_dim, sampling) for rng in streams])
         latents = torch.from_numpy(noise).to(model.like)
         encodings, shape = _encoded(model, latents, torch.zeros(len(ids), 0) if numeric is None else numeric)
-        scenarios = model.decode(latents, encodings, seeds=seeds_of(ids, seed, own)).view(len(ids), *shape)
-        draws = from_scenarios(scenarios, ids, seed, numeric, own)
+        scenarios = model.decode(latents, encodings, seeds=seeds_of(ids, seed, stream_of)).view(len(ids), *shape)
+        draws = from_scenarios(scenarios, ids, seed, numeric, stream_of)
         return replace(draws, latents=latents, encodings=encodings, generator=model)
 
     draws = replace(sample(Stream.NOMINAL), records=Records.of(contexts, numeric))
@@ -102,13 +102,13 @@ def _call_sampler(
     """The cloud, in the order of `columns` if it has names; and those names."""
     with global_seed(int(rng.integers(2**62))), torch.enable_grad():  # guided samplers take gradients
         try:
-            found = sampler(private(context), samples)
+            output = sampler(private(context), samples)
         except Exception as error:
             error.add_note(f"The model was asked for {samples} samples, in the context {reprlib.repr(context)}.")
             raise
-    cloud = as_floats(found, "The sampler's output").detach().clone()
+    cloud = as_floats(output, "The sampler's output").detach().clone()
     _check_shape(cloud.shape, samples)
-    names = names_of(found.columns) if is_pandas(found) and found.ndim == 2 else None
+    names = names_of(output.columns) if is_pandas(output) and output.ndim == 2 else None
     if names is not None and columns:
         cloud = cloud[:, positions(columns, names, "The sampler's columns", "its first draws")]
     return cloud, names

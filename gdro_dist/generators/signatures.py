@@ -44,7 +44,7 @@ def is_a_guess(parameter: Parameter) -> bool:
 def context_among(parameters: Iterable[Parameter]) -> Parameter | None:
     """The likeliest: a required argument, then one with a usual name, and then the first."""
     candidates = filter(_can_be_context, parameters)
-    return min(candidates, key=lambda own: (own.default is not own.empty, is_a_guess(own)), default=None)
+    return min(candidates, key=lambda one: (one.default is not one.empty, is_a_guess(one)), default=None)
 
 
 def sampler_form(function: Callable[..., Any]) -> str | Parameter | None:
@@ -52,12 +52,12 @@ def sampler_form(function: Callable[..., Any]) -> str | Parameter | None:
     first, the context's parameter.
     """
     parameters = parameters_of(function)
-    positional = [own for own in parameters if own.kind <= own.POSITIONAL_OR_KEYWORD]
+    positional = [named for named in parameters if named.kind <= named.POSITIONAL_OR_KEYWORD]
     if positional and _is_named(positional[0], _COUNT):
         context = context_among(parameters[1:])
-        if context or sum(own.default is own.empty for own in positional) < 2:
+        if context or sum(named.default is named.empty for named in positional) < 2:
             return context or "count"
-    if len(positional) >= 2 or any(own.kind == own.VAR_POSITIONAL for own in parameters):
+    if len(positional) >= 2 or any(named.kind == named.VAR_POSITIONAL for named in parameters):
         return "both"
     return "context" if positional else None
 

@@ -62,8 +62,8 @@ class CustomData(Factory, DataKind):
                 parts[place] = parts[place].take(positions(labels, rows, f"The {name} rows", "its contexts"))  # type: ignore[arg-type]
         times = times_of(labels or (names_of(parts[1].index) if is_pandas(parts[1]) else None))
         tables = (
-            aligned(part, own, f"the {name} data", "the other splits") if np.ndim(part) == 2 else part
-            for part, own in zip(parts, names)
+            aligned(part, listed, f"the {name} data", "the other splits") if np.ndim(part) == 2 else part
+            for part, listed in zip(parts, names)
         )
         contexts, outcomes = (as_floats(table, f"The {name} data").detach() for table in tables)
         outcomes = outcomes[:, None] if is_pandas(parts[1]) and outcomes.ndim == 1 else outcomes
@@ -83,7 +83,7 @@ class CustomData(Factory, DataKind):
         loaded = self._loaded(request.seed)
         given = {name: list(map(as_pandas, loaded[name])) for name in reversed(_SPLITS) if name in loaded}
         frames = [[parts[place] for parts in given.values() if np.ndim(parts[place]) == 2] for place in (0, 1)]
-        names = [next((list(map(str, own)) for own in map(names_in, side) if own), None) for side in frames]
+        names = [next((list(map(str, listed)) for listed in map(names_in, side) if listed), None) for side in frames]
         splits = {name: self._split(name, parts, names) for name, parts in given.items()}
         inputs, truth = {name: digest(split.contexts, split.outcomes) for name, split in splits.items()}, None
         if "truth" in loaded:  # the test contexts are then scored against the law, which also gives their regret
@@ -103,13 +103,13 @@ class CustomGenerator(Factory, GeneratorKind):
         extra = {} if self.checkpoint is None else {"checkpoint": self.checkpoint}
         with global_seed(seed):
             model = imports.call(self.factory, self.options | extra)
-        found = as_model(model)
-        if found is None:
+        usable = as_model(model)
+        if usable is None:
             raise InputError(
                 f"{self.factory} must return a gd.TorchGenerator, a sampler(context, n) or a distribution, "
                 f"got {type(model).__name__}."
             )
-        return found.to("cpu") if isinstance(found, TorchGenerator) else found  # a worker may have no GPU
+        return usable.to("cpu") if isinstance(usable, TorchGenerator) else usable  # a worker may have no GPU
 
 
 class CustomProblem(Factory, ProblemKind):

@@ -59,10 +59,10 @@ class Recipe:
         """The key, and the code that does the training: other code may train the same settings into another model."""
         with global_seed(0):
             model = self.settings.untrained(self.train)
-        own = [type(self.settings).__module__, type(model).__module__, __name__, Training.__module__]
-        digests = code_digests(own)
+        modules = [type(self.settings).__module__, type(model).__module__, __name__, Training.__module__]
+        digests = code_digests(modules)
         users = code_digests(module_and_name(path)[0] for path in self.settings.import_paths())
-        return fingerprint([self.key(), torch.__version__, [digests[name] for name in own], *users.values()])
+        return fingerprint([self.key(), torch.__version__, [digests[name] for name in modules], *users.values()])
 
     def fit(self, device: str = "cpu", **description: Any) -> bytes:
         """Train, and return the checkpoint."""

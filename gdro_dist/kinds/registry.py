@@ -34,15 +34,15 @@ def names(category: str) -> list[str]:
 def find(category: str, name: str) -> Any:
     """The class of that kind. A method may also be named by import path."""
     if category == "method" and imports.is_path(name):
-        found = imports.resolve(name)
-        if not (inspect.isclass(found) and issubclass(found, Method)):
+        kind = imports.resolve(name)
+        if not (inspect.isclass(kind) and issubclass(kind, Method)):
             raise InputError(f"{name} must be a subclass of gd.Method or gd.RobustMethod.")
-        return found
-    found = _known(category).get(name)
-    if found is None:
+        return kind
+    kind = _known(category).get(name)
+    if kind is None:
         noun = "method" if category == "method" else f"kind of {category}"
         raise InputError(f"There is no {noun} '{name}'. {suggestion(name, names(category))}")
-    return found
+    return kind
 
 
 def settings(category: str, values: Any) -> Any:
@@ -52,8 +52,8 @@ def settings(category: str, values: Any) -> Any:
     if not isinstance(values, dict) or not isinstance(values.get("kind"), str):
         raise InputError(f"it needs a `kind`. Choose from: {', '.join(names(category))}.")
     if imports.is_path(values["kind"]):
-        own = find(category, "custom").model_fields
-        options = {key: value for key, value in values.items() if key not in own} | (values.get("options") or {})
-        kept = {key: value for key, value in values.items() if key in own}
+        fields = find(category, "custom").model_fields
+        options = {key: value for key, value in values.items() if key not in fields} | (values.get("options") or {})
+        kept = {key: value for key, value in values.items() if key in fields}
         values = kept | {"kind": "custom", "factory": values["kind"], "options": options}
     return find(category, values["kind"]).model_validate(values)

@@ -59,7 +59,7 @@ class TableData(DataKind):
         for number, rows in enumerate(np.split(order, starts)):
             rows = rows[: self.test_contexts if number == 2 else None]
             parts = torch.from_numpy(values[rows]).float().split([len(contexts), len(outcomes)], 1)
-            split = Split(split_ids(2 - number, len(rows)), parts[0], parts[1], [labels[own] for own in slices[rows]])
+            split = Split(split_ids(2 - number, len(rows)), parts[0], parts[1], [labels[row] for row in slices[rows]])
             splits.append(split if times is None else split.dated(times[rows]))
         names = [[table.names[column] for column in columns] for columns in (contexts, outcomes)]
         inputs = {"data": file_digest(path)}

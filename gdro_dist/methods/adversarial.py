@@ -43,9 +43,9 @@ class Attack:
         checks = {"divergence_lower": measured.lower, "divergence_upper": measured.upper} | checks
         divergence = measured.value if divergence is None else divergence
         status = of_ranks(end.status)
-        found = batch.solution(end.decision, self.scenarios, divergence, checks, status=status, steps=end.steps)
+        solution = batch.solution(end.decision, self.scenarios, divergence, checks, status=status, steps=end.steps)
         generators = worst_generators(batch.problem, batch.draws, self.family.family, end.theta)
-        return replace(found, worst_generators=generators)
+        return replace(solution, worst_generators=generators)
 
     def bounds(self, batch: Batch, transport: Tensor) -> dict[str, Tensor]:
         """The bounds on the value, for a ball that lies within W₂² ≤ transport [B]."""

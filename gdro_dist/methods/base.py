@@ -97,9 +97,9 @@ class Method(ABC):
             return self.solve(batch)
         rows = torch.arange(count, device=batch.basins.device)
         copies = batch.take(rows.repeat_interleave(basins))
-        found = self.solve(dataclasses.replace(copies, basins=batch.basins.flatten(0, 1)[:, None]))
-        best = found.worst_case_loss.nan_to_num(nan=math.inf).view(count, basins).argmin(1)
-        return reorder(found, rows * basins + best)
+        solved = self.solve(dataclasses.replace(copies, basins=batch.basins.flatten(0, 1)[:, None]))
+        best = solved.worst_case_loss.nan_to_num(nan=math.inf).view(count, basins).argmin(1)
+        return reorder(solved, rows * basins + best)
 
     def _solve_constrained(self, batch: Batch) -> Solution:
         """A method with no adversary for the constraints decides as it likes, and is judged under the nominal law."""
@@ -110,8 +110,8 @@ class Method(ABC):
             return judged(self.solve_batch(dataclasses.replace(batch, problem=unconstrained(batch.problem))), batch)
         if holding is type(self).solve or (isinstance(self, RobustMethod) and not (batch.radius > 0).all()):
             return holding(self, batch)
-        found = self.solve(batch.finished())
-        return found if found.slack is not None else judged(found, batch)
+        solution = self.solve(batch.finished())
+        return solution if solution.slack is not None else judged(solution, batch)
 
     def solve_batch(self, batch: Batch) -> Solution:
         """Radius 0 is the nominal problem, whatever the method."""

@@ -14,10 +14,10 @@ class _ChiSquareBall(WeightBall):
     def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
         """p ∝ nominal · (loss − η)₊. On the k worst scenarios η has a closed form; the k that fits is the answer."""
         ranked, order = losses.double().sort(1, descending=True)
-        ranked, own = ranked - ranked[:, :1], nominal.double().gather(1, order)
-        mass = own.cumsum(1)
-        mean = (own * ranked).cumsum(1) / mass
-        variance = ((own * ranked.square()).cumsum(1) / mass - mean.square()).clamp(min=0)
+        ranked, prior = ranked - ranked[:, :1], nominal.double().gather(1, order)
+        mass = prior.cumsum(1)
+        mean = (prior * ranked).cumsum(1) / mass
+        variance = ((prior * ranked.square()).cumsum(1) / mass - mean.square()).clamp(min=0)
         room = (1 + radius.double())[:, None] * mass - 1
         level = mean - (variance / room).sqrt()
         following = torch.cat([ranked[:, 1:], torch.full_like(ranked[:, :1], -torch.inf)], 1)
@@ -26,8 +26,8 @@ class _ChiSquareBall(WeightBall):
         last = fits.long().argmax(1, keepdim=True)
         held = torch.arange(losses.shape[1], device=losses.device) <= last
         heights = torch.where(variance.gather(1, last) > 0, (ranked - level.gather(1, last)).clamp(min=0), 1.0)
-        weights = own * held * heights.nan_to_num(1.0, 1.0)
-        return torch.zeros_like(own).scatter(1, order, weights / weights.sum(1, keepdim=True)).to(losses)
+        weights = prior * held * heights.nan_to_num(1.0, 1.0)
+        return torch.zeros_like(prior).scatter(1, order, weights / weights.sum(1, keepdim=True)).to(losses)
 
 
 @dataclass(frozen=True)

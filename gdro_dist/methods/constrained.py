@@ -31,7 +31,7 @@ def _assessed(method: Any | None, batch: Batch, decision: Tensor) -> tuple[Solut
     plain = replace(batch, problem=unconstrained(batch.problem), fixed=decision, is_rough=False)
     plain = replace(plain, basins=decision[:, None], reply=BestResponse.of(decision))
     is_certain = ignores_outcomes(plain.problem, batch.draws.scenarios, decision)
-    own = plain.nominal_solution() if is_certain or method is None else method.solve_batch(plain)
+    worst = plain.nominal_solution() if is_certain or method is None else method.solve_batch(plain)
     tails, gains = [], []
     for chance in batch.problem.constraints:
         tail = make_batch(Tail(batch.problem, chance, decision), batch.draws, batch.radius, batch.budget)
@@ -40,8 +40,8 @@ def _assessed(method: Any | None, batch: Batch, decision: Tensor) -> tuple[Solut
         gains.append(tails[-1].worst_case_loss - tail.nominal_solution().worst_case_loss)
     parts = {"slack": "worst_case_loss", "constraint_scenarios": "scenarios", "constraint_weights": "weights"}
     stacked: Any = {name: torch.stack([getattr(tail, part) for tail in tails], 1) for name, part in parts.items()}
-    status = tuple(map(weakest, own.status, *(each.status for each in tails)))
-    return replace(own, **stacked | {"slack": -stacked["slack"]}, status=status), torch.stack(gains, 1)
+    status = tuple(map(weakest, worst.status, *(tail.status for tail in tails)))
+    return replace(worst, **stacked | {"slack": -stacked["slack"]}, status=status), torch.stack(gains, 1)
 
 
 def _decided(method: Any, batch: Batch) -> BestResponse:
@@ -57,9 +57,9 @@ def _decided(method: Any, batch: Batch) -> BestResponse:
     return solve_constrained(batch.problem, draws, batch.nominal, adversary_for, tolerance)
 
 
-def _with_response(solution: Solution, found: BestResponse) -> Solution:
-    status = tuple(map(weakest, solution.status, found.status))
-    lower = found.lower - 8 * torch.finfo(solution.nominal_loss.dtype).eps * found.lower.abs()
+def _with_response(solution: Solution, reply: BestResponse) -> Solution:
+    status = tuple(map(weakest, solution.status, reply.status))
+    lower = reply.lower - 8 * torch.finfo(solution.nominal_loss.dtype).eps * reply.lower.abs()
     certificate = replace(solution.certificate, lower_bound=lower.to(solution.nominal_loss))
     return replace(solution, status=status, certificate=certificate)
 
@@ -82,15 +82,15 @@ def _is_settled(batch: Batch, solution: Solution, clouds: Tensor, tolerance: flo
     return ~missed & (solution.slack >= 0).all(1)  # type: ignore[operator, union-attr]
 
 
-def _by_exchange(method: Any, batch: Batch, found: BestResponse) -> Solution:
+def _by_exchange(method: Any, batch: Batch, reply: BestResponse) -> Solution:
     """For generators: attack the decision, decide against all the clouds so far, and so on until no attack tells."""
     rows, finished, clouds = torch.arange(len(batch.radius), device=batch.radius.device), [], None
     for turn in range(_ROUNDS):
-        solution, gains = _assessed(method, batch, found.decision)
+        solution, gains = _assessed(method, batch, reply.decision)
         if clouds is not None:
-            ended = ranks(found.status).to(rows.device) > rank(Status.CONVERGED)
+            ended = ranks(reply.status).to(rows.device) > rank(Status.CONVERGED)
             done = ended | _is_settled(batch, solution, clouds[:, 0], method.tolerance)
-            solution = _with_response(solution, found)
+            solution = _with_response(solution, reply)
             solution = replace(solution, status=flagged(solution.status, ~done, Status.BUDGET_EXHAUSTED))
             done = done | (turn == _ROUNDS - 1)
             finished.append((rows[done], reorder(solution, done.nonzero()[:, 0])))
@@ -101,7 +101,7 @@ def _by_exchange(method: Any, batch: Batch, found: BestResponse) -> Solution:
         new = torch.cat([solution.scenarios[:, None], solution.constraint_scenarios], 1)[:, :, None]  # type: ignore[list-item]
         clouds = new if clouds is None else torch.cat([clouds, new], 2)
         spare = _SPARE * method.tolerance * gains.clamp(min=0)
-        found = row_by_row(functools.partial(_against_clouds, batch, clouds, solution.decision, spare), len(rows))
+        reply = row_by_row(functools.partial(_against_clouds, batch, clouds, solution.decision, spare), len(rows))
     places, solutions = zip(*finished)
     return reorder(joined(list(solutions)), torch.cat(places).argsort())
 
@@ -128,10 +128,10 @@ def holds_constraints(solve: Callable[[Any, Batch], Solution]) -> Callable[[Any,
         object.__setattr__(plain, "solve", functools.partial(solve, plain))
         if batch.fixed is not None:
             return _assessed(plain, batch, batch.fixed)[0]
-        found = row_by_row(lambda row: _decided(plain, batch.take(row)), len(batch.radius))
+        reply = row_by_row(lambda row: _decided(plain, batch.take(row)), len(batch.radius))
         if plain.trains_a_generator and (batch.radius > 0).any():
-            return _by_exchange(plain, batch, found)
-        return _with_response(_assessed(plain, batch, found.decision)[0], found)
+            return _by_exchange(plain, batch, reply)
+        return _with_response(_assessed(plain, batch, reply.decision)[0], reply)
 
     constrained.holds_constraints = True  # type: ignore[attr-defined]
     return constrained

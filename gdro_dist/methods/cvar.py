@@ -19,8 +19,8 @@ class _CVaRBall(WeightBall):
 
     def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
         order = losses.argsort(1, descending=True)
-        own = self.caps(nominal, radius).gather(1, order)
-        return torch.zeros_like(own).scatter(1, order, torch.minimum(own, (1 - own.cumsum(1) + own).clamp(min=0)))
+        caps = self.caps(nominal, radius).gather(1, order)
+        return torch.zeros_like(caps).scatter(1, order, torch.minimum(caps, (1 - caps.cumsum(1) + caps).clamp(min=0)))
 
 
 @dataclass(frozen=True)

@@ -99,12 +99,12 @@ class DiffusionDRO(GameMethod):
         assert isinstance(generator, DiffusionGenerator) and draws.latents is not None and draws.encodings is not None
         chain, count = generator.chain, len(draws.latents)
         if generator.data is None:
-            clean = torch.stack([chain.clean(*own) for own in zip(draws.latents[:, : self.pairs], draws.encodings)])
+            clean = torch.stack([chain.clean(*pair) for pair in zip(draws.latents[:, : self.pairs], draws.encodings)])
             contexts = draws.encodings[:, None].expand(-1, clean.shape[1], *draws.encodings.shape[1:])
         else:
             rows = torch.linspace(0, len(generator.data[1]) - 1, min(self.pairs, len(generator.data[1]))).long()
-            parts = (each[rows].to(draws.latents) for each in generator.data)
-            contexts, clean = (each.expand(count, *each.shape) for each in parts)
+            parts = (part[rows].to(draws.latents) for part in generator.data)
+            contexts, clean = (part.expand(count, *part.shape) for part in parts)
         noises = draws.normal(2 * chain.tuned * clean.shape[1], chain.size).view(count, 2, chain.tuned, -1, chain.size)
         unit = _MOVE_PER_SLACK * draws.spread.square().sum((1, 2))
         twice = torch.cat([clean, clean], 1), torch.cat([contexts, contexts], 1)
@@ -117,11 +117,11 @@ class DiffusionDRO(GameMethod):
         check_slopes(batch)
         adversary = batch.bound(Weights(self.layers))
         ball, fresh_ball = self._balls(batch, adversary)
-        found = self.attack(batch, adversary, ball)
-        theta, slack = found.end.theta, (found.divergence.value / ball.unit).clamp(min=0)
+        attack = self.attack(batch, adversary, ball)
+        theta, slack = attack.end.theta, (attack.divergence.value / ball.unit).clamp(min=0)
         checks = exactly(slack)
-        checks["fresh_divergence"] = fresh_ball.measure(adversary, theta, found.scenarios) / ball.unit
+        checks["fresh_divergence"] = fresh_ball.measure(adversary, theta, attack.scenarios) / ball.unit
         if (fresh := batch.draws.fresh) is not None:
             cloud = adversary.on(fresh, batch.problem).generate(theta)
-            checks["fresh_loss"] = batch.problem.expected_loss(found.end.decision, cloud)
-        return found.solution(batch, checks, slack)
+            checks["fresh_loss"] = batch.problem.expected_loss(attack.end.decision, cloud)
+        return attack.solution(batch, checks, slack)

@@ -47,14 +47,14 @@ class FlowDRO(GameMethod):
         check_slopes(batch)
         draws = batch.draws
         family = batch.bound(Residual(self.hidden))
-        found = self.attack(batch, family, TransportBall(batch.radius))
-        checks = found.bounds(batch, batch.radius) if self.prove and not batch.decisions_only else {}
+        attack = self.attack(batch, family, TransportBall(batch.radius))
+        checks = attack.bounds(batch, batch.radius) if self.prove and not batch.decisions_only else {}
         if draws.fresh is not None:
-            cloud = family.on(draws.fresh, batch.problem).generate(found.end.theta)
+            cloud = family.on(draws.fresh, batch.problem).generate(attack.end.theta)
             checks["fresh_divergence"] = draws.distance(cloud, draws.fresh.scenarios)
-            checks["fresh_loss"] = batch.problem.expected_loss(found.end.decision, cloud)
+            checks["fresh_loss"] = batch.problem.expected_loss(attack.end.decision, cloud)
         checks["divergence_lower"] = torch.full_like(batch.radius, torch.nan)  # another map may reach the law for less
-        return found.solution(batch, checks)
+        return attack.solution(batch, checks)
 
     def transport(self, problem: DecisionProblem, solution: Solution, samples: Any) -> Tensor:
         """T(samples) [B, N, ...], with each context's own map from a `solution` that this method found."""

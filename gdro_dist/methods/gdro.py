@@ -102,17 +102,17 @@ class GDRO(GameMethod):
             fresh_ball = sinkhorn_ball(draws.fresh, batch.radius, epsilon)
             training = (second, fresh_ball) if is_held_out else None
             ball = AlsoOnFreshDraws(ball.limit, ball, fresh_ball, second) if self.enforce_fresh else ball
-        found = self.attack(batch, family, ball, epsilon, training)
+        attack = self.attack(batch, family, ball, epsilon, training)
         if batch.decisions_only:
-            return found.solution(batch, {})
+            return attack.solution(batch, {})
         transport = batch.radius + (epsilon * math.log(draws.scenarios.shape[1])).to(batch.radius)
-        checks, cloud = found.bounds(batch, transport) if self.prove else {}, found.scenarios
+        checks, cloud = attack.bounds(batch, transport) if self.prove else {}, attack.scenarios
         if training is not None:
-            checks["fresh_divergence"] = found.divergence.value
+            checks["fresh_divergence"] = attack.divergence.value
         elif draws.fresh is not None:
-            second = found.family.on(draws.fresh, batch.problem)
-            cloud, fresh_ball = second.generate(found.end.theta), sinkhorn_ball(draws.fresh, batch.radius, epsilon)
-            checks["fresh_divergence"] = fresh_ball.certify(second, found.end.theta, cloud).value
+            second = attack.family.on(draws.fresh, batch.problem)
+            cloud, fresh_ball = second.generate(attack.end.theta), sinkhorn_ball(draws.fresh, batch.radius, epsilon)
+            checks["fresh_divergence"] = fresh_ball.certify(second, attack.end.theta, cloud).value
         if draws.fresh is not None:
-            checks["fresh_loss"] = batch.problem.expected_loss(found.end.decision, cloud)
-        return found.solution(batch, checks)
+            checks["fresh_loss"] = batch.problem.expected_loss(attack.end.decision, cloud)
+        return attack.solution(batch, checks)

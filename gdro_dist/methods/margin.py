@@ -43,8 +43,8 @@ class Margin(RobustMethod):
                 "Use W2, KL or GDRO."
             )
         spread = moments(batch.draws.scenarios, batch.draws.weights)[1][:, 0]
-        found = batch.problem.with_margin(batch.draws.scenarios, batch.radius, batch.reply, spread)
-        return batch.solution(found.decision, status=found.status)
+        reply = batch.problem.with_margin(batch.draws.scenarios, batch.radius, batch.reply, spread)
+        return batch.solution(reply.decision, status=reply.status)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,5 +57,5 @@ class Baseline(Method):
     def solve(self, batch: Batch) -> Solution:
         if not offers(batch.problem, RulesOfThumb):
             raise InputError(f"{type(batch.problem).__name__} has no baseline '{self.rule}'.")
-        found = batch.problem.baseline(self.rule, batch.draws.scenarios)
-        return batch.solution(found.decision, status=found.status)
+        reply = batch.problem.baseline(self.rule, batch.draws.scenarios)
+        return batch.solution(reply.decision, status=reply.status)

@@ -137,15 +137,15 @@ class ParametricDRO(RobustMethod):
         check_scenarios_apart(problem, draws.scenarios, start)
         features = self._features(batch, start)
         adversary = _LearnedRatio.on(batch, features)
-        found = batch.best_against(adversary, _GOAL)
-        weights = adversary.worst(problem.loss(found.decision, draws.scenarios), Effort.THOROUGH)
+        reply = batch.best_against(adversary, _GOAL)
+        weights = adversary.worst(problem.loss(reply.decision, draws.scenarios), Effort.THOROUGH)
         measured = kl_divergence(wide(weights), wide(adversary.weights)).to(weights)
         divergence = torch.where(measured <= batch.radius + 1e-5, measured.minimum(batch.radius), measured)
-        checks = exactly(divergence) | {"lower_bound": found.lower}
+        checks = exactly(divergence) | {"lower_bound": reply.lower}
         if draws.fresh is not None:
             ratios = (weights / adversary.weights).clamp(min=tiny(weights)).log()
             theta = _slopes(*map(wide, (adversary.features, ratios, weights))).to(weights)
             fresh = (features(draws.fresh.scenarios) @ theta)[..., 0].softmax(1)
             checks["fresh_divergence"] = torch.xlogy(fresh, fresh * fresh.shape[1]).sum(1)
-            checks["fresh_loss"] = problem.expected_loss(found.decision, draws.fresh.scenarios, fresh)
-        return batch.solution(found.decision, draws.scenarios, divergence, checks, weights=weights, status=found.status)
+            checks["fresh_loss"] = problem.expected_loss(reply.decision, draws.fresh.scenarios, fresh)
+        return batch.solution(reply.decision, draws.scenarios, divergence, checks, weights=weights, status=reply.status)

@@ -34,12 +34,12 @@ class Reweighting(RobustMethod):
     def solve(self, batch: Batch) -> Solution:
         adversary = self.adversary(batch)
         scenarios, nominal = adversary.points, adversary.weights
-        found, weights = decide(batch, adversary)
+        reply, weights = decide(batch, adversary)
         # The weights are inside the ball by construction; their rounding may measure just outside it.
         measured = self.divergence(weights.double(), nominal.double()).to(scenarios)
         divergence = torch.where(measured <= batch.radius + 1e-5, torch.minimum(measured, batch.radius), measured)
-        checks = exactly(divergence) | {"lower_bound": found.lower}
-        worst = batch.problem.expected_loss(found.decision, scenarios, weights)
-        checks["upper_bound"] = worst + 1e-6 * (worst - batch.problem.expected_loss(found.decision, scenarios, nominal))
+        checks = exactly(divergence) | {"lower_bound": reply.lower}
+        worst = batch.problem.expected_loss(reply.decision, scenarios, weights)
+        checks["upper_bound"] = worst + 1e-6 * (worst - batch.problem.expected_loss(reply.decision, scenarios, nominal))
         checks["upper_bound"] += 8 * torch.finfo(worst.dtype).eps * worst.abs()
-        return batch.solution(found.decision, scenarios, divergence, checks, weights=weights, status=found.status)
+        return batch.solution(reply.decision, scenarios, divergence, checks, weights=weights, status=reply.status)

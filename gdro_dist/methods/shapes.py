@@ -72,9 +72,9 @@ def shaped(batch: Batch, scale: Any, support: Any = None) -> Batch:
     if scale is None:
         return batch
     draws = batch.draws
-    own, varies = draws.varying_spread()
+    deviation, varies = draws.varying_spread()
     if isinstance(scale, str):
-        units = own
+        units = deviation
     else:
         units = as_floats(scale, "scale").to(draws.center) if batch.scale is None else batch.scale.to(draws.center)
         count, _, size = draws.center.shape
@@ -82,7 +82,7 @@ def shaped(batch: Batch, scale: Any, support: Any = None) -> Batch:
             raise InputError(f"scale has shape {list(units.shape)}. Give one number for each of {size} coordinates.")
         units = units.expand(count, size)[:, None]
     # The floor under a small spread is a share of the typical one, which now goes by the ball's units.
-    spread = torch.maximum(own, 0.01 * units * Units(units).measured(own).mean(2, keepdim=True))
+    spread = torch.maximum(deviation, 0.01 * units * Units(units).measured(deviation).mean(2, keepdim=True))
     shape: dict[str, Any] = {"scale": units, "spread": torch.where(varies.any(2, keepdim=True), spread, draws.spread)}
     shape["roots"] = correlation_roots(draws) if isinstance(scale, str) and scale == "covariance" else None
     fresh = draws.fresh and dataclasses.replace(draws.fresh, **shape)

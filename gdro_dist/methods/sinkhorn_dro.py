@@ -68,11 +68,11 @@ class SinkhornDRO(RobustMethod):
         points, epsilon = self.smoothed(batch)
         count, samples, _, size = points.shape
         adversary = self._reweighting(batch, points, epsilon)
-        found, weights = decide(batch, adversary)
-        loss = batch.problem.expected_loss(found.decision, points.flatten(1, 2), weights)
+        reply, weights = decide(batch, adversary)
+        loss = batch.problem.expected_loss(reply.decision, points.flatten(1, 2), weights)
         divergence = (kl_divergence(weights, adversary.weights) * epsilon).to(loss)
         reached = weights.view(count, samples, -1).cumsum(2)
         levels = (torch.arange(samples, device=points.device)[:, None] + 0.5) / samples * reached[..., -1:]
         picked = (reached < levels).sum(2).clamp(max=self.draws - 1)
         scenarios = points.gather(2, picked[..., None, None].expand(count, samples, 1, size))[:, :, 0]
-        return batch.solution(found.decision, scenarios, divergence, worst_case_loss=loss, status=found.status)
+        return batch.solution(reply.decision, scenarios, divergence, worst_case_loss=loss, status=reply.status)

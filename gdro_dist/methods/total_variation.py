@@ -14,11 +14,11 @@ class _TotalVariationBall(WeightBall):
     def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
         """The probability `radius` goes from the best scenarios to the worst one."""
         order = losses.masked_fill(nominal == 0, -torch.inf).argsort(1)
-        own = nominal.gather(1, order)
-        taken = torch.minimum(own, (radius[:, None] - own.cumsum(1) + own).clamp(min=0))
-        weights = own - taken
+        prior = nominal.gather(1, order)
+        taken = torch.minimum(prior, (radius[:, None] - prior.cumsum(1) + prior).clamp(min=0))
+        weights = prior - taken
         weights[:, -1] += taken.sum(1)
-        return torch.zeros_like(own).scatter(1, order, weights)
+        return torch.zeros_like(prior).scatter(1, order, weights)
 
 
 @dataclass(frozen=True)

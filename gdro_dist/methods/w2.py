@@ -76,8 +76,8 @@ class W2(GameMethod):
             return batch.solution(exact.decision, scenarios, cost, checks, worst_case_loss=exact.value, status=status)
         if self.schedule or Form.of(batch.problem, batch.nominal).is_local:
             ball = sinkhorn_ball(draws, batch.radius, torch.zeros_like(batch.radius))
-            found = self.attack(batch, batch.bound(FreeMoves()), ball)
-            return found.solution(batch, found.bounds(batch, batch.radius))
+            attack = self.attack(batch, batch.bound(FreeMoves()), ball)
+            return attack.solution(batch, attack.bounds(batch, batch.radius))
         if is_smooth and not has_rows(batch):
             worst = over_all_laws(batch, _SEARCH_SHARE * self.tolerance, self.prove)
         else:

@@ -32,8 +32,8 @@ class Metric:
             raise InputError(f"A Metric's total must be mean, sum, min or max, got {self.total!r}.")
 
     def of(self, values: np.ndarray) -> float:
-        found = float(getattr(values, self.total)())
-        return int(found) if self.total == "sum" and found.is_integer() else found
+        total = float(getattr(values, self.total)())
+        return int(total) if self.total == "sum" and total.is_integer() else total
 
 
 class DecisionProblem(ABC):

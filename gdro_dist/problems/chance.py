@@ -106,19 +106,19 @@ class Augmented(_Derived):
         self.chances, self.shape, self.weights = base.constraints, shape, weights
 
     def split(self, decision: Tensor) -> tuple[Tensor, Tensor]:
-        own, thresholds = decision.split([self.shape.numel(), len(self.chances)], 1)
-        return own.reshape(-1, *self.shape), thresholds
+        inner, thresholds = decision.split([self.shape.numel(), len(self.chances)], 1)
+        return inner.reshape(-1, *self.shape), thresholds
 
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
-        own, thresholds = self.split(decision)
-        terms = [self.weights[0] * self.base.loss(own, outcomes)] if self.weights[0] else []
+        inner, thresholds = self.split(decision)
+        terms = [self.weights[0] * self.base.loss(inner, outcomes)] if self.weights[0] else []
         for number, (chance, weight) in enumerate(zip(self.chances, self.weights[1:])):
-            terms += [weight * chance.tail(self, own, thresholds[:, number, None], outcomes)] if weight else []
+            terms += [weight * chance.tail(self, inner, thresholds[:, number, None], outcomes)] if weight else []
         return sum(terms[1:], terms[0])
 
     def project(self, decision: Tensor) -> Tensor:
-        own, thresholds = self.split(decision)
-        return torch.cat([self.base.project(own).reshape(len(own), -1), thresholds], 1)
+        inner, thresholds = self.split(decision)
+        return torch.cat([self.base.project(inner).reshape(len(inner), -1), thresholds], 1)
 
     def region(self, start: Tensor) -> Region | None:
         region = declared_region(self.base, self.split(start[None])[0][0])

@@ -24,8 +24,8 @@ def _for_each_scenario(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """A loss that ignores the outcomes may return one number."""
 
     def expanded(decision: Tensor, outcomes: Tensor, *context: Any) -> Tensor:
-        found = loss(decision, outcomes, *context)
-        return found.expand(len(outcomes)) if isinstance(found, Tensor) and found.numel() == 1 else found
+        value = loss(decision, outcomes, *context)
+        return value.expand(len(outcomes)) if isinstance(value, Tensor) and value.numel() == 1 else value
 
     return expanded
 
@@ -76,7 +76,7 @@ class Problem(DecisionProblem):
         require_count("steps", steps)
         require_count("delay", delay, 0)
         require_positive("time_limit", time_limit)
-        if not isinstance(constraints, list | tuple) or not all(hasattr(each, "excess_of") for each in constraints):
+        if not isinstance(constraints, list | tuple) or not all(hasattr(limit, "excess_of") for limit in constraints):
             raise InputError("constraints must be a list of gd.Chance. Linear constraints belong in a gd.Polytope.")
         self.constraints, self.time_limit, self.delay = tuple(constraints), time_limit, delay
         parameters = inspect.signature(loss.forward if isinstance(loss, torch.nn.Module) else loss).parameters
@@ -141,7 +141,7 @@ class Problem(DecisionProblem):
     def first_gradients(self, decision: Tensor, cloud: Tensor) -> tuple[Tensor | None, ...]:
         """In the decision and in the outcomes, for the first context; None where the loss has none."""
         decision, cloud = wide(decision).clone().requires_grad_(), wide(cloud).clone().requires_grad_()
-        context = [each[0] for each in self._contexts(cloud)]
+        context = [part[0] for part in self._contexts(cloud)]
         try:
             losses = self._loss(decision, self._shaped(cloud), *context)
         except (RuntimeError, IndexError) as error:
@@ -186,11 +186,11 @@ class Problem(DecisionProblem):
 
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
         """With constraints, also each one's realized `excess`, and whether that is a `violation`."""
-        found = super().evaluate(decision, outcomes)
+        columns = super().evaluate(decision, outcomes)
         for number, chance in enumerate(self.constraints):
             excess, mark = chance.excess_of(self).loss(decision, outcomes), f"_{number + 1}" if number else ""
-            found |= {f"violation{mark}": (excess > 0).to(excess), f"excess{mark}": excess}
-        return found
+            columns |= {f"violation{mark}": (excess > 0).to(excess), f"excess{mark}": excess}
+        return columns
 
     def lipschitz(self, outcomes: Tensor, scale: Tensor | None = None) -> Tensor | None:
         if self._lipschitz is None:

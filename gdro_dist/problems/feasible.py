@@ -32,7 +32,7 @@ class FeasibleSet(ABC):
 
     def reordered(self, order: list[int]) -> Self:
         dense = {setting: _dense(getattr(self, setting)) for setting in self._per_coordinate}
-        return replace(self, **{name: np.asarray(own)[..., order] for name, own in dense.items() if np.ndim(own)})  # type: ignore[type-var]
+        return replace(self, **{name: np.asarray(value)[..., order] for name, value in dense.items() if np.ndim(value)})  # type: ignore[type-var]
 
     @abstractmethod
     def __call__(self, decision: Tensor) -> Tensor: ...

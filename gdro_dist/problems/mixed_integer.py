@@ -50,13 +50,13 @@ def tightened(region: Region) -> Region:
     rows, limits = region.rows.copy(), region.limits.copy()
     lower, upper = _implied_bounds(region)
     for column in np.flatnonzero((region.steps > 0) & (region.lower == 0) & (region.upper == 1)):
-        own, others = rows[:, column].copy(), np.arange(len(lower)) != column
+        entries, others = rows[:, column].copy(), np.arange(len(lower)) != column
         most = -_least_terms(-rows[:, others], lower[others], upper[others]).sum(1)
         # A negative coefficient lifts its row at 1, and a positive one at 0. Twice the need leaves the bounds implied.
-        need = 2 * np.maximum(most - (limits - np.maximum(own, 0)), 0)
-        cut = (need > 0) & (need < np.abs(own) / 2)
-        rows[cut, column] = np.sign(own[cut]) * need[cut]
-        limits[cut] -= np.maximum(own[cut] - need[cut], 0)
+        need = 2 * np.maximum(most - (limits - np.maximum(entries, 0)), 0)
+        cut = (need > 0) & (need < np.abs(entries) / 2)
+        rows[cut, column] = np.sign(entries[cut]) * need[cut]
+        limits[cut] -= np.maximum(entries[cut] - need[cut], 0)
     return replace(region, rows=rows, limits=limits)
 
 
@@ -94,44 +94,44 @@ class Program:
         rows, room, wide = self._rows(region.rows, region.limits)
         sums, totals, _ = self._rows(region.sums, region.totals)
         matrix = sparse.csr_array(np.pad(np.vstack([rows[~wide], sums]), ((0, 0), (0, extra))))
-        own = LinearConstraint(matrix, np.append(room[~wide] - np.inf, totals), np.append(room[~wide], totals))
+        linear = LinearConstraint(matrix, np.append(room[~wide] - np.inf, totals), np.append(room[~wide], totals))
         lower, upper = ((end - self.origin) / self.units for end in (region.lower, region.upper))
         slack = 1e-9 * whole
-        found = milp(
+        result = milp(
             self.costs,
-            constraints=[self.more, own],
+            constraints=[self.more, linear],
             integrality=np.append(whole, np.zeros(extra)),
             bounds=Bounds(np.append(lower - slack, self.floors), np.append(upper + slack, [np.inf] * extra)),
             options={"time_limit": max(seconds, 0.01), "mip_rel_gap": gap},
         )
-        bound = found.get("mip_dual_bound") if found.status in (0, 1) else np.inf if found.status == 2 else None
-        if found.x is None:
+        bound = result.get("mip_dual_bound") if result.status in (0, 1) else np.inf if result.status == 2 else None
+        if result.x is None:
             return Answer(None, -np.inf if bound is None else bound), None
-        place = np.where(whole, found.x[: len(whole)].round(), found.x[: len(whole)])
-        answer = Answer(self.origin + self.units * place + 0.0, -np.inf if bound is None else bound, found.fun)
+        place = np.where(whole, result.x[: len(whole)].round(), result.x[: len(whole)])
+        answer = Answer(self.origin + self.units * place + 0.0, -np.inf if bound is None else bound, result.fun)
         misses = (rows @ place - room) * wide
         return answer, int(np.abs(rows[misses.argmax()] * whole).argmax()) if misses.max(initial=0) > _MET else None
 
     def _branches(self, column: int, value: float) -> list[Program]:
-        region, step, found = self.region, self.region.steps[column], []
+        region, step, branches = self.region, self.region.steps[column], []
         for least, most in ((value, value), (region.lower[column], value - step), (value + step, region.upper[column])):
             lower, upper = region.lower.copy(), region.upper.copy()
             lower[column], upper[column] = least, most
-            found += [replace(self, region=replace(region, lower=lower, upper=upper))] * bool(least <= most)
-        return found
+            branches += [replace(self, region=replace(region, lower=lower, upper=upper))] * bool(least <= most)
+        return branches
 
     def solve(self, seconds: float, gap: float) -> Answer:
         deadline, best, bounds, order = time.monotonic() + seconds, Answer(None, np.inf), [], itertools.count(0, -1)
         waiting = [(-np.inf, next(order), self)]
         while waiting and waiting[0][0] < best.value - gap * abs(np.nan_to_num(best.value)):
             least, _, program = heapq.heappop(waiting)
-            found, column = program._relaxed(deadline - time.monotonic(), gap)
-            if column is None or found.point is None or time.monotonic() > deadline:
-                bounds.append(max(found.bound, least))
-                best = found if column is None and found.value < best.value else best
+            answer, column = program._relaxed(deadline - time.monotonic(), gap)
+            if column is None or answer.point is None or time.monotonic() > deadline:
+                bounds.append(max(answer.bound, least))
+                best = answer if column is None and answer.value < best.value else best
                 continue
-            for branch in program._branches(column, found.point[column]):
-                heapq.heappush(waiting, (max(found.bound, least), next(order), branch))
+            for branch in program._branches(column, answer.point[column]):
+                heapq.heappush(waiting, (max(answer.bound, least), next(order), branch))
         return replace(best, bound=min(bounds + [least for least, *_ in waiting]))
 
 
@@ -145,8 +145,8 @@ def nearest_whole(region: Region, point: np.ndarray) -> np.ndarray:
     distances = LinearConstraint(sparse.block_array([[eye, -eye], [-eye, -eye]]), ub=np.append(point, -point))
     costs = np.append(0 * ones, np.where(whole, 1.0, 1e-3 / (1 + np.abs(point).max())))
     program = Program(region, 0 * ones, ones, costs, distances, 0 * ones)
-    found = program.solve(_SECONDS_TO_A_POINT, 0.05)
-    if found.point is None:
-        cause = "No decision meets" if found.bound == np.inf else "No decision was found in time that meets"
+    answer = program.solve(_SECONDS_TO_A_POINT, 0.05)
+    if answer.point is None:
+        cause = "No decision meets" if answer.bound == np.inf else "No decision was found in time that meets"
         raise InputError(f"{cause} all the constraints in whole numbers. Check them, or give an `initial` that does.")
-    return region.pinned(found.point).nearest(found.point)
+    return region.pinned(answer.point).nearest(answer.point)

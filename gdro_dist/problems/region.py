@@ -116,14 +116,14 @@ class Region:
 
     def with_free(self, count: int) -> "Region":
         """With this many more coordinates, which nothing restricts."""
-        free, own, pad = np.full(count, np.inf), self.projection, ((0, 0), (0, count))
+        free, inner, pad = np.full(count, np.inf), self.projection, ((0, 0), (0, count))
         return replace(
             self,
             lower=np.append(self.lower, -free),
             upper=np.append(self.upper, free),
             rows=np.pad(self.rows, pad),
             sums=np.pad(self.sums, pad),
-            projection=own and (lambda point: np.append(own(point[:-count]), point[-count:])),
+            projection=inner and (lambda point: np.append(inner(point[:-count]), point[-count:])),
             steps=np.pad(self.steps, (0, count * bool(len(self.steps)))),
             has_formula=False,
         )
@@ -135,10 +135,10 @@ class Region:
         # With the whole numbers moved to the right-hand side, a large coefficient of theirs drowns no other.
         rows, limits = self.rows * ~whole, self.limits - self.rows @ (point * whole)
         kept = rows.any(1) | (limits < -ROUNDING * np.abs(self.limits))
-        found = replace(self, lower=lower, upper=upper, rows=rows[:0], limits=limits[:0], steps=np.zeros(0))
-        found = found.with_rows(rows[kept], limits[kept])
-        is_tie = found.lower - found.upper <= ROUNDING * np.abs(found.lower)
-        return replace(found, upper=np.where(is_tie, np.maximum(found.upper, found.lower), found.upper))
+        pinned = replace(self, lower=lower, upper=upper, rows=rows[:0], limits=limits[:0], steps=np.zeros(0))
+        pinned = pinned.with_rows(rows[kept], limits[kept])
+        is_tie = pinned.lower - pinned.upper <= ROUNDING * np.abs(pinned.lower)
+        return replace(pinned, upper=np.where(is_tie, np.maximum(pinned.upper, pinned.lower), pinned.upper))
 
     def excess(self, point: np.ndarray, least: float = 1e-300) -> float:
         """The largest violation of a linear constraint, as a share of its terms. No entry counts as below `least`."""

@@ -23,7 +23,7 @@ class BestResponse:
     def of(cls, decision: Tensor, converged: Tensor | None = None, lower: Tensor | None = None) -> "BestResponse":
         """From a batched method; without `converged`, an exact one."""
         passed = [True] * len(decision) if converged is None else converged.tolist()
-        status = tuple(Status.CONVERGED if each else Status.BUDGET_EXHAUSTED for each in passed)
+        status = tuple(Status.CONVERGED if flag else Status.BUDGET_EXHAUSTED for flag in passed)
         unknown = torch.full((len(decision),), torch.nan, dtype=torch.float64)
         return cls(decision, status, unknown if lower is None else wide(lower), unknown, unknown.isnan())
 

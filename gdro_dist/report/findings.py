@@ -119,13 +119,13 @@ def terms(results: pd.DataFrame, column: str) -> pd.Series:
 
 def coverage(results: pd.DataFrame) -> pd.DataFrame:
     rows, rng = [], np.random.default_rng(0)
-    for method, own in results.groupby("method", sort=False, observed=True):
-        room = (own["worst_case_loss"] - own["cost"]).groupby(own["block"]).sum().to_numpy()
+    for method, part in results.groupby("method", sort=False, observed=True):
+        room = (part["worst_case_loss"] - part["cost"]).groupby(part["block"]).sum().to_numpy()
         if len(room) <= _MOST_RESAMPLED:
             resampled = [room[rng.integers(len(room), size=len(room))].sum() >= 0 for _ in range(200)]
         else:
             resampled = [ndtr(room.mean() * len(room) ** 0.5 / (room.std() or 1e-300))]
-        means = own["worst_case_loss"].mean(), own["cost"].mean()
+        means = part["worst_case_loss"].mean(), part["cost"].mean()
         rows.append([method, *means, "yes" if room.sum() >= 0 else "no", np.mean(resampled), np.mean(room >= 0)])
     columns = ["method", "worst-case mean", "realized mean", "covers", "of resamplings", "of blocks"]
     return pd.DataFrame(rows, columns=columns)
@@ -167,13 +167,13 @@ def paired(results: pd.DataFrame, keys: list[str], baseline: str, design: Design
     rows = []
     for values, cells in results.groupby(keys, sort=False, observed=True) if keys else [((), results)]:
         size = abs(cells.loc[cells["method"] == baseline, column].mean()) or np.nan
-        for method, own in cells.groupby("method", sort=False, observed=True):
+        for method, part in cells.groupby("method", sort=False, observed=True):
             change = np.array(paired_difference(cells, method, baseline, column, design)) / size
-            rows.append((*values, method, own["seed"].nunique(), own[column].mean(), *change))
-    found = pd.DataFrame(rows, columns=[*keys, "method", "seeds", "mean", "change", "low", "high"])
-    found["verdict"] = list(map(verdict, found["low"], found["high"]))
-    found.loc[(found["change"] == 0) & (found["high"] == 0), "verdict"] = "the same"
-    return found.astype({"method": str})
+            rows.append((*values, method, part["seed"].nunique(), part[column].mean(), *change))
+    table = pd.DataFrame(rows, columns=[*keys, "method", "seeds", "mean", "change", "low", "high"])
+    table["verdict"] = list(map(verdict, table["low"], table["high"]))
+    table.loc[(table["change"] == 0) & (table["high"] == 0), "verdict"] = "the same"
+    return table.astype({"method": str})
 
 
 def as_percentages(table: pd.DataFrame, baseline: str) -> pd.DataFrame:
@@ -188,8 +188,8 @@ def _side(share: float) -> str:
 
 def _sentence(best: pd.Series, settings: list[str], others: list[str], baseline: str) -> str:
     opening = f"At {described(best, settings)}, " if settings else ""
-    own = [key for key in others if not key.startswith("methods.") or key.split(".")[1] == best["method"]]
-    text = f"{opening}{best['method']}{f' with {described(best, own)}' if own else ''} had the lowest mean cost, "
+    varied = [key for key in others if not key.startswith("methods.") or key.split(".")[1] == best["method"]]
+    text = f"{opening}{best['method']}{f' with {described(best, varied)}' if varied else ''} had the lowest mean cost, "
     text += f"{number(best['mean'])} over {best['seeds']} seed{'s' * (best['seeds'] != 1)}"
     if best["method"] == baseline or np.isnan(best["change"]):
         return f"{text}."

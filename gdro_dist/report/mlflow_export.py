@@ -77,9 +77,9 @@ def _export(client: Any, experiment: str, store: Store, name: str, parent: str |
                 Path(scratch, file).write_bytes(content)
         client.log_artifacts(run, scratch)
     for cell in reading.csv(store, "cells.csv", ["folder"]).to_dict("records") if is_sweep else ():
-        own = store.child(f"cells/{cell.get('folder', format(cell['cell'], '04'))}")
-        if own.open("summary.csv") is not None:
-            added += _export(client, experiment, own, f"cell {cell['cell']}", run)
+        folder = store.child(f"cells/{cell.get('folder', format(cell['cell'], '04'))}")
+        if folder.open("summary.csv") is not None:
+            added += _export(client, experiment, folder, f"cell {cell['cell']}", run)
     client.set_terminated(run)
     return added
 

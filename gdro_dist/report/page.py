@@ -86,4 +86,4 @@ def _pictures(
     columns = (store.manifest() or {}).get("notes", {}).get("columns")
     examples = Examples([group for _, group in rows.groupby("context_id", sort=False)], kinds, columns)
     drawn = (problem or registry.find("problem", kind).problem_type).pictures(examples)
-    return {title: images for title, figures in drawn.items() if (images := [image_of(each) for each in figures])}
+    return {title: images for title, figures in drawn.items() if (images := [image_of(figure) for figure in figures])}

@@ -35,9 +35,9 @@ def _figures(results: pd.DataFrame, paper: dict[str, Any], design: Design) -> pd
     rows = []
     for name, published in paper["figures"].items():
         part = results if name == "all" else results[results["slice"] == name]
-        for method, own in part.groupby("method", sort=False, observed=True):
+        for method, scored in part.groupby("method", sort=False, observed=True):
             for column, theirs in zip(paper["columns"], published.get(method, [np.nan] * len(paper["columns"]))):
-                rows.append((name, method, column, *_estimate(own, column, design), theirs))
+                rows.append((name, method, column, *_estimate(scored, column, design), theirs))
     return pd.DataFrame(rows, columns=["slice", "method", "column", "ours", "low", "high", "paper"])
 
 

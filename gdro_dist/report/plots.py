@@ -40,10 +40,10 @@ def calibration(curve: pd.DataFrame, trials: pd.DataFrame) -> Iterator[Figure]:
 
 def search_progress(trials: pd.DataFrame, importance: dict[str, dict[str, float]]) -> Iterator[Figure]:
     for method, shares in importance.items():
-        own = trials[(trials["method"] == method) & ~trials["pruned"]]
+        tried = trials[(trials["method"] == method) & ~trials["pruned"]]
         figure, axes = canvas(f"{method}: the trials that ran to the end")
-        axes.plot(own["trial"], own["objective"], "o", markersize=3, label="trial")
-        axes.step(own["trial"], own["objective"].cummin(), where="post", label="best so far")
+        axes.plot(tried["trial"], tried["objective"], "o", markersize=3, label="trial")
+        axes.step(tried["trial"], tried["objective"].cummin(), where="post", label="best so far")
         axes.set(xlabel="trial", ylabel="validation objective")
         axes.legend()
         yield figure
@@ -68,18 +68,18 @@ def cost_by_key(summary: pd.DataFrame, keys: list[str], most: int) -> Iterator[F
     if not keys:
         yield intervals(summary, "All seeds", ("mean_cost", "mean_cost_low", "mean_cost_high"), "mean cost", zero=False)
     for key in keys:
-        others = [each for each in keys if each != key]
+        others = [other for other in keys if other != key]
         groups = (rows for _, rows in summary.groupby(others, sort=False)) if others else [summary]
-        for rows in itertools.islice((each for each in groups if each[key].nunique() > 1), most):
+        for rows in itertools.islice((group for group in groups if group[key].nunique() > 1), most):
             figure, axes = canvas(described(rows.iloc[0], others) or f"Cost against {key}")
             lines, is_numeric = [], rows[key].dtype.kind in "fiu"
             places = {value: value if is_numeric else place for place, value in enumerate(rows[key].unique())}
-            for _, own in rows.groupby("method", sort=False):
-                own = own.sort_values(key) if is_numeric else own
-                style = "o" if not is_numeric else "-o" if len(own) < 30 else "-"
-                lines += axes.plot(own[key].map(places), own["mean_cost"], style, markersize=4)
-                ends = own["mean_cost_low"], own["mean_cost_high"]
-                axes.vlines(own[key].map(places), *ends, color=lines[-1].get_color(), alpha=0.5)
+            for _, line in rows.groupby("method", sort=False):
+                line = line.sort_values(key) if is_numeric else line
+                style = "o" if not is_numeric else "-o" if len(line) < 30 else "-"
+                lines += axes.plot(line[key].map(places), line["mean_cost"], style, markersize=4)
+                ends = line["mean_cost_low"], line["mean_cost_high"]
+                axes.vlines(line[key].map(places), *ends, color=lines[-1].get_color(), alpha=0.5)
             if not is_numeric:
                 shown = list(places)[:: math.ceil(len(places) / 8)]
                 labels = [value[-24:] for value in shown]

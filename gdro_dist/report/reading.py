@@ -31,13 +31,13 @@ def csv(store: Store, name: str, text_columns: Iterable[str]) -> pd.DataFrame:
 def results(store: Store, columns: Iterable[str], compact: bool = False) -> pd.DataFrame:
     """Those of these columns that there are. A `compact` frame has single precision, for a run of millions of rows."""
     file = pq.ParquetFile(store.open("results.parquet"), read_dictionary=_LABELS)
-    found = {}
+    read = {}
     for name in [name for name in dict.fromkeys(columns) if name in file.schema_arrow.names]:
         values = file.read([name], use_threads=False)[name]
         is_narrowed = compact and values.type == pa.float64()
-        found[name] = (values.cast(pa.float32(), safe=False) if is_narrowed else values).to_pandas()
+        read[name] = (values.cast(pa.float32(), safe=False) if is_narrowed else values).to_pandas()
     pa.default_memory_pool().release_unused()
-    return pd.DataFrame(found, copy=False)
+    return pd.DataFrame(read, copy=False)
 
 
 def notes_of(manifest: dict[str, Any]) -> dict[str, Any]:

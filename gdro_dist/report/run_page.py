@@ -111,12 +111,12 @@ def recommendation(store: Store, column: str, kinds: dict[str, str]) -> dict[str
     tested = rows.drop_duplicates("method").set_index("method")[column].dropna()
     if choice["label"] not in tested:
         return None
-    own, best = tested[choice["label"]], tested.min()
+    chosen, best = tested[choice["label"]], tested.min()
     return choice | {
-        "tested": own,
+        "tested": chosen,
         "best": findings.nominal_first(tested.index[tested == best], kinds)[0],
         "best_tested": best,
-        "excess": (own - best) / (abs(best) or 1),
+        "excess": (chosen - best) / (abs(best) or 1),
     }
 
 

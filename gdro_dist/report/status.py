@@ -70,7 +70,7 @@ def status_text(store: Store) -> str:
         lines += _progress(state)
     else:  # formats 1 and 2 kept no status
         lines.append(f"Phase: {'Finished' if store.open('summary.csv') else 'not recorded'}.")
-    lines += [f"Warning: {each}" for each in manifest.get("warnings", [])]
+    lines += [f"Warning: {text}" for text in manifest.get("warnings", [])]
     is_sweep = manifest["command"] == "sweep"
     lines += _cells(store, state or {}) if is_sweep else _results(store, list(manifest["config"]["methods"]))
     return "\n".join(lines)

@@ -24,8 +24,8 @@ _CHOICE_COLUMNS |= {"best_tested": "its result", "excess": "excess"}
 
 def _chapter(title: str, text: str, tables: list[Printed], figures: Any = ()) -> Chapter:
     """Long tables are folded away."""
-    shown = [table for table in tables if len(table.rows) <= _SHOWN_ROWS]
-    folded = [replace(each, caption=f"{each.caption}, {len(each.rows):,} rows") for each in tables if each not in shown]
+    shown = [long for long in tables if len(long.rows) <= _SHOWN_ROWS]
+    folded = [replace(long, caption=f"{long.caption}, {len(long.rows):,} rows") for long in tables if long not in shown]
     return Chapter(title, text, shown, figures, folded)
 
 

@@ -13,8 +13,8 @@ _FILE = "validation/scores.json"
 
 
 def save_scores(store: Store, scores: dict[str, Scores]) -> None:
-    parts = {label: (own.least_spread, own.values, own.radii) for label, own in scores.items()}
-    store.write_json(_FILE, {label: [np.asarray(part).tolist() for part in own] for label, own in parts.items()})
+    parts = {label: (score.least_spread, score.values, score.radii) for label, score in scores.items()}
+    store.write_json(_FILE, {label: [np.asarray(part).tolist() for part in arrays] for label, arrays in parts.items()})
 
 
 def saved_scores(store: Store) -> dict[str, Scores]:
@@ -32,7 +32,7 @@ class Ceilings:
 
     def __init__(self, store: Store, level: float, delay: int | None) -> None:
         self.scores, self.level, self.delay = saved_scores(store), level, delay
-        self.adaptive = {label: AdaptiveCeiling.after(own, level, delay or 0) for label, own in self.scores.items()}
+        self.adaptive = {label: AdaptiveCeiling.after(score, level, delay or 0) for label, score in self.scores.items()}
         self.waiting = {label: collections.deque[tuple[Promise, float]]() for label in self.scores}
 
     def _next(self, label: str, cost: float, *moments: float) -> float:

@@ -53,10 +53,10 @@ def _say_missing(recipe: Recipe, store: Store, has_own: bool) -> None:
 
 def find(recipe: Recipe, store: Store) -> tuple[bytes, str] | None:
     """The checkpoint and its source: the file that the config names, the run's own, or the cache's."""
-    own, named = _own(store), _named(recipe)
+    stored, named = _own(store), _named(recipe)
     if named is not None and named.exists():
         content = checked_file(named, MAX_CHECKPOINT_BYTES).read_bytes()
-        if own not in (None, content):
+        if stored not in (None, content):
             raise InputError(f"{store.location} was run with another generator than {named}. Choose a new --out.")
         if read_checkpoint(content, str(named))[1].get("key") != recipe.key():
             notice(
@@ -64,9 +64,9 @@ def find(recipe: Recipe, store: Store) -> tuple[bytes, str] | None:
             )
         return content, str(named)
     if named is not None:
-        _say_missing(recipe, store, own is not None)
-    if own is not None:
-        return own, f"{store.location}/{NAME}"
+        _say_missing(recipe, store, stored is not None)
+    if stored is not None:
+        return stored, f"{store.location}/{NAME}"
     with contextlib.suppress(OSError, InputError):
         cached = _cached(recipe)
         content = cached.read_bytes()

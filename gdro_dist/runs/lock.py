@@ -105,8 +105,8 @@ class _Lease:
 
     def _write(self) -> None:
         now = time.time()  # the wall clock, which also runs while the machine sleeps
-        own = {"host": socket.gethostname(), "pid": os.getpid(), "token": self.token, "time": now}
-        if self.store.write_over(_LEASE, json.dumps(own).ljust(_LEASE_BYTES).encode(), self._version):
+        lease = {"host": socket.gethostname(), "pid": os.getpid(), "token": self.token, "time": now}
+        if self.store.write_over(_LEASE, json.dumps(lease).ljust(_LEASE_BYTES).encode(), self._version):
             self.renewed = now
 
     def take(self) -> bool:

@@ -51,8 +51,8 @@ def methods_of(manifest: dict[str, Any]) -> dict[str, Any]:
 def _resolved(methods: dict[str, Any]) -> dict[str, Any]:
     """A method that follows another's radius depends on that one's settings too."""
     return {
-        label: own | ({"follows": methods[own["radius_of"]]} if "radius_of" in own else {})
-        for label, own in methods.items()
+        label: entry | ({"follows": methods[entry["radius_of"]]} if "radius_of" in entry else {})
+        for label, entry in methods.items()
     }
 
 
@@ -98,7 +98,7 @@ def claim(store: Store, command: str, identity: dict[str, Any], notes: dict[str,
 def reserve(store: Store, methods: dict[str, Any]) -> list[str]:
     """Of these further methods, the labels that the directory can hold with these settings. It then does."""
     known, asked = methods_of(store.manifest() or {}), json.loads(json.dumps(_resolved(methods)))
-    free = {label: own for label, own in asked.items() if known.get(label, own) == own}
+    free = {label: entry for label, entry in asked.items() if known.get(label, entry) == entry}
     if free.keys() - known.keys():
         store.update_manifest({"methods": known | free})
     return list(free)
@@ -115,7 +115,7 @@ def warn_of_other_versions(store: Store) -> None:
 def _differences(old: Any, new: Any, prefix: str = "") -> list[str]:
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return [] if old == new else [prefix.rstrip(".")]
-    return [found for key in old | new for found in _differences(old.get(key), new.get(key), f"{prefix}{key}.")]
+    return [line for key in old | new for line in _differences(old.get(key), new.get(key), f"{prefix}{key}.")]
 
 
 def _apart_from_methods(identity: dict[str, Any]) -> str:
@@ -129,19 +129,19 @@ def cell_folders(cells: Store, command: str, identities: dict[int, dict[str, Any
         for name, manifest in zip(names, readers.map(lambda name: cells.child(name).manifest(), names)):
             if manifest is not None:
                 unclaimed[_apart_from_methods(manifest)][name] = manifest
-    found: dict[int, str] = {}
+    folders: dict[int, str] = {}
     for needs_all in (True, False):  # a cell whose work is all in some folder has the first claim on it
-        for number in sorted(identities.keys() - found.keys()):
+        for number in sorted(identities.keys() - folders.keys()):
             identity = identities[number]
-            own, labels = unclaimed[_apart_from_methods(identity)], identity["config"]["methods"].keys()
-            fitting = (name for name, manifest in own.items() if not differences(manifest, command, identity))
-            usable = {name: len(labels & methods_of(own[name]).keys()) for name in fitting}
+            candidates, labels = unclaimed[_apart_from_methods(identity)], identity["config"]["methods"].keys()
+            fitting = (name for name, manifest in candidates.items() if not differences(manifest, command, identity))
+            usable = {name: len(labels & methods_of(candidates[name]).keys()) for name in fitting}
             best = max(usable, key=usable.__getitem__, default=None)
             if best is not None and (usable[best] == len(labels) or not needs_all):
-                found[number] = best
-                del own[best]
-    taken, new = set(names), sorted(identities.keys() - found.keys())
-    found |= {number: f"{number:04}" for number in new if f"{number:04}" not in taken}
-    taken |= set(found.values())
+                folders[number] = best
+                del candidates[best]
+    taken, new = set(names), sorted(identities.keys() - folders.keys())
+    folders |= {number: f"{number:04}" for number in new if f"{number:04}" not in taken}
+    taken |= set(folders.values())
     free = (name for number in itertools.count() if (name := f"{number:04}") not in taken)
-    return {number: found.get(number) or next(free) for number in identities}
+    return {number: folders.get(number) or next(free) for number in identities}

@@ -57,8 +57,8 @@ class Run:
             raise InputError(f"{self._store.location} holds no policy. Run `gdro tune` on it, with tune.recommend on.")
         job = self._experiment.with_methods(yaml.safe_load(text)["methods"]).job
         method = next(iter(job.methods.values()))[0]
-        own = {"method": method, "family": getattr(method, "family", None), "risk": job.score}
-        return Policy._restored(content, f"{self._store.location}/{POLICY}", job.problem, self.model, True, own)
+        parts = {"method": method, "family": getattr(method, "family", None), "risk": job.score}
+        return Policy._restored(content, f"{self._store.location}/{POLICY}", job.problem, self.model, True, parts)
 
     def compare(self, method: str, other: str, column: str = "cost") -> tuple[float, float, float]:
         """The mean of `method`'s column less `other`'s on the test contexts, and the ends of its 95% interval.

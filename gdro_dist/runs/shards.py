@@ -37,10 +37,10 @@ class Shards:
         self._turn = threading.Lock()
         names = sorted(filter(NAME.fullmatch, store.names()))
         with ThreadPoolExecutor(_READERS) as readers:
-            found = list(readers.map(lambda name: describe(name, store.read(name) or b""), names))
-        for shard in filter(None, found):
+            shards = list(readers.map(lambda name: describe(name, store.read(name) or b""), names))
+        for shard in filter(None, shards):
             self._record(shard)
-        if repairs and (damaged := [name for name, shard in zip(names, found) if shard is None]):
+        if repairs and (damaged := [name for name, shard in zip(names, shards) if shard is None]):
             notice(f"{store.location}/{damaged[0]} is damaged ({len(damaged)} file(s) are), so its work is done again.")
             for name in damaged:
                 store.delete(name)
@@ -70,14 +70,14 @@ class Shards:
         if content is None:
             raise RunError(f"{self.store.location}/{name} has gone. Run the same command to make it again.")
         file = pq.ParquetFile(pa.BufferReader(content))
-        return file.read([each for each in columns if each in file.schema_arrow.names], use_threads=False)
+        return file.read([name for name in columns if name in file.schema_arrow.names], use_threads=False)
 
     def _groups(self, methods: Sequence[str]) -> Iterator[list[tuple[int, _Place]]]:
         """Each chunk's place for each method, by its number, in order and a few files at a time."""
-        own = [self._places.get(method, {}) for method in methods]
+        indexes = [self._places.get(method, {}) for method in methods]
         group, names, rows = list[tuple[int, _Place]](), set[str](), 0
-        for index in sorted(set().union(*own)):
-            places = [(number, known[index]) for number, known in enumerate(own) if index in known]
+        for index in sorted(set().union(*indexes)):
+            places = [(number, known[index]) for number, known in enumerate(indexes) if index in known]
             group += places
             rows += places[0][1].rows
             names.update(place.name for _, place in places)
@@ -91,7 +91,7 @@ class Shards:
         if not self._schemas:
             return
         schema = pa.unify_schemas(sorted(self._schemas, key=len, reverse=True), promote_options="permissive")
-        schema = pa.schema([each for each in schema if columns is None or each.name in (*columns, "method")])
+        schema = pa.schema([field for field in schema if columns is None or field.name in (*columns, "method")])
         files: dict[str, pa.Table] = {}
         with ThreadPoolExecutor(_READERS) as readers:
             for group in self._groups(methods):

@@ -104,9 +104,9 @@ class Store:
         with self._reporting(action):
             while True:
                 try:
-                    found = request(*arguments)
+                    answer = request(*arguments)
                     self.has_answered.set()
-                    return found
+                    return answer
                 except OSError as error:
                     may_return = error.errno in _AWAY if self.is_local else _remedy(error) == _UNREACHED
                     is_late = time.monotonic() - started > _PATIENCE_SECONDS
@@ -120,8 +120,8 @@ class Store:
 
     def names(self) -> set[str]:
         selector = fs.FileSelector(self.root, allow_not_found=True)
-        found = self._patiently("list the files", self.filesystem.get_file_info, selector)
-        return {info.base_name for info in found if not info.base_name.startswith(".")}
+        infos = self._patiently("list the files", self.filesystem.get_file_info, selector)
+        return {info.base_name for info in infos if not info.base_name.startswith(".")}
 
     def modified(self, name: str) -> float:
         """When the store says that it was written, in seconds; 0 if there is no such file."""

@@ -69,8 +69,8 @@ class Attacks(Player[Played]):
         draws = replace(batch.draws, scenarios=batch.draws.scenarios[:, :_COMPARED_DRAWS])
         used = draws.distance(few, draws.scenarios).maximum(self.game.ball.limit / 2)
         free = draws.scenarios + free_moves(replace(batch, draws=draws), used, decision)
-        nominal, found, most = (self.game.harm(decision, cloud) for cloud in (draws.scenarios, few, free))
-        return found - nominal > _NEARLY_ALL * (most - nominal)
+        nominal, reached, most = (self.game.harm(decision, cloud) for cloud in (draws.scenarios, few, free))
+        return reached - nominal > _NEARLY_ALL * (most - nominal)
 
     def _guided_climb(self, decision: Tensor) -> None:
         """The worst free moves show which scenarios to carry across a kink that no slope shows."""
@@ -79,7 +79,7 @@ class Attacks(Player[Played]):
         ascent = self.ascent.take(rows)
         draws = ascent.family.draws
         moves = free_moves(replace(self.game.batch.take(rows), draws=draws), ascent.ball.limit, decision[rows])
-        slopes = value_and_gradient(lambda own: draws.distance(own, 0 * own), moves)[1]  # steepest along those moves
+        slopes = value_and_gradient(lambda move: draws.distance(move, 0 * move), moves)[1]  # steepest along those moves
         ascent.restart(ascent.family.anchor)
         for _ in range(2):
             ascent.step(slopes)

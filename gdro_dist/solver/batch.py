@@ -112,7 +112,7 @@ class Batch(PerContext):
             checks["lower_bound"], status = self._audited(checks["lower_bound"], worst_case_loss, status)
         nominal = self.problem.loss(decision, self.draws.scenarios)
         nominal_loss = self.draws.mean(nominal)
-        unknown = {each.name: scenarios.new_full((count,), math.nan) for each in dataclasses.fields(Certificate)}
+        unknown = {field.name: scenarios.new_full((count,), math.nan) for field in dataclasses.fields(Certificate)}
         return Solution(
             decision=decision,
             nominal_scenarios=self.draws.scenarios,
@@ -145,14 +145,14 @@ class Batch(PerContext):
     def nominal_solution(self) -> Solution:
         whole = self.finished()
         status = whole.reply.status if self.fixed is None else (Status.CONVERGED,) * len(self.radius)
-        found = self.solution(whole.first_decision, checks={"lower_bound": whole.reply.lower}, status=status)
-        return dataclasses.replace(found, worst_generators=worst_generators(self.problem, self.draws))
+        solution = self.solution(whole.first_decision, checks={"lower_bound": whole.reply.lower}, status=status)
+        return dataclasses.replace(solution, worst_generators=worst_generators(self.problem, self.draws))
 
     def _within_constraints(self, row: slice) -> BestResponse:
         problem, draws = self.problem.take(row), self.draws.take(row)
 
-        def nominal(_: int, own: DecisionProblem) -> FixedPoints:
-            return FixedPoints.nominal(own, draws.scenarios, draws.weights)
+        def nominal(_: int, derived: DecisionProblem) -> FixedPoints:
+            return FixedPoints.nominal(derived, draws.scenarios, draws.weights)
 
         return solve_constrained(problem, draws, self.nominal[row], nominal, EXACT.tolerance)
 
@@ -161,10 +161,10 @@ class Batch(PerContext):
         if not self.is_rough:
             return self
         if self.problem.constraints:
-            found = row_by_row(self._within_constraints, len(self.radius))
-            return dataclasses.replace(self, reply=found, basins=found.decision[:, None], is_rough=False)
-        found, basins = best_responses(self.problem, self.draws.scenarios, self.draws.weights, self.start)
-        return dataclasses.replace(self, reply=found, basins=basins, is_rough=False)
+            reply = row_by_row(self._within_constraints, len(self.radius))
+            return dataclasses.replace(self, reply=reply, basins=reply.decision[:, None], is_rough=False)
+        reply, basins = best_responses(self.problem, self.draws.scenarios, self.draws.weights, self.start)
+        return dataclasses.replace(self, reply=reply, basins=basins, is_rough=False)
 
 
 def make_batch(
@@ -181,19 +181,19 @@ def make_batch(
     with torch.no_grad():
         start = None if start is None else problem.project(start)
         if problem.constraints:
-            found = BestResponse.of(problem.project(problem.starts(draws.scenarios)[0]) if start is None else start)
-            check_constraints(problem, draws.scenarios, found.decision)
-            batch = Batch(problem, draws, radius, found, found.decision[:, None], budget, is_rough=True)
+            reply = BestResponse.of(problem.project(problem.starts(draws.scenarios)[0]) if start is None else start)
+            check_constraints(problem, draws.scenarios, reply.decision)
+            batch = Batch(problem, draws, radius, reply, reply.decision[:, None], budget, is_rough=True)
             return batch.finished() if goal.proves else batch
         is_rough = not (goal.proves or offers(problem, ExactResponse) or offers(problem, KnownStepSizes))
         points = draws.scenarios[:, :_ROUGH_DRAWS] if is_rough and draws.latents is not None else draws.scenarios
-        found, basins = best_responses(problem, points, draws.weights, start, goal)
-        check_decision_slopes(problem, draws.scenarios, found.decision)
+        reply, basins = best_responses(problem, points, draws.weights, start, goal)
+        check_decision_slopes(problem, draws.scenarios, reply.decision)
         if draws.weights is not None:
-            check_scenarios_apart(problem, draws.scenarios, found.decision)
-        batch = Batch(problem, draws, radius, found, basins, budget, start=start, is_rough=is_rough)
+            check_scenarios_apart(problem, draws.scenarios, reply.decision)
+        batch = Batch(problem, draws, radius, reply, basins, budget, start=start, is_rough=is_rough)
         # Where there are several valleys, a rough start may lie in a worse one than the nominal optimum does.
-        return batch.finished() if is_rough and not may_be_convex(problem, draws.scenarios, found.decision) else batch
+        return batch.finished() if is_rough and not may_be_convex(problem, draws.scenarios, reply.decision) else batch
 
 
 def exactly(divergence: Tensor) -> dict[str, Tensor]:

@@ -74,10 +74,10 @@ class Exchange(Attacks):
             laws.insert(0, FixedPoints.nominal(batch.problem, worst, batch.draws.weights))
         rows, self.target = torch.arange(len(value), device=value.device), self.decision.clone()
         for law in laws:
-            found = minimise(law.take(rows), self.decision[rows], _MASTER)
-            self.lower[rows] = torch.fmax(self.lower[rows], found.lower.to(self.lower))
-            self.target[rows], least[rows] = found.decision, found.value.to(value)
-            solved[rows] = ranks(found.status).to(solved)
+            reply = minimise(law.take(rows), self.decision[rows], _MASTER)
+            self.lower[rows] = torch.fmax(self.lower[rows], reply.lower.to(self.lower))
+            self.target[rows], least[rows] = reply.decision, reply.value.to(value)
+            solved[rows] = ranks(reply.status).to(solved)
             if not len(rows := (~(value - least <= enough) | (solved > rank(Status.CONVERGED))).nonzero()[:, 0]):
                 break
         return least, solved

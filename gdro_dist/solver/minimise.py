@@ -52,8 +52,8 @@ class ClosedForm(Solver):
 
     def solve(self, form: Form, adversary: Adversary, start: Tensor, goal: Goal) -> BestResponse:
         assert isinstance(adversary, FixedPoints)
-        found = best_responses(adversary.problem, adversary.points, adversary.given_weights)[0]
-        return replace(found, value=found.lower)
+        reply = best_responses(adversary.problem, adversary.points, adversary.given_weights)[0]
+        return replace(reply, value=reply.lower)
 
 
 class Annealing(Solver):
@@ -119,10 +119,10 @@ def minimise(adversary: Adversary, start: Tensor, goal: Goal = EXACT, *first: So
     """The solvers in `first` are asked before those of the table."""
     form = Form.of(adversary.problem, start)
     solver = next(solver for solver in first + SOLVERS if solver.accepts(form, adversary, goal))
-    found = solver.solve(form, adversary, start, goal)
+    reply = solver.solve(form, adversary, start, goal)
     if not goal.quiet:
-        record(adversary.problem, solver.name, found.value)
-    return found
+        record(adversary.problem, solver.name, reply.value)
+    return reply
 
 
 def best_responses(
@@ -141,10 +141,10 @@ def best_responses(
         starts = [problem.project(first) for first in starts]
     count, law = len(points), FixedPoints.nominal(problem, points, weights)
     if len(starts) == 1:
-        found = minimise(law, starts[0], goal)
-        return found, found.decision[:, None]
+        reply = minimise(law, starts[0], goal)
+        return reply, reply.decision[:, None]
     rows = torch.arange(count, device=points.device)
     law = law.take(rows.repeat(len(starts)))
-    found = minimise(law, torch.cat(starts), goal)
-    order = law.value(found.decision).view(-1, count).T.argsort(dim=1, stable=True) * count + rows[:, None]
-    return found.take(order[:, 0]), found.decision[order]
+    reply = minimise(law, torch.cat(starts), goal)
+    order = law.value(reply.decision).view(-1, count).T.argsort(dim=1, stable=True) * count + rows[:, None]
+    return reply.take(order[:, 0]), reply.decision[order]

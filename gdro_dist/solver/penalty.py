@@ -42,8 +42,8 @@ class _Penalised(Adversary):
         return replace(super().precise(device), parts=[part.precise(device) for part in self.parts])
 
     def respond(self, decision: Tensor, effort: Effort = Effort.NORMAL) -> Harm:
-        own = self.parts[0].respond(decision, effort)
-        value, gradient, spread = (self.prices[0] * each for each in (own.value, own.gradient, own.spread))
+        main = self.parts[0].respond(decision, effort)
+        value, gradient, spread = (self.prices[0] * part for part in (main.value, main.gradient, main.spread))
         for part, price, margin in zip(self.parts[1:], self.prices[1:], self.margins):
             harm = part.respond(decision, effort)
             if not harm.value + margin <= 0:
@@ -84,13 +84,13 @@ def _by_penalty(
     """`margin` is in tolerances of each constraint's spread. Also returns the largest gap that counts as closed."""
     chances, shape, points = problem.constraints, start.shape[1:], draws.scenarios
     alone = [Augmented(problem, shape, weights) for weights in np.eye(1 + len(chances)).tolist()]
-    parts = [adversary_for(number, each).precise("cpu") for number, each in enumerate(alone)]
+    parts = [adversary_for(number, derived).precise("cpu") for number, derived in enumerate(alone)]
     thresholds = [Tail(problem, chance, start).starts(points)[0] for chance in chances]
     first = torch.cat([start.reshape(1, -1), *thresholds], 1).to("cpu", torch.float64)
     # The excess's own spread is the unit of a constraint, and the ratio of the slopes a first guess at its price.
     harms = [part.respond(first) for part in parts]
     excesses = [chance.excess_of(problem).loss(start, points) for chance in chances]
-    units = [float(each.std(correction=0)) or float(each.abs().max()) or 1.0 for each in excesses]
+    units = [float(excess.std(correction=0)) or float(excess.abs().max()) or 1.0 for excess in excesses]
     slopes = [float(harm.gradient[0, : shape.numel()].norm()) for harm in harms]
     pull = max(slopes[0], 0.1 * float(harms[0].spread) * max(slope / unit for slope, unit in zip(slopes[1:], units)))
     prices = [_FIRST_PRICE * (pull / slope if pull and slope else 1.0) for slope in slopes[1:]]
@@ -101,33 +101,33 @@ def _by_penalty(
 
     def solved(prices: list[float], margins: list[float], start: Tensor) -> tuple[BestResponse, list[float]]:
         joined = _Penalised(Augmented(problem, shape, prices), points, weights, parts, prices, margins)
-        found = finish(joined, start, None, Goal(tolerance, quiet=True, on_a_kink=True))
-        return found, [float(part.respond(found.decision, Effort.THOROUGH).value) for part in parts[1:]]
+        reply = finish(joined, start, None, Goal(tolerance, quiet=True, on_a_kink=True))
+        return reply, [float(part.respond(reply.decision, Effort.THOROUGH).value) for part in parts[1:]]
 
-    def answer(found: BestResponse, **changes: Any) -> tuple[BestResponse, float]:
-        size = max(abs(float(found.value)), float(harms[0].spread))
+    def answer(reply: BestResponse, **changes: Any) -> tuple[BestResponse, float]:
+        size = max(abs(float(reply.value)), float(harms[0].spread))
         allowed = min(_CLOSED * tolerance, 0.01) * size + np.dot(prices, spares)
-        return replace(found, decision=alone[0].split(found.decision)[0].to(start), **changes), allowed
+        return replace(reply, decision=alone[0].split(reply.decision)[0].to(start), **changes), allowed
 
     for turn in range(_RAISES):
-        found, values = solved([1.0, *prices], margins, first)
-        is_endless = found.status[0] is Status.UNBOUNDED
+        reply, values = solved([1.0, *prices], margins, first)
+        is_endless = reply.status[0] is Status.UNBOUNDED
         broken = [
-            is_endless or value > max(rounding, -own) - more / 2
-            for value, own, more, rounding in zip(values, margins, spares, roundings)
+            is_endless or value > max(rounding, -margin) - more / 2
+            for value, margin, more, rounding in zip(values, margins, spares, roundings)
         ]
-        if not any(broken) or found.status[0] is Status.NON_FINITE:
-            return answer(found, lower=found.lower - np.dot(prices, np.maximum(margins, 0)))
+        if not any(broken) or reply.status[0] is Status.NON_FINITE:
+            return answer(reply, lower=reply.lower - np.dot(prices, np.maximum(margins, 0)))
         if turn == 1:  # a higher price is no use if nothing meets the constraints
             prices_of_excess = [0.0, *(1 / unit for unit in units)]
-            least, values = solved(prices_of_excess, margins, first if is_endless else found.decision)
+            least, values = solved(prices_of_excess, margins, first if is_endless else reply.decision)
             if any(value > _MARGIN * tolerance * unit for value, unit in zip(values, units)):
                 status = Status.INFEASIBLE if least.status[0] is Status.CONVERGED else least.status[0]
                 return answer(least, status=(status,), lower=least.lower * np.nan)
             # A constraint that can only just be met gets no margin.
-            tight = [own > 0 and value > -own / 2 for value, own in zip(values, margins)]
-            margins = [-_MARGIN * tolerance * unit if flag else own for flag, own, unit in zip(tight, margins, units)]
-            spares = [0.0 if flag else own for flag, own in zip(tight, spares)]
+            tight = [margin > 0 and value > -margin / 2 for value, margin in zip(values, margins)]
+            margins = [-_MARGIN * tolerance * unit if flag else old for flag, old, unit in zip(tight, margins, units)]
+            spares = [0.0 if flag else spare for flag, spare in zip(tight, spares)]
         prices = [price * _RAISE if flag else price for price, flag in zip(prices, broken)]
-        first = first if is_endless else found.decision
-    return answer(found, status=(Status.UNBOUNDED if is_endless else Status.STALLED,), lower=found.lower * np.nan)
+        first = first if is_endless else reply.decision
+    return answer(reply, status=(Status.UNBOUNDED if is_endless else Status.STALLED,), lower=reply.lower * np.nan)

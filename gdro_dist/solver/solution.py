@@ -182,11 +182,11 @@ class Solution(Summarised):
     def to_bytes(self) -> bytes:
         """The content of the file that `save` writes."""
         worst, parts = self.worst_generators or (), vars(self) | vars(self.certificate) | {"parameters": None}
-        parts |= {f"{row}/{name}": part for row, own in enumerate(worst) if own for name, part in own.tensors.items()}
+        parts |= {f"{row}/{name}": part for row, net in enumerate(worst) if net for name, part in net.tensors.items()}
         tensors = {name: part for name, part in parts.items() if isinstance(part, Tensor)}
-        labels = self.labels and {name: own and list(map(str, own)) for name, own in vars(self.labels).items()}
+        labels = self.labels and {name: names and list(map(str, names)) for name, names in vars(self.labels).items()}
         header = {"format_version": SOLUTION_FORMAT, "status": self.status, "labels": labels}
-        header["generators"] = [own and own.description() for own in worst]
+        header["generators"] = [model and model.description() for model in worst]
         return tensor_file(tensors, _HEADER, json.dumps(header))
 
     def save(self, path: str | os.PathLike) -> None:
@@ -199,8 +199,8 @@ class Solution(Summarised):
             certificate = Certificate(**{entry.name: tensors.pop(entry.name) for entry in fields(Certificate)})
             worst = _saved_generators(header, tensors)
             status, labels = tuple(map(Status, header["status"])), header.get("labels") and Labels(**header["labels"])
-            found = cls(**tensors, status=status, certificate=certificate, labels=labels, worst_generators=worst)
-        return found if "parameters" in tensors else with_parameters(found)
+            solution = cls(**tensors, status=status, certificate=certificate, labels=labels, worst_generators=worst)
+        return solution if "parameters" in tensors else with_parameters(solution)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Solution":
@@ -229,14 +229,14 @@ def _saved_generators(header: dict[str, Any], tensors: dict[str, Tensor]) -> tup
 
 def with_parameters(solution: Solution) -> Solution:
     """With the generators' parameters side by side. Each generator then keeps a view of its own row."""
-    owners = {row: own for row, own in enumerate(solution.worst_generators or ()) if own and "theta" in own.tensors}
+    owners = {row: net for row, net in enumerate(solution.worst_generators or ()) if net and "theta" in net.tensors}
     if not owners:
         return solution
-    width = max(own.tensors["theta"].shape[1] for own in owners.values())
+    width = max(model.tensors["theta"].shape[1] for model in owners.values())
     parameters = next(iter(owners.values())).tensors["theta"].new_zeros(len(solution.status), width)
-    for row, own in owners.items():
-        theta = own.tensors["theta"]
-        own.tensors["theta"] = parameters[row : row + 1, : theta.shape[1]].copy_(theta)
+    for row, model in owners.items():
+        theta = model.tensors["theta"]
+        model.tensors["theta"] = parameters[row : row + 1, : theta.shape[1]].copy_(theta)
     return replace(solution, parameters=parameters)
 
 

@@ -78,13 +78,13 @@ def over_atoms(batch: Batch, atoms: Callable[[Batch], Atoms], tolerance: float) 
     start = batch.first_decision
     check_scenarios_apart(batch.problem, batch.draws.scenarios, start)
     endless = is_infinite(atoms(batch).precise(), start.double())
-    found = _attempt(batch, lambda: atoms(batch), Goal(tolerance, proves=not endless.all()))[0]
-    if len(rows := (endless & ~found.response.value.to(start).isfinite()).nonzero()[:, 0]):  # the search overflowed
+    worst = _attempt(batch, lambda: atoms(batch), Goal(tolerance, proves=not endless.all()))[0]
+    if len(rows := (endless & ~worst.response.value.to(start).isfinite()).nonzero()[:, 0]):  # the search overflowed
         part = batch.take(rows)
         nominal = wide(part.problem.expected_loss(start[rows], part.draws.scenarios, part.draws.weights))
         response = replace(BestResponse.of(start[rows]), value=nominal)
-        found = found.replaced(rows, WorstLaw(response, part.draws.scenarios, found.steps[rows]))
-    return _unbounded_where(is_infinite(atoms(batch).precise(), found.response.decision.double()) | endless, found)
+        worst = worst.replaced(rows, WorstLaw(response, part.draws.scenarios, worst.steps[rows]))
+    return _unbounded_where(is_infinite(atoms(batch).precise(), worst.response.decision.double()) | endless, worst)
 
 
 def over_all_laws(batch: Batch, tolerance: float, proves: bool) -> WorstLaw:
@@ -98,41 +98,41 @@ def over_all_laws(batch: Batch, tolerance: float, proves: bool) -> WorstLaw:
         adversary = functools.partial(FreePoints.around, part.problem, part.draws, part.radius, limited)
         return _attempt(part, adversary, goal)
 
-    found, again = attempt(slice(None), Goal(tolerance, proves=proves, rechecks=False))
+    worst, again = attempt(slice(None), Goal(tolerance, proves=proves, rechecks=False))
     if batch.fixed is None:  # how fast the loss grows depends on the decision: at 0 it may not grow at all
-        endless = is_infinite(checker, found.response.decision.double())
+        endless = is_infinite(checker, worst.response.decision.double())
         again, whole = again | (endless & ~whole), whole | endless
     if len(rows := again.nonzero()[:, 0]):
-        found = found.replaced(rows, attempt(rows, Goal(tolerance))[0])
+        worst = worst.replaced(rows, attempt(rows, Goal(tolerance))[0])
     if proves:
         with contextlib.suppress(RuntimeError, IndexError, ValueError):  # the loss may refuse outcomes far out
-            decision = found.response.decision.double()
+            decision = worst.response.decision.double()
             leaps = batch.draws.scenarios.shape[2] <= FEW_COORDINATES or checker.bends_down(decision)
             harm = checker.respond(decision, Effort.THOROUGH if leaps else Effort.NORMAL)
-            missed = wide(harm.value) - found.response.value > _MISSED * tolerance * wide(harm.spread)
+            missed = wide(harm.value) - worst.response.value > _MISSED * tolerance * wide(harm.spread)
             if len(rows := (missed.to(whole.device) & ~whole).nonzero()[:, 0]):
-                found = found.replaced(rows, over_atoms(batch.take(rows), squared_atoms, tolerance))
-    return _unbounded_where(whole, found)
+                worst = worst.replaced(rows, over_atoms(batch.take(rows), squared_atoms, tolerance))
+    return _unbounded_where(whole, worst)
 
 
-def _unbounded_where(endless: Tensor, found: WorstLaw) -> WorstLaw:
-    status = tuple(Status.UNBOUNDED if flag else own for own, flag in zip(found.response.status, endless.tolist()))
-    return replace(found, response=replace(found.response, status=status))
+def _unbounded_where(endless: Tensor, worst: WorstLaw) -> WorstLaw:
+    status = tuple(Status.UNBOUNDED if flag else old for old, flag in zip(worst.response.status, endless.tolist()))
+    return replace(worst, response=replace(worst.response, status=status))
 
 
 def _attempt(batch: Batch, adversary: Callable[[], FreePoints | Atoms], goal: Goal) -> tuple[WorstLaw, Tensor]:
     """A solve and a thorough attack on its answer. Also in which contexts [B] the attack found more."""
-    found = batch.best_against(adversary(), goal)
-    last, decision = adversary().precise(), found.decision.double()
+    reply = batch.best_against(adversary(), goal)
+    last, decision = adversary().precise(), reply.decision.double()
     harm = last.respond(decision, Effort.THOROUGH)
-    value, known = wide(harm.value), found.value.where(found.seems_convex, torch.nan)
+    value, known = wide(harm.value), reply.value.where(reply.seems_convex, torch.nan)
     # At a decision of about 0, where the loss vanishes, the spread is no unit. The proved gap then is.
-    allowed = torch.fmax(2 * goal.tolerance * wide(harm.spread), known - found.lower) + 1e-10 * known.abs()
+    allowed = torch.fmax(2 * goal.tolerance * wide(harm.spread), known - reply.lower) + 1e-10 * known.abs()
     missed = value - known > allowed
-    status = flagged(flagged(found.status, missed, Status.STALLED), ~last.finite, Status.NON_FINITE)
+    status = flagged(flagged(reply.status, missed, Status.STALLED), ~last.finite, Status.NON_FINITE)
     scenarios = last.whole_scenarios(decision).to(batch.draws.scenarios)
     steps = torch.full_like(batch.radius, last.climbs, dtype=torch.long)
-    worst = WorstLaw(replace(found, status=status, value=torch.fmax(value, known)), scenarios, steps)
+    worst = WorstLaw(replace(reply, status=status, value=torch.fmax(value, known)), scenarios, steps)
     return worst, missed.to(steps.device)
 
 

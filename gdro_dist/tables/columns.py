@@ -54,15 +54,15 @@ def labelled_numbers(
     chosen = [table.find([], name)[0] for name in names or ()]
     labelled = table.find([column_key(date_column or "date"), *_LABEL_NAMES])
     keys = [column for column in labelled if column not in chosen][:1]
-    others = [column for column in table.columns if column not in keys + chosen]
-    columns = chosen or [column for column in others if table.share(column, looks_numeric) > 0]
-    frame = pd.DataFrame(read_numbers(table, columns), columns=list(names or (table.names[own] for own in columns)))
+    others = [col for col in table.columns if col not in keys + chosen]
+    columns = chosen or [col for col in others if table.share(col, looks_numeric) > 0]
+    frame = pd.DataFrame(read_numbers(table, columns), columns=list(names or (table.names[col] for col in columns)))
     parts: list[Any] = []
-    for column in keys + [column for column in others if table.share(column, looks_numeric) == 0]:
-        if table.share(column, looks_like_date) == 1:
-            parts.append(pd.DatetimeIndex(times_in(table, column, day_first)).astype(str))
+    for col in keys + [col for col in others if table.share(col, looks_numeric) == 0]:
+        if table.share(col, looks_like_date) == 1:
+            parts.append(pd.DatetimeIndex(times_in(table, col, day_first)).astype(str))
         else:
-            parts.append(list(map(as_text, table.cells(column))))
+            parts.append(list(map(as_text, table.cells(col))))
         if (index := pd.Index(map("/".join, zip(*parts)))).is_unique:
             break
     return frame.set_axis(index) if parts else frame

@@ -44,8 +44,8 @@ def parse_date(cell: Any, day_first: bool) -> datetime.date | None:
         if _MONTH_NAME.search(text) and re.search(r"\d\d", text):
             if match := re.fullmatch(r"([A-Za-z]+)[-'_. ]*(\d\d)", text):  # Excel's Jan-24
                 text = f"{match[1]} {20 if int(match[2]) < 70 else 19}{match[2]}"
-            found = parser.parse(text, default=datetime.datetime(1, 1, 1), dayfirst=True, ignoretz=True).date()
-            return found if found.year > 1 else None
+            day = parser.parse(text, default=datetime.datetime(1, 1, 1), dayfirst=True, ignoretz=True).date()
+            return day if day.year > 1 else None
     except (ValueError, OverflowError):
         pass
     return None

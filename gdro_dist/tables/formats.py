@@ -150,8 +150,8 @@ def old_sheet_rows(path: Path, sheet: str | None) -> list[list[Any]]:
         raise InputError(f"{path} is a damaged or password-protected Excel file. Save it as .xlsx or CSV.") from None
     if sheet is not None and sheet not in book.sheet_names():
         raise InputError(f"{path.name} has no sheet '{sheet}'. {suggestion(sheet, book.sheet_names())}")
-    page = book.sheet_by_name(sheet) if sheet else max(book.sheets(), key=lambda each: each.nrows * each.ncols)
-    if sheet is None and sum(each.nrows > 0 for each in book.sheets()) > 1:
+    page = book.sheet_by_name(sheet) if sheet else max(book.sheets(), key=lambda tab: tab.nrows * tab.ncols)
+    if sheet is None and sum(tab.nrows > 0 for tab in book.sheets()) > 1:
         notice(f"{path.name} has several sheets; '{page.name}' was read. Choose another with --sheet.")
 
     def value(cell: Any) -> Any:

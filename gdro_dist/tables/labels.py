@@ -50,11 +50,11 @@ def dates_of(labels: Sequence[Any]) -> Any:
 
     from gdro_dist.tables.dates import looks_like_date, read_dates
 
-    if any(isinstance(each, numbers.Number | tuple) for each in labels):
+    if any(isinstance(label, numbers.Number | tuple) for label in labels):
         return None
     try:
-        if not all(isinstance(each, str) for each in labels):
-            times = [each.to_timestamp() if isinstance(each, pd.Period) else each for each in labels]
+        if not all(isinstance(label, str) for label in labels):
+            times = [label.to_timestamp() if isinstance(label, pd.Period) else label for label in labels]
         elif not all(map(looks_like_date, labels)):
             return None
         else:  # ISO text keeps its time of day
@@ -69,8 +69,8 @@ def _keys(labels: Sequence[Any]) -> list[Any]:
     """A table holds its labels as text, so 7, 7.0 and "7" are one label, and so are a date and its text."""
     try:
         return [
-            each if isinstance(each, numbers.Integral) else int(each) if str(each).isdigit() else float(each)
-            for each in labels
+            label if isinstance(label, numbers.Integral) else int(label) if str(label).isdigit() else float(label)
+            for label in labels
         ]
     except (ValueError, TypeError):
         dates = dates_of(labels)
@@ -80,15 +80,15 @@ def _keys(labels: Sequence[Any]) -> list[Any]:
 
 def positions(wanted: Sequence[Any], given: Sequence[Any], what: str, other: str) -> list[int]:
     """Where each of the `wanted` labels, which are `other`'s, stands among those `given` for `what`."""
-    keys, own = _keys(wanted), _keys(given)
-    if keys == own:
+    keys, known = _keys(wanted), _keys(given)
+    if keys == known:
         return list(range(len(keys)))
-    place = {key: position for position, key in enumerate(own)}
+    place = {key: position for position, key in enumerate(known)}
     remedy = "Rename them to agree. To match by position instead, pass .to_numpy()."
     if missing := [str(label) for label, key in zip(wanted, keys) if key not in place]:
         shown = ", ".join(map(str, given[:4])) + ", ..." * (len(given) > 4)
         raise InputError(f"{what} ({shown}) lack '{missing[0]}', which {other} have. {remedy}")
-    if len(place) < len(own):
+    if len(place) < len(known):
         raise InputError(f"{what} repeat a label, so they cannot be matched with {other}. {remedy}")
     return [place[key] for key in keys]
 

@@ -58,7 +58,7 @@ def _split(word: str) -> list[str]:
     for cut in range(3, len(word) - 2) if word not in _WORDS else ():
         first, second = word[:cut], word[cut:]
         is_quantity = Meaning.QUANTITY in (_WORDS.get(first), _WORDS.get(second))
-        if is_quantity and all(each in _WORDS or (each.endswith("ed") and len(each) > 5) for each in (first, second)):
+        if is_quantity and all(word in _WORDS or (word.endswith("ed") and len(word) > 5) for word in (first, second)):
             return [first, second]
     return [word]
 
@@ -77,14 +77,14 @@ def hint(name: str) -> Hint:
     # German and database names run words together: Artikelnummer, storeid.
     stems = (re.sub(r"(id|nummer|number|name|code|nbr|nr|no)$", "", word) for word in words)
     words = [stem if word not in _WORDS and stem in _WORDS else word for word, stem in zip(words, stems)]
-    found = {_WORDS[word] for word in words if word in _WORDS}
-    if len(found) > 1 and not found & {Meaning.PRODUCT, Meaning.LINE_ID, Meaning.MONEY} and "date" not in words:
-        found.discard(Meaning.DATE)  # "sales per day", "holiday week"
-    if Meaning.AMOUNT in found and {"sales", "amount", "total"} & set(words) and not {"number", "y"} & set(words):
-        found -= {Meaning.PRODUCT, Meaning.STORE, Meaning.LINE_ID, Meaning.GROUP}  # "item sales", "line total"
-    if Meaning.PRODUCT in found:
-        found -= {Meaning.LINE_ID} | ({Meaning.GROUP} if {"line", "item"} <= set(words) else set())
-    meaning = next((each for each in Meaning if each in found), None)
+    meant = {_WORDS[word] for word in words if word in _WORDS}
+    if len(meant) > 1 and not meant & {Meaning.PRODUCT, Meaning.LINE_ID, Meaning.MONEY} and "date" not in words:
+        meant.discard(Meaning.DATE)  # "sales per day", "holiday week"
+    if Meaning.AMOUNT in meant and {"sales", "amount", "total"} & set(words) and not {"number", "y"} & set(words):
+        meant -= {Meaning.PRODUCT, Meaning.STORE, Meaning.LINE_ID, Meaning.GROUP}  # "item sales", "line total"
+    if Meaning.PRODUCT in meant:
+        meant -= {Meaning.LINE_ID} | ({Meaning.GROUP} if {"line", "item"} <= set(words) else set())
+    meaning = next((kind for kind in Meaning if kind in meant), None)
     return Hint(meaning, tuple(words), meaning is not None and all(w in _WORDS or w in _FILLER.split() for w in words))
 
 

@@ -25,16 +25,16 @@ def quantile_columns(table: Table, columns: list[int], model: str | None) -> dic
         elif percent := _PERCENTILE.fullmatch(name):
             models.setdefault(percent[1] or "", {})[column] = float(percent[2] or percent[3]) / 100
     # p1, p2, p3 are products, and quantiles lie on both sides of the middle.
-    models = {name: own for name, own in models.items() if 0 < min(own.values()) < 0.5 < max(own.values())}
-    models = {name: own for name, own in models.items() if len(own) < 30 or any("." in table.names[c] for c in own)}
+    models = {name: grid for name, grid in models.items() if 0 < min(grid.values()) < 0.5 < max(grid.values())}
+    models = {name: grid for name, grid in models.items() if len(grid) < 30 or any("." in table.names[c] for c in grid)}
     if len(models) > 1 and model not in models:
         raise InputError(f"{table.source} has the quantiles of {', '.join(models)}. Choose one with --sales-column.")
     name = model if model in models else next(iter(models), "")
-    found = models.get(name or "", {})
+    chosen = models.get(name or "", {})
     middle = [column for column in columns if table.names[column] in (f"{name}-median", name, "median")]
-    if found and middle and 0.5 not in found.values():
-        found[max(middle, key=lambda column: "median" in table.names[column])] = 0.5
-    return dict(sorted(found.items(), key=lambda pair: pair[1]))
+    if chosen and middle and 0.5 not in chosen.values():
+        chosen[max(middle, key=lambda column: "median" in table.names[column])] = 0.5
+    return dict(sorted(chosen.items(), key=lambda pair: pair[1]))
 
 
 def scenarios_from_quantiles(quantiles: np.ndarray, levels: list[float], source: str) -> np.ndarray:

@@ -70,13 +70,13 @@ def _series_columns(table: Table, taken: list[int], options: ReadOptions) -> lis
 
 def _value_column(table: Table, numeric: list[int], options: ReadOptions) -> list[int]:
     named = [column for column in numeric if hint(table.names[column]).meaning in (Meaning.QUANTITY, Meaning.AMOUNT)]
-    found = table.find([], options.sales_column) or (numeric if len(numeric) == 1 else named)
-    if len(found) != 1 or (len(numeric) > 1 and table.names[found[0]] == "y" and not options.sales_column):
+    fitting = table.find([], options.sales_column) or (numeric if len(numeric) == 1 else named)
+    if len(fitting) != 1 or (len(numeric) > 1 and table.names[fitting[0]] == "y" and not options.sales_column):
         raise InputError(
             f"{table.source} has a row per product, and several columns could hold its samples: "
             f"{', '.join(table.names[column] for column in numeric[:8])}. Choose one with --sales-column."
         )
-    return found
+    return fitting
 
 
 def _cube(table: Table, axes: list[np.ndarray], values: np.ndarray, contexts: list[str]) -> np.ndarray:
@@ -109,13 +109,13 @@ def read_scenarios(source: Any, **options: Any) -> ScenarioTable:
     """
     settings = ReadOptions.parse(options)
     table, roles = _roles(read_table(source, settings.encoding, settings.sheet), settings)
-    found = (_from_columns if roles.levels or roles.across else _from_rows)(table, roles, settings)
+    scenarios = (_from_columns if roles.levels or roles.across else _from_rows)(table, roles, settings)
     if len(roles.context) < 2:
-        return found
+        return scenarios
     (dates, date_of), (cutoffs, cutoff_of) = (table.labels([column]) for column in roles.context)
     first = np.unique(_contexts(table, roles)[1], return_index=True)[1]
     dates, cutoffs = [dates[row] for row in date_of[first]], [cutoffs[row] for row in cutoff_of[first]]
-    return replace(found, contexts=dates, cutoffs=cutoffs)
+    return replace(scenarios, contexts=dates, cutoffs=cutoffs)
 
 
 @dataclass(frozen=True)

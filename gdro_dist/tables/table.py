@@ -61,7 +61,7 @@ class Table:
         """[rows, columns] as numbers under the likeliest decimal mark, and NaN where a cell is none."""
         distinct, inverse = np.unique(self.codes[:, columns], return_inverse=True)
         options = [readings(self.vocabulary[code]) for code in distinct]
-        mark = max(self.usual_mark or ".", ".", ",", key=lambda own: sum(list(option) == [own] for option in options))
+        mark = max(self.usual_mark or ".", ".", ",", key=lambda sign: sum(list(option) == [sign] for option in options))
         return np.array([option.get(mark, np.nan) for option in options])[inverse].reshape(len(self.codes), -1)
 
     def keep(self, rows: np.ndarray, why: str | None = None) -> "Table":
@@ -131,11 +131,11 @@ class Table:
 
     def matching(self, *patterns: str) -> list[int]:
         """The columns of these names, where * stands for any text."""
-        found, names = [], [name.casefold() for name in self.names]
+        columns, names = [], [name.casefold() for name in self.names]
         for pattern in patterns:
             fits = [column for column, name in enumerate(names) if fnmatch.fnmatchcase(name, pattern.casefold())]
-            found += fits if fits and "*" in pattern else self.find([], pattern)
-        return found
+            columns += fits if fits and "*" in pattern else self.find([], pattern)
+        return columns
 
     def find(self, aliases: Iterable[str], chosen: str | None = None) -> list[int]:
         """The columns with one of these names, in the order of `aliases`; or the one that the user chose."""
@@ -201,12 +201,12 @@ def _cleaned(raw: Iterable[Any], codes: np.ndarray) -> list[Any]:
 def _with_weeks(vocabulary: list[Any]) -> list[Any]:
     """2024-07 is a month, unless it stands in an unbroken run of such numbers that goes past 12."""
     texts = ((code, cell) for code, cell in enumerate(vocabulary) if isinstance(cell, str))
-    found = {code: match for code, text in texts if (match := _YEAR_WEEK.fullmatch(text))}
-    weeks = {(int(own[1]), int(own[2])) for own in found.values()}
+    dated = {code: match for code, text in texts if (match := _YEAR_WEEK.fullmatch(text))}
+    weeks = {(int(week[1]), int(week[2])) for week in dated.values()}
     later = [(year, week) for year, week in weeks if week > 12]
     if not later or np.mean([(year, week - 1) in weeks for year, week in later]) < 0.7:
         return vocabulary
-    return [f"{found[code][1]}-W{found[code][2]}" if code in found else cell for code, cell in enumerate(vocabulary)]
+    return [f"{dated[code][1]}-W{dated[code][2]}" if code in dated else cell for code, cell in enumerate(vocabulary)]
 
 
 def _from_rows(rows: Iterable[Sequence[Any]], source: str) -> Table:
@@ -214,11 +214,11 @@ def _from_rows(rows: Iterable[Sequence[Any]], source: str) -> Table:
 
     cells, widths = array("H"), array("I")
     for row in rows:
-        found = list(map(index.__getitem__, row))
+        coded = list(map(index.__getitem__, row))
         if len(index) > 65_000 and cells.typecode == "H":
             cells = array("I", cells)
-        cells.fromlist(found)
-        widths.append(len(found))
+        cells.fromlist(coded)
+        widths.append(len(coded))
         formats.check_size(len(cells), source)
     if not cells:
         raise InputError(f"{source} is empty.")

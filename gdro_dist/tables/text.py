@@ -73,7 +73,7 @@ def _code_page(content: bytes, path: Path, first_bad: int) -> str:
     shares = {page: _everyday_share(names, page) for page in _EVERYDAY}
     if shares["cp949"] > 0.9 and shares["gbk"] > 0.9:  # Korean's bytes are all valid Chinese too
         syllables = re.findall("[가-힣]", names.decode("cp949", errors="ignore"))
-        return "cp949" if sum(each in _COMMON_KOREAN for each in syllables) >= 0.85 * len(syllables) else "gbk"
+        return "cp949" if sum(letter in _COMMON_KOREAN for letter in syllables) >= 0.85 * len(syllables) else "gbk"
     likely = [page for page, share in shares.items() if share >= max(shares.values()) - 0.05]
     best = from_bytes(names, cp_isolation=likely).best()
     return likely[0] if best is None else best.encoding

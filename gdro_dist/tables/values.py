@@ -56,8 +56,8 @@ def _likelier_mark(
 ) -> str:
     """For cells like 1,234 alone, going by the other numbers of their own columns and by the file's delimiter."""
     mark, other = (",", ".") if "," in table.vocabulary[unclear[0]] else (".", ",")
-    own = [column for column in list(columns)[:500] if np.isin(table.codes[:, column], unclear).any()]
-    codes = np.unique(table.codes[:, own]).tolist() if own else options
+    doubtful = [column for column in list(columns)[:500] if np.isin(table.codes[:, column], unclear).any()]
+    codes = np.unique(table.codes[:, doubtful]).tolist() if doubtful else options
     plain = [abs(options[code]["."]) for code in codes if options[code]["."] == options[code][","]]
     if plain and max(plain) >= 1000:  # thousands are written without a mark
         return mark

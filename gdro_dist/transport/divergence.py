@@ -87,7 +87,7 @@ def batch_divergence(x: Tensor, y: Tensor, epsilon: Tensor, tolerance: float = A
     # Widened so that rounding to the inputs' precision cannot carry a bound past the truth.
     rounding = 2 * torch.finfo(dtype).eps
     lower, upper = (exact.lower * (1 - rounding)).to(dtype), (exact.upper * (1 + rounding)).to(dtype)
-    return Divergence(*(each.to(device) for each in (exact.value.to(dtype), lower, upper, exact.converged)))
+    return Divergence(*(part.to(device) for part in (exact.value.to(dtype), lower, upper, exact.converged)))
 
 
 def _single(value: Tensor, lower: float, upper: float, converged: bool = True) -> Divergence:
@@ -124,15 +124,15 @@ def entropic_divergence(
     """
     cost, own_cost = squared_distances(x, y), squared_distances(x, x)
     cross = cross_transport(cost.detach(), epsilon, start)
-    own = self_transport(own_cost.detach(), epsilon)
-    surrogate = (cross.plan * cost).sum() - (own.plan * own_cost).sum() / 2
+    self_term = self_transport(own_cost.detach(), epsilon)
+    surrogate = (cross.plan * cost).sum() - (self_term.plan * own_cost).sum() / 2
     if fixed is None:
         other_cost = squared_distances(y, y)
         fixed = self_transport(other_cost.detach(), epsilon)
         surrogate = surrogate - (fixed.plan * other_cost).sum() / 2
-    value = max(cross.lower - (own.lower + fixed.lower) / 2, 0.0)
+    value = max(cross.lower - (self_term.lower + fixed.lower) / 2, 0.0)
     rounding = 1e-13 * (float(cost.detach().max()) + epsilon)
-    lower = cross.lower - (own.upper + fixed.upper) / 2 - rounding
-    upper = cross.upper - (own.lower + fixed.lower) / 2 + rounding
-    converged = cross.converged and own.converged and fixed.converged
+    lower = cross.lower - (self_term.upper + fixed.upper) / 2 - rounding
+    upper = cross.upper - (self_term.lower + fixed.lower) / 2 + rounding
+    converged = cross.converged and self_term.converged and fixed.converged
     return _single(surrogate - surrogate.detach() + value, lower, upper, converged), cross.potential

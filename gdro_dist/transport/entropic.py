@@ -144,15 +144,15 @@ def estimate_terms(x: Tensor, y: Tensor, epsilon: Tensor, potential: Tensor) -> 
     potential = potential + unit[:, 0] * columns.log2()
     cross = (potential + unit[:, 0] * ((rows * size).log2() - peak[..., 0])).mean(1)
 
-    own = squared_distances(points, points).div_(-unit).clamp_(_FLOOR, 0).exp2_()
-    scaling = own.sum(2).rsqrt()
+    self_kernel = squared_distances(points, points).div_(-unit).clamp_(_FLOOR, 0).exp2_()
+    scaling = self_kernel.sum(2).rsqrt()
     for _ in range(_SELF_SWEEPS):
-        scaling = (scaling / _times(scaling, own)).sqrt()
-    pushed = _times(scaling, own)
+        scaling = (scaling / _times(scaling, self_kernel)).sqrt()
+    pushed = _times(scaling, self_kernel)
     half_self = unit[:, 0, 0] * (size * scaling / pushed).log2().mean(1) / 2
 
     # By the envelope theorem, each point is drawn to where the cross plan sends it, and away from its own plan's.
     pulled = rows[..., None] * (kernel @ (columns[..., None] * y))
-    slope = own @ (scaling[..., None] * points) / pushed[..., None] - pulled
+    slope = self_kernel @ (scaling[..., None] * points) / pushed[..., None] - pulled
     value = cross - half_self + 2 / size * (slope * (x - points)).sum((1, 2))
     return value, potential - potential.mean(1, keepdim=True), is_near

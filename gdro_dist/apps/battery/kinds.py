@@ -53,7 +53,7 @@ class PowerPrices(DataKind):
             )
 
         def split(rows: range) -> Split:
-            tensors = (torch.tensor(each[rows], dtype=torch.float32) for each in (contexts, days.prices))
+            tensors = (torch.tensor(array[rows], dtype=torch.float32) for array in (contexts, days.prices))
             years, weeks = days.dates[rows].astype("datetime64[Y]"), days.dates[rows].astype("datetime64[W]")
             return Split(rows, next(tensors), next(tensors), list(map(str, years)), weeks.astype(int).tolist())
 

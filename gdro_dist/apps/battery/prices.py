@@ -28,9 +28,9 @@ class PriceDays:
 
 
 def _hour(cell: Any) -> int | None:
-    if not (found := _CLOCK.search(str(cell))):
+    if not (match := _CLOCK.search(str(cell))):
         return None
-    return int(found[1]) if not found[2] else int(found[1]) % 12 + 12 * (found[2].lower() == "pm")
+    return int(match[1]) if not match[2] else int(match[1]) % 12 + 12 * (match[2].lower() == "pm")
 
 
 def _stamps(table: Table, dated: int, clock: int | None, options: ReadOptions) -> pd.DatetimeIndex:
@@ -48,20 +48,20 @@ def _stamps(table: Table, dated: int, clock: int | None, options: ReadOptions) -
     hours = [_hour(cell) for cell in table.cells(dated if clock is None else clock)]
     if clock is not None and None in hours:
         hours = read_numbers(table, [clock], options.decimal)[:, 0].tolist()
-    found = np.array([hour or 0 for hour in hours], dtype=float)
-    if not np.isfinite(found).all() or np.ptp(found) > HOURS - 1 or np.ptp(found) == 0:
+    times = np.array([hour or 0 for hour in hours], dtype=float)
+    if not np.isfinite(times).all() or np.ptp(times) > HOURS - 1 or np.ptp(times) == 0:
         raise InputError(f"{table.source} needs an hour from 0 to 23 on each row. Write times like 2024-01-31 13:00.")
-    return pd.DatetimeIndex(days) + pd.to_timedelta(found - (found.max() == HOURS), "h")
+    return pd.DatetimeIndex(days) + pd.to_timedelta(times - (times.max() == HOURS), "h")
 
 
 def _column(table: Table, candidates: list[int], chosen: str | None, words: re.Pattern, key: str) -> int:
     named = table.find([], chosen) or [c for c in candidates if words.search(table.names[c].lower())]
-    if len(found := named or (candidates if words is _PRICE else [])) != 1:
+    if len(columns := named or (candidates if words is _PRICE else [])) != 1:
         names = ", ".join(table.names[column] for column in candidates) or "none"
         raise InputError(
             f"{table.source} needs one column for the {key}; it has {names}. Name it with data.{key}_column."
         )
-    return found[0]
+    return columns[0]
 
 
 def read_price_days(

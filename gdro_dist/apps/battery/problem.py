@@ -32,12 +32,13 @@ class Battery(Problem):
     metrics = {"profit": Metric(headline=True), "loss_days": Metric("sum")}
 
     def __init__(self, **settings: Any) -> None:
-        own, hours = BatterySettings.parse(settings), np.eye(HOURS)
-        stored = np.hstack([own.efficiency * hours, -hours]).cumsum(0)
+        spec, hours = BatterySettings.parse(settings), np.eye(HOURS)
+        stored = np.hstack([spec.efficiency * hours, -hours]).cumsum(0)
         # An hour may be shared between charging and discharging, which pays when the price is below zero.
-        rows = np.vstack([stored[:-1], -stored[:-1], np.hstack([hours / own.charge_rate, hours / own.discharge_rate])])
-        limits = np.repeat([own.capacity * (1 - own.start), own.capacity * own.start, 1], [HOURS - 1, HOURS - 1, HOURS])
-        rows, limits = np.vstack([rows, -np.eye(2 * HOURS)]), np.append(limits, np.zeros(2 * HOURS))
+        rates = np.hstack([hours / spec.charge_rate, hours / spec.discharge_rate])
+        rows = np.vstack([stored[:-1], -stored[:-1], rates, -np.eye(2 * HOURS)])
+        room, charge = spec.capacity * (1 - spec.start), spec.capacity * spec.start
+        limits = np.repeat([room, charge, 1, 0], [HOURS - 1, HOURS - 1, HOURS, 2 * HOURS])
         super().__init__(_net_cost, Polytope(rows, limits, A_eq=stored[-1:], b_eq=[0.0]), convex=True)
 
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:

@@ -122,8 +122,8 @@ class Newsvendor(DecisionProblem):
 
     def least_loss(self, best: Tensor, outcomes: Tensor, weights: Tensor | None) -> Tensor:
         """The loss [B] at the exact best response, less what rounding could have added to it."""
-        own = None if weights is None else weights.double() / weights.double().sum(1, keepdim=True)
-        return self.expected_loss(best.double(), outcomes.double(), own) * (1 - 8 * torch.finfo(outcomes.dtype).eps)
+        chances = None if weights is None else weights.double() / weights.double().sum(1, keepdim=True)
+        return self.expected_loss(best.double(), outcomes.double(), chances) * (1 - 8 * torch.finfo(outcomes.dtype).eps)
 
     def decision_scale(self, outcomes: Tensor) -> Tensor:
         spread = self.uncovered(outcomes).std(1, correction=0)

@@ -63,17 +63,19 @@ def read_windows(path: Path, without: Iterable[Path] = ()) -> list[np.ndarray]:
     people, person_of = np.unique(rows[:, 1], return_inverse=True)
     members: dict[int, list[np.ndarray]] = {}
     holed = []
-    for person, own in enumerate(np.split(np.lexsort((frame_of, person_of)), np.bincount(person_of).cumsum()[:-1])):
-        steps = np.diff(frame_of[own])
+    for person, sightings in enumerate(
+        np.split(np.lexsort((frame_of, person_of)), np.bincount(person_of).cumsum()[:-1])
+    ):
+        steps = np.diff(frame_of[sightings])
         if (steps == 0).any():
-            frame = frames[frame_of[own][steps.argmin()]]
+            frame = frames[frame_of[sightings][steps.argmin()]]
             raise InputError(f"{path}: pedestrian {people[person]:g} appears twice in frame {frame:g}. Keep one row.")
         if (steps > 1).any():
             holed.append(f"{people[person]:g}")
-        track = rows[own, 2:].round(4).astype(np.float32)
-        for first in range(len(own) - WINDOW + 1):
+        track = rows[sightings, 2:].round(4).astype(np.float32)
+        for first in range(len(sightings) - WINDOW + 1):
             if (steps[first : first + WINDOW - 1] == 1).all():
-                members.setdefault(frame_of[own[first]], []).append(track[first : first + WINDOW])
+                members.setdefault(frame_of[sightings[first]], []).append(track[first : first + WINDOW])
     if holed:
         notice(f"{path.name}: tracks with a hole were dropped from the windows that span it: {', '.join(holed[:10])}.")
     seen = {tuple(row) for other in without for row in _rows(other)[:, [0, 2, 3]].round(2).tolist()}

@@ -62,6 +62,6 @@ def travel_rows(weights: tuple[float, ...], dtype: torch.dtype, device: torch.de
         (smoothness / (HORIZON - 1), moves.diff(dim=0), 0.0),
     ]
     with torch.inference_mode(False):
-        rows = torch.cat([weight**0.5 * own for weight, own, _ in terms])
-        targets = torch.cat([weight**0.5 * target * torch.ones_like(own[:, 0]) for weight, own, target in terms])
+        rows = torch.cat([weight**0.5 * matrix for weight, matrix, _ in terms])
+        targets = torch.cat([weight**0.5 * target * torch.ones_like(matrix[:, 0]) for weight, matrix, target in terms])
         return rows.to(device, dtype), targets[:, None].to(device, dtype)

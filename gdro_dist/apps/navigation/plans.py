@@ -67,10 +67,10 @@ def walk(first: Any, replan: Replan, ends: Tensor, observed: Tensor, futures: Te
             if nearest is not None and nearest < seen.shape[1]:
                 seen = _heading_closest(seen, position, plans[rows], nearest)
             now = torch.cat([position, ends[rows, 2:], seen.flatten(1)], 1)
-            found = replan(step, rows, now, plans[rows].to(device))
-            plans[rows] = found.decision.cpu()
-            steps[rows] += found.steps.cpu()
-            for row, state in zip(rows, found.status):
+            solution = replan(step, rows, now, plans[rows].to(device))
+            plans[rows] = solution.decision.cpu()
+            steps[rows] += solution.steps.cpu()
+            for row, state in zip(rows, solution.status):
                 status[row] = weakest(status[row], state)
         moves[:, step] = plans[:, 0]
     return replace(first, decision=moves.to(device), status=tuple(status), steps=steps.to(device))

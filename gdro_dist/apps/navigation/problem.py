@@ -94,19 +94,19 @@ class Navigation(DecisionProblem):
         return self._ends()[0][:, None] + decision.cumsum(1)
 
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
-        own, (start, goal) = self.settings, self._ends()
-        weights = own.progress, own.terminal, own.tracking, own.effort, own.smoothness
+        terms, (start, goal) = self.settings, self._ends()
+        weights = terms.progress, terms.terminal, terms.tracking, terms.effort, terms.smoothness
         rows, targets = travel_rows(weights, decision.dtype, decision.device)
         if self.may_wait:  # with no gradient after its last move, descent keeps a plan's step of arrival
             decision = decision * (moving := under_way(decision))
         travel = (rows @ decision - targets * (goal - start)[:, None]).square().sum((1, 2))
-        radius = own.safety_radius if self.margin is None else own.safety_radius + per_row(self.margin, outcomes)
+        radius = terms.safety_radius if self.margin is None else terms.safety_radius + per_row(self.margin, outcomes)
         path = self.path(decision)
         if self.may_wait:
-            travel = travel + _STEP_COST * moving.sum((1, 2)) + (own.give_up or 0.0) * moving[:, self.moves - 1, 0]
+            travel = travel + _STEP_COST * moving.sum((1, 2)) + (terms.give_up or 0.0) * moving[:, self.moves - 1, 0]
             path = torch.where(moving, path, FAR)
         path = path[:, : self.moves - self.may_wait].to(outcomes.dtype)
-        return travel[:, None] + own.barrier / HORIZON * Barrier.apply(path, outcomes, radius)
+        return travel[:, None] + terms.barrier / HORIZON * Barrier.apply(path, outcomes, radius)
 
     def project(self, decision: Tensor) -> Tensor:
         if not self.must_arrive:

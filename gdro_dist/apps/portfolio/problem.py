@@ -97,11 +97,11 @@ class Portfolio(DecisionProblem):
                 f"There is no baseline '{name}'. {suggestion(name, ['equal_weights', 'minimum_variance'])}"
             )
         assert self.contexts is not None
-        values, vectors = torch.linalg.eigh(torch.stack([shrunk_covariance(each) for each in wide(self.contexts)]))
+        values, vectors = torch.linalg.eigh(torch.stack([shrunk_covariance(window) for window in wide(self.contexts)]))
         factors = (vectors * values.clamp(min=0).sqrt()[:, None]).mT
         variance = _Variance(**self.settings.model_dump(), holding=1)
-        found = best_responses(variance, factors, start=wide(self.starts(outcomes)[0]))[0]
-        return replace(found, decision=self._with_threshold(found.decision[:, :-1].to(outcomes), outcomes))
+        reply = best_responses(variance, factors, start=wide(self.starts(outcomes)[0]))[0]
+        return replace(reply, decision=self._with_threshold(reply.decision[:, :-1].to(outcomes), outcomes))
 
     def play_out(self, contexts: Tensor, outcomes: Tensor | None, decide: Callable[[Step], Any]) -> Any:
         solutions, later = [], copy.copy(self)

@@ -92,21 +92,21 @@ class Cuts:
     def planes_at(self, point: np.ndarray) -> np.ndarray:
         return self.heights + np.einsum("ij,ij->i", point - self.origins, self.gradients)
 
-    def _pooled(self, origin: np.ndarray, found: Sample) -> float:
+    def _pooled(self, origin: np.ndarray, sample: Sample) -> float:
         """A search may miss harm that it found at another decision. So this value and the others raise each other.
 
         A convex loss stays above each plane. Another stays only above a cone, and a plane would hide its minimum.
         """
         objective, moves = self.objective, self.origins - origin
-        own, others = found.value + moves @ found.gradient, self.planes_at(origin)
-        rises = np.maximum(own - self.values, others - found.value)
-        if rises.max() > objective.tolerance * found.spread and not is_convex(objective.adversary.problem):
+        new_plane, others = sample.value + moves @ sample.gradient, self.planes_at(origin)
+        rises = np.maximum(new_plane - self.values, others - sample.value)
+        if rises.max() > objective.tolerance * sample.spread and not is_convex(objective.adversary.problem):
             self.bulges = self.bulges or objective.bulges(origin, self.origins[rises.argmax()])
         if self.bulges or not self.convex:
-            falls = 2 * np.abs(moves) @ np.abs([found.gradient, *self.gradients]).max(0)
-            own, others = found.value - falls, self.heights - falls
-        self.values = np.maximum(self.values, own)
-        return max(found.value, others.max())
+            falls = 2 * np.abs(moves) @ np.abs([sample.gradient, *self.gradients]).max(0)
+            new_plane, others = sample.value - falls, self.heights - falls
+        self.values = np.maximum(self.values, new_plane)
+        return max(sample.value, others.max())
 
     def add(self, point: np.ndarray, thorough: bool = False) -> Sample:
         """Try a feasible point.
@@ -118,15 +118,15 @@ class Cuts:
             raise OutOfCalls
         self.calls -= 1
         origin = self.nudged(point)
-        found = self.objective.sample(origin, Effort.THOROUGH if thorough else Effort.NORMAL)
-        if not (np.isfinite(found.value) and np.isfinite(found.gradient).all()):
+        sample = self.objective.sample(origin, Effort.THOROUGH if thorough else Effort.NORMAL)
+        if not (np.isfinite(sample.value) and np.isfinite(sample.gradient).all()):
             return Sample(np.inf, np.zeros_like(point), 0.0)
-        value = found.value if self.objective.exact or not len(self.values) else self._pooled(origin, found)
+        value = sample.value if self.objective.exact or not len(self.values) else self._pooled(origin, sample)
         if thorough:
             same = (self.points == point).all(1)
             self.values = np.where(same, np.maximum(self.values, value), self.values)
-        self._append([point], [origin], [found.gradient], [found.value], [value], [found.spread])
-        return replace(found, value=value)
+        self._append([point], [origin], [sample.gradient], [sample.value], [value], [sample.spread])
+        return replace(sample, value=value)
 
     def clearances(self) -> np.ndarray:
         """How far below the best value each plane passes at the best point. Convexity keeps them at 0 or more."""

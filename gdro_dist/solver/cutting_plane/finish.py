@@ -64,8 +64,8 @@ def _annealed(objective: Objective, point: np.ndarray, scales: np.ndarray, steps
     """Projected descent, for a set that no search can take. It has no stopping test."""
 
     def tangent(decision: Tensor) -> Tensor:
-        found = objective.sample(decision.detach()[0].numpy())
-        return found.value + (decision - decision.detach()) @ torch.from_numpy(np.nan_to_num(found.gradient))
+        sample = objective.sample(decision.detach()[0].numpy())
+        return sample.value + (decision - decision.detach()) @ torch.from_numpy(np.nan_to_num(sample.gradient))
 
     def project(decision: Tensor) -> Tensor:
         return torch.from_numpy(objective.region.feasible(decision[0].numpy()))[None]
@@ -81,31 +81,31 @@ def _in_a_projected_set(cuts: Cuts, point: np.ndarray, steps: int, trusted: bool
     if len(point) > MAX_DENSE:
         return _unproved(_annealed(objective, point, np.abs(point) + 1, steps), goal)
     if region.shape is Shape.IRREGULAR:
-        found = _annealed(objective, point, scales_at(objective, region, point), steps)
+        best = _annealed(objective, point, scales_at(objective, region, point), steps)
     elif region.shape is Shape.LATTICE:
-        found = search_integers(cuts, point, trusted, _SECONDS_ON_A_LATTICE)
+        best = search_integers(cuts, point, trusted, _SECONDS_ON_A_LATTICE)
     else:
-        found = search(cuts, point, trusted)
-    if np.isnan(found.value) or goal.quiet:
-        return replace(found, lower=-np.inf)
-    scales = scales_at(objective, region, found.point)
-    others = further_points(region, found.point, scales)
+        best = search(cuts, point, trusted)
+    if np.isnan(best.value) or goal.quiet:
+        return replace(best, lower=-np.inf)
+    scales = scales_at(objective, region, best.point)
+    others = further_points(region, best.point, scales)
     ranked = np.argsort(np.nan_to_num(objective.responses(others).mean(1), nan=np.inf))[:4]
     value, rival = min((np.nan_to_num(objective.sample(others[row]).value, nan=np.inf), row) for row in ranked)
-    is_beaten = value < found.value - (0 if cuts.is_empty else 10 * cuts.gap_to_reach())
-    if found.converged and not (is_beaten or contradicts(replace(cuts.region, steps=region.steps), others, scales)):
-        return replace(found, lower=-np.inf)
-    other = _annealed(objective, others[rival] if is_beaten else found.point, scales, steps)
-    return _unproved(replace(found, point=other.point, value=other.value) if other.value < found.value else found, goal)
+    is_beaten = value < best.value - (0 if cuts.is_empty else 10 * cuts.gap_to_reach())
+    if best.converged and not (is_beaten or contradicts(replace(cuts.region, steps=region.steps), others, scales)):
+        return replace(best, lower=-np.inf)
+    other = _annealed(objective, others[rival] if is_beaten else best.point, scales, steps)
+    return _unproved(replace(best, point=other.point, value=other.value) if other.value < best.value else best, goal)
 
 
-def _unproved(found: Optimum, goal: Goal) -> Optimum:
+def _unproved(best: Optimum, goal: Goal) -> Optimum:
     goal.notice(
         "The projection's set is not convex, or its point is not the nearest, or the decision is too long to tell. "
         "So this is the best decision found, and no optimum. Declare the set with gd.Polytope, and its whole "
         "numbers with integer=."
     )
-    return replace(found, lower=-np.inf, converged=False)
+    return replace(best, lower=-np.inf, converged=False)
 
 
 def _shows_concavity(cuts: Cuts) -> bool:
@@ -125,17 +125,17 @@ def _searched(cuts: Cuts, point: np.ndarray, steps: int, declared: bool, goal: G
         return search_integers(cuts, point, declared, objective.adversary.problem.time_limit)
     if region.is_box and (size > MAX_DENSE or (size > _MAX_DENSE_NONCONVEX and _shows_concavity(cuts))):
         is_convex = declared and not _shows_concavity(cuts)
-        found, is_spent = search_smoothly(objective, point, 4 * steps, is_convex)
+        best, is_spent = search_smoothly(objective, point, 4 * steps, is_convex)
         cuts.calls *= not is_spent
-        return replace(found, seems_convex=is_convex or not declared)
+        return replace(best, seems_convex=is_convex or not declared)
     if size > MAX_DENSE and region.projection is not None:
-        found = _annealed(objective, point, np.abs(point).mean() + 0 * point, steps)
-        return search_by_programs(cuts, found.point, 0) if np.isfinite(found.value) else found
+        best = _annealed(objective, point, np.abs(point).mean() + 0 * point, steps)
+        return search_by_programs(cuts, best.point, 0) if np.isfinite(best.value) else best
     if size > MAX_DENSE or (size > _TRY_A_PROGRAM and declared and not region.has_formula):
-        found = search_by_programs(cuts, point, max(steps // 6, 3) if size > MAX_DENSE else 1)
-        if found.converged or size > MAX_DENSE:
-            return found
-        point = found.point
+        best = search_by_programs(cuts, point, max(steps // 6, 3) if size > MAX_DENSE else 1)
+        if best.converged or size > MAX_DENSE:
+            return best
+        point = best.point
     return search(cuts, point, declared, goal.on_a_kink)
 
 
@@ -158,27 +158,27 @@ def finish(adversary: Adversary, start: Tensor, descended: Descended | None, goa
         cuts = Cuts(objective, region, steps * max(4, len(point) // 2), True)
         cuts.rechecks = goal.rechecks and not adversary.exact
         if descended is not None:
-            cuts.adopt(*(wide(each[0]).numpy() for each in (descended.origins, descended.values, descended.gradients)))
+            cuts.adopt(*(wide(part[0]).numpy() for part in (descended.origins, descended.values, descended.gradients)))
         try:
-            found = _searched(cuts, point, steps, declared, goal)
-            if np.isfinite(found.value) and (not found.converged or objective.is_far_gone(found.point, found.value)):
-                objective.check_bounded(found.point)
+            best = _searched(cuts, point, steps, declared, goal)
+            if np.isfinite(best.value) and (not best.converged or objective.is_far_gone(best.point, best.value)):
+                objective.check_bounded(best.point)
         except Unbounded:
             goal.notice(
                 "The loss falls without limit, so there is no best decision. Bound the decision, or add a penalty."
             )
             return replace(BestResponse.of(start), status=(Status.UNBOUNDED,))
-    if declared and not found.seems_convex and np.isfinite(found.value):
+    if declared and not best.seems_convex and np.isfinite(best.value):
         goal.notice("The loss was declared convex, but its values and slopes say otherwise. There is no lower bound.")
-    status = Status.CONVERGED if found.converged else Status.BUDGET_EXHAUSTED if cuts.calls <= 0 else Status.STALLED
-    if not (np.isfinite(found.value) and np.isfinite(found.point).all()):
-        found, status = replace(found, point=objective.start, value=np.nan, lower=-np.inf), Status.NON_FINITE
-    elif (is_far := objective.is_far_gone(found.point, found.value)) or not _is_feasible(region, found.point):
+    status = Status.CONVERGED if best.converged else Status.BUDGET_EXHAUSTED if cuts.calls <= 0 else Status.STALLED
+    if not (np.isfinite(best.value) and np.isfinite(best.point).all()):
+        best, status = replace(best, point=objective.start, value=np.nan, lower=-np.inf), Status.NON_FINITE
+    elif (is_far := objective.is_far_gone(best.point, best.value)) or not _is_feasible(region, best.point):
         fallback = objective.start
         with contextlib.suppress(ValueError):  # the constraints could not be met at this size
-            fallback = fallback if is_whole or is_far else region.feasible(found.point)
-        found, status = replace(found, point=fallback, value=np.nan, lower=-np.inf), Status.STALLED
-    lower = found.lower if declared and np.isfinite(found.lower) else np.nan
-    numbers = torch.tensor([[lower], [found.value]], dtype=torch.float64)
-    decision = objective.decision(found.point).to(start)
-    return BestResponse(decision, (status,), numbers[0], numbers[1], torch.tensor([found.seems_convex]))
+            fallback = fallback if is_whole or is_far else region.feasible(best.point)
+        best, status = replace(best, point=fallback, value=np.nan, lower=-np.inf), Status.STALLED
+    lower = best.lower if declared and np.isfinite(best.lower) else np.nan
+    numbers = torch.tensor([[lower], [best.value]], dtype=torch.float64)
+    decision = objective.decision(best.point).to(start)
+    return BestResponse(decision, (status,), numbers[0], numbers[1], torch.tensor([best.seems_convex]))

@@ -66,8 +66,8 @@ def coordinate_scales(objective: Objective, region: Region, point: np.ndarray, a
     rows = np.abs(np.vstack([region.rows, region.sums]))
     for column in np.flatnonzero(np.isnan(scales)):  # the loss ignores it, so its constraints tell its unit
         implied = (rows @ np.nan_to_num(scales))[rows[:, column] > 0] / rows[rows[:, column] > 0, column]
-        own = implied[implied > 0].min() if implied.any() else abs(point[column]) + 1
-        scales[column] = min(own, width[column])
+        scale = implied[implied > 0].min() if implied.any() else abs(point[column]) + 1
+        scales[column] = min(scale, width[column])
     return scales, unit
 
 

@@ -61,7 +61,7 @@ class Master:
                 picks = torch.eye(self.count).to(losses)
                 rows = torch.autograd.grad(losses, decision, picks, is_grads_batched=True, retain_graph=True)[0]
             except RuntimeError:  # some operation has no batched backward pass
-                rows = torch.stack([torch.autograd.grad(each, decision, retain_graph=True)[0] for each in losses])
+                rows = torch.stack([torch.autograd.grad(loss, decision, retain_graph=True)[0] for loss in losses])
         place, losses = (decision.detach().numpy().ravel() - self.origin) / self.units, losses.detach()
         slopes, values = rows.flatten(1).numpy() * self.units / self.unit, (losses.numpy() - self.level) / self.unit
         known = np.full(self.count, -np.inf)
@@ -80,14 +80,14 @@ class Master:
         limits = [(self.level - heights) / self.unit]
         if self.adversary is None or not self.laws:
             return [blocks[0][:2]], limits, -count
-        own = -sparse.eye_array(count, format="csr")[self.scenarios]
+        negated = -sparse.eye_array(count, format="csr")[self.scenarios]
         blocks += [
-            [self.slopes, None, own, None, None],
+            [self.slopes, None, negated, None, None],
             [None, -np.ones((len(self.laws), 1)), np.array(self.laws), None, None],
         ]
         limits += [-self.heights, np.zeros(len(self.laws))]
         if (caps := self.adversary.caps()) is None:
-            return [each[:3] for each in blocks], limits, 0
+            return [block[:3] for block in blocks], limits, 0
         # Where the ball only caps each probability, the worst case is a threshold plus the capped excesses over it.
         eye = sparse.eye_array(count)
         blocks += [
@@ -104,9 +104,9 @@ class Master:
         floors = np.append((self.floor - self.level) / self.unit, np.full(extra - 1, -np.inf))
         floors[extra - max(more - 1, 0) :] = 0.0
         costs, rows = np.eye(1, size + extra, size)[0], LinearConstraint(matrix, ub=np.concatenate(limits))
-        found = Program(region, self.origin, self.units, costs, rows, floors).solve(seconds, gap)
-        bound = found.bound if np.isfinite(found.bound) else -np.inf
-        return found.point, self.level + self.unit * (bound - _ROUNDING * (1 + abs(bound)))
+        answer = Program(region, self.origin, self.units, costs, rows, floors).solve(seconds, gap)
+        bound = answer.bound if np.isfinite(answer.bound) else -np.inf
+        return answer.point, self.level + self.unit * (bound - _ROUNDING * (1 + abs(bound)))
 
 
 class _Incumbent:
@@ -141,14 +141,14 @@ class _Incumbent:
             self.master.learn(point)
             if key not in self.completed and (rest.lower < rest.upper).sum() > 0 and len(point) <= _MOST_DENSE:
                 self.completed.add(key)
-                own = Cuts(self.cuts.objective, rest, calls, self.cuts.convex)
-                own.rechecks = False
-                found = search(own, point, self.trusted)
-                if np.isfinite(found.value):
-                    closest = own.clearances().argsort()[: _KEPT_CUTS * len(point)]
-                    self.cuts.adopt(own.origins[closest], own.heights[closest], own.gradients[closest])
-                    self.offer(found.point)
-                    self.master.learn(found.point)
+                inner = Cuts(self.cuts.objective, rest, calls, self.cuts.convex)
+                inner.rechecks = False
+                best = search(inner, point, self.trusted)
+                if np.isfinite(best.value):
+                    closest = inner.clearances().argsort()[: _KEPT_CUTS * len(point)]
+                    self.cuts.adopt(inner.origins[closest], inner.heights[closest], inner.gradients[closest])
+                    self.offer(best.point)
+                    self.master.learn(best.point)
 
     def improve(self, deadline: float) -> None:
         """Step one whole number up or down, or one up and another down, until nothing gains."""
@@ -186,8 +186,8 @@ def search_integers(cuts: Cuts, start: np.ndarray, trusted: bool, seconds: float
     def wanted() -> float:
         point, value = incumbent.best()
         spread = max(cuts.spreads[incumbent.tried[point.tobytes()][1]], 0.01 * abs(value))
-        own = objective.tolerance * min(spread, max(abs(value), 0.01 * spread))
-        return max((_ACCEPTED if objective.exact else 2) * own, 1e-5 * master.unit)
+        gap = objective.tolerance * min(spread, max(abs(value), 0.01 * spread))
+        return max((_ACCEPTED if objective.exact else 2) * gap, 1e-5 * master.unit)
 
     def is_closed() -> bool:
         if incumbent.best()[1] - lower <= wanted() and not objective.exact:

@@ -45,10 +45,10 @@ def _quasi_newton(cuts: Cuts, frame: Frame) -> None:
         if not np.isfinite(step).all() or (rows @ step - room).max(initial=0) > 1e-9:
             raise _LeftTheSet
         point, moved = cuts.admit(origin + basis @ step)
-        found = cuts.add(point)
+        sample = cuts.add(point)
         if moved:
             raise _LeftTheSet
-        return min((found.value - start) / frame.unit, 1e6), found.gradient @ basis / frame.unit
+        return min((sample.value - start) / frame.unit, 1e6), sample.gradient @ basis / frame.unit
 
     faces = {"type": "ineq", "fun": lambda step: room - rows @ step, "jac": lambda step: -rows}
     options = {"maxiter": 30 + 8 * basis.shape[1], "ftol": 0.3 * cuts.objective.tolerance}
@@ -110,8 +110,8 @@ def _finite_start(objective: Objective, region: Region, start: np.ndarray) -> tu
     for size in 10.0 ** np.array([-1, 0, -3, 1, -6, 3, 6]):
         for signs in (1, -1, *rng.choice([-1, 1], (3, len(start)))):
             point = region.feasible(start + size * signs * width * rng.uniform(0.5, 1, len(start)))
-            if np.isfinite((found := objective.sample(point)).value):
-                return point, found
+            if np.isfinite((sample := objective.sample(point)).value):
+                return point, sample
     return start, first
 
 

@@ -28,13 +28,13 @@ def _lowest_cut_point(cuts: Cuts, units: np.ndarray, window: float) -> tuple[np.
     upper = np.where(np.isinf(region.upper), origin + window * units, region.upper)
     seen = replace(region, lower=lower, upper=upper, steps=0 * units)
     program = Program(seen, origin, units, np.append(0 * units, 1.0), planes, floors=np.array([-np.inf]))
-    found = program.solve(seconds=np.inf, gap=0.0)
-    if found.point is None:
+    answer = program.solve(seconds=np.inf, gap=0.0)
+    if answer.point is None:
         return None, -np.inf
-    step = (found.point - origin) / units / window
+    step = (answer.point - origin) / units / window
     is_held = (np.isinf(region.lower) & (step < -0.999) | np.isinf(region.upper) & (step > 0.999)).any()
-    bound = cuts.value + unit * (found.value - _ROUNDING * (1 + abs(found.value)))
-    return found.point.clip(region.lower, region.upper), -np.inf if is_held else bound
+    bound = cuts.value + unit * (answer.value - _ROUNDING * (1 + abs(answer.value)))
+    return answer.point.clip(region.lower, region.upper), -np.inf if is_held else bound
 
 
 def _line_search(cuts: Cuts, end: np.ndarray) -> None:
@@ -89,11 +89,11 @@ def search_smoothly(objective: Objective, start: np.ndarray, calls: int, convex:
     def scaled(step: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, at
         point = (start + scales * step).clip(region.lower, region.upper)
-        found = objective.sample(point)
-        if not np.isfinite(found.value + found.gradient.sum()):
+        sample = objective.sample(point)
+        if not np.isfinite(sample.value + sample.gradient.sum()):
             return 1e6, 0 * step
-        best, at = (point, found) if found.value < at.value else (best, at)
-        return (found.value - first.value) / unit, found.gradient * scales / unit
+        best, at = (point, sample) if sample.value < at.value else (best, at)
+        return (sample.value - first.value) / unit, sample.gradient * scales / unit
 
     history: list[tuple[float, float]] = []
 

@@ -54,11 +54,11 @@ class Objective:
 
     def sample(self, point: np.ndarray, effort: Effort = Effort.NORMAL) -> Sample:
         """At a feasible point. Raises Unbounded once a search that runs away is found to have no end."""
-        found = self._sample(point, effort)
-        if (fall := self._height - found.value) > self._alarm:
+        sample = self._sample(point, effort)
+        if (fall := self._height - sample.value) > self._alarm:
             self.check_bounded(point)
             self._alarm, self._checked = 30 * fall, point
-        return found
+        return sample
 
     def responses(self, points: np.ndarray) -> np.ndarray:
         """Nominal losses [n, m] of a few scenarios at points [n, K], to take the decision's units from."""

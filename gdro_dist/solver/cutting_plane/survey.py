@@ -19,14 +19,14 @@ def _bound(project: Projection, start: np.ndarray, column: int, sign: float) -> 
     while push < _FAR * max(size, 1.0):
         pushed = point.copy()
         pushed[column] += sign * push
-        found = project(pushed)
-        gain = sign * (found[column] - point[column])
+        landed = project(pushed)
+        gain = sign * (landed[column] - point[column])
         if not np.isfinite(gain):
             break
         # A push below 1 proves nothing for a projection that rounds.
         if gain <= 1e-13 * push and push >= 1e3 * max(size, 1.0):
             return point[column], point
-        point, push = (found if gain > 1e-13 * push else point), 100 * push
+        point, push = (landed if gain > 1e-13 * push else point), 100 * push
     return sign * np.inf, start
 
 
@@ -37,10 +37,10 @@ def _lattice_steps(project: Projection, points: list[np.ndarray]) -> np.ndarray:
     blends = [project(points[a] + rng.random() * (points[b] - points[a])) for a, b in pairs]
     near = [project(blends[0] + size * rng.standard_normal(len(steps))) for size in np.geomspace(1e-3, 1e3, 60)]
     values = np.array([*points, *blends, *near])
-    for column, own in enumerate(values.T):
-        gaps = np.diff(np.unique(own))
-        gaps = gaps[gaps > _NOISE * np.abs(own).max()]
-        if len(gaps) and np.abs((multiples := (own - own[0]) / gaps.min()) - multiples.round()).max() < 1e-4:
+    for column, entries in enumerate(values.T):
+        gaps = np.diff(np.unique(entries))
+        gaps = gaps[gaps > _NOISE * np.abs(entries).max()]
+        if len(gaps) and np.abs((multiples := (entries - entries[0]) / gaps.min()) - multiples.round()).max() < 1e-4:
             steps[column] = gaps.min()
     return steps
 
@@ -58,7 +58,7 @@ def survey(project: Projection, start: np.ndarray) -> Region:
     middle = np.mean(corners, 0)
     tried = [middle + share * reach * rng.standard_normal(size) for share in np.geomspace(0.1, 10, size + 12)]
     landed = [project(point) for point in tried]
-    tried, landed = ([each for each, end in zip(part, landed) if np.isfinite(end).all()] for part in (tried, landed))
+    tried, landed = ([point for point, end in zip(part, landed) if np.isfinite(end).all()] for part in (tried, landed))
     if any(has_moved(point, project(point), 1e-3) for point in landed[:4]):
         raise InputError(
             "The projection moves points that it has itself returned, so it does not describe a set. Return the "
@@ -85,13 +85,13 @@ def survey(project: Projection, start: np.ndarray) -> Region:
 def further_points(region: Region, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Feasible points [N, K] at every distance from `point`: all coordinates moved at once, and a few at a time."""
     assert region.projection is not None
-    rng, size, found = np.random.default_rng(2), len(point), []
+    rng, size, further = np.random.default_rng(2), len(point), []
     for length in np.geomspace(1e-2, 1e6, 50):
         for unit in (scales, np.abs(point) + 1):
             few = rng.random(size) < min(0.5, 2 / size)
             moves = rng.standard_normal(size), rng.standard_normal(size) * few, rng.random(size), -rng.random(size)
-            found += [region.projection(point + length * unit * move) for move in moves]
-    points = np.array(found)
+            further += [region.projection(point + length * unit * move) for move in moves]
+    points = np.array(further)
     return points[np.isfinite(points).all(1)]
 
 

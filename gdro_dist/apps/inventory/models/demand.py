@@ -139,10 +139,10 @@ class QuantileEncoder(QuantileEnsemble):
 
     def forward(self, contexts: Tensor) -> Tensor:
         shared, closed = shared_features(contexts, self.levels, self.week)
-        own, scale = series_features(contexts[..., :-CALENDAR_COLUMNS].mT, closed[:, None], self.levels, self.week)
-        features = torch.cat([own, shared[:, None].expand(-1, own.shape[1], -1)], -1)
+        series, scale = series_features(contexts[..., :-CALENDAR_COLUMNS].mT, closed[:, None], self.levels, self.week)
+        features = torch.cat([series, shared[:, None].expand(-1, series.shape[1], -1)], -1)
         knots = self.quantiles(features.flatten(0, 1), self.embedding.repeat(1, len(contexts), 1))
-        return knots.mean(0).view(*own.shape[:2], KNOTS) * scale
+        return knots.mean(0).view(*series.shape[:2], KNOTS) * scale
 
 
 class CopulaDecoder(nn.Module):
@@ -158,8 +158,8 @@ class CopulaDecoder(nn.Module):
         self.adjustment = nn.Parameter(torch.zeros(series, KNOTS))
 
     def forward(self, noise: Tensor, knots: Tensor) -> Tensor:
-        common, own = noise[:, :_FACTORS], noise[:, _FACTORS:]
-        score = (common @ self.loadings + own) * (1 + self.loadings.square().sum(0)).rsqrt()
+        common, separate = noise[:, :_FACTORS], noise[:, _FACTORS:]
+        score = (common @ self.loadings + separate) * (1 + self.loadings.square().sum(0)).rsqrt()
         spread = (knots[:, -1:] - knots[:, :1]).mean() / (KNOTS * KNOT_STEP)
         table = (knots + spread * self.adjustment).T
         return read_quantiles(table, score)
@@ -207,10 +207,10 @@ class DemandModel(TrainableModel):
                 days = torch.multinomial(recency, settings.batch_size, replacement=True)
                 series = torch.randint(len(levels), days.shape)
                 days, series = days.to(levels.device), series.to(levels.device)
-                own, scale = series_features(contexts[days, :, series], closed[days], levels[series], encoder.week)
+                history, scale = series_features(contexts[days, :, series], closed[days], levels[series], encoder.week)
                 # Dropping the embedding now and then teaches the network to serve a series it never saw.
-                known = torch.rand(len(days), 1, device=own.device) > 0.1
-                features = torch.cat([own, shared[days]], 1)
+                known = torch.rand(len(days), 1, device=history.device) > 0.1
+                features = torch.cat([history, shared[days]], 1)
                 knots = encoder.quantiles(features, encoder.embedding[:, series] * known, jitter)
                 optimizer.zero_grad()
                 _quantile_score(knots * scale, outcomes[days, series, None], levels[series, None]).backward()

@@ -33,14 +33,14 @@ def _pooled(history: PathHistory, groups: Tensor) -> Tensor:
     count = int(groups.max()) + 1
     index, usual = torch.ones(len(sales), count), torch.zeros(2, sales.shape[1])
     keep, level = 0.5 ** (4 / history.year), torch.ones(count)
-    for period, (own, seen) in enumerate(zip(sales, known)):
+    for period, (sold, seen) in enumerate(zip(sales, known)):
         rate = usual[0] / usual[1].clamp(min=1e-9)  # per unit of the index
         counted = seen * (usual[1] > 0)
         # The largest series must not drown the rest.
         weight = counted * (rate + 1e-9 * rate.max() + 1e-30) ** -0.3
-        sums = torch.zeros(2, count).index_add_(1, groups, torch.stack([own, rate]) * weight)
+        sums = torch.zeros(2, count).index_add_(1, groups, torch.stack([sold, rate]) * weight)
         level = index[period] = torch.where(sums[1] > 0, sums[0] / sums[1].clamp(min=1e-30), level).clamp(0.02, 50)
-        usual = keep * usual + seen * torch.stack([own, level[groups]])
+        usual = keep * usual + seen * torch.stack([sold, level[groups]])
     return index
 
 
@@ -81,7 +81,7 @@ class PathInputs:
             parts = base.expand_as(wide), close[..., span], wide, torch.ones_like(wide)
             totals += torch.stack(parts, 2) * usable[..., None]
         base, target, wide, count = totals.unbind(2)
-        ratios = [((each + prior) / (base + prior)).log().clamp(-2.5, 2.5) for each in (target, wide)]
+        ratios = [((total + prior) / (base + prior)).log().clamp(-2.5, 2.5) for total in (target, wide)]
         return torch.stack([*ratios, count.clamp(max=1)], 2)
 
     def __call__(self, origins: Tensor, series: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,7 +104,7 @@ class PathInputs:
         group = self._means(self._gather(self.pooled, past, history.groups[series]), is_open.float(), 1.0)
         # The series against the market: a level from which the season has been taken out.
         adjusted = (self._means(sales, known, rough) / self._means(market, known, market_means)) * market_means[:, 2:3]
-        own = [
+        per_series = [
             shape[:, -max(_RECENT, 2 * history.week) :],
             1 - known[:, -3:],
             means / scale - 1,
@@ -131,16 +131,16 @@ class PathInputs:
         weekday, month, year = history.calendar[ahead].unbind(2)
         angles = 2 * math.pi * (month if history.week > 1 else year)[..., None] * torch.arange(1, _HARMONICS + 1)
         per_target = [
-            torch.stack([(1 + each).clamp(min=0.05).log() for each in weekly], 2),
-            *(each[..., :2] for each in yearly),
+            torch.stack([(1 + ratio).clamp(min=0.05).log() for ratio in weekly], 2),
+            *(season[..., :2] for season in yearly),
             (weekday[..., None] == torch.arange(7)).float() * (history.week > 1),
             angles.sin() / 2,
             angles.cos() / 2,
             *(self._feature(values, past, ahead, series) for values in history.features),
-            *(each[..., 2:] for each in yearly[::2]),
+            *(season[..., 2:] for season in yearly[::2]),
             torch.eye(self.horizon).expand(len(origins), -1, -1),
         ]
-        return torch.cat([*per_target, torch.cat(own, 1)[:, None].expand(-1, self.horizon, -1)], 2), scale[:, 0]
+        return torch.cat([*per_target, torch.cat(per_series, 1)[:, None].expand(-1, self.horizon, -1)], 2), scale[:, 0]
 
     def _feature(self, values: Tensor, past: Tensor, ahead: Tensor, series: Tensor) -> Tensor:
         """[N, H, 3]: the target's value against the window's and the latest, and the latest against the window's."""

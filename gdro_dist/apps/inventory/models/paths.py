@@ -47,9 +47,9 @@ class PathDecoder(nn.Module):
         self.register_buffer("shares", torch.cat([shares, 1 - shares.sum(0, keepdim=True)]).sqrt())
 
     def forward(self, noise: Tensor, knots: Tensor) -> Tensor:
-        common, kept, own = noise.split([self.horizon, len(knots) // self.horizon, len(knots)], 1)
+        common, kept, separate = noise.split([self.horizon, len(knots) // self.horizon, len(knots)], 1)
         score = self.shares[0] * common[:, :, None] + self.shares[1] * kept[:, None]
-        return demand.read_quantiles(knots.T, score.flatten(1) + self.shares[2] * own)
+        return demand.read_quantiles(knots.T, score.flatten(1) + self.shares[2] * separate)
 
 
 class PathModel(demand.QuantileEnsemble):
@@ -67,20 +67,20 @@ class PathModel(demand.QuantileEnsemble):
         flat, embedding = inputs.flatten(0, 1), embedding.repeat_interleave(inputs.shape[1], 1)
         knots = self.unseasoned(flat, embedding, jitter)
         # Seasons and features multiply the forecast, each series in its own way, so a short history can teach them.
-        own = nn.functional.pad(embedding, (0, 1), value=1.0) @ self.own_effects
+        loadings = nn.functional.pad(embedding, (0, 1), value=1.0) @ self.own_effects
         first_trust = torch.tensor([0.45, 0.45, 0.3, 0.2, 0.05, 0.05, 0.1, 0.1])[:, None]
-        effects = 0.3 * (own * flat[:, self.effects]).sum(-1, keepdim=True)
+        effects = 0.3 * (loadings * flat[:, self.effects]).sum(-1, keepdim=True)
         season = flat[:, :SEASONAL] @ (self.trust + first_trust) + effects
         return (season.clamp(-4, 3).exp() * knots).unflatten(1, inputs.shape[:2])
 
     @torch.no_grad()
     def knots(self, inputs: PathInputs, origins: Tensor, series: Tensor) -> Tensor:
         """[N, H, K] in sales units, for pairs of an origin and a series [N]."""
-        found = []
-        for own, columns in zip(origins.split(4096), series.split(4096)):
-            values, scale = inputs(own, columns, self.levels)
-            found.append(self._relative(values, self.embedding[:, columns]).mean(0) * scale[:, None, None])
-        return torch.cat(found)
+        parts = []
+        for dates, columns in zip(origins.split(4096), series.split(4096)):
+            values, scale = inputs(dates, columns, self.levels)
+            parts.append(self._relative(values, self.embedding[:, columns]).mean(0) * scale[:, None, None])
+        return torch.cat(parts)
 
     def _targets(self, inputs: PathInputs, origins: Tensor, series: Tensor, end: int) -> tuple[Tensor, Tensor, Tensor]:
         """The sales [N, H], whether they were sold out, and whether they count at all."""
@@ -118,9 +118,9 @@ class PathModel(demand.QuantileEnsemble):
             origins = first + torch.multinomial(recency, _STEPS * size, replacement=True)
             series = torch.multinomial(chances, _STEPS * size, replacement=True)
             parts = (*inputs(origins, series, self.levels), *self._targets(inputs, origins, series, end), series)
-            for *batch, own in zip(*(part.split(size) for part in parts)):
+            for *batch, weight in zip(*(part.split(size) for part in parts)):
                 optimizer.zero_grad()
-                (score(self, tuple(batch), own, input_noise) / chances.mean()).backward()
+                (score(self, tuple(batch), weight, input_noise) / chances.mean()).backward()
                 optimizer.step()
                 smooth.follow(self, next(steps))
             tick()

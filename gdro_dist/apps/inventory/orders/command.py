@@ -105,7 +105,7 @@ def order(
     if costs is None and (underage is None or overage is None):
         raise InputError("Give --underage and --overage, or a file of costs per product with --costs.")
     order_method(method, 0.0 if radius is None else radius)  # refuses a bad name or radius before the file is read
-    if scenarios and (radius is None or any(each is not None for each in (model, in_stock, features, for_date))):
+    if scenarios and (radius is None or any(value is not None for value in (model, in_stock, features, for_date))):
         raise InputError(
             "With --scenarios there is no history to train or calibrate on. Give --radius, and no --model, "
             "--in-stock, --features or --for."
@@ -115,8 +115,8 @@ def order(
     terms |= {"lead_time": lead_time, "pack_size": 0.0, "minimum_order": 0.0}
 
     def supply_of(products: list[str], values: np.ndarray) -> Supply:
-        own = terms if costs is None else read_costs(costs, products, terms, options)
-        return Supply.of(products, values, own, capacity, stock, method, seed, options)
+        priced = terms if costs is None else read_costs(costs, products, terms, options)
+        return Supply.of(products, values, priced, capacity, stock, method, seed, options)
 
     if scenarios and radius is not None:
         given = sales if isinstance(sales, ScenarioTable) else read_scenarios(sales, **read_options)
@@ -128,10 +128,10 @@ def order(
     if for_date is not None:
         history, terms["lead_time"] = _up_to(history, for_date, lead_time)
     supply = supply_of(history.products, history.as_known())
-    horizon, own = max(supply.rules) + 1, set(history.features)
+    horizon, had = max(supply.rules) + 1, set(history.features)
     if features is not None and not _names_columns(features):
         history = with_features(history, features, options, horizon)
-    history = usable_features(history, horizon, (history.features.keys() - own) | set(options.feature_columns or ()))
+    history = usable_features(history, horizon, (history.features.keys() - had) | set(options.feature_columns or ()))
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # these tensors are too small to share out, and one thread repeats exactly
     try:
@@ -249,10 +249,10 @@ def _ordered(forecast: TrackedForecast, supply: Supply, rule: OrderRule, chosen:
     forecast.coming(blocks[0][:1], 1)  # catches up, under a bar of its own
     with progress("Ordering", len(blocks), "blocks of products") as tick:
         for series in blocks:
-            (own, share), draws = rule.of(series, levels), forecast.coming(series, samples)
+            (part, share), draws = rule.of(series, levels), forecast.coming(series, samples)
             is_blend = chosen.policy != OrderBlend()
-            moment = Moment.at(history, forecast.now, series, own, draws.scenarios[0]) if is_blend else None
-            tables.append(_table(supply, series, own, draws, replace(chosen, radius=chosen.radius * share), moment))
+            moment = Moment.at(history, forecast.now, series, part, draws.scenarios[0]) if is_blend else None
+            tables.append(_table(supply, series, part, draws, replace(chosen, radius=chosen.radius * share), moment))
             tick()
     return pd.concat(tables, ignore_index=True)
 
@@ -264,12 +264,12 @@ def _table(
     nominal, orders = rule.path(draws, [0.0, chosen.radius])
     policy, draws = chosen.policy, scaled(draws, chosen.policy.scale)
     if moment is not None and isinstance(rule.problem, Replenishment):
-        own = policy.adjusted(rule).problem.best_response(draws.scenarios)[0]
-        orders = rule.placeable(rule.problem.project(policy.blend(own, rule.problem.supply[0], moment)[None]))
+        modelled = policy.adjusted(rule).problem.best_response(draws.scenarios)[0]
+        orders = rule.placeable(rule.problem.project(policy.blend(modelled, rule.problem.supply[0], moment)[None]))
     terms = supply.packs[series], supply.least[series]
-    if any(each.any() for each in terms):
+    if any(term.any() for term in terms):
         nominal, orders = (
-            policy.adjusted(rule).in_packs(each[0], draws.scenarios, *terms)[None] for each in (nominal, orders)
+            policy.adjusted(rule).in_packs(order[0], draws.scenarios, *terms)[None] for order in (nominal, orders)
         )
     worst = rule.attacked(draws, chosen.radius, orders)
     risk = rule.risk(orders[0], draws.scenarios, None if draws.weights is None else draws.weights[0])

@@ -57,8 +57,8 @@ class TrackedForecast:
                         tracker.learn(*unknown.pop(0))
                 if (sold_out := self.model.history.sold_out) is not None:
                     # A rule is judged on what was recorded: the model's guess at lost sales would favour the model.
-                    own = torch.from_numpy(sold_out[origin : origin + len(demand)])
-                    demand[: len(own)][own] = torch.tensor(self.model.history.values[origin : origin + len(own)])[own]
+                    out = torch.from_numpy(sold_out[origin : origin + len(demand)])
+                    demand[: len(out)][out] = torch.tensor(self.model.history.values[origin : origin + len(out)])[out]
                 self._past[origin] = knots[:, self.sample], states[:, self.sample], demand[:, self.sample]
                 self._latest = knots, states
                 tick()

@@ -69,10 +69,10 @@ class Moment:
     def at(
         cls, history: Sales, origin: int, series: Tensor, rule: OrderRule, cloud: Tensor, demand: Tensor | None = None
     ) -> "Moment":
-        horizon, own = cloud.shape[1] // len(series), series.numpy()
-        levels = (rule.problem.underage / (rule.problem.underage + rule.problem.overage)).expand(len(own)).numpy()
-        seasonal = seasonal_forecast(history, origin, own, horizon + 2)
-        recent = recent_quantile(history, origin, own, horizon, levels)
+        horizon, columns = cloud.shape[1] // len(series), series.numpy()
+        levels = (rule.problem.underage / (rule.problem.underage + rule.problem.overage)).expand(len(columns)).numpy()
+        seasonal = seasonal_forecast(history, origin, columns, horizon + 2)
+        recent = recent_quantile(history, origin, columns, horizon, levels)
         return cls(cloud, torch.from_numpy(seasonal), torch.from_numpy(recent), demand)
 
 
@@ -97,14 +97,14 @@ def play(
     supply[-1] = 0
     for row, moment in enumerate(moments):
         assert moment.demand is not None
-        own = problem.with_supply(supply[None]) if isinstance(problem, Replenishment) else problem
+        stocked = problem.with_supply(supply[None]) if isinstance(problem, Replenishment) else problem
         uses_model = policy.cover_share + policy.recent_share < 1
-        model = own.best_response(policy.scale * moment.cloud[None])[0] if uses_model else 0 * supply[0]
+        model = stocked.best_response(policy.scale * moment.cloud[None])[0] if uses_model else 0 * supply[0]
         order = policy.blend(model + (0 if extras is None else extras[row]), supply, moment)
         order = rule.placeable(rule.problem.project(order[None]))[0]
         demand = moment.demand.view_as(supply)
         known = torch.cat([demand[:-1].nan_to_num(), demand[-1:]]).view(1, 1, -1)
-        steps.append((supply, order, own.uncovered(known)[0, 0]))
+        steps.append((supply, order, stocked.uncovered(known)[0, 0]))
         if carries:
             supply = torch.cat([supply[:-1], supply[-1:] + order, torch.zeros_like(supply[:1])])
             supply[1] += (supply[0] - demand[0].nan_to_num()).relu()

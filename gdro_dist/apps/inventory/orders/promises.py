@@ -67,8 +67,8 @@ class Promises:
     def columns(self, risk: OrderRisk) -> dict[str, np.ndarray]:
         chance = expit(self.slope * risk.odds() + np.array(self.shifts)[(risk.demand < _SLOW).astype(int)])
         # Cantelli's bound, since the samples cannot tell ample stock from a product that the model has given up on.
-        found = {"stockout_probability": np.minimum(chance, 1 / (1 + risk.headroom.clip(0) ** 2))}
+        columns = {"stockout_probability": np.minimum(chance, 1 / (1 + risk.headroom.clip(0) ** 2))}
         if len(self.scores) >= CEILING_LEVEL / (1 - CEILING_LEVEL):
             ceiling = Scores(np.array(self.scores), self.least_spread).ceiling(risk.mean, risk.spread, CEILING_LEVEL)
-            found["cost_ceiling"] = ceiling.clip(0)
-        return found
+            columns["cost_ceiling"] = ceiling.clip(0)
+        return columns

@@ -83,15 +83,15 @@ class _Span:
         if not any(radii):
             return [plain] * len(radii)
         with progress("Calibrating", len(self.draws), "groups of periods") as tick:
-            for draws, supply in zip(self.draws, plain.supplies.split([len(each.seeds) for each in self.draws])):
+            for draws, supply in zip(self.draws, plain.supplies.split([len(part.seeds) for part in self.draws])):
                 paths.append(torch.stack(_meeting(rule, supply).path(scaled(draws, policy.scale), radii)))
                 tick()
         orders = torch.cat(paths, 1)
-        return [plain, *(play(self.rule, policy, self.moments, rule.carries, each - orders[0]) for each in orders[1:])]
+        return [plain, *(play(self.rule, policy, self.moments, rule.carries, path - orders[0]) for path in orders[1:])]
 
     def costs(self, policy: OrderBlend, radii: list[float]) -> np.ndarray:
         """[periods, radii]. A product whose demand is not known costs nothing."""
-        return torch.stack([each.costs.nansum(1) for each in self.played(policy, radii)], 1).double().numpy()
+        return torch.stack([result.costs.nansum(1) for result in self.played(policy, radii)], 1).double().numpy()
 
 
 def _meeting(rule: OrderRule, supply: Tensor) -> OrderRule:
@@ -105,8 +105,8 @@ def scaled(draws: Draws, by: float) -> Draws:
 
 
 def _radius(span: _Span, policy: OrderBlend) -> float:
-    rule, demands = span.rule, torch.stack([each.demand for each in span.moments])  # type: ignore[misc]
-    pairs = zip(span.draws, demands.split([len(each.seeds) for each in span.draws]))
+    rule, demands = span.rule, torch.stack([moment.demand for moment in span.moments])  # type: ignore[misc]
+    pairs = zip(span.draws, demands.split([len(part.seeds) for part in span.draws]))
     scale = error_and_variance((draws, filled_in(y, draws)) for draws, y in pairs)
     # The model is fitted to this very loss, so the top of the usual range is never the best.
     radii = radius_path(order_method(rule.method, 0.0), rule.problem, scale, _PATH_POINTS + 1)[: _PATH_POINTS + 1]
@@ -124,10 +124,10 @@ def _radius(span: _Span, policy: OrderBlend) -> float:
 def _promises(span: _Span, policy: OrderBlend, radius: float) -> Promises:
     played = span.played(policy, [0.0, radius])[1]
     steps = zip(played.supplies, played.orders, span.moments)
-    each = [
-        _meeting(span.rule, supply[None]).risk(order, policy.scale * own.cloud[None]) for supply, order, own in steps
+    risks = [
+        _meeting(span.rule, supply[None]).risk(order, policy.scale * now.cloud[None]) for supply, order, now in steps
     ]
-    risk = OrderRisk(*map(np.concatenate, zip(*map(astuple, each))))
+    risk = OrderRisk(*map(np.concatenate, zip(*map(astuple, risks))))
     ran_out = (played.uncovered > played.orders).numpy().ravel()
     return Promises.fitted(risk, played.costs.double().numpy().ravel(), ran_out)
 
@@ -143,27 +143,27 @@ def _calibrate(forecast: TrackedForecast, whole: OrderRule) -> dict[str, Any]:
         )
     if last - middle < 2:
         raise InputError("The history is too short to calibrate a radius for this lead time. Give more, or --radius 0.")
-    check, latest = (_Span.of(forecast, rule, own) for own in (range(forecast.first, middle), range(middle, last)))
+    check, latest = (_Span.of(forecast, rule, days) for days in (range(forecast.first, middle), range(middle, last)))
     both = _Span(rule, range(forecast.first, last), check.draws + latest.draws, check.moments + latest.moments)
     policy = chosen_policy(rule, latest.moments) if rule.carries else OrderBlend()
     # A policy is tuned in both directions already, so a radius on top of it could only repeat that.
     radius = 0.0 if rule.carries else _radius(latest, policy)
     simple = tuned_cover(rule, latest.moments) if rule.carries else OrderBlend(recent_share=1.0)
-    nominal, own = check.costs(OrderBlend(), [0.0])[:, 0], check.costs(policy, [0.0, radius])[:, 1]
+    nominal, robust = check.costs(OrderBlend(), [0.0])[:, 0], check.costs(policy, [0.0, radius])[:, 1]
     if horizon > 1 and not rule.carries:  # the shelf is empty by then, so the rule is for one period
         series, history = forecast.sample, forecast.model.history
         for row, (origin, moment) in enumerate(zip(check.origins, check.moments)):
             single = Moment.at(history, origin, series, rule, moment.cloud[:, : len(series)])
             check.moments[row] = replace(moment, recent=single.recent, seasonal=0 * moment.seasonal)
     planner = check.costs(simple, [0.0])[:, 0]
-    found = {"key": whole.key(), "radius": radius / share, "track": forecast.track}
-    interval = mean_interval(own - nominal, check.blocks(), is_ordered=True)
-    found["backtest"] = [len(own), own.mean(), nominal.mean(), *interval]
-    found["simple"] = [planner.mean(), *mean_interval(own - planner, check.blocks(), is_ordered=True)]
-    found |= {"series": len(forecast.sample)} if len(forecast.sample) < len(whole.whole) else {}
+    record = {"key": whole.key(), "radius": radius / share, "track": forecast.track}
+    interval = mean_interval(robust - nominal, check.blocks(), is_ordered=True)
+    record["backtest"] = [len(robust), robust.mean(), nominal.mean(), *interval]
+    record["simple"] = [planner.mean(), *mean_interval(robust - planner, check.blocks(), is_ordered=True)]
+    record |= {"series": len(forecast.sample)} if len(forecast.sample) < len(whole.whole) else {}
     policy = chosen_policy(rule, both.moments) if rule.carries else policy
-    found |= {"carries": rule.carries, "policy": asdict(policy)}
-    return found | {"promises": asdict(_promises(both, policy, radius))}
+    record |= {"carries": rule.carries, "policy": asdict(policy)}
+    return record | {"promises": asdict(_promises(both, policy, radius))}
 
 
 def calibrated(forecast: TrackedForecast, rule: OrderRule, name: str = "calibration") -> Calibrated:

@@ -50,8 +50,8 @@ class OrderRule:
 
         A transport radius is spread over the products in proportion to underage × overage.
         """
-        whole, own = self.problem, self.whole[series]
-        if len(own) == len(self.whole):
+        whole, is_whole = self.problem, self.whole[series]
+        if len(is_whole) == len(self.whole):
             return self, 1.0
         prices = whole.underage, whole.overage, whole.sizes
         underage, overage, sizes = (price.expand(len(self.whole)) for price in prices)
@@ -65,7 +65,7 @@ class OrderRule:
             part = Newsvendor(underage[series], overage[series], **settings)
         is_transport = hasattr(order_method(self.method, 0.0), "scale")
         share = float((underage * overage)[series].sum() / (underage * overage).sum()) if is_transport else 1.0
-        return replace(self, problem=part, whole=own), share
+        return replace(self, problem=part, whole=is_whole), share
 
     def unit_costs(self, orders: Tensor, uncovered: Tensor) -> Tensor:
         """Each product's cost, for `uncovered` demand that broadcasts against the orders."""
@@ -79,7 +79,7 @@ class OrderRule:
         costs = self.unit_costs(orders, self.problem.uncovered(cloud)[0])
         sold = self.problem.uncovered(self.as_sold(cloud))[0]
         parts = (sold > orders).double(), costs, (costs - chances @ costs).square(), cloud[0, :, -len(orders) :]
-        chance, mean, variance, demand = ((chances @ each).numpy() for each in parts)
+        chance, mean, variance, demand = ((chances @ part).numpy() for part in parts)
         needed = chances @ sold
         deviation = (chances @ (sold - needed).square()).sqrt() + self.whole  # one more sale is never a surprise
         headroom = ((orders - needed) / deviation).nan_to_num(0, 0, 0)

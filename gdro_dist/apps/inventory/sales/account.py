@@ -39,7 +39,7 @@ class Account:
             f"  {'less' if units > 0 else 'plus'} {abs(units):,.10g} {why}" for why, units in self.left_out.items()
         ]
         parts = {
-            name: ", ".join(f"{value} {units:,.10g}" for value, units in own.items())
-            for name, own in self.by_value.items()
+            name: ", ".join(f"{value} {units:,.10g}" for value, units in sums.items())
+            for name, sums in self.by_value.items()
         }
         return [f"Units by {name}: {text}" for name, text in parts.items()] + lines

@@ -28,8 +28,8 @@ _LATER = {"paid", "ship", "shipped", "delivery", "delivered", "updated", "cancel
 
 def _part_of(name: str) -> str | None:
     words = set(hint(name).words)
-    found = [part for part, own in _PARTS.items() if words & own]
-    return found[-1] if found and len(words) <= 3 else None
+    parts = [part for part, names in _PARTS.items() if words & names]
+    return parts[-1] if parts and len(words) <= 3 else None
 
 
 def _is_stamp(cell: Any) -> bool:
@@ -70,7 +70,7 @@ def _each_row(table: Table, columns: list[int], parse: Any) -> np.ndarray:
 def _single_column(table: Table, options: ReadOptions) -> int | None:
     if options.date_column is not None:
         return table.find([], options.date_column)[0]
-    found = []
+    ranks = []
     for column, name in enumerate(table.names):
         is_named = hint(name).meaning is Meaning.DATE or _part_of(name) is not None
         test = (lambda cell: _is_stamp(cell) or _is_compact(cell)) if is_named else looks_like_date
@@ -78,8 +78,8 @@ def _single_column(table: Table, options: ReadOptions) -> int | None:
             is_full = np.mean(table.codes[:, column] != 0) > 0.9
             days = len({str(table.vocabulary[code])[:10] for code in np.unique(table.codes[:5000, column])})
             is_coarse = _part_of(name) in ("month", "week")
-            found.append((not is_full, days < 2, bool(_LATER & set(hint(name).words)), is_coarse, not is_named, column))
-    return min(found)[-1] if found else None
+            ranks.append((not is_full, days < 2, bool(_LATER & set(hint(name).words)), is_coarse, not is_named, column))
+    return min(ranks)[-1] if ranks else None
 
 
 def dated(table: Table, options: ReadOptions) -> tuple[Table, list[int], np.ndarray]:
@@ -130,10 +130,10 @@ def _is_a_date_part(table: Table, column: int, dates: np.ndarray) -> bool:
 
 def _restates(table: Table, column: int, dates: np.ndarray) -> bool:
     """Whether it is named like a part of the date and follows from one. 'Date' may also be a fruit."""
-    if 5 <= len(own := np.unique(table.codes[:, column])) <= 7 and table.share(column, looks_numeric) == 0:
+    if 5 <= len(values := np.unique(table.codes[:, column])) <= 7 and table.share(column, looks_numeric) == 0:
         weekdays = dates.astype(int) % 7  # their names, in any language and under any heading
         pairs = np.unique(7 * table.codes[:, column].astype(int) + weekdays)
-        if len(own) == len(set(weekdays)) == len(pairs) < len(set(dates)) / 2:
+        if len(values) == len(set(weekdays)) == len(pairs) < len(set(dates)) / 2:
             return True
     name = hint(table.names[column])
     if name.meaning is None:

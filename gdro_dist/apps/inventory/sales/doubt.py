@@ -38,7 +38,7 @@ class Doubt(InputError):
         for column in list(columns)[:12]:
             codes = list(dict.fromkeys(table.codes[np.flatnonzero(table.codes[:, column])[:200], column]))[:5]
             lines.append(f"  {table.names[column]}: {', '.join(as_text(table.vocabulary[code]) for code in codes)}")
-        lines += [f"{number}. If {words}, pass {flags(own)}" for number, (words, own) in enumerate(readings.items(), 1)]
+        lines += [f"{number}. If {words}, pass {flags(way)}" for number, (words, way) in enumerate(readings.items(), 1)]
         doubt = cls("\n".join(lines))
         doubt.readings = readings
         return doubt

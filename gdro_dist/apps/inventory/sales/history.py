@@ -84,7 +84,7 @@ class Sales:
 
     def select(self, columns: Any) -> "Sales":
         parts = self._cut(("values", "launches", "interpolated", "sold_out"), (..., columns))
-        features = {name: each if each.shape[1] == 1 else each[:, columns] for name, each in self.features.items()}
+        features = {name: grid if grid.shape[1] == 1 else grid[:, columns] for name, grid in self.features.items()}
         return replace(self, products=[self.products[column] for column in columns], features=features, **parts)
 
     def first(self, periods: int) -> "Sales":
@@ -125,11 +125,11 @@ def added_up(sales: Sales, per: str | None) -> Sales:
     def starts(dates: np.ndarray) -> np.ndarray:
         return dates - weekday(dates) if per == "week" else dates.astype("datetime64[M]").astype("datetime64[D]")
 
-    own = starts(sales.dates)
+    start = starts(sales.dates)
     trading = [day in sales.periods.weekdays for day in range(7)]
     before = starts(np.busday_offset(sales.dates[:1], -1, "forward", trading))
-    whole = (own[:-1] != before[0]) & (own[:-1] != own[-1])
-    if len(set(own[:-1][whole])) < 2:
+    whole = (start[:-1] != before[0]) & (start[:-1] != start[-1])
+    if len(set(start[:-1][whole])) < 2:
         raise InputError(f"The sales cover fewer than two whole {per}s. Give more, or leave out --per.")
     if not whole.all():
         notice(f"{(~whole).sum()} day(s) at the ends do not make a whole {per}, and were left out.")
@@ -137,14 +137,14 @@ def added_up(sales: Sales, per: str | None) -> Sales:
     def gathered(values: np.ndarray | None, how: str) -> np.ndarray | None:
         if values is None:
             return None
-        return pd.DataFrame(values[whole]).groupby(own[:-1][whole]).agg(how).to_numpy(copy=True)
+        return pd.DataFrame(values[whole]).groupby(start[:-1][whole]).agg(how).to_numpy(copy=True)
 
-    values, first, features = gathered(sales.values, "sum"), own[:-1][whole][0], {}
+    values, first, features = gathered(sales.values, "sum"), start[:-1][whole][0], {}
     assert values is not None
     for name, daily in sales.features.items():
         later = starts(sales.periods.periods(sales.dates[0], len(daily)))
         features[name] = pd.DataFrame(daily[later >= first]).groupby(later[later >= first]).mean().to_numpy(copy=True)
-    launches = None if sales.launches is None else periods.number(own[sales.launches], first).clip(0, len(values) - 1)
+    launches = None if sales.launches is None else periods.number(start[sales.launches], first).clip(0, len(values) - 1)
     sold_out, dates = gathered(sales.sold_out, "any"), periods.periods(first, len(values) + 1)
     return replace(
         sales,

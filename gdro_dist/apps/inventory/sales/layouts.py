@@ -75,9 +75,9 @@ def find_records(table: Table, options: ReadOptions) -> SaleRecords:
 def _numbered_periods(table: Table) -> dict[int, np.datetime64]:
     """Columns such as W0, W1, ... or Month 1, Month 2, ..., with dates that stand in for the missing ones."""
     for pattern, periods in (("w|wk|week|kw", Calendar(7)), ("m|month", Calendar(0)), ("day", Calendar(1))):
-        found = {c: re.fullmatch(rf"(?i)(?:{pattern})[ _.]?(\d+)", name) for c, name in enumerate(table.names)}
-        numbers = {column: int(match[1]) for column, match in found.items() if match}
-        is_dated = any(table.has_dates(column) for column in found.keys() - numbers.keys())
+        matches = {c: re.fullmatch(rf"(?i)(?:{pattern})[ _.]?(\d+)", name) for c, name in enumerate(table.names)}
+        numbers = {column: int(match[1]) for column, match in matches.items() if match}
+        is_dated = any(table.has_dates(column) for column in matches.keys() - numbers.keys())
         if len(numbers) >= 8 and (np.diff(list(numbers.values())) == 1).all() and not is_dated:
             notice(f"{table.source}: its periods have numbers and no dates, so they were dated from {_UNDATED} on.")
             return dict(zip(numbers, periods.periods(_UNDATED, len(numbers))))
@@ -88,8 +88,8 @@ def _names(columns: Columns, products: list[str], product_of: np.ndarray) -> dic
     """What each product is called, where another column says so."""
     for column in columns.named(Role.UNUSED) if columns.named(Role.PRODUCT) else ():
         key, is_name = columns.named(Role.PRODUCT)[0], columns.meaning(column) in (Meaning.PRODUCT, Meaning.LABEL)
-        count, own = len(columns.distinct(key)), len(columns.distinct(column))
-        fits = own >= 0.5 * count and columns.groups([key, column]) <= 1.3 * count
+        count, named = len(columns.distinct(key)), len(columns.distinct(column))
+        fits = named >= 0.5 * count and columns.groups([key, column]) <= 1.3 * count
         if is_name and not columns.is_numeric(column) and fits:
             rows = pd.Series(columns.table.codes[:, column], product_of)
             latest = rows[rows > 0].groupby(level=0).last()
@@ -204,8 +204,8 @@ def _wide(columns: Columns, dates: np.ndarray) -> SaleRecords:
     values, names = read_numbers(table, list(products), decimal, np.float32), list(products.values())
     features: dict[str, np.ndarray] = {}
     for column, (name, product) in described.items():
-        own = slice(None) if product is None else slice(names.index(product), names.index(product) + 1)
-        features.setdefault(name, np.zeros_like(values))[:, own] = read_feature(table, column, decimal)[:, None]
+        its_column = slice(None) if product is None else slice(names.index(product), names.index(product) + 1)
+        features.setdefault(name, np.zeros_like(values))[:, its_column] = read_feature(table, column, decimal)[:, None]
     roles, missed = _role_names(columns, columns.roles), _missed_key(columns)
     return SaleRecords(names, dates, values, table.lines, roles, list(products), missed, adds_up, features)
 

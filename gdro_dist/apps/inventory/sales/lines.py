@@ -54,15 +54,15 @@ def filtered(table: Table, conditions: list[str]) -> Table:
     """COLUMN=VALUE keeps rows, and COLUMN!=VALUE drops them. Several values of one column are alternatives."""
     wanted: dict[tuple[int, bool], set[str]] = {}
     for condition in conditions:
-        if not (found := re.fullmatch(r"(.+?)(!?)=(.*)", condition)):
+        if not (match := re.fullmatch(r"(.+?)(!?)=(.*)", condition)):
             raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, got '{condition}'.")
-        column, value = table.find([], found[1].strip())[0], found[3].strip()
+        column, value = table.find([], match[1].strip())[0], match[3].strip()
         present = table.texts(column)
-        if not found[2] and value.casefold() not in map(str.casefold, present):
+        if not match[2] and value.casefold() not in map(str.casefold, present):
             raise InputError(
-                f"{table.source} has no '{value}' in '{found[1]}'. {suggestion(value, sorted(present)[:30])}"
+                f"{table.source} has no '{value}' in '{match[1]}'. {suggestion(value, sorted(present)[:30])}"
             )
-        wanted.setdefault((column, bool(found[2])), set()).add(value.casefold())
+        wanted.setdefault((column, bool(match[2])), set()).add(value.casefold())
     kept = np.ones(len(table.codes), bool)
     for (column, drops), values in wanted.items():
         kept &= table.where(column, lambda cell: as_text(cell).casefold() in values) != drops  # noqa: B023

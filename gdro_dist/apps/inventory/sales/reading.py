@@ -39,7 +39,7 @@ def read_sales(source: Any, options: ReadOptions | None = None, **settings: Any)
     options = options or ReadOptions.parse(settings)
     table, conditions = with_headings(read_table(source, options.encoding, options.sheet)), options.where or []
     table = filtered(with_order_fields(table), conditions)
-    chosen = {table.find([], each.partition("=")[0])[0] for each in conditions}
+    chosen = {table.find([], condition.partition("=")[0])[0] for condition in conditions}
     table, by_value = only_sales(without_voids(table, chosen), chosen)
     name, records = table.source, find_records(table, options)
     account = Account.of(table, records.sold, float(np.nansum(records.values, dtype=float)), by_value)
@@ -48,10 +48,10 @@ def read_sales(source: Any, options: ReadOptions | None = None, **settings: Any)
     del records
     account = account.after("in repeated rows, or on days outside the calendar", sales.values)
     steps = {
-        "in a column of totals": lambda own: _without_total(own, name),
-        "for negative sales and empty cells": lambda own: _settled(own, options, name, adds_up),
-        "in the last period": lambda own: _without_partial_period(own, options, name),
-        "in incomplete weeks or months": lambda own: added_up(own, options.per),
+        "in a column of totals": lambda sales: _without_total(sales, name),
+        "for negative sales and empty cells": lambda sales: _settled(sales, options, name, adds_up),
+        "in the last period": lambda sales: _without_partial_period(sales, options, name),
+        "in incomplete weeks or months": lambda sales: added_up(sales, options.per),
     }
     for why, step in steps.items():
         account = account.after(why, (sales := step(sales)).values)
@@ -114,15 +114,15 @@ def _grid(
 ) -> np.ndarray:
     """Sales [T, S], with NaN where the file has none. Records of period −1 are left out."""
     grid, kept = np.full((len(dates) - 1, len(products)), np.nan, dtype=np.float32), period >= 0
-    period, found = period[kept], records.values if kept.all() else records.values[kept]
+    period, amounts = period[kept], records.values if kept.all() else records.values[kept]
     if records.product_of is None and len(set(period)) == len(period) and len(products) == len(column):
-        grid[np.ix_(period, column)] = found
+        grid[np.ix_(period, column)] = amounts
         return grid
     if records.product_of is None:
         cells, lines = (period[:, None] * len(products) + column).ravel(), np.repeat(records.lines[kept], len(column))
     else:
         cells, lines = period * len(products) + column[records.product_of[kept]], records.lines[kept]
-    values = pd.Series(found.ravel(), index=cells, dtype=float)
+    values = pd.Series(amounts.ravel(), index=cells, dtype=float)
     if (repeated := values.index.duplicated()).any():
         first = int(repeated.argmax())
         day, product = divmod(int(cells[first]), len(products))
@@ -150,8 +150,8 @@ def _without_total(sales: Sales, source: str) -> Sales:
     """A 'product' is a total only if it is named like one and adds up like one."""
     for column, name in enumerate(sales.products):
         if is_total(name) and len(sales.products) > 1:
-            own = np.nan_to_num(sales.values[:, column])
-            if not own.any() or np.isclose(2 * own, np.nansum(sales.values, 1), rtol=1e-3).mean() > 0.9:
+            series = np.nan_to_num(sales.values[:, column])
+            if not series.any() or np.isclose(2 * series, np.nansum(sales.values, 1), rtol=1e-3).mean() > 0.9:
                 notice(f"{source}: '{name}' is the sum of the other products, and was left out.")
                 return sales.select([other for other in range(len(sales.products)) if other != column])
             notice(f"{source}: '{name}' does not equal the sum of the other products, so it was kept as a product.")
@@ -182,8 +182,8 @@ def _settled(sales: Sales, options: ReadOptions, source: str, is_till: bool) -> 
     if not (missing := np.isnan(values)).any():
         return sales
     if options.missing == "error":
-        found = describe(missing, "empty cells or missing dates")
-        raise InputError(f"{found}. Fill them in, or pass --missing zero or --missing interpolate.")
+        gaps = describe(missing, "empty cells or missing dates")
+        raise InputError(f"{gaps}. Fill them in, or pass --missing zero or --missing interpolate.")
     ends = {"start late, and the blanks before do not count as 0": missing}
     ends |= {"end in blanks, which count as 0": missing[::-1]} if options.missing == "zero" else {}
     for what, blanks in ends.items():
@@ -196,8 +196,8 @@ def _settled(sales: Sales, options: ReadOptions, source: str, is_till: bool) -> 
         filled = pd.DataFrame(values).interpolate().to_numpy(np.float32, copy=True)
         sales = replace(sales, values=filled, interpolated=missing)
     elif missing.any() and not is_till:
-        found = describe(missing, "empty cells or missing dates")
-        notice(f"{found}. They count as 0 sales; --missing interpolate or --missing error changes that.")
+        gaps = describe(missing, "empty cells or missing dates")
+        notice(f"{gaps}. They count as 0 sales; --missing interpolate or --missing error changes that.")
     np.nan_to_num(sales.values, copy=False)
     return sales
 

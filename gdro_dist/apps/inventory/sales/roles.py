@@ -64,7 +64,7 @@ class Columns:
         return [column for column in left if not meanings or self.meaning(column) in meanings]
 
     def named(self, role: Role) -> list[int]:
-        return [column for column, own in self.roles.items() if own is role]
+        return [column for column, taken in self.roles.items() if taken is role]
 
     def listed(self, columns: Iterable[int]) -> str:
         return ", ".join(f"'{self.names[column]}'" for column in list(columns)[:8])
@@ -92,7 +92,7 @@ class Columns:
 
     def is_per_order(self, column: int) -> bool:
         """It is the same on all of an order's lines, as a customer or a total is, and no product or quantity."""
-        return any(is_per_order(self.table.codes[:, column], own) for c, own in self._orders.items() if c != column)
+        return any(is_per_order(self.table.codes[:, column], ids) for c, ids in self._orders.items() if c != column)
 
     @functools.cached_property
     def _orders(self) -> dict[int, np.ndarray]:
@@ -257,22 +257,22 @@ class Columns:
         numeric = [column for column in self.free() if self.is_numeric(column) or not self.distinct(column).any()]
         several_a_day = self.repeats(self.keys())
         for meaning in (*_SOLD, None):
-            found = [column for column in numeric if self.meaning(column) is meaning]
+            fits = [column for column in numeric if self.meaning(column) is meaning]
             if meaning is None:
-                found = [c for c in found if self.names[c] and not (self.repeats([]) and self._counts_up(c))]
-                varying = [c for c in found if not any(self.determines(key, c) for key in self.keys())]
-                found = varying if varying or several_a_day else found
-            found = [column for column in found if not self.is_per_order(column)] or found[:1]
-            if len(found) > 1 and meaning and len(own := [c for c in found if set(self.numbers(c)) - {0, 1, -1}]) == 1:
-                found = own  # the others only count the lines
-            if len(found) > 1:  # "sold" beats "ordered", and whole numbers beat fractions
-                found = [c for c in found if {"sold", "y"} & set(hint(self.names[c]).words)] or found
-                found = [c for c in found if meaning is None or not (self.numbers(c) % 1).any()] or found
-            if len(found) > 1 and not self._are_equal(found):
-                is_long = self.options.product_column or any(map(self.meaning, found))
-                raise self._several_quantities(found, may_be_wide=not is_long)
-            if found:
-                return self._accept_quantity(found[0], several_a_day)
+                fits = [c for c in fits if self.names[c] and not (self.repeats([]) and self._counts_up(c))]
+                varying = [c for c in fits if not any(self.determines(key, c) for key in self.keys())]
+                fits = varying if varying or several_a_day else fits
+            fits = [column for column in fits if not self.is_per_order(column)] or fits[:1]
+            if len(fits) > 1 and meaning and len(real := [c for c in fits if set(self.numbers(c)) - {0, 1, -1}]) == 1:
+                fits = real  # the others only count the lines
+            if len(fits) > 1:  # "sold" beats "ordered", and whole numbers beat fractions
+                fits = [c for c in fits if {"sold", "y"} & set(hint(self.names[c]).words)] or fits
+                fits = [c for c in fits if meaning is None or not (self.numbers(c) % 1).any()] or fits
+            if len(fits) > 1 and not self._are_equal(fits):
+                is_long = self.options.product_column or any(map(self.meaning, fits))
+                raise self._several_quantities(fits, may_be_wide=not is_long)
+            if fits:
+                return self._accept_quantity(fits[0], several_a_day)
         if not several_a_day:
             raise InputError(
                 f"{self.table.source} has no column of quantities among {self.listed(self.free())}. Name one with "
@@ -337,14 +337,17 @@ class Columns:
             self.roles[column] = _ROLE_OF.get(splits[column][0] or self.meaning(column), Role.UNUSED)  # type: ignore[arg-type]
         features = {}
         for column in self.named(Role.FEATURE):
-            own = splits[column][1] if splits[column][1] in products.values() else None
-            features[column] = (self.names[column].replace(own, "").strip(" _-:.") if own else self.names[column]), own
+            whose = splits[column][1] if splits[column][1] in products.values() else None
+            features[column] = (
+                (self.names[column].replace(whose, "").strip(" _-:.") if whose else self.names[column]),
+                whose,
+            )
         return products, features
 
     def _guess_wide(self, splits: dict[int, tuple[Meaning | None, str]]) -> None:
         numeric = [c for c in self.free() if self.is_numeric(c) or (self.names[c] and not self.distinct(c).any())]
         hints = {column: hint(self.names[column]) for column in numeric}
-        plain = {column: each.meaning for column, each in hints.items() if each.is_plain}
+        plain = {column: clue.meaning for column, clue in hints.items() if clue.is_plain}
         measured = {(meaning, product) for column, (meaning, product) in splits.items() if meaning and column in hints}
         whole_names = {self.names[column] for column in numeric}
         kept, is_receipts = [], self.is_a_receipt_per_row()
@@ -388,8 +391,8 @@ class Columns:
         if 0 < len(odd) < len(kept):
             others = [column for column in kept if column not in odd]
             readings: Readings = {
-                words: {"product_columns": [self.names[column] for column in own]}
-                for words, own in ((f"the products are {self.listed(others)}", others), ("all are products", kept))
+                words: {"product_columns": [self.names[column] for column in columns]}
+                for words, columns in ((f"the products are {self.listed(others)}", others), ("all are products", kept))
             }
             raise Doubt.about(self.table, f"{self.listed(odd)} look(s) like measurements, not sales.", kept, readings)
 
@@ -397,10 +400,10 @@ class Columns:
 def _measure_and_product(name: str) -> tuple[Meaning | None, str]:
     """'QTY_Fig tart' and 'Fig tart price' as what is measured, and of which product."""
     for pattern in _MEASURED:
-        found = re.fullmatch(pattern, name)
-        meaning = hint(found["measure"]).meaning if found and hint(found["measure"]).is_plain else None
-        if found and meaning in (*_SOLD, *_NOT_PRODUCTS) and not hint(name).is_plain:
-            return meaning, found["product"]
+        match = re.fullmatch(pattern, name)
+        meaning = hint(match["measure"]).meaning if match and hint(match["measure"]).is_plain else None
+        if match and meaning in (*_SOLD, *_NOT_PRODUCTS) and not hint(name).is_plain:
+            return meaning, match["product"]
     return None, name
 
 

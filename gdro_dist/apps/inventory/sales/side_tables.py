@@ -52,13 +52,13 @@ def match_series(
         for part, names in enumerate(parts if len(keys) == 1 else parts[:1]):
             if is_store == [True, False] or (part and is_store[0] != (part == 2)):
                 continue
-            found = np.array([exact.get(name, folded.get(name.casefold(), -1)) if name else -1 for name in names])
-            own = (int((found >= 0).sum()), len(set(found)) - part / 4)
+            positions = np.array([exact.get(name, folded.get(name.casefold(), -1)) if name else -1 for name in names])
+            merit = (int((positions >= 0).sum()), len(set(positions)) - part / 4)
             # Rows that name a store each are not meant for the product's other stores.
             is_too_wide = any(hints[c] is Meaning.STORE for c in columns) if part == 1 else part and len(columns) > 1
             adds_store = len(keys) == 2 and is_store[1] and best and len(best[0]) == 1 and "/" in products[0]
-            if own[0] and (adds_store or (own > score and not (is_too_wide and score[0]))):
-                best, score = (keys, labels, label_of, found), own
+            if merit[0] and (adds_store or (merit > score and not (is_too_wide and score[0]))):
+                best, score = (keys, labels, label_of, positions), merit
     return best
 
 
@@ -69,10 +69,10 @@ def rows_of(table: Table, products: list[str], options: ReadOptions) -> tuple[li
         raise InputError(
             f"{table.source} names none of the products of the sales, such as '{products[0]}'. Use their names."
         )
-    keys, labels, label_of, found = matched
+    keys, labels, label_of, rows = matched
     if len(labels) < len(label_of):
         raise InputError(f"{table.source} lists '{labels[np.bincount(label_of).argmax()]}' twice. Keep one row.")
-    return keys, found, [labels[row] for row in sorted(set(range(len(labels))) - set(found))]
+    return keys, rows, [labels[row] for row in sorted(set(range(len(labels))) - set(rows))]
 
 
 def read_costs(
@@ -81,11 +81,11 @@ def read_costs(
     """Each of the `defaults`' terms [S], from a table with a row per product; they fill what it leaves out."""
     table, columns = read_table(source, options.encoding), dict[str, int]()
     for name in defaults:
-        found = [column for column, own in enumerate(table.names) if re.search(_NAMES[name], column_key(own))]
-        found = [column for column in found if name in column_key(table.names[column])] or found
-        if len(found) > 1:
-            raise InputError(f"{table.source} has {len(found)} columns that could be the {name}. Keep one.")
-        columns |= {name: found[0]} if found else {}
+        fitting = [column for column, title in enumerate(table.names) if re.search(_NAMES[name], column_key(title))]
+        fitting = [column for column in fitting if name in column_key(table.names[column])] or fitting
+        if len(fitting) > 1:
+            raise InputError(f"{table.source} has {len(fitting)} columns that could be the {name}. Keep one.")
+        columns |= {name: fitting[0]} if fitting else {}
     if not columns:
         raise InputError(
             f"{table.source} needs the columns product, underage and overage, and may have size, lead_time, pack_size "
@@ -105,19 +105,19 @@ def read_costs(
     costs = {}
     for name, default in defaults.items():
         listed = values[:, list(columns).index(name)] if name in columns else np.full(len(values), np.nan)
-        own = np.where(rows < 0, np.nan, listed[rows])
-        if default is None and np.isnan(own).any():
-            product = products[int(np.isnan(own).argmax())]
+        listed_costs = np.where(rows < 0, np.nan, listed[rows])
+        if default is None and np.isnan(listed_costs).any():
+            product = products[int(np.isnan(listed_costs).argmax())]
             raise InputError(f"{table.source} has no {name} for '{product}'. Add it, or pass --{name} as the default.")
-        costs[name] = np.where(np.isnan(own), np.nan if default is None else default, own)
+        costs[name] = np.where(np.isnan(listed_costs), np.nan if default is None else default, listed_costs)
     return costs
 
 
 def read_stock(source: Any, products: list[str], periods: int, options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
     """On hand [S], and what is due [periods, S] at the start of each coming period."""
     table = read_table(source, options.encoding)
-    found = (re.fullmatch(r"(?:due|intransit)w?(\d+)", column_key(name)) for name in table.names)
-    due, on_hand = {int(match[1]): column for column, match in enumerate(found) if match}, table.find(_ON_HAND)[:1]
+    matches = (re.fullmatch(r"(?:due|intransit)w?(\d+)", column_key(name)) for name in table.names)
+    due, on_hand = {int(match[1]): column for column, match in enumerate(matches) if match}, table.find(_ON_HAND)[:1]
     unnumbered = [name for name in table.names if column_key(name) in ("due", "intransit", "onorder", "incoming")]
     if not on_hand or unnumbered or 0 in due:
         raise InputError(
@@ -140,10 +140,10 @@ def read_stock(source: Any, products: list[str], periods: int, options: ReadOpti
     if (values < 0).any():
         notice(f"{table.source}: negative stock, as for '{products[(values < 0).any(1).argmax()]}', counts as 0.")
     arrivals = np.zeros((periods, len(products)))
-    for period, own in zip(due, values.clip(0)[:, 1:].T):
+    for period, units in zip(due, values.clip(0)[:, 1:].T):
         if period <= periods:
-            arrivals[period - 1] = own
-        elif own.any():
+            arrivals[period - 1] = units
+        elif units.any():
             notice(f"{table.source}: due_{period} comes after this order does, and so does not change it.")
     return values[:, 0].clip(0), arrivals
 
