@@ -95,3 +95,21 @@ def test_a_subclass_that_wraps_solve_keeps_its_robust_constraints():
     least = gd.Problem(lambda stock, demand: stock[0], gd.Box(0), convex=True, constraints=[enough])
     found = gd.solve(least, np.arange(1.0, 11).reshape(1, 10, 1), method=Padded(0.8))
     assert float(found.decision) == pytest.approx(9.5 + (0.8 / 0.2) ** 0.5 + 1, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::gdro_dist.Notice")
+def test_a_method_that_ignores_the_constraints_is_judged_by_them():
+    class Steady(gd.Method):
+        def solve(self, batch):
+            return batch.solution(torch.full_like(batch.nominal, 10.0))
+
+    solution = gd.solve(least_stock(), DEMAND, method=Steady())
+    assert solution.slack.item() == pytest.approx(30 - np.sort(TOTAL)[-20:].mean(), rel=1e-4)
+    assert solution.status[0] == "infeasible"
+
+
+@pytest.mark.parametrize("method", [gd.Nominal(), gd.KL(0.1), gd.GDRO(1.0)])
+def test_a_stress_test_keeps_a_decision_that_breaks_a_constraint(method):
+    solution = gd.stress_test(least_stock(), DEMAND, decision=[10.0, 10.0, 10.0], method=method)
+    assert solution.decision.tolist() == [[10.0] * 3] and solution.status[0] != "infeasible"
+    assert solution.slack.item() <= 30 - np.sort(TOTAL)[-20:].mean() + 1e-2
