@@ -2,9 +2,10 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -18,9 +19,6 @@ from gdro_dist.core.printing import Summarised
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.solution import Solution
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +49,7 @@ class Backtest(Summarised):
             f"The mean cost was {self.cost[known].mean():.4g}.{held}"
         )
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """The solution's table, with each context's realized cost and its ceiling."""
         return self.solution.to_frame().assign(cost=self.cost.numpy())
 

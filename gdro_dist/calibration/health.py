@@ -67,7 +67,7 @@ class Health:
     def __repr__(self) -> str:
         if not self.outcomes:
             return "No outcome has been observed yet."
-        verdict = "The outcomes look like those of the calibration."
+        verdict = "No change in the model's errors has been detected."
         if self.alarm:
             verdict = f"The world has left what was calibrated: outcomes now {self.cause}. Retrain and calibrate again."
         return (

@@ -58,7 +58,7 @@ def _fanned_out(driver: Driver, request: Request, draws: DrawPlan, action: Actio
     with _own_modules_by_value():
         source = driver.source(None, _Job(request.setup, draws, action), model, split, plan, range(len(plan)))
         driver.forget_models()  # the caller may change the model before its next call
-        with contextlib.closing(driver.pool.stream([source], len(plan))) as results:  # type: ignore[type-var]
+        with contextlib.closing(driver.pool.stream([source], len(plan))) as results:
             for _, result in results:
                 driver.heed(result)
                 for failure in result.failures[:1]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import pyarrow as pa
 
 from gdro_dist.config.schema import DEFAULT_CEILING, Ray
@@ -30,14 +31,13 @@ from gdro_dist.runs.shards import Shards, Writer
 from gdro_dist.runs.store import Store
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from gdro_dist.engine.pool import Pool
     from gdro_dist.engine.requests import Source
     from gdro_dist.engine.shipping import Parcel
     from gdro_dist.engine.workers import Failure, TaskResult
 
 _TRAINING_GPU_SHARE = 0.25  # the models are small
+_TRAINING_RETRIES = 5
 _SMALL_MODEL_BYTES = 32 * 2**20  # every worker may hold a module of this size
 _HOPELESS = 64  # this many failed contexts and no good one: stop asking
 
@@ -81,10 +81,10 @@ class Pass:
                 missing[methods].append(index)
         return dict(missing)
 
-    def read(self, columns: list[str] | None = None) -> "pd.DataFrame":
+    def read(self, columns: list[str] | None = None) -> pd.DataFrame:
         return pa.concat_tables(self.shards.tables(self.methods, columns)).to_pandas()
 
-    def assemble(self, store: Store) -> "pd.DataFrame | None":
+    def assemble(self, store: Store) -> pd.DataFrame | None:
         config, problem = self.job.config, self.job.problem
         is_in_time_order = config.data.has_dates or self.split.tracking is not None or self.split.times is not None
         ceilings = Ceilings(store, config.tune.ceiling or DEFAULT_CEILING, problem.delay if is_in_time_order else None)
@@ -243,11 +243,11 @@ class Driver:
         import ray
 
         from gdro_dist.engine.actors import live_nodes, with_free_gpus
-        from gdro_dist.engine.workers import cancel, training_task
+        from gdro_dist.engine.workers import as_task, cancel, train
 
         def start(keys: Iterable[str], nodes: list[Any]) -> tuple[dict[Any, str], bool]:
             on_gpu = any(node.gpus for node in nodes) if asked is None else asked > 0  # if asked, it waits for one
-            task = training_task(_TRAINING_GPU_SHARE * on_gpu)
+            task = as_task(train, _TRAINING_GPU_SHARE * on_gpu, _TRAINING_RETRIES, num_cpus=0 if on_gpu else 1)
             return {task.remote(self.parcel(recipes[key])): key for key in keys}, on_gpu
 
         say(f"Training {len(recipes)} generator(s).")
@@ -301,7 +301,7 @@ class Driver:
         if self.status:
             warn_of_other_versions(self.status.store)
         sources = (source for part in passes for source in self._sources(part, missing[part]))
-        results = self._exit.enter_context(contextlib.closing(self.pool.stream(sources, sum(left.values()))))  # type: ignore[type-var]
+        results = self._exit.enter_context(contextlib.closing(self.pool.stream(sources, sum(left.values()))))
         open_sources, failed = {part: len(todo) for part, todo in missing.items()}, list[Any]()
         with (
             Writer(passes[0].shards.store.is_local) as writer,

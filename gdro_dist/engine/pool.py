@@ -8,7 +8,7 @@ import collections
 import itertools
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from gdro_dist.engine.placement import Seat, window
 from gdro_dist.engine.quarantine import Outcome, Quarantine
 from gdro_dist.engine.requests import Source, Submission
 from gdro_dist.engine.watchdog import Patience
-from gdro_dist.engine.workers import TaskResult, Terms, Work, as_task, cancel, solve_task
+from gdro_dist.engine.workers import TaskResult, Terms, Work, as_task, cancel, solve
 
 _SURVEY_SECONDS, _QUIET_SECONDS, _UNCOMPARED_SECONDS = 1.0, 15.0, 60.0
 _MOST_LOSSES = 8
@@ -56,7 +56,7 @@ class Pool:
         self.actors, self._told = Actors(settings, self._tell), set[str]()
         self.cpus, self.capacity, self._placeholders = 0, 0, list[Any]()
         self._prefix, self._numbers = f"gdro/{uuid.uuid4().hex}/".encode(), itertools.count()
-        self._solve = solve_task(settings.solver_gpus, settings.task_memory)
+        self._solve = as_task(solve, settings.solver_gpus, memory=settings.task_memory or None)
         self._flying: dict[Any, _Flight] = {}
         self._again, self._alone = collections.deque[Submission](), collections.deque[Submission]()
         self._quarantine, self._last_result = Quarantine(), time.monotonic()
@@ -151,7 +151,7 @@ class Pool:
         self._hold_places(0)
         return chunks
 
-    def stream(self, sources: Iterable[Source], chunks: int) -> Iterator[tuple[Submission, TaskResult]]:
+    def stream(self, sources: Iterable[Source], chunks: int) -> Generator[tuple[Submission, TaskResult], None, None]:
         """Results for sources of about `chunks` chunks in all, as they finish. Work is cut only as room opens."""
         waiting, current, surveyed = iter(sources), list[Source](), -_SURVEY_SECONDS
         self._last_result, self._slow = time.monotonic(), None

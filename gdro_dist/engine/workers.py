@@ -33,7 +33,6 @@ from gdro_dist.generators.draws import Draws, Needs
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.recipe import Recipe
 
-_TRAINING_RETRIES = 5
 _CANCEL_SECONDS = 5.0
 _LARGEST_TAIL = 32 * 2**20  # bytes. It travels with every chunk, so past this the task had better map the whole model
 
@@ -255,7 +254,7 @@ class GeneratorActor:
         """Returns once the actor has its resources and has started."""
 
 
-def _solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskResult:
+def solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskResult:
     """`references` are the job, and the model if solves may call it. The value lists each chunk's entry and results."""
     if not isinstance(served, TaskResult):  # a model and a plan, so the task samples for itself
         internal_kv._internal_kv_put(terms.key, b"1")
@@ -290,7 +289,7 @@ def _solve(references: list[Any], work: Work, terms: Terms, served: Any) -> Task
     return result
 
 
-def _train(parcel: Parcel) -> TaskResult:
+def train(parcel: Parcel) -> TaskResult:
     result = TaskResult()
     with _working(result, "training"):
         try:
@@ -299,14 +298,6 @@ def _train(parcel: Parcel) -> TaskResult:
         except Exception as error:
             result.failures.append(Failure.of(None, error))
     return result
-
-
-def solve_task(gpus: float, memory: int | None) -> Any:
-    return as_task(_solve, gpus, **({"memory": memory} if memory else {}))
-
-
-def training_task(gpus: float) -> Any:
-    return as_task(_train, gpus, _TRAINING_RETRIES, num_cpus=0 if gpus else 1)
 
 
 def as_task(function: Callable[..., Any], gpus: float, retries: int = 0, **options: Any) -> Any:

@@ -145,9 +145,8 @@ class Experiment:
                     "The undercoverage score is fitted on training outcomes. Give the data a training split."
                 )
             pairs: Any = self.nominal_draws(self.dataset.train, _ANCHOR_CONTEXTS)
-            self.job = replace(
-                self.job, score=score.fitted(score.example(draws, chunk.outcomes) for chunk, draws in pairs)
-            )
+            examples = (score.example(draws, chunk.outcomes) for chunk, draws in pairs)
+            self.job = replace(self.job, score=score.fitted(examples))
 
     def anchor_split(self) -> Split:
         """The contexts whose risk scores place a rule's anchors."""

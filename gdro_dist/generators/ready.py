@@ -13,6 +13,7 @@ from torch import Tensor
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.tables.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
+from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.transport.divergence import MAX_POINTS
 
 _SAMPLE_AXES = {
@@ -146,8 +147,6 @@ def _from_repetitions(frame: Any) -> tuple[Any, Labels] | None:
 
 def _with_named_levels(frame: Any) -> Any:
     """A two-level row index is a context and a sample. The level that only counts is the sample, whatever its name."""
-    from gdro_dist.tables.meanings import Meaning, hint
-
     names, levels = list(frame.index.names), frame.index.levels
     keys = (Meaning.PRODUCT, Meaning.STORE, Meaning.LABEL)
     if any(name is not None and (hint(str(name)).meaning in keys or name in ("chain", "draw")) for name in names):

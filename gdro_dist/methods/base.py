@@ -53,6 +53,7 @@ class Method(ABC):
     has_adversary: ClassVar[bool] = True
     trains_a_generator: ClassVar[bool] = False
     starts_rough: ClassVar[bool] = False  # `batch.nominal` is only a start to it, and need not be the optimum
+    _generator_needs: ClassVar[Needs] = Needs.SAMPLES
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -74,11 +75,8 @@ class Method(ABC):
     @property
     def needs(self) -> Needs:
         """A `solve` of the user's own may read `draws.generator`, so it gets the weights."""
-        needs = self._generator_needs() if hasattr(type(self).solve, "holds_constraints") else Needs.WEIGHTS
+        needs = self._generator_needs if hasattr(type(self).solve, "holds_constraints") else Needs.WEIGHTS
         return needs | Needs.FRESH if self.uses_fresh_draws else needs
-
-    def _generator_needs(self) -> Needs:
-        return Needs.SAMPLES
 
     def radii(self, count: int) -> Tensor:
         return torch.zeros(count)

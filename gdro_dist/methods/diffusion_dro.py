@@ -82,9 +82,7 @@ class DiffusionDRO(GameMethod):
     kind: ClassVar[str] = "diffusion_dro"
     _search_limit: ClassVar[float] = 1.0
     uses_fresh_draws: ClassVar[bool] = True
-
-    def _generator_needs(self) -> Needs:
-        return Needs.WEIGHTS
+    _generator_needs: ClassVar[Needs] = Needs.WEIGHTS
 
     def check_model(self, generator: TorchGenerator | None) -> None:
         if not isinstance(generator, DiffusionGenerator):

@@ -57,9 +57,7 @@ class GASDRO(GameMethod):
     budget: Any = 48
     kind: ClassVar[str] = "gas_dro"
     _search_limit: ClassVar[float] = 4.0
-
-    def _generator_needs(self) -> Needs:
-        return Needs.WEIGHTS
+    _generator_needs: ClassVar[Needs] = Needs.WEIGHTS
 
     def check_model(self, generator: TorchGenerator | None) -> None:
         if generator is None or generator.training_pairs is None:

@@ -30,9 +30,7 @@ class GDRO(GameMethod):
         to one set of draws, and then held inside the ball and valued on another. A fixed table has only the one set.
     epsilon: by default 2.5e-5 of the nominal cloud's variance, and at most 1e-3 · radius / log M.
     enforce_fresh: hold the radius on both sets of draws, whatever the family.
-    scale: the units in which moves are measured. By default they are the outcomes' own. "spread" takes each
-        coordinate's nominal standard deviation, and "covariance" the nominal cloud's covariance; both leave the radius
-        without units. An array [D] or [B, D] gives each coordinate's unit, and 0 holds a coordinate fixed.
+    scale: the units in which moves are measured, as for `W2`.
     support: a Box or Polytope of the outcomes that are possible.
 
     >>> robust = gd.solve(problem, scenarios, method=gd.GDRO(radius=1.0))
@@ -56,7 +54,8 @@ class GDRO(GameMethod):
         if not (self.family is None or isinstance(self.family, Family)):
             raise InputError(f"family must be a Family, such as gd.Affine(); got {self.family!r}.")
 
-    def _generator_needs(self) -> Needs:
+    @property
+    def _generator_needs(self) -> Needs:  # type: ignore[override]
         if type(self.family) in (Affine, Residual):
             return Needs.SAMPLES
         is_default = self.family is None and self.schedule is None

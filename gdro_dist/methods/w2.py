@@ -17,18 +17,10 @@ from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import OutcomeSet, Scale, has_slopes, shaped
+from gdro_dist.solver import wasserstein
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.form import Form
 from gdro_dist.solver.solution import Solution
-from gdro_dist.solver.wasserstein import (
-    closed_form,
-    has_rows,
-    lower_bound,
-    over_all_laws,
-    over_atoms,
-    squared_atoms,
-    upper_bounds,
-)
 
 _SEARCH_SHARE = 0.2  # of the tolerance, which the search aims for
 
@@ -59,30 +51,30 @@ class W2(GameMethod):
 
     def adversary(self, batch: Batch) -> Adversary:
         batch = shaped(batch, self.scale, self.support)
-        return (Atoms if has_rows(batch) else FreePoints).around(batch.problem, batch.draws, batch.radius)
+        return (Atoms if wasserstein.has_rows(batch) else FreePoints).around(batch.problem, batch.draws, batch.radius)
 
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale, self.support)
         draws, is_smooth = batch.draws, has_slopes(batch)
-        exact = None if self.schedule else closed_form(batch, batch.radius, batch.fixed)
+        exact = None if self.schedule else wasserstein.closed_form(batch, batch.radius, batch.fixed)
         if exact is not None:
             scenarios, cost = _inside(exact.scenarios, draws, batch.radius)
             checks = {"divergence_upper": cost}
             if not batch.decisions_only:
-                checks |= upper_bounds(batch, exact.decision, batch.radius, exact.value)
-                checks["lower_bound"] = lower_bound(batch, scenarios)
+                checks |= wasserstein.upper_bounds(batch, exact.decision, batch.radius, exact.value)
+                checks["lower_bound"] = wasserstein.lower_bound(batch, scenarios)
             status = (Status.CONVERGED,) * len(cost)
             return batch.solution(exact.decision, scenarios, cost, checks, worst_case_loss=exact.value, status=status)
         if self.schedule or Form.of(batch.problem, batch.nominal).is_local:
             ball = sinkhorn_ball(draws, batch.radius, torch.zeros_like(batch.radius))
             attack = self.attack(batch, batch.bound(FreeMoves()), ball)
             return attack.solution(batch, attack.bounds(batch, batch.radius))
-        if is_smooth and not has_rows(batch):
-            worst = over_all_laws(batch, _SEARCH_SHARE * self.tolerance, self.prove)
+        if is_smooth and not wasserstein.has_rows(batch):
+            worst = wasserstein.over_all_laws(batch, _SEARCH_SHARE * self.tolerance, self.prove)
         else:
-            worst = over_atoms(batch, squared_atoms, _SEARCH_SHARE * self.tolerance)
-        bounds = upper_bounds(batch, worst.response.decision, batch.radius)
+            worst = wasserstein.over_atoms(batch, wasserstein.squared_atoms, _SEARCH_SHARE * self.tolerance)
+        bounds = wasserstein.upper_bounds(batch, worst.response.decision, batch.radius)
         return worst.solution(batch, *_inside(worst.scenarios, draws, batch.radius), bounds)
 
 

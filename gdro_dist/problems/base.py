@@ -67,6 +67,7 @@ class DecisionProblem(ABC):
     cloud_size: int | None = None  # set if the loss mixes scenarios, and so must see one cloud at a time
     records: Any = None  # the contexts as the user gave them, where they have names
     _rows: Tensor | None = None  # each context's place in the call, while a history is kept
+    _pictured_decision: str | None = None  # its name in the pictures, if it is in the outcomes' units
 
     @abstractmethod
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
@@ -108,7 +109,7 @@ class DecisionProblem(ABC):
         """The report's pictures, as {heading: matplotlib figures}, of a few solved contexts (`pictures.Examples`)."""
         from gdro_dist.problems.pictures import worst_cases
 
-        return worst_cases(examples)
+        return worst_cases(examples, cls._pictured_decision)
 
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
         """Realized metrics [B, K] against true outcomes [B, K, D]. `cost` is always among them."""

@@ -1,7 +1,5 @@
 """Where an adversary may put outcomes."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -38,7 +36,7 @@ class Support(PerContext):
         share = torch.where(used > room, room / used.clamp(min=tiny(used) ** 0.25), 1.0)
         return torch.lerp(origins, outcomes, share.amin(2, keepdim=True))
 
-    def holding(self, cloud: Tensor) -> Support:
+    def holding(self, cloud: Tensor) -> "Support":
         """Widened, point by point, to hold another nominal cloud."""
         floor = None if self.floor is None else torch.minimum(self.floor, cloud)
         return replace(self, floor=floor, ceiling=None if self.ceiling is None else torch.maximum(self.ceiling, cloud))

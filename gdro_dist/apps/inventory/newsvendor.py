@@ -12,7 +12,6 @@ from gdro_dist.core.precision import wide
 from gdro_dist.core.tensors import as_floats, sorted_coordinates
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import simplex_threshold
-from gdro_dist.problems.protocols import WassersteinAnswer
 from gdro_dist.problems.region import Region
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.descent import shared_mean
@@ -40,6 +39,8 @@ class Newsvendor(DecisionProblem):
     convex = ignores_contexts = True
     outcome_floor = 0.0
     descent_steps, negligible = 200, 0.0
+    wasserstein = solve_ball
+    _pictured_decision: str | None = "order"
 
     def __init__(self, underage: Any, overage: Any, *, capacity: float | None = None, sizes: Any = 1.0) -> None:
         given = {"underage": underage, "overage": overage, "sizes": sizes}
@@ -160,25 +161,9 @@ class Newsvendor(DecisionProblem):
         slopes = torch.maximum(*self.costs(outcomes))
         return (slopes.expand_as(outcomes[:, 0]) if scale is None else slopes * scale[:, 0]).norm(dim=1)
 
-    def wasserstein(
-        self,
-        outcomes: Tensor,
-        radius: Tensor,
-        decision: Tensor | None = None,
-        scale: Tensor | None = None,
-        weights: Tensor | None = None,
-    ) -> WassersteinAnswer:
-        return solve_ball(self, outcomes, radius, decision, scale, weights)
-
     def with_margin(self, outcomes: Tensor, margin: Tensor, nominal: BestResponse, spread: Tensor) -> BestResponse:
         """The nominal order plus `margin` standard deviations of each product's scenarios."""
         return BestResponse.of(self.project(nominal.decision + margin[:, None] * spread))
-
-    @classmethod
-    def pictures(cls, examples: Any) -> Any:
-        from gdro_dist.problems.pictures import worst_cases
-
-        return worst_cases(examples, "order")
 
     def evaluate(self, decision: Tensor, outcomes: Tensor) -> dict[str, Tensor]:
         return {

@@ -24,9 +24,9 @@ def solve_ball(
     problem: Any,
     outcomes: Tensor,
     radius: Tensor,
-    decision: Tensor | None,
-    scale: Tensor | None,
-    weights: Tensor | None,
+    decision: Tensor | None = None,
+    scale: Tensor | None = None,
+    weights: Tensor | None = None,
 ) -> WassersteinAnswer:
     """For outcomes [B, M, D] and radius [B] > 0; the orders are optimised unless `decision` is given."""
     (underage, overage), separable = problem.costs(outcomes), problem.capacity is None

@@ -25,6 +25,8 @@ class Replenishment(Newsvendor):
     tensor([[6.]])
     """
 
+    _pictured_decision = None
+
     def __init__(
         self,
         underage: Any,
@@ -105,7 +107,3 @@ class Replenishment(Newsvendor):
         uncovered = self.uncovered(outcomes)
         padded = uncovered + margin[:, None, None] * uncovered.std(1, correction=0, keepdim=True)
         return BestResponse.of(super().best_response(padded))
-
-    @classmethod
-    def pictures(cls, examples: Any) -> Any:
-        return super(Newsvendor, cls).pictures(examples)

@@ -63,9 +63,8 @@ def read_windows(path: Path, without: Iterable[Path] = ()) -> list[np.ndarray]:
     people, person_of = np.unique(rows[:, 1], return_inverse=True)
     members: dict[int, list[np.ndarray]] = {}
     holed = []
-    for person, sightings in enumerate(
-        np.split(np.lexsort((frame_of, person_of)), np.bincount(person_of).cumsum()[:-1])
-    ):
+    by_person = np.split(np.lexsort((frame_of, person_of)), np.bincount(person_of).cumsum()[:-1])
+    for person, sightings in enumerate(by_person):
         steps = np.diff(frame_of[sightings])
         if (steps == 0).any():
             frame = frames[frame_of[sightings][steps.argmin()]]

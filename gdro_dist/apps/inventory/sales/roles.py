@@ -338,10 +338,8 @@ class Columns:
         features = {}
         for column in self.named(Role.FEATURE):
             whose = splits[column][1] if splits[column][1] in products.values() else None
-            features[column] = (
-                (self.names[column].replace(whose, "").strip(" _-:.") if whose else self.names[column]),
-                whose,
-            )
+            name = self.names[column]
+            features[column] = name.replace(whose, "").strip(" _-:.") if whose else name, whose
         return products, features
 
     def _guess_wide(self, splits: dict[int, tuple[Meaning | None, str]]) -> None:
