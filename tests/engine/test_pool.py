@@ -152,3 +152,13 @@ def test_the_driver_outlives_cancelling_tasks_just_as_they_end(bench):
         bench.ray.get(last := task.remote())
         cancel([last, *(task.remote() for _ in range(4))])
         assert bench.ray.get(last) == 7
+
+
+def test_the_window_is_filled_and_the_rest_is_counted(bench, monkeypatch):
+    from gdro_dist.engine.requests import Source
+
+    pool, plan = bench.pool(), [range(row, row + 1) for row in range(10)]
+    split = Split(range(10), torch.zeros(10, 1), None)
+    source = Source(None, None, [], None, split, plan, collections.deque(range(10)), False)
+    monkeypatch.setattr(pool, "_submit", lambda request: pool._flying.update({len(pool._flying): request}))
+    assert pool._fill(iter([source]), [], 10) == 4 and (source.out, list(source.waiting)) == (6, [6, 7, 8, 9])

@@ -206,3 +206,9 @@ def test_a_loss_is_called_only_inside_its_set_and_may_not_mix_scenarios():
         gd.solve(
             gd.Problem(drawdown, gd.Simplex()), np.random.default_rng(0).normal(size=(1, 90, 3)), method=gd.W2(0.1)
         )
+
+
+def test_a_projection_may_hold_constants_of_another_precision():
+    onto_the_diagonal, cloud = torch.full((2, 2), 0.5), torch.tensor([[[1.0, 2.0], [3.0, 6.0]]])
+    problem = gd.Problem(lambda w, y: (w - y).square().sum(1), lambda w: onto_the_diagonal @ w)
+    assert gd.solve(problem, cloud, method=gd.Nominal()).decision[0].tolist() == pytest.approx([3, 3], abs=0.01)
