@@ -36,7 +36,7 @@ def driver_loop() -> dict[str, float]:
     experiment = trained("demo", "methods={gdro: {radius: 5.0}}", "data.truth_draws=8")
     test, job = experiment.dataset.test, experiment.job
     chunk = test.chunk(range(job.config.ray.chunk_size))
-    rows = job.solve(chunk, job.draw_plan().fill(experiment.model, chunk.contexts, chunk.ids))
+    rows = job.solve(chunk, job.draw_plan.fill(experiment.model, chunk.contexts, chunk.ids))
     rows = rows.select([name for name in rows.column_names if not rows[name].null_count and name != "cost_draws"])
     many = Split(range(CONTEXTS), torch.zeros(CONTEXTS, test.contexts.shape[1]), torch.zeros(CONTEXTS, 20))
     with tempfile.TemporaryDirectory() as scratch, Driver(Ray(), None) as driver:

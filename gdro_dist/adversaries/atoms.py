@@ -7,7 +7,6 @@ wherever the loss is high, and small changes to the moves in hand. Every value i
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -173,7 +172,11 @@ class Atoms(Adversary):
         return self.room.outcomes(tried)[torch.arange(len(best), device=best.device), :, best]
 
 
-def _outgrows_cost(atoms: Atoms, losses: Callable[[Tensor], Tensor], noise: Tensor) -> Tensor:
+def _outgrows_cost(atoms: Atoms, decision: Tensor, generator: torch.Generator) -> Tensor:
+    def losses(moves: Tensor) -> Tensor:
+        return atoms.losses(decision, atoms.room.outcomes(moves).flatten(1, 2)).view(moves.shape[:3])
+
+    noise = torch.randn(atoms.points.shape[1], 1, atoms.points.shape[2], generator=generator).to(atoms.points)
     far = per_row(atoms.room.size, atoms.moves) * torch.cat([noise, -noise], 1)
     base = losses(0 * far[:, :, :1])
     gains = [(losses(atoms.room.held(length * far)) - base).nan_to_num(0.0, torch.inf).amax((1, 2)) for length in _FAR]
@@ -206,12 +209,7 @@ def is_infinite(atoms: Atoms, decision: Tensor) -> Tensor:
     It is where the loss outgrows the cost of moving, or has a pole inside the support, as a logarithm has at ruin.
     """
     generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(atoms.points.shape[1], 1, atoms.points.shape[2], generator=generator).to(atoms.points)
-
-    def losses(moves: Tensor) -> Tensor:
-        return atoms.losses(decision, atoms.room.outcomes(moves).flatten(1, 2)).view(moves.shape[:3])
-
     try:
-        return _outgrows_cost(atoms, losses, noise) | _has_pole(atoms, decision, generator)
+        return _outgrows_cost(atoms, decision, generator) | _has_pole(atoms, decision, generator)
     except (RuntimeError, IndexError, ValueError):  # the loss refuses outcomes so far out
         return torch.zeros_like(atoms.finite)

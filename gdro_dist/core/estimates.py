@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+TAILS = ("q90", "q95", "cvar90", "cvar95")  # a summary's columns
 _LEAST_RUNS = 4
 _RESAMPLES, _MANY_BLOCKS = 1000, 5000
 

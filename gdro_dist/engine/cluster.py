@@ -22,11 +22,8 @@ from gdro_dist.generators.module import TorchGenerator
 @dataclass(frozen=True)
 class _Job:
     setup: Setup
-    plan: DrawPlan
+    draw_plan: DrawPlan
     action: Action
-
-    def draw_plan(self) -> DrawPlan:
-        return self.plan
 
     def solve(self, chunk: Chunk, draws: dict[Any, Any]) -> Any:
         return on_host(self.action(self.setup, chunk.contexts, *draws.values()))

@@ -118,24 +118,19 @@ class Pass:
         )
 
 
-class Driver:
+class Driver(contextlib.ExitStack):
     def __init__(self, settings: Ray, address: str | None, store: Store | None = None) -> None:
         """With a `store`, it keeps that run directory's status up to date."""
-        self.settings, self._exit = settings, contextlib.ExitStack()
-        self.status = None if store is None else self._exit.enter_context(RunStatus(store))
-        self.session = self._exit.enter_context(Session(address, settings.num_cpus))
+        super().__init__()
+        self.settings = settings
+        self.status = None if store is None else self.enter_context(RunStatus(store))
+        self.session = self.enter_context(Session(address, settings.num_cpus))
         self._pool: Pool | None = None
         self.devices: set[tuple[str, str]] = set()  # each role, and what it has run on
         self._told: set[str] = set()
         self._busy = collections.Counter[str]()  # the workers' seconds, by role
         self._served = collections.Counter[str]()  # the contexts and bytes that went from actors to tasks
         self._models: dict[int, tuple[Any, Any]] = {}
-
-    def __enter__(self) -> "Driver":
-        return self
-
-    def __exit__(self, *ending: Any) -> None:
-        self._exit.__exit__(*ending)
 
     def begin(self, phase: str, done: int = 0, total: int = 0) -> None:
         if self.status:
@@ -152,7 +147,7 @@ class Driver:
             from gdro_dist.engine.pool import Pool
 
             self._pool = Pool(self.settings, self.session.is_joined, lambda message: self.note(waiting=message))
-            self._exit.callback(self._pool.close)
+            self.callback(self._pool.close)
         return self._pool
 
     def reference(self, model: Any) -> Any:
@@ -164,10 +159,6 @@ class Driver:
     def forget_models(self) -> None:
         self._models.clear()
         self._told.clear()
-
-    def solve_references(self, job: Any, model: Any) -> list[Any]:
-        """A solve calls a TorchGenerator, but never a plain sampler, which may be costly to load."""
-        return [self.put(job), *([self.reference(model)] if isinstance(model, TorchGenerator) else [])]
 
     def heed(self, result: "TaskResult") -> None:
         for message in result.notices - self._told:
@@ -275,7 +266,8 @@ class Driver:
 
         is_small = isinstance(model, TorchGenerator) and model.size_in_bytes() <= _SMALL_MODEL_BYTES
         in_tasks = is_small if self.settings.sample_in_tasks is None else self.settings.sample_in_tasks
-        shared = self.reference(model), self.solve_references(job, model), job.draw_plan()
+        called = [self.reference(model)] if isinstance(model, TorchGenerator) else []  # by the solves
+        shared = self.reference(model), [self.put(job), *called], job.draw_plan
         return Source(tag, *shared, split, plan, collections.deque(indices), not (in_tasks or model is None), **more)
 
     def _sources(self, current: Pass, missing: dict[tuple[str, ...], list[int]]) -> "Iterator[Source]":
@@ -301,7 +293,7 @@ class Driver:
         if self.status:
             warn_of_other_versions(self.status.store)
         sources = (source for part in passes for source in self._sources(part, missing[part]))
-        results = self._exit.enter_context(contextlib.closing(self.pool.stream(sources, sum(left.values()))))
+        results = self.enter_context(contextlib.closing(self.pool.stream(sources, sum(left.values()))))
         open_sources, failed = {part: len(todo) for part, todo in missing.items()}, list[Any]()
         with (
             Writer(passes[0].shards.store.is_local) as writer,

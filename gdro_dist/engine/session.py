@@ -46,7 +46,7 @@ def _keep_the_folder_local() -> None:
             setattr(sys.modules["ray._private.ray_constants"], name, False)
 
 
-class Session:
+class Session(contextlib.ExitStack):
     """Connects on first need, so that a run with nothing left to do starts no Ray."""
 
     def __init__(self, address: str | None, num_cpus: int | None) -> None:
@@ -55,19 +55,10 @@ class Session:
                 "Commands that use Ray do not run on Windows itself. Use WSL, which `wsl --install` sets up. "
                 "`gdro order` and the Python functions need no Ray."
             )
+        super().__init__()
         self.address = address or os.environ.get("RAY_ADDRESS") or ("auto" if in_ray_job() else None)
+        self.is_joined = self.address not in (None, "local")
         self.num_cpus = num_cpus
-        self._exit = contextlib.ExitStack()
-
-    def __enter__(self) -> "Session":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._exit.close()
-
-    @property
-    def is_joined(self) -> bool:
-        return self.address not in (None, "local")
 
     def connect(self) -> None:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
@@ -96,10 +87,10 @@ class Session:
             ray.init(self.address, logging_level=logging.ERROR)
         except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
             raise InputError(f"Cannot join Ray at {self.address}: {error} Check the address and the token.") from None
-        self._exit.callback(ray.shutdown)
+        self.callback(ray.shutdown)
 
     def _start_embedded(self) -> None:
-        home = self._exit.enter_context(tempfile.TemporaryDirectory(prefix="gdro-ray-"))
+        home = self.enter_context(tempfile.TemporaryDirectory(prefix="gdro-ray-"))
         settings = embedded_environment(Path(home))
         os.environ.update(settings)
         try:
@@ -110,4 +101,4 @@ class Session:
             ray.init("local", num_cpus=self.num_cpus, include_dashboard=False, logging_level=logging.ERROR)
         finally:
             os.environ["HOME"] = settings[USER_HOME]
-        self._exit.callback(ray.shutdown)
+        self.callback(ray.shutdown)

@@ -264,7 +264,7 @@ def solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskR
 
     @functools.cache
     def needed() -> list[Any]:
-        plan = fetch(references[0]).draw_plan()
+        plan = fetch(references[0]).draw_plan
         return references if any(plan.needs_weights(draws) for draws, _ in served.value if draws) else references[:1]
 
     def solved(chunk: Chunk, draws: dict[Any, Draws], rows: Sequence[int]) -> Any:

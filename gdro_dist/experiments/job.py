@@ -64,6 +64,7 @@ class Job:
         needed = self.scores_risk or searches_rules or any(map(self._is_adaptive, self.methods))
         return (self.config.risk.samples, "random") if needed else None
 
+    @property
     def draw_plan(self) -> DrawPlan:
         wanted = [(risk, Needs.SAMPLES)] if (risk := self.risk_sampling()) else []
         redraws = Needs.WEIGHTS if self.problem.plays_out else Needs.SAMPLES

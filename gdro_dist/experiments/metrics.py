@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gdro_dist.core.estimates import cvar, half_width, mean_interval
+from gdro_dist.core.estimates import TAILS, cvar, half_width, mean_interval
 from gdro_dist.experiments.rows import BOOKKEEPING
 from gdro_dist.kinds import registry
 from gdro_dist.problems.base import Metric
@@ -64,8 +64,8 @@ class Summary:
 
         row = {"contexts": count, "mean_cost": total("cost")}
         row |= {name: total(name) for name, metric in self.metrics.items() if metric.headline}
-        row |= {f"q{level}": float(np.quantile(costs, level / 100)) for level in (90, 95)}
-        row |= {f"cvar{level}": cvar(costs, level / 100) for level in (90, 95)}
+        quantiles = [float(np.quantile(costs, level)) for level in (0.9, 0.95)]
+        row |= zip(TAILS, [*quantiles, cvar(costs, 0.9), cvar(costs, 0.95)], strict=True)
         row |= {name: total(name) for name, metric in self.metrics.items() if not metric.headline}
         return row | {"mean_radius": total("radius"), "converged": int(sum(part["converged"] for part in parts))}
 

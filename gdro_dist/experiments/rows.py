@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gdro_dist.core.datasets import Chunk
 from gdro_dist.core.errors import InputError
+from gdro_dist.core.estimates import TAILS
 from gdro_dist.solver.solution import Certificate, Solution, reorder
 
 SCENARIO_COLUMNS = ["samples", "nominal_scenarios", "scenarios", "weights", "context", "outcome", "solution"]
@@ -19,18 +20,7 @@ BOOKKEEPING = {
     *SCENARIO_COLUMNS,
     *(field.name for field in dataclasses.fields(Certificate)),
 }
-_SUMMARY_COLUMNS = {
-    "contexts",
-    "mean_cost",
-    "q90",
-    "q95",
-    "cvar90",
-    "cvar95",
-    "mean_radius",
-    "converged",
-    "seed",
-    "cell",
-}
+_SUMMARY_COLUMNS = {"contexts", "mean_cost", *TAILS, "mean_radius", "converged", "seed", "cell"}
 _TAIL_DRAWS = 64
 
 

@@ -31,6 +31,8 @@ def exclusive(store: Store) -> Iterator[None]:
     with contextlib.ExitStack() as held:
         try:
             held.enter_context(_file_lock(store) if store.is_local and _has_flock(store) else _leased(store))
+        except filelock.Timeout:
+            raise _refusal(store) from None
         except OSError as error:
             raise InputError(f"Cannot write to {store.location}: {error}. Choose another --out.") from None
         except StoreError as error:
@@ -54,17 +56,10 @@ def _has_flock(store: Store) -> bool:
 @contextlib.contextmanager
 def _file_lock(store: Store) -> Iterator[None]:
     """The operating system releases this lock however the driver ends."""
-    lock = filelock.FileLock(store.path(".lock"), timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise _refusal(store) from None
-    try:
+    with filelock.FileLock(store.path(".lock"), timeout=0):
         for leftover in Path(store.root).rglob(".*.partial"):
             leftover.unlink()
         yield
-    finally:
-        lock.release()
 
 
 def _has_ended(holder: dict[str, Any]) -> bool:

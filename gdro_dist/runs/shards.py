@@ -107,19 +107,16 @@ class Shards:
                 yield joined.take(rows[numbers[rows] == wanted]).replace_schema_metadata()
 
 
-class Writer:
+class Writer(ThreadPoolExecutor):
     """Writes shards from other threads."""
 
     def __init__(self, is_local: bool) -> None:
-        self._senders = ThreadPoolExecutor(1 if is_local else _WRITERS)
+        super().__init__(1 if is_local else _WRITERS)
         self._sent = collections.deque[tuple[Future[None], int]]()
         self._bytes = 0
 
-    def __enter__(self) -> "Writer":
-        return self
-
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._senders.shutdown()
+        self.shutdown()
         if kind is None:
             self.flush()
 
@@ -134,7 +131,7 @@ class Writer:
 
     def add(self, shards: Shards, shard: Shard, content: bytes) -> None:
         """Raises an earlier write's error, and waits only if the store has fallen far behind."""
-        self._sent.append((self._senders.submit(shards.write, shard, content), len(content)))
+        self._sent.append((self.submit(shards.write, shard, content), len(content)))
         self._bytes += len(content)
         while self._sent and (self._sent[0][0].done() or self._bytes > _WAITING_BYTES):
             self._settle_one()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gdro_dist.apps.navigation.loss import FAR, HORIZON, Barrier, travel_rows
 from gdro_dist.apps.navigation.plans import arriving, retimed, then_still, under_way, walk
+from gdro_dist.core.estimates import TAILS
 from gdro_dist.core.schema import Section
 from gdro_dist.core.tensors import per_row
 from gdro_dist.problems.base import DecisionProblem, Metric
@@ -75,7 +76,7 @@ class Navigation(DecisionProblem):
 
     negligible = 1e-3
     metrics = dict.fromkeys(("collisions", "near_misses", "arrivals"), Metric("sum", headline=True))
-    hidden_columns = ("q90", "q95", "cvar90", "cvar95")
+    hidden_columns = TAILS
 
     def __init__(self, **settings: Any) -> None:
         self.settings = NavigationSettings.parse(settings)
