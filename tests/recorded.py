@@ -31,15 +31,16 @@ PROCESSORS = [
     {"ATEN_CPU_CAPABILITY": "default", "MKL_CBWR": "COMPATIBLE", "OPENBLAS_CORETYPE": "Nehalem"},
 ]
 JIGGLES = 2
+LOSSES = {"worst_case_loss", "fresh_loss", "lipschitz_bound", "lower_bound", "upper_bound", "value", "lower"}
 PATH_LENGTHS = [round(12 * 2 ** (step / 2)) for step in range(18)]
 
 
 class Inputs:
     """Seeded numbers, jiggled in their last digits, and a digest of the points at which the loss was called."""
 
-    def __init__(self, jiggle=0):
+    def __init__(self, jiggle=0, loss_unit=1.0):
         self.rng, self.noise, self.path = np.random.default_rng(0), np.random.default_rng(jiggle), []
-        self.size = 1e-13 * bool(jiggle)
+        self.size, self.loss_unit = 1e-13 * bool(jiggle), loss_unit
 
     def normal(self, *shape):
         return torch.tensor(self.rng.normal(size=shape) * (1 + self.size * self.noise.normal(size=shape)))
@@ -57,6 +58,8 @@ class Inputs:
 
     def problem(self, loss, feasible=None, **settings):
         is_projection = getattr(feasible, "__name__", None) == "<lambda>"
+        loss = times(self.loss_unit, loss)
+        settings |= {"lipschitz": self.loss_unit * settings["lipschitz"]} if "lipschitz" in settings else {}
         return gd.Problem(self.watched(loss), self.watched(feasible) if is_projection else feasible, **settings)
 
     def generator(self):
@@ -397,11 +400,12 @@ CASES["calibrate undercoverage"] = calibrated(adaptive=True, risk="undercoverage
 CASES["backtest"] = backtested
 
 
-def figures_of(name, jiggle=0):
+def figures_of(name, jiggle=0, loss_unit=1.0):
     """Flat lists, of the first few numbers where there are many."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", gd.Notice)
-        figures = CASES[name](inputs := Inputs(jiggle))
+        figures = CASES[name](inputs := Inputs(jiggle, loss_unit))
+    figures |= {key: figures[key] / loss_unit for key in LOSSES & figures.keys()}
     if inputs.path:
         figures |= {"calls": len(inputs.path)} | {f"path {count}": sum(inputs.path[:count]) for count in PATH_LENGTHS}
     figures["notices"] = len({str(warning.message) for warning in caught if warning.category is gd.Notice})

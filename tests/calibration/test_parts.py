@@ -13,11 +13,12 @@ from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.clock import Clock, given_times, overlap_of
 from gdro_dist.calibration.criterion import Criterion, Range
 from gdro_dist.calibration.health import DriftAlarm
-from gdro_dist.calibration.risk import SCORES, Undercoverage
+from gdro_dist.calibration.risk import SCORES, Undercoverage, risk_of
 from gdro_dist.calibration.rules import Budget, OwnRule, Rule
 from gdro_dist.calibration.tracking import Tracker, standardised
 from gdro_dist.calibration.trials import Search, Trial
 from gdro_dist.generators.draws import from_scenarios
+from gdro_dist.solver.batch import make_batch
 
 
 @pytest.mark.parametrize("delay", [0, 2])
@@ -262,3 +263,27 @@ def test_a_frame_of_outcomes_may_leave_out_or_repeat_rows_and_leave_out_columns(
     contexts = pd.DataFrame({"x": [1, 2, 3]}, list("abc"))
     contexts, outcomes = keys.observed_part(contexts, pd.DataFrame({"v": [5, 6, 6]}, list("acc")), ["u", "v"])
     assert list(contexts.index) == list(outcomes.index) == ["a", "c"] and outcomes["u"].isna().all()
+
+
+def test_the_alarms_sum_is_over_the_bets_from_every_starting_point():
+    errors, alarm = np.random.default_rng(0).normal(size=8), DriftAlarm()
+    for error in errors:
+        alarm.watch(np.array([error]))
+    ranks = np.array([np.mean(errors[: day + 1] >= errors[day]) for day in range(8)])
+    for row, bet in enumerate((0.2, 0.5)):
+        gains = bet * ranks ** (bet - 1)
+        assert alarm.sums[row, 1] == pytest.approx(sum(gains[first:].prod() for first in range(8)))
+
+
+def test_a_risk_score_must_be_finite_in_every_context():
+    batch = make_batch(gd.Newsvendor(1, 1), from_scenarios(torch.ones(2, 3, 1), range(2), 0), torch.ones(2))
+    for scores in ([1.0, np.nan], [1.0]):
+        with pytest.raises(gd.InputError, match="one finite number per context"):
+            risk_of(lambda *_, scores=scores: scores, batch)
+
+
+@pytest.mark.parametrize(("level", "count", "sizes"), [(0.5, 29, [29]), (0.5, 30, [15, 15]), (0.95, 70, [30, 40])])
+def test_each_group_of_radii_has_enough_scores_for_its_own_quantile(level, count, sizes):
+    radii = np.arange(float(count))
+    edges, groups = Scores(radii, 1.0, radii).groups(level)
+    assert list(map(len, groups)) == sizes and edges == [sizes[0] - 0.5][: len(sizes) - 1]

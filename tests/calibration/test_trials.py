@@ -11,6 +11,8 @@ from gdro_dist.calibration.recommendation import Contender, recommend
 from gdro_dist.calibration.routine import choose_rule, cross_validated_gain, winner
 from gdro_dist.calibration.rules import OwnRule, Rule
 from gdro_dist.calibration.trials import Search, Trial, search
+from gdro_dist.core.datasets import Split
+from gdro_dist.engine.searching import stages_of
 
 COUNT = 40
 NOISE = np.random.default_rng(0).normal(size=(3, COUNT))
@@ -95,3 +97,10 @@ def test_the_simpler_method_stands_within_its_paired_noise(errors, caution, labe
 def test_a_method_with_a_broken_cost_is_not_recommended():
     choice = recommended(broken=np.append(NOISE[0, 1:], np.nan), sound=NOISE[1] + 5)
     assert choice.label == "sound" and choice.table["method"].tolist() == ["sound"]
+
+
+def test_a_trial_reports_after_an_eighth_a_quarter_and_a_half_of_the_blocks():
+    split = Split(range(48), None, None, blocks=[row // 3 for row in range(48)])
+    stages = stages_of(split, 0)
+    assert [len(set(stage.blocks)) for stage in stages] == [2, 2, 4, 8] == [len(stage) // 3 for stage in stages]
+    assert sorted(row for stage in stages for row in stage.ids) == list(range(48))

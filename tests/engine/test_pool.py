@@ -162,3 +162,23 @@ def test_the_window_is_filled_and_the_rest_is_counted(bench, monkeypatch):
     source = Source(None, None, [], None, split, plan, collections.deque(range(10)), False)
     monkeypatch.setattr(pool, "_submit", lambda request: pool._flying.update({len(pool._flying): request}))
     assert pool._fill(iter([source]), [], 10) == 4 and (source.out, list(source.waiting)) == (6, [6, 7, 8, 9])
+
+
+@pytest.mark.filterwarnings("ignore::gdro_dist.Notice")
+def test_work_that_has_no_actor_yet_shows_the_autoscaler_what_it_needs(bench):
+    pool = bench.pool(True, generator_gpus=1)
+    source = bench.flight(pool).request.source
+    source.waiting.append(0)
+    assert pool._fill(iter([source]), [], 0) == 0 and (len(pool._placeholders), pool._flying) == (2, {})
+    pool._hold_places(0)
+
+
+@pytest.mark.parametrize(("running", "is_dropped"), [(b"/sampling", True), (b"", False)])
+def test_an_actor_is_replaced_only_if_the_slow_work_is_in_it(bench, monkeypatch, running, is_dropped):
+    pool, dropped = bench.pool(), []
+    monkeypatch.setattr(pool.actors, "drop", lambda seat, actor: dropped.append(seat))
+    reference = bench.ray.remote(num_cpus=0)(lambda: None).remote()
+    pool._flying[reference] = flight = bench.flight(pool, running, pool.actors.seats[0], chunk_seconds=2)
+    pool._last_result, flight.running_since = time.monotonic() - 20, time.monotonic() - 70
+    pool._look_into_silence()
+    assert (list(pool._again), dropped) == ([flight.request], [flight.seat] * is_dropped)

@@ -29,3 +29,28 @@ def test_a_batch_answers_as_its_contexts_do_alone(name, method):
     assert set(together.status) == set(alone.status) == {"converged"}
     torch.testing.assert_close(together.worst_case_loss[2:], alone.worst_case_loss, rtol=1e-3, atol=0.1)
     assert not (together.certificate.lower_bound > together.worst_case_loss).any()
+
+
+def soft(w, y):
+    return (5 * torch.nn.functional.softplus(y - w) + w - y).sum(1)
+
+
+@pytest.mark.filterwarnings("ignore::gdro_dist.Notice")
+@pytest.mark.parametrize("method", [*METHODS, gd.W1(0.5, tolerance=0.01), gd.CVaR(0.5)], ids=lambda method: method.kind)
+@pytest.mark.parametrize("is_attacked", [False, True])
+def test_contexts_that_are_unlike_do_not_disturb_each_other(method, is_attacked):
+    """An ordinary cloud, a point, a wide cloud far away, and one in which the loss is undefined."""
+    noise = np.random.default_rng(0).normal(size=(16, 2))
+    clouds = np.stack([10 + noise, 10 + 0 * noise, 3000 + 100 * noise, noise - 1e7])
+    problem = gd.Problem(lambda w, y: soft(w, y) + 0 * (y[:, 0] + 1e6).log(), gd.Box(0, 1e4), convex=True)
+
+    def run(rows):
+        if is_attacked:
+            return gd.stress_test(problem, clouds[rows], decision=[11.0, 12.0], method=method)
+        return gd.solve(problem, clouds[rows], method=method)
+
+    together, alone = run(slice(None)), [run([row]) for row in range(4)]
+    assert together.status == tuple(one.status[0] for one in alone) == (*["converged"] * 3, "non_finite")
+    torch.testing.assert_close(
+        together.worst_case_loss[:3], torch.cat([one.worst_case_loss for one in alone[:3]]), rtol=2e-3, atol=0
+    )

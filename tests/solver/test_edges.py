@@ -1,5 +1,7 @@
 """Losses and constraints at the edge of what can be solved."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -118,3 +120,14 @@ def test_a_solutions_generator_is_its_first_contexts_unless_another_is_named():
     found = gd.solve(gd.Newsvendor(9, 1), model, np.array([[10.0], [50.0]]), method=gd.GDRO([1.0, 25.0]))
     shifts = [float(found.generator(model, *row)(np.array([30.0]), 2000).mean()) - 30 for row in ((), (0,), (1,))]
     assert abs(shifts[0] - shifts[1]) < 0.2 < abs(shifts[0] - shifts[2])
+
+
+def test_one_broken_entry_of_a_decision_is_flagged_even_if_the_loss_ignores_it():
+    batch = make_batch(gd.Problem(lambda w, y: (y[:, 0] - w[0]).square()), from_scenarios(CLOUD, [0], 0), torch.ones(1))
+    assert batch.solution(torch.tensor([[1.0, torch.nan]]).double()).status == ("non_finite",)
+
+
+def test_a_ceiling_is_made_from_each_contexts_own_radius():
+    found = gd.solve(gd.Newsvendor(9, 1), CLOUD.expand(2, -1, -1), method=gd.W2([1.0, 4.0]))
+    assert found.loss_moments()[2].tolist() == [1, 4]
+    assert dataclasses.replace(found, radius=None).loss_moments()[2].tolist() == [0, 0]

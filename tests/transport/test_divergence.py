@@ -117,3 +117,10 @@ def test_the_quick_estimate_is_near_the_certified_value_and_gradient(epsilon):
     slopes = [torch.autograd.grad(each.sum(), x)[0] for each in (value, exact)]
     assert is_near.all() and torch.allclose(value, exact, rtol=0.01)
     assert (slopes[0] - slopes[1]).norm() < 0.03 * slopes[1].norm()
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_the_annealed_divergence_of_two_points_is_their_squared_distance(unit):
+    x = unit * torch.tensor([[[3.0, 4.0]], [[0.0, 0.0]]])
+    values = annealed_divergence(x, 0 * x, torch.full((2,), 0.01 * unit**2))
+    assert (values / unit**2).tolist() == pytest.approx([25, 0], abs=1e-3)

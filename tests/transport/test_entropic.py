@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import gdro_dist as gd
+from gdro_dist.transport import entropic
 from gdro_dist.transport.assignment import best_pairing, squared_distances
 from gdro_dist.transport.divergence import batch_divergence, default_epsilon
 from gdro_dist.transport.entropic import _bracket, cross_transport, self_transport
@@ -90,3 +91,25 @@ def test_equal_clouds_are_at_zero_and_broken_ones_at_nan():
 def test_bad_clouds_are_refused(x, y, settings, words):
     with pytest.raises(gd.InputError, match=words):
         gd.sinkhorn_divergence(torch.zeros(x), torch.zeros(y), **settings)
+
+
+def test_sweeps_reach_the_marginals_and_leave_a_potential_that_is_near_enough():
+    cost = torch.cdist(*clouds(7, 11)) ** 2
+    start = cost.new_zeros(11)
+
+    def residual(potential):
+        return entropic._residual(entropic._rows(cost, potential, 2.0)[1])
+
+    for improve, limit in ((entropic._sinkhorn, [50]), (entropic._newton, [])):
+        assert residual(improve(cost, start, 2.0, 1e-9, *limit)) < 1e-9
+        assert torch.equal(improve(cost, start, 2.0, 1.01 * residual(start), *limit), start)
+        assert residual(improve(cost, start, 2.0, 0.99 * residual(start), *limit)) < 0.99 * residual(start)
+
+
+def test_a_cold_start_cools_by_quarters_from_the_spread_that_no_potential_explains(monkeypatch):
+    x, y = clouds(7, 11)
+    stages, sweep = [], entropic._sinkhorn
+    monkeypatch.setattr(entropic, "_sinkhorn", lambda *given: stages.append(given[2]) or sweep(*given))
+    cross_transport(torch.cdist(x, y) ** 2, 0.02)
+    spread = float((2 * (x - x.mean(0)) @ (y - y.mean(0)).T).std(correction=0))
+    assert stages == pytest.approx([spread / 4**k for k in range(1, 9) if spread / 4**k > 0.04] + [0.02])

@@ -1,0 +1,210 @@
+"""What the cutting-plane search does where the loss is flat, undefined, tiny or far away."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+
+import gdro_dist as gd
+from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.problems.region import Region
+from gdro_dist.solver.cutting_plane import finish, frame, level, long_decisions
+from gdro_dist.solver.cutting_plane.cuts import Cuts
+from gdro_dist.solver.cutting_plane.objective import Objective
+from gdro_dist.solver.descent import Descent
+from gdro_dist.solver.loop import play
+
+CLOUD = torch.tensor(np.random.default_rng(0).normal(size=(1, 40, 2)))
+PLANE = Region.box(np.full(2, -np.inf), np.full(2, np.inf))
+SQUARE = Region.box(np.full(2, -1.0), np.full(2, 1.0))
+ORIGIN = np.zeros(2)
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_solve():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def square(w, y):
+    return (y - w).square().sum(1)
+
+
+def objective_of(loss, region=PLANE, start=(0.0, 0.0)):
+    adversary = FixedPoints.nominal(gd.Problem(loss).bind(None), CLOUD, None)
+    return Objective(adversary, torch.tensor(start).double(), region, 1e-5)
+
+
+def cuts_of(loss, region=PLANE, start=(0.0, 0.0), points=()):
+    cuts = Cuts(objective_of(loss, region, start), region, 400, True)
+    for point in points:
+        cuts.add(np.array(point, float))
+    return cuts
+
+
+def length_along_the_first_axis(loss, first=1.0, longest=np.inf, unit=1.0):
+    lengths, changes = frame._lengths(
+        objective_of(loss), ORIGIN, np.eye(2)[:1], np.array([first]), np.array([longest]), unit
+    )
+    return lengths[0], changes[0]
+
+
+@pytest.mark.parametrize("first", [1e-7, 1.0, 1e7])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_length_is_measured_on_the_side_where_the_loss_is_defined(side, first):
+    length, changes = length_along_the_first_axis(lambda w, y: y[:, 0] * w[0] + 0 * (side * w[0]).sqrt(), first)
+    assert changes == pytest.approx(length * CLOUD[0, :, 0].numpy())
+    assert 1 / 3 < np.sqrt(np.square(changes).mean()) < 3
+
+
+def test_the_change_along_a_length_is_free_of_the_curvature():
+    length, changes = length_along_the_first_axis(square, unit=20.0)
+    assert changes == pytest.approx(-2 * length * CLOUD[0, :, 0].numpy())
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_loss_that_levels_off_or_ignores_a_direction_has_no_length_there(unit):
+    for share in (lambda x: 1e-3 * x.tanh(), lambda x: 0 * x):
+        length, _ = length_along_the_first_axis(lambda w, y, share=share: unit * (y[:, 0] + share(w[0])), unit=unit)
+        assert np.isnan(length)
+    assert length_along_the_first_axis(lambda w, y: unit * (y[:, 0] + 1e-3 * w[0]), longest=7.0, unit=unit)[0] == 7
+
+
+def test_an_entry_that_the_loss_ignores_takes_its_unit_from_its_constraints_or_its_size():
+    point, loss = np.array([0.0, -4.0]), lambda w, y: y[:, 0] + w[0]
+    tied = dataclasses.replace(PLANE, rows=np.array([[2.0, -0.01], [1.0, 0.1], [0.0, 1.0]]), limits=np.full(3, 50.0))
+    narrow = Region.box(np.array([-9.0, -5.0]), np.array([9.0, -3.0]))
+    free, through_rows, boxed = (frame.scales_at(objective_of(loss, own), own, point) for own in (PLANE, tied, narrow))
+    assert (free[1], through_rows[1], boxed[1]) == pytest.approx((5, 10 * through_rows[0], 2))
+
+
+def test_a_search_that_starts_where_the_loss_is_undefined_finds_where_it_is_not():
+    for edge, side in ((5e4, 1), (-300.0, -1)):
+        objective = objective_of(lambda w, y, edge=edge, side=side: y[:, 0] + (side * (w - edge)).log().sum())
+        point, sample = level._finite_start(objective, PLANE, ORIGIN)
+        assert (side * (point - edge) > 0).all() and np.isfinite(sample.value)
+    point, sample = level._finite_start(
+        objective_of(lambda w, y: y[:, 0] + (w - 2).log().sum(), SQUARE), SQUARE, ORIGIN
+    )
+    assert point is ORIGIN and np.isnan(sample.value)
+
+
+@pytest.mark.parametrize(("gaps", "slack", "is_closed"), [(0.9, 1, True), (1.1, 1, False), (9, 10, True)])
+def test_a_gap_is_closed_within_its_slack(gaps, slack, is_closed):
+    cuts = cuts_of(square, points=[ORIGIN])
+    assert level.is_closed(cuts, cuts.value - gaps * cuts.gap_to_reach(), slack) == is_closed
+
+
+def test_the_gap_to_reach_is_a_share_of_the_spread_or_the_value_and_never_below_rounding():
+    spread, mean = float(CLOUD[0, :, 0].std(correction=0)), float(CLOUD[0, :, 0].mean())
+
+    def gap(level, share=1.0):
+        return cuts_of(lambda w, y: level + share * (y[:, 0] - mean) + w.square().sum(), points=[ORIGIN]).gap_to_reach()
+
+    assert [gap(50), gap(-0.3), gap(0)] == pytest.approx([1e-5 * spread, 3e-6, 1e-7 * spread], rel=1e-6, abs=0)
+    assert [gap(1e9), gap(50, 0)] == pytest.approx([1e-2, 5e-6], rel=1e-6, abs=0)
+
+
+def test_a_point_is_nudged_inwards_by_no_more_than_its_last_digits():
+    cuts, point = cuts_of(square, start=(0.0, 100.0)), np.array([0.0, 100.0])
+    assert cuts.nudged(point) is point
+    cuts.interior = np.array([-5.0, 200.0])
+    assert (cuts.nudged(point) - point) / [1e-14, 1.1e-11] == pytest.approx([-1, 1], rel=0.01)
+
+
+def test_a_cut_without_a_finite_slope_is_not_kept():
+    cuts = cuts_of(lambda w, y: y[:, 0] + w[0].abs().sqrt() + w[1])
+    assert cuts.add(ORIGIN).value == np.inf and cuts.is_empty
+    cuts.adopt(np.ones((2, 2)), np.ones(2), np.array([[1.0, np.nan], [1.0, 2.0]]))
+    assert cuts.gradients.tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_only_a_loss_that_is_not_convex_bulges_or_shows_concavity(unit):
+    for sign in (1, -1):
+        cuts = cuts_of(lambda w, y, sign=sign: sign * unit * square(w, y), points=[(0, 0), (2, 1)])
+        assert finish._shows_concavity(cuts) == cuts.objective.bulges(ORIGIN, np.ones(2)) == (sign < 0)
+    beyond_the_ends = objective_of(lambda w, y: unit * (y[:, 0].abs() - (w[0] - 3.5).relu()))
+    assert beyond_the_ends.bulges(ORIGIN, np.array([1.1, 0])) and not beyond_the_ends.bulges(ORIGIN, np.array([0.7, 0]))
+
+
+def test_a_point_is_far_gone_only_if_it_is_both_far_and_low():
+    objective = objective_of(lambda w, y: 100 + 0 * y @ w, start=(3.0, 0.0))
+    cases = [(5e10, -1.5e12), (3e10, -1.5e12), (5e10, -0.7e12)]
+    assert [objective.is_far_gone(np.array([0, far]), value) for far, value in cases] == [True, False, False]
+
+
+def test_a_loss_that_vanishes_at_a_point_has_the_size_that_it_has_nearby():
+    point = np.array([99.0, 0.0])
+    assert 350 <= objective_of(lambda w, y: 7 * (w[0] - 99) + 0 * y[:, 0]).size_near(point) <= 700
+    assert objective_of(lambda w, y: 0 * y @ w).size_near(point) == 1
+
+
+def test_a_feasible_point_is_whole_where_it_must_be_and_within_its_rows():
+    region = dataclasses.replace(Region.box(ORIGIN, np.full(2, 9.0)), rows=np.ones((1, 2)), limits=np.array([5.5]))
+    mixed = dataclasses.replace(region, steps=np.array([1.0, 0.0]))
+    points = np.array([[2, 3.5], [2.5, 3], [2, 3.501]])
+    assert [bool(finish._is_feasible(region, point)) for point in points] == [True, True, False]
+    assert [bool(finish._is_feasible(mixed, point)) for point in points] == [True, False, False]
+    assert not finish._is_feasible(dataclasses.replace(region, steps=np.ones(2)), points[0])
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_program_bounds_the_cuts_in_any_unit_unless_its_window_held_it(unit):
+    def loss(w, y):
+        return unit * (w[0] - 2 * w[1] + 0 * y[:, 0])
+
+    point, bound = long_decisions._lowest_cut_point(cuts_of(loss, SQUARE, points=[ORIGIN]), np.ones(2), 10.0)
+    assert point.tolist() == [-1, 1] and -3 - 1e-5 < bound / unit < -3
+    for lower, upper, end in (([-np.inf, -1], [1, 1], [-20, 1]), ([-1, -1], [1, np.inf], [-1, 20])):
+        cuts = cuts_of(loss, Region.box(np.array(lower, float), np.array(upper, float)), points=[ORIGIN])
+        point, bound = long_decisions._lowest_cut_point(cuts, np.full(2, 2.0), 10.0)
+        assert point == pytest.approx(end) and bound == -np.inf
+
+
+def test_a_line_search_lands_on_the_minimum_of_a_parabola():
+    cuts = cuts_of(square, points=[(-3, 0)])
+    long_decisions._line_search(cuts, np.array([7.0, 0.0]))
+    assert cuts.point == pytest.approx([float(CLOUD[0, :, 0].mean()), 0])
+    cuts = cuts_of(square, points=[(-3, 0)])
+    long_decisions._line_search(cuts, np.array([-2.0, 0.0]))
+    assert cuts.points.tolist() == [[-3, 0], [-2, 0]]
+
+
+@pytest.mark.parametrize(
+    ("loss", "believed", "is_proved"),
+    [
+        (square, {}, True),
+        (square, {"upper": np.full(2, 0.9)}, False),
+        (lambda w, y: square(w, y) - 90 * (w[0] - 0.9).relu(), {}, False),
+    ],
+    ids=["true", "a wider set", "a better point"],
+)
+def test_an_answer_in_a_projected_set_is_withdrawn_if_other_points_speak_against_it(
+    loss, believed, is_proved, monkeypatch
+):
+    region = dataclasses.replace(SQUARE, projection=lambda point: point.clip(-1, 1), is_probed=True)
+    cuts = cuts_of(loss, region, points=[mean := CLOUD[0].mean(0).numpy()])
+    cuts.region = dataclasses.replace(region, **believed)
+    monkeypatch.setattr(finish, "search", lambda *_: level.Optimum(mean, cuts.value, cuts.value, True, True))
+    monkeypatch.setattr(finish.Goal, "notice", lambda *_: None)
+    best = finish._in_a_projected_set(cuts, mean, 100, True, finish.Goal())
+    assert (best.converged, best.lower) == (is_proved, -np.inf)
+    assert best.point[0] == pytest.approx(mean[0] if loss is square else 1, abs=1e-3)
+
+
+def descended(loss, start, budget=120):
+    adversary = FixedPoints.nominal(gd.Problem(loss).bind(None), CLOUD, None)
+    return play(Descent.begin(adversary, torch.tensor([start]).double(), PLANE, 1e-6, budget, True))
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_descent_on_a_loss_with_no_spread_takes_its_first_step_from_the_loss_itself(unit):
+    end = descended(lambda w, y: unit * ((w[0] - 5).abs() + 1e-12 * y[:, 0]), [0.0, 0.0])
+    assert end.origins[0, 1].tolist() == pytest.approx([0.5, 0]) and end.decision[0, 0] == pytest.approx(5, abs=1e-6)
+
+
+def test_descent_goes_on_while_one_entry_gathers_speed_towards_a_far_minimum():
+    end = descended(lambda w, y: y[:, 0] + 1e-9 * (w[0] - 1e9).abs() + 0 * w[1], [0.0, 0.0])
+    assert end.decision[0, 0] == pytest.approx(1e9, rel=1e-3)
