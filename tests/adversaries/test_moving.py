@@ -156,3 +156,14 @@ def test_unequal_scenarios_stay_paired_with_themselves():
     assert 0 < bounds.upper - cost - 0.01 * math.log(24) < 1e-4 and 0 < 0.25 - 0.01 * math.log(24) - ball.limit < 1e-4
     with pytest.raises(gd.InputError, match="under half the radius"):
         balls.sinkhorn_ball(draws, RADIUS, torch.tensor([0.04]))
+
+
+def test_a_batch_gets_a_cheaper_ball_only_if_it_suits_every_context():
+    cloud = torch.arange(16.0).double().view(1, 16, 1)
+    clouds, radius = torch.cat([100 * cloud, 0.01 * cloud]), cloud.new_ones(2)
+    for rows, epsilon, kind in (
+        ([0, 1], [1e-4, 1e-4], balls.PairedBall),
+        ([0, 0], [1e-4, 0.3], balls.SeparatedBall),
+        ([0, 1], [0.3, 0.3], balls.EntropicBall),
+    ):
+        assert type(balls._round_ball(clouds[rows], radius, cloud.new_tensor(epsilon))) is kind

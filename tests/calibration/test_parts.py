@@ -287,3 +287,10 @@ def test_each_group_of_radii_has_enough_scores_for_its_own_quantile(level, count
     radii = np.arange(float(count))
     edges, groups = Scores(radii, 1.0, radii).groups(level)
     assert list(map(len, groups)) == sizes and edges == [sizes[0] - 0.5][: len(sizes) - 1]
+
+
+def test_a_coordinate_that_the_model_holds_constant_has_no_error_in_spreads():
+    draws = from_scenarios(torch.tensor([[[-2.0, 5.0], [2.0, 5.0]]]), [0], 0)
+    outcomes = torch.tensor([[[4.0, 9.0], [0.0, 1.0]]])  # two of them, for the one context
+    assert routine.error_and_variance([(draws, outcomes)], "spread") == pytest.approx((2, 1))
+    assert routine.error_and_variance([(draws, outcomes)]) == pytest.approx((24, 4))

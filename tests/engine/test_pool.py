@@ -182,3 +182,12 @@ def test_an_actor_is_replaced_only_if_the_slow_work_is_in_it(bench, monkeypatch,
     pool._last_result, flight.running_since = time.monotonic() - 20, time.monotonic() - 70
     pool._look_into_silence()
     assert (list(pool._again), dropped) == ([flight.request], [flight.seat] * is_dropped)
+
+
+def test_a_stream_looks_into_silence_while_it_waits(bench, monkeypatch):
+    pool = bench.pool(True, task_memory="9TB")
+    monkeypatch.setattr("gdro_dist.engine.pool._QUIET_SECONDS", 0)
+    monkeypatch.setattr(pool, "_fill", lambda *_: pool._flying.clear())
+    pool._flying["task"] = bench.flight(pool)
+    with pytest.warns(gd.Notice, match="Other jobs"):
+        assert list(pool.stream([], 0)) == []

@@ -208,3 +208,88 @@ def test_descent_on_a_loss_with_no_spread_takes_its_first_step_from_the_loss_its
 def test_descent_goes_on_while_one_entry_gathers_speed_towards_a_far_minimum():
     end = descended(lambda w, y: y[:, 0] + 1e-9 * (w[0] - 1e9).abs() + 0 * w[1], [0.0, 0.0])
     assert end.decision[0, 0] == pytest.approx(1e9, rel=1e-3)
+
+
+def test_a_line_search_keeps_off_its_ends_and_gives_up_after_four_steps():
+    for steep, expected in ((1, 0.02 * 0.02 ** np.arange(4)), (-1, 1 - 0.02 * 0.02 ** np.arange(4))):
+        kink = 1e-9 if steep > 0 else 1 - 1e-9
+
+        def loss(w, y, steep=steep, kink=kink):
+            return 0 * y[:, 0] + (w[0] - kink).abs() + 1e3 * (steep * (w[0] - kink)).relu()
+
+        long_decisions._line_search(cuts := cuts_of(loss, points=[ORIGIN]), np.array([1.0, 0.0]))
+        assert cuts.points[2:, 0] == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("start", [(0.0, 0.0), (1.0, 0.0), (-1.0, 1.0)])
+def test_one_program_solves_a_linear_loss_from_a_point_that_is_nudged_into_the_set(start):
+    cuts = cuts_of(lambda w, y: y[:, 0] + w[0] - 2 * w[1], SQUARE, start)
+    best = long_decisions.search_by_programs(cuts, np.array(start), 1)
+    assert best.point.tolist() == [-1, 1] and best.converged and best.seems_convex
+    assert best.lower == pytest.approx(float(CLOUD[0, :, 0].mean()) - 3, abs=1e-5) and best.lower < best.value
+    inwards = (cuts.interior - start) * np.where(np.equal(start, 1), -1, 1)
+    assert ((inwards >= 0.01) & (inwards <= 0.02)).all()
+
+
+def test_an_open_window_grows_tenfold_while_the_best_point_lies_on_its_edge():
+    cuts = cuts_of(lambda w, y: y[:, 0] + (w - 5e3).abs().sum(), start=(3.0, 3.0))
+    best = long_decisions.search_by_programs(cuts, np.full(2, 3.0), 30)
+    assert cuts.points[:5, 0] == pytest.approx(3 + 4 * np.array([0, 10, 110, 1110, 11110]))
+    assert best.point == pytest.approx([5e3, 5e3]) and best.converged
+
+
+@pytest.mark.parametrize(("programs", "has_calls_left"), [(2, True), (3, False)])
+def test_programs_that_run_out_prove_nothing_and_only_a_first_look_leaves_calls(programs, has_calls_left):
+    cuts = cuts_of(lambda w, y: y[:, 0] + w[0] + 0 * w[1])
+    best = long_decisions.search_by_programs(cuts, ORIGIN, programs)
+    assert (best.converged, best.lower, cuts.calls > 0) == (False, -np.inf, has_calls_left)
+
+
+def test_programs_withdraw_their_bound_once_a_cut_passes_above_the_best_point():
+    cuts = cuts_of(lambda w, y: y[:, 0] - (w + 0.1).square().sum(), SQUARE)
+    best = long_decisions.search_by_programs(cuts, ORIGIN, 5)
+    assert best.point.tolist() == [1, 1]
+    assert (best.converged, best.seems_convex, best.lower) == (False, False, -np.inf)
+
+
+@pytest.mark.parametrize("convex", [True, False])
+def test_a_smooth_search_ends_at_the_clipped_mean_and_bounds_only_a_convex_loss(convex):
+    box, mean = Region.box(np.array([2.0, -9.0]), np.full(2, 9.0)), CLOUD[0].mean(0).numpy()
+    best, ran_out = long_decisions.search_smoothly(objective_of(square, box), np.full(2, 7.0), 100, convex)
+    assert best.point == pytest.approx([2, mean[1]], abs=1e-5) and best.converged and not ran_out
+    assert best.lower == (pytest.approx(best.value, rel=1e-5) if convex else -np.inf)
+
+
+def test_a_smooth_search_that_is_cut_short_bounds_by_its_tangent_plane():
+    box, mean = Region.box(np.full(2, -90.0), np.full(2, 70.0)), CLOUD[0].mean(0).numpy()
+    best, ran_out = long_decisions.search_smoothly(objective_of(square, box), np.array([60.0, -80.0]), 1, True)
+    slopes = 2 * (best.point - mean)
+    fall = np.maximum(slopes * (best.point + 90), slopes * (best.point - 70)).sum()
+    assert ran_out and not best.converged and best.lower == pytest.approx(best.value - fall)
+
+
+def test_a_long_search_from_an_undefined_start_claims_nothing():
+    def loss(w, y):
+        return y[:, 0] + (w - 2).log().sum()
+
+    smooth, ran_out = long_decisions.search_smoothly(objective_of(loss), ORIGIN, 50, True)
+    for best in (smooth, long_decisions.search_by_programs(cuts_of(loss), ORIGIN, 5)):
+        assert np.isnan(best.value) and not (best.converged or ran_out) and best.lower == -np.inf
+
+
+@pytest.mark.parametrize("convex", [True, False])
+def test_a_smooth_search_measures_its_steps_in_tenths_of_the_spread(convex):
+    tried, slopes = [], np.array([1.0, 100.0])
+
+    def loss(w, y):
+        tried.append(w.detach().numpy().copy())
+        return y[:, 0] + w @ w.new_tensor(slopes)
+
+    objective = objective_of(loss, SQUARE)
+    objective.typical_slopes = lambda _: slopes
+    long_decisions.search_smoothly(objective, ORIGIN, 1, convex)
+    step = next(point for point in tried if point.any())
+    # Each entry of a convex loss gets its own unit. Those of a network all get that of the steepest.
+    spread = float(CLOUD[0, :, 0].std(correction=0))
+    units = 0.1 * spread / np.sqrt(2) / (slopes if convex else slopes.max())
+    assert step / units == pytest.approx(-slopes * units / spread)  # in a box, the first step is the scaled gradient
