@@ -4,7 +4,7 @@ SANDBOX ?=
 LEFT_OUT ?= slow or ci
 QUICK = tests/core tests/transport tests/adversaries tests/*/test_parts.py tests/config tests/tables tests/test_releases.py
 
-.PHONY: install demo test test-quick test-slow lint docs reference pictures record
+.PHONY: install demo test test-quick test-slow lint docs reference pictures
 
 # Most of these packages' modules are never imported. Python compiles the others once, if it may keep the result.
 unexport PYTHONDONTWRITEBYTECODE
@@ -46,9 +46,6 @@ docs: install
 
 reference: install
 	.venv/bin/python docs/config_reference.py
-
-record: install
-	.venv/bin/python tests/recorded.py
 
 pictures: install
 	cd docs/gallery && for script in *.py; do ../../.venv/bin/python $$script || exit 1; done

@@ -44,7 +44,6 @@ SLOW_IMPORTS = [
     "optuna",
     "hypothesis",
 ]
-KEENER = 10  # a recorded solve is the likeliest test to fail, so it queues as if it were this much quicker
 FIRST_SECONDS = 3.0  # of tests, which are run apart, since collecting all the others takes longer than they do
 
 
@@ -162,7 +161,7 @@ def catcher(tests: list[str], seconds: float, checkout: Path) -> str | None:
 def verdict(mutation: Mutation, times: dict[str, float], limit: float, checkout: Path) -> str | None:
     stages: tuple[list[str], ...] = ([], [])
     spent = 0.0
-    for test in sorted(times, key=lambda test: (times[test] / (KEENER if "recorded" in test else 1), test)):
+    for test in sorted(times, key=lambda test: (times[test], test)):
         if (spent := spent + times[test]) <= limit or not stages[0]:
             stages[spent > FIRST_SECONDS and bool(stages[0])].append(test)
     (checkout / mutation.path).write_bytes(mutation.applied())

@@ -3,9 +3,11 @@
 import shutil
 from pathlib import Path
 
+import models
 import numpy as np
 import pandas as pd
 import pytest
+import safetensors.torch
 import torch
 from sales_files import history
 
@@ -80,3 +82,20 @@ def test_a_saved_policy_goes_on_where_it_was():
     today = policy.decide([[0.0]], keys=["today"])
     assert policy.tracks and policy.health().outcomes == 3
     assert [*today.decision[0].tolist(), float(today.ceiling)] == pytest.approx([28.858, 27.737, 17.88], rel=1e-3)
+
+
+@pytest.mark.parametrize("family", ["last_layer", "affine", "residual"])
+def test_a_saved_worst_case_draws_what_it_drew(family, tmp_path):
+    folder, model = VERSIONS[0].with_name("v4"), models.generator()
+    drawn = safetensors.torch.load_file(folder / "answers.safetensors")[family]
+    gd.Solution.load(folder / f"{family}.safetensors").save(tmp_path / "again")
+    for path in (folder / f"{family}.safetensors", tmp_path / "again"):
+        torch.testing.assert_close(gd.Solution.load(path).sample(model, models.contexts(2), 16, seed=1), drawn)
+
+
+def test_a_saved_policy_decides_with_the_family_that_it_was_made_with():
+    folder = VERSIONS[0].with_name("v4")
+    policy = gd.Policy.load(folder / "gdro_policy.safetensors", gd.Newsvendor(9, 1), models.generator())
+    today = policy.decide(models.contexts(2)[1:], keys=["today"])
+    decided = safetensors.torch.load_file(folder / "answers.safetensors")["gdro_policy"]
+    torch.testing.assert_close(today.decision, decided, atol=0.4, rtol=0)  # the nominal order lies 1.5 below
