@@ -12,6 +12,8 @@ NAMES = [
     "policy",
     "search",
     "worst_cases",
+    "random_models",
+    "gpu",
     "divergence",
     "actors",
     "engine",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.adversaries.heads import is_head
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.tensors import PerContext, choose, sorted_coordinates
 from gdro_dist.generators.draws import Draws, Units
@@ -33,6 +34,11 @@ class Constraint(PerContext, ABC):
     def estimate(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         """What the ascent steers by: `measure`, or something quicker that certifies nothing."""
         return self.measure(adversary, theta, outputs)
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether its measure can differ much from the mean squared move."""
+        return False
 
     def refresh(self, outputs: Tensor) -> None:
         """Tighten `measure` around the current outputs."""
@@ -66,8 +72,9 @@ class PairedBall(TransportBall):
         self.partners = self.partners.gather(1, order.to(outputs.device)[..., None].expand_as(self.partners))
 
     def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
-        """Past a few hundred points the best pairing takes longer than the solve, so the present one is reported."""
-        is_small, cloud = outputs.shape[1] <= _EXACTLY_PAIRED, outputs.double()
+        """The best pairing is found context by context. For a head or a large cloud, the present one is reported."""
+        is_small = outputs.shape[1] <= _EXACTLY_PAIRED and not is_head(adversary.family)
+        cloud = outputs.double()
         if is_small:
             self.refresh(outputs)
         value = least = paired_cost(cloud, self.partners.double())
@@ -92,6 +99,10 @@ class SeparatedBall(PairedBall):
 
     nominal_crowding: Tensor
 
+    @property
+    def is_blurred(self) -> bool:
+        return True
+
     def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         extra = (crowding(outputs, self.epsilon) + self.nominal_crowding) / 2
         return paired_cost(outputs, self.partners) + extra.to(outputs)
@@ -114,6 +125,10 @@ class EntropicBall(TransportBall):
     nominal_values: Tensor  # [B], OT_ε of the nominal cloud with itself
     rows: Tensor  # [B], each context's place in `nominal_terms`
     nominal_terms: list[Transport]
+
+    @property
+    def is_blurred(self) -> bool:
+        return True
 
     def _centred(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         shift = (outputs - self.nominal).mean(1, keepdim=True)
@@ -165,6 +180,10 @@ class ShapedBall(TransportBall):
     plain: Constraint
     units: Units
 
+    @property
+    def is_blurred(self) -> bool:
+        return self.plain.is_blurred
+
     def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
         return self.plain.measure(adversary, theta, self.units.measured(outputs))
 
@@ -201,22 +220,3 @@ def _round_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constraint:
     self_terms = nominal.new_tensor([term.lower for term in terms])
     potentials = torch.stack([term.potential for term in terms])
     return EntropicBall(radius * (1 - 2e-4), epsilon, nominal, potentials, self_terms, rows, terms)
-
-
-@dataclass
-class AlsoOnFreshDraws(TransportBall):
-    """A ball that must hold on a second, independent set of draws too."""
-
-    fitted: Constraint
-    fresh: Constraint
-    fresh_family: BoundFamily
-
-    def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
-        second = self.fresh.measure(self.fresh_family, theta, self.fresh_family.generate(theta))
-        return torch.maximum(self.fitted.measure(adversary, theta, outputs), second * self.limit / self.fresh.limit)
-
-    def refresh(self, outputs: Tensor) -> None:
-        self.fitted.refresh(outputs)
-
-    def certify(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Divergence:
-        return self.fitted.certify(adversary, theta, outputs)

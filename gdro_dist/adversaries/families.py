@@ -3,16 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from gdro_dist.core.errors import Count, InputError, check_settings, notice, suggestion
+from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.generators.draws import Draws
-from gdro_dist.generators.layers import immobile_outputs, last_weights, layer_inputs
+from gdro_dist.generators.layers import last_weights, layer_inputs
 from gdro_dist.generators.module import TorchGenerator
-from gdro_dist.generators.trunk import trunk_of
 
 
 @dataclass(frozen=True)
@@ -60,6 +58,10 @@ class Family(ABC):
         """The layers whose steps are a regression on their inputs. The other parameters follow their gradient."""
         return []
 
+    def tie_order(self, draws: Draws) -> Tensor | None:
+        """[B, M, D], from 0 to 1: the noise by which it tells equal draws apart, if it can."""
+        return None
+
 
 def _inside(draws: Draws, family: Family) -> tuple[TorchGenerator, Tensor, Tensor]:
     """The generator, with its latents and encodings."""
@@ -102,8 +104,6 @@ class Weights(Family):
         return list(dict.fromkeys(chosen))
 
     def initial(self, draws: Draws) -> dict[str, Tensor]:
-        if draws.trunk is not None:
-            return draws.trunk.nominal_weights(len(draws.scenarios))
         generator = _inside(draws, self)[0]
         weights = {name: generator.movable_weights()[name] for name in self._names(draws)}
         if not weights:
@@ -113,14 +113,9 @@ class Weights(Family):
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
         return draws.decode(draws.latents, parameters)  # type: ignore[arg-type]
 
-    def _inputs(self, draws: Draws) -> dict[str, Tensor]:
-        if draws.trunk is not None and draws.trunk.inputs is not None:
-            return draws.trunk.inputs
-        generator, latents, encodings = _inside(draws, self)
-        return layer_inputs(generator, self._names(draws), latents, encodings, draws.seeds)
-
     def linear_parts(self, draws: Draws) -> list[Layer]:
-        names, inputs = self.initial(draws), self._inputs(draws)
+        (generator, latents, encodings), names = _inside(draws, self), self._names(draws)
+        inputs = layer_inputs(generator, names, latents, encodings, draws.seeds)
         biases = {name: name.removesuffix("weight") + "bias" for name in inputs}
         return [Layer(name, bias if bias in names else None, inputs[name][:, None]) for name, bias in biases.items()]
 
@@ -141,29 +136,9 @@ class LastLayer(Weights):
         """With its `layers` named."""
         if self.layers is not None:
             return self
-        if draws.last_layer is not None:
-            return LastLayer(tuple(draws.last_layer.weights))
         generator, latents, encodings = _inside(draws, self)
         names = last_weights(generator, latents[0], encodings[0])
         return LastLayer(tuple(name.removeprefix(generator.layer_prefix) for name in names))
-
-    def prepare(self, draws: Draws) -> Draws:
-        if draws.last_layer is not None and self.layers == tuple(draws.last_layer.weights):
-            return replace(draws, trunk=draws.last_layer)
-        draws = super().prepare(draws)
-        generator, latents, encodings = _inside(draws, self)
-        return replace(draws, trunk=trunk_of(generator, self._names(draws), latents, encodings))
-
-    def served(self, draws: Draws) -> Draws:
-        """The draws with all that this family needs of their generator, if its tail can be replayed."""
-        prepared = self.prepare(draws)
-        last_layer = prepared.trunk and prepared.trunk.with_inputs(self._inputs(prepared))
-        return replace(draws, last_layer=last_layer, fresh=draws.fresh and self.served(draws.fresh))
-
-    def immobile_outputs(self, draws: Draws) -> list[int]:
-        """The coordinates that vary, and that it cannot move, in the first context."""
-        generator, latents, encodings = _inside(draws, self)
-        return immobile_outputs(generator, self._names(draws), latents[0], encodings[0])
 
 
 @dataclass(frozen=True)
@@ -182,73 +157,6 @@ class LatentShift(Family):
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
         latents = _inside(draws, self)[1]
         return draws.decode(latents * (1 + parameters["stretch"]) + parameters["shift"])
-
-
-@dataclass(frozen=True)
-class Affine(Family):
-    """Shift each coordinate of the nominal samples, and stretch it about its mean.
-
-    >>> found = gd.solve(problem, scenarios, method=gd.GDRO(1.0, family=gd.Affine()))
-    >>> bool(found.worst_case_loss > found.nominal_loss), bool(found.divergence <= 1.0)
-    (True, True)
-    """
-
-    def initial(self, draws: Draws) -> dict[str, Tensor]:
-        return {"shift": torch.zeros_like(draws.center), "stretch": torch.zeros_like(draws.center)}
-
-    def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        unit = draws.unit
-        slope = unit * parameters["stretch"] / draws.spread
-        return torch.addcmul(draws.scenarios + unit * parameters["shift"], slope, draws.scenarios - draws.center)
-
-
-@dataclass(frozen=True)
-class Residual(Family):
-    """Each coordinate moved by a piecewise linear function of itself, plus a one-hidden-layer network of the sample.
-
-    It starts at the nominal samples. A coordinate that the model holds constant is spread by noise.
-
-    >>> found = gd.solve(problem, scenarios, method=gd.GDRO(1.0, family=gd.Residual(hidden=8)))
-    >>> bool(found.worst_case_loss > found.nominal_loss), bool(found.divergence <= 1.0)
-    (True, True)
-    """
-
-    hidden: Count = 32
-    KNOTS: ClassVar[Tensor] = torch.arange(-2, 2.5, 0.5)  # in standard deviations: each ramp rises from one to the next
-
-    def __post_init__(self) -> None:
-        check_settings(self)
-
-    def prepare(self, draws: Draws) -> Draws:
-        """Its features [B, D, M, F] are each standardized coordinate and its ramps. Noise stands in for a constant."""
-        standard = (draws.scenarios - draws.center) / draws.spread
-        if draws.is_point is not None and draws.is_point.any():
-            standard = torch.where(draws.is_point, draws.normal(*standard.shape[1:]), standard)
-        standard = standard.mT[..., None]
-        ramps = (2 * (standard - self.KNOTS.to(standard))).clamp(0, 1)
-        return replace(draws, features=torch.cat([standard, ramps], 3))
-
-    def initial(self, draws: Draws) -> dict[str, Tensor]:
-        count, _, size = draws.scenarios.shape
-        first, zeros = draws.normal(size + 1, self.hidden), draws.scenarios.new_zeros
-        hidden = {"first": first[:, 1:].mT / size**0.5, "bias": first[:, 0], "last": zeros(count, size, self.hidden)}
-        return {"shift": zeros(count, size), "bends": zeros(count, size, 1 + len(self.KNOTS)), **hidden}
-
-    def _features(self, draws: Draws) -> Tensor:
-        return self.prepare(draws).features if draws.features is None else draws.features  # type: ignore[return-value]
-
-    def _hidden(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        return torch.baddbmm(parameters["bias"][..., None], parameters["first"], self._features(draws)[..., 0]).tanh()
-
-    def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
-        bent = (parameters["bends"][:, :, None] @ self._features(draws).mT)[:, :, 0] + parameters["shift"][..., None]
-        moves = torch.baddbmm(bent, parameters["last"], self._hidden(parameters, draws))
-        return torch.addcmul(draws.scenarios, draws.unit, moves.mT)
-
-    def linear_parts(self, draws: Draws) -> list[Layer]:
-        features, hidden = self._features(draws), self._hidden(self.initial(draws), draws)
-        first = Layer("first", "bias", features[..., 0].mT[:, None])
-        return [Layer("bends", "shift", features), first, Layer("last", None, hidden.mT[:, None])]
 
 
 @dataclass(frozen=True)
@@ -295,28 +203,3 @@ class FreeMoves(Family):
 
     def generate(self, parameters: dict[str, Tensor], draws: Draws) -> Tensor:
         return draws.scenarios + draws.units.displacement(parameters["move"])
-
-
-NAMED_FAMILIES: dict[str, type[Family]] = {
-    "last_layer": LastLayer,
-    "weights": Weights,
-    "latent": LatentShift,
-    "affine": Affine,
-    "residual": Residual,
-}
-
-
-def default_family(draws: Draws) -> Family:
-    """The generator's last layer if that can move every output, and otherwise Residual."""
-    if draws.last_layer is not None:
-        return LastLayer().resolved(draws)
-    if draws.generator is None or not draws.generator.movable_weights():
-        return Residual()
-    family = LastLayer().resolved(draws)
-    if stuck := family.immobile_outputs(draws):
-        notice(
-            f"The generator's output {stuck[0]} has no gradient in its weights, as after .sample() or rounding. "
-            "So GDRO uses the Residual family."
-        )
-    is_point = draws.is_point is not None and bool(draws.is_point.all(2).any())
-    return Residual() if stuck or is_point or not family.layers else family

@@ -81,7 +81,8 @@ class FreePoints(Adversary):
         support, longest = support_of(problem, points), (_LONGEST * radius.sqrt())[:, None].expand_as(weights)
         if whole is not None:
             longest = choose(whole, torch.minimum(longest, (radius[:, None] / weights).sqrt()), longest)
-        room = [None if end is None else (end - points)[:, None] for end in (support.floor, support.ceiling)]
+        ends = zip((support.floor, support.ceiling), support.bounds(points))
+        room = [None if given is None else (end - points)[:, None] for given, end in ends]
         zero, limits = torch.zeros_like(points), (room[0], room[1], longest, whole is not None)
         state = torch.stack([zero] * 3, 1), zero, torch.zeros_like(radius), torch.ones_like(radius, dtype=torch.bool)
         return cls(problem, points, weights, radius, draws.units, *limits, *state)

@@ -1,16 +1,22 @@
 """A family bound to a batch of contexts, with each context's parameters in one flat row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.families import Family
+from gdro_dist.adversaries.heads import is_head
 from gdro_dist.core.errors import InputError
+from gdro_dist.core.support import Support
 from gdro_dist.core.tensors import PerContext, flat
 from gdro_dist.generators.draws import Draws
-from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.support import Support, support_of
+
+
+def packed(parameters: dict[str, Tensor]) -> Tensor:
+    """Named parameters [B, ...] as rows [B, P]."""
+    return torch.cat([flat(value) for value in parameters.values()], 1)
 
 
 def unpacked(theta: Tensor, shapes: dict[str, torch.Size]) -> dict[str, Tensor]:
@@ -32,25 +38,36 @@ class BoundFamily(PerContext):
         draws = family.prepare(draws)
         parameters = family.initial(draws)
         shapes = {name: value.shape[1:] for name, value in parameters.items()}
-        anchor = torch.cat([flat(value) for value in parameters.values()], 1)
-        return cls(family, draws, shapes, anchor, support)
-
-    def on(self, draws: Draws, problem: DecisionProblem) -> "BoundFamily":
-        """The same generators, on other draws."""
-        prepared = self.family.prepare(draws)
-        return BoundFamily(self.family, prepared, self.shapes, self.anchor, support_of(problem, draws.scenarios))
+        return cls(family, draws, shapes, packed(parameters), support)
 
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
         return unpacked(theta, self.shapes)
 
-    def generate(self, theta: Tensor) -> Tensor:
-        """Scenarios [B, M, D] for parameters [B, P]."""
-        draws = self.draws
-        outputs = self.family.generate(self.parameters(theta), draws)
-        if outputs.shape != draws.scenarios.shape:
+    def _unheld(self, theta: Tensor) -> Tensor:
+        outputs, nominal = self.family.generate(self.parameters(theta), self.draws), self.draws.scenarios
+        if outputs.shape != nominal.shape:
             raise InputError(
                 f"The {type(self.family).__name__} family must generate scenarios of the nominal's shape "
-                f"{list(draws.scenarios.shape)}, got {list(outputs.shape)}."
+                f"{list(nominal.shape)}, got {list(outputs.shape)}."
             )
-        outputs = self.support.hold(outputs.to(draws.scenarios.dtype), draws.scenarios)
+        return outputs.to(nominal.dtype)
+
+    def _held(self, outputs: Tensor) -> Tensor:
+        draws = self.draws
+        outputs = self.support.hold(outputs, draws.scenarios)
         return outputs if draws.scale is None else torch.where(draws.scale > 0, outputs, draws.scenarios)
+
+    def generate(self, theta: Tensor) -> Tensor:
+        """Scenarios [B, M, D] for parameters [B, P]."""
+        return self._held(self._unheld(theta))
+
+    def towards(self, theta: Tensor, share: Tensor) -> Tensor:
+        """The parameters that lie a `share` [B] of the way from the anchor to θ."""
+        return torch.lerp(self.anchor, theta, share[:, None])
+
+    def ray(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
+        """From a share [B] of the way to θ, to its scenarios. A head is linear along it, and so runs only once."""
+        if not is_head(self.family):
+            return lambda share: self.generate(self.towards(theta, share))
+        end = self._unheld(theta)
+        return lambda share: self._held(torch.lerp(self.draws.scenarios, end, share[:, None, None]))

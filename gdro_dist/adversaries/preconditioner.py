@@ -65,7 +65,6 @@ class Preconditioner(PerContext):
     shapes: dict[str, torch.Size]
     regressions: list[_Regression]
     responses: Tensor  # [B, P], the mean squared move of the scenarios per unit of each parameter's step
-    is_mobile: Tensor  # [B], some parameter moves the scenarios
 
     @classmethod
     def of(cls, family: BoundFamily, theta: Tensor, outputs: Tensor, limit: Tensor) -> "Preconditioner":
@@ -73,7 +72,7 @@ class Preconditioner(PerContext):
         layers = family.family.linear_parts(family.draws)
         weights = probabilities(family.draws.scenarios, family.draws.weights)
         regressions = [_Regression.of(layer, weights) for layer in layers if layer.inputs.shape[3] <= _WIDEST]
-        plain = cls(family.shapes, regressions, torch.ones_like(theta), limit > 0)
+        plain = cls(family.shapes, regressions, torch.ones_like(theta))
         with torch.enable_grad():
             measured = family.draws.measured(outputs)
         signs = torch.randint(2, (_PROBES, *outputs.shape[1:]), generator=torch.Generator().manual_seed(0)) * 2 - 1
@@ -84,7 +83,7 @@ class Preconditioner(PerContext):
         responses = plain._pooled(family.parameters(squares))
         # A parameter with no effect as yet, as behind a layer that starts at 0, is priced as if it had its share.
         least = torch.where(responses > 0, limit[:, None] / _FURTHEST**2, limit[:, None]).to(theta)
-        return replace(plain, is_mobile=(responses > 0).any(1), responses=responses.clamp(min=0) + least)
+        return replace(plain, responses=responses.clamp(min=0) + least)
 
     def _pooled(self, squares: dict[str, Tensor]) -> Tensor:
         """Each row's mean: over a regression's directions, or else over the last axis."""

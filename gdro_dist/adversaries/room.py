@@ -13,9 +13,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 from torch import Tensor
 
+from gdro_dist.core.support import Support
 from gdro_dist.core.tensors import PerContext, per_row, tiny
 from gdro_dist.generators.draws import Units
-from gdro_dist.problems.support import Support
 
 _PROJECTION_STEPS = 60
 _LENGTH_STEPS = 6  # of the fixed point for a move's length, which only has to come near
@@ -38,12 +38,15 @@ class Room(PerContext):
 
     @classmethod
     def around(cls, points: Tensor, units: Units, support: Support, radius: Tensor, norm: float, power: int) -> Room:
-        free = torch.full_like(points, torch.inf)
-        below = free if support.floor is None else points - support.floor
-        above = free if support.ceiling is None else support.ceiling - points
+        free, (floor, ceiling) = torch.full_like(points, torch.inf), support.bounds(points)
+        below, above = points - floor, ceiling - points
         spread = units.measured(points - points.mean(1, keepdim=True)).square().mean((1, 2)).sqrt()
-        rows = [] if support.rows is None else [support.rows]
-        slack = [] if support.rows is None or support.limits is None else [support.limits - points @ support.rows.mT]
+        rows, slack = [], []
+        if support.rows is not None and support.limits is not None:
+            rows, slack = [support.rows], [support.limits - points @ support.rows.mT]
+        if support.groups is not None:  # a sum may neither rise nor fall
+            none = points.new_zeros(*points.shape[:2], support.groups.shape[1])
+            rows, slack = [*rows, support.groups, -support.groups], [*slack, none, none]
         if units.root is not None and (support.floor is not None or support.ceiling is not None):
             eye = torch.diag_embed(torch.ones_like(points[:, 0]))  # a turned ball sees a box as rows
             rows, slack, below, above = [*rows, -eye, eye], [*slack, below, above], free, free
@@ -77,6 +80,8 @@ class Room(PerContext):
         nearest = moves.clamp(self.lowest, self.highest)
         if self.rows is None or self.slack is None:
             return nearest
+        if self.support.rows is None and self.units.scale is None:  # sums alone, for which there is a formula
+            return self.held(moves)
         rows = self.rows[:, None]
         step = 1 / per_row((self.rows @ self.rows.mT).abs().sum(2).amax(1).clamp(min=1), moves)
         prices = ahead = torch.zeros_like(nearest @ rows.mT)

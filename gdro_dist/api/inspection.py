@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from gdro_dist.adversaries.families import LastLayer, default_family
 from gdro_dist.api.solving import stress_test
 from gdro_dist.core.errors import InputError, Notice
+from gdro_dist.core.support import Support
 from gdro_dist.core.tensors import same_bits
 from gdro_dist.generators.adapters import Adapted, as_model
 from gdro_dist.generators.contexts import as_rows
-from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.draws import Draws, Needs
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.sampler import draw, responds_to_context
 from gdro_dist.generators.seeds import global_seed
@@ -56,8 +56,16 @@ def _noise(model: TorchGenerator | Adapted) -> str:
     return f"{text} (in training mode: {awake})" if awake else text
 
 
+def _range(support: Support) -> str:
+    """Of all the coordinates together, in the first context."""
+    lowest = -torch.inf if support.floor is None else float(support.floor.min())
+    highest = torch.inf if support.ceiling is None else float(support.ceiling.max())
+    text = f"{lowest:g} to {highest:g}"
+    return text if support.groups is None else f"{text}, with a fixed sum"
+
+
 def inspect_model(model: Any, contexts: Any = None) -> Inspection:
-    """Print how a model is called, its shapes and noise, the family that GDRO will use, and the result of each check.
+    """Print how a model is called, its shapes, noise and range, and the result of each check.
 
     Returns the same, as `facts`, `checks` and `notices`.
 
@@ -72,28 +80,25 @@ def inspect_model(model: Any, contexts: Any = None) -> Inspection:
         if (taken := as_model(model)) is None:
             raise InputError("These are ready scenarios, and no model. gd.solve takes them as they are.")
         first = None if contexts is None else contexts[:1]
-        draws = draw(taken, first, [0], 0, _SAMPLES)
+        draws = draw(taken, first, [0], 0, _SAMPLES, needs=Needs(support=True))
         modules = [net for net in (taken.module, getattr(model, "__self__", model)) if isinstance(net, torch.nn.Module)]
         before = [tensor.clone() for module in modules for tensor in module.state_dict().values()]
-        family, size = default_family(draws), draws.scenarios.shape[2]
+        size = draws.scenarios.shape[2]
         total = Problem(lambda w, y: y.reshape(len(y), -1).sum(1) + w.sum(), initial=[0.0])
-        attack = GDRO(float(draws.spread.square().sum()) / 100, family=family, samples=_SAMPLES)
-        attacked = stress_test(total, taken, first, decision=[0.0], method=attack)
-        moved = (attacked.scenarios != attacked.nominal_scenarios).view(_SAMPLES, size).any(0)
+        attack = GDRO(float(draws.spread.square().sum()) / 100, samples=_SAMPLES)
+        stress_test(total, taken, first, decision=[0.0], method=attack)
         after = [tensor for module in modules for tensor in module.state_dict().values()]
         context = "an object" if draws.contexts is None else str(list(draws.contexts.shape[1:]))
-        layers = f" ({', '.join(family.layers or ())})" if isinstance(family, LastLayer) else ""
         facts = {
             "Call": taken.call_form,
             "Context": "none" if first is None else context,
             "Outcome": f"{list(draws.outcome_shape or [size])}, {str(draws.scenarios.dtype).removeprefix('torch.')}",
             "Noise": _noise(taken),
-            "GDRO's family": type(family).__name__ + layers,
+            "Range": _range(draws.support),
         }
         checks = {
             "The draws match a plain call:": _matches_own_call(taken, draws),
             "The draws respond to the context:": responds_to_context(taken, contexts),
-            "Every output that varies can be moved:": bool((moved | draws.is_point[0, 0]).all()),  # type: ignore[index]
             "The model is unchanged by a solve:": all(map(same_bits, before, after)),
         }
     notices = dict.fromkeys(str(warning.message) for warning in caught if warning.category is Notice)

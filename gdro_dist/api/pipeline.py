@@ -19,7 +19,7 @@ from gdro_dist.generators.draws import Draws, Needs, from_scenarios
 from gdro_dist.generators.sampler import draw
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import support_of
-from gdro_dist.solver.batch import Batch, make_batch
+from gdro_dist.solver.batch import Batch, bound_to, make_batch
 from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.minimise import EXACT
 
@@ -71,7 +71,7 @@ class DrawPlan:
         ids = rows.ids or ids
         if rows.scenarios is None:
             return {
-                sampling: draw(model, rows.contexts, ids, self.seed, *sampling, Needs.FRESH in needs, self.columns)
+                sampling: draw(model, rows.contexts, ids, self.seed, *sampling, needs, self.columns)
                 for sampling, needs in self.samplings.items()
             }
         if rows.scenarios.ndim < 3:
@@ -80,28 +80,19 @@ class DrawPlan:
         draws = from_scenarios(rows.scenarios, ids, self.seed, numeric, weights=rows.weights)
         return dict.fromkeys(self.samplings, replace(draws, records=Records.of(rows.contexts, numeric)))
 
-    def needs_weights(self, served: dict[Sampling, Draws]) -> bool:
+    @property
+    def needs_weights(self) -> bool:
         """Whether a solve on these draws must call the generator itself."""
-        return any(
-            Needs.WEIGHTS in needs or (Needs.LAST_LAYER in needs and served[sampling].last_layer is None)
-            for sampling, needs in self.samplings.items()
-        )
+        return any(needs.weights for needs in self.samplings.values())
 
 
 def tracked(draws: Draws, states: Tensor, problem: DecisionProblem) -> Draws:
-    """The draws shifted and stretched by states [B, 2, D], within the problem's limits on outcomes."""
+    """The draws shifted and stretched by states [B, 2, D], within the support."""
     shift, stretch = states.to(draws.scenarios).split(1, 1)
     center, spread = draws.standard_units()
     correction = torch.cat([center * (1 - stretch) + spread * shift, stretch], 1)
-    bound = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
-
-    def corrected(cloud: Draws) -> Draws:
-        moved = torch.addcmul(correction[:, :1], correction[:, 1:], cloud.scenarios)
-        scenarios = support_of(bound, cloud.scenarios).clamp(moved)
-        frame = {"center": draws.center + spread * shift, "spread": draws.spread * stretch}
-        return replace(cloud, scenarios=scenarios, correction=correction, **frame)  # type: ignore[arg-type]
-
-    return replace(corrected(draws), fresh=draws.fresh and corrected(draws.fresh))
+    corrected = draws.corrected(correction, support_of(bound_to(problem, draws), draws.scenarios))
+    return replace(corrected, center=draws.center + spread * shift, spread=draws.spread * stretch)
 
 
 def first_start(problem: DecisionProblem, draws: Draws) -> tuple[DecisionProblem, Tensor]:

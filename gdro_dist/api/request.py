@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gdro_dist.api.pipeline import DrawPlan, Rows, batch_of, first_start
 from gdro_dist.core.errors import InputError, notice, require_count
+from gdro_dist.core.memory import contexts_that_fit
 from gdro_dist.core.progress import progress
 from gdro_dist.core.tensors import as_floats, keep_freed_memory
 from gdro_dist.generators.adapters import as_model
@@ -24,10 +25,13 @@ from gdro_dist.methods.base import Method, per_context
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import Polytope
 from gdro_dist.problems.protocols import NamedCoordinates, as_given, ignores_contexts, offers
+from gdro_dist.problems.support import within
 from gdro_dist.solver.batch import Batch
 from gdro_dist.tables.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
 
-DEFAULT_CHUNK = 16
+_HOST_CHUNK, _DEVICE_CHUNK = 16, 4096  # the most contexts: more would leave a CPU's cache, or gain nothing on a GPU
+_DRAWS_HELD = 4  # times the size of a chunk's draws, for the work of making and tracking them
+_ONE_SET = Needs()
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,8 @@ class Setup:
     method: Method
 
     def batch(self, rows: Rows, draws: Draws) -> Batch:
-        return batch_of(self.problem, rows, draws, self.method.nominal_goal)
+        problem = within(self.problem, getattr(self.method, "support", None))
+        return batch_of(problem, rows, draws, self.method.nominal_goal)
 
 
 Action = Callable[[Setup, Rows, Draws], Any]  # what is done with one chunk
@@ -90,12 +95,13 @@ class Request:
 
     def draw_plan(self, needs: Needs) -> DrawPlan:
         sampling = self.setup.method.samples, self.setup.method.sampling
+        needs |= Needs(support=self.rows.tracking is not None)
         return DrawPlan(self.seed, {sampling: needs}, self.labels.columns)
 
     def first_draws(self) -> Draws:
-        return self.draw_plan(Needs.SAMPLES).fill(self.model, self.rows[:1], [0]).popitem()[1]
+        return self.draw_plan(_ONE_SET).fill(self.model, self.rows[:1], [0]).popitem()[1]
 
-    def each_chunk(self, action: Action, title: str, needs: Needs = Needs.SAMPLES) -> Iterator[Any]:
+    def each_chunk(self, action: Action, title: str, needs: Needs = _ONE_SET) -> Iterator[Any]:
         """Here, or on the cluster that is open. The chunks are the same either way."""
         with progress(title, self.count, "contexts") as tick:
             for result, ids in zip(executor.get()(self, self.draw_plan(needs), action), self.plan(), strict=True):
@@ -148,7 +154,8 @@ def checked(
     if not isinstance(method, Method):
         raise InputError(f"method must be a method object, such as gd.GDRO(radius=1.0); got {method!r}.")
     require_count("seed", seed, 0)
-    require_count("chunk_size", chunk_size := DEFAULT_CHUNK if chunk_size is None else chunk_size)
+    if chunk_size is not None:
+        require_count("chunk_size", chunk_size)
     nominal, contexts = as_pandas(nominal), as_pandas(contexts)
     names, contexts = names_of(contexts.index) if is_pandas(contexts) else None, as_rows(contexts)
     if contexts is not None and (not hasattr(contexts, "__len__") or len(contexts) == 0):
@@ -181,7 +188,16 @@ def checked(
     problem, labels = in_order(problem, labels)
     method, rows = _settings(method, labels, count or 1)
     rows = replace(rows, contexts=contexts, scenarios=scenarios, weights=weights)
-    return Request(Setup(problem, method), model, rows, labels, seed, chunk_size)
+    request = Request(Setup(problem, method), model, rows, labels, seed, chunk_size or 1)
+    return request if chunk_size or request.count == 1 else replace(request, chunk_size=_default_chunk(request))
+
+
+def _default_chunk(request: Request) -> int:
+    """As many contexts as suit the device, and as have room for their draws. A method may solve fewer at a time."""
+    cloud = request.first_draws().scenarios
+    sets = 1 if request.model is None else 1 + request.setup.method.needs().fresh
+    fitting = contexts_that_fit(_DRAWS_HELD * sets * cloud.nbytes, cloud.device)
+    return min(fitting, _HOST_CHUNK if cloud.is_cpu else _DEVICE_CHUNK)
 
 
 def in_order(problem: DecisionProblem, labels: Labels) -> tuple[DecisionProblem, Labels]:

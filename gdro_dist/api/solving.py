@@ -1,23 +1,23 @@
 """`solve` and `stress_test`. They need no Ray."""
 
 import copy
+import functools
 from dataclasses import replace
 from typing import Any
 
 import torch
 
+from gdro_dist.api.gathering import gathered
 from gdro_dist.api.pipeline import Rows
 from gdro_dist.api.request import Request, Setup, checked
 from gdro_dist.core.errors import notice
-from gdro_dist.core.status import REMEDIES, Status
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import as_given
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.loop import record, recording
-from gdro_dist.solver.solution import Solution, joined, with_parameters
-from gdro_dist.tables.labels import Labels
+from gdro_dist.solver.solution import Solution, without_scenarios
 
 
 def solve(
@@ -31,6 +31,7 @@ def solve(
     weights: Any = None,
     start: Any = None,
     history: bool = False,
+    keep_scenarios: bool = True,
 ) -> Solution:
     """The decision of `method` for each context.
 
@@ -42,10 +43,11 @@ def solve(
         ready scenarios. Context b's draws depend on (seed, b) alone.
     method: how to decide, such as `Nominal()` or `GDRO(radius)`.
     seed: of the model's draws.
-    chunk_size: contexts solved together. The default suits a CPU's cache; raise it on a GPU.
+    chunk_size: contexts solved together. By default they are as many as suit the device and its memory.
     weights: the probabilities of ready scenarios, [M] or [B, M]. They are scaled to sum to 1.
     start: a Solution or decisions to search from.
     history: keep each round's objective and divergence, as the frame `Solution.history`.
+    keep_scenarios: False leaves the clouds out of the result. They are nearly all of its memory.
 
     Returns a `Solution` with a row per context. Check its `status`: a solve that fails says so there, and does not
     raise. Raises `InputError` for bad input, including a model that gives NaN.
@@ -60,7 +62,7 @@ def solve(
     start = start.decision if isinstance(start, Solution) else start
     request = checked(problem, nominal, contexts, method, seed, chunk_size, weights)
     request = request if start is None else request.with_rows(start=request.decisions(start, "start"))
-    return _solved(request, history)
+    return _solved(request, history, keep_scenarios)
 
 
 def stress_test(
@@ -95,16 +97,17 @@ def presented(solution: Solution, batch: Batch) -> Solution:
     return replace(solution, decision=as_given(batch.problem, solution.decision), **clouds)
 
 
-def _solve_chunk(setup: Setup, rows: Rows, draws: Draws) -> Solution:
+def _solve_chunk(keep_scenarios: bool, setup: Setup, rows: Rows, draws: Draws) -> Solution:
     batch = setup.batch(rows, draws)
-    return presented(setup.method.solve_batch(batch), batch)
+    solution = presented(setup.method.answer(batch), batch)
+    return solution if keep_scenarios else without_scenarios(solution)
 
 
-def _solve_with_history(setup: Setup, rows: Rows, draws: Draws) -> Solution:
+def _solve_with_history(keep_scenarios: bool, setup: Setup, rows: Rows, draws: Draws) -> Solution:
     problem = copy.copy(setup.problem)
     problem._rows = torch.arange(len(rows.radius), device=draws.scenarios.device)
     with recording() as entries:
-        solution = _solve_chunk(replace(setup, problem=problem), rows, draws)
+        solution = _solve_chunk(keep_scenarios, replace(setup, problem=problem), rows, draws)
         record(problem, "result", solution.worst_case_loss, solution.divergence)
     return replace(solution, history=entries)
 
@@ -120,19 +123,10 @@ def _history(solutions: list[Solution], request: Request) -> Any:
     return frame.assign(context=[names[row] for row in frame.context]) if names else frame
 
 
-def gathered(solutions: list[Solution], request: Request) -> Solution:
-    """The chunks' solutions as one, under the request's labels. Each status that went wrong gets a notice."""
-    whole = with_parameters(joined(solutions))
-    if torch.equal(whole.scenarios, whole.nominal_scenarios):  # a method that moves nothing needs one cloud
-        whole = replace(whole, scenarios=whole.nominal_scenarios)
-    for status, remedy in REMEDIES.items():
-        is_usual = status is Status.BUDGET_EXHAUSTED and request.setup.method.spends_its_budget
-        if (count := whole.status.count(status)) and not is_usual:
-            notice(f"{count} of {len(whole.status)} contexts ended `{status}`. {remedy}")
-    return replace(whole, labels=None if request.labels == Labels() else request.labels)
-
-
-def _solved(request: Request, history: bool = False) -> Solution:
-    action = _solve_with_history if history else _solve_chunk
-    parts = list(request.each_chunk(action, "Solving", request.setup.method.needs))
-    return replace(gathered(parts, request), history=_history(parts, request) if history else None)
+def _solved(request: Request, history: bool = False, keep_scenarios: bool = True) -> Solution:
+    action = functools.partial(_solve_with_history if history else _solve_chunk, keep_scenarios)
+    parts = request.each_chunk(action, "Solving", request.setup.method.needs())
+    if not history:
+        return gathered(parts, request)
+    solutions = list(parts)
+    return replace(gathered(solutions, request), history=_history(solutions, request))

@@ -104,7 +104,7 @@ def _path_of_chunk(
     """Tables [B, R] at each of the radii, or at the method's own radius."""
     batch, columns = replace(setup.batch(rows, draws), decisions_only=True), []
     for radius in radii or [0.0]:
-        solution = setup.method.solve_batch(replace(batch, radius=batch.radius + radius))
+        solution = setup.method.answer(replace(batch, radius=batch.radius + radius))
         kept = {name: getattr(solution, name).cpu() for name in _KEPT}
         columns.append(realized(batch.problem, draws, solution.decision, rows.outcomes) | kept)  # type: ignore[arg-type]
     tables = {name: torch.stack([column[name] for column in columns], 1).double().numpy() for name in columns[0]}
@@ -113,7 +113,11 @@ def _path_of_chunk(
 
 def _solved(request: Request, radii: list[float] | None, score: Score | None, title: str) -> dict[str, np.ndarray]:
     """For the contexts whose outcomes are known."""
-    parts = list(request.each_chunk(functools.partial(_path_of_chunk, radii, score), title, request.setup.method.needs))
+    parts = list(
+        request.each_chunk(
+            functools.partial(_path_of_chunk, radii, score), title, request.setup.method.needs(is_audited=False)
+        )
+    )
     known = ~request.outcomes.isnan().any(1).numpy()
     tables = {name: np.concatenate([part[name] for part in parts])[known] for name in parts[0]}
     return tables | {"place": known.nonzero()[0]}

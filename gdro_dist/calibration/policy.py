@@ -12,21 +12,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gdro_dist.api.gathering import gathered
 from gdro_dist.api.pipeline import Rows
 from gdro_dist.api.request import Request, Setup, checked, in_order
-from gdro_dist.api.solving import gathered, presented
+from gdro_dist.api.solving import presented
 from gdro_dist.calibration.ceilings import AdaptiveCeiling, Promise, check_level
 from gdro_dist.calibration.clock import Clock
 from gdro_dist.calibration.health import RECENT, DriftAlarm, Health
 from gdro_dist.calibration.history import errors_of, realized, with_outcomes
 from gdro_dist.calibration.keys import keyed, keys_of, label_keys, observed_part
-from gdro_dist.calibration.policy_file import Fingerprint, method_state, policy_bytes, policy_state, saved_method
+from gdro_dist.calibration.policy_file import (
+    Fingerprint,
+    method_state,
+    policy_bytes,
+    policy_state,
+    saved_method,
+    with_family_of_format_1,
+)
 from gdro_dist.calibration.tracking import Tracker
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.files import load_file, save_file
 from gdro_dist.generators.adapters import as_model
 from gdro_dist.generators.contexts import in_field_order
 from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.schedulers import SchedulerChain
 from gdro_dist.methods.base import Method
 from gdro_dist.methods.nominal import Nominal
 from gdro_dist.problems.base import DecisionProblem
@@ -47,7 +56,7 @@ class _OpenDecision:
 
 def _decide_chunk(with_nominal: bool, setup: Setup, rows: Rows, draws: Draws) -> tuple[Solution, dict[str, Tensor]]:
     batch = setup.batch(rows, draws)
-    solution = setup.method.solve_batch(batch)
+    solution = setup.method.answer(batch)
     extras = {} if rows.outcomes is None else realized(batch.problem, draws, solution.decision, rows.outcomes)
     if with_nominal:
         untracked = batch if rows.tracking is None else setup.batch(replace(rows, tracking=None), draws)
@@ -145,7 +154,7 @@ class Policy:
 
     def _solve(self, request: Request, title: str, with_nominal: bool) -> tuple[Solution, dict[str, Tensor]]:
         action = functools.partial(_decide_chunk, with_nominal)
-        solutions, extras = zip(*request.each_chunk(action, title, self.method.needs))
+        solutions, extras = zip(*request.each_chunk(action, title, self.method.needs()))
         return gathered(list(solutions), request), {
             name: torch.cat([extra[name] for extra in extras]) for name in extras[0]
         }
@@ -265,8 +274,14 @@ class Policy:
             raise InputError(f"{source} holds no model. Pass the one that it was calibrated with.")
         if known and (other := known.differs(in_order(problem, Labels(None, known.columns))[0], sampler)):
             message = f"{source} was saved with another {other}, so its radius and ceiling may not hold."
-            if strict:
+            # Format 1 was written before a scheduler took its own steps, so the same model drew otherwise then.
+            was_resampled = state["format_version"] == 1 and isinstance(
+                getattr(sampler, "module", None), SchedulerChain
+            )
+            if strict and not (was_resampled and other == "model"):
                 raise InputError(f"{message} Pass that {other}, calibrate again, or load it with strict=False.")
             notice(message)
             policy._fingerprint = None
+        if state["format_version"] == 1:
+            policy.method = with_family_of_format_1(policy.method, sampler, policy._fingerprint)
         return policy

@@ -15,7 +15,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.families import NAMED_FAMILIES
+from gdro_dist.adversaries.catalogue import NAMED_FAMILIES
+from gdro_dist.adversaries.families import LastLayer
 from gdro_dist.api.request import Request
 from gdro_dist.calibration.risk import SCORES, AdaptiveRadius, TrackedRadius, Undercoverage
 from gdro_dist.calibration.rules import OwnRule, Rule
@@ -24,15 +25,18 @@ from gdro_dist.core.files import opened_tensor_file, tensor_file
 from gdro_dist.core.schema import Section
 from gdro_dist.generators.contexts import Records, as_rows, numeric_contexts
 from gdro_dist.generators.draws import from_scenarios
+from gdro_dist.generators.layers import immobile_outputs, last_weights
+from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.sampler import draw
 from gdro_dist.methods.base import Method
 from gdro_dist.methods.catalogue import built_in_methods
+from gdro_dist.methods.gdro import GDRO
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.feasible import Box, FeasibleSet, Polytope
+from gdro_dist.problems.feasible import Box, FeasibleSet, Polytope, Simplex
 from gdro_dist.solver.algorithm1 import Algorithm1
 from gdro_dist.tables.labels import by_name
 
-POLICY_FORMAT = 1
+POLICY_FORMAT = 2
 _HEADER = "gdro_dist_policy"
 _DAMAGED = "is damaged, or not a saved Policy. Check the path."
 _DRAWS = 16
@@ -41,7 +45,7 @@ _KEYWORDS = {"score": "risk", "function": "rule"}  # the argument that gives bac
 
 @functools.cache
 def _classes() -> dict[str, Any]:
-    parts = AdaptiveRadius, Undercoverage, Rule, OwnRule, Box, Polytope, Algorithm1
+    parts = AdaptiveRadius, Undercoverage, Rule, OwnRule, Box, Simplex, Polytope, Algorithm1
     return {kind.__name__: kind for kind in (*built_in_methods().values(), *NAMED_FAMILIES.values(), *parts)}
 
 
@@ -152,6 +156,20 @@ class Fingerprint:
             if measured.shape != saved.shape or not torch.allclose(measured, saved, 1e-3, 1e-4 * unit, equal_nan=True):
                 return name
         return None
+
+
+def with_family_of_format_1(method: Method, model: Any, known: Fingerprint | None) -> Method:
+    """There, GDRO with no family meant a module's last layer, if that could move every output that varies."""
+    if not (type(method) is GDRO and method.family is None and method.schedule is None):
+        return method
+    if known is not None and isinstance(model, TorchGenerator) and model.movable_weights():
+        draws = draw(model, known._contexts(), [0], 0, _DRAWS)
+        assert draws.latents is not None and draws.encodings is not None and draws.is_point is not None
+        layers = last_weights(model, draws.latents[0], draws.encodings[0])
+        if not layers or draws.is_point.all() or immobile_outputs(model, layers, draws.latents[0], draws.encodings[0]):
+            return method
+    has_layers = isinstance(model, TorchGenerator) and model.movable_weights()
+    return dataclasses.replace(method, family=LastLayer()) if has_layers else method
 
 
 def method_state(method: Method) -> dict[str, Any]:

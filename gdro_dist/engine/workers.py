@@ -16,10 +16,8 @@ from typing import Any
 
 import ray
 import torch
-from ray import cloudpickle
 from ray.experimental import internal_kv
 
-from gdro_dist.adversaries.families import LastLayer, default_family
 from gdro_dist.api.pipeline import DrawPlan, Sampling
 from gdro_dist.core.datasets import Chunk
 from gdro_dist.core.errors import InputError, Notice, RunError, notice
@@ -29,32 +27,17 @@ from gdro_dist.engine.devices import device_name, worker_device
 from gdro_dist.engine.session import USER_HOME
 from gdro_dist.engine.shipping import Parcel
 from gdro_dist.engine.watchdog import Overrun, Patience, alarm
-from gdro_dist.generators.draws import Draws, Needs
+from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.recipe import Recipe
 
 _CANCEL_SECONDS = 5.0
-_LARGEST_TAIL = 32 * 2**20  # bytes. It travels with every chunk, so past this the task had better map the whole model
 
 
-def _with_last_layer(draws: Draws) -> Draws:
-    """Unless the tail cannot be recorded, sent, or replayed on the host. The task then calls the generator."""
-    with contextlib.suppress(Exception), torch.no_grad():
-        if isinstance(family := default_family(draws), LastLayer):
-            served = family.served(draws).moved("cpu", None)
-            trunks = [part.last_layer for part in (served, served.fresh) if part is not None]
-            if (trunk := trunks[0]) and all(trunks) and len(cloudpickle.dumps(trunk.calls)) <= _LARGEST_TAIL:
-                trunk.take(slice(1)).decode(trunk.nominal_weights(1))
-                return served
-    return draws
-
-
-def served_draws(plan: DrawPlan, drawn: dict[Sampling, Draws], is_actor: bool) -> dict[Sampling, Draws]:
-    """On the host, and without the generator."""
-    if is_actor and not any(Needs.WEIGHTS in needs for needs in plan.samplings.values()):
-        wanted = [sampling for sampling, needs in plan.samplings.items() if Needs.LAST_LAYER in needs]
-        drawn = drawn | {sampling: _with_last_layer(drawn[sampling]) for sampling in wanted}
-    return {sampling: draws.moved("cpu", None) for sampling, draws in drawn.items()}
+def served_draws(plan: DrawPlan, drawn: dict[Sampling, Draws]) -> dict[Sampling, Draws]:
+    """On the host, and without the generator. The latents go too, unless the solve will run it."""
+    kept = drawn if plan.needs_weights else {sampling: draws.without_latents() for sampling, draws in drawn.items()}
+    return {sampling: draws.moved("cpu", None) for sampling, draws in kept.items()}
 
 
 @dataclass(frozen=True)
@@ -223,7 +206,7 @@ def _drawn(
             part, local = chunk.part(rows), fetch(model, device)
             if callable(local) and patience.for_one() is None and not patience.is_endless:
                 local = _watched(local, patience, len(chunk.ids))
-            return served_draws(plan, plan.fill(local, part.contexts, part.ids), result.sampled_in == "actors")
+            return served_draws(plan, plan.fill(local, part.contexts, part.ids))
 
         return _on_best_device(on, model, "sampling", result)
 
@@ -264,8 +247,7 @@ def solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskR
 
     @functools.cache
     def needed() -> list[Any]:
-        plan = fetch(references[0]).draw_plan
-        return references if any(plan.needs_weights(draws) for draws, _ in served.value if draws) else references[:1]
+        return references if fetch(references[0]).draw_plan.needs_weights else references[:1]
 
     def solved(chunk: Chunk, draws: dict[Any, Draws], rows: Sequence[int]) -> Any:
         def on(device: str) -> Any:

@@ -110,7 +110,7 @@ class Experiment:
     def nominal_draws(self, split: Split, limit: int) -> Iterator[tuple[Chunk, Draws]]:
         """(chunk, draws) for about `limit` contexts spread over the split, drawn in this process."""
         sampling, plan = (self.config.risk.samples, "random"), split.plan(self.config.ray.chunk_size)
-        draw_plan = DrawPlan(self.config.seed, {sampling: Needs.SAMPLES}, self.dataset.columns)
+        draw_plan = DrawPlan(self.config.seed, {sampling: Needs()}, self.dataset.columns)
         chunks = (split.chunk(rows) for rows in plan[:: -(-len(split) // limit)])
         return ((chunk, draw_plan.fill(self.model, chunk.contexts, chunk.ids)[sampling]) for chunk in chunks)
 

@@ -25,6 +25,7 @@ from gdro_dist.generators.seeds import Stream, stream
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import KnownStepSizes, Sequential, Step, offers
+from gdro_dist.problems.support import within
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.minimise import EXACT
@@ -66,17 +67,22 @@ class Job:
 
     @property
     def draw_plan(self) -> DrawPlan:
-        wanted = [(risk, Needs.SAMPLES)] if (risk := self.risk_sampling()) else []
-        redraws = Needs.WEIGHTS if self.problem.plays_out else Needs.SAMPLES
-        methods = (method for method, _ in self.methods.values() if not method.sees_truth)
-        wanted += [((method.samples, method.sampling), method.needs | redraws) for method in methods]
+        wanted = [(risk, Needs())] if (risk := self.risk_sampling()) else []
+        for label, (method, _) in self.methods.items():
+            own = Needs(weights=self.problem.plays_out, support=bool(self.config.methods[label].track))
+            if not method.sees_truth:
+                wanted.append(((method.samples, method.sampling), own | method.needs(not self.decisions_only)))
         return DrawPlan.of(self.config.seed, wanted, self.columns)
+
+    def _problem_of(self, label: str | None) -> DecisionProblem:
+        return self.problem if label is None else within(self.problem, getattr(self.methods[label][0], "support", None))
 
     def solve(self, chunk: Chunk, draws: dict[Sampling, Draws]) -> pa.Table:
         @functools.cache
-        def batch_for(sampling: Sampling, track: bool, goal: Goal) -> Batch:
+        def batch_for(sampling: Sampling, track: bool, goal: Goal, confining: str | None = None) -> Batch:
+            """`confining` is the label of a method whose own support holds the tracked draws."""
             rows = Rows(torch.zeros(len(chunk.ids)), tracking=chunk.tracking if track else None)
-            return batch_of(self.problem, rows, draws[sampling], goal)
+            return batch_of(self._problem_of(confining), rows, draws[sampling], goal)
 
         solved, scores = [], np.full(len(chunk.ids), math.nan)
         if sampling := self.risk_sampling():
@@ -86,14 +92,19 @@ class Job:
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
                 with timed(label):
                     if self.problem.plays_out:
-                        first = tracked(draws[sampling], chunk.tracking, self.problem) if track else draws[sampling]  # type: ignore[arg-type]
+                        first = (
+                            tracked(draws[sampling], chunk.tracking, self._problem_of(label))
+                            if track
+                            else draws[sampling]
+                        )  # type: ignore[arg-type]
                         solved.append((label, *self._play_out(label, chunk, first, radius, scores)))
                         continue
                     if method.sees_truth:
                         batch = self._oracle(chunk, method.samples, getattr(method, "hindsight", False))
                     else:
                         goal = EXACT if offers(self.problem, KnownStepSizes) else method.nominal_goal
-                        batch = batch_for(sampling, track, goal)
+                        is_confined = track and getattr(method, "support", None) is not None
+                        batch = batch_for(sampling, track, goal, label if is_confined else None)
                     solved.append((label, *self._solve_one(label, batch, radius, scores)))
         return self._rows(chunk, solved, scores, next((part.outcome_shape for part in draws.values()), None))
 
@@ -110,7 +121,9 @@ class Job:
                 draws = first.take(rows)
             else:
                 seed = int(np.random.default_rng([self.config.seed, step.number]).integers(2**62))
-                draws = draw(first.generator, step.contexts, ids, seed, method.samples, method.sampling)  # type: ignore[arg-type]
+                draws = draw(
+                    first.generator, step.contexts, ids, seed, method.samples, method.sampling, method.needs(False)
+                )  # type: ignore[arg-type]
             batch = batch_of(step.problem, Rows(torch.zeros(len(ids))), draws, method.nominal_goal)
             radii[rows], solution = self._solve_one(label, batch, radius, scores[rows])
             return solution
@@ -131,10 +144,10 @@ class Job:
         calm, risky = self.methods[label]
         high = torch.from_numpy(risk >= 0.5).to(batch.radius.device)
         if not self.config.methods[label].high_risk_schedule or not high.any():
-            return radii, calm.solve_batch(batch)
+            return radii, calm.answer(batch)
         if high.all():
-            return radii, risky.solve_batch(batch)
-        return radii, merge(high, risky.solve_batch(batch.take(high)), calm.solve_batch(batch.take(~high)))
+            return radii, risky.answer(batch)
+        return radii, merge(high, risky.answer(batch.take(high)), calm.answer(batch.take(~high)))
 
     def _simulate(self, chunk: Chunk, count: int, purpose: Stream) -> Tensor:
         assert self.truth is not None

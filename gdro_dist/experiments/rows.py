@@ -16,7 +16,16 @@ SCENARIO_COLUMNS = ["samples", "nominal_scenarios", "scenarios", "weights", "con
 # Every column of a result table that is not a problem's metric.
 BOOKKEEPING = {
     *("context_id", "method", "slice", "radius", "decision", "status", "steps", "risk", "block", "cost_draws"),
-    *("divergence", "worst_case_loss", "nominal_loss", "loss_spread", "slack", "ceiling", "under_ceiling"),
+    *(
+        "divergence",
+        "worst_case_loss",
+        "nominal_loss",
+        "claimed_nominal_loss",
+        "loss_spread",
+        "slack",
+        "ceiling",
+        "under_ceiling",
+    ),
     *SCENARIO_COLUMNS,
     *(field.name for field in dataclasses.fields(Certificate)),
 }
@@ -48,6 +57,7 @@ def result_rows(
         raise InputError(f"The problem's metric '{taken[0]}' has the name of a column of the results. Rename it.")
     scalars = {name: values.reshape(count, -1).double().mean(1) for name, values in metrics.items()}
     scalars |= {name: getattr(solution, name) for name in ("divergence", "worst_case_loss", "nominal_loss")}
+    scalars["claimed_nominal_loss"] = solution.claimed("nominal_loss")  # which ceilings are calibrated on
     scalars |= {} if solution.loss_spread is None else {"loss_spread": solution.loss_spread}
     scalars |= {} if solution.slack is None else {"slack": solution.slack.amin(1)}
     scalars |= {field.name: getattr(certificate, field.name) for field in dataclasses.fields(certificate)}

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.generators.contexts import numeric_contexts
+from gdro_dist.generators.declared import note_law
 from gdro_dist.generators.freezing import frozen, norms_asleep, unchanged, unwrapped
 from gdro_dist.generators.module import MISMATCHES, TorchGenerator
 from gdro_dist.generators.signatures import is_a_guess, parameters_of, sampler_form
@@ -28,6 +29,7 @@ def _is_law(value: Any) -> bool:
 
 def _draw_from(law: Any, context: Any, count: int) -> Any:
     seed = int(np.random.randint(2**31))  # the caller has seeded this for the context
+    note_law(law)
     if isinstance(law, Distribution):
         return law.sample((count,))
     if hasattr(law, "rvs"):

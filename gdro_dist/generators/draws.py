@@ -1,6 +1,5 @@
 """The nominal model's samples, as methods and adversaries get them."""
 
-import enum
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,20 +9,30 @@ import torch
 from torch import Tensor
 
 from gdro_dist.core.errors import InputError
+from gdro_dist.core.support import Support
 from gdro_dist.core.tensors import PerContext
 from gdro_dist.generators.contexts import Records
 from gdro_dist.generators.module import TorchGenerator
-from gdro_dist.generators.seeds import Stream, normal_draws, stream
-from gdro_dist.generators.trunk import Trunk
+from gdro_dist.generators.seeds import Stream, stream
+
+_EVEN_DRAWS = 2048
 
 
-class Needs(enum.Flag):
-    """What a solve needs of the model. An actor serves all but the weights."""
+@dataclass(frozen=True)
+class Needs:
+    """What a solve needs of the model, beyond one set of draws. An actor serves all but the weights."""
 
-    SAMPLES = 0
-    FRESH = enum.auto()  # a second, independent set
-    LAST_LAYER = enum.auto()
-    WEIGHTS = enum.auto()
+    weights: bool = False
+    support: bool = False
+    fresh: int = 0  # further sets of as many draws, which the audit is made on
+
+    def __or__(self, other: "Needs") -> "Needs":
+        return Needs(self.weights or other.weights, self.support or other.support, max(self.fresh, other.fresh))
+
+
+def sets_needed(wanted: int, samples: int, has_even_latents: bool) -> int:
+    """Of fresh draws. Those that are evenly spread estimate a mean as well as many more random ones."""
+    return min(wanted, -(-_EVEN_DRAWS // samples)) if has_even_latents else wanted
 
 
 def _turned(points: Tensor, matrix: Tensor | None) -> Tensor:
@@ -53,6 +62,10 @@ class Units(PerContext):
         moves = _turned(moves, self.root)
         return moves if self.scale is None else moves * self._scale(moves)
 
+    def steepest(self, slopes: Tensor) -> Tensor:
+        """A gradient in the outcomes, as one in the ball's units."""
+        return _turned(slopes if self.scale is None else slopes * self._scale(slopes), self.root)
+
 
 @dataclass(frozen=True)
 class Draws(PerContext):
@@ -75,7 +88,7 @@ class Draws(PerContext):
     latents: Tensor | None = None  # [B, M, L], for a TorchGenerator
     encodings: Tensor | None = None  # [B, ...], the contexts as its encoder gave them
     generator: TorchGenerator | None = None  # the model, if it is one
-    fresh: "Draws | None" = None  # independent samples, to check the adversary out of sample
+    fresh: "Draws | None" = None  # as many independent samples, for the audit. They may have a `fresh` in turn
     weights: Tensor | None = None  # [B, M], the scenarios' probabilities; None is uniform
     scale: Tensor | None = None  # [B, 1, D], the unit in which the ball measures each coordinate
     correction: Tensor | None = None  # [B, 2, D]: tracking turned the model's y into correction[0] + correction[1] · y
@@ -83,9 +96,20 @@ class Draws(PerContext):
     records: Records | None = None  # the contexts as the user gave them, where they have names
     roots: Tensor | None = None  # [B, 2, D, D]: for a ball in the covariance, the correlation's root and its inverse
     is_point: Tensor | None = None  # [B, 1, D], the coordinates that the model holds constant
-    features: Tensor | None = None  # [B, ...], whatever a Family's `prepare` computes once
-    trunk: Trunk | None = None  # the generator's pass on these latents, up to the weights that an adversary moves
-    last_layer: Trunk | None = None  # that pass for the default family, from an actor, in place of the generator
+    features: Any = None  # [B, ...], whatever a Family's `prepare` computes once
+    knots: Tensor | None = None  # [B, K, D], of the Residual family, from the cloud that it is fitted on
+    support: Support = Support()  # the model's own
+    witness: Tensor | None = None  # [B, 8, D], a generator's outcomes for fixed latents, which it is known by
+    has_even_latents: bool = False  # the model's only noise is a few latents, which Sobol's sequence covers evenly
+    is_table: bool = True  # these scenarios are the whole law, and no more can be drawn
+
+    @property
+    def fresh_sets(self) -> list["Draws"]:
+        return [] if self.fresh is None else [self.fresh, *self.fresh.fresh_sets]
+
+    def audit_sets(self, wanted: int) -> list["Draws"]:
+        """The first of the fresh sets, for a method that wants so many."""
+        return self.fresh_sets[: sets_needed(wanted, self.scenarios.shape[1], self.has_even_latents)]
 
     @property
     def units(self) -> Units:
@@ -97,19 +121,26 @@ class Draws(PerContext):
 
     def normal(self, count: int, size: int) -> Tensor:
         """Each context's own standard normal draws [B, count, size]."""
-        rows = [normal_draws(np.random.default_rng(seed), count, size) for seed in self.seeds.tolist()]
+        rows = [np.random.default_rng(seed).standard_normal((count, size)) for seed in self.seeds.tolist()]
         return torch.from_numpy(np.stack(rows)).to(self.scenarios)
 
     def decode(self, latents: Tensor, weights: dict[str, Tensor] | None = None) -> Tensor:
         """The generator's scenarios [B, M, D] for other latents or weights, with the same noise and tracking."""
-        if self.trunk is not None and weights is not None:
-            outcomes = self.trunk.decode(weights)
-        else:
-            assert self.generator is not None and self.encodings is not None
-            outcomes = self.generator.decode(latents, self.encodings, weights, self.seeds)
+        assert self.generator is not None and self.encodings is not None
+        outcomes = self.generator.decode(latents, self.encodings, weights, self.seeds)
         if self.correction is None:
             return outcomes
         return torch.addcmul(self.correction[:, :1], self.correction[:, 1:], outcomes)
+
+    def corrected(self, correction: Tensor, support: Support) -> "Draws":
+        """These draws and the fresh ones, after tracking's `correction`, which carries none of them off the support."""
+        moved = torch.addcmul(correction[:, :1], correction[:, 1:], self.scenarios)
+        fresh = self.fresh and self.fresh.corrected(correction, support)
+        return replace(self, scenarios=support.hold(moved, self.scenarios), correction=correction, fresh=fresh)
+
+    def without_latents(self) -> "Draws":
+        """For a solve that never runs the model."""
+        return replace(self, latents=None, encodings=None, fresh=self.fresh and self.fresh.without_latents())
 
     def mean(self, values: Tensor) -> Tensor:
         """The expectation [B] of values [B, M]."""
@@ -135,28 +166,33 @@ class Draws(PerContext):
         return self.mean(self.measured(first - second).square().sum(2))
 
     @property
+    def ball_unit(self) -> Tensor:
+        """[B]: the cloud's mean spread, in the ball's units."""
+        return Units(self.scale).measured(self.spread).mean((1, 2))
+
+    @property
     def unit(self) -> Tensor:
         """[B, 1, D or 1]: a move of the cloud's own size that the ball prices alike in every coordinate."""
-        unit = Units(self.scale).measured(self.spread).mean(2, keepdim=True)
+        unit = self.ball_unit[:, None, None]
         return unit if self.scale is None else unit * self.scale
 
     def moved(self, device: str, generator: TorchGenerator | None) -> "Draws":
-        tensors: dict[str, Any] = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
+        tensors: dict[str, Any] = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor | Support)}
         if generator is not None and generator.is_noisy is None and self.latents is not None:
             generator.inspect(tensors["latents"][0], tensors["encodings"][0])  # another process made these draws
-        fresh = self.fresh and self.fresh.moved(device, generator)
-        last_layer = self.last_layer and self.last_layer.moved(device)
-        return replace(self, **tensors, generator=generator, fresh=fresh, last_layer=last_layer)
+        return replace(self, **tensors, generator=generator, fresh=self.fresh and self.fresh.moved(device, generator))
 
     def size_in_bytes(self) -> int:
         size = sum(value.nbytes for value in vars(self).values() if isinstance(value, Tensor))
-        return size + sum(part.size_in_bytes() for part in (self.fresh, self.last_layer) if part is not None)
+        return size if self.fresh is None else size + self.fresh.size_in_bytes()
 
 
 def moments(scenarios: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The mean and the standard deviation, each [B, 1, D]."""
     if weights is None:
-        return scenarios.mean(1, keepdim=True), scenarios.std(1, correction=0, keepdim=True)
+        offsets = scenarios - scenarios[:, :1]  # so that a constant has no spread at all
+        mean = offsets.mean(1, keepdim=True)
+        return scenarios[:, :1] + mean, (offsets - mean).square().mean(1, keepdim=True).sqrt()
     center = weights[:, None] @ scenarios
     return center, (weights[:, None] @ (scenarios - center).square()).sqrt()
 
@@ -165,29 +201,31 @@ def seeds_of(ids: Sequence[int], seed: int, purpose: Stream) -> Tensor:
     return torch.tensor([int(stream(seed, context_id, purpose).integers(2**62)) for context_id in ids])
 
 
+def check_finite(scenarios: Tensor, ids: Sequence[int]) -> None:
+    if len(broken := (0 * scenarios).sum((1, 2)).isnan().nonzero()):
+        raise InputError(
+            f"The nominal model gave NaN or infinity for context {ids[int(broken[0])]}. "
+            "Check that context's values and the model's weights."
+        )
+
+
 def from_scenarios(
     scenarios: Tensor,
     ids: Sequence[int],
     seed: int,
     contexts: Tensor | None = None,
-    purpose: Stream = Stream.METHOD,
     weights: Tensor | None = None,
 ) -> Draws:
     """Draws of scenarios [B, M, ...]."""
     shape = None if scenarios.ndim == 3 else tuple(scenarios.shape[2:])
     scenarios = scenarios.reshape(*scenarios.shape[:2], -1)
-    broken = (~scenarios.isfinite()).flatten(1).any(1).nonzero()
-    if len(broken):
-        raise InputError(
-            f"The nominal model gave NaN or infinity for context {ids[int(broken[0])]}. "
-            "Check that context's values and the model's weights."
-        )
+    check_finite(scenarios, ids)
     weights = None if weights is None else weights.to(scenarios)
     center, spread = moments(scenarios, weights)
     typical, size = spread.mean(2, keepdim=True), scenarios.abs().amax((1, 2), keepdim=True)
     rounding = 8 * torch.finfo(scenarios.dtype).eps
     typical = torch.where(typical > rounding * size, typical, torch.where(size > 0, size, 1.0))
-    seeds, spread = seeds_of(ids, seed, purpose).to(scenarios.device), torch.maximum(spread, 0.01 * typical)
+    seeds, spread = seeds_of(ids, seed, Stream.METHOD).to(scenarios.device), torch.maximum(spread, 0.01 * typical)
     contexts = None if contexts is None else contexts.to(scenarios.device)
-    is_point = (scenarios == scenarios[:, :1]).all(1, keepdim=True)
+    is_point = (scenarios - scenarios[:, :1]).abs().sum(1, keepdim=True) == 0
     return Draws(scenarios, center, spread, seeds, contexts, weights=weights, outcome_shape=shape, is_point=is_point)

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.precision import Matching
 from gdro_dist.core.vectorize import Vectorized, without_cudnn_gradients
+from gdro_dist.generators.declared import laws_drawn, note_law
 from gdro_dist.generators.freezing import copied, frozen, swapped, unchanged
 from gdro_dist.generators.seeds import global_seed, random_state
 from gdro_dist.generators.signatures import decoder_form
@@ -90,7 +91,8 @@ class TorchGenerator:
             notice("By the names of its arguments, the module takes the context and then the latent. It is called so.")
         self.encoder = None if encoder is None else frozen(encoder)[0]
         self.latent_dim, self.training_pairs = latent_dim, training_pairs
-        # These three are found on first use.
+        # These are found on first use.
+        self.returns_a_law = False
         self.is_noisy: bool | None = None  # the module draws noise itself
         self.is_stateful = False  # even in eval mode, so that what each call writes is undone
         self.call_form = CALL_FORMS[0]
@@ -145,6 +147,10 @@ class TorchGenerator:
         """The generator whose weights an adversary moves, and its latents for these draws. Usually it is all of it."""
         return self, latents
 
+    def last_stage(self) -> "TorchGenerator":
+        """The generator whose range is this one's. Usually it is all of it."""
+        return self
+
     def encode(self, contexts: Tensor) -> Tensor:
         contexts = contexts.to(self.like) if contexts.is_floating_point() else contexts.to(self.like.device)
         return contexts if self.encoder is None else self.encoder(contexts.clone())
@@ -164,6 +170,7 @@ class TorchGenerator:
         with swapped(self.module, weights), guard, without_cudnn_gradients():
             outcomes = self._called(latents.clone(), encoding.clone())  # a module may work in place
             if isinstance(outcomes, torch.distributions.Distribution):
+                note_law(outcomes)
                 outcomes = outcomes.rsample() if outcomes.has_rsample else outcomes.sample()
         return outcomes.to(latents.dtype) if isinstance(outcomes, Tensor) else outcomes
 
@@ -199,13 +206,14 @@ class TorchGenerator:
                 few, self.is_stateful = latents[:_TRIED_LATENTS], True
                 self._first_call(few, encoding)
                 self.is_stateful = False
-                with unchanged(self.module) as is_written:
+                with unchanged(self.module) as is_written, laws_drawn() as laws:
                     self._call({}, few, encoding)
-                    self.is_stateful = is_written()
+                    self.is_stateful, self.returns_a_law = is_written(), bool(laws)
                 self.dropout.settle(self.module, lambda: self._call({}, few, encoding))
-            before, outcomes = random_state(), self._call({}, latents, encoding)
-            self.is_noisy = random_state() != before if self.is_noisy is None else self.is_noisy
-        return outcomes
+                before = random_state()
+                self._call({}, latents, encoding)
+                self.is_noisy = random_state() != before
+            return self._call({}, latents, encoding)
 
     def decode(
         self, latents: Tensor, encodings: Tensor, weights: dict[str, Tensor] | None = None, seeds: Tensor | None = None

@@ -10,14 +10,21 @@ import torch
 from torch import Tensor
 
 from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.memory import in_parts
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.contexts import Records, numeric_contexts, private
-from gdro_dist.generators.draws import Draws, from_scenarios, seeds_of
+from gdro_dist.generators.declared import declared_support, laws_drawn
+from gdro_dist.generators.draws import Draws, Needs, check_finite, from_scenarios, seeds_of, sets_needed
+from gdro_dist.generators.latents import random_latents, sobol_latents
 from gdro_dist.generators.module import TorchGenerator
-from gdro_dist.generators.seeds import Stream, global_seed, normal_draws, stream
+from gdro_dist.generators.ranges import confirmed, range_of
+from gdro_dist.generators.recognition import witness_of
+from gdro_dist.generators.seeds import Stream, global_seed, stream
 from gdro_dist.tables.labels import is_pandas, names_of, positions
 
 _TRIED_SAMPLES = 32
+_EVENLY_COVERED = 16  # latents; with many more, Sobol's draws are little better than random ones
+_ONE_SET = Needs()
 
 
 @torch.no_grad()
@@ -28,41 +35,111 @@ def draw(
     seed: int,
     samples: int,
     sampling: str = "random",
-    fresh: bool = False,
+    needs: Needs = _ONE_SET,
     columns: list[Any] | None = None,
 ) -> Draws:
-    """`samples` scenarios for each context, and as many again as `Draws.fresh` if asked.
+    """`samples` scenarios for each context, with what else a solve `needs`.
 
     A sampler that returns DataFrames has their columns put in the order of `columns`.
     """
     numeric = numeric_contexts(contexts)
+    if not isinstance(model, TorchGenerator):
+        draws, fresh = _of_sampler(model, contexts, numeric, ids, seed, samples, needs, columns)
+    elif numeric is None and contexts is not None:
+        raise InputError("A TorchGenerator needs contexts as a rectangular array of numbers [B, C].")
+    else:
+        draws, fresh = _of_generator(model, numeric, ids, seed, samples, sampling, needs)
+    shared: dict[str, Any] = {"records": Records.of(contexts, numeric), "is_table": False}
+    shared["support"] = confirmed(draws.support, draws.scenarios, draws.spread)
 
-    def sample(purpose: Stream) -> Draws:
-        streams = [stream(seed, context_id, purpose) for context_id in ids]
-        stream_of = Stream.METHOD if purpose == Stream.NOMINAL else Stream.FRESH
-        if not isinstance(model, TorchGenerator):
-            rows = [None] * len(ids) if contexts is None else contexts
-            clouds = [_call_sampler(model, rows[row], samples, rng, columns)[0] for row, rng in enumerate(streams)]
-            if len({cloud.shape for cloud in clouds}) > 1:
-                raise InputError("The sampler's outcomes differ in size between contexts. Solve each size apart.")
-            return from_scenarios(torch.stack(clouds), ids, seed, numeric, stream_of)
-        if numeric is None and contexts is not None:
-            raise InputError("A TorchGenerator needs contexts as a rectangular array of numbers [B, C].")
-        noise = np.stack([normal_draws(rng, samples, model.latent_dim, sampling) for rng in streams])
-        latents = torch.from_numpy(noise).to(model.like)
-        encodings, shape = _encoded(model, latents, torch.zeros(len(ids), 0) if numeric is None else numeric)
-        scenarios = model.decode(latents, encodings, seeds=seeds_of(ids, seed, stream_of)).view(len(ids), *shape)
-        draws = from_scenarios(scenarios, ids, seed, numeric, stream_of)
-        return replace(draws, latents=latents, encodings=encodings, generator=model)
+    following = None
+    for block in reversed(fresh):
+        check_finite(block.scenarios, ids)
+        following = replace(block, **shared, fresh=following)
+    if fresh and torch.equal(fresh[0].scenarios, draws.scenarios) and not draws.is_point.all():  # type: ignore[union-attr]
+        notice("The sampler gave the same draws twice, so they are taken as a fixed table. Remove its fixed seed.")
+        return replace(draws, **shared | {"is_table": True})
+    return replace(draws, **shared, fresh=following)
 
-    draws = replace(sample(Stream.NOMINAL), records=Records.of(contexts, numeric))
-    if not fresh:
-        return draws
-    second = sample(Stream.FRESH)
-    if torch.equal(second.scenarios, draws.scenarios) and (draws.scenarios != draws.scenarios[:, :1]).any():
-        notice("The sampler gave the same draws twice, so there is no check on fresh ones. Remove its fixed seed.")
-        return draws
-    return replace(draws, fresh=replace(second, center=draws.center, spread=draws.spread, is_point=draws.is_point))
+
+def _fresh_seeds(ids: Sequence[int], seed: int, count: int) -> Tensor:
+    """[count, B]: each context's seed for each set of fresh draws."""
+    rows = [stream(seed, context_id, Stream.FRESH).integers(2**62, size=count) for context_id in ids]
+    return torch.from_numpy(np.stack(rows, 1))
+
+
+def _of_sampler(
+    sampler: Callable[..., Any],
+    contexts: Any,
+    numeric: Tensor | None,
+    ids: Sequence[int],
+    seed: int,
+    samples: int,
+    needs: Needs,
+    columns: list[Any] | None,
+) -> tuple[Draws, list[Draws]]:
+    """It is never asked for more than `samples` at a time, which may be all that it has the memory or the data for."""
+    rows = [None] * len(ids) if contexts is None else contexts
+    laws, shapes = list[Any](), set[torch.Size]()
+
+    def clouds(seeds: Tensor) -> Tensor:
+        drawn = []
+        for row, own_seed in enumerate(seeds.tolist()):
+            with laws_drawn() as used:
+                drawn.append(_call_sampler(sampler, rows[row], samples, own_seed, columns)[0])
+            laws.append(used[-1] if used else None)
+            shapes.add(drawn[-1].shape)
+        if len(shapes) > 1:
+            raise InputError("The sampler's outcomes differ in size between contexts. Solve each size apart.")
+        return torch.stack(drawn)
+
+    draws = from_scenarios(clouds(seeds_of(ids, seed, Stream.NOMINAL)), ids, seed, numeric)
+    if needs.support:
+        draws = replace(draws, support=declared_support(laws, draws.scenarios))
+    fresh = []
+    for seeds in _fresh_seeds(ids, seed, needs.fresh):
+        scenarios = clouds(seeds).to(draws.scenarios).view_as(draws.scenarios)
+        fresh.append(replace(draws, scenarios=scenarios, seeds=seeds.to(draws.seeds)))
+    return draws, fresh
+
+
+def _of_generator(
+    model: TorchGenerator,
+    numeric: Tensor | None,
+    ids: Sequence[int],
+    seed: int,
+    samples: int,
+    sampling: str,
+    needs: Needs,
+) -> tuple[Draws, list[Draws]]:
+    """The fresh latents are always Sobol's, since they only serve to estimate means."""
+    kind = sobol_latents if sampling == "sobol" else random_latents
+    latents = kind(seed, ids, Stream.NOMINAL, samples, model.latent_dim, model.like)
+    encodings, shape = _encoded(model, latents, torch.zeros(len(ids), 0) if numeric is None else numeric)
+
+    def decoded(latents: Tensor, seeds: Tensor) -> Tensor:
+        parts = in_parts(
+            lambda rows: model.decode(latents[rows], encodings[rows], None, seeds[rows]), len(ids), len(ids)
+        )
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    scenarios = decoded(latents, seeds_of(ids, seed, Stream.METHOD)).view(len(ids), *shape)
+    draws = replace(
+        from_scenarios(scenarios, ids, seed, numeric), latents=latents, encodings=encodings, generator=model
+    )
+    if needs.support:
+        draws = replace(draws, support=range_of(model, latents, encodings, draws.scenarios, draws.spread))
+    if not needs.fresh:
+        return draws, []
+    is_even = not model.is_noisy and model.latent_dim <= _EVENLY_COVERED
+    draws = replace(draws, witness=witness_of(model, encodings), has_even_latents=is_even)
+    count = sets_needed(needs.fresh, samples, is_even)
+    sets = sobol_latents(seed, ids, Stream.FRESH, count * samples, model.latent_dim, model.like).split(samples, 1)
+    fresh = []
+    for own, seeds in zip(sets, _fresh_seeds(ids, seed, count)):
+        scenarios = decoded(own := own.contiguous(), seeds)
+        fresh.append(replace(draws, scenarios=scenarios, latents=own, seeds=seeds.to(draws.seeds)))
+    return draws, fresh
 
 
 def _check_shape(shape: Sequence[int], samples: int) -> None:
@@ -97,10 +174,10 @@ def _encoded(model: TorchGenerator, latents: Tensor, contexts: Tensor) -> tuple[
 
 
 def _call_sampler(
-    sampler: Callable[..., Any], context: Any, samples: int, rng: np.random.Generator, columns: list[Any] | None = None
+    sampler: Callable[..., Any], context: Any, samples: int, seed: int, columns: list[Any] | None = None
 ) -> tuple[Tensor, list[Any] | None]:
     """The cloud, in the order of `columns` if it has names; and those names."""
-    with global_seed(int(rng.integers(2**62))), torch.enable_grad():  # guided samplers take gradients
+    with global_seed(seed), torch.enable_grad():  # guided samplers take gradients
         try:
             output = sampler(private(context), samples)
         except Exception as error:
@@ -116,7 +193,7 @@ def _call_sampler(
 
 def columns_of(sampler: Callable[..., Any], context: Any, samples: int, seed: int) -> list[Any] | None:
     """The names that a sampler gives the coordinates, from the draws of the first context."""
-    return _call_sampler(sampler, context, samples, stream(seed, 0, Stream.NOMINAL))[1]
+    return _call_sampler(sampler, context, samples, int(seeds_of([0], seed, Stream.NOMINAL)))[1]
 
 
 def responds_to_context(model: Any, contexts: Any) -> bool | None:

@@ -4,7 +4,6 @@ import contextlib
 import enum
 import pickle
 import random
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,18 +30,6 @@ class Stream(enum.IntEnum):
 
 def stream(seed: int, context_id: int, purpose: Stream) -> np.random.Generator:
     return np.random.default_rng([seed, context_id, int(purpose)])
-
-
-def normal_draws(rng: np.random.Generator, count: int, size: int, sampling: str = "random") -> np.ndarray:
-    """Standard normal draws [count, size]. A shorter draw from the same stream is a prefix of a longer."""
-    if sampling == "random" or size > 21201:  # the most dimensions that Sobol's sequence has
-        return rng.standard_normal((count, size))
-    from scipy import special, stats
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")
-        uniform = stats.qmc.Sobol(size, rng=rng).random(count)
-    return special.ndtri(uniform.clip(1e-9, 1 - 1e-9))
 
 
 @contextlib.contextmanager

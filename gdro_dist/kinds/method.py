@@ -6,14 +6,15 @@ from typing import Any, Literal
 
 from pydantic import ConfigDict, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from gdro_dist.adversaries.families import NAMED_FAMILIES, Family
+from gdro_dist.adversaries.catalogue import NAMED_FAMILIES
+from gdro_dist.adversaries.families import Family
 from gdro_dist.calibration.rules import Budget, OwnRule, Rule
 from gdro_dist.core import imports
 from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.core.schema import Section
 from gdro_dist.kinds import registry
 from gdro_dist.methods.base import Method, RobustMethod
-from gdro_dist.problems.feasible import Box, Polytope
+from gdro_dist.problems.feasible import Box, Polytope, Simplex
 from gdro_dist.solver.algorithm1 import Algorithm1
 
 _NOT_THE_METHODS_OWN = {"method", "radius_of", "max_radius", "high_risk_schedule", "options", "track", "tuned"}
@@ -55,13 +56,13 @@ class MethodConfig(Section):
     family: str | dict[str, Any] | None = None  # a name or an import path, or a kind with its settings
     epsilon: PositiveFloat | None = None  # the Sinkhorn divergence's blur
     tolerance: PositiveFloat | None = None  # the share of the adversary's gain to stop at
-    enforce_fresh: bool | None = None  # hold the radius on both sets of draws
+    enforce_fresh: bool | None = None  # refuse a model that has no new draws
     draws: PositiveInt | None = None  # Sinkhorn DRO's points for each scenario
     pairs: PositiveInt | None = None  # the training pairs of gas_dro and diffusion_dro
     schedule: dict[str, Any] | None = None  # the fields of Algorithm1
     high_risk_schedule: dict[str, Any] | None = None  # changes to those, past halfway between the anchors
     scale: Literal["spread", "covariance"] | PositiveFloat | list[NonNegativeFloat] | None = None  # the ball's units
-    support: dict[str, Any] | None = None  # the fields of a Box or Polytope of possible outcomes
+    support: dict[str, Any] | None = None  # the fields of a Box, Simplex or Polytope of possible outcomes
     tuned: bool | None = None  # false keeps the radius as it is given
     track: bool | None = None  # correct the model from its earlier errors
     options: dict[str, Any] | None = None  # more arguments for your own method
@@ -95,7 +96,8 @@ class MethodConfig(Section):
         if self.family is not None and not isinstance(getattr(kind, "family", None), str):
             settings["family"] = _family(self.family)
         if self.support is not None:
-            settings["support"] = _construct(Polytope if "A" in self.support else Box, self.support)
+            kind_of_set = Polytope if "A" in self.support else Simplex if "total" in self.support else Box
+            settings["support"] = _construct(kind_of_set, self.support)
         if self.high_risk_schedule and not self.schedule:
             raise InputError("high_risk_schedule changes a `schedule`. Give that too.")
         if self.schedule is not None:

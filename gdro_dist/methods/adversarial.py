@@ -7,14 +7,18 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.ascent import Ascent, fitted_to_nominal
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.base import Adversary
+from gdro_dist.adversaries.families import Family
 from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.adversaries.gradient_ascent import GradientAscent, fitted_to_nominal
+from gdro_dist.adversaries.heads import is_head
+from gdro_dist.adversaries.regression_ascent import RegressionAscent
 from gdro_dist.adversaries.worst_generator import worst_generators
 from gdro_dist.core.errors import InputError, Positive, notice
 from gdro_dist.core.status import Status, of_ranks, rank
 from gdro_dist.core.tensors import as_floats, choose
+from gdro_dist.generators.draws import Needs
 from gdro_dist.methods.base import RobustMethod, per_context
 from gdro_dist.problems.protocols import WarmStarted, offers
 from gdro_dist.solver.algorithm1 import Algorithm1
@@ -24,9 +28,12 @@ from gdro_dist.solver.exchange import DECIDING, STRESS_TEST, Contest, solve_game
 from gdro_dist.solver.form import Form
 from gdro_dist.solver.game import Game, Played
 from gdro_dist.solver.loop import play
+from gdro_dist.solver.mobility import leaves_an_output
 from gdro_dist.solver.solution import Solution
 from gdro_dist.solver.wasserstein import lower_bound, upper_bounds
 from gdro_dist.transport.divergence import Divergence
+
+_AUDIT_DRAWS, _MOST_SETS = 4096, 16
 
 
 @dataclass(frozen=True)
@@ -37,14 +44,20 @@ class Attack:
     end: Played
     scenarios: Tensor
     divergence: Divergence
+    is_anchored: bool  # the family holds the nominal model itself, and was not only fitted to it
 
-    def solution(self, batch: Batch, checks: dict[str, Tensor], divergence: Tensor | None = None) -> Solution:
+    def solution(
+        self, batch: Batch, checks: dict[str, Tensor], divergence: Tensor | None = None, epsilon: Tensor | None = None
+    ) -> Solution:
+        """With an `epsilon` [B], the ball is a Sinkhorn one, and the audit holds the generator inside it."""
         end, measured = self.end, self.divergence
         checks = {"divergence_lower": measured.lower, "divergence_upper": measured.upper} | checks
         divergence = measured.value if divergence is None else divergence
         status = of_ranks(end.status)
         solution = batch.solution(end.decision, self.scenarios, divergence, checks, status=status, steps=end.steps)
-        generators = worst_generators(batch.problem, batch.draws, self.family.family, end.theta)
+        draws, anchor = replace(batch.draws, knots=self.family.draws.knots), self.family.anchor
+        own = {"theta": end.theta, "epsilon": epsilon, "anchor": None if self.is_anchored else anchor}
+        generators = worst_generators(batch.problem, draws, self.family.family, **own)
         return replace(solution, worst_generators=generators)
 
     def bounds(self, batch: Batch, transport: Tensor) -> dict[str, Tensor]:
@@ -59,18 +72,21 @@ class GameMethod(RobustMethod):
     """budget: the most ascent steps, one number or one per context; rounded up to whole rounds of 4.
     tolerance: the solve ends when neither side can gain this share of the adversary's total gain.
     schedule: an Algorithm1, to replace the default steps with the paper's.
-    prove: once the rounds settle, attack the decision afresh and prove a lower bound. Without that a solve is
-        faster, but on a loss of your own, or with few samples, it may stop short of the optimum, and ends `unchecked`.
+    prove: whether to attack the decision afresh and prove its bounds, context by context. By default that is done only
+        where the batched rounds cannot confirm their own answer. False skips it even there, and the status is then
+        `unchecked`.
     """
 
     _: KW_ONLY
     budget: Any = 400
     tolerance: Positive = 0.02
     schedule: Algorithm1 | None = None
-    prove: bool = True
+    prove: bool | None = None
     complexity: ClassVar[int] = 4
     trains_a_generator: ClassVar[bool] = True
     starts_rough: ClassVar[bool] = True
+    _needs: ClassVar[Needs] = Needs(support=True)
+    _working_clouds: ClassVar[int] = 256
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,31 +96,36 @@ class GameMethod(RobustMethod):
         if not (self.schedule is None or isinstance(self.schedule, Algorithm1)):
             raise InputError(f"schedule must be an Algorithm1 or None, got {self.schedule!r}.")
 
+    @property
+    def _audit_sets(self) -> int:
+        """A generator claims its radius too, which a few draws in the tails decide."""
+        return min(-(-_AUDIT_DRAWS // self.samples), _MOST_SETS) if self.trains_a_generator else super()._audit_sets
+
+    def _wants_bounds(self, batch: Batch, family: Family) -> bool:
+        """The default solve of a sampler computes none."""
+        is_quick = self.prove is None and self.schedule is None and is_head(family) and batch.can_settle
+        return not (is_quick or self.prove is False or batch.decisions_only)
+
     def adversary(self, batch: Batch) -> Adversary:
         """What the first decision under chance constraints is made against. The generators' clouds then replace it."""
         return batch.nominal_law()
 
-    def attack(
-        self,
-        batch: Batch,
-        family: BoundFamily,
-        ball: Constraint,
-        epsilon: Tensor | None = None,
-        training: tuple[BoundFamily, Constraint] | None = None,
-    ) -> Attack:
-        """The game inside `ball`. The adversary is fitted on the family and ball of `training`, if there are any."""
+    def attack(self, batch: Batch, family: BoundFamily, ball: Constraint, epsilon: Tensor | None = None) -> Attack:
+        """The game inside `ball`."""
         if self.schedule is not None and batch.draws.weights is not None:
             raise InputError("Algorithm1 takes equally likely scenarios. Leave out the schedule, or the weights.")
         if mixes_scenarios(batch.problem, batch.draws.scenarios, batch.nominal):
             batch = replace(batch, problem=copy.copy(batch.problem))
             batch.problem.cloud_size = batch.draws.scenarios.shape[1]
-        family, feasible = fitted_to_nominal(batch.problem, family, ball)
+        first_anchor, feasible = family.anchor, torch.ones_like(batch.radius, dtype=torch.bool)
+        if not is_head(family.family):
+            family, feasible = fitted_to_nominal(batch.problem, family, ball)
         game = Game(batch, family, ball, Form.of(batch.problem, batch.nominal), self.tolerance)
         contest, problem = DECIDING if batch.fixed is None else STRESS_TEST, batch.problem
         earlier = problem.resumed(batch.nominal) if contest.resumes and offers(problem, WarmStarted) else None
         start = batch.first_decision if earlier is None else earlier
         if self.schedule is None:
-            end = self._by_default_steps(game, contest, Ascent.begin(problem, *(training or (family, ball))), start)
+            end = self._by_default_steps(game, contest, start)
         else:
             end = play(contest.algorithm1.begin(game, self.schedule, epsilon))
         decision = choose(feasible, end.decision, start)
@@ -115,16 +136,17 @@ class GameMethod(RobustMethod):
             harmless &= ~feasible | (game.harm(decision, cloud) < game.harm(decision, anchored))
             theta, cloud = choose(harmless, family.anchor, theta), choose(harmless, anchored, cloud)
         status = end.status.masked_fill(~feasible, rank(Status.INFEASIBLE))
+        if not is_head(family.family) and (is_stuck := leaves_an_output(game, decision, cloud) & feasible).any():
+            notice(
+                f"The {type(family.family).__name__} family has no gradient in an output that the loss depends on, so "
+                "the worst case is understated and the status is `stalled`. Use gd.Residual(), which needs only samples."
+            )
+            status = torch.where(is_stuck, status.clamp(min=rank(Status.STALLED)), status)
         end = replace(end, decision=decision, theta=theta, status=status)
-        return Attack(family, end, cloud, ball.certify(family, theta, cloud))
+        return Attack(family, end, cloud, ball.certify(family, theta, cloud), family.anchor is first_anchor)
 
-    def _by_default_steps(self, game: Game, contest: Contest, ascent: Ascent, start: Tensor) -> Played:
+    def _by_default_steps(self, game: Game, contest: Contest, start: Tensor) -> Played:
         budget = per_context("budget", self.budget, len(start)) if game.batch.budget is None else game.batch.budget
-        end = solve_game(game, contest, ascent, start, budget.to(game.batch.radius), self.prove)
-        if (is_mobile := ascent.preconditioner.is_mobile).all():
-            return end
-        notice(
-            f"The {type(game.family.family).__name__} family has no gradient for some contexts, so their adversary "
-            "could not move. Use gd.Residual() or gd.Affine(), which need only samples."
-        )
-        return replace(end, status=torch.where(is_mobile, end.status, end.status.clamp(min=rank(Status.STALLED))))
+        kind = RegressionAscent if is_head(game.family.family) else GradientAscent
+        ascent = kind.begin(game.batch.problem, game.family, game.ball)
+        return solve_game(game, contest, ascent, start, budget.to(game.batch.radius), self.prove)

@@ -10,17 +10,21 @@ import torch
 from torch import Tensor
 
 from gdro_dist.core.errors import Count, InputError, check_settings
+from gdro_dist.core.memory import contexts_that_fit, in_parts
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Needs
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.methods.constrained import judged
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.chance import unconstrained
+from gdro_dist.solver.audit import audited
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.minimise import EXACT, ROUGH
-from gdro_dist.solver.solution import Solution, merge, reorder
+from gdro_dist.solver.solution import Solution, joined, merge, reorder
 from gdro_dist.transport.divergence import MAX_POINTS
+
+_FEWEST_SETS = 4  # of fresh draws. They halve the standard error of a mean over the solve's own
 
 
 class RadiusRule(ABC):
@@ -49,11 +53,11 @@ class Method(ABC):
     kind: ClassVar[str]  # its name in a config
     complexity: ClassVar[int] = 3  # of equally good methods, `gdro tune` recommends the lowest
     sees_truth: ClassVar[bool] = False
-    uses_fresh_draws: ClassVar[bool] = False
     has_adversary: ClassVar[bool] = True
     trains_a_generator: ClassVar[bool] = False
     starts_rough: ClassVar[bool] = False  # `batch.nominal` is only a start to it, and need not be the optimum
-    _generator_needs: ClassVar[Needs] = Needs.SAMPLES
+    _needs: ClassVar[Needs] = Needs()
+    _working_clouds: ClassVar[int] = 64  # about the most memory that a solve holds, in clouds of single precision
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -68,15 +72,23 @@ class Method(ABC):
         return getattr(self, "schedule", None) is not None or getattr(self, "kind", "") in ("gas_dro", "diffusion_dro")
 
     @property
-    def nominal_goal(self) -> Goal:
-        """A user's subclass may read `batch.nominal` in a `solve` of its own, so it gets the optimum."""
-        return ROUGH if self.starts_rough and hasattr(type(self).solve, "holds_constraints") else EXACT
+    def _is_built_in(self) -> bool:
+        """Whether its `solve` is one of this package's, which asks no more of a batch than it declares."""
+        return hasattr(type(self).solve, "holds_constraints")
 
     @property
-    def needs(self) -> Needs:
+    def nominal_goal(self) -> Goal:
+        """A user's subclass may read `batch.nominal` in a `solve` of its own, so it gets the optimum."""
+        return ROUGH if self.starts_rough and self._is_built_in else EXACT
+
+    @property
+    def _audit_sets(self) -> int:
+        return _FEWEST_SETS
+
+    def needs(self, is_audited: bool = True) -> Needs:
         """A `solve` of the user's own may read `draws.generator`, so it gets the weights."""
-        needs = self._generator_needs if hasattr(type(self).solve, "holds_constraints") else Needs.WEIGHTS
-        return needs | Needs.FRESH if self.uses_fresh_draws else needs
+        needs = self._needs if self._is_built_in else Needs(weights=True, support=True)
+        return needs | Needs(fresh=self._audit_sets * is_audited)
 
     def radii(self, count: int) -> Tensor:
         return torch.zeros(count)
@@ -127,6 +139,27 @@ class Method(ABC):
             if not robust.any():
                 return batch.nominal_solution()
             return merge(robust, self._solve_each_basin(batch.take(robust)), batch.take(~robust).nominal_solution())
+
+    def _audited_solution(self, batch: Batch) -> Solution:
+        solution = self.solve_batch(batch)
+        if batch.decisions_only:
+            return solution
+        radius = batch.radius if solution.radius is None else solution.radius
+        plain = dataclasses.replace(batch, problem=unconstrained(batch.problem), radius=radius, decisions_only=True)
+        with torch.no_grad():
+            return audited(plain, solution, self._audit_sets, self.solve if self._is_built_in else None)
+
+    def answer(self, batch: Batch) -> Solution:
+        """What a user gets: `solve_batch` and its audit, for as many contexts at a time as fit in memory."""
+        cloud, count = batch.draws.scenarios[0], len(batch.radius)
+        clouds = self._working_clouds + 4 * len(batch.draws.audit_sets(self._audit_sets))
+        size = contexts_that_fit(clouds * 4 * cloud.numel(), cloud.device)
+
+        def part(rows: slice) -> Solution:
+            return self._audited_solution(batch if rows == slice(0, count) else batch.take(rows))
+
+        parts = in_parts(part, count, size)
+        return parts[0] if len(parts) == 1 else joined(parts)
 
 
 @dataclass(frozen=True)

@@ -126,6 +126,8 @@ def holds_constraints(solve: Callable[[Any, Batch], Solution]) -> Callable[[Any,
             return solve(method, batch)
         plain = copy.copy(method)  # the inner solves are for tails and thresholds, which no subclass expects
         object.__setattr__(plain, "solve", functools.partial(solve, plain))
+        if getattr(plain, "prove", False) is None:  # a constraint's worst case must be exact
+            object.__setattr__(plain, "prove", True)
         if batch.fixed is not None:
             return _assessed(plain, batch, batch.fixed)[0]
         reply = row_by_row(lambda row: _decided(plain, batch.take(row)), len(batch.radius))

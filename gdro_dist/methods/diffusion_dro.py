@@ -17,6 +17,7 @@ from gdro_dist.generators.diffusion import DiffusionGenerator
 from gdro_dist.generators.draws import Needs
 from gdro_dist.generators.freezing import swapped
 from gdro_dist.generators.module import TorchGenerator
+from gdro_dist.generators.seeds import global_seed
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import check_slopes
@@ -81,8 +82,7 @@ class DiffusionDRO(GameMethod):
     budget: Any = 96
     kind: ClassVar[str] = "diffusion_dro"
     _search_limit: ClassVar[float] = 1.0
-    uses_fresh_draws: ClassVar[bool] = True
-    _generator_needs: ClassVar[Needs] = Needs.WEIGHTS
+    _needs: ClassVar[Needs] = Needs(weights=True, support=True)
 
     def check_model(self, generator: TorchGenerator | None) -> None:
         if not isinstance(generator, DiffusionGenerator):
@@ -97,7 +97,11 @@ class DiffusionDRO(GameMethod):
         assert isinstance(generator, DiffusionGenerator) and draws.latents is not None and draws.encodings is not None
         chain, count = generator.chain, len(draws.latents)
         if generator.data is None:
-            clean = torch.stack([chain.clean(*pair) for pair in zip(draws.latents[:, : self.pairs], draws.encodings)])
+            samples = []
+            for latents, encoding, seed in zip(draws.latents, draws.encodings, draws.seeds.tolist()):
+                with global_seed(seed):
+                    samples.append(chain.clean(latents, encoding)[: self.pairs])
+            clean = torch.stack(samples)
             contexts = draws.encodings[:, None].expand(-1, clean.shape[1], *draws.encodings.shape[1:])
         else:
             rows = torch.linspace(0, len(generator.data[1]) - 1, min(self.pairs, len(generator.data[1]))).long()
@@ -119,7 +123,4 @@ class DiffusionDRO(GameMethod):
         theta, slack = attack.end.theta, (attack.divergence.value / ball.unit).clamp(min=0)
         checks = exactly(slack)
         checks["fresh_divergence"] = fresh_ball.measure(adversary, theta, attack.scenarios) / ball.unit
-        if (fresh := batch.draws.fresh) is not None:
-            cloud = adversary.on(fresh, batch.problem).generate(theta)
-            checks["fresh_loss"] = batch.problem.expected_loss(attack.end.decision, cloud)
         return attack.solution(batch, checks, slack)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.balls import TransportBall
-from gdro_dist.adversaries.families import Residual
+from gdro_dist.adversaries.velocity_field import VelocityField
 from gdro_dist.core.errors import Count, InputError
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import from_scenarios
@@ -39,31 +39,31 @@ class FlowDRO(GameMethod):
     hidden: Count = 64
     scale: Scale = None
     kind: ClassVar[str] = "flow_dro"
-    uses_fresh_draws: ClassVar[bool] = True
 
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale)
         check_slopes(batch)
-        draws = batch.draws
-        family = batch.bound(Residual(self.hidden))
-        attack = self.attack(batch, family, TransportBall(batch.radius))
-        checks = attack.bounds(batch, batch.radius) if self.prove and not batch.decisions_only else {}
-        if draws.fresh is not None:
-            cloud = family.on(draws.fresh, batch.problem).generate(attack.end.theta)
-            checks["fresh_divergence"] = draws.distance(cloud, draws.fresh.scenarios)
-            checks["fresh_loss"] = batch.problem.expected_loss(attack.end.decision, cloud)
+        family = VelocityField(self.hidden)
+        attack = self.attack(batch, batch.bound(family), TransportBall(batch.radius))
+        checks = attack.bounds(batch, batch.radius) if self._wants_bounds(batch, family) else {}
         checks["divergence_lower"] = torch.full_like(batch.radius, torch.nan)  # another map may reach the law for less
-        return attack.solution(batch, checks)
+        return attack.solution(batch, checks, epsilon=torch.zeros_like(batch.radius))
 
     def transport(self, problem: DecisionProblem, solution: Solution, samples: Any) -> Tensor:
         """T(samples) [B, N, ...], with each context's own map from a `solution` that this method found."""
         points, fitted = as_floats(samples, "samples").to(solution.scenarios), solution.scenarios
         if points.ndim != fitted.ndim or (len(points), *points.shape[2:]) != (len(fitted), *fitted.shape[2:]):
             raise InputError(f"samples must be shaped like {list(fitted.shape)}, but for their number on axis 1.")
-        maps = [worst for worst in solution.worst_generators or () if worst and worst.family == Residual(self.hidden)]
+        maps = [
+            worst for worst in solution.worst_generators or () if worst and worst.family == VelocityField(self.hidden)
+        ]
         if len(maps) != len(points):
             raise InputError("This solution holds no map of this method. Solve with it, at radii above 0.")
         draws = from_scenarios(points, range(len(points)), 0)
         moved = torch.cat([worst.applied_to(draws.take([row])) for row, worst in enumerate(maps)])
-        return support_of(problem.bind(None, draws.outcome_shape), draws.scenarios).clamp(moved).view_as(points)
+        return (
+            support_of(problem.bind(None, draws.outcome_shape), draws.scenarios)
+            .clamp(moved, draws.scenarios)
+            .view_as(points)
+        )

@@ -57,7 +57,7 @@ class GASDRO(GameMethod):
     budget: Any = 48
     kind: ClassVar[str] = "gas_dro"
     _search_limit: ClassVar[float] = 4.0
-    _generator_needs: ClassVar[Needs] = Needs.WEIGHTS
+    _needs: ClassVar[Needs] = Needs(weights=True, support=True)
 
     def check_model(self, generator: TorchGenerator | None) -> None:
         if generator is None or generator.training_pairs is None:

@@ -7,6 +7,8 @@ from gdro_dist.adversaries.base import Adversary
 from gdro_dist.methods.base import Method
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.solver.batch import Batch
+from gdro_dist.solver.cutting_plane.finish import Goal
+from gdro_dist.solver.minimise import BATCHED, EXACT
 from gdro_dist.solver.solution import Solution
 
 
@@ -14,13 +16,21 @@ from gdro_dist.solver.solution import Solution
 class Nominal(Method):
     """The decision with the least mean loss over the nominal scenarios.
 
+    prove: solve each context exactly, with a lower bound if the loss is convex. Otherwise a sampler's contexts are
+        solved all at once, to within the noise of its draws.
+
     >>> gd.solve(problem, torch.arange(100.0).view(1, 100, 1), method=gd.Nominal()).decision
     tensor([[89.]])
     """
 
+    prove: bool = False
     kind: ClassVar[str] = "nominal"
     complexity: ClassVar[int] = 0
     has_adversary: ClassVar[bool] = False
+
+    @property
+    def nominal_goal(self) -> Goal:
+        return BATCHED if self._is_built_in and not self.prove else EXACT
 
     def adversary(self, batch: Batch) -> Adversary:
         return batch.nominal_law()

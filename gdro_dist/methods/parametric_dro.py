@@ -91,7 +91,6 @@ class ParametricDRO(RobustMethod):
     kind: ClassVar[str] = "parametric_dro"
     _search_limit: ClassVar[float] = 3.0
     complexity: ClassVar[int] = 4
-    uses_fresh_draws: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

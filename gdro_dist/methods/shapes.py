@@ -9,7 +9,7 @@ from torch import Tensor
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Draws, Units
-from gdro_dist.problems.support import check_support, within
+from gdro_dist.problems.support import check_support, notice_strays, within
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.checks import check_outcome_slopes
 
@@ -67,8 +67,8 @@ def correlation_roots(draws: Draws) -> Tensor:
 
 def shaped(batch: Batch, scale: Any, support: Any = None) -> Batch:
     """The batch with the unit [B, 1, D] in which a ball of this `scale` measures each coordinate."""
-    if support is not None:
-        batch = dataclasses.replace(batch, problem=within(batch.problem, support))
+    batch = dataclasses.replace(batch, problem=within(batch.problem, support))
+    notice_strays(batch.problem, batch.draws.scenarios)
     if scale is None:
         return batch
     draws = batch.draws
@@ -85,5 +85,4 @@ def shaped(batch: Batch, scale: Any, support: Any = None) -> Batch:
     spread = torch.maximum(deviation, 0.01 * units * Units(units).measured(deviation).mean(2, keepdim=True))
     shape: dict[str, Any] = {"scale": units, "spread": torch.where(varies.any(2, keepdim=True), spread, draws.spread)}
     shape["roots"] = correlation_roots(draws) if isinstance(scale, str) and scale == "covariance" else None
-    fresh = draws.fresh and dataclasses.replace(draws.fresh, **shape)
-    return dataclasses.replace(batch, draws=dataclasses.replace(draws, **shape, fresh=fresh))
+    return dataclasses.replace(batch, draws=dataclasses.replace(draws, **shape))

@@ -11,6 +11,7 @@ from gdro_dist.adversaries.base import Adversary
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
 from gdro_dist.core.errors import require_count, require_positive
+from gdro_dist.generators.draws import Needs
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import Scale, shaped
@@ -43,6 +44,11 @@ class SinkhornDRO(RobustMethod):
     scale: Scale = None
     kind: ClassVar[str] = "sinkhorn_dro"
     starts_rough: ClassVar[bool] = True
+    _needs: ClassVar[Needs] = Needs(support=True)
+
+    @property
+    def _working_clouds(self) -> int:  # type: ignore[override]
+        return 32 * self.draws
 
     def smoothed(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The points Z [B, M, draws, D], kept within the problem's limits, and ε [B]."""
@@ -52,7 +58,8 @@ class SinkhornDRO(RobustMethod):
         noise = batch.draws.normal(samples * self.draws, size).view(count, samples, self.draws, size)
         noise = batch.draws.units.displacement(noise)
         points = nominal[:, :, None] + (epsilon / 2).sqrt()[:, None, None, None] * noise
-        return support_of(batch.problem, nominal).clamp(points.flatten(1, 2)).view_as(points), epsilon
+        origins = nominal.repeat_interleave(self.draws, 1)
+        return support_of(batch.problem, nominal).hold(points.flatten(1, 2), origins).view_as(points), epsilon
 
     def _reweighting(self, batch: Batch, points: Tensor, epsilon: Tensor) -> FixedPoints:
         nominal = batch.nominal_law().weights.repeat_interleave(self.draws, 1) / self.draws

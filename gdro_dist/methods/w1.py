@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from gdro_dist.adversaries.atoms import Atoms
 from gdro_dist.core.errors import InputError, Positive
+from gdro_dist.generators.draws import Needs
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import OutcomeSet, Scale, has_slopes, shaped
@@ -22,7 +23,7 @@ class W1(RobustMethod):
     The radius is in the outcomes' own units. A loss that grows faster than linearly needs a bounded `support`.
 
     norm: 1, 2 or inf, in which a move's length is measured.
-    support: a Box or Polytope of the outcomes that are possible.
+    support: a Box, Simplex or Polytope of the outcomes that are possible.
     scale: the unit of each coordinate's moves, as in W2. A 0 holds a coordinate fixed.
     tolerance: the gap to stop at, as a share of the adversary's gain.
 
@@ -40,6 +41,8 @@ class W1(RobustMethod):
     kind: ClassVar[str] = "w1"
     squared_radius: ClassVar[bool] = False
     starts_rough: ClassVar[bool] = True
+    _needs: ClassVar[Needs] = Needs(support=True)
+    _working_clouds: ClassVar[int] = 512
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -34,7 +34,7 @@ class W2(GameMethod):
     scale: the units in which moves are measured. By default they are the outcomes' own. "spread" takes each
         coordinate's nominal standard deviation, and "covariance" the nominal cloud's covariance; both leave the radius
         without units. An array [D] or [B, D] gives each coordinate's unit, and 0 holds a coordinate fixed.
-    support: a Box or Polytope of the outcomes that are possible.
+    support: a Box, Simplex or Polytope of the outcomes that are possible.
 
     >>> robust = gd.solve(gd.Newsvendor(9, 1), torch.full((1, 8, 1), 20.0), method=gd.W2(radius=9.0))
     >>> robust.decision.round(decimals=2)
@@ -43,6 +43,7 @@ class W2(GameMethod):
 
     _: KW_ONLY
     tolerance: Positive = 0.005
+    prove: bool = True
     scale: Scale = None
     support: OutcomeSet = None
     complexity: ClassVar[int] = 3

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.core.errors import InputError
+from gdro_dist.core.support import Support
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class DecisionProblem(ABC):
     outcome_floor: Any = None
     outcome_ceiling: Any = None
     outcome_set: Any = None  # a method's `support`, while it solves
+    model_support = Support()  # of the model that it is being solved for
     descent_steps = 300
     time_limit = 60.0  # seconds for one context's whole numbers
     constraints: tuple[Any, ...] = ()  # each a Chance
@@ -98,6 +100,7 @@ class DecisionProblem(ABC):
         parts = (None if part is None else part[index] for part in (self.contexts, self.records))
         taken = self.bind(next(parts), self.outcome_shape, next(parts))
         taken._rows = None if self._rows is None else self._rows[index]
+        taken.model_support = self.model_support.take(index)
         return taken
 
     def expected_loss(self, decision: Tensor, outcomes: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -64,6 +64,7 @@ class _Derived(DecisionProblem):
             "records",
             "outcome_floor",
             "outcome_set",
+            "model_support",
             "outcome_ceiling",
             "descent_steps",
             "time_limit",

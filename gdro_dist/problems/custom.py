@@ -138,6 +138,10 @@ class Problem(DecisionProblem):
         start = self._start(self.outcome_shape or outcomes.shape[2:]).to(outcomes)
         return [start.expand(len(outcomes), *start.shape).clone()]
 
+    def guess(self, outcomes: Tensor) -> Tensor | None:
+        """The mean outcomes, if the user gave no `initial`: the decision is then shaped like an outcome."""
+        return self.project(self._shaped(outcomes.mean(1))) if self._initial is None else None
+
     def first_gradients(self, decision: Tensor, cloud: Tensor) -> tuple[Tensor | None, ...]:
         """In the decision and in the outcomes, for the first context; None where the loss has none."""
         decision, cloud = wide(decision).clone().requires_grad_(), wide(cloud).clone().requires_grad_()

@@ -3,6 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -11,16 +12,22 @@ import torch
 from torch import Tensor
 
 from gdro_dist.core.errors import InputError, require_positive
+from gdro_dist.core.planes import onto_plane
 from gdro_dist.core.precision import wide
 from gdro_dist.core.tensors import as_floats, tiny
 from gdro_dist.problems.mixed_integer import nearest_whole, tightened
 from gdro_dist.problems.region import Region
 from gdro_dist.tables.labels import aligned, as_pandas, is_pandas, names_in
 
+_MOST_PLANES = 8  # each takes a pass of its own
+
 
 class FeasibleSet(ABC):
     names: list[Any] | None = None  # of the coordinates, if any setting had them
     _per_coordinate: ClassVar[tuple[str, ...]] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_placed": {}}
 
     def _match_names(self) -> None:
         """Put every setting in the order of the first that has names."""
@@ -68,12 +75,19 @@ def _check_mask(integer: Any) -> None:
         )
 
 
-def _shaped(feasible: FeasibleSet, name: str, decisions: Tensor) -> Any:
+def _placed(feasible: FeasibleSet, name: str, like: Tensor, make: Callable[[], Iterable[Tensor]]) -> list[Tensor]:
+    """Some of a set's numbers in the precision of `like`. They are sent to its device once."""
+    placed, key = vars(feasible).setdefault("_placed", {}), (name, like.shape[1:], like.dtype, like.device)
+    if key not in placed:
+        with torch.inference_mode(False):
+            placed[key] = [part.to(like) for part in make()]
+    return placed[key]
+
+
+def _shaped(feasible: FeasibleSet, name: str, decisions: Tensor) -> Tensor:
     """A set's setting, to broadcast against decisions [B, ...]."""
     values, shape = getattr(feasible, name), decisions.shape[1:]
-    if isinstance(values, int | float):
-        return decisions.new_full((), float(values))
-    return torch.from_numpy(_numbers(values, name, shape)).view(shape).to(decisions)
+    return _placed(feasible, name, decisions, lambda: [torch.from_numpy(_numbers(values, name, shape)).view(shape)])[0]
 
 
 @dataclass(frozen=True)
@@ -240,6 +254,23 @@ class Polytope(FeasibleSet):
         nearest = functools.partial(nearest_whole, region) if region.steps.any() else region.nearest
         points = [nearest(point) for point in wide(decision.detach()).reshape(-1, self.size).numpy()]
         return torch.from_numpy(np.stack(points)).to(decision).view(decision.shape)
+
+    def nearest(self, decisions: Tensor) -> Tensor:
+        """A few rows that share no entry, such as a budget or the sums of groups, are projected onto all at once."""
+        region = self.region(decisions.shape[1:])
+        normals = np.vstack([region.rows, region.sums])
+        if region.steps.any() or len(normals) > _MOST_PLANES or (np.count_nonzero(normals, axis=0) > 1).any():
+            return super().nearest(decisions)
+        parts = region.lower, region.upper, normals, np.append(region.limits, region.totals)
+        lower, upper, planes, totals = _placed(self, "region", decisions, lambda: map(torch.from_numpy, parts))
+        points = decisions.reshape(len(decisions), -1)
+        nearest = points.clamp(lower, upper)
+        for number, (normal, total) in enumerate(zip(planes, totals)):
+            is_moved = normal != 0
+            if number < len(region.rows):
+                is_moved = is_moved & (nearest @ normal > total)[:, None]
+            nearest = torch.where(is_moved, onto_plane(points, normal, total, lower, upper), nearest)
+        return nearest.view(decisions.shape)
 
     def region(self, shape: torch.Size) -> Region:
         if shape.numel() != self.size:

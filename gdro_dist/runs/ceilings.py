@@ -4,6 +4,7 @@ import collections
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gdro_dist.calibration.ceilings import AdaptiveCeiling, Promise, Scores
 from gdro_dist.experiments.metrics import cost_draws
@@ -47,7 +48,11 @@ class Ceilings:
         """With `ceiling`, and `under_ceiling`: the share of each context's realized costs that kept to it."""
         if not self.scores or "loss_spread" not in table.column_names:
             return table
-        cost, *moments = (table[name].to_numpy() for name in ("cost", "nominal_loss", "loss_spread", "radius"))
+        # Up to format 4 there was no audit, so the nominal loss was the claimed one.
+        means = [table[name] for name in ("claimed_nominal_loss", "nominal_loss") if name in table.column_names]
+        cost, *moments = (
+            part.to_numpy() for part in (table["cost"], pc.coalesce(*means), table["loss_spread"], table["radius"])
+        )
         methods, ceiling = table["method"].to_pandas(), np.full(len(table), np.nan)
         for label, scores in self.scores.items():
             rows = (methods == label).to_numpy()

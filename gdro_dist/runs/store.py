@@ -24,7 +24,7 @@ from gdro_dist.core.errors import InputError, RunError, notice
 from gdro_dist.core.files import atomic_file, write_atomically
 from gdro_dist.runs.bucket import Bucket
 
-RUN_FORMAT = 4
+RUN_FORMAT = 5
 _PATIENCE_SECONDS = 180.0
 _AWAY = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)  # of a mount
 _UNREACHED = "check that the store exists and can be reached"

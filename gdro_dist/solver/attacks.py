@@ -63,7 +63,7 @@ class Attacks(Player[Played]):
         """[B]: on the first few draws, the worst generator does nearly all the harm that free moves as long could."""
         batch = self.game.batch
         is_large = batch.draws.scenarios.shape[1] > 2 * _COMPARED_DRAWS
-        if batch.draws.fresh is None or batch.problem.cloud_size or not is_large:
+        if batch.draws.is_table or batch.problem.cloud_size or not is_large:
             return torch.zeros_like(self.status, dtype=torch.bool)
         few = self.clouds[self._worst(decision)][:, :_COMPARED_DRAWS]
         draws = replace(batch.draws, scenarios=batch.draws.scenarios[:, :_COMPARED_DRAWS])
@@ -78,7 +78,8 @@ class Attacks(Player[Played]):
             return
         ascent = self.ascent.take(rows)
         draws = ascent.family.draws
-        moves = free_moves(replace(self.game.batch.take(rows), draws=draws), ascent.ball.limit, decision[rows])
+        order = ascent.family.family.tie_order(draws)
+        moves = free_moves(self.game.batch.take(rows), ascent.ball.limit, decision[rows], order)
         slopes = value_and_gradient(lambda move: draws.distance(move, 0 * move), moves)[1]  # steepest along those moves
         ascent.restart(ascent.family.anchor)
         for _ in range(2):

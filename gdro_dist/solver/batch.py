@@ -21,13 +21,21 @@ from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.problems.support import support_of
-from gdro_dist.solver.checks import check_constraints, check_decision_slopes, check_scenarios_apart, may_be_convex
+from gdro_dist.solver.checks import (
+    check_constraints,
+    check_decision_slopes,
+    check_scenarios_apart,
+    may_be_convex,
+    mixes_scenarios,
+)
 from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.minimise import EXACT, Solver, best_responses, minimise
+from gdro_dist.solver.form import Form
+from gdro_dist.solver.minimise import EXACT, ROUGH, Solver, best_responses, minimise
 from gdro_dist.solver.penalty import solve_constrained
+from gdro_dist.solver.settling import rough_start, settled_response
 from gdro_dist.solver.solution import Certificate, Solution
 
-_ROUGH_DRAWS = 128  # of a generator's, which are enough to find a start
+_ROUGH_DRAWS = 128  # of a sampler's, which are enough to find a start
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,7 @@ class Batch(PerContext):
     trail: Any = dataclasses.field(default_factory=dict)  # unused: every solve starts from the nominal model
     start: Tensor | None = None  # [B, ...], the decisions that the user asked to search from
     is_rough: bool = False  # `nominal` is only near the nominal optimum
+    stays_batched: bool = False  # and batched descent may finish it, in place of the exact path
 
     @property
     def nominal(self) -> Tensor:
@@ -63,6 +72,13 @@ class Batch(PerContext):
     def first_decision(self) -> Tensor:
         """The decisions that an adversary meets first: those to attack, or else the nominal ones."""
         return self.nominal if self.fixed is None else self.fixed
+
+    @property
+    def can_settle(self) -> bool:
+        """Whether these are a sampler's draws, and the problem needs nothing that only the exact path can do."""
+        form = Form.of(self.problem, self.nominal)
+        is_simple = not form.is_local if self.fixed is not None else form.can_settle
+        return is_simple and not self.draws.is_table and self.problem.cloud_size is None
 
     def bound(self, family: Family) -> BoundFamily:
         return BoundFamily.build(family, self.draws, support_of(self.problem, self.draws.scenarios))
@@ -109,7 +125,7 @@ class Batch(PerContext):
                 law = FixedPoints.nominal(self.problem, scenarios, weights).precise()
                 exact = law.respond(decision.double()).value.to(worst_case_loss)
                 worst_case_loss = torch.where(low, exact.fmax(worst_case_loss), worst_case_loss)
-            checks["lower_bound"], status = self._audited(checks["lower_bound"], worst_case_loss, status)
+            checks["lower_bound"], status = self._checked_bound(checks["lower_bound"], worst_case_loss, status)
         nominal = self.problem.loss(decision, self.draws.scenarios)
         nominal_loss = self.draws.mean(nominal)
         unknown = {field.name: scenarios.new_full((count,), math.nan) for field in dataclasses.fields(Certificate)}
@@ -128,7 +144,9 @@ class Batch(PerContext):
             certificate=Certificate(**(unknown | checks)),
         )
 
-    def _audited(self, lower: Tensor, worst: Tensor, status: tuple[Status, ...]) -> tuple[Tensor, tuple[Status, ...]]:
+    def _checked_bound(
+        self, lower: Tensor, worst: Tensor, status: tuple[Status, ...]
+    ) -> tuple[Tensor, tuple[Status, ...]]:
         """The lower bound rounded down, where it has a basis. One above the value that was found is a fault to show."""
         rounding = 8 * torch.finfo(worst.dtype).eps
         unfounded = ranks(status) >= rank(Status.INFEASIBLE)
@@ -143,10 +161,18 @@ class Batch(PerContext):
         return lower, flagged(status, crossed, Status.STALLED)
 
     def nominal_solution(self) -> Solution:
-        whole = self.finished()
+        whole = self._settled() if self.is_rough and self.stays_batched else self.finished()
         status = whole.reply.status if self.fixed is None else (Status.CONVERGED,) * len(self.radius)
         solution = self.solution(whole.first_decision, checks={"lower_bound": whole.reply.lower}, status=status)
         return dataclasses.replace(solution, worst_generators=worst_generators(self.problem, self.draws))
+
+    def _settled(self) -> "Batch":
+        if self.fixed is not None:
+            return self
+        if self.basins.shape[1] > 1 or mixes_scenarios(self.problem, self.draws.scenarios, self.nominal):
+            return self.finished()
+        reply = settled_response(self.nominal_law(), self.nominal)
+        return dataclasses.replace(self, reply=reply, basins=reply.decision[:, None], is_rough=False)
 
     def _within_constraints(self, row: slice) -> BestResponse:
         problem, draws = self.problem.take(row), self.draws.take(row)
@@ -167,6 +193,13 @@ class Batch(PerContext):
         return dataclasses.replace(self, reply=reply, basins=basins, is_rough=False)
 
 
+def bound_to(problem: DecisionProblem, draws: Draws) -> DecisionProblem:
+    """The problem for these draws' contexts and model."""
+    bound = problem.bind(draws.contexts, draws.outcome_shape, draws.records)
+    bound.model_support = draws.support
+    return bound
+
+
 def make_batch(
     problem: DecisionProblem,
     draws: Draws,
@@ -176,7 +209,7 @@ def make_batch(
     goal: Goal = EXACT,
 ) -> Batch:
     """A batch with its nominal problem solved as far as the `goal` asks, from `start` [B, ...] if given."""
-    problem, radius = problem.bind(draws.contexts, draws.outcome_shape, draws.records), radius.to(draws.scenarios)
+    problem, radius = bound_to(problem, draws), radius.to(draws.scenarios)
     problem.check(draws.scenarios)
     with torch.no_grad():
         start = None if start is None else problem.project(start)
@@ -186,12 +219,19 @@ def make_batch(
             batch = Batch(problem, draws, radius, reply, reply.decision[:, None], budget, is_rough=True)
             return batch.finished() if goal.proves else batch
         is_rough = not (goal.proves or offers(problem, ExactResponse) or offers(problem, KnownStepSizes))
-        points = draws.scenarios[:, :_ROUGH_DRAWS] if is_rough and draws.latents is not None else draws.scenarios
-        reply, basins = best_responses(problem, points, draws.weights, start, goal)
+        points = draws.scenarios[:, :_ROUGH_DRAWS] if is_rough and not draws.is_table else draws.scenarios
+        stays_batched = is_rough and goal.stays_batched and not draws.is_table
+        stays_batched = stays_batched and Form.of(problem, problem.starts(points)[0]).can_settle
+        if stays_batched:
+            reply, basins = rough_start(problem, points, start)
+        else:
+            reply, basins = best_responses(problem, points, draws.weights, start, ROUGH if goal.stays_batched else goal)
         check_decision_slopes(problem, draws.scenarios, reply.decision)
         if draws.weights is not None:
             check_scenarios_apart(problem, draws.scenarios, reply.decision)
         batch = Batch(problem, draws, radius, reply, basins, budget, start=start, is_rough=is_rough)
+        if stays_batched:
+            return dataclasses.replace(batch, stays_batched=True)
         # Where there are several valleys, a rough start may lie in a worse one than the nominal optimum does.
         return batch.finished() if is_rough and not may_be_convex(problem, draws.scenarios, reply.decision) else batch
 

@@ -23,7 +23,8 @@ from gdro_dist.solver.form import MAX_DENSE
 _CHECKED_SCENARIOS, _CHECKED_VALUES = 32, 200_000
 _CHORDS = (1, 0.3, 0.1)  # in units of the decision's size
 _ROUNDING = 1e-6  # a loss may compute in single precision
-_POINTS, _ZOOMS = 17, 2
+_POINTS = 17
+_FEWEST_ZOOMS, _MOST_ZOOMS = 2, 5
 _UNEXPLAINED = 2e-3
 
 
@@ -31,10 +32,11 @@ def hides_slope(losses: Callable[[Tensor], Tensor]) -> bool:
     """Whether losses(t [n]) -> [n, m] changes along t in [0, 1] in a way that its gradient does not account for.
 
     Over a short stretch, a change lies between the slopes at its ends, kinks included. The stretch that fits
-    worst is looked at more closely: a bend then fits, but a jump or a hidden term does not.
+    worst is looked at more closely: a bend then fits, but a jump or a hidden term does not. A loss with a cap has kinks
+    that bend both ways, so the look goes on until they lie apart, or until rounding would hide a fault.
     """
     start, end = 0.0, 1.0
-    for _ in range(_ZOOMS + 1):
+    for zoom in range(_MOST_ZOOMS + 1):
         with torch.enable_grad():
             places = torch.linspace(start, end, _POINTS, dtype=torch.float64).requires_grad_()
             values = losses(places)
@@ -47,6 +49,8 @@ def hides_slope(losses: Callable[[Tensor], Tensor]) -> bool:
         worst = int(excess.argmax())
         if not excess[worst] > _UNEXPLAINED * values.diff(dim=0).abs().mean(1)[worst]:
             return False
+        if zoom >= _FEWEST_ZOOMS and excess[worst] < 2 * _POINTS * rounding:
+            break
         start, end = places[worst : worst + 2].tolist()
     return True
 

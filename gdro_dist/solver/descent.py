@@ -62,6 +62,7 @@ class Rprop(PerContext):
     growth: Tensor
     last_move: Tensor
     last_slope: Tensor
+    steepest: Tensor  # of the slopes so far
     coupled: Tensor | None  # the coordinates that the projection ties together, which share one step
 
     @classmethod
@@ -70,7 +71,7 @@ class Rprop(PerContext):
         size, zero = 1 + flat(decision).abs().mean(1), torch.zeros_like(decision)
         tied = np.ones(decision[0].numel(), bool) if region is None else region.coupled
         coupled = torch.from_numpy(tied).to(decision.device).view(decision.shape[1:]).expand_as(decision)
-        rprop = cls(zero, zero + 2, zero, zero, coupled if tied.any() else None)
+        rprop = cls(zero, zero + 2, zero, zero, zero, coupled if tied.any() else None)
         length = (change / flat(rprop._slope(gradient)).sum(1)).nan_to_num(0.0, 0.0)
         rprop.step = zero + per_row(length.clamp(_SHORTEST_FIRST * size, size), zero)
         return rprop
@@ -91,13 +92,14 @@ class Rprop(PerContext):
         gradient = choose(defined, gradient, torch.zeros_like(gradient))
         slope = self._slope(gradient)
         direction = gradient / slope.clamp(min=tiny(slope))
-        agreement = self._pooled((project(decision - self.step * direction) - decision) * self.last_move)
+        agreement = self._pooled(-direction * self.last_move)
         grows = (agreement > 0) & (slope >= _DYING * self.last_slope)
         turns = (agreement < 0) | per_row(~defined, slope)
         self.growth = self.growth.masked_fill(turns, _GROWTH)
         self.step = self.step * torch.where(grows, self.growth, 1.0).masked_fill(turns, 0.5)
         moved = project(decision - self.step * direction)
         self.last_move, self.last_slope = (moved - decision).masked_fill(turns, 0.0), slope
+        self.steepest = torch.maximum(self.steepest, slope)
         return moved, grows
 
 

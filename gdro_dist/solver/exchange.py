@@ -13,20 +13,22 @@ from torch import Tensor
 
 from gdro_dist.adversaries.ascent import Ascent
 from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.adversaries.heads import is_head
 from gdro_dist.core.status import Status, rank, ranks
-from gdro_dist.core.tensors import choose, per_row
+from gdro_dist.core.tensors import choose, per_row, with_rows_replaced
 from gdro_dist.solver.algorithm1 import Algorithm1Ascent, Algorithm1Steps
 from gdro_dist.solver.attacks import Attacks
+from gdro_dist.solver.challenge import far_harm
 from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.game import DECISION_STEPS, STEPS_PER_ROUND, BestReplies, Climb, Game, JointDescent, Played
+from gdro_dist.solver.game import DECISION_STEPS, STEPS_PER_ROUND, Climb, Game, Played
 from gdro_dist.solver.loop import play, record
 from gdro_dist.solver.minimise import minimise
-from gdro_dist.solver.wasserstein import closed_form, free_decision
 
 _MASTER = Goal(tolerance=1e-3, quiet=True, starts_near=True)
-_ALLOWED_GAP = 2  # in tolerances: the ascent stops short by about one, which the master's decision can exploit
-_RIDGE = 4  # in allowed gaps: first rounds that end so far off have been chasing an adversary that changes sides
+_MOST_FIRST_STEPS = 96
 _DRAWS_PER_PARAMETER = 3  # of each outcome coordinate: with fewer, a family can move each draw by itself
+_RIVALS = 0.7  # of what a few far moves do: a head that does less harm has missed a kink
+_ALLOWED_GAP = 2  # in tolerances: the ascent stops short by about one, which the master's decision can exploit
 
 
 @dataclass
@@ -34,7 +36,6 @@ class Exchange(Attacks):
     lower: Tensor
     target: Tensor  # the master's decision
     trust: Tensor  # [B], the share of the way to it that is tried next
-    on_ridge: Tensor | None = None
     rounds: int = 0
 
     @classmethod
@@ -43,15 +44,9 @@ class Exchange(Attacks):
         return cls(**vars(attacks), lower=unknown, target=attacks.decision, trust=torch.ones_like(attacks.budget))
 
     def _candidate(self) -> Tensor:
-        game, tried = self.game, self.target
-        if self.game.form.has_convex_set:
-            tried = torch.lerp(self.decision, tried, per_row(self.trust, tried))
-        if self.on_ridge is None or not len(rows := self.on_ridge.nonzero()[:, 0]):
-            return tried
-        # There the answer to free moves is the better guess.
-        batch, limit = game.batch.take(rows), game.ball.limit[rows]
-        guess = closed_form(batch, limit, None) or free_decision(batch, limit, self.decision[rows])
-        return tried.index_put((rows,), guess.decision.to(tried))
+        if not self.game.form.has_convex_set:
+            return self.target
+        return torch.lerp(self.decision, self.target, per_row(self.trust, self.target))
 
     def _challenge(self) -> None:
         if not self.rounds:
@@ -62,8 +57,7 @@ class Exchange(Attacks):
         self._guided_climb(tried)
         gains = self._harms(tried).amax(1) < self._harms(self.decision).amax(1)
         self.decision, self.status = choose(gains, tried, self.decision), torch.where(gains, status, self.status)
-        is_trusted = gains if self.on_ridge is None else gains | self.on_ridge
-        self.trust = torch.where(is_trusted, 2 * self.trust, self.trust / 2).clamp(max=1)
+        self.trust = torch.where(gains, 2 * self.trust, self.trust / 2).clamp(max=1)
 
     def _master(self, value: Tensor, enough: Tensor) -> tuple[Tensor, Tensor]:
         """The least worst loss over the clouds, and its status. Often the worst cloud alone closes the gap."""
@@ -88,7 +82,6 @@ class Exchange(Attacks):
         record(game.batch.problem, "exchange", value)
         enough = _ALLOWED_GAP * game.enough(value, value - game.harm(self.decision, game.batch.draws.scenarios))
         least, solved = self._master(value, enough)
-        self.on_ridge = None if self.rounds or not self._has_guide else ~(value - least <= _RIDGE * enough)
         self.rounds += 1
         settled = self.trust * (value - least) <= enough
         # Against a few clouds the loss may have no least value, though against the whole ball it has.
@@ -116,27 +109,56 @@ DECIDING = Contest(DECISION_STEPS, Exchange.after, Algorithm1Steps, resumes=True
 STRESS_TEST = Contest((Climb,), lambda attacks: attacks, Algorithm1Ascent, resumes=False)
 
 
-def solve_game(game: Game, contest: Contest, ascent: Ascent, start: Tensor, budget: Tensor, proves: bool) -> Played:
-    """The first rounds, with half of the `budget` [B] of ascent steps, and then the contest's ending."""
-    first = next(player for player in contest.decision_steps if player.accepts(game.form))
-    is_all = not (proves or first is Climb)
-    end = play(first(game, ascent, start, budget if is_all else budget / 2))
-    # A best reply sits on the loss's kinks. A stiff family carries draws across them, where a supple one only pulls
-    # the draws apart on either side, and so leaves the decision where it was.
-    is_stiff = ascent.points[0].numel() >= _DRAWS_PER_PARAMETER * ascent.theta.shape[1]
-    crosses_kinks = first is BestReplies and is_stiff
-    is_enough = crosses_kinks and game.batch.decisions_only and not (end.status > rank(Status.CONVERGED)).any()
-    if is_all and not crosses_kinks:  # it can settle on a kink, well short of the optimum
-        return replace(end, status=end.status.masked_fill(end.status == rank(Status.CONVERGED), rank(Status.UNCHECKED)))
-    if is_all or is_enough:
-        return end
-    decision, status = end.decision, end.status
-    if first is JointDescent:  # its steps may have left the loss's domain
-        decision = choose(status == rank(Status.NON_FINITE), start, decision)
-    no_thetas, no_clouds = end.theta[:, None][:, :0], game.batch.draws.scenarios[:, None][:, :0]
-    attacks = Attacks(game, ascent, budget, decision, status, end.steps, no_thetas, no_clouds)
-    attacks.keep(end.theta, decision)
-    if first is not Climb and (status > rank(Status.CONVERGED)).any():  # a moving decision kept the ascent unsettled
+def _exact_path(game: Game, contest: Contest, ascent: Ascent, first: Played, budget: Tensor) -> Played:
+    """Attacks and answers in turn, from where the `first` rounds ended."""
+    decision = choose(first.status == rank(Status.NON_FINITE), game.batch.first_decision, first.decision)
+    no_thetas, no_clouds = first.theta[:, None][:, :0], game.batch.draws.scenarios[:, None][:, :0]
+    attacks = Attacks(game, ascent, budget, decision, first.status, first.steps, no_thetas, no_clouds)
+    attacks.keep(first.theta, decision)
+    if (first.status > rank(Status.CONVERGED)).any():  # a moving decision may have kept the ascent unsettled
         ascent.restart(attacks.thetas[:, 0])
         attacks.status = attacks.climb(decision, ascent)
     return play(contest.ending(attacks))
+
+
+def solve_game(
+    game: Game, contest: Contest, ascent: Ascent, start: Tensor, budget: Tensor, prove: bool | None
+) -> Played:
+    """The batched rounds, and then the exact path for the contexts that need it, within a `budget` [B] of ascent steps.
+
+    prove: True takes every context down the exact path. False takes none, if the batched rounds move the decision.
+    """
+    player = next(player for player in contest.decision_steps if player.accepts(game.form))
+    if player is Climb:
+        prove = contest is DECIDING or prove or None
+    game = replace(game, stands_alone=not prove and _can_settle(game, ascent))
+    first = play(player(game, ascent, start, budget if prove is False else (budget / 2).clamp(max=_MOST_FIRST_STEPS)))
+    if not game.stands_alone and prove is not False:
+        return _exact_path(game, contest, ascent, first, budget)
+
+    theta, scenarios = game.inside(first.theta, first.decision)
+    harm = game.harm(first.decision, scenarios) - game.harm(first.decision, ascent.points)
+    is_believed = torch.zeros_like(first.status, dtype=torch.bool)
+    if game.stands_alone:
+        is_believed = harm >= _RIVALS * far_harm(game, first.decision) if is_head(game.family.family) else ~is_believed
+    is_unchecked = (first.status == rank(Status.CONVERGED)) & ~is_believed
+    status = first.status.masked_fill(is_unchecked, rank(Status.UNCHECKED))
+    end = Played(first.decision, theta, status, first.steps, torch.full_like(budget, torch.nan).double(), scenarios)
+    if prove is False or not len(rows := (status > rank(Status.CONVERGED)).nonzero()[:, 0]):
+        return end
+    rest = _exact_path(
+        replace(game.take(rows), stands_alone=False), contest, ascent.take(rows), first.take(rows), budget[rows]
+    )
+    return with_rows_replaced(end, rows, rest if rest.lower is not None else replace(rest, lower=end.lower[rows]))
+
+
+def _can_settle(game: Game, ascent: Ascent) -> bool:
+    """Whether the batched rounds' own stopping test can be believed.
+
+    It weighs slopes against the noise of a sampler's draws. And the family must be stiff: one that can move each draw
+    by itself pulls the draws apart on either side of a kink, and so leaves the decision where it was.
+    """
+    is_stiff = ascent.points[0].numel() >= _DRAWS_PER_PARAMETER * ascent.theta.shape[1]
+    if game.batch.decisions_only and game.form.has_exact_response:  # the exact path would only add the bounds
+        return is_stiff
+    return is_stiff and is_head(game.family.family) and game.batch.can_settle

@@ -42,6 +42,11 @@ class Form:
         return self.is_long if self.region is None else self.region.has_formula
 
     @property
+    def can_settle(self) -> bool:
+        """Whether batched steps can find the decision, and a batched test can confirm it."""
+        return self.has_convex_set and not self.is_local and (self.has_exact_response or not self.is_long)
+
+    @property
     def is_local(self) -> bool:
         """Whether the problem asks for a local search in its own units, in place of a proof."""
         return self.has_step_sizes and not self.convex

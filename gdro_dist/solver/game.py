@@ -4,7 +4,7 @@ In each step the generator answers the decision, and the decision moves in the f
 problem allows. A context stops when a whole round has changed its value by less than a share of the adversary's gain.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from gdro_dist.adversaries.ascent import Ascent, onto_edge
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.base import Harm
+from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.core.status import Status, rank
 from gdro_dist.core.tensors import PerContext, choose, flat
@@ -20,8 +21,10 @@ from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.descent import Rprop, unless_runaway
 from gdro_dist.solver.form import Form
 from gdro_dist.solver.loop import Player, record
+from gdro_dist.solver.stationarity import is_settled
 
 STEPS_PER_ROUND = 4
+_DESCENTS = 4  # steps of the decision for each of the adversary's
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Game(PerContext):
     ball: Constraint
     form: Form
     tolerance: float
+    stands_alone: bool = False  # a context that settles in the first rounds is done, so their stopping test must hold
 
     def harm(self, decision: Tensor, cloud: Tensor) -> Tensor:
         """[B], and −∞ where the loss is undefined."""
@@ -80,17 +84,21 @@ class Climb(Player[Played]):
         harm = self.ascent.respond(self.decision)
         return harm, torch.zeros_like(harm.value)
 
+    def _confirmed(self, settled: Tensor, enough: Tensor) -> Tensor:
+        """Of the contexts [B] whose value has stopped changing, those that are done."""
+        return settled
+
     def round(self) -> Tensor:
         harms, promises = zip(*(self._step() for _ in range(STEPS_PER_ROUND)))
         values, ascent = torch.stack([harm.value for harm in harms]), self.ascent
         self.steps += STEPS_PER_ROUND
         nominal = ascent.problem.expected_loss(self.decision, ascent.points, ascent.weights)
         enough = self.game.enough(values[-1], values[-1] - nominal)
-        settled = (values.amax(0) - values.amin(0) <= enough) & (promises[-1] <= enough)
+        settled = self._confirmed(((values[-1] - values[-2]).abs() <= enough) & (promises[-1] <= enough), enough)
         finite = values.isfinite().all(0) & flat(self.decision).isfinite().all(1)
         status = torch.where(settled, rank(Status.CONVERGED), rank(Status.BUDGET_EXHAUSTED))
         self.status = status.masked_fill(~finite, rank(Status.NON_FINITE))
-        record(ascent.problem, self.name, values[-1], ascent.point.measure.detach())
+        record(ascent.problem, self.name, values[-1], ascent.spent)
         return settled | ~finite | (self.steps >= self.budget)
 
     def outcome(self) -> Played:
@@ -110,14 +118,18 @@ class BestReplies(Climb):
 
     def _step(self) -> tuple[Harm, Tensor]:
         stepped, ascent = super()._step(), self.ascent
-        cloud = ascent.point.outputs.detach().nan_to_num()
+        cloud = ascent.cloud.nan_to_num()
         self.decision = ascent.problem.best_response(cloud, ascent.family.draws.weights)  # type: ignore[attr-defined]
         return stepped
 
 
 @dataclass
 class JointDescent(Climb):
-    """The decision takes a projected Rprop step after each of the generator's."""
+    """After each of the generator's steps, the decision takes a few projected Rprop steps against its cloud.
+
+    Across a kink the generator adjusts slowly, and with one step each the two would circle round their saddle point.
+    A few steps come near a best reply there, yet stay short where the loss is flat and a best reply would jump.
+    """
 
     rprop: Rprop | None = None
     name: ClassVar[str] = "joint descent"
@@ -126,22 +138,34 @@ class JointDescent(Climb):
     def accepts(cls, form: Form) -> bool:
         return form.has_convex_set and not form.is_local
 
-    def _first_steps(self) -> Rprop:
+    def _first_steps(self, law: FixedPoints, harm: Harm) -> Rprop:
         """Near an optimum the mean slope is about 0. So the steps are sized by a sum of slopes with random signs."""
-        ascent, count = self.ascent, self.ascent.points.shape[1]
-        nominal = ascent.respond(self.decision)
-        gain = ascent.respond(self.decision).value - nominal.value
-        signs = torch.randn(count, generator=torch.Generator().manual_seed(0)).to(gain) * ascent.weights.sqrt()
-        slopes = ascent.against(self.decision, ascent.points, signs, None).gradient.abs() + nominal.gradient.abs()
-        return Rprop.begin(self.decision, slopes, gain.abs() / 2, self.game.form.region)
+        gain = harm.value - law.problem.expected_loss(self.decision, self.ascent.points, law.weights)
+        signs = torch.randn(law.points.shape[1], generator=torch.Generator().manual_seed(0)).to(gain)
+        slopes = law.against(self.decision, law.points, signs * law.weights.sqrt(), None).gradient.abs()
+        return Rprop.begin(self.decision, slopes + harm.gradient.abs(), gain.abs(), self.game.form.region)
 
     def _step(self) -> tuple[Harm, Tensor]:
-        self.rprop = self.rprop or self._first_steps()
-        harm, before = self.ascent.respond(self.decision), self.decision
-        defined = (harm.value + flat(harm.gradient).sum(1)).isfinite()
-        moved = self.rprop.advance(before, harm.gradient, defined, self.ascent.problem.project)[0]
-        self.decision = unless_runaway(choose(defined, moved, before), self.game.batch.nominal)
-        return harm, flat(harm.gradient * (self.decision - before)).abs().sum(1)
+        ascent, start = self.ascent, self.decision
+        ascent.respond(start)
+        law = FixedPoints.nominal(ascent.problem, ascent.cloud, ascent.family.draws.weights)
+        first = law.respond(start)
+        self.rprop = self.rprop or self._first_steps(law, first)
+        for turn in range(_DESCENTS):
+            harm = law.respond(self.decision) if turn else first
+            defined = (harm.value + flat(harm.gradient).sum(1)).isfinite()
+            moved = self.rprop.advance(self.decision, harm.gradient, defined, ascent.problem.project)[0]
+            self.decision = choose(defined, moved, start)
+        self.decision = unless_runaway(self.decision, self.game.batch.nominal)
+        # Along a parabola, a move to the minimum gains half of what the first slope promises.
+        return first, flat(first.gradient * (self.decision - start)).abs().sum(1) / 2
+
+    def _confirmed(self, settled: Tensor, enough: Tensor) -> Tensor:
+        if not (self.game.stands_alone and settled.any()):
+            return settled
+        assert self.rprop is not None
+        law = FixedPoints.nominal(self.ascent.problem, self.ascent.cloud, None)
+        return is_settled(law, self.decision, self.rprop, enough, settled)
 
 
 DECISION_STEPS = (BestReplies, JointDescent, Climb)  # the first that accepts a problem plays its first rounds

@@ -22,6 +22,7 @@ from gdro_dist.solver.loop import play, record
 
 EXACT = Goal()
 ROUGH = Goal(tolerance=1e-2, quiet=True, proves=False)  # a place for another search to start from
+BATCHED = replace(ROUGH, stays_batched=True)
 _MOST_CUTS = 120  # steps of descent, where the cutting-plane search can take over
 _PAST_THE_GOAL = 0.2  # descent goes on to this share of the tolerance, so that its cuts surround the optimum
 _STEPS_NEARBY = 20  # of annealing, from a decision that was the best one against fewer clouds
@@ -86,6 +87,8 @@ class RoughDescent(Solver):
     name = "rough descent"
 
     def accepts(self, form: Form, adversary: Adversary, goal: Goal) -> bool:
+        if goal.stays_batched:
+            return True
         return (goal is ROUGH and form.has_integers) or (not goal.proves and form.projects_cheaply)
 
     def solve(self, form: Form, adversary: Adversary, start: Tensor, goal: Goal) -> BestResponse:
@@ -129,14 +132,14 @@ def best_responses(
     problem: DecisionProblem,
     points: Tensor,
     weights: Tensor | None = None,
-    start: Tensor | None = None,
+    start: Tensor | list[Tensor] | None = None,
     goal: Goal = EXACT,
 ) -> tuple[BestResponse, Tensor]:
     """The best response to a law on points [B, N, D], and the answer from each start: [B, starts, ...], best first."""
     if offers(problem, ExactResponse):
         decision = problem.best_response(points, weights)
         return BestResponse.of(decision, lower=problem.least_loss(decision, points, weights)), decision[:, None]
-    starts = problem.starts(points) if start is None else [start]
+    starts = problem.starts(points) if start is None else [start] if isinstance(start, Tensor) else start
     if not offers(problem, KnownStepSizes):
         starts = [problem.project(first) for first in starts]
     count, law = len(points), FixedPoints.nominal(problem, points, weights)

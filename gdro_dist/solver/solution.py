@@ -6,7 +6,7 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -24,14 +24,16 @@ from gdro_dist.tables.labels import Labels, as_pandas, positions
 if TYPE_CHECKING:
     import pandas as pd
 
-SOLUTION_FORMAT = 4
+SOLUTION_FORMAT = 5
 _HEADER = "gdro_dist_solution"
 _DAMAGED = "is damaged, or not a saved Solution. Check the path."
 
 
 @dataclass(frozen=True)
 class Certificate(PerContext):
-    """Checks on a solution, each [B], and NaN where the method or problem has none.
+    """Checks on a solution, each [B], and NaN where none was computed.
+
+    The bounds are proved on the solution's own scenarios. Those on the loss are widened to hold its audited value.
 
     >>> checks = gd.solve(problem, scenarios, method=gd.W2(1.0)).certificate
     >>> bool(0 <= checks.gap < 0.02 * checks.upper_bound)
@@ -52,9 +54,19 @@ class Certificate(PerContext):
         return self.upper_bound - self.lower_bound
 
 
+@dataclass(frozen=True)
+class Audit(PerContext):
+    """What goes with the figures that were measured on new draws. `Solution.audit` shows it."""
+
+    claimed: Tensor  # [B, 3], each of the CLAIMS as the solve found it on its own scenarios
+    errors: Tensor  # [B, 3], the standard errors; NaN for a claim that was not measured again
+    draws: Tensor  # [B]
+    CLAIMS: ClassVar[tuple[str, ...]] = ("nominal_loss", "worst_case_loss", "divergence")
+
+
 @dataclass(frozen=True, repr=False)
 class Solution(Summarised):
-    """One row per context. Losses are expectations at `decision`.
+    """One row per context. Losses are expectations at `decision`, on draws that the solve never saw if there are any.
 
     >>> found = gd.solve(problem, torch.full((2, 4, 1), 20.0), method=gd.Nominal())
     >>> found.to_frame().iloc[0, :2].to_dict()
@@ -81,6 +93,7 @@ class Solution(Summarised):
     history: "pd.DataFrame | None" = field(default=None, repr=False)  # each round, after solve(..., history=True)
     radius: Tensor | None = None  # [B], each context's own
     ceiling: Tensor | None = None  # [B], from a Policy: a cost that the realized one stays under at the policy's level
+    audited: Audit | None = field(default=None, repr=False)  # None if there were no new draws
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in Counter(self.status).most_common())
@@ -91,6 +104,34 @@ class Solution(Summarised):
             f"the model is right, and {worst} in the worst case.{ceiling} to_frame() has the decisions."
         )
 
+    def claimed(self, name: str) -> Tensor:
+        """[B]: one of the audit's claims, as the solve found it on its own scenarios."""
+        return getattr(self, name) if self.audited is None else self.audited.claimed[:, Audit.CLAIMS.index(name)]
+
+    @property
+    def audit(self) -> "pd.DataFrame":
+        """A row for each context and claim, with what the solve `claimed`, its `value` on so many new `draws`, and the
+        `standard_error` of that. The value is NaN where nothing was measured again, as for a fixed table.
+
+        >>> found = gd.solve(problem, generator, contexts[:1], method=gd.GDRO(1.0))
+        >>> list(found.audit.claim), bool(found.audit.value.iloc[2] <= 1.0)
+        (['nominal_loss', 'worst_case_loss', 'divergence'], True)
+        """
+        import pandas as pd
+
+        values = torch.stack([getattr(self, name) for name in Audit.CLAIMS], 1)
+        audit = self.audited or Audit(values, torch.full_like(values, torch.nan), torch.zeros_like(self.steps))
+        is_measured = ~audit.errors.isnan()
+        columns = {
+            "claimed": audit.claimed,
+            "value": values.where(is_measured, torch.nan),
+            "standard_error": audit.errors,
+            "draws": audit.draws[:, None] * is_measured,
+        }
+        names = self.labels.contexts if self.labels and self.labels.contexts else range(len(self.status))
+        rows = pd.DataFrame([(name, claim) for name in names for claim in Audit.CLAIMS], columns=["context", "claim"])
+        return rows.assign(**{name: column.flatten().cpu().numpy() for name, column in columns.items()})
+
     def plot(self, row: int = 0, coordinate: int | str | None = None) -> Any:
         """Matplotlib axes with one context's nominal and worst-case clouds, by default where they differ most.
 
@@ -98,6 +139,8 @@ class Solution(Summarised):
         """
         from gdro_dist.core.figures import clouds
 
+        if not self.scenarios.shape[1]:
+            raise InputError("This solution has no scenarios to draw. Solve without keep_scenarios=False.")
         names = self.labels.columns if self.labels else None
         nominal, worst = (cloud[row].flatten(1).cpu().numpy() for cloud in (self.nominal_scenarios, self.scenarios))
         if isinstance(coordinate, str):
@@ -107,19 +150,24 @@ class Solution(Summarised):
         return clouds(title, nominal, worst, self.weights[row].cpu().numpy(), marks, names, coordinate)
 
     def loss_moments(self) -> tuple[Any, Any, Any]:
-        """The nominal loss's mean and spread, and the radius, as the arrays [B] that a ceiling is made from."""
+        """The nominal loss's mean and spread, and the radius, as the arrays [B] that a ceiling is made from.
+
+        They are the solve's own, as are those that the ceiling was calibrated on.
+        """
         if self.loss_spread is None:
             raise InputError("A ceiling needs a solution from this release. Solve again.")
         radius = 0 * self.nominal_loss if self.radius is None else self.radius
-        mean, spread, radii = (part.cpu().double().numpy() for part in (self.nominal_loss, self.loss_spread, radius))
+        moments = self.claimed("nominal_loss"), self.loss_spread, radius
+        mean, spread, radii = (part.cpu().double().numpy() for part in moments)
         return mean, spread, radii
 
     @property
     def is_lower_bound(self) -> Tensor:
         """[B]: `worst_case_loss` is the most that a search found, and no upper bound within 1% confirms it."""
-        slack = 0.01 * (self.worst_case_loss - self.nominal_loss).abs() + 1e-5 * self.worst_case_loss.abs()
+        worst = self.claimed("worst_case_loss")
+        slack = 0.01 * (worst - self.claimed("nominal_loss")).abs() + 1e-5 * worst.abs()
         is_nominal = (self.divergence == 0) & (self.steps == 0)
-        return ~(is_nominal | (self.certificate.upper_bound <= self.worst_case_loss + slack))
+        return ~(is_nominal | (self.certificate.upper_bound <= torch.maximum(worst + slack, self.worst_case_loss)))
 
     def _worst_generator(self, row: int) -> WorstGenerator:
         if not (worst := self.worst_generators and self.worst_generators[row]):
@@ -132,6 +180,7 @@ class Solution(Summarised):
     def sample(self, model: Any, contexts: Any = None, n: int = 1000, seed: int = 0, *, family: Any = None) -> Tensor:
         """New draws [B, n, ...] of each context's worst case, given the `model` and `contexts` that were solved for.
 
+        Other contexts are refused, and so is a model whose draws show it to be another.
         The same seed gives the same latents under every method, so a worst case can be paired with `Nominal`'s draws.
         family: a Family of your own, which a loaded solution needs again.
 
@@ -183,6 +232,7 @@ class Solution(Summarised):
         """The content of the file that `save` writes."""
         worst, parts = self.worst_generators or (), vars(self) | vars(self.certificate) | {"parameters": None}
         parts |= {f"{row}/{name}": part for row, net in enumerate(worst) if net for name, part in net.tensors.items()}
+        parts |= {f"audit.{name}": part for name, part in vars(self.audited).items()} if self.audited else {}
         tensors = {name: part for name, part in parts.items() if isinstance(part, Tensor)}
         labels = self.labels and {name: names and list(map(str, names)) for name, names in vars(self.labels).items()}
         header = {"format_version": SOLUTION_FORMAT, "status": self.status, "labels": labels}
@@ -198,6 +248,8 @@ class Solution(Summarised):
         with opened_tensor_file(content, source, _HEADER, SOLUTION_FORMAT, _DAMAGED) as (header, tensors):
             certificate = Certificate(**{entry.name: tensors.pop(entry.name) for entry in fields(Certificate)})
             worst = _saved_generators(header, tensors)
+            if "audit.draws" in tensors:
+                tensors["audited"] = Audit(*(tensors.pop(f"audit.{entry.name}") for entry in fields(Audit)))
             status, labels = tuple(map(Status, header["status"])), header.get("labels") and Labels(**header["labels"])
             solution = cls(**tensors, status=status, certificate=certificate, labels=labels, worst_generators=worst)
         return solution if "parameters" in tensors else with_parameters(solution)
@@ -224,7 +276,8 @@ def _saved_generators(header: dict[str, Any], tensors: dict[str, Tensor]) -> tup
         row, name = key.split("/")
         rows[int(row)][name] = tensors.pop(key)
     saved = enumerate(header.get("generators", ()))
-    return tuple(text and WorstGenerator.described(text, rows[row]) for row, text in saved) or None
+    version = header["format_version"]
+    return tuple(text and WorstGenerator.described(text, rows[row], version) for row, text in saved) or None
 
 
 def with_parameters(solution: Solution) -> Solution:
@@ -238,6 +291,13 @@ def with_parameters(solution: Solution) -> Solution:
         theta = model.tensors["theta"]
         model.tensors["theta"] = parameters[row : row + 1, : theta.shape[1]].copy_(theta)
     return replace(solution, parameters=parameters)
+
+
+def without_scenarios(solution: Solution) -> Solution:
+    """With no scenarios in any cloud, and none of their memory."""
+    axes = {"nominal_scenarios": 1, "scenarios": 1, "weights": 1, "constraint_scenarios": 2, "constraint_weights": 2}
+    clouds = {name: cloud for name in axes if (cloud := getattr(solution, name)) is not None}
+    return replace(solution, **{name: cloud.narrow(axes[name], 0, 0).clone() for name, cloud in clouds.items()})
 
 
 def joined(solutions: list[Solution]) -> Solution:

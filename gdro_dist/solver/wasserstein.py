@@ -15,17 +15,16 @@ from gdro_dist.adversaries.free_points import FreePoints
 from gdro_dist.core.errors import notice
 from gdro_dist.core.precision import wide
 from gdro_dist.core.status import Status, flagged
-from gdro_dist.core.tensors import join_rows, per_row, take_rows
+from gdro_dist.core.tensors import per_row, with_rows_replaced
 from gdro_dist.problems.protocols import ExactResponse, Lipschitz, WassersteinAnswer, WassersteinDual, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.minimise import best_responses, minimise
+from gdro_dist.solver.minimise import best_responses
 from gdro_dist.solver.solution import Solution
 
-_GUIDE = Goal(tolerance=3e-3, quiet=True)  # a guess for another search, which is itself less exact than this
 _MISSED = 5  # in tolerances: what the check must gain for the solve to be done again
 _PARTING = 0.1  # of √radius
 
@@ -33,7 +32,8 @@ _PARTING = 0.1  # of √radius
 def closed_form(batch: Batch, radius: Tensor, decision: Tensor | None) -> WassersteinAnswer | None:
     """The problem's own dual, where it has one for a ball of this shape."""
     problem, draws = batch.problem, batch.draws
-    is_round = draws.roots is None and not draws.holds_some_fixed and problem.outcome_set is None
+    support = support_of(problem, draws.scenarios)
+    is_round = draws.roots is None and not draws.holds_some_fixed and support.is_box and support.ceiling is None
     if not offers(problem, WassersteinDual) or not is_round:
         return None
     weights = {} if draws.weights is None else {"weights": draws.weights}
@@ -57,16 +57,12 @@ class WorstLaw:
         ends: dict[str, Any] = {"worst_case_loss": best.value.to(cost), "status": best.status, "steps": self.steps}
         return batch.solution(best.decision, scenarios, cost, checks, **ends)
 
-    def replaced(self, rows: Tensor, other: "WorstLaw") -> "WorstLaw":
-        order = torch.arange(len(self.steps)).to(rows)
-        return take_rows(join_rows([self, other]), order.index_put((rows,), len(order) + order[: len(rows)]))
-
 
 def has_rows(batch: Batch) -> bool:
     """Whether the support is more than a box in the ball's own axes."""
     support = support_of(batch.problem, batch.draws.scenarios)
     is_boxed = support.floor is not None or support.ceiling is not None
-    return support.rows is not None or (is_boxed and batch.draws.roots is not None)
+    return not support.is_box or (is_boxed and batch.draws.roots is not None)
 
 
 def squared_atoms(batch: Batch) -> Atoms:
@@ -83,7 +79,7 @@ def over_atoms(batch: Batch, atoms: Callable[[Batch], Atoms], tolerance: float) 
         part = batch.take(rows)
         nominal = wide(part.problem.expected_loss(start[rows], part.draws.scenarios, part.draws.weights))
         response = replace(BestResponse.of(start[rows]), value=nominal)
-        worst = worst.replaced(rows, WorstLaw(response, part.draws.scenarios, worst.steps[rows]))
+        worst = with_rows_replaced(worst, rows, WorstLaw(response, part.draws.scenarios, worst.steps[rows]))
     return _unbounded_where(is_infinite(atoms(batch).precise(), worst.response.decision.double()) | endless, worst)
 
 
@@ -103,7 +99,7 @@ def over_all_laws(batch: Batch, tolerance: float, proves: bool) -> WorstLaw:
         endless = is_infinite(checker, worst.response.decision.double())
         again, whole = again | (endless & ~whole), whole | endless
     if len(rows := again.nonzero()[:, 0]):
-        worst = worst.replaced(rows, attempt(rows, Goal(tolerance))[0])
+        worst = with_rows_replaced(worst, rows, attempt(rows, Goal(tolerance))[0])
     if proves:
         with contextlib.suppress(RuntimeError, IndexError, ValueError):  # the loss may refuse outcomes far out
             decision = worst.response.decision.double()
@@ -111,7 +107,7 @@ def over_all_laws(batch: Batch, tolerance: float, proves: bool) -> WorstLaw:
             harm = checker.respond(decision, Effort.THOROUGH if leaps else Effort.NORMAL)
             missed = wide(harm.value) - worst.response.value > _MISSED * tolerance * wide(harm.spread)
             if len(rows := (missed.to(whole.device) & ~whole).nonzero()[:, 0]):
-                worst = worst.replaced(rows, over_atoms(batch.take(rows), squared_atoms, tolerance))
+                worst = with_rows_replaced(worst, rows, over_atoms(batch.take(rows), squared_atoms, tolerance))
     return _unbounded_where(whole, worst)
 
 
@@ -136,22 +132,15 @@ def _attempt(batch: Batch, adversary: Callable[[], FreePoints | Atoms], goal: Go
     return worst, missed.to(steps.device)
 
 
-def _whole_scenarios(batch: Batch, radius: Tensor) -> FreePoints:
-    return FreePoints.around(batch.problem, batch.draws, radius, torch.ones_like(radius, dtype=torch.bool))
+def free_moves(batch: Batch, radius: Tensor, decision: Tensor, order: Tensor | None = None) -> Tensor:
+    """Each scenario's worst move [B, M, D] against `decision`, when all move freely and whole.
 
-
-def free_decision(batch: Batch, radius: Tensor, start: Tensor) -> BestResponse:
-    """The best decision against free moves of whole scenarios, which no family of generators can exceed."""
-    return minimise(_whole_scenarios(batch, radius), start, _GUIDE)
-
-
-def free_moves(batch: Batch, radius: Tensor, decision: Tensor) -> Tensor:
-    """Each scenario's worst move [B, M, D] against `decision`, when all move freely and whole."""
+    Where a coordinate is constant, the scenarios are first parted a little by their `order` [B, M, D], from 0 to 1.
+    """
     draws = batch.draws
-    if draws.is_point is not None and draws.is_point.any():  # equal points go in the order of Residual's noise
-        noise = draws.units.displacement(draws.normal(*draws.scenarios.shape[1:]).sigmoid())
-        parted = draws.scenarios + _PARTING * per_row(radius.sqrt(), noise) * noise * draws.is_point
-        batch = replace(batch, draws=replace(draws, scenarios=parted))
+    if order is not None and draws.is_point is not None:
+        noise = _PARTING * per_row(radius.sqrt(), order) * draws.units.displacement(order)
+        batch = replace(batch, draws=replace(draws, scenarios=draws.scenarios + noise * draws.is_point))
     if (exact := closed_form(batch, radius, decision)) is not None:
         return exact.scenarios - batch.draws.scenarios
     with contextlib.suppress(RuntimeError, IndexError, ValueError):  # the loss may refuse outcomes far out
@@ -159,7 +148,7 @@ def free_moves(batch: Batch, radius: Tensor, decision: Tensor) -> Tensor:
         if batch.problem.cloud_size is None and atoms.bends_down(decision):
             atoms.respond(decision, Effort.THOROUGH)
             return atoms.whole_scenarios(decision) - atoms.points
-    adversary = _whole_scenarios(batch, radius)
+    adversary = FreePoints.around(batch.problem, batch.draws, radius, torch.ones_like(radius, dtype=torch.bool))
     adversary.respond(decision)
     return draws.units.displacement(adversary.whole_moves(decision))
 

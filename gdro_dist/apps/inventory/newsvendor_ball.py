@@ -30,12 +30,12 @@ def solve_ball(
 ) -> WassersteinAnswer:
     """For outcomes [B, M, D] and radius [B] > 0; the orders are optimised unless `decision` is given."""
     (underage, overage), separable = problem.costs(outcomes), problem.capacity is None
-    floor = support_of(problem, outcomes).floor
-    assert floor is not None
-    squares = torch.ones_like(floor) if scale is None else scale.square()  # [B, 1, D]
+    support = support_of(problem, outcomes)
+    floor = support.bounds(outcomes)[0]
+    squares = torch.ones_like(outcomes[:, :1]) if scale is None else scale.square()  # [B, 1, D]
     headroom = outcomes - floor
     quantile = problem.best_response(outcomes, weights)[:, None] if separable and decision is None else None
-    if quantile is not None and ((quantile == 0) & floor.isinf()).any():  # cut off by w ≥ 0
+    if quantile is not None and ((quantile == 0) & (floor < 0)).any():  # cut off by w ≥ 0
         quantile = None
 
     def moves(reach: Tensor, room: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -48,7 +48,7 @@ def solve_ball(
         if decision is not None:
             return decision
         demands = outcomes if quantile is None else quantile
-        _, _, gain_up, gain_down = moves(reach, demands - floor)
+        _, _, gain_up, gain_down = moves(reach, demands - support.bounds(demands)[0])
         thresholds = demands + (gain_up - gain_down) / (underage + overage)
         return problem.best_response(thresholds, weights) if quantile is None else problem.project(thresholds[:, 0])
 

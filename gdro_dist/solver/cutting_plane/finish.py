@@ -38,6 +38,7 @@ class Goal:
     proves: bool = True  # else descent alone will do, where the set allows it
     rechecks: bool = True  # an adversary that searches tries its hardest before the end; else the caller sees to that
     on_a_kink: bool = False  # the optimum is known to lie on one, where quasi-Newton steps crawl
+    stays_batched: bool = False  # a sampler's contexts are searched all at once, whatever the set's projection costs
     starts_near: bool = False  # the start was the answer to a problem much like this one
 
     def notice(self, message: str) -> None:

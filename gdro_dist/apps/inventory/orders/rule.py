@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.families import Affine
+from gdro_dist.adversaries.heads import Affine
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.orders.promises import OrderRisk
 from gdro_dist.apps.inventory.replenishment import Replenishment
@@ -115,10 +115,10 @@ class OrderRule:
         """The placeable orders [B, S] at each radius."""
         method = order_method(self.method, 0.0)
         batch = replace(make_batch(self.problem, draws, torch.zeros(len(draws.seeds))), decisions_only=True)
-        solutions = (method.solve_batch(replace(batch, radius=batch.radius + radius)) for radius in radii)
+        solutions = (method.answer(replace(batch, radius=batch.radius + radius)) for radius in radii)
         return [self.placeable(solution.decision) for solution in solutions]
 
     def attacked(self, draws: Draws, radius: float, orders: Tensor) -> Solution:
         """The worst case of orders [B, S]."""
         batch = make_batch(self.problem, draws, torch.full((len(orders),), radius))
-        return order_method(self.method, radius).solve_batch(replace(batch, decisions_only=True, fixed=orders))
+        return order_method(self.method, radius).answer(replace(batch, decisions_only=True, fixed=orders))

@@ -1,0 +1,115 @@
+"""The batched stopping test for a decision: no slope is left that the draws can tell from noise.
+
+With M draws, the mean gradient g at the true optimum is not 0, but noise with the covariance Σ / M of one draw's
+gradient. So M gᵀ Σ⁻¹ g is about K there, for a decision of K entries, and a decision passes if its own is no larger.
+This is Rao's score test. No unit or linear change of the decision affects it, so a narrow valley cannot deceive it.
+
+On a kink that many draws share, as with counts, the gradient is large on both sides. There the test is made at corners
+of a small box around the decision, on those slopes alone that still lead away from it. A kink across several entries
+fails that, and is left to the exact path.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.core.tensors import flat, tiny
+from gdro_dist.solver.descent import Rprop
+
+_FEWEST_GROUPS, _GROUPS_PER_ENTRY = 64, 3  # of draws, whose gradients estimate Σ
+_LEAST_RIDGE = 1e-4  # on the diagonal of Σ's correlations
+_SLIGHT = 0.02  # of the steepest slope on the way: what stands for the noise of an entry that no draw affects
+_CORNER = 4.0  # in lengths of the descent's last steps
+
+
+@functools.lru_cache(maxsize=8)
+def _shuffled(samples: int, device: torch.device) -> Tensor:
+    """Neighbours in a Sobol sequence balance each other, which would hide their noise."""
+    with torch.inference_mode(False):
+        return torch.randperm(samples, generator=torch.Generator().manual_seed(0)).to(device)
+
+
+@dataclass(frozen=True)
+class _Noise:
+    """Of the mean gradient."""
+
+    errors: Tensor  # [B, K], each entry's standard error
+    factor: Tensor  # [B, K, K], Cholesky's, of their correlations
+
+    @classmethod
+    def at(cls, law: FixedPoints, decision: Tensor, least: Tensor) -> "_Noise":
+        (count, samples, _), size = law.points.shape, decision[0].numel()
+        groups = max(min(max(_FEWEST_GROUPS, _GROUPS_PER_ENTRY * size), samples // 2), 1)
+        order = _shuffled(samples, decision.device)[: samples - samples % groups]
+        points = law.points.index_select(1, order).view(count * groups, samples // groups, -1)
+        rows = torch.arange(count * groups, device=decision.device) // groups
+        each = FixedPoints.nominal(law.problem.take(rows), points, None).respond(decision[rows]).gradient
+
+        each = each.reshape(count, groups, size).nan_to_num(0.0, 0.0, 0.0)
+        each = each - each.mean(1, keepdim=True)
+        largest = each.abs().amax(1, keepdim=True).clamp(min=tiny(each))  # a square could overflow
+        lengths = torch.linalg.vector_norm(each / largest, dim=1, keepdim=True)
+        unit = each / largest / lengths.clamp(min=1)
+        correlations = unit.mT @ unit
+        # With few groups for so many entries, the correlations are mostly noise themselves.
+        correlations.diagonal(dim1=1, dim2=2).fill_(1 + max(size / groups - 0.5, _LEAST_RIDGE))
+        return cls(torch.maximum((largest * lengths)[:, 0] / groups, least), torch.linalg.cholesky_ex(correlations)[0])
+
+    def _scores(self, slope: Tensor) -> Tensor:
+        return torch.where(slope == 0, 0.0, slope / self.errors)
+
+    def explains_entries(self, slope: Tensor) -> Tensor:
+        """[B], for a slope [B, K]: its entries, each against its own error, are no larger than noise on average."""
+        return self._scores(slope).square().sum(1) <= slope.shape[1]
+
+    def natural(self, slope: Tensor) -> Tensor:
+        """M Σ⁻¹ g [B, K], on the entries that have any noise."""
+        weights = self.errors.reciprocal().nan_to_num(0.0, 0.0, 0.0)
+        whitened = torch.linalg.solve_triangular(self.factor, (slope * weights)[..., None], upper=False)
+        return torch.linalg.solve_triangular(self.factor.mT, whitened, upper=True)[..., 0] * weights
+
+
+def _feasible_slope(law: FixedPoints, decision: Tensor, gradient: Tensor, steps: Tensor, coupled: Tensor) -> Tensor:
+    """[B, K]: the part of the gradient that a step can follow without leaving the set."""
+    steepest = flat(gradient.abs() * coupled).amax(1).view(-1, *[1] * (gradient.ndim - 1))
+    rate = steps / torch.where(coupled, steepest, gradient.abs()).clamp(min=tiny(gradient) ** 0.5)
+    return flat((decision - law.problem.project(decision - rate * gradient)) / rate)
+
+
+def _corners(size: int, like: Tensor) -> Tensor:
+    """Signs [C, K]. Any two entries have each of the four pairs of signs at some corner."""
+    entries = torch.arange(size, device=like.device)
+    halves = [0 * entries, *(entries // 2**bit % 2 for bit in range((size - 1).bit_length()))]
+    signs = 1 - 2 * torch.stack(halves).to(like.dtype)
+    return torch.cat([signs, -signs])
+
+
+def is_settled(law: FixedPoints, decision: Tensor, rprop: Rprop, enough: Tensor, tested: Tensor) -> Tensor:
+    """[B]: whether each of the `tested` decisions [B, ...] is stationary against a law of equally likely draws.
+
+    rprop: the descent that led there. enough: the least gain [B] that is progress.
+    """
+    coupled = torch.zeros_like(decision, dtype=torch.bool) if rprop.coupled is None else rprop.coupled
+    steps = rprop.step.maximum(torch.finfo(decision.dtype).eps ** 0.75 * decision.abs())
+    noise, harm = _Noise.at(law, decision, _SLIGHT * flat(rprop.steepest)), law.respond(decision)
+    slope = _feasible_slope(law, decision, harm.gradient, steps, coupled)
+
+    # Along a parabola, a step that promises twice some gain keeps half of it just if the minimum lies that far down.
+    way = noise.natural(slope) * (slope != 0)
+    score = (way * slope).sum(1)
+    tried = law.problem.project(decision - (way * (2 * enough / score)[:, None]).nan_to_num().view_as(decision))
+    has_valley = (score > slope.shape[1]) & (harm.value - law.value(tried) > enough)
+    tested, is_flat = tested & ~has_valley, noise.explains_entries(slope)
+    if (is_flat | ~tested).all():
+        return tested
+
+    is_bracketed = tested
+    for signs in _corners(decision[0].numel(), decision):
+        signs = signs.view(decision.shape[1:]) * ~coupled
+        corner = law.problem.project(decision + _CORNER * steps * signs)
+        slope = _feasible_slope(law, corner, law.respond(corner).gradient, steps, coupled)
+        is_bracketed = is_bracketed & noise.explains_entries(torch.where(slope * signs.flatten(1) > 0, 0.0, slope))
+    return tested & (is_flat | is_bracketed)
