@@ -43,15 +43,15 @@ def _steepness(knots: Tensor) -> Tensor:
 
 def ramps(values: Tensor, knots: Tensor) -> Tensor:
     """[B, C · (K − 1), M]: for values [B, M, C] and knots [B, K, C], a rise from 0 to 1 between each two knots."""
-    rises = (values.mT.contiguous()[:, :, None] - knots.mT[..., :-1, None]).mul_(_steepness(knots).mT[..., None])
+    feet, steepness = (part.mT.contiguous()[..., None] for part in (knots[:, :-1], _steepness(knots)))
+    rises = (values.mT.contiguous()[:, :, None] - feet).mul_(steepness)
     return rises.clamp_(0, 1).flatten(1, 2)
 
 
 def regression_on(features: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
     """The slopes [B, F, D] of targets [B, M, D] on features [B, F, M] and a constant."""
-    centred = features - features @ weights[..., None]
-    weighted = centred * weights[:, None]
-    gram = weighted @ centred.mT
+    weighted = (features - features @ weights[..., None]).mul_(weights[:, None])
+    gram = weighted @ features.mT
     gram.diagonal(dim1=1, dim2=2).add_(_RIDGE / features.shape[2])
     return torch.linalg.solve_ex(gram, weighted @ targets)[0]
 

@@ -68,12 +68,12 @@ class RegressionAscent(Ascent):
 
     def _dot(self, first: Tensor, second: Tensor) -> Tensor:
         if self.family.draws.weights is None:
-            return (first * second).sum((1, 2)) / first.shape[1]
+            return torch.linalg.vecdot(first.flatten(1), second.flatten(1)) / first.shape[1]
         return ((first * second).sum(2) * self.weights).sum(1)
 
     def _to_edge(self, moves: Tensor) -> Tensor:
         """The factor [B] that takes these moves to the ball's edge."""
-        return (self.allowance / self._dot(moves, moves).clamp(min=tiny(moves) ** 0.5 * self.allowance)).sqrt()
+        return (self.allowance / self._dot(moves, moves)).sqrt_().clamp_(max=tiny(moves) ** -0.25)
 
     def _held(self, moves: Tensor) -> Tensor:
         return moves if self.room is None else self.room.held(moves[:, :, None])[:, :, 0]

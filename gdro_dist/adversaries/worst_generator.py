@@ -88,9 +88,11 @@ class WorstGenerator:
         kept = {name: tensor.to(draws.scenarios) for name, tensor in self.tensors.items()}
         if any(kept[name].shape[2] != draws.scenarios.shape[2] for name in kept.keys() & {"center", "deciles"}):
             return False
+        found = None
         if "witness" in kept and draws.generator is not None and draws.encodings is not None:
-            if (found := witness_of(draws.generator, draws.encodings)) is not None:
-                return is_same_witness(kept["witness"], found, draws.spread)
+            found = witness_of(draws.generator, draws.encodings)
+        if found is not None:
+            return is_same_witness(kept["witness"], found, draws.spread)
         return "deciles" not in kept or has_deciles(self._tracked(draws).scenarios, kept["deciles"])
 
     @torch.no_grad()

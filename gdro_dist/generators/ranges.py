@@ -72,8 +72,7 @@ def _probed(generator: TorchGenerator, layers: list[nn.Module], encodings: Tenso
 
     if generator.is_batched:
         with contextlib.suppress(*MISMATCHES):
-            pairs = patterns.repeat(len(encodings), 1), encodings.repeat_interleave(len(patterns), 0)
-            return torch.vmap(probe)(*pairs).unflatten(0, (len(encodings), -1))
+            return torch.vmap(torch.vmap(probe, (0, None)), (None, 0))(patterns, encodings)
     rows = []
     for encoding in encodings:
         with global_seed(0):

@@ -114,6 +114,7 @@ class GameMethod(RobustMethod):
         """The game inside `ball`."""
         if self.schedule is not None and batch.draws.weights is not None:
             raise InputError("Algorithm1 takes equally likely scenarios. Leave out the schedule, or the weights.")
+        batch = replace(batch, draws=replace(batch.draws, fresh=None))  # which only the audit may see
         if mixes_scenarios(batch.problem, batch.draws.scenarios, batch.nominal):
             batch = replace(batch, problem=copy.copy(batch.problem))
             batch.problem.cloud_size = batch.draws.scenarios.shape[1]
@@ -139,7 +140,7 @@ class GameMethod(RobustMethod):
         if not is_head(family.family) and (is_stuck := leaves_an_output(game, decision, cloud) & feasible).any():
             notice(
                 f"The {type(family.family).__name__} family has no gradient in an output that the loss depends on, so "
-                "the worst case is understated and the status is `stalled`. Use gd.Residual(), which needs only samples."
+                "the worst case is understated and the status is `stalled`. Use gd.Residual(), which needs none."
             )
             status = torch.where(is_stuck, status.clamp(min=rank(Status.STALLED)), status)
         end = replace(end, decision=decision, theta=theta, status=status)

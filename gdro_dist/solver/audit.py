@@ -13,8 +13,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.balls import PAIRING_SLACK, Constraint, sinkhorn_ball
+from gdro_dist.adversaries.balls import PAIRING_SLACK, sinkhorn_ball
 from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.adversaries.heads import is_head
 from gdro_dist.adversaries.worst_generator import WorstGenerator
 from gdro_dist.core.status import Status, flagged
 from gdro_dist.core.tensors import choose
@@ -25,9 +26,10 @@ from gdro_dist.transport.assignment import best_pairing
 
 StressTest = Callable[[Batch], Solution]
 _BATCHES = 16
-_OVERRUN, _ERRORS = 1.1, 3.5  # the divergence plus so many standard errors may be this share of the radius
-_SHORTENINGS = 12
-_SPARE = 0.998  # of the limit, at which a shortening aims
+_OVERRUN, _ERRORS = 1.1, 3.0  # the divergence plus so many standard errors may be this share of the radius
+_TRIES = 12
+_SPARE, _ON_THE_EDGE = 0.998, 0.98  # of the radius: what a new length aims at, and what is near enough
+_FACTORS = (0.05, 1.1)  # the range of a length's change in one try
 
 
 def _mean_and_error(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,36 +79,44 @@ class _GeneratorAudit:
         costs = [_costs(family, cloud, self.is_paired) for family, cloud in zip(self.families, self.clouds)]
         return _mean_and_error(per_cost[:, None] * torch.cat(costs, 1))
 
-    def shorten(self, epsilon: Tensor) -> tuple[Tensor, Tensor]:
-        """Until the radius holds. Returns the divergence and its standard error.
+    def set_length(self, epsilon: Tensor) -> tuple[Tensor, Tensor]:
+        """Shorten the move until the radius holds. Returns the divergence and its standard error.
 
-        The divergence goes as a power of the move's length. That is 2 unless the support or the model bends the move,
-        so it is measured between one try and the next.
+        A head that ended on the ball's edge is first lengthened a little, if the new draws leave room for that. The
+        divergence goes as a power of the length. That is 2 unless the support or the model bends the move, so it is
+        measured between one try and the next.
         """
         radius, per_cost = self.batch.radius, self._divergence_per_cost(epsilon)
+        may_grow = (self.solution.divergence > _ON_THE_EDGE * radius) & is_head(self.families[0].family)
         power, last = torch.full_like(radius, 2.0), None
-        for attempt in range(_SHORTENINGS + 1):
+        for attempt in range(_TRIES):
             divergence, error = self._divergence(per_cost)
             used = torch.maximum(divergence, (divergence + _ERRORS * error) / _OVERRUN) / radius
-            if (fits := used <= 1).all() or attempt == _SHORTENINGS:
+            fits = (used <= 1) & ~(may_grow & (used < _ON_THE_EDGE) & (attempt == 0))
+            if attempt == _TRIES - 1 or fits.all():
                 break
             if last is not None:
                 power = ((used / last[0]).log() / (self.share / last[1]).log()).nan_to_num(2.0).clamp(0.25, 8)
             last = used, self.share
-            factor = (_SPARE ** (attempt + 1) / used).pow(1 / power).nan_to_num(0.0).clamp(min=0.05)
-            self.share = torch.where(fits, self.share, self.share * factor * (attempt < _SHORTENINGS - 1))
+            factor = (_SPARE ** (attempt + 1) / used).pow(1 / power).nan_to_num(0.0).clamp(*_FACTORS)
+            if attempt == _TRIES - 2:  # the last resort is the anchor
+                factor = 0 * factor
+            self.share = torch.where(fits, self.share, self.share * factor)
             self.clouds = [ray(self.share) for ray in self.rays]
         return divergence, error
 
-    def shortened_solution(self, epsilon: Tensor) -> Solution:
-        """With the generators, and the scenarios that they make of the solve's own draws, as the audit left them."""
-        solution, is_shorter = self.solution, self.share < 1
+    def adjusted_solution(self, epsilon: Tensor) -> Solution:
+        """With the generators at their new lengths. The solve's own scenarios follow wherever that is shorter."""
+        theta = self.families[0].towards(self.theta, self.share)
+        thetas = map(torch.clone, theta.cpu().split(1))
+        laws = tuple(replace(law, tensors=law.tensors | {"theta": row}) for law, row in zip(self.laws, thetas))
+        solution, is_shorter = replace(self.solution, worst_generators=laws), self.share < 1
         if not is_shorter.any():
             return solution
+
         own = self.law.bound_to(self.batch.draws)
-        theta, scenarios = own.towards(self.theta, self.share), own.ray(self.theta)(self.share)
-        ball: Constraint = sinkhorn_ball(own.draws, self.batch.radius, epsilon)
-        measured = ball.certify(own, theta, scenarios)
+        scenarios = own.generate(theta)
+        measured = sinkhorn_ball(own.draws, self.batch.radius, epsilon).certify(own, theta, scenarios)
         is_kept = is_shorter & (measured.upper <= self.batch.radius)
         lower, upper = solution.certificate.divergence_lower, solution.certificate.divergence_upper
         certificate = replace(
@@ -114,17 +124,14 @@ class _GeneratorAudit:
             divergence_lower=choose(is_kept & lower.isfinite(), measured.lower, lower),
             divergence_upper=choose(is_kept, measured.upper, upper),
         )
-        thetas = map(torch.clone, theta.cpu().split(1))
-        laws = tuple(replace(law, tensors=law.tensors | {"theta": row}) for law, row in zip(self.laws, thetas))
-        scenarios = choose(is_kept, scenarios, solution.scenarios)
-        return replace(solution, scenarios=scenarios, certificate=certificate, worst_generators=laws)
+        return replace(solution, scenarios=choose(is_kept, scenarios, solution.scenarios), certificate=certificate)
 
 
 def _of_generators(batch: Batch, solution: Solution, sets: list[Draws], laws: list[WorstGenerator]) -> Solution:
     audit, divergence = _GeneratorAudit(batch, solution, sets, laws), None
     if (epsilon := audit.law.tensors.get("epsilon")) is not None:
-        divergence = audit.shorten(epsilon)
-        solution = audit.shortened_solution(epsilon)
+        divergence = audit.set_length(epsilon)
+        solution = audit.adjusted_solution(epsilon)
         solution = replace(solution, status=flagged(solution.status, divergence[0] > batch.radius, Status.INFEASIBLE))
     nominal = _losses(batch, solution.decision, [draws.scenarios for draws in sets])
     worst = _losses(batch, solution.decision, audit.clouds)

@@ -81,7 +81,8 @@ class Batch(PerContext):
         return is_simple and not self.draws.is_table and self.problem.cloud_size is None
 
     def bound(self, family: Family) -> BoundFamily:
-        return BoundFamily.build(family, self.draws, support_of(self.problem, self.draws.scenarios))
+        support = support_of(self.problem, self.draws.scenarios)
+        return BoundFamily.build(family, dataclasses.replace(self.draws, fresh=None), support)
 
     def nominal_law(self) -> FixedPoints:
         return FixedPoints.nominal(self.problem, self.draws.scenarios, self.draws.weights)

@@ -64,6 +64,7 @@ class Rprop(PerContext):
     last_slope: Tensor
     steepest: Tensor  # of the slopes so far
     coupled: Tensor | None  # the coordinates that the projection ties together, which share one step
+    later_growth: float = _GROWTH
 
     @classmethod
     def begin(cls, decision: Tensor, gradient: Tensor, change: Tensor, region: Region | None) -> "Rprop":
@@ -95,7 +96,7 @@ class Rprop(PerContext):
         agreement = self._pooled(-direction * self.last_move)
         grows = (agreement > 0) & (slope >= _DYING * self.last_slope)
         turns = (agreement < 0) | per_row(~defined, slope)
-        self.growth = self.growth.masked_fill(turns, _GROWTH)
+        self.growth = self.growth.masked_fill(turns, self.later_growth)
         self.step = self.step * torch.where(grows, self.growth, 1.0).masked_fill(turns, 0.5)
         moved = project(decision - self.step * direction)
         self.last_move, self.last_slope = (moved - decision).masked_fill(turns, 0.0), slope

@@ -24,6 +24,7 @@ from gdro_dist.solver.loop import Player, record
 from gdro_dist.solver.stationarity import is_settled
 
 STEPS_PER_ROUND = 4
+_GROWTH = 1.15  # of a step, so that those against one cloud gain less than a turn against the next takes away
 _DESCENTS = 4  # steps of the decision for each of the adversary's
 
 
@@ -79,6 +80,10 @@ class Climb(Player[Played]):
     def accepts(cls, form: Form) -> bool:
         return True
 
+    @property
+    def round_length(self) -> int:
+        return STEPS_PER_ROUND
+
     def _step(self) -> tuple[Harm, Tensor]:
         """The harm before the step, and what the decision's own move promises to gain [B]."""
         harm = self.ascent.respond(self.decision)
@@ -89,9 +94,9 @@ class Climb(Player[Played]):
         return settled
 
     def round(self) -> Tensor:
-        harms, promises = zip(*(self._step() for _ in range(STEPS_PER_ROUND)))
+        harms, promises = zip(*(self._step() for _ in range(self.round_length)))
         values, ascent = torch.stack([harm.value for harm in harms]), self.ascent
-        self.steps += STEPS_PER_ROUND
+        self.steps += len(harms)
         nominal = ascent.problem.expected_loss(self.decision, ascent.points, ascent.weights)
         enough = self.game.enough(values[-1], values[-1] - nominal)
         settled = self._confirmed(((values[-1] - values[-2]).abs() <= enough) & (promises[-1] <= enough), enough)
@@ -138,12 +143,18 @@ class JointDescent(Climb):
     def accepts(cls, form: Form) -> bool:
         return form.has_convex_set and not form.is_local
 
+    @property
+    def round_length(self) -> int:
+        """Each of its steps holds several of the decision's, so after the first round it stops to look sooner."""
+        return STEPS_PER_ROUND // 2 if self.steps else STEPS_PER_ROUND
+
     def _first_steps(self, law: FixedPoints, harm: Harm) -> Rprop:
         """Near an optimum the mean slope is about 0. So the steps are sized by a sum of slopes with random signs."""
         gain = harm.value - law.problem.expected_loss(self.decision, self.ascent.points, law.weights)
         signs = torch.randn(law.points.shape[1], generator=torch.Generator().manual_seed(0)).to(gain)
         slopes = law.against(self.decision, law.points, signs * law.weights.sqrt(), None).gradient.abs()
-        return Rprop.begin(self.decision, slopes + harm.gradient.abs(), gain.abs(), self.game.form.region)
+        rprop = Rprop.begin(self.decision, slopes + harm.gradient.abs(), gain.abs(), self.game.form.region)
+        return replace(rprop, later_growth=_GROWTH)
 
     def _step(self) -> tuple[Harm, Tensor]:
         ascent, start = self.ascent, self.decision

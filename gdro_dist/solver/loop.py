@@ -40,7 +40,7 @@ def play(player: Player[Result]) -> Result:
         if count:
             ended, running = (~done).long().argsort(stable=True).split([count, len(done) - count])
             order.append(rows[ended])
-            finished.append(player.take(ended).outcome())
+            finished.append(take_rows(player.outcome(), ended))
             player, rows = player.take(running), rows[running]
         done = player.round()
     if not finished:

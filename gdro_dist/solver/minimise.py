@@ -22,7 +22,8 @@ from gdro_dist.solver.loop import play, record
 
 EXACT = Goal()
 ROUGH = Goal(tolerance=1e-2, quiet=True, proves=False)  # a place for another search to start from
-BATCHED = replace(ROUGH, stays_batched=True)
+BATCHED = replace(ROUGH, tolerance=0.1, stays_batched=True)
+_FIRST_STEPS = 18  # of a batched start. The rounds that follow go on lengthening their steps
 _MOST_CUTS = 120  # steps of descent, where the cutting-plane search can take over
 _PAST_THE_GOAL = 0.2  # descent goes on to this share of the tolerance, so that its cuts surround the optimum
 _STEPS_NEARBY = 20  # of annealing, from a decision that was the best one against fewer clouds
@@ -78,6 +79,7 @@ class Annealing(Solver):
 def _descended(form: Form, adversary: Adversary, start: Tensor, goal: Goal) -> Descended:
     steps = adversary.problem.descent_steps
     steps, keeps_cuts = (steps, False) if form.is_long else (min(steps, _MOST_CUTS), goal.proves)
+    steps = min(steps, _FIRST_STEPS) if goal.stays_batched else steps
     return play(Descent.begin(adversary, start, form.region, _PAST_THE_GOAL * goal.tolerance, steps, keeps_cuts))
 
 

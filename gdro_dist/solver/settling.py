@@ -59,7 +59,9 @@ class _Settling(Player[_Settled]):
         if self.passed.any():
             assert descent.rprop is not None
             rested = self.passed & descent.lowest.isfinite()
-            self.passed = is_settled(self.law, descent.best, descent.rprop, _GAIN * self.law.respond(descent.best).spread, rested)
+            self.passed = is_settled(
+                self.law, descent.best, descent.rprop, _GAIN * self.law.respond(descent.best).spread, rested
+            )
         return self.passed | (descent.count >= descent.budget)
 
     def outcome(self) -> _Settled:
