@@ -8,14 +8,15 @@ import torch
 
 import gdro_dist as gd
 from gdro_dist.adversaries import balls
-from gdro_dist.adversaries.ascent import Ascent, onto_edge
+from gdro_dist.adversaries.ascent import onto_edge
+from gdro_dist.adversaries.gradient_ascent import GradientAscent
 from gdro_dist.adversaries.atoms import Atoms, is_infinite
 from gdro_dist.adversaries.base import Effort
 from gdro_dist.adversaries.free_points import FreePoints
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.generators.sampler import draw
-from gdro_dist.problems.support import Support
+from gdro_dist.core.support import Support
 
 CLOUD = torch.tensor(np.random.default_rng(0).normal(size=(1, 24, 2)))
 DRAWS, DECISION, RADIUS = (
@@ -106,7 +107,7 @@ def test_the_ascent_on_a_last_layer_ends_at_the_regression_of_the_slopes():
     model = gd.TorchGenerator(Decoder().double(), 3)
     draws, radius = draw(model, None, [0], 0, 200), torch.tensor([0.01]).double()
     family = BoundFamily.build(gd.LastLayer().resolved(draws), draws, FREE)
-    ascent = Ascent.begin(gd.Problem(lambda w, y: y @ w), family, balls.TransportBall(radius))
+    ascent = GradientAscent.begin(gd.Problem(lambda w, y: y @ w), family, balls.TransportBall(radius))
     slopes = draws.latents[..., :2].sign() + torch.tensor([0.5, 0.0])
     features = torch.nn.functional.pad(model.module.features(draws.latents[0]), (0, 1), value=1.0)
     fitted = features @ torch.linalg.lstsq(features, slopes[0]).solution
