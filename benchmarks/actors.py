@@ -55,8 +55,8 @@ def beside_bare() -> dict[str, float]:
 
 def memory(megabytes: int, workers: int) -> dict[str, float]:
     """Each process's own megabytes, without what it maps from the object store."""
-    model, plan = generator(megabytes), DrawPlan(0, {(METHOD.samples, METHOD.sampling): METHOD.needs})
-    (served,) = served_draws(plan, plan.fill(model, torch.rand(16, 1), list(range(16))), True).values()
+    model, plan = generator(megabytes), DrawPlan(0, {(METHOD.samples, METHOD.sampling): METHOD.needs()})
+    (served,) = served_draws(plan, plan.fill(model, torch.rand(16, 1), list(range(16)))).values()
     with gd.cluster(num_cpus=workers):
         solved(256 * workers, model)
         children = psutil.Process().children(recursive=True)

@@ -71,13 +71,17 @@ def solves_or_refuses(method, problem, is_feasible, kind, has_margin=True, must_
     assert is_feasible(decision).all()
     moved = [ot.emd2([], [], ot.dist(x, y)) for x, y in zip(worst, nominal)]
     if method in ("w2", "gdro", "flow_dro"):
-        assert 0.45 < min(moved) <= max(moved) <= 0.5
+        # Fitted to so few draws, a generator moves new ones further, and the audit shortens it.
+        is_audited = kind == "module" and method != "w2"
+        assert max(moved) <= 0.5 and (found.divergence <= 0.5).all()
+        assert (found.divergence > 0.35).all() if is_audited else min(moved) > 0.45
     if method in ("kl", "parametric_dro"):
         np.testing.assert_allclose(stats.entropy(found.weights, np.ones(SAMPLES), axis=1), 0.3, rtol=1e-3)
     if method in ("kl", "w2", "gdro", "sinkhorn_dro", "flow_dro", "parametric_dro"):
         trusting = solve(gd.Nominal(samples=SAMPLES))
         attacked = gd.stress_test(*arguments, decision=trusting.decision, method=METHODS[method])
-        assert (found.worst_case_loss > trusting.nominal_loss).all()
-        assert (found.worst_case_loss <= 1.02 * attacked.worst_case_loss).all()
+        # On the solves' own draws, which all three share.
+        robust, careless = (each.claimed("worst_case_loss") for each in (found, attacked))
+        assert (robust > trusting.claimed("nominal_loss")).all() and (robust <= 1.02 * careless).all()
         if must_gain:
-            assert (found.worst_case_loss < 0.999 * attacked.worst_case_loss).all()
+            assert (robust < 0.999 * careless).all()

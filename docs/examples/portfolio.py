@@ -38,7 +38,7 @@ def data():
 
 if __name__ == "__main__":
     nominal = gd.solve(problem(), returns, [[1.0]], method=gd.Nominal())
-    robust = gd.solve(problem(), returns, [[1.0]], method=gd.GDRO(radius=1e-4))
+    robust = gd.solve(problem(), returns, [[1.0]], method=gd.GDRO(radius=1e-4, prove=True))
     print("weights", nominal.decision[0, :-1], "and when robust", robust.decision[0, :-1])
     assert robust.decision[0, :-1].norm() < nominal.decision[0, :-1].norm()  # better spread
     assert robust.certificate.lower_bound <= robust.worst_case_loss <= robust.certificate.upper_bound

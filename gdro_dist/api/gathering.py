@@ -18,7 +18,8 @@ _CLOUDS = ("nominal_scenarios", "scenarios", "weights", "constraint_scenarios", 
 def _joined_in_place(solutions: Iterable[Solution], count: int) -> Solution:
     """Each chunk's clouds are copied to their place as it arrives. A method that moves nothing needs one cloud."""
     clouds: dict[str, Tensor] = {}
-    parts, first = [], 0
+    parts: list[Solution] = []
+    first = 0
     for solution in solutions:
         rows = slice(first, first := first + len(solution.status))
         for name in _CLOUDS:
@@ -32,6 +33,9 @@ def _joined_in_place(solutions: Iterable[Solution], count: int) -> Solution:
                     clouds[name][: rows.start] = clouds["nominal_scenarios"][: rows.start]
             clouds[name][rows] = part
         parts.append(without_scenarios(solution))
+        # Thousands of small tensors, kept between the chunks' large ones, would stop the heap from being reused.
+        while len(parts) > 1 and len(parts[-2].status) <= len(parts[-1].status):
+            parts[-2:] = [joined(parts[-2:])]
     clouds.setdefault("scenarios", clouds["nominal_scenarios"])
     return replace(joined(parts), **clouds)  # type: ignore[arg-type]
 

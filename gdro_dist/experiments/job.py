@@ -92,11 +92,9 @@ class Job:
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
                 with timed(label):
                     if self.problem.plays_out:
-                        first = (
-                            tracked(draws[sampling], chunk.tracking, self._problem_of(label))
-                            if track
-                            else draws[sampling]
-                        )  # type: ignore[arg-type]
+                        first = draws[sampling]
+                        if track:
+                            first = tracked(first, chunk.tracking, self._problem_of(label))  # type: ignore[arg-type]
                         solved.append((label, *self._play_out(label, chunk, first, radius, scores)))
                         continue
                     if method.sees_truth:
@@ -121,9 +119,9 @@ class Job:
                 draws = first.take(rows)
             else:
                 seed = int(np.random.default_rng([self.config.seed, step.number]).integers(2**62))
-                draws = draw(
-                    first.generator, step.contexts, ids, seed, method.samples, method.sampling, method.needs(False)
-                )  # type: ignore[arg-type]
+                assert first.generator is not None
+                needs = method.needs(False)
+                draws = draw(first.generator, step.contexts, ids, seed, method.samples, method.sampling, needs)
             batch = batch_of(step.problem, Rows(torch.zeros(len(ids))), draws, method.nominal_goal)
             radii[rows], solution = self._solve_one(label, batch, radius, scores[rows])
             return solution

@@ -1,4 +1,4 @@
-"""A module's range, measured by driving its layers' outputs and its latents to extremes.
+"""A module's range, measured by driving its layers' outputs, its latents and its skewed noise to extremes.
 
 Whatever follows the last layer, such as a sigmoid, an exponential or a clamp, then shows its limits. Each probe has
 other signs and lengths. So an output that is unbounded never has the same extreme twice, and a limit is an extreme that
@@ -8,10 +8,12 @@ two probes reach. Nothing is inferred from where ordinary draws happen to lie, e
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from gdro_dist.core.support import Support
 from gdro_dist.generators.declared import declared_support, laws_drawn
@@ -26,6 +28,11 @@ _PERIOD = 1021  # of a probe's pattern. It is prime, so that the rows of a layer
 _MOST_CALLS = 10_000  # of the layers in one probe: a loop that waits for them to settle would never end
 _SAME = 1e-5  # two values agree within this share of their size and the cloud's spread
 _WRAPPED = -(2.0**63)  # what a count that overflows turns into
+_BOUNDED_NOISE: dict[str, Callable[[Tensor], Tensor]] = {
+    "_standard_gamma": torch.relu,
+    "exponential_": torch.relu,
+    "_sample_dirichlet": lambda logits: logits.softmax(-1),
+}
 
 
 @functools.cache
@@ -50,6 +57,20 @@ def _driven(layers: list[nn.Module], pattern: Tensor) -> Iterator[None]:
         yield
 
 
+class _DrivenNoise(TorchFunctionMode):
+    """Noise with a limit of its own never comes near it by chance, as in `Gamma(5, 1).rsample()`."""
+
+    def __init__(self, pattern: Tensor) -> None:
+        super().__init__()
+        self.pattern = pattern
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        drawn = func(*args, **(kwargs or {}))
+        if (onto_its_range := _BOUNDED_NOISE.get(getattr(func, "__name__", ""))) is None:
+            return drawn
+        return drawn.copy_(onto_its_range(_filled(self.pattern, drawn.shape, 0)))
+
+
 def _filled(pattern: Tensor, shape: torch.Size, call: int) -> Tensor:
     places = torch.arange(shape.numel(), device=pattern.device) + call * _PERIOD // 7
     return pattern.index_select(0, places % _PERIOD).view(shape)
@@ -66,7 +87,8 @@ def _probed(generator: TorchGenerator, layers: list[nn.Module], encodings: Tenso
 
     def probe_or_nan(pattern: Tensor, encoding: Tensor) -> Tensor:
         try:
-            return probe(pattern, encoding)
+            with _DrivenNoise(pattern) if generator.is_noisy else contextlib.nullcontext():
+                return probe(pattern, encoding)
         except (*MISMATCHES, OverflowError):
             return patterns.new_full((_LATENTS, size), torch.nan)
 
@@ -100,7 +122,7 @@ def _groups(probed: Tensor, members: Tensor) -> Tensor | None:
 
 def measured_range(generator: TorchGenerator, encodings: Tensor, spread: Tensor) -> Support:
     """For each of the contexts `encodings` [B, ...], whose draws have this `spread` [B, 1, D]."""
-    layers = [layer for layer in generator.module.modules() if isinstance(layer, _LAYERS)]
+    layers: list[nn.Module] = [layer for layer in generator.module.modules() if isinstance(layer, _LAYERS)]
     probed = _probed(generator, layers, encodings, spread.shape[2])
     probed = probed.masked_fill(probed == _WRAPPED, torch.nan)
     floor, ceiling = -_ceiling(-probed, spread), _ceiling(probed, spread)

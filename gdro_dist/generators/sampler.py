@@ -58,7 +58,7 @@ def draw(
         following = replace(block, **shared, fresh=following)
     if fresh and torch.equal(fresh[0].scenarios, draws.scenarios) and not draws.is_point.all():  # type: ignore[union-attr]
         notice("The sampler gave the same draws twice, so they are taken as a fixed table. Remove its fixed seed.")
-        return replace(draws, **shared | {"is_table": True})
+        return replace(replace(draws, **shared), is_table=True)
     return replace(draws, **shared, fresh=following)
 
 

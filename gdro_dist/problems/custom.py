@@ -140,7 +140,9 @@ class Problem(DecisionProblem):
 
     def guess(self, outcomes: Tensor) -> Tensor | None:
         """The mean outcomes, if the user gave no `initial`: the decision is then shaped like an outcome."""
-        return self.project(self._shaped(outcomes.mean(1))) if self._initial is None else None
+        if self._initial is not None:
+            return None
+        return self.project(outcomes.mean(1).unflatten(1, self.outcome_shape or outcomes.shape[2:]))
 
     def first_gradients(self, decision: Tensor, cloud: Tensor) -> tuple[Tensor | None, ...]:
         """In the decision and in the outcomes, for the first context; None where the loss has none."""

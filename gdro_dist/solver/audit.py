@@ -27,9 +27,10 @@ from gdro_dist.transport.assignment import best_pairing
 StressTest = Callable[[Batch], Solution]
 _BATCHES = 16
 _OVERRUN, _ERRORS = 1.1, 3.0  # the divergence plus so many standard errors may be this share of the radius
-_TRIES = 12
+_TRIES = 16  # in the first half of them, a move that was cut far too much may grow back
 _SPARE, _ON_THE_EDGE = 0.998, 0.98  # of the radius: what a new length aims at, and what is near enough
-_FACTORS = (0.05, 1.1)  # the range of a length's change in one try
+_FAR_INSIDE = 0.85
+_FACTORS, _LONGEST = (0.05, 20.0), 1.1  # the range of a length's change in one try, and the most that it may become
 
 
 def _mean_and_error(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,7 +70,7 @@ class _GeneratorAudit:
         """[B]: 1, unless ε blurs the divergence. It is then the ratio that Sinkhorn's algorithm found in the solve."""
         solution, first = self.solution, self.families[0]
         own = replace(first, draws=replace(first.draws, scenarios=solution.nominal_scenarios))
-        is_blurred = epsilon * torch.tensor(solution.scenarios.shape[1]).log() > PAIRING_SLACK * solution.radius
+        is_blurred = epsilon * torch.tensor(solution.scenarios.shape[1]).log() > PAIRING_SLACK * self.batch.radius
         if not is_blurred.any():
             return torch.ones_like(solution.divergence)
         cost = _costs(own, solution.scenarios, self.is_paired).mean(1)
@@ -92,7 +93,8 @@ class _GeneratorAudit:
         for attempt in range(_TRIES):
             divergence, error = self._divergence(per_cost)
             used = torch.maximum(divergence, (divergence + _ERRORS * error) / _OVERRUN) / radius
-            fits = (used <= 1) & ~(may_grow & (used < _ON_THE_EDGE) & (attempt == 0))
+            has_room = may_grow & (used < _ON_THE_EDGE) if attempt == 0 else (self.share < 1) & (used < _FAR_INSIDE)
+            fits = (used <= 1) & ~(has_room & (attempt < _TRIES // 2))
             if attempt == _TRIES - 1 or fits.all():
                 break
             if last is not None:
@@ -101,7 +103,7 @@ class _GeneratorAudit:
             factor = (_SPARE ** (attempt + 1) / used).pow(1 / power).nan_to_num(0.0).clamp(*_FACTORS)
             if attempt == _TRIES - 2:  # the last resort is the anchor
                 factor = 0 * factor
-            self.share = torch.where(fits, self.share, self.share * factor)
+            self.share = torch.where(fits, self.share, (self.share * factor).clamp(max=_LONGEST))
             self.clouds = [ray(self.share) for ray in self.rays]
         return divergence, error
 

@@ -143,13 +143,14 @@ def solve_game(
         is_believed = harm >= _RIVALS * far_harm(game, first.decision) if is_head(game.family.family) else ~is_believed
     is_unchecked = (first.status == rank(Status.CONVERGED)) & ~is_believed
     status = first.status.masked_fill(is_unchecked, rank(Status.UNCHECKED))
-    end = Played(first.decision, theta, status, first.steps, torch.full_like(budget, torch.nan).double(), scenarios)
+    unknown = torch.full_like(budget, torch.nan).double()
+    end = Played(first.decision, theta, status, first.steps, unknown, scenarios)
     if prove is False or not len(rows := (status > rank(Status.CONVERGED)).nonzero()[:, 0]):
         return end
     rest = _exact_path(
         replace(game.take(rows), stands_alone=False), contest, ascent.take(rows), first.take(rows), budget[rows]
     )
-    return with_rows_replaced(end, rows, rest if rest.lower is not None else replace(rest, lower=end.lower[rows]))
+    return with_rows_replaced(end, rows, rest if rest.lower is not None else replace(rest, lower=unknown[rows]))
 
 
 def _can_settle(game: Game, ascent: Ascent) -> bool:

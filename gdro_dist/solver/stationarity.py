@@ -1,8 +1,9 @@
 """The batched stopping test for a decision: no slope is left that the draws can tell from noise.
 
 With M draws, the mean gradient g at the true optimum is not 0, but noise with the covariance Σ / M of one draw's
-gradient. So M gᵀ Σ⁻¹ g is about K there, for a decision of K entries, and a decision passes if its own is no larger.
-This is Rao's score test. No unit or linear change of the decision affects it, so a narrow valley cannot deceive it.
+gradient. A decision passes if the entries of g are on average no larger than their standard errors. A narrow valley
+can hide from that, but not from Rao's score M gᵀ Σ⁻¹ g, which is about K at the optimum of a decision with K entries.
+Where the score is larger, one step along Σ⁻¹ g is tried, and the decision fails if that gains enough.
 
 On a kink that many draws share, as with counts, the gradient is large on both sides. There the test is made at corners
 of a small box around the decision, on those slopes alone that still lead away from it. A kink across several entries

@@ -9,14 +9,14 @@ import torch
 import gdro_dist as gd
 from gdro_dist.adversaries import balls
 from gdro_dist.adversaries.ascent import onto_edge
-from gdro_dist.adversaries.gradient_ascent import GradientAscent
 from gdro_dist.adversaries.atoms import Atoms, is_infinite
 from gdro_dist.adversaries.base import Effort
 from gdro_dist.adversaries.free_points import FreePoints
 from gdro_dist.adversaries.generative import BoundFamily
+from gdro_dist.adversaries.gradient_ascent import GradientAscent
+from gdro_dist.core.support import Support
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.generators.sampler import draw
-from gdro_dist.core.support import Support
 
 CLOUD = torch.tensor(np.random.default_rng(0).normal(size=(1, 24, 2)))
 DRAWS, DECISION, RADIUS = (
@@ -125,7 +125,8 @@ def test_the_search_along_a_ray_ends_just_inside_the_ball(length):
     family, ball = BoundFamily.build(gd.Affine(), DRAWS, FREE), balls.TransportBall(RADIUS)
     theta = torch.tensor([[0.5 * length, 0, 0, 0]]).double()
     theta, cloud = onto_edge(family, ball, theta, lambda cloud: cloud.mean((1, 2)))
-    assert 0.996 * 0.25 <= ball.measure(family, theta, cloud) <= 0.25 and torch.equal(cloud, family.generate(theta))
+    assert 0.996 * 0.25 <= ball.measure(family, theta, cloud) <= 0.25
+    torch.testing.assert_close(cloud, family.generate(theta))
 
 
 @pytest.mark.parametrize(

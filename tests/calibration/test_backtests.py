@@ -73,7 +73,9 @@ def test_a_ball_in_spreads_ignores_each_coordinates_unit(kind):
     scenarios, units = torch.from_numpy(world()[None, :48]), torch.tensor([1e-2, 1e3], dtype=torch.float64)
     plain = gd.solve(PROBLEM, scenarios, method=kind(0.5, scale="spread"))
     other = gd.solve(gd.Newsvendor(9 / units, 1 / units), scenarios * units, method=kind(0.5, scale="spread"))
-    torch.testing.assert_close(other.decision / units, plain.decision, rtol=2e-3, atol=0)
+    precision = 2e-2 if kind is gd.GDRO else 2e-3  # it stops within 1% of the adversary's gain, where the loss is flat
+    torch.testing.assert_close(other.decision / units, plain.decision, rtol=precision, atol=0)
+    torch.testing.assert_close(other.worst_case_loss, plain.worst_case_loss, rtol=precision / 2, atol=0)
 
 
 def test_the_closed_form_of_a_shaped_ball():

@@ -18,5 +18,7 @@ def test_a_polytope_of_separate_rows_projects_as_cvxpy_does(seed, at_once, monke
     points = 3 * rng.normal(size=(4, 7))
     found = gd.Polytope(rows, limits, [plane], [0.1]).nearest(torch.tensor(points))
     x = cp.Variable((4, 7))
-    cp.Problem(cp.Minimize(cp.sum_squares(x - points)), [x @ rows.T <= limits[None], x @ plane == 0.1]).solve("CLARABEL")
+    cp.Problem(cp.Minimize(cp.sum_squares(x - points)), [x @ rows.T <= limits[None], x @ plane == 0.1]).solve(
+        "CLARABEL"
+    )
     np.testing.assert_allclose(found, x.value, atol=1e-4)

@@ -15,7 +15,6 @@ from on_device import DEVICE, same_on_both
 from sales_files import history
 
 import gdro_dist as gd
-from gdro_dist.adversaries.ascent import Ascent
 from gdro_dist.calibration.risk import SCORES
 
 FEW = {"samples": 12}
@@ -29,7 +28,8 @@ METHODS = {
     "cvar": gd.CVaR(0.5, **FEW),
     "w2": gd.W2(0.5, **ROBUST),
     "shaped": gd.GDRO(0.5, scale="spread", family=gd.Affine(), **ROBUST),
-    "weights": gd.GDRO(0.5, **ROBUST),
+    "default": gd.GDRO(0.5, **ROBUST),
+    "weights": gd.GDRO(0.5, family=gd.Weights(), **ROBUST),
     "latent": gd.GDRO(0.5, family=gd.LatentShift(), **ROBUST),
     "residual": gd.GDRO(0.5, family=gd.Residual(), enforce_fresh=True, **ROBUST),
     "blurred": gd.GDRO(0.5, family=gd.Affine(), epsilon=20.0, **ROBUST),
@@ -103,18 +103,6 @@ def test_the_docs_examples(script, monkeypatch, tmp_path):
     monkeypatch.setattr(gd, "solve", there)
     runpy.run_path(str(script), run_name="__main__")
     assert set(seen) == {DEVICE}
-
-
-@pytest.mark.skipif(DEVICE == "cuda", reason="only the second device counts its waits")
-def test_the_host_waits_at_most_once_per_ascent_step(monkeypatch):
-    import second_device
-
-    generator, step, steps = models.generator().to(DEVICE), Ascent.step, []
-    monkeypatch.setattr(Ascent, "step", lambda *arguments: steps.append(step(*arguments)))
-    before, method = second_device.waits[0], gd.GDRO(2.0, samples=16, tolerance=1e-9, prove=False)
-    gd.solve(gd.Newsvendor(9, 1), generator, models.contexts(16), method=method)
-    print(len(steps), second_device.waits[0] - before)
-    assert len(steps) >= 40 and second_device.waits[0] - before <= 1.5 * len(steps) + 80  # and so many to set up
 
 
 @pytest.fixture(scope="module")

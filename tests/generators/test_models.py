@@ -144,8 +144,7 @@ def test_a_module_that_draws_its_own_noise_repeats_and_keeps_its_spread(module):
     assert (first.nominal_scenarios.std(1) > 1).all() and 1.9 < first.divergence <= 2
 
 
-def test_a_generator_that_rounds_gets_another_family_or_says_that_it_stalled():
-    with pytest.warns(gd.Notice, match="Residual"):
-        assert robust(Net(after=torch.round)).divergence > 1.9
-    with pytest.warns(gd.Notice, match="could not move"):
+def test_a_generator_that_rounds_is_moved_by_a_head_and_stalls_its_own_weights():
+    assert robust(Net(after=torch.round)).divergence > 1.9
+    with pytest.warns(gd.Notice, match="no gradient in an output"):
         assert robust(Net(after=torch.round), family=gd.Weights()).status == ("stalled",)

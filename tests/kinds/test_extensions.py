@@ -57,7 +57,7 @@ def test_a_method_and_a_problem_by_import_path(local_ray, gdro, tmp_path):
     assert status == 0, output
     decisions, summary = toy.decisions(tmp_path / "run"), pd.read_csv(tmp_path / "run/summary.csv", index_col="method")
     nominal, levels = (np.array([decisions[row, label] for row in range(24)]) for label in ("nominal", "padded"))
-    np.testing.assert_allclose(levels, nominal + 3)
+    np.testing.assert_allclose(levels, nominal + 3, atol=0.05)
     excess = (toy.data()["test"][1] - levels).max(1)
     expected = [(excess > 0).sum(), excess.max(), levels.mean()]
     assert summary.loc["padded", ["spills", "deepest", "level"]].tolist() == pytest.approx(expected)

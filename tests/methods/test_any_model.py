@@ -143,7 +143,9 @@ def test_shares_stay_on_their_simplex(name, kind):
     """On the simplex, the first share rises by at most √(2/3) times the move's length."""
     model, support = SHARES[name]
     problem = gd.Problem(lambda w, y: y[:, 0] + 0 * w.sum(), gd.Box(0, 1), convex=True)
-    found = gd.stress_test(problem, model, decision=[0.0] * 3, method=kind(0.1 if kind is gd.W1 else 0.01, support=support))
+    found = gd.stress_test(
+        problem, model, decision=[0.0] * 3, method=kind(0.1 if kind is gd.W1 else 0.01, support=support)
+    )
     assert found.scenarios.min() >= 0 and (found.scenarios.sum(2) - 1).abs().max() < 1e-5
     assert float(found.worst_case_loss - found.nominal_loss) == pytest.approx(0.1 * (2 / 3) ** 0.5, rel=0.03)
 

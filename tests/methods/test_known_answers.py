@@ -104,13 +104,13 @@ def test_sinkhorn_dro_matches_a_direct_minimisation_of_its_dual():
 @pytest.mark.parametrize("radius", [0.25, 1.0, 4.0, 25.0])
 def test_a_translating_generator_matches_brute_force_and_not_w2(radius):
     problem, generator, contexts = (gd.Newsvendor(20, 2), gd.TorchGenerator(models.Translation(), 1), torch.zeros(4, 1))
-    solution = gd.solve(problem, generator, contexts, method=gd.GDRO(radius))
+    solution = gd.solve(problem, generator, contexts, method=gd.GDRO(radius, family=gd.LastLayer(), prove=True))
     free = gd.solve(problem, generator, contexts, method=gd.W2(radius))
     orders, shifts = np.linspace(15, 35, 2001), np.linspace(-1, 1, 5) * radius**0.5
     for row, cloud in enumerate(solution.nominal_scenarios[:, :, 0].numpy()):
         shortage = cloud + shifts[:, None] - orders[:, None, None]
         worst = np.maximum(20 * shortage, -2 * shortage).mean(2).max(1)
-        assert float(solution.worst_case_loss[row]) == pytest.approx(worst.min(), rel=0.01)
+        assert float(solution.claimed("worst_case_loss")[row]) == pytest.approx(worst.min(), rel=0.01)
         assert float(solution.decision[row]) == pytest.approx(orders[worst.argmin()], abs=0.1)
         assert solution.certificate.lower_bound[row] <= worst.min() * 1.001
         assert free.worst_case_loss[row] > 1.1 * worst.min()

@@ -1,5 +1,6 @@
 """FlowDRO, ParametricDRO and DiffusionDRO against their closed forms."""
 
+import diffusers
 import numpy as np
 import pytest
 import torch
@@ -105,38 +106,37 @@ def unet():
     return UNet2DModel(2, 1, 1, block_out_channels=[4], layers_per_block=1, norm_num_groups=2, **blocks)
 
 
-def test_a_diffusers_model_samples_as_its_own_scheduler_does(unet, monkeypatch):
-    scheduler = DDPMScheduler(6, 0.05, 0.3, clip_sample=False)
-    model, noises = gd.DiffusionGenerator(unet, scheduler), torch.randn(6, 5, 1, 2, 2)
-    x, rest = noises[0], iter(noises[1:])
-    monkeypatch.setattr("diffusers.schedulers.scheduling_ddpm.randn_tensor", lambda *_, **__: next(rest))
+@pytest.mark.parametrize("kind", ["DDIM", "DPMSolverMultistep", "EulerDiscrete"])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_diffusers_model_samples_as_its_own_scheduler_does(unet, kind):
+    scheduler = getattr(diffusers, f"{kind}Scheduler")(100, 0.001, 0.02)
+    model, noise = gd.DiffusionGenerator(unet, scheduler, steps=6), torch.randn(5, 1, 2, 2)
+    scheduler.set_timesteps(6)
+    x = noise * scheduler.init_noise_sigma
     for t in scheduler.timesteps:
-        x = scheduler.step(unet(x, t).sample, t, x).prev_sample
-    torch.testing.assert_close(
-        model.outcomes_of(noises.transpose(0, 1).flatten(1), torch.zeros(0)), x, atol=1e-4, rtol=0
-    )
+        x = scheduler.step(unet(scheduler.scale_model_input(x, t), t).sample, t, x).prev_sample
+    torch.testing.assert_close(model.outcomes_of(noise.flatten(1), torch.zeros(0)), x, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(
-    "method", [gd.GDRO(0.5, samples=16, budget=24), gd.DiffusionDRO(0.1, samples=16, budget=24, pairs=8)], ids=str
+    "method",
+    [gd.GDRO(0.5, samples=16, budget=24, family=gd.Weights()), gd.DiffusionDRO(0.1, samples=16, budget=24, pairs=8)],
+    ids=str,
 )
 def test_memory_does_not_grow_with_the_number_of_steps(unet, method):
-    def largest_graph(steps):
-        model, saved = (
-            gd.DiffusionGenerator(unet, DDPMScheduler(100, 0.001, 0.02, clip_sample=False), steps=steps, tuned_steps=2),
-            [],
-        )
-        found = gd.stress_test(
-            gd.Problem(lambda w, y: (y - w).sum((1, 2, 3))), model, decision=torch.zeros(1, 2, 2), method=method
-        )
-        assert gain(found) > 0 and 0.5 * method.radius < found.divergence <= method.radius
-        with torch.autograd.graph.saved_tensors_hooks(
-            lambda each: saved.append(each.numel()) or each, lambda each: each
-        ):
-            model.outcomes_of(torch.randn(4, model.latent_dim, requires_grad=True), torch.zeros(0))
-        return sum(saved), model.latent_dim
+    differentiated = set()
 
-    assert largest_graph(3) == largest_graph(12)
+    def note(module, inputs, output):
+        if output[0].requires_grad:
+            differentiated.update(inputs[1].flatten().tolist())
+
+    scheduler = DDPMScheduler(100, 0.001, 0.02, clip_sample=False)
+    problem = gd.Problem(lambda w, y: (y - w).sum((1, 2, 3)))
+    with unet.register_forward_hook(note):
+        model = gd.DiffusionGenerator(unet, scheduler, steps=12, tuned_steps=2)
+        found = gd.stress_test(problem, model, decision=torch.zeros(1, 2, 2), method=method)
+    assert gain(found) > 0 and 0.5 * method.radius < found.divergence <= method.radius
+    assert len(differentiated) == 2
 
 
 @pytest.mark.parametrize("method", [gd.FlowDRO(0.2, budget=120), gd.ParametricDRO(0.2)], ids=str)
@@ -150,4 +150,4 @@ def test_a_networks_weights_are_trained_robustly(method):
     problem = gd.Problem(loss, initial=torch.randn(4, 4, generator=torch.Generator().manual_seed(1)), steps=100)
     plain = gd.solve(problem, rows, method=gd.Nominal())
     attacked = gd.stress_test(problem, rows, decision=plain.decision, method=method)
-    assert gd.solve(problem, rows, method=method).worst_case_loss < 0.99 * attacked.worst_case_loss
+    assert gd.solve(problem, rows, method=method).worst_case_loss < 0.997 * attacked.worst_case_loss

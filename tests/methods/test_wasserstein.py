@@ -83,11 +83,11 @@ def test_a_support_holds_the_worst_case(method):
     assert found.is_lower_bound.all()
 
 
-def test_a_floor_that_a_scenario_crosses_is_widened_and_not_dropped():
+def test_a_floor_that_a_scenario_crosses_is_widened_for_that_scenario_alone():
     supply, problem = np.linspace(-0.1, 1, 12).reshape(1, 12, 1), gd.Problem(lambda w, y: -y @ w, outcome_floor=0)
     with pytest.warns(gd.Notice, match="widened"):
         found = gd.stress_test(problem, supply, decision=[1.0], method=gd.W2(9.0))
-    assert float(found.worst_case_loss) == pytest.approx(0.1)
+    assert float(found.worst_case_loss) == pytest.approx(0.1 / 12)
 
 
 def test_a_square_outgrows_w1_and_a_logarithm_has_a_pole():
@@ -122,9 +122,9 @@ def test_a_worst_case_that_overflows_is_unbounded():
     assert found.status[0] == "unbounded" and found.worst_case_loss >= found.nominal_loss
 
 
-def test_gdro_says_that_it_cannot_spread_a_single_scenario():
-    with pytest.warns(gd.Notice, match="cannot be spread"):
-        gd.solve(gd.Newsvendor(9, 1), np.full((1, 1, 1), 100.0), method=gd.GDRO(400.0))
+def test_gdro_spreads_a_single_scenario_as_scarfs_rule_does():
+    found = gd.solve(gd.Newsvendor(9, 1), np.full((1, 1, 1), 100.0), method=gd.GDRO(400.0))
+    assert float(found.worst_case_loss) == pytest.approx(20 * 9**0.5, rel=0.03)
 
 
 def _pinball(w, y):

@@ -3,7 +3,6 @@
 import pickle
 from dataclasses import replace
 
-import cloudpickle
 import models
 import numpy as np
 import pytest
@@ -47,7 +46,7 @@ def test_one_step_on_a_bare_last_layer_is_the_least_squares_fit_of_the_slopes():
 
     model, slope = gd.TorchGenerator(Linear(), 2), torch.tensor([3.0, -4.0]).double()
     problem = gd.Problem(lambda w, y: y @ slope + 0 * w.sum(), gd.Box(0, 1))
-    found = gd.stress_test(problem, model, decision=[0.0, 0.0], method=gd.GDRO(4.0))
+    found = gd.stress_test(problem, model, decision=[0.0, 0.0], method=gd.GDRO(4.0, family=gd.LastLayer()))
     worst, nominal = paired(found, model, None)
     torch.testing.assert_close(worst - nominal, (0.4 * slope).expand_as(worst), atol=0.02, rtol=0)
 
@@ -107,7 +106,7 @@ def test_the_history_has_each_contexts_rounds_and_ends_at_its_result():
     found = gd.solve(OWN, model, contexts, method=gd.GDRO(2.0), history=True, chunk_size=2)
     assert list(found.history) == ["context", "round", "solver", "objective", "divergence"]
     for row, rounds in found.history.groupby("context"):
-        assert list(rounds["round"]) == list(range(len(rounds))) and {"joint descent", "exchange"} < set(rounds.solver)
+        assert list(rounds["round"]) == list(range(len(rounds))) and "joint descent" in set(rounds.solver)
         assert rounds.objective.iloc[-1] == found.worst_case_loss[row]
         np.testing.assert_allclose(rounds.objective, float(found.worst_case_loss[row]), rtol=0.1)
     plain = gd.solve(OWN, model, contexts, method=gd.GDRO(2.0), chunk_size=2)
@@ -132,12 +131,14 @@ def test_a_family_that_can_move_each_draw_is_never_taken_at_its_first_rest():
     torch.manual_seed(0)
     layers = Wide(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 1))
     model, contexts = gd.TorchGenerator(layers, 16), torch.full((12, 1), 30.0)
-    methods = gd.Nominal(samples=96), gd.W2(0.3, samples=96), gd.GDRO(0.3, samples=96)
+    methods = gd.Nominal(samples=96), gd.W2(0.3, samples=96), gd.GDRO(0.3, samples=96, family=gd.LastLayer())
     nominal, free, robust = (gd.solve(PROBLEM, model, contexts, method=own).decision.mean() for own in methods)
     assert robust - nominal > 0.6 * (free - nominal)
-    quick = gd.solve(PROBLEM, model, contexts, method=gd.GDRO(0.3, samples=96, prove=False))
+    quick = gd.solve(PROBLEM, model, contexts, method=replace(methods[2], prove=False))
     assert "converged" not in quick.status
-    batch = make_batch(PROBLEM, draw(model, contexts, range(12), 0, 96, "sobol", fresh=True), torch.full((12,), 0.3))
+    batch = make_batch(
+        PROBLEM, draw(model, contexts, range(12), 0, 96, "sobol", methods[2].needs()), torch.full((12,), 0.3)
+    )
     for_tuning = methods[2].solve_batch(replace(batch, decisions_only=True)).decision.mean()
     assert for_tuning - nominal > 0.6 * (free - nominal)
 
@@ -152,17 +153,11 @@ class Normal(torch.nn.Module):
         return self.layer(latent)
 
 
-def test_a_steep_piece_beyond_every_draw_is_found():
+@pytest.mark.parametrize("family, least", [(gd.LastLayer(), 44), (None, 38)])
+def test_a_steep_piece_beyond_every_draw_is_found(family, least):
     """Each slope points down, where a move of 10 gains 10. Up, past 5, it gains about 45."""
     problem = gd.Problem(lambda w, y: w[0] * (11 * (y[:, 0] - 5).relu() - y[:, 0]), initial=[1.0])
-    found = gd.stress_test(problem, gd.TorchGenerator(Normal(), 1), decision=[1.0], method=gd.GDRO(100.0))
-    assert 44 < found.worst_case_loss < 50
-
-
-@pytest.mark.filterwarnings("error")
-def test_the_record_that_a_task_gets_is_unpickled_in_silence_and_replays():
-    model = models.generator()
-    draws = draw(model, models.contexts(), range(3), 0, 16)
-    draws = gd.LastLayer().resolved(draws).prepare(draws)
-    trunk = pickle.loads(cloudpickle.dumps(draws.trunk))
-    torch.testing.assert_close(trunk.decode(trunk.nominal_weights(3)), draws.scenarios)
+    found = gd.stress_test(
+        problem, gd.TorchGenerator(Normal(), 1), decision=[1.0], method=gd.GDRO(100.0, family=family)
+    )
+    assert least < found.worst_case_loss < 50

@@ -76,7 +76,10 @@ def pinball(w, y):
 
 # Steps that follow one entry at a time come to rest on each of these, short of the optimum or exactly on a kink.
 AWKWARD = {
-    "a narrow valley": (gd.Problem(lambda w, y: (y[:, :2] @ w - y[:, 2]).square(), initial=[0, 0], convex=True), collinear),
+    "a narrow valley": (
+        gd.Problem(lambda w, y: (y[:, :2] @ w - y[:, 2]).square(), initial=[0, 0], convex=True),
+        collinear,
+    ),
     "a ridge": (gd.Problem(lambda w, y: pinball(w, y) + 9 * w.diff().abs().sum(), convex=True), counts),
     "a shared limit": (gd.Problem(lambda w, y: pinball(w, y) + 9 * (w.sum() - 6).relu(), convex=True), counts),
     "ties": (gd.Problem(pinball, gd.Box(0), convex=True), counts),
@@ -100,7 +103,9 @@ def test_a_robust_decision_that_has_converged_is_near_the_proved_one(name):
     radius = 1e-4 if sampler is collinear else 0.5
     quick, proved = (gd.solve(problem, sampler, method=gd.GDRO(radius, prove=flag)) for flag in (None, True))
     attacked = gd.stress_test(
-        problem, quick.nominal_scenarios.expand(2, -1, -1), decision=torch.cat([quick.decision, proved.decision]),
+        problem,
+        quick.nominal_scenarios.expand(2, -1, -1),
+        decision=torch.cat([quick.decision, proved.decision]),
         method=gd.W2(radius),
     )
     worst, gain = attacked.worst_case_loss, (attacked.worst_case_loss - attacked.nominal_loss)[1]

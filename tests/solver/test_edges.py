@@ -97,7 +97,7 @@ def test_a_lower_bound_may_pass_the_loss_by_rounding_alone(worst):
     batch = make_batch(gd.Newsvendor(1, 1), from_scenarios(CLOUD.expand(2, -1, -1), range(2), 0), torch.ones(2))
     rounding, worst = torch.finfo(torch.float64).eps * abs(worst), torch.full((2,), worst, dtype=torch.float64)
     lower = worst + rounding * torch.tensor([110, 170]).double()
-    assert batch._audited(lower, worst, (gd.Status.CONVERGED,) * 2)[1] == ("converged", "stalled")
+    assert batch._checked_bound(lower, worst, (gd.Status.CONVERGED,) * 2)[1] == ("converged", "stalled")
 
 
 def test_the_point_that_descent_leans_towards_is_inside_and_no_farther_than_the_starts_size():
@@ -118,8 +118,9 @@ def test_a_solutions_generator_is_its_first_contexts_unless_another_is_named():
         return context + np.random.standard_normal((count, 1))
 
     found = gd.solve(gd.Newsvendor(9, 1), model, np.array([[10.0], [50.0]]), method=gd.GDRO([1.0, 25.0]))
-    shifts = [float(found.generator(model, *row)(np.array([30.0]), 2000).mean()) - 30 for row in ((), (0,), (1,))]
-    assert abs(shifts[0] - shifts[1]) < 0.2 < abs(shifts[0] - shifts[2])
+    asked = (((), 10.0), ((0,), 10.0), ((1,), 50.0))
+    spreads = [float(found.generator(model, *row)(np.array([mean]), 2000).std()) for row, mean in asked]
+    assert abs(spreads[0] - spreads[1]) < 0.2 and spreads[2] > 2 * spreads[0]
 
 
 def test_one_broken_entry_of_a_decision_is_flagged_even_if_the_loss_ignores_it():
