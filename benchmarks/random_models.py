@@ -86,7 +86,7 @@ def trial(seed: int) -> dict[str, Any]:
     rng = np.random.default_rng(seed)
     head, loss = list(HEADS)[seed % len(HEADS)], LOSSES[seed % len(LOSSES)]
     size = max(int(rng.choice([1, 2, 3, 6, 12])), 3 if head == "softmax" else 1)
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         model, contexts = gd.TorchGenerator(Model(head, size), LATENTS), torch.randn(1, 1)
     plain = gd.solve(gd.Newsvendor(1, 1), model, contexts, method=gd.Nominal())

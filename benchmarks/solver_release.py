@@ -32,7 +32,7 @@ class SmallDecoder(nn.Module):
     def __init__(self, size: int, level: float, spread: float) -> None:
         super().__init__()
         self.level, self.spread = level, spread
-        with torch.random.fork_rng():
+        with torch.random.fork_rng(devices=[]):
             torch.manual_seed(size)
             self.layers = nn.Sequential(nn.Linear(12, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, size))
 

@@ -8,7 +8,11 @@ import gdro_dist as gd
 from benchmarks import gpu
 
 DEVICE = gpu.accelerator()
-pytestmark = [pytest.mark.gpu, pytest.mark.skipif(DEVICE is None, reason="torch finds no GPU")]
+pytestmark = [
+    pytest.mark.gpu,
+    pytest.mark.filterwarnings("ignore:.*budget_exhausted"),
+    pytest.mark.skipif(DEVICE is None, reason="torch finds no GPU"),
+]
 OWN = gd.Problem(lambda w, y: (9 * (y - w).relu() + (w - y).relu()).sum(1), gd.Box([0, 0, 0], 99), convex=True)
 
 

@@ -1,7 +1,8 @@
 """A decision against a family of generators: the rounds in which both sides take their steps.
 
 In each step the generator answers the decision, and the decision moves in the first way in `DECISION_STEPS` that its
-problem allows. A context stops when a whole round has changed its value by less than a share of the adversary's gain.
+problem allows. A context stops when a round's last step has changed its value by less than a share of the
+adversary's gain, and its decision is stationary.
 """
 
 from dataclasses import dataclass, replace
@@ -145,8 +146,8 @@ class JointDescent(Climb):
 
     @property
     def round_length(self) -> int:
-        """Each of its steps holds several of the decision's, so after the first round it stops to look sooner."""
-        return STEPS_PER_ROUND // 2 if self.steps else STEPS_PER_ROUND
+        """On the host a look costs less than a step, so the later rounds are short. A device would wait for it."""
+        return STEPS_PER_ROUND // 2 if self.steps and self.decision.is_cpu else STEPS_PER_ROUND
 
     def _first_steps(self, law: FixedPoints, harm: Harm) -> Rprop:
         """Near an optimum the mean slope is about 0. So the steps are sized by a sum of slopes with random signs."""

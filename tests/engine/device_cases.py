@@ -56,7 +56,7 @@ def test_a_method_gives_the_cpus_answer(problem, method):
 
 
 def test_an_independent_family_is_moved_to_the_draws(monkeypatch):
-    monkeypatch.setattr("gdro_dist.adversaries.ascent._FIT_ROUNDS", 2)
+    monkeypatch.setattr("gdro_dist.adversaries.gradient_ascent._FIT_ROUNDS", 2)
     method = gd.GDRO(30.0, family=gd.Independent(models.generator()), **ROBUST)
     same_on_both(gd.Newsvendor(9, 1), models.generator().to, models.contexts(2), method)
 
@@ -71,7 +71,7 @@ class Plain(torch.nn.Module):
 
 
 def test_a_module_with_plain_tensors_and_no_parameters():
-    same_on_both(gd.Newsvendor(9, 1), gd.TorchGenerator(Plain(), 2).to, models.contexts(2), METHODS["weights"])
+    same_on_both(gd.Newsvendor(9, 1), gd.TorchGenerator(Plain(), 2).to, models.contexts(2), METHODS["default"])
 
 
 @pytest.mark.parametrize("name", ["nominal_cost", "spread"])
