@@ -48,7 +48,7 @@ def adversaries(variance: float, transport: float, shaped: float) -> dict[str, C
         "W2": lambda size: gd.W2(size * transport * variance, **own),
         "W2, covariance": lambda size: gd.W2(size * shaped, scale="covariance", **own),
         "FlowDRO": lambda size: gd.FlowDRO(size * transport * variance, **own),
-        "GDRO, weights": lambda size: gd.GDRO(size * transport * variance, budget=96, **own),
+        "GDRO, weights": lambda size: gd.GDRO(size * transport * variance, family=gd.Weights(), budget=96, **own),
         "GDRO, latent": lambda size: gd.GDRO(size * transport * variance, family=gd.LatentShift(), budget=96, **own),
         "DiffusionDRO": lambda size: gd.DiffusionDRO(size * 0.1, budget=48, pairs=64, **own),
         "KL": lambda size: gd.KL(size * 0.75, **own),

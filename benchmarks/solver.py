@@ -90,7 +90,7 @@ def compare(name: str, method: str, study: dict, baseline: str | None) -> list[d
     settings = {"samples": 32} if name == "navigation" else {"samples": 128} if name == "large ε" else {}
     runs, solutions = dict[str, list](), {}
     for _ in range(ROUNDS):
-        for label, own in (("default", {}), ("prove=False", {"prove": False})):
+        for label, own in (("default", {}), ("prove=True", {"prove": True}))[: 1 + (method == "GDRO")]:
             seconds, solutions[label] = solver_release.timed(name, method, settings | own, trained)
             runs.setdefault(label, []).append((seconds, solutions[label].decision, list(solutions[label].status)))
         if baseline:
@@ -101,8 +101,13 @@ def compare(name: str, method: str, study: dict, baseline: str | None) -> list[d
     return rows
 
 
+def _quickest(tried: list[dict[str, Any]], wanted: dict[str, Any]) -> dict[str, Any] | None:
+    equal = [row for row in tried if row["harm"] > wanted["harm"] - 0.01 and row["regret"] < wanted["regret"] + 0.005]
+    return min(equal, key=lambda row: row["ms"], default=None)
+
+
 def expert(trained: dict[str, tuple], wanted: dict[str, Any]) -> dict[str, Any]:
-    """The quickest setting whose harm is within 0.01 of ours, and whose regret within 0.005; or else its best."""
+    """The quickest setting whose harm is within 0.01 of ours, and whose regret within 0.005; or else of its best."""
     _, model, contexts = trained["synthetic"]
     new = draw(model, contexts[:CHUNK], range(CHUNK), 1, NEW_LATENTS)
     judge, tried = Judge(NEWSVENDOR, new.scenarios, contexts[:CHUNK], RADIUS), list[dict[str, Any]]()
@@ -113,12 +118,10 @@ def expert(trained: dict[str, tuple], wanted: dict[str, Any]) -> dict[str, Any]:
             weights, decision = (loop := BatchedLoop(steps, *rates)).attack(draws, MULTIPLIER)
             row = {"solver": f"{loop}, {latents} latents", "ms": 1e3 * (time.process_time() - started) / CHUNK}
             tried.append(row | judge.adversary(clouds_of(weights, new)) | {"regret": judge.regret(decision)})
-        equal = [
-            row for row in tried if row["harm"] > wanted["harm"] - 0.01 and row["regret"] < wanted["regret"] + 0.005
-        ]
-        if equal:
-            return min(equal, key=lambda row: row["ms"])
-    return max(tried, key=lambda row: row["harm"] - row["regret"])
+        if quickest := _quickest(tried, wanted):
+            return quickest
+    best = max(tried, key=lambda row: row["harm"] - row["regret"])
+    return _quickest(tried, best) or best
 
 
 def main(arguments: Namespace) -> None:

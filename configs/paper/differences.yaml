@@ -7,8 +7,8 @@ methods:
   oracle: {}
   nominal: {samples: 256}
   nominal_sobol: {method: nominal, samples: 256, sampling: sobol}
-  gdro: {radius: 5.0, samples: 128}
-  gdro_sobol: {method: gdro, radius_of: gdro, samples: 128, sampling: sobol}
+  gdro: {radius: 5.0, samples: 128, family: last_layer}
+  gdro_sobol: {method: gdro, radius_of: gdro, samples: 128, sampling: sobol, family: last_layer}
   w2: {radius_of: gdro, samples: 128}
   w2_sobol: {method: w2, radius_of: gdro, samples: 128, sampling: sobol}
 sweep:
