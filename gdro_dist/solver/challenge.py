@@ -1,6 +1,6 @@
 """A quick, batched look for harm that ascent cannot see: a few draws sent far, across a kink that no slope shows.
 
-Each of a few draws tries some long moves, and then the same lengths along the slopes that it met out there. The moves
+Each of a few draws tries some long moves, and then several lengths along the slopes that it met out there. The moves
 that gain most for their cost are taken until the radius is spent. That is a law in W2's ball, so its harm is real.
 """
 
@@ -13,7 +13,7 @@ from gdro_dist.core.tensors import per_row, tiny
 from gdro_dist.solver.game import Game
 
 _DRAWS = 96
-_SHARES = (0.02, 0.1)  # of the draws, which the radius could send as far as each length
+_SHARES = (0.02, 0.1, 1.0)  # of the draws, which the radius could send as far as each length
 
 
 def _spent_on_the_best(gains: Tensor, costs: Tensor, budget: Tensor) -> Tensor:
