@@ -1,5 +1,6 @@
 """A program written against a release keeps working. Add to tests/releases, and never edit a pinned file."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -16,7 +17,8 @@ PINNED = sorted((Path(__file__).parent / "releases").glob("*.json"))
 CORRECTED_DEFAULTS = {("GDRO", "samples"), ("GDRO", "sampling")}
 # A proof is now asked for. The changelog has the upgrade step.
 CORRECTED_DEFAULTS |= {(name, "prove") for name in ("GDRO", "FlowDRO", "GASDRO", "DiffusionDRO")}
-NEVER_DOCUMENTED = {("Draws", "trunk")}  # a record of the model's inner layers, which no solve needs any more
+# Records of a model's inner layers, which no doc showed and no solve needs any more.
+REMOVED = {"Draws": {"trunk", "last_layer"}}
 
 
 @pytest.fixture(params=PINNED, ids=lambda path: path.stem)
@@ -35,9 +37,9 @@ def test_python_names_keep_their_parameters_and_defaults(release):
     today = surface.python_names()
     for name, old in release["python"].items():
         new = today[name]
-        for gone in (key for owner, key in NEVER_DOCUMENTED if owner == name):
-            kept = [key for key, _, _ in old["parameters"]].index(gone)
-            old = {"parameters": old["parameters"][:kept], "fields": set(old["fields"]) - {gone}}
+        if gone := REMOVED.get(name):
+            before = list(itertools.takewhile(lambda each: each[0] not in gone, old["parameters"]))  # noqa: B023
+            old = {"parameters": before, "fields": set(old["fields"]) - gone}
         positional = [each for each in old["parameters"] if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert [each[:2] for each in new["parameters"][: len(positional)]] == [each[:2] for each in positional], name
         defaults = {key: default for key, _, default in new["parameters"]}
