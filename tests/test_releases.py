@@ -38,7 +38,7 @@ def test_python_names_keep_their_parameters_and_defaults(release):
     for name, old in release["python"].items():
         new = today[name]
         if gone := REMOVED.get(name):
-            before = list(itertools.takewhile(lambda each: each[0] not in gone, old["parameters"]))  # noqa: B023
+            before = list(itertools.takewhile(lambda each: each[0] not in gone, old["parameters"]))
             old = {"parameters": before, "fields": set(old["fields"]) - gone}
         positional = [each for each in old["parameters"] if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert [each[:2] for each in new["parameters"][: len(positional)]] == [each[:2] for each in positional], name
