@@ -9,10 +9,8 @@ from torch import Tensor
 from gdro_dist.api.request import Request
 from gdro_dist.core.errors import notice
 from gdro_dist.core.status import REMEDIES, Status
-from gdro_dist.solver.solution import Solution, joined, with_parameters, without_scenarios
+from gdro_dist.solver.solution import CLOUDS, Solution, joined, with_parameters, without_scenarios
 from gdro_dist.tables.labels import Labels
-
-_CLOUDS = ("nominal_scenarios", "scenarios", "weights", "constraint_scenarios", "constraint_weights")
 
 
 def _joined_in_place(solutions: Iterable[Solution], count: int) -> Solution:
@@ -22,7 +20,7 @@ def _joined_in_place(solutions: Iterable[Solution], count: int) -> Solution:
     first = 0
     for solution in solutions:
         rows = slice(first, first := first + len(solution.status))
-        for name in _CLOUDS:
+        for name in CLOUDS:
             part = getattr(solution, name)
             is_nominal = name == "scenarios" and name not in clouds and torch.equal(part, solution.nominal_scenarios)
             if part is None or is_nominal:

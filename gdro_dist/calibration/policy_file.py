@@ -162,14 +162,15 @@ def with_family_of_format_1(method: Method, model: Any, known: Fingerprint | Non
     """There, GDRO with no family meant a module's last layer, if that could move every output that varies."""
     if not (type(method) is GDRO and method.family is None and method.schedule is None):
         return method
-    if known is not None and isinstance(model, TorchGenerator) and model.movable_weights():
+    if not (isinstance(model, TorchGenerator) and model.movable_weights()):
+        return method
+    if known is not None:
         draws = draw(model, known._contexts(), [0], 0, _DRAWS)
         assert draws.latents is not None and draws.encodings is not None and draws.is_point is not None
         layers = last_weights(model, draws.latents[0], draws.encodings[0])
         if not layers or draws.is_point.all() or immobile_outputs(model, layers, draws.latents[0], draws.encodings[0]):
             return method
-    has_layers = isinstance(model, TorchGenerator) and model.movable_weights()
-    return dataclasses.replace(method, family=LastLayer()) if has_layers else method
+    return dataclasses.replace(method, family=LastLayer())
 
 
 def method_state(method: Method) -> dict[str, Any]:

@@ -293,11 +293,14 @@ def with_parameters(solution: Solution) -> Solution:
     return replace(solution, parameters=parameters)
 
 
+# Each field that holds a cloud, and the axis of its scenarios.
+CLOUDS = {"nominal_scenarios": 1, "scenarios": 1, "weights": 1, "constraint_scenarios": 2, "constraint_weights": 2}
+
+
 def without_scenarios(solution: Solution) -> Solution:
     """With no scenarios in any cloud, and none of their memory."""
-    axes = {"nominal_scenarios": 1, "scenarios": 1, "weights": 1, "constraint_scenarios": 2, "constraint_weights": 2}
-    clouds = {name: cloud for name in axes if (cloud := getattr(solution, name)) is not None}
-    return replace(solution, **{name: cloud.narrow(axes[name], 0, 0).clone() for name, cloud in clouds.items()})
+    clouds = {name: cloud for name in CLOUDS if (cloud := getattr(solution, name)) is not None}
+    return replace(solution, **{name: cloud.narrow(CLOUDS[name], 0, 0).clone() for name, cloud in clouds.items()})
 
 
 def joined(solutions: list[Solution]) -> Solution:
