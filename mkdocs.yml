@@ -36,7 +36,7 @@ plugins:
 nav:
   - Home: index.md
   - Tutorials: [tutorial-model.md, tutorial-study.md, tutorial-shop.md, tutorial-cluster.md]
-  - How-to guides: [own-model.md, radius.md, constraints.md, cluster.md, own-data.md, navigation.md]
+  - How-to guides: [own-model.md, radius.md, constraints.md, cluster.md, runs.md, own-data.md, navigation.md]
   - Gallery:
       - gallery/portfolio.md
       - gallery/battery.md

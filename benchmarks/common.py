@@ -39,7 +39,7 @@ def trained(name: str, *overrides: str) -> Experiment:
         return experiment
     with tempfile.TemporaryDirectory() as scratch:
         store = Store.at(scratch)
-        content, source = checkpoints.find(experiment.recipe, store) or (experiment.recipe.fit(), name)
+        content, source = checkpoints.find(experiment, store) or (experiment.recipe.fit(), name)
         checkpoints.keep(experiment.recipe, store, content, is_new=True)
     experiment.model = experiment.recipe.restore(content, source)
     return experiment

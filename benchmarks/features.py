@@ -75,7 +75,7 @@ def our_model(sales: gd.Sales, first: int) -> forecasters.PathForecaster:
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch, "model.safetensors")
         gd.order(sales.first(first), UNDERAGE, OVERAGE, radius=0, model=file)
-        model = forecasters.load(file, sales.first(first + DAYS), 1)
+        model = forecasters.load(file, sales.first(first + DAYS), 1, set())
     assert isinstance(model, forecasters.PathForecaster)
     return model
 

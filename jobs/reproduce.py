@@ -1,4 +1,4 @@
-"""`gdro reproduce` as a Ray job: ray job submit --working-dir . -- python jobs/reproduce.py [STUDY ...]"""
+"""`gdro reproduce` as a Ray job: ray job submit --working-dir . -- python jobs/reproduce.py --out URI"""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""`gdro run` as a Ray job: ray job submit --working-dir . -- python jobs/run.py CONFIG [KEY=VALUE ...]"""
+"""`gdro run` as a Ray job: ray job submit --working-dir . -- python jobs/run.py CONFIG --out URI"""
 
 import sys
 

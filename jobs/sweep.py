@@ -1,4 +1,4 @@
-"""`gdro sweep` as a Ray job: ray job submit --working-dir . -- python jobs/sweep.py CONFIG [KEY=VALUE ...]"""
+"""`gdro sweep` as a Ray job: ray job submit --working-dir . -- python jobs/sweep.py CONFIG --out URI"""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""`gdro tune` as a Ray job: ray job submit --working-dir . -- python jobs/tune.py CONFIG [KEY=VALUE ...]"""
+"""`gdro tune` as a Ray job: ray job submit --working-dir . -- python jobs/tune.py CONFIG --out URI"""
 
 import sys
 

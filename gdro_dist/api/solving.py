@@ -10,7 +10,7 @@ import torch
 from gdro_dist.api.gathering import gathered
 from gdro_dist.api.pipeline import Rows
 from gdro_dist.api.request import Request, Setup, checked
-from gdro_dist.core.errors import notice
+from gdro_dist.core.errors import InputError
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
@@ -58,7 +58,10 @@ def solve(
     (True, 'converged')
     """
     if getattr(getattr(method, "radius", None), "is_tracked", False):
-        notice("This radius was chosen for a tracked model, and solve does not track. Use the calibration's policy().")
+        raise InputError(
+            "This radius was chosen for a tracked model, and solve does not track. Decide with the calibration's "
+            "policy(), or calibrate with track=False."
+        )
     start = start.decision if isinstance(start, Solution) else start
     request = checked(problem, nominal, contexts, method, seed, chunk_size, weights)
     request = request if start is None else request.with_rows(start=request.decisions(start, "start"))

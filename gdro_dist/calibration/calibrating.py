@@ -20,10 +20,17 @@ from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
 from gdro_dist.calibration.history import errors_of, in_time_order, realized, with_outcomes
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.calibration.risk import SCORES, AdaptiveRadius, Score, TrackedRadius, Undercoverage, risk_of
-from gdro_dist.calibration.routine import choose_rule, cross_validated_gain, error_and_variance, filled_in, radius_path
+from gdro_dist.calibration.routine import (
+    choose_rule,
+    cross_validated_gain,
+    error_and_variance,
+    filled_in,
+    radius_path,
+    shortfall,
+)
 from gdro_dist.calibration.rules import AnyRule, OwnRule
 from gdro_dist.calibration.trials import search
-from gdro_dist.core.errors import InputError, notice, require_count, suggestion
+from gdro_dist.core.errors import InputError, require_count, suggestion
 from gdro_dist.core.printing import Summarised
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import RobustMethod
@@ -88,7 +95,7 @@ class Calibration(Summarised):
         if self.scores is None:
             raise InputError("A ceiling needs a calibration that gd.calibrate made. Call that.")
         if self._policy is not None and self._policy.tracks:
-            notice("This ceiling holds only for a model that is tracked, and solve does not track. Use policy().")
+            raise InputError("This ceiling is for a tracked model, and solve does not track. Decide with policy().")
         mean, spread, radii = solution.loss_moments()
         return torch.from_numpy(self.scores.ceiling(mean, spread, check_level(level), radii)).to(solution.nominal_loss)
 
@@ -212,6 +219,8 @@ def calibrate(
         return cold[key][judged][:, 0]
 
     trials = search(validation, seed)
+    if validation.wants_smallest and validation.covering() is None:
+        raise InputError(f"{shortfall(validation, type(method).__name__)} Raise max_radius, or take another ball.")
     radius = choose_rule(validation, trials, type(method).__name__, solve).candidate.radius
     objectives = list(map(validation.objective, validation.costs.T))
     curve = pd.DataFrame({"radius": radii, "objective": objectives, "worst_case_loss": path["worst_case_loss"].mean(0)})

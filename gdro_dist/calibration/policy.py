@@ -18,11 +18,11 @@ from gdro_dist.api.request import Request, Setup, checked, in_order
 from gdro_dist.api.solving import presented
 from gdro_dist.calibration.ceilings import AdaptiveCeiling, Promise, check_level
 from gdro_dist.calibration.clock import Clock
+from gdro_dist.calibration.fingerprint import Fingerprint
 from gdro_dist.calibration.health import RECENT, DriftAlarm, Health
 from gdro_dist.calibration.history import errors_of, realized, with_outcomes
 from gdro_dist.calibration.keys import keyed, keys_of, label_keys, observed_part
 from gdro_dist.calibration.policy_file import (
-    Fingerprint,
     method_state,
     policy_bytes,
     policy_state,
@@ -135,12 +135,13 @@ class Policy:
 
     def _adopt(self, request: Request) -> None:
         """The first contexts fix the names and the size of the outcomes."""
-        known, columns = self._fingerprint, request.labels.columns
-        if known is None:
-            with contextlib.suppress(InputError):  # a context that is no plain data cannot be kept
-                self._fingerprint = Fingerprint.of(request)
-        elif known.columns and columns and known.columns != list(map(str, columns)):
+        columns = request.labels.columns and list(map(str, request.labels.columns))
+        known = self._fingerprint or Fingerprint(columns=columns)
+        if known.columns and columns and known.columns != columns:
             raise InputError(f"The policy is for the columns {', '.join(known.columns)}. Give those, in that order.")
+        with contextlib.suppress(InputError):  # a context that is no plain data cannot be kept
+            known.extend(request)
+        self._fingerprint = known if known.probes else None
 
     def has_observed(self, key: Any) -> bool:
         """Whether the whole outcome of the context with this label has been learnt from."""
@@ -266,13 +267,14 @@ class Policy:
             policy = cls(problem, None if sampler is None else model, saved_method(state, own), seed=state["seed"])
             policy._tracker = state["tracker"] and Tracker(**state["tracker"])
             policy._ceiling, policy._alarm = AdaptiveCeiling(**state["ceiling"]), DriftAlarm(**state["alarm"])
-            policy._fingerprint = known = state["fingerprint"] and Fingerprint(**state["fingerprint"])
+            restore: Any = Fingerprint.of_format_1 if state["format_version"] == 1 else Fingerprint
+            policy._fingerprint = known = state["fingerprint"] and restore(**state["fingerprint"])
             for key, saved in state["open"].items():
                 policy._open[key] = _OpenDecision(**saved | {"promise": Promise(*saved["promise"])})
             policy._closed, policy._recent = collections.Counter(state["closed"]), state["recent"]
         if state["has_model"] and sampler is None:
             raise InputError(f"{source} holds no model. Pass the one that it was calibrated with.")
-        if known and (other := known.differs(in_order(problem, Labels(None, known.columns))[0], sampler)):
+        if known and (other := known.changed_part(in_order(problem, Labels(None, known.columns))[0], sampler)):
             message = f"{source} was saved with another {other}, so its radius and ceiling may not hold."
             # Format 1 was written before a scheduler took its own steps, so the same model drew otherwise then.
             was_resampled = state["format_version"] == 1 and isinstance(
@@ -283,5 +285,6 @@ class Policy:
             notice(message)
             policy._fingerprint = None
         if state["format_version"] == 1:
-            policy.method = with_family_of_format_1(policy.method, sampler, policy._fingerprint)
+            contexts = policy._fingerprint and policy._fingerprint.batch_of("first")
+            policy.method = with_family_of_format_1(policy.method, sampler, contexts)
         return policy

@@ -11,27 +11,22 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.catalogue import NAMED_FAMILIES
 from gdro_dist.adversaries.families import LastLayer
-from gdro_dist.api.request import Request
 from gdro_dist.calibration.risk import SCORES, AdaptiveRadius, TrackedRadius, Undercoverage
 from gdro_dist.calibration.rules import OwnRule, Rule
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.files import opened_tensor_file, tensor_file
 from gdro_dist.core.schema import Section
-from gdro_dist.generators.contexts import Records, as_rows, numeric_contexts
-from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.generators.layers import immobile_outputs, last_weights
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.sampler import draw
 from gdro_dist.methods.base import Method
 from gdro_dist.methods.catalogue import built_in_methods
 from gdro_dist.methods.gdro import GDRO
-from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.feasible import Box, FeasibleSet, Polytope, Simplex
 from gdro_dist.solver.algorithm1 import Algorithm1
 from gdro_dist.tables.labels import by_name
@@ -81,6 +76,8 @@ def decoded(saved: Any, given: dict[str, Any]) -> Any:
         return torch.tensor(saved["tensor"], dtype=torch.float64 if saved["double"] else torch.float32)
     if "score" in saved:
         return SCORES[saved["score"]]
+    if saved.get("class") == "OwnRule" and isinstance(path := saved["fields"]["function"], str):
+        saved = saved | {"fields": saved["fields"] | {"function": {"own": path, "keyword": "rule"}}}  # import nothing
     if "own" in saved:
         if given.get(saved["keyword"]) is None:
             raise InputError(f"A saved policy holds no code. Pass its {saved['own']} again, as {saved['keyword']}=.")
@@ -91,81 +88,14 @@ def decoded(saved: Any, given: dict[str, Any]) -> Any:
     return made
 
 
-@dataclasses.dataclass(frozen=True)
-class Fingerprint:
-    """What the model and the problem do in one context. That also tells samplers and losses apart, which are code."""
-
-    context: Any  # as JSON
-    scenarios: Tensor  # [1, M, ...]
-    answers: Tensor  # of the problem
-    columns: list[str] | None
-
-    @classmethod
-    def of(cls, request: Request) -> "Fingerprint":
-        row = None if request.rows.contexts is None else request.rows.contexts[0]
-        context = {"row": encoded(getattr(row, "fields", None) or row, "context"), "is_frame": hasattr(row, "fields")}
-        context |= {"dtype": str(row.dtype)} if isinstance(row, np.ndarray) and row.dtype.kind in "fiub" else {}
-        columns = request.labels.columns and list(map(str, request.labels.columns))
-        blank = cls(context, torch.zeros(0), torch.zeros(0), columns)
-        given = request.rows.scenarios
-        scenarios = blank._drawn(request.model) if given is None else given[:1, :_DRAWS]
-        blank = dataclasses.replace(blank, scenarios=scenarios.cpu().clone())
-        return dataclasses.replace(blank, answers=blank._answers(request.setup.problem))
-
-    @property
-    def fields(self) -> list[str] | None:
-        """The names of a context's parts, if it has any."""
-        row = self.context["row"]
-        return list(row["named"]) if isinstance(row, dict) and "named" in row else None
-
-    def _contexts(self) -> Any:
-        row = decoded(self.context["row"], {})
-        if self.context["is_frame"]:
-            return as_rows(pd.DataFrame([row]))
-        if "dtype" in self.context:
-            return np.array([row], self.context["dtype"])
-        return None if row is None else row[None] if isinstance(row, Tensor) else [row]
-
-    def _drawn(self, model: Any) -> Tensor:
-        draws = draw(model, self._contexts(), [0], 0, _DRAWS, columns=self.columns)
-        return draws.scenarios.view(1, _DRAWS, *(draws.outcome_shape or (-1,)))
-
-    @torch.no_grad()
-    def _answers(self, problem: DecisionProblem) -> Tensor:
-        """Its losses and constraints at a few decisions, and where it projects those."""
-        numeric = numeric_contexts(contexts := self._contexts())
-        draws, answers = from_scenarios(self.scenarios, [0], 0, numeric), []
-        bound = problem.bind(draws.contexts, draws.outcome_shape, Records.of(contexts, numeric))
-        bound.check(draws.scenarios)
-        start = bound.starts(draws.scenarios)[0]
-        noise = torch.rand(start.shape, generator=torch.Generator().manual_seed(0)).to(start)
-        for size in (0, 1, -1, 100):
-            decision = bound.project(start + size * noise * (1 + draws.scenarios.abs().mean()))
-            answers += [decision, *bound.evaluate(decision, draws.scenarios).values()]
-        return torch.cat([part.double().flatten() for part in answers])
-
-    def differs(self, problem: DecisionProblem, model: Any) -> str | None:
-        """Which of the two is another one, if either is."""
-        checks = {"problem": (lambda: self._answers(problem), self.answers)}
-        checks |= {} if model is None else {"model": (lambda: self._drawn(model), self.scenarios)}
-        for name, (measure, saved) in checks.items():
-            try:
-                measured, unit = measure().to(saved), float(saved.nan_to_num(0, 0, 0).abs().median())
-            except Exception:  # it cannot even take what the saved one took
-                return name
-            if measured.shape != saved.shape or not torch.allclose(measured, saved, 1e-3, 1e-4 * unit, equal_nan=True):
-                return name
-        return None
-
-
-def with_family_of_format_1(method: Method, model: Any, known: Fingerprint | None) -> Method:
+def with_family_of_format_1(method: Method, model: Any, contexts: Any) -> Method:
     """There, GDRO with no family meant a module's last layer, if that could move every output that varies."""
     if not (type(method) is GDRO and method.family is None and method.schedule is None):
         return method
     if not (isinstance(model, TorchGenerator) and model.movable_weights()):
         return method
-    if known is not None:
-        draws = draw(model, known._contexts(), [0], 0, _DRAWS)
+    if contexts is not None:
+        draws = draw(model, contexts, [0], 0, _DRAWS)
         assert draws.latents is not None and draws.encodings is not None and draws.is_point is not None
         layers = last_weights(model, draws.latents[0], draws.encodings[0])
         if not layers or draws.is_point.all() or immobile_outputs(model, layers, draws.latents[0], draws.encodings[0]):

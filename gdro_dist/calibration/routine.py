@@ -90,15 +90,18 @@ def cross_validated_gain(validation: ValidationCosts, trials: list[Trial]) -> fl
     return validation.objective(validation.costs[:, 0]) - validation.objective(costs)
 
 
+def shortfall(validation: ValidationCosts, name: str) -> str:
+    wanted = "covers the realized cost" if validation.excess is None else "keeps the constraints' levels"
+    return f"No radius of {name} up to {validation.radii[-1]:g} {wanted}."
+
+
 def choose_rule(validation: ValidationCosts, trials: list[Trial], name: str, solve: ColdSolve) -> Choice:
     chosen, nominal = winner(validation, trials), validation.costs[:, 0]
     costs, cold = _costs_of(chosen, validation, trials), solve(chosen)
     costs[: len(cold)] = cold
     if validation.wants_smallest:
         if not (is_met := validation.covering() is not None):
-            wanted = "covers the realized cost" if validation.excess is None else "keeps the constraints' levels"
-            largest = validation.radii[-1]
-            notice(f"No radius of {name} up to {largest:g} {wanted}, so it gets that one. Raise max_radius.")
+            notice(f"{shortfall(validation, name)} It is scored at that one. Raise max_radius.")
         return Choice(chosen, costs, is_met)
     if chosen.complexity and not chosen.settings and validation.objective(costs) >= validation.objective(nominal):
         notice(f"Solved exactly, {name}'s best rule is no better than radius 0, so it gets 0.")

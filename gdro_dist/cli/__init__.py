@@ -5,6 +5,7 @@ import importlib
 import io
 import signal
 import sys
+import traceback
 import warnings
 from typing import Any
 
@@ -12,6 +13,7 @@ import typer
 
 from gdro_dist.core.errors import InputError, Notice, RunError
 from gdro_dist.core.imports import application_modules
+from gdro_dist.core.masking import MaskedStream, remember_secrets
 
 app = typer.Typer(
     help="Decisions that hold up when a generative model is a little wrong.",
@@ -40,11 +42,21 @@ def main(arguments: list[str] | None = None) -> None:
     warnings.formatwarning = brief  # type: ignore[assignment]
     with contextlib.suppress(ValueError):  # only the main thread takes signals
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # which a scheduler sends first
+    with contextlib.redirect_stdout(MaskedStream(sys.stdout)), contextlib.redirect_stderr(MaskedStream(sys.stderr)):
+        _run(arguments)
+
+
+def _run(arguments: list[str] | None) -> None:
+    for argument in sys.argv[1:] if arguments is None else arguments:
+        remember_secrets(argument)
     try:
         app(arguments, prog_name="gdro")
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception:  # from the user's code, whose message may quote a secret that it was given
+        print(traceback.format_exc(), end="", file=sys.stderr)
+        sys.exit(1)
     except SystemExit as stop:
         if stop.code != 130:
             raise

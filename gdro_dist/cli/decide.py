@@ -16,8 +16,9 @@ def decide(
         str | None, option("A table of what happened in earlier contexts, to learn from first.")
     ] = None,
     address: Address = None,
+    trust: Annotated[bool, option("Call the code that the run names, though another user made it.", "--trust")] = False,
 ) -> None:
     """Decide for new contexts with the policy that `gdro tune` recommended, and keep what it learns."""
     from gdro_dist.engine.deciding import decide
 
-    print(decide(directory, contexts, out, outcomes, address))
+    print(decide(directory, contexts, out, outcomes, address, trust))

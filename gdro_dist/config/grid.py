@@ -35,7 +35,7 @@ def expand(config: Config) -> list[Cell]:
     for number, (given, point) in enumerate(itertools.product(listed, itertools.product(*grid.values()))):
         changes = given | dict(zip(grid, point))
         with prefixed(f"Cell {number} {json.dumps(changes)}"):
-            cells.append(Cell(number, changes, parse_config(with_changes(base, changes))))
+            cells.append(Cell(number, changes, parse_config(with_changes(base, changes), config)))
     return cells
 
 

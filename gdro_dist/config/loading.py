@@ -8,13 +8,17 @@ from typing import Any
 
 import yaml
 
+from gdro_dist.config.references import References, resolved, with_references
 from gdro_dist.config.schema import CONFIG_FORMAT, Config
 from gdro_dist.core.errors import InputError, suggestion
 from gdro_dist.core.imports import search_also
+from gdro_dist.core.masking import REFERENCE, is_secret
 from gdro_dist.kinds.base import Kind
 from gdro_dist.tables.text import checked_file, read_text
 
 _MAX_BYTES = 1 << 20
+# YAML allows no braces in a bare word inside {…} or […], so a reference goes through it between two private characters.
+_UNBRACED = re.compile("\ue000(\\w+)\ue001")
 
 
 class _Loader(yaml.SafeLoader):
@@ -26,6 +30,9 @@ class _Loader(yaml.SafeLoader):
             if key.value in keys[:index]:
                 raise yaml.MarkedYAMLError(problem=f"'{key.value}' appears twice", problem_mark=key.start_mark)
         return super().construct_mapping(node, deep)
+
+    def construct_scalar(self, node: Any) -> Any:
+        return _UNBRACED.sub(r"${env:\1}", super().construct_scalar(node))
 
 
 _EXPONENT_FORM = re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$")
@@ -40,11 +47,14 @@ def bundled_configs() -> dict[str, Path]:
 
 def _parse(text: str, source: str) -> Any:
     try:
-        return yaml.load(text, _Loader)
+        return yaml.load(REFERENCE.sub("\ue000\\1\ue001", text), _Loader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f"{source}, line {mark.line + 1}" if mark else source
         problem = getattr(error, "problem", error)
+        line = "".join(text.splitlines()[mark.line : mark.line + 1]) if mark else ""
+        if any(is_secret(name, line) for name in re.findall(r"([\w.-]+)\s*:", line)):
+            problem = "a secret with special characters needs quotes"  # YAML's own message would quote it
         raise InputError(f"{where} is not valid YAML: {problem}. Correct it; indent with spaces.") from None
 
 
@@ -63,8 +73,11 @@ def read_config(name: str, overrides: Iterable[str] = ()) -> dict[str, Any]:
         key, equals, text = override.partition("=")
         if not equals or not key:
             raise InputError(f"'{override}' is not KEY=VALUE. Write it like seed=1 or data.path=sales.csv.")
-        is_path = key.rpartition(".")[2] in Kind.locations and text != "null" and not key.startswith("sweep.")
-        changes[key] = text if is_path else _parse(text, f"The value of {key}")
+        is_text = key.rpartition(".")[2] in Kind.locations or is_secret(key, text) and not text.startswith("{")
+        if is_text and text not in ("null", "true", "false") and not key.startswith(("sweep.", "tune.space.")):
+            changes[key] = text
+        else:
+            changes[key] = _parse(text, f"The value of {key}")
     return with_changes(values, changes)
 
 
@@ -104,24 +117,34 @@ def _row(label: str, settings: Any) -> Any:
     return {"method": "nominal", "samples": 256, "sampling": "sobol"} | (settings or {}) if is_bare else settings or {}
 
 
-def parse_config(values: dict[str, Any]) -> Config:
+def parse_config(values: dict[str, Any], origin: Config | None = None) -> Config:
+    """`origin` is the config that the values were taken from. It knows the secrets that it was given as literals."""
     version = values.get("format_version", CONFIG_FORMAT)
     if isinstance(version, int) and version > CONFIG_FORMAT:
         raise InputError(f"This config has format {version}, from a later release of gdro-dist. Upgrade to read it.")
     if isinstance(values.get("methods"), dict):
         values = values | {"methods": {label: _row(label, settings) for label, settings in values["methods"].items()}}
-    return Config.parse(values)
+    values, secrets = with_references(values)
+    secrets = secrets if origin is None else {**origin._references.secrets, **secrets}
+    config = Config.parse(resolved(values, secrets))
+    config._references = References.of(values, config.plain(), secrets)
+    return config
+
+
+def changed(config: Config, changes: dict[str, Any]) -> Config:
+    """The config with these dotted keys set."""
+    return parse_config(with_changes(config.plain(), changes), config)
 
 
 def load_config(name: str, overrides: Iterable[str] = ()) -> Config:
     return parse_config(read_config(name, overrides))
 
 
-def load_text(text: str) -> Config:
+def load_text(text: str, origin: Config | None = None) -> Config:
     values = _parse(text, "The saved config")
     if not isinstance(values, dict):
         raise InputError("The saved config is not a YAML mapping.")
-    return parse_config(values)
+    return parse_config(values, origin)
 
 
 def to_yaml(config: Config) -> bytes:

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, ByteSize, Field, NonNegativeInt, PositiveF
 
 from gdro_dist.calibration.criterion import Criterion, Range
 from gdro_dist.calibration.rules import AnyRule
+from gdro_dist.config.references import References
 from gdro_dist.core import imports
 from gdro_dist.core.errors import suggestion
 from gdro_dist.core.schema import Section
@@ -88,6 +89,7 @@ class Config(Section):
     sweep: Sweep = Sweep()  # the cells of a sweep
     ray: Ray = Ray()  # how the cluster is used
     save_scenarios: bool = False  # keep every context's scenarios, and not just four
+    _references: References = pydantic.PrivateAttr(References())
 
     @pydantic.model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -123,4 +125,5 @@ class Config(Section):
         return self.methods[self.methods[label].radius_of or label].radius or 0.0
 
     def plain(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", exclude_none=True)
+        """Its values as they are stored: with `${env:NAME}` for what came from there, and for each secret."""
+        return self._references.restored(self.model_dump(mode="json", exclude_none=True))

@@ -1,7 +1,9 @@
 """Contexts with their outcomes, and the chunks that they are solved in."""
 
+import functools
 import hashlib
 import json
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, is_dataclass, replace
 from pathlib import Path
@@ -143,6 +145,20 @@ def file_digest(path: Any) -> str:
         return fingerprint([[file.relative_to(path).as_posix(), file_digest(file)] for file in files])
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def named_file_digest(value: Any) -> str | None:
+    """Of the file that an option's value names, if it names one."""
+    if not isinstance(value, str) or not os.path.isfile(path := os.path.abspath(os.path.expanduser(value))):
+        return None
+    state = os.stat(path)
+    return _digest_while_unchanged(path, state.st_ino, state.st_size, state.st_ctime_ns)
+
+
+@functools.lru_cache(maxsize=256)
+def _digest_while_unchanged(path: str, *state: int) -> str:
+    """Every cell of a sweep names the same files."""
+    return file_digest(path)
 
 
 def fingerprint(value: Any) -> str:

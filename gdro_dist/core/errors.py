@@ -8,8 +8,15 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Annotated, Any
 
+from gdro_dist.core.masking import masked
 
-class InputError(ValueError):
+
+class _Masked(Exception):
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*map(masked, parts))
+
+
+class InputError(_Masked, ValueError):
     """Bad input. The message names the cause and the remedy.
 
     >>> gd.W2(radius=-1)
@@ -18,7 +25,7 @@ class InputError(ValueError):
     """
 
 
-class RunError(RuntimeError):
+class RunError(_Masked, RuntimeError):
     """Work that failed after it started. The message says what was kept."""
 
 
@@ -35,7 +42,7 @@ class Notice(UserWarning):
 
 
 def notice(message: str) -> None:
-    warnings.warn(message, Notice, stacklevel=2)
+    warnings.warn(masked(message), Notice, stacklevel=2)
 
 
 @contextlib.contextmanager

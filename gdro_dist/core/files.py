@@ -52,6 +52,17 @@ def in_ray_job() -> bool:
     return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
 
 
+def check_outlasts_job(out: str | os.PathLike | None, flag: str = "--out") -> None:
+    """Refuse to leave results where Ray would delete them."""
+    if not in_ray_job() or "://" in str(out):
+        return
+    if out is None or "runtime_resources" in Path(out).expanduser().resolve().parts:
+        raise InputError(
+            f"{out or 'The default directory'} is in the job's working directory, which does not outlast the job. "
+            f"Give {flag} an absolute path elsewhere, or a URI for a run directory."
+        )
+
+
 def save_file(path: str | os.PathLike, content: bytes) -> None:
     try:
         write_atomically(Path(path).expanduser(), content)

@@ -1,6 +1,7 @@
 """`gdro decide`: a tuned run's policy on new contexts."""
 
 import contextlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import torch
 
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.core.errors import InputError, notice
-from gdro_dist.core.files import csv_bytes, save_file
+from gdro_dist.core.files import check_outlasts_job, csv_bytes, save_file
 from gdro_dist.engine.cluster import cluster
 from gdro_dist.experiments.deployment import labelled_rows, new_contexts
+from gdro_dist.runs import layout
 from gdro_dist.runs.lock import exclusive
 from gdro_dist.runs.opening import POLICY, Run
+from gdro_dist.runs.store import Store
 
 _MANY = 500  # contexts, from which starting Ray pays
 _OPEN = "open_contexts.safetensors"  # those that wait for outcomes, so that a file of outcomes need not repeat them
@@ -30,9 +33,19 @@ def _observe(policy: Policy, known: dict[str, Any], outcomes: np.ndarray, labels
         policy.observe(torch.stack([known[key] for key in keys]), outcomes[rows], keys=keys)
 
 
-def decide(directory: str, path: str, out: str, outcomes: str | None, address: str | None) -> str:
+def _check_places(store: Store, out: str, inputs: list[str | None]) -> None:
+    check_outlasts_job(out)
+    check_outlasts_job(store.location, "the command")
+    target = Path(out).expanduser().resolve()
+    is_the_runs = target.is_relative_to(store.root) and layout.is_own(target.relative_to(store.root).as_posix())
+    if is_the_runs or target in [Path(path).expanduser().resolve() for path in inputs if path]:
+        raise InputError(f"--out {out} would overwrite an input. Choose another file.")
+
+
+def decide(directory: str, path: str, out: str, outcomes: str | None, address: str | None, trust: bool) -> str:
     """Returns what to tell the user."""
-    run = Run(directory)
+    run = Run(directory, trust)
+    _check_places(run._store, out, [path, outcomes])
     store, experiment = run._store, run._experiment
     contexts, labels = new_contexts(experiment, path)
     with exclusive(store), cluster(address) if address or len(contexts) >= _MANY else contextlib.nullcontext():

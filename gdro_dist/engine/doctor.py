@@ -10,7 +10,7 @@ from typing import Any
 import gdro_dist as gd
 from gdro_dist.core.errors import InputError
 from gdro_dist.engine.session import Session
-from gdro_dist.runs.store import Store, StoreError
+from gdro_dist.runs.store import Store, before_any_work
 
 _PACKAGES = ("ray", "torch", "numpy", "pyarrow")
 _PATIENCE_SECONDS = 45
@@ -93,12 +93,11 @@ def _store_finding(out: str) -> Finding:
     name, content = f".doctor-{uuid.uuid4().hex[:8]}", uuid.uuid4().bytes
     try:
         store = Store.at(out)
-        store.write(name, content)
-        passed = store.read(name) == content
+        with before_any_work():
+            store.write(name, content)
+            passed = store.read(name) == content
     except InputError as error:
         return Finding(False, str(error))
-    except StoreError as error:
-        return Finding(False, error.before_any_work)
     store.delete(name)
     return Finding(passed, f"{store.location} took a file and gave {'it' if passed else 'another'} back.")
 

@@ -11,22 +11,26 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pyarrow as pa
 
+from gdro_dist.calibration.fingerprint import Probes
 from gdro_dist.config.schema import DEFAULT_CEILING, Ray
 from gdro_dist.core.code import local_sources
 from gdro_dist.core.datasets import Split
 from gdro_dist.core.errors import InputError, RunError, notice
 from gdro_dist.core.imports import is_local
+from gdro_dist.core.masking import masked
 from gdro_dist.core.progress import announced, progress, say
 from gdro_dist.engine.session import Session
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
+from gdro_dist.experiments.probing import ProbingJob
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.runs import checkpoints
 from gdro_dist.runs.ceilings import Ceilings
+from gdro_dist.runs.fingerprint_file import FingerprintFile
 from gdro_dist.runs.manifest import warn_of_other_versions
 from gdro_dist.runs.progress import RunStatus
 from gdro_dist.runs.results import assemble
-from gdro_dist.runs.shard_files import encode
+from gdro_dist.runs.shard_files import Entry, Shard, encode
 from gdro_dist.runs.shards import Shards, Writer
 from gdro_dist.runs.store import Store
 
@@ -100,7 +104,7 @@ class Pass:
     def keep_tracebacks(self) -> None:
         if self.failures:
             traces = (f"Context {failure.context_id}:\n{failure.trace}" for failure in self.failures[:100])
-            self.shards.store.write("failures.txt", "\n".join(traces).encode())
+            self.shards.store.write("failures.txt", masked("\n".join(traces)).encode())
 
     def error(self) -> Exception | None:
         if not self.failures:
@@ -118,6 +122,12 @@ class Pass:
         )
 
 
+def _packed(answers: list[tuple[Entry, tuple[pa.Table, Probes]]]) -> tuple[Shard, bytes, Probes]:
+    """On a worker: a task's chunks as one shard, and their probes."""
+    probes = {key: probe for _, (_, found) in answers for key, probe in found.items()}
+    return *encode([(entry, table) for entry, (table, _) in answers]), probes
+
+
 class Driver(contextlib.ExitStack):
     def __init__(self, settings: Ray, address: str | None, store: Store | None = None) -> None:
         """With a `store`, it keeps that run directory's status up to date."""
@@ -127,6 +137,7 @@ class Driver(contextlib.ExitStack):
         self.session = self.enter_context(Session(address, settings.num_cpus))
         self._pool: Pool | None = None
         self.devices: set[tuple[str, str]] = set()  # each role, and what it has run on
+        self.fingerprints: dict[str | None, FingerprintFile] = {}  # by directory
         self._told: set[str] = set()
         self._busy = collections.Counter[str]()  # the workers' seconds, by role
         self._served = collections.Counter[str]()  # the contexts and bytes that went from actors to tasks
@@ -215,7 +226,7 @@ class Driver(contextlib.ExitStack):
         for run in runs:
             if (recipe := run.experiment.recipe) is not None and run.experiment.model is None:
                 with run.keeping_errors():
-                    if saved := checkpoints.find(recipe, run.store):
+                    if saved := checkpoints.find(run.experiment, run.store):
                         adopt(run, *saved)
                     else:
                         untrained[recipe.key()].append(run)
@@ -273,7 +284,9 @@ class Driver(contextlib.ExitStack):
     def _sources(self, current: Pass, missing: dict[tuple[str, ...], list[int]]) -> "Iterator[Source]":
         for methods, indices in missing.items():
             job = replace(current.job, methods={label: current.job.methods[label] for label in methods})
-            yield self.source(current, job, current.model, current.split, current.plan, indices, pack=encode)
+            file = self.fingerprints.get(job.directory)
+            probing = ProbingJob(job, frozenset() if file is None else file.lacking())
+            yield self.source(current, probing, current.model, current.split, current.plan, indices, pack=_packed)
 
     def complete(
         self, passes: list[Pass], title: str, on_end: Callable[[Pass], None] = lambda _: None, is_quiet: bool = False
@@ -303,7 +316,10 @@ class Driver(contextlib.ExitStack):
             for request, result in results:
                 source, current = request.source, request.source.tag
                 if result.value is not None:
-                    writer.add(current.shards, *result.value)
+                    shard, content, probes = result.value
+                    if probes:  # first, so that no row is kept without them
+                        self.fingerprints[current.job.directory].add(probes, result.sampling_devices)
+                    writer.add(current.shards, shard, content)
                 current.failures += result.failures
                 current.solved += result.solved
                 current.method_seconds.update(result.method_seconds)

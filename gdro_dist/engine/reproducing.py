@@ -6,12 +6,13 @@ from pathlib import Path
 from gdro_dist.config.loading import load_config
 from gdro_dist.config.schema import Config
 from gdro_dist.core.errors import InputError, require_count, suggestion
+from gdro_dist.core.files import check_outlasts_job
 from gdro_dist.core.progress import say
 from gdro_dist.engine.session import Session
 from gdro_dist.engine.sweep import sweep
 from gdro_dist.report.page import write_report
 from gdro_dist.report.paper import write_reproduction
-from gdro_dist.runs.store import Store
+from gdro_dist.runs.store import Store, before_any_work
 
 DATA_VARIABLE = "GDRO_DATA"
 # For each study, the keys that name a file, and where that may lie in the data folder, best first.
@@ -50,6 +51,14 @@ def _config(study: str, data: str | None, seeds: int, is_quick: bool, overrides:
     return load_config(f"paper/{study}", changes + overrides)
 
 
+def _check_folder(store: Store) -> None:
+    """It must be empty, or hold a study that an earlier call began. Its report would replace another's files."""
+    with before_any_work():
+        names = store.names()
+        if names and not any(store.child(name).manifest() for name in names & _FILES.keys()):
+            raise InputError(f"{store.location} holds other files, and no study of the paper. Choose a new --out.")
+
+
 def reproduce(
     words: list[str], data: str | None, seeds: int, is_quick: bool, out: str | None, address: str | None
 ) -> str:
@@ -63,7 +72,9 @@ def reproduce(
     overrides = [word for word in words if "=" in word]
     names = studies or list(_FILES)[: None if data else 1]
     configs = {name: _config(name, data, seeds, is_quick, overrides) for name in names}
+    check_outlasts_job(out)
     root, mark, options = (out or f"runs/paper{'-quick' * is_quick}").partition("?")
+    _check_folder(store := Store.at(root + mark + options))
     with Session(address, next(iter(configs.values())).ray.num_cpus) as session:
         session.connect()  # once for all the studies
         for name, config in configs.items():
@@ -72,6 +83,5 @@ def reproduce(
             if finished.error is not None:
                 raise finished.error
             write_report(finished.store)
-    store = Store.at(root + mark + options)
     answer = write_reproduction(store, [name for name in _FILES if store.open(f"{name}/results.parquet")], is_quick)
     return "\n".join([*answer, f"Report: {store.location}/report.html"])

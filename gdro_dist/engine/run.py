@@ -4,24 +4,23 @@ import contextlib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from gdro_dist.config.loading import to_yaml
 from gdro_dist.config.schema import Config
 from gdro_dist.core.datasets import fingerprint
-from gdro_dist.core.errors import notice
-from gdro_dist.core.files import in_ray_job
+from gdro_dist.core.files import check_outlasts_job
 from gdro_dist.engine.anchoring import anchor
 from gdro_dist.engine.driver import Driver, OpenRun, Pass
+from gdro_dist.engine.verifying import verify
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.runs.lock import exclusive
-from gdro_dist.runs.manifest import claim
-from gdro_dist.runs.store import Store
+from gdro_dist.runs.manifest import check_claim, claim
+from gdro_dist.runs.store import Store, before_any_work
+from gdro_dist.runs.trust import write_config
 
 
 @dataclass(frozen=True)
@@ -32,10 +31,9 @@ class Finished:
     problem: DecisionProblem | None = None
 
 
-def _default_directory(command: str, config: Config, identity: dict[str, Any]) -> str:
-    stem = "runs/" + re.sub(r"[^\w-]+", "_", config.name)[:60] + f"-{command}-"
-    without_code = stem + fingerprint({key: value for key, value in identity.items() if key != "code"})[:8]
-    return without_code if Path(without_code).is_dir() else stem + fingerprint(identity)[:8]  # as 0.1.0 named it
+def _default_directory(command: str, identity: dict[str, Any]) -> str:
+    name = re.sub(r"[^\w-]+", "_", identity["config"]["name"])[:60]
+    return f"runs/{name}-{command}-{fingerprint(identity)[:8]}"
 
 
 @contextlib.contextmanager
@@ -43,16 +41,14 @@ def run_directory(
     command: str, config: Config, identity: dict[str, Any], out: str | None, notes: dict[str, Any]
 ) -> Iterator[Store]:
     """The locked directory of this work. The default name depends on the work, so a repeat resumes it."""
-    store = Store.at(out or _default_directory(command, config, identity))
-    is_uploaded = not store.location.startswith(("/", "~", "file:")) or "/runtime_resources/" in store.root
-    if in_ray_job() and store.is_local and is_uploaded:
-        notice(
-            f"{store.location} is in the job's working directory, which Ray deletes afterwards. "
-            "To keep the results, give --out a URI or a folder elsewhere."
-        )
+    check_outlasts_job(out)
+    store = Store.at(out or _default_directory(command, identity))
+    with before_any_work():
+        check_claim(store, command, identity)  # the lock is a file too, and must not go into another's folder
     with exclusive(store):
         claim(store, command, identity, notes)
-        store.write("config.yaml", to_yaml(config))
+        store.clear_leftovers()
+        write_config(store, "config.yaml", config)
         yield store
 
 
@@ -80,5 +76,6 @@ def run(config: Config, out: str | None = None, address: str | None = None) -> F
     directory = run_directory("run", config, experiment.identity(), out, experiment.notes())
     with directory as store, Driver(config.ray, address, store) as driver:
         driver.prepare([opened := OpenRun(experiment, store)])
+        verify(driver, [opened])
         opened.raise_any_error()
         return score(driver, experiment, store)

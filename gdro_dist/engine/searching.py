@@ -13,6 +13,7 @@ from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.trials import STAGE_ENDS, Search, Trial
 from gdro_dist.core.datasets import Split, fingerprint
 from gdro_dist.core.errors import RunError
+from gdro_dist.core.masking import masked
 from gdro_dist.core.progress import progress
 from gdro_dist.engine.anchoring import anchor
 from gdro_dist.engine.driver import Driver, Pass
@@ -51,7 +52,7 @@ class RealSearch:
 
     def _result(self, candidate: Candidate, passes: list[Pass]) -> Trial:
         if (error := passes[-1].error()) is not None:
-            return Trial(candidate, np.nan, None, error=str(error).splitlines()[0], share=0.0)
+            return Trial(candidate, np.nan, None, error=masked(str(error)).splitlines()[0], share=0.0)
         rows = judged_rows(pd.concat([work.read() for work in passes], ignore_index=True), self.tables[0].settings)
         rows = rows.sort_values(["context_id", "draw"])
         columns = [rows[f"judged_{number}"].to_numpy(float) for number in range(len(self.tables))]
@@ -65,7 +66,7 @@ class RealSearch:
             try:
                 work[key] = self._passes(candidate, stage)
             except Exception as error:  # a setting that its method refuses
-                results[key] = Trial(candidate, np.nan, None, error=str(error).splitlines()[0], share=0.0)
+                results[key] = Trial(candidate, np.nan, None, error=masked(str(error)).splitlines()[0], share=0.0)
         self.driver.complete([passes[-1] for passes in work.values()], "Search", is_quiet=True)
         return [results.get(repr(asked)) or self._result(asked, work[repr(asked)]) for asked in candidates]
 

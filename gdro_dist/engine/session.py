@@ -46,6 +46,27 @@ def _keep_the_folder_local() -> None:
             setattr(sys.modules["ray._private.ray_constants"], name, False)
 
 
+def _forget_the_token() -> None:
+    """Ray reads its token once in a process, and has no public way to read it again."""
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+def _restore(environment: dict[str, str | None]) -> None:
+    """After the private Ray, this process must be able to join a cluster as if there had been none."""
+    from ray._private import ray_constants
+
+    for name, value in environment.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+    may_join = ray_constants.env_bool(ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR, not ray_constants.IS_WINDOWS_OR_OSX)
+    ray_constants.ENABLE_RAY_CLUSTER = may_join
+    _forget_the_token()
+
+
 class Session(contextlib.ExitStack):
     """Connects on first need, so that a run with nothing left to do starts no Ray."""
 
@@ -92,12 +113,14 @@ class Session(contextlib.ExitStack):
     def _start_embedded(self) -> None:
         home = self.enter_context(tempfile.TemporaryDirectory(prefix="gdro-ray-"))
         settings = embedded_environment(Path(home))
+        self.callback(_restore, {name: os.environ.get(name) for name in (*settings, "RAY_AUTH_MODE")})
         os.environ.update(settings)
         try:
             import ray
             from ray._private import ray_constants
 
             ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller imported Ray before we could
+            _forget_the_token()
             ray.init("local", num_cpus=self.num_cpus, include_dashboard=False, logging_level=logging.ERROR)
         finally:
             os.environ["HOME"] = settings[USER_HOME]

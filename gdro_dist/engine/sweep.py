@@ -9,21 +9,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gdro_dist.config.grid import Cell, expand, swept_columns
-from gdro_dist.config.loading import to_yaml
 from gdro_dist.config.schema import Config
 from gdro_dist.core.datasets import Dataset, fingerprint
 from gdro_dist.core.errors import RunError
 from gdro_dist.core.files import csv_bytes
+from gdro_dist.core.masking import masked
 from gdro_dist.engine.calibrating import Tuning
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.run import Finished, run_directory, scoring_pass
 from gdro_dist.engine.tune import calibrate, load_for_tuning, variant_pass
+from gdro_dist.engine.verifying import verify
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.metrics import across_seeds
 from gdro_dist.report.page import write_report
 from gdro_dist.runs.manifest import cell_folders, claim
 from gdro_dist.runs.results import table_file
 from gdro_dist.runs.store import Store
+from gdro_dist.runs.trust import write_config
 
 _ILLUSTRATED_CELLS = 24  # figures take a second or two a cell; `gdro report` on a cell's folder adds them
 _GROUP_ROWS = 5000  # of a Parquet row group: thousands of tiny ones would be slow to read
@@ -58,7 +60,7 @@ def describe(config: Config) -> tuple[pd.DataFrame, str]:
     table["chunks"] = [len(study.dataset.test.plan(study.config.ray.chunk_size)) if study else 0 for study in loaded]
     table["solves"] = table["contexts"] * [len(study.config.methods) if study else 0 for study in loaded]
     if errors:
-        table["error"] = [str(errors.get(cell.number, "")) for cell in cells]
+        table["error"] = [masked(str(errors.get(cell.number, ""))) for cell in cells]
     generators = {study.recipe.key() for study in experiments.values() if study.recipe}
     work = f"{table['solves'].sum():,} solves in {table['chunks'].sum():,} chunks"
     return table, f"{len(cells)} cells, {len(generators)} generator(s) to train or reuse, {work}."
@@ -108,7 +110,7 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
     cells, command = expand(config), config.sweep.command or "run"
     experiments, errors = _load(cells, command)
     first = next(iter(experiments.values()))
-    identity = {"config": config.plain() | {"ray": {"chunk_size": config.ray.chunk_size}}}
+    identity = {"config": config.plain() | {"ray": first.identity()["config"]["ray"]}}
     directory = run_directory("sweep", config, identity, out, first.notes())
     with directory as store, Driver(config.ray, address, store) as driver:
         driver.note(cells=len(cells))
@@ -117,8 +119,9 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
         runs = {number: Tuning(experiments[number], store.child(f"cells/{name}")) for number, name in folders.items()}
         for number, run in runs.items():
             claim(run.store, command, identities.pop(number), run.experiment.notes())
-            run.store.write("config.yaml", to_yaml(run.experiment.config))
+            write_config(run.store, "config.yaml", run.experiment.config)
         driver.prepare(runs.values())
+        verify(driver, runs.values())
         calibrate(driver, list(runs.values()) if command == "tune" else [])
         summaries = _score(driver, runs)
         driver.record_devices(store)
@@ -127,7 +130,7 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
         errors |= {number: run.error for number, run in runs.items() if run.error}
         swept = swept_columns(cells)
         swept_folders = [folders.get(cell.number, "") for cell in cells]
-        causes = [str(errors.get(cell.number, "")) for cell in cells]
+        causes = [masked(str(errors.get(cell.number, ""))) for cell in cells]
         store.write("cells.csv", csv_bytes(swept.assign(folder=swept_folders, error=causes)))
         headlines = [name for name, metric in first.job.problem.metrics.items() if metric.headline]
         summary = _combine(store, runs, swept, summaries, headlines) if summaries else None

@@ -8,43 +8,53 @@ import pyarrow as pa
 from gdro_dist.calibration.choice import Candidate
 from gdro_dist.calibration.recommendation import recommend
 from gdro_dist.calibration.rules import Budget
-from gdro_dist.config.loading import load_text, to_yaml
+from gdro_dist.config.loading import changed, load_text
 from gdro_dist.config.schema import Config
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.engine.anchoring import anchor
 from gdro_dist.engine.calibrating import Tuning, choose_rules
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.run import Finished, run_directory, score
+from gdro_dist.engine.verifying import verify
 from gdro_dist.experiments.deployment import policy_of
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.validation import as_tuned, with_radius
 from gdro_dist.experiments.variants import contenders, variants
+from gdro_dist.runs import trust
 from gdro_dist.runs.ceilings import save_scores, saved_scores
 from gdro_dist.runs.manifest import reserve, warn
 from gdro_dist.runs.opening import POLICY
 from gdro_dist.runs.store import Store
 
 
-def _saved(store: Store, name: str) -> Config | None:
+def _saved(store: Store, name: str, wanted: Config) -> Config | None:
+    """A config that an earlier driver stored. Unless that was this user's, it may name no code that `wanted` lacks."""
     content = store.read(name)
+    if content is None:
+        return None
     try:
-        return None if content is None else load_text(content.decode())
+        saved = load_text(content.decode(), wanted)
     except (InputError, UnicodeDecodeError):
         notice(f"{store.location}/{name} is damaged, so it is made again.")
         return None
+    foreign = [path for path in saved.import_paths() if path not in wanted.import_paths()]
+    if foreign and not trust.is_own(content):
+        raise trust.refusal(store, foreign, "Your config names no such code. Choose a new --out.")
+    return saved
 
 
 def _resume(tuning: Tuning) -> None:
     """Take the saved config if it is for just these methods, and otherwise the choices that it has."""
-    if (saved := _saved(tuning.store, "calibrated.yaml")) is None:
-        return
     wanted = tuning.experiment.config
+    if (saved := _saved(tuning.store, "calibrated.yaml", wanted)) is None:
+        return
     if wanted.tune.space and (saved.tune.trials != wanted.tune.trials or list(saved.methods) != list(wanted.methods)):
         warn(tuning.store, "The search went on after the test contexts had been scored, so those were scored again.")
-        tuning.store.delete_folders("shards", "recommended")
+        tuning.store.empty_folder("shards")
+        tuning.store.empty_folder("recommended")
         return tuning.store.delete("calibrated.yaml")
     if list(saved.methods) == list(wanted.methods):
-        tuning.config = wanted.model_copy(update={"methods": saved.methods, "risk": saved.risk})
+        tuning.config = changed(wanted, {key: saved.plain()[key] for key in ("methods", "risk")})
     for label, entry in saved.methods.items():
         if entry.radius is not None:
             tuning.kept[label] = Candidate(entry.radius, entry.budget if isinstance(entry.budget, Budget) else None)
@@ -58,13 +68,14 @@ def _variants_of(tuning: Tuning) -> Tuning | None:
 
 
 def _recommend(tuning: Tuning, config: Config, more: Tuning | None) -> None:
-    methods, realized, unmet = config.methods, tuning.realized, tuning.unmet
+    methods, realized, unmet = config.plain()["methods"], tuning.realized, tuning.unmet
     if more is not None and more.config is not None:
-        methods, realized, unmet = methods | more.config.methods, realized | more.realized, unmet | more.unmet
+        methods |= more.config.plain()["methods"]
+        realized, unmet = realized | more.realized, unmet | more.unmet
     elif more is not None:
         notice(f"The variants {', '.join(more.experiment.config.methods)} were left out: {more.error}")
     has_requirement = any(table.wants_smallest for table in tuning.costs.values())
-    standing = contenders(config.model_copy(update={"methods": methods}), realized, has_requirement)
+    standing = contenders(changed(config, {"methods": methods}), realized, has_requirement)
     eligible = [contender for contender in standing if contender.label not in unmet]
     choice = recommend(eligible or standing, config.tune, tuning.experiment.is_dated)
     label, why = choice.label, choice.why
@@ -76,7 +87,7 @@ def _recommend(tuning: Tuning, config: Config, more: Tuning | None) -> None:
             why += f" Cross-validated, its objective is {change} than at radius 0."
     table = choice.table.to_dict("records")
     tuning.store.write_json("recommendation.json", {"label": label, "why": why, "validation": table})
-    tuning.store.write("recommended.yaml", to_yaml(config.model_copy(update={"methods": {label: methods[label]}})))
+    trust.write_config(tuning.store, "recommended.yaml", changed(config, {"methods": {label: methods[label]}}))
 
 
 def _save(tuning: Tuning, more: Tuning | None) -> None:
@@ -90,7 +101,7 @@ def _save(tuning: Tuning, more: Tuning | None) -> None:
     if tuning.config.tune.recommend is not False:
         _recommend(tuning, tuning.config, more)
     tuning.store.delete(POLICY)
-    tuning.store.write("calibrated.yaml", to_yaml(tuning.config))
+    trust.write_config(tuning.store, "calibrated.yaml", tuning.config)
 
 
 def calibrate(driver: Driver, calibrations: list[Tuning]) -> None:
@@ -110,7 +121,7 @@ def calibrate(driver: Driver, calibrations: list[Tuning]) -> None:
 
 def variant_pass(driver: Driver, experiment: Experiment, store: Store) -> Pass | None:
     """The test contexts under the recommended method, if that is a variant and so not among the config's own."""
-    saved = _saved(store, "recommended.yaml")
+    saved = _saved(store, "recommended.yaml", experiment.config)
     if saved is None or saved.methods.keys() <= experiment.config.methods.keys():
         return None
     variant = experiment.with_methods(saved.plain()["methods"])
@@ -120,7 +131,7 @@ def variant_pass(driver: Driver, experiment: Experiment, store: Store) -> Pass |
 
 def _write_policy(driver: Driver, experiment: Experiment, store: Store) -> None:
     """One that has since learnt from new outcomes is kept."""
-    saved = _saved(store, "recommended.yaml")
+    saved = _saved(store, "recommended.yaml", experiment.config)
     if saved is None or store.open(POLICY) is not None:
         return
     recommended, label = experiment.with_methods(saved.plain()["methods"]), next(iter(saved.methods))
@@ -144,6 +155,7 @@ def tune(config: Config, out: str | None = None, address: str | None = None) -> 
     directory = run_directory("tune", experiment.config, experiment.identity(), out, experiment.notes())
     with directory as store, Driver(config.ray, address, store) as driver:
         driver.prepare([calibration := Tuning(experiment, store)])
+        verify(driver, [calibration])
         calibrate(driver, [calibration])
         calibration.raise_any_error()
         experiment = calibration.experiment

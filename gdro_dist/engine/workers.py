@@ -95,6 +95,10 @@ class TaskResult:
     sampled_in: str | None = None  # an actor, or the task itself
     drawn_bytes: int = 0
 
+    @property
+    def sampling_devices(self) -> set[str]:
+        return {device for role, device in self.devices if role == "sampling"}
+
 
 @contextlib.contextmanager
 def _working(result: TaskResult, role: str, key: bytes | None = None) -> Iterator[None]:

@@ -9,6 +9,7 @@ import torch
 
 from gdro_dist.api.request import checked
 from gdro_dist.calibration.ceilings import AdaptiveCeiling, Scores
+from gdro_dist.calibration.fingerprint import spread_over
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.calibration.risk import AdaptiveRadius
 from gdro_dist.calibration.rules import AnyRule, Rule
@@ -37,8 +38,8 @@ def policy_of(experiment: Experiment, label: str, scores: Scores | None) -> Poli
     clock, level = experiment.clock(splits), config.tune.ceiling or DEFAULT_CEILING
     track = bool(config.methods[label].track)
     policy = Policy(job.problem, experiment.model, method, track=track, level=level, delay=clock.lag, seed=config.seed)
-    first = data.validation.contexts[:1].contiguous()
-    nominal, contexts = (first, None) if experiment.model is None else (experiment.model, first)
+    probed = data.validation.contexts[spread_over(len(data.validation))]
+    nominal, contexts = (probed, None) if experiment.model is None else (experiment.model, probed)
     policy._adopt(checked(job.problem, nominal, contexts, method, config.seed, 1, None))
     policy._learn_from(*experiment.errors(splits), clock)
     if scores is not None:

@@ -14,16 +14,16 @@ from gdro_dist.api.request import in_order
 from gdro_dist.calibration.clock import Clock
 from gdro_dist.calibration.risk import SCORES, Score, Undercoverage
 from gdro_dist.calibration.tracking import Tracker, standardised
+from gdro_dist.config.loading import changed
 from gdro_dist.config.schema import Config
 from gdro_dist.core import imports
-from gdro_dist.core.code import code_digests
 from gdro_dist.core.datasets import Chunk, Dataset, Split, file_digest
 from gdro_dist.core.errors import InputError, prefixed, suggestion
+from gdro_dist.experiments.identity import identity_of
 from gdro_dist.experiments.job import Job
 from gdro_dist.generators.draws import Draws, Needs
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.base import DataRequest
-from gdro_dist.kinds.method import MethodConfig
 from gdro_dist.kinds.recipe import Recipe, TrainedGenerator
 from gdro_dist.methods.base import Method
 from gdro_dist.tables.labels import Labels
@@ -40,6 +40,7 @@ class Experiment:
     inputs: dict[str, str]
     recipe: Recipe | None  # how to train the model, if it is trained
     model: Any  # for a trained model, None until the driver has prepared it
+    is_calibrated: bool = False  # its validation outcomes choose the radii
 
     @classmethod
     def load(
@@ -70,7 +71,8 @@ class Experiment:
         oracle_samples = next((method.samples for method, _ in methods.values() if method.sees_truth), None)
         job = replace(job, examples=examples, columns=dataset.columns, oracle_samples=oracle_samples)
         if isinstance(config.generator, TrainedGenerator):
-            return cls(config, dataset, job, dataset.inputs, Recipe.of(config.generator, config.seed, dataset), None)
+            recipe = Recipe.of(config.generator, config.seed, dataset)
+            return cls(config, dataset, job, dataset.inputs, recipe, None, calibrating)
         model, inputs = config.generator.build(config.seed) if model is None else model, dict(dataset.inputs)
         checkpoint = getattr(config.generator, "checkpoint", None)
         if checkpoint and Path(checkpoint).expanduser().exists():
@@ -78,18 +80,10 @@ class Experiment:
         for label, (method, _) in methods.items():
             with prefixed(f"methods.{label}"):
                 method.check_model(model if isinstance(model, TorchGenerator) else None)
-        return cls(config, dataset, job, inputs, None, model)
+        return cls(config, dataset, job, inputs, None, model, calibrating)
 
     def identity(self) -> dict[str, Any]:
-        """What decides the results. Where files lie and how many workers there are do not."""
-        settings = self.config.plain() | {"ray": {"chunk_size": self.config.ray.chunk_size}, "sweep": {}}
-        for name, section in self.config.sections().items():
-            ignored = (*section.locations, "require_checkpoint")
-            settings[name] = {key: value for key, value in settings[name].items() if key not in ignored}
-        settings["tune"] |= {"trials": None} if self.config.tune.space else {}  # such a search can go on
-        modules = {imports.module_and_name(path)[0] for path in self.config.import_paths()}
-        code = code_digests(name for name in modules if name.partition(".")[0] != "gdro_dist")
-        return {"config": settings, "inputs": self.inputs} | ({"code": code} if code else {})
+        return identity_of(self.config, self.dataset, self.inputs)
 
     @property
     def is_dated(self) -> bool:
@@ -158,8 +152,7 @@ class Experiment:
 
     def with_methods(self, methods: dict[str, Any]) -> "Experiment":
         """The same data and model under other methods, given as in a config."""
-        entries = {label: MethodConfig.parse(entry) for label, entry in methods.items()}
-        return self.with_config(self.config.model_copy(update={"methods": entries}))
+        return self.with_config(changed(self.config, {"methods": methods}))
 
     def with_config(self, config: Config) -> "Experiment":
         """The same data and model under other methods, and perhaps another risk score."""

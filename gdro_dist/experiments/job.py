@@ -46,6 +46,7 @@ class Job:
     decisions_only: bool = False
     scores_risk: bool = False  # even if no method needs that
     oracle_samples: int | None = None  # of the config's oracle, from which regret is measured
+    directory: str | None = None  # of the run whose fingerprint its probes go to
 
     def _is_adaptive(self, label: str) -> bool:
         entry = self.config.methods[label]

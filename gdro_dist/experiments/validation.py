@@ -12,7 +12,7 @@ from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
 from gdro_dist.calibration.routine import cross_validated_gain, error_and_variance, radius_path
 from gdro_dist.calibration.rules import OwnRule, Rule
 from gdro_dist.calibration.trials import Space, Trial
-from gdro_dist.config.loading import parse_config, with_changes
+from gdro_dist.config.loading import changed, parse_config
 from gdro_dist.config.schema import Config
 from gdro_dist.core import imports
 from gdro_dist.core.datasets import EMPTY, Split
@@ -42,7 +42,7 @@ def as_tuned(config: Config) -> Config:
         elif config.tune.track and (entry.method or label) == "nominal" and not entry.track:
             values["methods"].setdefault(f"{label}_tracked", settings | {"method": "nominal", "track": True})
     values["tune"]["method_settings"] = {}
-    return _checked_space(Config.parse(values))
+    return _checked_space(parse_config(values, config))
 
 
 def _checked_space(config: Config) -> Config:
@@ -59,8 +59,7 @@ def _checked_space(config: Config) -> Config:
         label, errors = name if section == "methods" else tuned[0], []
         for value in ends:
             try:
-                changed = parse_config(with_changes(config.plain(), {key: value}))
-                changed.methods[label].build(label)
+                changed(config, {key: value}).methods[label].build(label)
             except InputError as error:
                 errors.append(error)
         if len(errors) == len(ends):
@@ -152,7 +151,7 @@ def with_choices(config: Config, choices: dict[str, Candidate]) -> Config:
         budget = choice.budget or methods[label].budget
         methods[label] = methods[label].model_copy(update={"radius": radius, "budget": budget})
     config = config.model_copy(update={"methods": methods})
-    return parse_config(with_changes(config.plain(), settings)) if settings else config
+    return changed(config, settings) if settings else config
 
 
 def trial_rows(

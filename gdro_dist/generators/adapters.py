@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.errors import InputError
 from gdro_dist.generators.contexts import numeric_contexts
 from gdro_dist.generators.declared import note_law
 from gdro_dist.generators.freezing import frozen, norms_asleep, unchanged, unwrapped
@@ -103,18 +103,14 @@ def _law_of(module: torch.nn.Module, context: Any) -> Any:
 
 
 def _by_keyword(function: Callable[..., Any], parameter: inspect.Parameter, context: Any, size: Any, count: int) -> Any:
-    """function(size, name=context). An optional argument with an unfamiliar name is only a guess, and is said."""
-    name, is_guess = parameter.name, is_a_guess(parameter)
-    try:
-        output = _conditioned(lambda given: function(size, **{name: given}), function, context, count, False)
-    except Exception:
-        if not is_guess:
-            raise
-        notice(f"The model refused the context as `{name}`, so it was called without one.")
-        return function(size)
-    if is_guess:
-        notice(f"The model is given each context as `{name}`. If that is wrong, pass a function (context, n).")
-    return output
+    """function(size, name=context). An optional argument with an unfamiliar name may as well be a setting."""
+    name = parameter.name
+    if is_a_guess(parameter):
+        raise InputError(
+            f"The model's optional argument `{name}` may or may not be for the context. If it is, pass "
+            f"`lambda context, n: sample(n, {name}=context)`. If it is not, pass `lambda n: sample(n)`."
+        )
+    return _conditioned(lambda given: function(size, **{name: given}), function, context, count, False)
 
 
 class Adapted:

@@ -12,7 +12,7 @@ _COUNT = re.compile(
     r"[nm]|size|count|(sample_|batch_)?(shape|size)|(n|num|nb|number_of)?_?(sample|draw|scenario|path|sim)s"
 )
 _LATENT = re.compile(r"z|latents?|noise|eps(ilon)?")
-_CONTEXT = re.compile(r"[xcy]|contexts?|cond(itions?)?|given|features|exog")
+_CONTEXT = re.compile(r"[xcy]|contexts?|cond(itions?)?|given|features|exog|(class_)?labels?")
 # Any other argument that defaults to None may be the context.
 _SETTING = re.compile(r"seed|random|rng|generator|key|device|dtype|size|shape|step|temp|noise|latent|mask|^z$|^out")
 

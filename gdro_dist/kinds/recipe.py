@@ -8,9 +8,12 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from gdro_dist.core.code import code_digests
-from gdro_dist.core.datasets import Dataset, digest, fingerprint
+from gdro_dist.core.datasets import Dataset, digest, fingerprint, named_file_digest
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.imports import module_and_name
+from gdro_dist.core.masking import masked
+from gdro_dist.core.nested import leaves
+from gdro_dist.generators import seen_rows
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.generators.seeds import global_seed
 from gdro_dist.generators.training import Pairs, TrainableModel, Training, load_weights, read_checkpoint, to_checkpoint
@@ -20,6 +23,7 @@ from gdro_dist.kinds.base import GeneratorKind
 class TrainedGenerator(GeneratorKind):
     checkpoint: str | None = None  # a file that is loaded if it exists, and written if not
     require_checkpoint: bool | None = None  # refuse a missing one; true in a Ray job
+    assume_unseen: bool | None = None  # vouch that a checkpoint from 0.4.0 or before saw no scored row
     hidden: PositiveInt = 128  # the layers' width
     epochs: PositiveInt = 300  # the most epochs to train for
     patience: PositiveInt = 300  # epochs without a gain before it stops
@@ -50,10 +54,16 @@ class Recipe:
         return cls(settings, seed, train, validation, dataset.columns)
 
     def _settings(self) -> dict[str, Any]:
-        return self.settings.model_dump(exclude={"checkpoint", "require_checkpoint"}, exclude_none=True)
+        ignored = {"checkpoint", "require_checkpoint", "assume_unseen"}
+        return masked(self.settings.model_dump(exclude=ignored, exclude_none=True))
+
+    def _files(self) -> list[str]:
+        """The digests of the files that the user's options name."""
+        return [found for _, value in leaves(self._settings().get("options")) if (found := named_file_digest(value))]
 
     def key(self) -> str:
-        return fingerprint([self._settings(), self.seed, self.columns, digest(*self.train, *self.validation)])
+        data = digest(*self.train, *self.validation)
+        return fingerprint([self._settings(), self.seed, self.columns, data, *self._files()])
 
     def code_key(self) -> str:
         """The key, and the code that does the training: other code may train the same settings into another model."""
@@ -71,7 +81,9 @@ class Recipe:
             model = self.settings.untrained(self.train).to(device)
             train, validation = ((pairs[0].to(device), pairs[1].to(device)) for pairs in (self.train, self.validation))
             model.fit(train, validation, training)
-        origin = {"settings": self._settings(), "columns": self.columns, "key": self.key()}
+        settings = {name: value for name, value in self._settings().items() if name != "options"}
+        rows = {name: seen_rows.as_text(seen_rows.row_hashes(*getattr(self, name))) for name in ("train", "validation")}
+        origin = {"settings": settings, "columns": self.columns, "key": self.key(), "rows": rows}
         return to_checkpoint(model, origin | description)
 
     def restore(self, checkpoint: bytes, source: str) -> TorchGenerator:

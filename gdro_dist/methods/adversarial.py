@@ -9,10 +9,10 @@ from torch import Tensor
 
 from gdro_dist.adversaries.balls import Constraint
 from gdro_dist.adversaries.base import Adversary
-from gdro_dist.adversaries.families import Family
+from gdro_dist.adversaries.families import Family, LatentShift, Weights
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.gradient_ascent import GradientAscent, fitted_to_nominal
-from gdro_dist.adversaries.heads import is_head
+from gdro_dist.adversaries.heads import Affine, is_head
 from gdro_dist.adversaries.regression_ascent import RegressionAscent
 from gdro_dist.adversaries.worst_generator import worst_generators
 from gdro_dist.core.errors import InputError, Positive, notice
@@ -143,6 +143,14 @@ class GameMethod(RobustMethod):
                 "the worst case is understated and the status is `stalled`. Use gd.Residual(), which needs none."
             )
             status = torch.where(is_stuck, status.clamp(min=rank(Status.STALLED)), status)
+        if isinstance(family.family, Affine | Weights | LatentShift) and batch.draws.is_point is not None:
+            is_rigid = batch.draws.is_point.all(2).flatten() & (batch.radius > 0)
+            if is_rigid.any():
+                notice(
+                    f"The model gives a point forecast, which the {type(family.family).__name__} family may shift but "
+                    "not spread. So the worst case is understated and the status is `stalled`. Use gd.Residual()."
+                )
+                status = torch.where(is_rigid, status.clamp(min=rank(Status.STALLED)), status)
         end = replace(end, decision=decision, theta=theta, status=status)
         return Attack(family, end, cloud, ball.certify(family, theta, cloud), family.anchor is first_anchor)
 

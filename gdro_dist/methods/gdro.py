@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.balls import sinkhorn_ball
-from gdro_dist.adversaries.families import Family, LastLayer, LatentShift, Weights
-from gdro_dist.adversaries.heads import Affine, Residual, is_head
-from gdro_dist.core.errors import InputError, notice, require_positive
+from gdro_dist.adversaries.families import Family, LastLayer, Weights
+from gdro_dist.adversaries.heads import Residual, is_head
+from gdro_dist.core.errors import InputError, require_positive
 from gdro_dist.generators.draws import Draws, Needs
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
@@ -81,12 +81,6 @@ class GDRO(GameMethod):
         if self.family is None and self.schedule is not None and draws.generator and draws.generator.movable_weights():
             return Weights()  # the paper's own adversary
         family = self.family or Residual()
-        is_point = isinstance(family, Affine | Weights | LatentShift) and bool(draws.is_point.all(2).any())  # type: ignore[union-attr]
-        if is_point:
-            notice(
-                f"The model gives a point forecast, which the {type(family).__name__} family may shift but not spread. "
-                "So the worst case is understated. Use gd.Residual(), or gd.W2."
-            )
         return family.resolved(draws) if isinstance(family, LastLayer) else family
 
     def _splits_scenarios(self, batch: Batch) -> bool:

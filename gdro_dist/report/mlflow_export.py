@@ -1,5 +1,6 @@
 """`gdro export`: a finished run, tuning or sweep as MLflow runs."""
 
+import json
 import math
 import os
 import re
@@ -11,6 +12,7 @@ from typing import Any
 
 from gdro_dist.core.datasets import fingerprint
 from gdro_dist.core.errors import InputError, RunError
+from gdro_dist.core.masking import masked, remember_secrets
 from gdro_dist.report import reading
 from gdro_dist.runs.store import Store
 
@@ -49,6 +51,17 @@ def _metrics(store: Store, is_sweep: bool) -> Iterator[tuple[str, float, int]]:
                 yield _name(trial.method, "trials", column), getattr(trial, column), trial.trial
 
 
+def _artifact(store: Store, name: str) -> bytes:
+    """The file, without the secrets that an earlier release may have left in it."""
+    if name.endswith(".yaml"):
+        return reading.config_text(store, name).encode()
+    if name == "manifest.json":
+        return json.dumps(store.manifest(), indent=2).encode()
+    if name in ("report.html", "cells.csv"):
+        return masked(reading.text(store, name)).encode()
+    return store.read(name) or b""
+
+
 def _export(client: Any, experiment: str, store: Store, name: str, parent: str | None) -> int:
     """Returns the number of runs that it added. One that an earlier export left unfinished is made again."""
     from mlflow.entities import Metric, Param
@@ -73,8 +86,8 @@ def _export(client: Any, experiment: str, store: Store, name: str, parent: str |
             client.log_batch(run, **{kind: entries[first : first + _BATCH]})
     with tempfile.TemporaryDirectory() as scratch:
         for file in _FILES:
-            if (content := store.read(file)) is not None:
-                Path(scratch, file).write_bytes(content)
+            if store.open(file) is not None:
+                Path(scratch, file).write_bytes(_artifact(store, file))
         client.log_artifacts(run, scratch)
     for cell in reading.csv(store, "cells.csv", ["folder"]).to_dict("records") if is_sweep else ():
         folder = store.child(f"cells/{cell.get('folder', format(cell['cell'], '04'))}")
@@ -86,6 +99,7 @@ def _export(client: Any, experiment: str, store: Store, name: str, parent: str |
 
 def export(store: Store, uri: str) -> str:
     """Log it to the experiment that has the config's name, and say what was done."""
+    remember_secrets(uri)
     if store.open("summary.csv") is None:
         raise InputError("This run has no results yet. Run its command again to finish it.")
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")

@@ -51,7 +51,7 @@ def write_report(store: Store, problem: DecisionProblem | None = None, with_figu
         pictures = _pictures(store, config["problem"]["kind"], problem, kinds) if with_figures else {}
         chapters += [Chapter(title, _ABOUT_EXAMPLES, drawn=images) for title, images in pictures.items()]
         chapters.append(_health(store))
-        settings = reading.text(store, "calibrated.yaml") or reading.text(store, "config.yaml")
+        settings = reading.config_text(store, "calibrated.yaml") or reading.config_text(store, "config.yaml")
         write_page(store, chapters, with_figures, name=name, manifest=manifest, answer=answer, config=settings)
     if with_figures:
         store.write(PICTURES, json.dumps(pictures).encode())

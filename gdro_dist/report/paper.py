@@ -102,6 +102,6 @@ def write_reproduction(store: Store, studies: list[str], is_quick: bool) -> list
     if is_quick:
         answer.append("This was a quick run, with smaller models, fewer contexts and fewer steps. It tests no claim.")
     manifest = {"command": "reproduce", "versions": (store.child(studies[0]).manifest() or {})["versions"]}
-    settings = "\n---\n".join(reading.text(store, f"{name}/config.yaml") for name in studies)
+    settings = "\n---\n".join(reading.config_text(store, f"{name}/config.yaml") for name in studies)
     write_page(store, chapters, name="The paper", manifest=manifest, answer=answer, config=settings)
     return answer

@@ -6,7 +6,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import yaml
 
+from gdro_dist.core.masking import masked
 from gdro_dist.kinds import registry
 from gdro_dist.runs.store import Store
 
@@ -15,6 +17,15 @@ _LABELS = ["method", "slice", "status"]
 
 def text(store: Store, name: str) -> str:
     return (store.read(name) or b"").decode("utf-8-sig")
+
+
+def config_text(store: Store, name: str) -> str:
+    """A stored config, without the secrets that formats before 5 left in it. It is empty if there is none."""
+    try:
+        values = yaml.safe_load(text(store, name))
+    except yaml.YAMLError:
+        return ""
+    return yaml.safe_dump(masked(values), sort_keys=False, allow_unicode=True) if values else ""
 
 
 def csv(store: Store, name: str, text_columns: Iterable[str]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The S3 requests that pyarrow lacks: a read in one request, a conditional write, and aborting an upload."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -70,9 +70,10 @@ class Bucket:
                 break
         return not refusals
 
-    def abort_uploads(self, prefix: str) -> None:
-        """If it can. The parts of an unfinished upload are invisible, and are paid for."""
-        bucket, key = _place(prefix).values()
+    def abort_uploads(self, prefix: str, is_own: Callable[[str], bool]) -> None:
+        """If it can, those whose paths after the prefix pass the test. Their parts are invisible, and are paid for."""
+        bucket, start = _place(prefix).values()
         with contextlib.suppress(OSError), self._unless():
-            for upload in self._client.list_multipart_uploads(Bucket=bucket, Prefix=key).get("Uploads", []):
-                self._client.abort_multipart_upload(Bucket=bucket, Key=upload["Key"], UploadId=upload["UploadId"])
+            for upload in self._client.list_multipart_uploads(Bucket=bucket, Prefix=start).get("Uploads", []):
+                if is_own(upload["Key"].removeprefix(start)):
+                    self._client.abort_multipart_upload(Bucket=bucket, Key=upload["Key"], UploadId=upload["UploadId"])

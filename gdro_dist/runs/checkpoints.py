@@ -4,9 +4,14 @@ import contextlib
 import hashlib
 import os
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.core.files import in_ray_job, write_atomically
+from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.generators import seen_rows
 from gdro_dist.generators.training import MAX_CHECKPOINT_BYTES, read_checkpoint
 from gdro_dist.kinds.recipe import Recipe
 from gdro_dist.runs.manifest import warn
@@ -51,17 +56,44 @@ def _say_missing(recipe: Recipe, store: Store, has_own: bool) -> None:
     warn(store, f"{missing} The generator is {instead}. {cause} generator.require_checkpoint=true makes this an error.")
 
 
-def find(recipe: Recipe, store: Store) -> tuple[bytes, str] | None:
+def _check_unseen(experiment: Experiment, description: dict[str, Any], source: str, has_begun: bool) -> None:
+    """Refuse a checkpoint that learnt from the test rows, or was fitted to rows that choose a radius."""
+    recipe, data = experiment.recipe, experiment.dataset
+    assert recipe is not None
+    if description.get("key") == recipe.key():
+        return
+    remedy = "Name a new file to train a model into"
+    if "rows" not in description:
+        if not (has_begun or recipe.settings.assume_unseen or data.test.outcomes is None):
+            raise InputError(
+                f"{source} was trained on other data, settings or seed, by a release that did not record the rows. "
+                f"{remedy}. If you know that it never saw the test rows, set generator.assume_unseen=true."
+            )
+        return
+    fitted, watched = (seen_rows.from_text(description["rows"][name]) for name in ("train", "validation"))
+    checks = [("test", data.test, np.concatenate([fitted, watched]))]
+    if experiment.is_calibrated:
+        checks.append(("validation", data.validation, fitted))
+    for name, split, seen in checks:
+        if split.outcomes is None:  # it is scored on new draws of the true law
+            continue
+        if seen_rows.overlaps(seen, split.contexts, split.outcomes):
+            raise InputError(
+                f"{source} was trained on rows of this run's {name} split, so its costs there would be too low. "
+                f"{remedy}, or keep to the splits that it was trained with."
+            )
+
+
+def find(experiment: Experiment, store: Store) -> tuple[bytes, str] | None:
     """The checkpoint and its source: the file that the config names, the run's own, or the cache's."""
+    recipe = experiment.recipe
+    assert recipe is not None
     stored, named = _own(store), _named(recipe)
     if named is not None and named.exists():
         content = checked_file(named, MAX_CHECKPOINT_BYTES).read_bytes()
         if stored not in (None, content):
             raise InputError(f"{store.location} was run with another generator than {named}. Choose a new --out.")
-        if read_checkpoint(content, str(named))[1].get("key") != recipe.key():
-            notice(
-                f"{named} was trained on other data, settings or seed. Make sure that it never saw the test contexts."
-            )
+        _check_unseen(experiment, read_checkpoint(content, str(named))[1], str(named), stored is not None)
         return content, str(named)
     if named is not None:
         _say_missing(recipe, store, stored is not None)

@@ -16,7 +16,7 @@ from typing import Any
 import filelock
 
 from gdro_dist.core.errors import InputError, RunError
-from gdro_dist.runs.store import Store, StoreError
+from gdro_dist.runs.store import Store, before_any_work
 
 _LEASE_SECONDS, _RENEW_SECONDS, _SETTLE_SECONDS = 60.0, 10.0, 1.0
 _LEASE, _LEASE_BYTES, _READS = ".lease", 512, 3  # at a fixed size, no renewal changes what a read asks for
@@ -30,13 +30,12 @@ def _refusal(store: Store, advice: str = "") -> InputError:
 def exclusive(store: Store) -> Iterator[None]:
     with contextlib.ExitStack() as held:
         try:
-            held.enter_context(_file_lock(store) if store.is_local and _has_flock(store) else _leased(store))
+            with before_any_work():
+                held.enter_context(_file_lock(store) if store.is_local and _has_flock(store) else _leased(store))
         except filelock.Timeout:
             raise _refusal(store) from None
         except OSError as error:
             raise InputError(f"Cannot write to {store.location}: {error}. Choose another --out.") from None
-        except StoreError as error:
-            raise InputError(error.before_any_work) from None
         yield
 
 
@@ -53,13 +52,9 @@ def _has_flock(store: Store) -> bool:
     return True
 
 
-@contextlib.contextmanager
-def _file_lock(store: Store) -> Iterator[None]:
+def _file_lock(store: Store) -> filelock.BaseFileLock:
     """The operating system releases this lock however the driver ends."""
-    with filelock.FileLock(store.path(".lock"), timeout=0):
-        for leftover in Path(store.root).rglob(".*.partial"):
-            leftover.unlink()
-        yield
+    return filelock.FileLock(store.path(".lock"), timeout=0)
 
 
 def _has_ended(holder: dict[str, Any]) -> bool:
@@ -140,7 +135,6 @@ def _leased(store: Store) -> Iterator[None]:
         raise _refusal(store, f" If it was killed, its lease ends within {_LEASE_SECONDS:.0f} seconds.")
     if not lease.take():
         raise _refusal(store)
-    store.abort_uploads()  # those of a driver that was killed
 
     def keep_fresh() -> None:
         while not done.wait(_RENEW_SECONDS):

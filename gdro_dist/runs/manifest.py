@@ -12,10 +12,12 @@ from typing import Any
 import gdro_dist
 from gdro_dist.core.datasets import fingerprint
 from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.masking import masked
 from gdro_dist.runs.store import RUN_FORMAT, Store
 
 _PACKAGES = ("torch", "ray", "numpy", "scipy", "optuna", "pyarrow", "pandas")
 _DECISIVE = ("gdro-dist", "torch", "optuna")  # another version of these may give other decisions
+_GROWING = ("code", "sources")  # digests of an identity that later work may add to
 
 
 @functools.cache
@@ -38,7 +40,7 @@ def _git_state() -> dict[str, Any] | None:
 
 def warn(store: Store, message: str) -> None:
     """Say it now, and keep it for the report."""
-    notice(message)
+    notice(message := masked(message))
     if (manifest := store.manifest()) is not None and message not in manifest.get("warnings", []):
         store.update_manifest({"warnings": [*manifest.get("warnings", []), message]})
 
@@ -67,29 +69,35 @@ def differences(manifest: dict[str, Any], command: str, identity: dict[str, Any]
         side["config"] = side["config"] | {"methods": {label: methods[label] for label in asked if label in known}}
     if "checkpoint" not in held["inputs"] and manifest["format_version"] < 4:  # a folder had no fingerprint then
         wanted["inputs"].pop("checkpoint", None)
-    # Code that only a new method uses has no fingerprint yet; nor has any in format 1. It is held from now on.
-    code = wanted["code"] = identity.get("code", {})
-    held["code"] = code | {name: digest for name, digest in manifest.get("code", {}).items() if name in code}
+    # What only a new method uses, or an earlier format did not record, is held from now on.
+    for key in _GROWING:
+        digests = wanted[key] = identity.get(key, {})
+        held[key] = digests | {name: digest for name, digest in manifest.get(key, {}).items() if name in digests}
     return _differences(held, wanted)
 
 
-def claim(store: Store, command: str, identity: dict[str, Any], notes: dict[str, Any]) -> None:
-    """Mark an empty directory as this work's, or check that a used one already is."""
-    manifest, methods = store.manifest(), _resolved(identity["config"]["methods"])
-    if manifest is None:
-        if store.names():
-            raise InputError(f"{store.location} holds other files and is not a run directory. Choose a new --out.")
-        origin = {"format_version": RUN_FORMAT, "command": command, "versions": _versions(), "git": _git_state()}
-        store.write_json("manifest.json", origin | identity | {"methods": methods, "notes": notes})
-        return
-    if changed := differences(manifest, command, identity):
+def check_claim(store: Store, command: str, identity: dict[str, Any]) -> dict[str, Any] | None:
+    """Refuse a directory that is neither empty nor this work's. It only reads, and returns the manifest."""
+    manifest = store.manifest()
+    if manifest is None and store.names():
+        raise InputError(f"{store.location} holds other files and is not a run directory. Choose a new --out.")
+    if manifest is not None and (changed := differences(manifest, command, identity)):
         raise InputError(
             f"{store.location} holds a run with a different {', '.join(changed[:5])}, and results are never mixed. "
             "Choose a new --out, give a changed method a new label, or restore the old config, code and inputs."
         )
-    code = manifest.get("code", {}) | identity.get("code", {})
+    return manifest
+
+
+def claim(store: Store, command: str, identity: dict[str, Any], notes: dict[str, Any]) -> None:
+    """Mark an empty directory as this work's, or check that a used one already is."""
+    manifest, methods = check_claim(store, command, identity), _resolved(identity["config"]["methods"])
+    if manifest is None:
+        origin = {"format_version": RUN_FORMAT, "command": command, "versions": _versions(), "git": _git_state()}
+        store.write_json("manifest.json", origin | identity | {"methods": methods, "notes": notes})
+        return
     changes = identity | {"format_version": RUN_FORMAT, "methods": methods_of(manifest) | methods}
-    changes |= {"code": code} if code else {}
+    changes |= {key: manifest.get(key, {}) | identity[key] for key in _GROWING if key in identity}
     changes |= {"notes": notes} if command == "sweep" else {}
     if json.loads(json.dumps(changes)) != {key: manifest.get(key) for key in changes}:
         store.update_manifest(changes)

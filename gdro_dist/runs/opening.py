@@ -8,15 +8,16 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 import torch
-import yaml
 
 from gdro_dist.calibration.policy import Policy
-from gdro_dist.config.loading import parse_config
-from gdro_dist.core.errors import InputError, suggestion
+from gdro_dist.config.loading import load_text
+from gdro_dist.config.schema import Config
+from gdro_dist.core.errors import InputError, prefixed, suggestion
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.metrics import Design, paired_difference
 from gdro_dist.runs import checkpoints
 from gdro_dist.runs.store import Store
+from gdro_dist.runs.trust import is_own, refusal
 from gdro_dist.solver.solution import Solution, joined, with_parameters
 from gdro_dist.tables.labels import Labels
 
@@ -27,20 +28,37 @@ _CLOUDS = ("scenarios", "nominal_scenarios")
 class Run:
     """The directory that `gdro run` or `gdro tune` wrote, as a path or a URI.
 
-    `model` builds the run's generator from its config, so it runs any code that the config names.
+    Opening it and reading its results import nothing. `model` and `policy` call the factories that its config names.
+    trust: allow that for a run that another user made, or that you made on another machine.
 
     >>> gd.Run("no-such-run")
     Traceback (most recent call last):
     gdro_dist.core.errors.InputError: ...no-such-run is not a run directory...
     """
 
-    def __init__(self, location: str | os.PathLike) -> None:
-        self._store = Store.of_run(str(location))
+    def __init__(self, location: str | os.PathLike, trust: bool = False) -> None:
+        self._store, self._is_trusted = Store.of_run(str(location)), trust
+
+    @functools.cached_property
+    def _configs(self) -> dict[str, Config]:
+        """The stored configs by name, if the code that they name may be called."""
+        configs, foreign = {}, []
+        for name in ("config.yaml", "calibrated.yaml", "recommended.yaml"):
+            if (content := self._store.read(name)) is not None:
+                with prefixed(f"{self._store.location}/{name}"):
+                    configs[name] = load_text(content.decode(errors="replace"))
+                if not (self._is_trusted or is_own(content)):
+                    foreign += configs[name].import_paths()
+        if foreign:
+            remedy = "Read that code and its options. If you trust them, pass --trust, or trust=True to gd.Run."
+            raise refusal(self._store, foreign, remedy)
+        if "config.yaml" not in configs:
+            raise InputError(f"{self._store.location} has lost its config.yaml. Run its command again.")
+        return configs
 
     @functools.cached_property
     def _experiment(self) -> Experiment:
-        text = self._store.read("calibrated.yaml") or self._store.read("config.yaml") or b""
-        experiment = Experiment.load(parse_config(yaml.safe_load(text)))
+        experiment = Experiment.load(self._configs.get("calibrated.yaml") or self._configs["config.yaml"])
         if experiment.recipe is not None:
             experiment.model = experiment.recipe.restore(self._store.read(checkpoints.NAME) or b"", checkpoints.NAME)
         return experiment
@@ -52,12 +70,13 @@ class Run:
 
     def policy(self) -> Policy:
         """The policy that `gdro tune` recommended, with all that `gdro decide` has taught it since."""
-        content, text = self._store.read(POLICY), self._store.read("recommended.yaml")
-        if content is None or text is None:
+        content = self._store.read(POLICY)
+        if content is None or "recommended.yaml" not in self._configs:
             raise InputError(f"{self._store.location} holds no policy. Run `gdro tune` on it, with tune.recommend on.")
-        job = self._experiment.with_methods(yaml.safe_load(text)["methods"]).job
-        method = next(iter(job.methods.values()))[0]
+        job = self._experiment.with_methods(self._configs["recommended.yaml"].plain()["methods"]).job
+        label, (method, _) = next(iter(job.methods.items()))
         parts = {"method": method, "family": getattr(method, "family", None), "risk": job.score}
+        parts["rule"] = getattr(job.config.radius_of(label), "function", None)
         return Policy._restored(content, f"{self._store.location}/{POLICY}", job.problem, self.model, True, parts)
 
     def compare(self, method: str, other: str, column: str = "cost") -> tuple[float, float, float]:

@@ -8,6 +8,7 @@ import time
 from typing import Any
 
 from gdro_dist.core.errors import RunError
+from gdro_dist.core.masking import masked
 from gdro_dist.runs.store import Store
 
 FILE = "status.json"
@@ -35,7 +36,7 @@ class RunStatus:
         self.begin("Finished" if kind is None else "Stopped")
         self.note(ended=True)
         if kind is not None:
-            self.note(error=_INTERRUPTED if kind is KeyboardInterrupt else str(error) or kind.__name__)
+            self.note(error=_INTERRUPTED if kind is KeyboardInterrupt else masked(str(error)) or kind.__name__)
         self._write()
         with contextlib.suppress(RunError):
             if (manifest := self.store.manifest()) is not None:

@@ -15,13 +15,17 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, TypeVar
+from urllib.parse import quote, unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
+from gdro_dist.config.references import with_references
 from gdro_dist.core.errors import InputError, RunError, notice
 from gdro_dist.core.files import atomic_file, write_atomically
+from gdro_dist.core.masking import URI_PASSWORD, remember_secrets
+from gdro_dist.runs import layout
 from gdro_dist.runs.bucket import Bucket
 
 RUN_FORMAT = 5
@@ -36,12 +40,19 @@ _DENIED = re.compile(
 
 
 class StoreError(RunError):
-    def __init__(self, cause: str, remedy: str) -> None:
-        super().__init__(cause, remedy)
-        self.before_any_work = f"{cause} To mend it, {remedy}."
+    """Of a cause and a remedy."""
 
     def __str__(self) -> str:
         return "{} Finished chunks are kept: {}, and run the same command to resume.".format(*self.args)
+
+
+@contextlib.contextmanager
+def before_any_work() -> Iterator[None]:
+    """A store that fails in this block is bad input, and nothing is there to resume."""
+    try:
+        yield
+    except StoreError as error:
+        raise InputError("{} To mend it, {}.".format(*error.args)) from None
 
 
 def _remedy(error: OSError) -> str:
@@ -50,6 +61,18 @@ def _remedy(error: OSError) -> str:
     if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS) or _DENIED.search(str(error)):
         return "check the credentials, which may have expired, and their permissions"
     return _UNREACHED
+
+
+def _with_quoted_password(match: re.Match[str]) -> str:
+    """A secret key often holds a slash, which would end the URI's authority."""
+    return match[0].removesuffix(f"{match[1]}@") + quote(unquote(match[1]), safe="") + "@"
+
+
+def _with_references(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Formats before 5 held a config's secrets as they were given."""
+    if "methods" in manifest:
+        manifest |= with_references({"methods": manifest["methods"]})[0]
+    return manifest | {"config": with_references(manifest.get("config", {}))[0]}
 
 
 @dataclass(frozen=True)
@@ -65,6 +88,8 @@ class Store:
     def at(cls, location: str) -> "Store":
         if "://" not in location:
             return cls(location, fs.LocalFileSystem(), str(Path(location).expanduser().resolve()))
+        remember_secrets(location)
+        location = URI_PASSWORD.sub(_with_quoted_password, location)
         try:
             filesystem, root = fs.FileSystem.from_uri(location)
         except (pa.ArrowException, OSError) as error:
@@ -159,9 +184,20 @@ class Store:
         self.write(name, content)
         return True
 
-    def abort_uploads(self, name: str = "") -> None:
+    def _files(self, folder: str) -> list[str]:
+        """All that lie below one of its folders, by their paths within the directory."""
+        selector = fs.FileSelector(self.path(folder).rstrip("/"), allow_not_found=True, recursive=True)
+        infos = self._patiently("list the files", self.filesystem.get_file_info, selector)
+        return [info.path.removeprefix(self.path("")) for info in infos if info.is_file]
+
+    def clear_leftovers(self) -> None:
+        """Remove what a killed driver left unfinished. Only the holder of the directory's lock may call it."""
         if self.bucket is not None:
-            self.bucket.abort_uploads(self.path(name))
+            self.bucket.abort_uploads(self.path(""), layout.is_own)
+        elif self.is_local:
+            for path in Path(self.root).rglob(".*.partial"):
+                if layout.is_left_over(name := path.relative_to(self.root).as_posix()):
+                    self.delete(name)
 
     def read_json(self, name: str) -> Any:
         """None if the file is missing or damaged."""
@@ -183,10 +219,10 @@ class Store:
         with contextlib.suppress(OSError):
             self.filesystem.delete_file(self.path(name))
 
-    def delete_folders(self, *names: str) -> None:
-        delete = functools.partial(self.filesystem.delete_dir_contents, missing_dir_ok=True)
-        for name in names:
-            self._patiently(f"delete {name}", delete, self.path(name))
+    def empty_folder(self, folder: str) -> None:
+        """Delete the files that a run wrote there."""
+        for name in filter(layout.is_own, self._files(folder)):
+            self._patiently(f"delete {name}", self.filesystem.delete_file, self.path(name))
 
     def _upload(self, name: str, source: IO[bytes]) -> None:
         """Straight to its name, in parts: a rename there is a copy, which S3 refuses past 5 GiB.
@@ -199,7 +235,8 @@ class Store:
                 with self.filesystem.open_output_stream(self.path(name), compression=None) as target:
                     shutil.copyfileobj(source, target, _PART_BYTES)
             except OSError:
-                self.abort_uploads(name)
+                if self.bucket is not None:
+                    self.bucket.abort_uploads(self.path(name), lambda rest: not rest)
                 raise
 
         for guard in self.guards:
@@ -236,12 +273,14 @@ class Store:
         try:
             manifest = json.loads(content)
             version = int(manifest["format_version"])
+            if version <= RUN_FORMAT and manifest["command"] not in ("run", "tune", "sweep"):
+                raise ValueError
         except (ValueError, KeyError, TypeError):
             cause = f"The manifest.json in {self.location} is not gdro-dist's."
             raise InputError(f"{cause} Choose another folder.") from None
         if version > RUN_FORMAT:
             raise InputError(f"{self.location} was written by a later release of gdro-dist. Upgrade to read it.")
-        return manifest
+        return manifest if version >= 5 else _with_references(manifest)
 
     def update_manifest(self, changes: dict[str, Any]) -> None:
         self.write_json("manifest.json", (self.manifest() or {}) | changes)

@@ -207,5 +207,10 @@ def _weights(table: Table, column: int, axes: list[np.ndarray], contexts: list[s
     if not (values >= 0).all() or (values != values[..., :1]).any() or not values.sum(1).all():
         raise InputError(f"{table.source}: '{table.names[column]}' must be one number of at least 0 for each sample.")
     if not np.allclose(values[..., 0].sum(1), 1, atol=1e-3):
-        notice(f"{table.source}: '{table.names[column]}' was taken for the samples' weights, and scaled to sum to 1.")
+        if "weight" in (name := table.names[column]).lower():
+            raise InputError(
+                f"{table.source}: '{name}' does not sum to 1, so it may be the samples' weights or an outcome. "
+                "Call it 'probability' if it is the first, and give it another name if it is the second."
+            )
+        notice(f"{table.source}: '{name}' was scaled to sum to 1.")
     return values[..., 0] / values[..., :1].sum(1)

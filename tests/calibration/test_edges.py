@@ -37,17 +37,18 @@ def test_a_time_at_which_each_outcome_is_known_is_a_delay():
     assert costs(OUTCOMES, delay=2) != pytest.approx(costs(OUTCOMES))
 
 
-def test_a_requirement_that_no_radius_meets_gets_the_largest():
-    with pytest.warns(gd.Notice, match="No radius of W2 up to 0.01 covers the realized cost"):
-        chosen = gd.calibrate(PROBLEM, CLOUDS, None, OUTCOMES, method=gd.W2(), objective="coverage", max_radius=0.01)
-    assert chosen.radius == pytest.approx(0.01)
+def test_a_requirement_that_no_radius_meets_is_refused():
+    with pytest.raises(gd.InputError, match="No radius of W2 up to 0.01 covers the realized cost"):
+        gd.calibrate(PROBLEM, CLOUDS, None, OUTCOMES, method=gd.W2(), objective="coverage", max_radius=0.01)
 
 
-def test_a_tracked_calibration_says_that_its_ceiling_is_for_the_policy():
+def test_a_tracked_calibration_is_for_the_policy_alone():
     chosen = gd.calibrate(PROBLEM, CLOUDS, None, OUTCOMES, method=gd.W2(), track=True)
     solution = gd.solve(PROBLEM, CLOUDS[:2], method=gd.W2(1.0))
-    with pytest.warns(gd.Notice, match="holds only for a model that is tracked"):
+    with pytest.raises(gd.InputError, match="solve does not track"):
         chosen.ceiling(solution)
+    with pytest.raises(gd.InputError, match="solve does not track"):
+        gd.solve(PROBLEM, CLOUDS[:2], method=chosen.method)
 
 
 @pytest.mark.parametrize("risk", ["nominal_cost", "spread"])

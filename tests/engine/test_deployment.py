@@ -144,3 +144,26 @@ assert not ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
 """
     environment = {name: value for name, value in os.environ.items() if "UV_RUN" not in name}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
+def test_the_private_ray_leaves_the_environment_and_the_token_as_they_were(tmp_path):
+    script = """
+import os, gdro_dist as gd
+from gdro_dist.engine.session import Session
+before = dict(os.environ)
+with Session(None, 1) as session:
+    session.connect()
+from ray._raylet import AuthenticationTokenLoader
+assert "the-clusters-own" in str(AuthenticationTokenLoader.instance().get_token_for_http_header(ignore_auth_mode=True))
+print([name for name in ("HOME", "RAY_AUTH_TOKEN", "GDRO_USER_HOME") if os.environ.get(name) != before.get(name)])
+"""
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
+    (tmp_path / ".ray").mkdir()
+    (tmp_path / ".ray/auth_token").write_text("the-clusters-own")
+    environment = {
+        name: value for name, value in os.environ.items() if name not in ("RAY_AUTH_TOKEN", "GDRO_USER_HOME")
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=environment | {"HOME": str(tmp_path)}, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == "[]", done.stderr[-2000:]

@@ -95,13 +95,15 @@ def test_a_function_that_closes_over_a_training_module_does_not_ruin_it():
     assert found.decision.item() == pytest.approx(40, abs=0.5) and norm.training and not norm.running_mean.any()
 
 
-def test_an_optional_argument_of_an_unfamiliar_name_gets_the_context():
+def test_an_optional_argument_of_an_unfamiliar_name_is_not_guessed_at():
     class Model(nn.Module):
-        def sample(self, n, temperature=None, class_labels=None):
-            return torch.randn(n, 1) + (0 if class_labels is None else class_labels)
+        def sample(self, n, temperature=None, store=None):
+            return torch.randn(n, 1) + (0 if store is None else store)
 
-    with pytest.warns(gd.Notice, match="class_labels"):
-        found = gd.solve(MEDIAN, Model(), [[20.0], [80.0]], method=gd.Nominal())
+    with pytest.raises(gd.InputError, match=r"lambda context, n: sample\(n, store=context\)"):
+        gd.solve(MEDIAN, Model(), [[20.0], [80.0]], method=gd.Nominal())
+    contexts = torch.tensor([[20.0], [80.0]])
+    found = gd.solve(MEDIAN, lambda context, n: Model().sample(n, store=context), contexts, method=gd.Nominal())
     assert found.decision.flatten().tolist() == pytest.approx([20, 80], abs=0.5)
 
 

@@ -183,8 +183,9 @@ def test_of_two_drivers_that_found_no_lease_one_gets_it(s3, monkeypatch):
 def test_unfinished_uploads_are_aborted(s3, monkeypatch):
     store = Store.at(s3("aborted"))
     client = store.bucket._client
-    client.create_multipart_upload(Bucket="runs", Key="aborted/killed")
+    client.create_multipart_upload(Bucket="runs", Key="aborted/results.parquet")
     with lock.exclusive(store):
+        store.clear_leftovers()
         assert "Uploads" not in client.list_multipart_uploads(Bucket="runs")
         monkeypatch.setattr("gdro_dist.runs.store._PATIENCE_SECONDS", 0.0)
         monkeypatch.setattr(S3Backend, "upload_part", mock.Mock(side_effect=AccessForbidden("no")))

@@ -50,7 +50,9 @@ def test_contexts_that_are_unlike_do_not_disturb_each_other(method, is_attacked)
         return gd.solve(problem, clouds[rows], method=method)
 
     together, alone = run(slice(None)), [run([row]) for row in range(4)]
-    assert together.status == tuple(one.status[0] for one in alone) == (*["converged"] * 3, "non_finite")
+    at_the_point = "stalled" if isinstance(getattr(method, "family", None), gd.Affine) else "converged"
+    assert together.status == tuple(one.status[0] for one in alone)
+    assert together.status == ("converged", at_the_point, "converged", "non_finite")
     torch.testing.assert_close(
         together.worst_case_loss[:3], torch.cat([one.worst_case_loss for one in alone[:3]]), rtol=2e-3, atol=0
     )

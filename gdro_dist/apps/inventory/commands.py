@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from gdro_dist.core.errors import InputError, RunError
+from gdro_dist.core.files import check_outlasts_job, csv_bytes, write_atomically
 from gdro_dist.core.flags import option
 
 SalesFile = Annotated[Path, typer.Argument(help="Sales as CSV, TSV, Excel or Parquet, zipped or not; in any layout.")]
@@ -99,9 +100,11 @@ def order(
         raise InputError(f"--out {out} must be a file in a folder that exists.")
     if out.resolve() in [Path(path).resolve() for path in (file, costs, model, stock, in_stock, features) if path]:
         raise InputError(f"--out {out} would overwrite an input. Choose another file.")
+    check_outlasts_job(out)
+    if model is not None and not model.exists():
+        check_outlasts_job(model, "--model")
     from gdro_dist.apps.inventory.orders.command import order
     from gdro_dist.apps.inventory.orders.text import describe_orders
-    from gdro_dist.core.files import csv_bytes, write_atomically
 
     orders = _asking(order, file, settings)
     print(describe_orders(orders))

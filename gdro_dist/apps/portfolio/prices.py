@@ -11,6 +11,7 @@ from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.values import read_numbers
 
 _ASSETS, _PRICES = ["ticker", "symbol", "asset", "name"], ["adjclose", "adjustedclose", "close", "price"]
+_LONGEST_GAP = 5  # rows, such as one exchange's holidays
 
 
 def read_prices(source: Any, options: ReadOptions) -> tuple[list[str], np.ndarray]:
@@ -29,7 +30,14 @@ def read_prices(source: Any, options: ReadOptions) -> tuple[list[str], np.ndarra
     frame = (frame.iloc[:, 0].unstack() if asset and price else frame).sort_index().dropna(how="all")
     if frame.shape[1] < 2 or (frame <= 0).any(axis=None):
         raise InputError(f"{table.source} must hold prices above 0, not returns, for at least two assets.")
-    filled = frame.ffill().dropna()
+    filled = frame.ffill(limit=_LONGEST_GAP).loc[frame.ffill().dropna().index]
+    if filled.isna().any(axis=None):  # a price that stood still would look free of risk
+        name = filled.columns[filled.isna().any()][0]
+        day = filled[name].isna().idxmax()
+        raise InputError(
+            f"{table.source} has no price of {name} for over {_LONGEST_GAP} rows, by {day:%F}. "
+            "Fill the gap, leave that asset out, or end the file before it."
+        )
     if frame.isna().any(axis=None):
         notice(
             f"{table.source}: {len(frame) - len(filled)} early rows lack an asset and were left out. "

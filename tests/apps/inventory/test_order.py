@@ -102,7 +102,7 @@ def test_a_saved_model_catches_up_with_a_change_unless_told_not_to(model):
 
 @pytest.mark.parametrize("days", [3, 10])
 def test_a_new_product_is_ordered_at_its_own_level(model, days):
-    sales = SALES.assign(new=[np.nan] * (200 - days) + [40.0] * (days + 1)).iloc[:200]
+    sales = history(202).assign(new=[np.nan] * (202 - days) + [40.0] * days)
     assert 38 <= gd.order(sales, 9, 1, model=model, radius=0).table.set_index("product").loc["new", "order"] <= 60
 
 

@@ -40,3 +40,13 @@ def test_long_and_wide_prices_read_alike_and_returns_are_refused():
         assert assets == list("ABCD") and np.allclose(prices, wide)
     with pytest.raises(gd.InputError, match="not returns"):
         read_prices(wide.diff().dropna(), ReadOptions())
+
+
+def test_a_price_that_ends_early_is_refused_and_a_holiday_is_bridged():
+    prices = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=20), "a": 10.5, "b": 20.5})
+    prices.loc[3:4, "b"] = None
+    with pytest.warns(gd.Notice):
+        assert (read_prices(prices, ReadOptions())[1] == [10.5, 20.5]).all()
+    prices.loc[12:, "b"] = None
+    with pytest.raises(gd.InputError, match="no price of b for over 5 rows, by 2024-01-18"):
+        read_prices(prices, ReadOptions())

@@ -131,11 +131,19 @@ def order(
     horizon, had = max(supply.rules) + 1, set(history.features)
     if features is not None and not _names_columns(features):
         history = with_features(history, features, options, horizon)
-    history = usable_features(history, horizon, (history.features.keys() - had) | set(options.feature_columns or ()))
+    required = (history.features.keys() - had) | set(options.feature_columns or ())
+    history = usable_features(history, horizon, required)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # these tensors are too small to share out, and one thread repeats exactly
     try:
-        return _from_history(history, supply, radius, file, track, options)
+        if file is not None and file.exists():
+            return _from_history(forecasters.load(file, history, horizon, required), history, supply, radius, track)
+        forecaster = forecasters.train(history, horizon, seed)
+        orders = _from_history(forecaster, history, supply, radius, track)
+        if file is not None:
+            forecaster.description["answers"] = _answers(options)
+            forecaster.save(file)
+        return orders
     finally:
         torch.set_num_threads(threads)
 
@@ -215,11 +223,10 @@ def _from_scenarios(given: ScenarioTable, supply: Supply, radius: float) -> Orde
 
 
 def _from_history(
-    history: Sales, supply: Supply, radius: float | None, file: Path | None, track: bool, options: ReadOptions
+    model: forecasters.Forecaster, history: Sales, supply: Supply, radius: float | None, track: bool
 ) -> Orders:
     longest, tables = max(supply.rules), []
-    seed, saved = supply.rules[longest].seed, file if file is not None and file.exists() else None
-    model = forecasters.load(saved, history, longest + 1) if saved else forecasters.train(history, longest + 1, seed)
+    seed = supply.rules[longest].seed
     for lead_time, rule in supply.rules.items():
         model.horizon = lead_time + 1
         forecast = TrackedForecast(model, sample_of(history.values, rule.carries), track, seed)
@@ -228,9 +235,6 @@ def _from_history(
         arrival = str(history.periods.periods(history.dates[-1], lead_time + 1)[-1])
         table = _ordered(forecast, supply, rule, chosen)[supply.lead_times == lead_time]
         tables.append(table.assign(arrives=arrival) if len(supply.rules) > 1 else table)
-    if file is not None and not saved:
-        model.description["answers"] = _answers(options)
-        model.save(file)
     table = pd.concat(tables).sort_index()
     if history.names:
         table.insert(1, "name", [history.names.get(product, "") for product in table["product"]])

@@ -160,7 +160,7 @@ class PathForecaster(Forecaster):
         if missing := sorted(self.description["features"].keys() - self.history.features.keys()):
             raise InputError(f"{source} was trained with the feature '{missing[0]}'. Give it, or name a new file.")
         if self.description["sees_sold_out"] and self.history.sold_out is None:
-            notice(f"{source} was trained with --in-stock. Without it, sold-out periods are taken for low demand.")
+            raise InputError(f"{source} was trained with --in-stock. Give that table, or name a new file.")
         self.network = _path_network(self.inputs, self.description)
         load_weights(self.network, tensors, source)
 
@@ -207,9 +207,15 @@ def saved_answers(path: Path | None) -> dict[str, str]:
     return read_checkpoint(checked_file(path, MAX_CHECKPOINT_BYTES).read_bytes(), str(path))[1].get("answers", {})
 
 
-def load(path: Path, history: Sales, horizon: int) -> Forecaster:
-    content = checked_file(path, MAX_CHECKPOINT_BYTES).read_bytes()
-    return _bound(*read_checkpoint(content, str(path)), str(path), history, horizon)
+def load(path: Path, history: Sales, horizon: int, required: set[str]) -> Forecaster:
+    """`required` are the features that the user named. Any others were merely found among the sales."""
+    tensors, description = read_checkpoint(checked_file(path, MAX_CHECKPOINT_BYTES).read_bytes(), str(path))
+    # A model leaves out a feature that never varied, so only one with none at all is known not to have been given it.
+    if history.features and "features" not in description:
+        if required:
+            raise InputError(f"{path} was trained without features, and cannot use '{min(required)}'. Name a new file.")
+        notice(f"{path} was trained on sales alone, so it uses none of this file's features. A new model would.")
+    return _bound(tensors, description, str(path), history, horizon)
 
 
 def _bound(
@@ -221,9 +227,12 @@ def _bound(
     if horizon > description.get("horizon", 1):
         longest = description.get("horizon", 1) - 1
         raise InputError(f"{source} was trained for lead times up to {longest}. Name a new file to train a model into.")
-    if not has_paths and needs_paths(history, horizon):
-        notice(
-            f"{source} was trained on sales alone, and uses no features or sold-out periods. Name a new file for that."
+    if not has_paths and history.sold_out is not None:
+        raise InputError(f"{source} was trained without --in-stock, and cannot use it. Name a new file.")
+    if np.datetime64(description["trained_until"]) > history.dates[-2]:
+        raise InputError(
+            f"{source} has learnt from sales up to {description['trained_until']}, and this order may only know those "
+            f"up to {history.dates[-2]}. Leave out --model, or name a new file to train a model into."
         )
     if not has_paths and "week" not in description and _week(history) not in (1, 7):
         history = history.on_every_day()  # as 0.1.0 read such a file
@@ -240,6 +249,4 @@ def _bound(
         notice(f"{source} was trained on another list of products; {int((rows < 0).sum())} here are new to it.")
         model.network.take_series(rows, usual_levels(torch.from_numpy(history.values)))
         description.pop("calibration", None)
-    if np.datetime64(description["trained_until"]) > history.dates[-2]:
-        notice(f"{source} has seen sales up to {description['trained_until']}, later than this file's last date.")
     return model
