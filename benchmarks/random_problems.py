@@ -165,6 +165,20 @@ def _tail(losses: Any, p: np.ndarray, level: float) -> Any:
     return threshold + p @ cp.pos(losses - threshold) / (1 - level)
 
 
+def reweighted(ball: str, losses: Any, p: np.ndarray, radius: float) -> tuple[Any, list]:
+    """The dual of a reweighting ball around the probabilities p: its value and its rules."""
+    level = cp.Variable()
+    if ball == "KL":
+        price, bound, above = cp.Variable(nonneg=True), cp.Variable(len(p)), cp.Variable(len(p))
+        cone = cp.ExpCone(above - level, price * np.ones(len(p)), bound)
+        return level + radius * price, [above >= losses, cone, p @ bound <= price]
+    if ball == "ChiSquare":
+        return level + (1 + radius) ** 0.5 * cp.norm(cp.multiply(p**0.5, cp.pos(losses - level))), []
+    if ball == "TotalVariation":
+        return radius * cp.max(losses) + (1 - radius) * _tail(losses, p, radius), []
+    return _tail(losses, p, radius), []
+
+
 @dataclass(frozen=True)
 class RandomProblem:
     seed: int
@@ -274,16 +288,7 @@ class RandomProblem:
         y, p, radius = self.outcomes, self.probabilities, self.radius
         if self.loss.transport is not None and self.ball in ("W2", "GDRO"):
             return self.loss.transport(w, y, p, radius), []
-        losses, level = self.loss.in_cvxpy(w, y), cp.Variable()
-        if self.ball == "KL":
-            price, bound, above = cp.Variable(nonneg=True), cp.Variable(len(y)), cp.Variable(len(y))
-            cone = cp.ExpCone(above - level, price * np.ones(len(y)), bound)
-            return level + radius * price, [above >= losses, cone, p @ bound <= price]
-        if self.ball == "ChiSquare":
-            return level + (1 + radius) ** 0.5 * cp.norm(cp.multiply(p**0.5, cp.pos(losses - level))), []
-        if self.ball == "TotalVariation":
-            return radius * cp.max(losses) + (1 - radius) * _tail(losses, p, radius), []
-        return _tail(losses, p, radius), []
+        return reweighted(self.ball, self.loss.in_cvxpy(w, y), p, radius)
 
     def losses_at(self, decision: np.ndarray) -> np.ndarray:
         return self.loss.in_cvxpy(cp.Constant(decision), self.outcomes).value

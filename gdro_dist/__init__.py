@@ -4,7 +4,6 @@ The names in `__all__` are the public API; submodules are internal. They load on
 the command line starts without torch.
 """
 
-import sys
 from importlib import import_module
 from typing import Any
 
@@ -63,10 +62,7 @@ __all__ = sorted(_MODULE_OF)
 def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'gdro_dist' has no attribute {name!r}")
-    public = getattr(import_module(f"gdro_dist.{_MODULE_OF[name]}"), name)
-    if "gdro_dist.problems.base" in sys.modules:
-        import gdro_dist.api.released  # noqa: F401
-    return public
+    return getattr(import_module(f"gdro_dist.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 NAMES = [
     "solver",
+    "balls",
     "truth",
     "intervals",
     "policy",

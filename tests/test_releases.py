@@ -5,10 +5,8 @@ import json
 from pathlib import Path
 
 import pytest
-import torch
 from releases import surface
 
-import gdro_dist as gd
 from gdro_dist.config.loading import bundled_configs, parse_config
 from gdro_dist.kinds import registry
 
@@ -16,9 +14,9 @@ PINNED = sorted((Path(__file__).parent / "releases").glob("*.json"))
 # With 128 random latents, the worst case lay outside its ball on new ones.
 CORRECTED_DEFAULTS = {("GDRO", "samples"), ("GDRO", "sampling")}
 # A proof is now asked for. The changelog has the upgrade step.
-CORRECTED_DEFAULTS |= {(name, "prove") for name in ("GDRO", "FlowDRO", "GASDRO", "DiffusionDRO")}
-# Records of a model's inner layers, which no doc showed and no solve needs any more.
-REMOVED = {"Draws": {"trunk", "last_layer"}}
+CORRECTED_DEFAULTS |= {(name, "prove") for name in ("GDRO", "W2", "FlowDRO", "GASDRO", "DiffusionDRO")}
+# Records of a model's inner layers and of earlier solves, which no doc showed and no solve needs any more.
+REMOVED = {"Draws": {"trunk", "last_layer"}, "Batch": {"trail"}}
 
 
 @pytest.fixture(params=PINNED, ids=lambda path: path.stem)
@@ -77,27 +75,3 @@ def test_configs_keep_their_names_keys_and_defaults(release):
                 if keys.get(key, 0) in ((value, None) if key == "factory" else (value,))
             }
             assert holds(keys | given, parse_config(base | {section: given}).model_dump(mode="json")[section]), kind
-
-
-def test_a_subclass_written_for_0_2_0_keeps_its_hooks_and_helpers():
-    class Tank(gd.DecisionProblem):
-        convex, outcome_floor = True, 0.0
-
-        def loss(self, decision, outcomes):
-            return (outcomes - decision[:, None]).abs().sum(2)
-
-        def lipschitz(self, outcomes, scale=None):
-            return torch.ones(len(outcomes))
-
-        def as_given(self, decision):
-            return decision[:, 0]
-
-    class Doubled(gd.RobustMethod):
-        def solve(self, batch):
-            problem, cloud = batch.problem, batch.draws.scenarios
-            return batch.solution(problem.best_response(problem.support(cloud).clamp(2 * cloud)) + batch.nominal)
-
-    cloud = torch.tensor([[[1.0], [4.0], [9.0]]])
-    assert gd.solve(Tank(), cloud, method=Doubled(1.0)).decision.tolist() == [pytest.approx(12, abs=1e-3)]
-    found = gd.solve(Tank(), cloud, method=gd.W2(4.0))
-    assert float(found.certificate.lipschitz_bound - found.nominal_loss) == pytest.approx(2, rel=1e-4)

@@ -8,8 +8,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.balls import Constraint
-from gdro_dist.adversaries.base import Adversary, Effort, Harm
+from gdro_dist.adversaries.balls import AmbiguitySet
+from gdro_dist.adversaries.base import Cut, Oracle
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.core.tensors import choose, flat
 
@@ -18,18 +18,13 @@ _EDGE_SEARCHES = 12  # the first half are secant steps, and the rest bisections
 
 
 @dataclass
-class Ascent(Adversary):
+class Ascent(Oracle):
     """Each answer is its present cloud, after which it takes one step up the loss."""
 
     family: BoundFamily
-    ball: Constraint
+    ball: AmbiguitySet
     theta: Tensor  # [B, P]
     exact: ClassVar[bool] = False
-
-    @property
-    @abstractmethod
-    def cloud(self) -> Tensor:
-        """The scenarios [B, M, D] of θ."""
 
     @property
     @abstractmethod
@@ -44,17 +39,17 @@ class Ascent(Adversary):
     def restart(self, theta: Tensor) -> None:
         """Go on from other parameters, with no memory of earlier steps."""
 
-    def respond(self, decision: Tensor, effort: Effort = Effort.NORMAL) -> Harm:
+    def respond(self, decision: Tensor) -> Cut:
         with torch.enable_grad():
             inputs = [tensor.detach().requires_grad_() for tensor in (decision, self.cloud)]
             value = (self.losses(*inputs) * self.weights).sum(1) + 0 * flat(inputs[0])[:, 0]
             gradient, slopes = torch.autograd.grad(value.sum(), inputs, materialize_grads=True)
         self.step(slopes.nan_to_num(0.0, 0.0, 0.0))
-        return Harm(value.detach(), gradient, value.detach().abs())
+        return Cut(value.detach(), gradient, value.detach().abs())
 
 
 def onto_edge(
-    family: BoundFamily, ball: Constraint, theta: Tensor, harm: Callable[[Tensor], Tensor]
+    family: BoundFamily, ball: AmbiguitySet, theta: Tensor, harm: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The most harmful parameters, and their scenarios, that a search for the ball's edge along θ's ray finds inside.
 

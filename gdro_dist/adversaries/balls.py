@@ -22,7 +22,7 @@ _EXACTLY_PAIRED = 256
 
 
 @dataclass
-class Constraint(PerContext, ABC):
+class AmbiguitySet(PerContext, ABC):
     """measure ≤ limit [B], in squared outcome units."""
 
     limit: Tensor
@@ -49,7 +49,7 @@ class Constraint(PerContext, ABC):
 
 
 @dataclass
-class TransportBall(Constraint):
+class TransportBall(AmbiguitySet):
     """A ball whose limit also says how far the scenarios can move. As it stands, each stays paired with itself."""
 
     def measure(self, adversary: BoundFamily, theta: Tensor, outputs: Tensor) -> Tensor:
@@ -177,7 +177,7 @@ class SelfPairedBall(TransportBall):
 class ShapedBall(TransportBall):
     """A ball that measures each coordinate in its own unit."""
 
-    plain: Constraint
+    plain: AmbiguitySet
     units: Units
 
     @property
@@ -197,7 +197,7 @@ class ShapedBall(TransportBall):
         return self.plain.certify(adversary, theta, self.units.measured(outputs))
 
 
-def sinkhorn_ball(draws: Draws, radius: Tensor, epsilon: Tensor) -> Constraint:
+def sinkhorn_ball(draws: Draws, radius: Tensor, epsilon: Tensor) -> AmbiguitySet:
     """The ball S_ε ≤ radius [B] around the nominal scenarios. At ε = 0 it is the Wasserstein ball."""
     if draws.weights is not None or draws.holds_some_fixed:
         slack = (epsilon * math.log(draws.scenarios.shape[1])).to(radius)
@@ -208,7 +208,7 @@ def sinkhorn_ball(draws: Draws, radius: Tensor, epsilon: Tensor) -> Constraint:
     return ball if draws.scale is None else ShapedBall(ball.limit, ball, draws.units)
 
 
-def _round_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> Constraint:
+def _round_ball(nominal: Tensor, radius: Tensor, epsilon: Tensor) -> AmbiguitySet:
     slack = (epsilon * math.log(nominal.shape[1])).to(radius)
     if (slack <= PAIRING_SLACK * radius).all():
         return PairedBall((radius - slack) * (1 - 2e-5), nominal, epsilon)

@@ -1,6 +1,9 @@
-"""The one thing that the solver asks of an adversary: the worst expected loss of a decision, and its gradient."""
+"""The oracle: all that a minimiser asks of an adversary.
 
-import enum
+At a decision w it gives F(w) = max over laws Q in its ball of E_Q f(w, Y), and the gradient of that expectation at the
+worst Q. By Danskin's theorem that is a subgradient of F, so for a convex loss the two make a cut that lies below F.
+"""
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,16 +17,8 @@ from gdro_dist.core.tensors import PerContext, mapped
 from gdro_dist.problems.base import DecisionProblem
 
 
-class Effort(enum.IntEnum):
-    """How hard an adversary that has to search should try."""
-
-    QUICK = 0  # one step on from its last answer, as during descent
-    NORMAL = 1
-    THOROUGH = 2  # before an answer is believed
-
-
 @dataclass(frozen=True)
-class Harm:
+class Cut:
     """The expected loss under one law in the ball. For a convex loss, value and gradient make a valid cut."""
 
     value: Tensor  # [B]
@@ -39,7 +34,7 @@ def stacked_losses(problem: DecisionProblem, decision: Tensor, clouds: Tensor) -
 
 
 @dataclass
-class Adversary(PerContext, ABC):
+class Oracle(PerContext, ABC):
     problem: DecisionProblem
     points: Tensor  # [B, N, D], the nominal law's
     weights: Tensor  # [B, N]
@@ -47,7 +42,19 @@ class Adversary(PerContext, ABC):
     exact: ClassVar[bool] = True  # else `respond` is a search, whose value may be too low
 
     @abstractmethod
-    def respond(self, decision: Tensor, effort: Effort = Effort.NORMAL) -> Harm: ...
+    def respond(self, decision: Tensor) -> Cut: ...
+
+    def search(self, decision: Tensor) -> Cut:
+        """As `respond`, but as hard as it can, before an answer is believed."""
+        return self.respond(decision)
+
+    def value(self, decision: Tensor) -> Tensor:
+        return self.respond(decision).value
+
+    @property
+    def cloud(self) -> Tensor:
+        """The scenarios [B, N, D] of its last worst law."""
+        return self.points
 
     def losses(self, decision: Tensor, points: Tensor) -> Tensor:
         """[B, N], in the points' precision whatever that of the loss's own constants."""
@@ -63,8 +70,8 @@ class Adversary(PerContext, ABC):
             slopes = torch.autograd.grad(losses.sum(), moves)[0] if losses.requires_grad else torch.zeros_like(moves)
         return losses.detach().nan_to_num(-torch.inf, -torch.inf, -torch.inf), slopes.nan_to_num(0.0, 0.0, 0.0)
 
-    def against(self, decision: Tensor, points: Tensor, weights: Tensor, tilt: Callable[..., Tensor] | None) -> Harm:
-        """The harm of a law on `points`. With `tilt`, its probabilities are tilt(losses) and not `weights`."""
+    def against(self, decision: Tensor, points: Tensor, weights: Tensor, tilt: Callable[..., Tensor] | None) -> Cut:
+        """The cut of a law on `points`. With `tilt`, its probabilities are tilt(losses) and not `weights`."""
         with torch.enable_grad():
             decision = decision.detach().requires_grad_()
             losses = self.losses(decision, points)
@@ -74,8 +81,20 @@ class Adversary(PerContext, ABC):
             weights = tilt(values.nan_to_num(0.0, 0.0, 0.0))
         mean = (weights * values).sum(1)
         if not losses.requires_grad:  # a loss may ignore the decision on some branch
-            return Harm(mean, torch.zeros_like(decision), spread)
-        return Harm(mean, torch.autograd.grad(losses, decision, weights)[0], spread)
+            return Cut(mean, torch.zeros_like(decision), spread)
+        return Cut(mean, torch.autograd.grad(losses, decision, weights)[0], spread)
+
+    def typical_slopes(self, decision: Tensor, sums: int) -> Tensor:
+        """Each entry's root mean square slope [B, ...] over the scenarios, from so many sums with random signs."""
+        with torch.enable_grad():
+            decision = decision.detach().requires_grad_()
+            losses = self.losses(decision, self.points.to(decision.dtype))
+        squares = torch.zeros_like(decision, dtype=torch.float64)
+        if losses.requires_grad:
+            for signs in torch.randn(sums, losses.shape[1], generator=torch.Generator().manual_seed(0)).to(losses):
+                mix = signs * self.weights.sqrt()
+                squares += torch.autograd.grad(losses, decision, mix, retain_graph=True)[0].double().square() / sums
+        return squares.sqrt().nan_to_num(0.0, 0.0).to(decision)
 
     def precise(self, device: Any = None) -> Self:
         """A copy in double precision, on `device` if one is named."""

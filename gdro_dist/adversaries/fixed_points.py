@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
+from gdro_dist.adversaries.base import Cut, Oracle, probabilities
 from gdro_dist.problems.base import DecisionProblem
 
 
@@ -45,7 +45,7 @@ class WorstGroup(WeightBall):
 
 
 @dataclass
-class FixedPoints(Adversary):
+class FixedPoints(Oracle):
     """Without a ball, the law is the nominal one."""
 
     ball: WeightBall | None = None
@@ -72,8 +72,15 @@ class FixedPoints(Adversary):
         losses = self.losses(decision, self.points)
         return (self.worst(losses.detach()) * losses).sum(1)
 
+    def surrogate(self, decision: Tensor) -> tuple[Tensor, Tensor]:
+        """What batched descent lowers [B], which autograd can follow, and probabilities [B, N] near the worst."""
+        losses = self.losses(decision, self.points)
+        if self.ball is None:
+            return (self.weights * losses).sum(1), self.weights
+        return self.ball.surrogate(losses, self.weights, self.radius)
+
     def caps(self) -> Tensor | None:
         return None if self.ball is None else self.ball.caps(self.weights, self.radius)
 
-    def respond(self, decision: Tensor, effort: Effort = Effort.NORMAL) -> Harm:
+    def respond(self, decision: Tensor) -> Cut:
         return self.against(decision, self.points, self.weights, None if self.ball is None else self.worst)

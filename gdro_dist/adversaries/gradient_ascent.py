@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.ascent import Ascent
-from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.balls import AmbiguitySet
 from gdro_dist.adversaries.base import probabilities
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.preconditioner import Preconditioner
@@ -40,7 +40,7 @@ class _Point(NamedTuple):
 
 
 @torch.enable_grad()
-def _evaluated(family: BoundFamily, ball: Constraint, theta: Tensor) -> _Point:
+def _evaluated(family: BoundFamily, ball: AmbiguitySet, theta: Tensor) -> _Point:
     theta = theta.detach().requires_grad_()
     outputs = family.generate(theta)
     if not outputs.requires_grad:
@@ -57,7 +57,7 @@ class GradientAscent(Ascent):
     _point: _Point | None = field(default=None, init=False)
 
     @classmethod
-    def begin(cls, problem: DecisionProblem, family: BoundFamily, ball: Constraint) -> "GradientAscent":
+    def begin(cls, problem: DecisionProblem, family: BoundFamily, ball: AmbiguitySet) -> "GradientAscent":
         draws, anchor, point = family.draws, family.anchor, _evaluated(family, ball, family.anchor)
         preconditioner = Preconditioner.of(family, point.theta, point.outputs, ball.limit)
         nominal = problem, draws.scenarios, probabilities(draws.scenarios, draws.weights)
@@ -116,7 +116,7 @@ class GradientAscent(Ascent):
         self.theta, self._point = trial.theta.detach(), trial
 
 
-def fitted_to_nominal(problem: DecisionProblem, family: BoundFamily, ball: Constraint) -> tuple[BoundFamily, Tensor]:
+def fitted_to_nominal(problem: DecisionProblem, family: BoundFamily, ball: AmbiguitySet) -> tuple[BoundFamily, Tensor]:
     """The family anchored as near to the nominal cloud as its steps get it, and whether that is inside the ball [B]."""
     outputs = family.generate(family.anchor)
     lowest = ball.measure(family, family.anchor, outputs)

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.ascent import Ascent
-from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.balls import AmbiguitySet
 from gdro_dist.adversaries.base import probabilities
 from gdro_dist.adversaries.generative import BoundFamily, packed
 from gdro_dist.adversaries.heads import Head, Regression
-from gdro_dist.adversaries.room import Room
+from gdro_dist.adversaries.move_bounds import MoveBounds
 from gdro_dist.core.tensors import choose, per_row, tiny
 from gdro_dist.problems.base import DecisionProblem
 
@@ -29,7 +29,7 @@ _BLUR = (0.01, 100.0)  # the range of the mean squared move over the divergence
 @dataclass
 class RegressionAscent(Ascent):
     regression: Regression
-    room: Room | None  # None where all outcomes are possible
+    bounds: MoveBounds | None  # None where all outcomes are possible
     allowance: Tensor  # [B], the mean squared move that the ball allows
     moves: Tensor  # [B, M, D], in the ball's units
     unheld: Tensor  # [B, M, D], those before the support cut them short
@@ -37,17 +37,17 @@ class RegressionAscent(Ascent):
     pace: Tensor  # [B]
 
     @classmethod
-    def begin(cls, problem: DecisionProblem, family: BoundFamily, ball: Constraint) -> "RegressionAscent":
+    def begin(cls, problem: DecisionProblem, family: BoundFamily, ball: AmbiguitySet) -> "RegressionAscent":
         """It starts with both tails stretched, from where the slopes show the far side of a kink."""
         draws, limit = family.draws, ball.limit.to(family.anchor)
         assert isinstance(family.family, Head)
-        room = None
+        bounds = None
         if not family.support.is_everything:
-            room = Room.around(draws.scenarios, draws.units, family.support, limit, norm=2, power=2)
+            bounds = MoveBounds.around(draws.scenarios, draws.units, family.support, limit, norm=2, power=2)
         nominal = problem, draws.scenarios, probabilities(draws.scenarios, draws.weights)
         zero, regression = torch.zeros_like(draws.scenarios), family.family.regression(draws)
         ascent = cls(
-            *nominal, family, ball, family.anchor, regression, room, limit, zero, zero, zero, 0 * limit + _FIRST_PACE
+            *nominal, family, ball, family.anchor, regression, bounds, limit, zero, zero, zero, 0 * limit + _FIRST_PACE
         )
         ascent._adopt(*regression.stretch(), longest=limit + torch.inf)
         ascent.change = zero
@@ -76,18 +76,18 @@ class RegressionAscent(Ascent):
         return (self.allowance / self._dot(moves, moves)).sqrt_().clamp_(max=tiny(moves) ** -0.25)
 
     def _held(self, moves: Tensor) -> Tensor:
-        return moves if self.room is None else self.room.held(moves[:, :, None])[:, :, 0]
+        return moves if self.bounds is None else self.bounds.held(moves[:, :, None])[:, :, 0]
 
     def _nearest(self, moves: Tensor) -> Tensor:
         """`_held` only draws a move back from a polytope's face. This lets it slide along."""
-        if self.room is None or self.room.support.rows is None:
+        if self.bounds is None or self.bounds.support.rows is None:
             return self._held(moves)
-        return self.room.nearest(moves[:, :, None])[:, :, 0]
+        return self.bounds.nearest(moves[:, :, None])[:, :, 0]
 
     def _length(self, moves: Tensor, longest: Tensor | float) -> Tensor:
         """The factor [B], up to `longest`, that takes these moves to the edge once the support has cut them short."""
         length = self._to_edge(moves).clamp(max=longest)
-        for _ in range(0 if self.room is None else _REFINEMENTS):
+        for _ in range(0 if self.bounds is None else _REFINEMENTS):
             further = self._to_edge(self._held(per_row(length, moves) * moves)).clamp(max=_MOST_LENGTHENED)
             length = (length * further).clamp(max=longest)
         return length
@@ -118,7 +118,7 @@ class RegressionAscent(Ascent):
         aim = torch.addcmul(self.moves, per_row(self.pace, uphill), uphill)
         drawn_in = self._length(aim, 1.0)
         aim *= per_row(drawn_in, aim)
-        if self.room is not None:
+        if self.bounds is not None:
             # Past a bound, any move between the aim and the bound is as good, so the one nearest to the last is fitted.
             nearest = self._nearest(aim)
             aim = self.unheld.clamp(torch.minimum(aim, nearest), torch.maximum(aim, nearest))

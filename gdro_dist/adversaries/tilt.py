@@ -2,11 +2,11 @@
 
 The points come in groups of one size, and each group keeps its probability. The adversary reweights inside the
 groups, subject to KL(p ‖ nominal) ≤ budget. The optimum is p ∝ nominal · exp(β · loss), with one β per context.
+Newton's method finds the β at which the budget is just spent (Hu and Hong, 2013).
 """
 
 import numpy as np
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
 from gdro_dist.adversaries.fixed_points import WeightBall
@@ -14,6 +14,8 @@ from gdro_dist.core.precision import wide
 from gdro_dist.core.tensors import tiny
 
 _LOG_BETA_RANGE, _DESCENT_RANGE = (-20.0, 25.0), 5.0  # for losses of unit spread
+_LEAST = 1e-300
+_MOST_STEPS, _SPENT = 80, 4e-7  # of Newton's method, and the share of the budget that it may leave
 
 
 def kl_divergence(weights: Tensor, nominal: Tensor) -> Tensor:
@@ -21,31 +23,43 @@ def kl_divergence(weights: Tensor, nominal: Tensor) -> Tensor:
     return torch.xlogy(weights, weights / nominal.clamp(min=1e-300)).sum(1).clamp(min=0)
 
 
-def _exact(losses: np.ndarray, nominal: np.ndarray, budget: float) -> tuple[np.ndarray, float]:
-    """For one context's [G, N]: the worst probabilities, whose KL is never above the budget, and log β."""
-    mass, possible = nominal.sum(1, keepdims=True), nominal > 0
-    inner = nominal / np.maximum(mass, 1e-300)
-    centred = losses - (inner * losses).sum(1, keepdims=True)
-    largest = np.abs(centred).max()
-    spread = largest and largest * np.sqrt((nominal * (centred / largest) ** 2).sum())
-    if not spread > 0:
-        return nominal, 0.0
-    scores = np.where(possible, centred - centred.max(1, keepdims=True, where=possible, initial=-np.inf), 0) / spread
+def _scores(losses: np.ndarray, nominal: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """The losses [B, G, N] in units of their spread, and with 0 for the highest that is possible in each group."""
+    centred = losses - (inner * losses).sum(2, keepdims=True)
+    centred /= np.abs(centred).max((1, 2), keepdims=True).clip(_LEAST)  # a square could overflow
+    spread = np.sqrt((nominal * centred**2).sum((1, 2), keepdims=True))
+    highest = centred.max(2, keepdims=True, where=nominal > 0, initial=-np.inf)
+    return np.where((nominal > 0) & (spread > 0), centred - highest, 0.0) / np.where(spread > 0, spread, 1.0)
 
-    def tilted(log_beta: float) -> tuple[np.ndarray, float]:
-        exponents = np.maximum(scores * np.exp(log_beta), -700)
-        raised = inner * np.exp(exponents)
-        sums = np.maximum(raised.sum(1, keepdims=True), 1e-300)
-        weights = raised * (mass / sums)
-        return weights, (weights * exponents).sum() - (mass * np.log(sums)).sum() - budget
 
-    low, log_beta = _LOG_BETA_RANGE
-    if tilted(log_beta)[1] > 0:
-        middle = 0.5 * np.log(2 * budget)  # the answer for a small budget
-        is_near = tilted(middle - 1.5)[1] < 0 < tilted(middle + 1.5)[1]
-        low, high = (middle - 1.5, middle + 1.5) if is_near else (low, log_beta)
-        log_beta = low if tilted(low)[1] >= 0 else brentq(lambda trial: tilted(trial)[1], low, high, xtol=1e-9) - 1e-7
-    return tilted(log_beta)[0], log_beta
+def _exact(losses: np.ndarray, nominal: np.ndarray, budget: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For [B, G, N]: the worst probabilities, whose KL is never above the budget [B], and log β [B]."""
+    mass = nominal.sum(2)
+    inner = nominal / mass[..., None].clip(_LEAST)
+    scores, aim = _scores(losses, nominal, inner), budget * (1 - _SPENT / 2)
+    low, high = (np.full(len(budget), end) for end in _LOG_BETA_RANGE)
+    log_beta, worst = (0.5 * np.log(2 * budget.clip(_LEAST))).clip(low, high), inner.copy()  # for a small budget
+
+    rows = np.arange(len(budget))
+    for _ in range(_MOST_STEPS):
+        exponents = np.maximum(scores[rows] * np.exp(log_beta[rows])[:, None, None], -700)
+        raised = inner[rows] * np.exp(exponents)
+        sums = raised.sum(2).clip(_LEAST)
+        tilted = raised / sums[..., None]
+        mean = (tilted * exponents).sum(2)
+        spent = (mass[rows] * (mean - np.log(sums))).sum(1).clip(_LEAST)
+        rate = (mass[rows] * ((tilted * exponents**2).sum(2) - mean**2)).sum(1).clip(_LEAST)  # d spent / d log β
+
+        fits, tried = spent <= budget[rows] * (1 - _SPENT / 4), log_beta[rows]
+        worst[rows[fits]], low[rows[fits]], high[rows[~fits]] = tilted[fits], tried[fits], tried[~fits]
+        step = (np.log(aim[rows].clip(_LEAST) / spent) * np.minimum(spent / rate, 1e6)).clip(-5, 5)
+        is_inside = (low[rows] < tried + step) & (tried + step < high[rows])
+        log_beta[rows] = np.where(is_inside, tried + step, (low[rows] + high[rows]) / 2)
+        # Once the tilt no longer changes with β, all probability is on the highest losses.
+        is_done = fits & ((spent >= budget[rows] * (1 - _SPENT)) | ((rate < _SPENT**2) & (tried > 0)))
+        if not len(rows := rows[~(is_done | (high[rows] - low[rows] < _SPENT))]):
+            break
+    return worst * mass[..., None], low
 
 
 class TiltBall(WeightBall):
@@ -55,8 +69,8 @@ class TiltBall(WeightBall):
 
     def _solved(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
         grouped = (wide(part).view(len(part), self.groups, -1).numpy() for part in (losses, nominal))
-        weights, log_beta = zip(*(_exact(*row) for row in zip(*grouped, radius.tolist())))
-        return torch.from_numpy(np.stack(weights)).flatten(1).to(losses), torch.tensor(log_beta).to(losses)
+        weights, log_beta = _exact(next(grouped), next(grouped), wide(radius).numpy())
+        return torch.from_numpy(weights).flatten(1).to(losses), torch.from_numpy(log_beta).to(losses)
 
     def worst(self, losses: Tensor, nominal: Tensor, radius: Tensor) -> Tensor:
         return self._solved(losses, nominal, radius)[0]

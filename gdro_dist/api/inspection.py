@@ -51,7 +51,7 @@ def _matches_own_call(model: TorchGenerator | Adapted, draws: Draws) -> bool | N
 def _noise(model: TorchGenerator | Adapted) -> str:
     text = "its own"
     if isinstance(model, TorchGenerator):
-        text = f"{model.latent_dim} latents" + ", and its own" * bool(model.is_noisy)
+        text = f"{model.latent_dim} latents" + (", and its own" if model.is_noisy else "")
     awake = ", ".join(name or "the module" for name in (model.dropout.awake if model.dropout else ()))
     return f"{text} (in training mode: {awake})" if awake else text
 

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import gdro_dist.api.released  # noqa: F401
 from gdro_dist.core.datasets import rows_at
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.tensors import mapped
@@ -20,8 +19,7 @@ from gdro_dist.generators.sampler import draw
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch, bound_to, make_batch
-from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.minimise import EXACT
+from gdro_dist.solver.tolerance import EXACT, Tolerance
 
 Sampling = tuple[int, str]  # how many samples, and of which kind
 
@@ -102,11 +100,11 @@ def first_start(problem: DecisionProblem, draws: Draws) -> tuple[DecisionProblem
     return bound, bound.starts(draws.scenarios)[0]
 
 
-def batch_of(problem: DecisionProblem, rows: Rows, draws: Draws, goal: Goal = EXACT) -> Batch:
-    """The `goal` says how far the nominal problem is solved."""
+def batch_of(problem: DecisionProblem, rows: Rows, draws: Draws, tolerance: Tolerance = EXACT) -> Batch:
+    """The `tolerance` says how far the nominal problem is solved."""
     draws = draws if rows.tracking is None else tracked(draws, rows.tracking, problem)
     budget = None if rows.budget is None else rows.budget.to(draws.scenarios)
     start = None if rows.start is None else rows.start.to(draws.scenarios).view(first_start(problem, draws)[1].shape)
-    batch = make_batch(problem, draws, rows.radius, budget, start, goal)
+    batch = make_batch(problem, draws, rows.radius, budget, start, tolerance)
     fixed = None if rows.fixed is None else rows.fixed.to(batch.nominal).view(batch.nominal.shape)
     return replace(batch, scale=rows.scale, fixed=fixed)

@@ -30,6 +30,7 @@ from gdro_dist.solver.batch import Batch
 from gdro_dist.tables.labels import Labels, aligned, as_pandas, by_name, is_pandas, names_in, names_of, positions
 
 _HOST_CHUNK, _DEVICE_CHUNK = 16, 4096  # the most contexts: more would leave a CPU's cache, or gain nothing on a GPU
+_SMALL_TABLE = 2048  # numbers in a context's scenarios
 _DRAWS_HELD = 4  # times the size of a chunk's draws, for the work of making and tracking them
 _ONE_SET = Needs()
 
@@ -43,7 +44,7 @@ class Setup:
 
     def batch(self, rows: Rows, draws: Draws) -> Batch:
         problem = within(self.problem, getattr(self.method, "support", None))
-        return batch_of(problem, rows, draws, self.method.nominal_goal)
+        return batch_of(problem, rows, draws, self.method.nominal_tolerance)
 
 
 Action = Callable[[Setup, Rows, Draws], Any]  # what is done with one chunk
@@ -197,7 +198,9 @@ def _default_chunk(request: Request) -> int:
     cloud = request.first_draws().scenarios
     sets = 1 if request.model is None else 1 + request.setup.method.needs().fresh
     fitting = contexts_that_fit(_DRAWS_HELD * sets * cloud.nbytes, cloud.device)
-    return min(fitting, _HOST_CHUNK if cloud.is_cpu else _DEVICE_CHUNK)
+    is_small_table = request.rows.scenarios is not None and cloud.numel() <= _SMALL_TABLE
+    on_host = 4 * _HOST_CHUNK if is_small_table else _HOST_CHUNK
+    return min(fitting, on_host if cloud.is_cpu else _DEVICE_CHUNK)
 
 
 def in_order(problem: DecisionProblem, labels: Labels) -> tuple[DecisionProblem, Labels]:

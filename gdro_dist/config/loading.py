@@ -111,19 +111,13 @@ def _kept(methods: dict[str, Any], labels: list[Any]) -> dict[str, Any]:
     return kept
 
 
-def _row(label: str, settings: Any) -> Any:
-    """`nominal_sobol` was a row of the synthetic config, so commands may still name it."""
-    is_bare = label == "nominal_sobol" and isinstance(settings or {}, dict) and "method" not in (settings or {})
-    return {"method": "nominal", "samples": 256, "sampling": "sobol"} | (settings or {}) if is_bare else settings or {}
-
-
 def parse_config(values: dict[str, Any], origin: Config | None = None) -> Config:
     """`origin` is the config that the values were taken from. It knows the secrets that it was given as literals."""
     version = values.get("format_version", CONFIG_FORMAT)
     if isinstance(version, int) and version > CONFIG_FORMAT:
         raise InputError(f"This config has format {version}, from a later release of gdro-dist. Upgrade to read it.")
     if isinstance(values.get("methods"), dict):
-        values = values | {"methods": {label: _row(label, settings) for label, settings in values["methods"].items()}}
+        values = values | {"methods": {label: settings or {} for label, settings in values["methods"].items()}}
     values, secrets = with_references(values)
     secrets = secrets if origin is None else {**origin._references.secrets, **secrets}
     config = Config.parse(resolved(values, secrets))

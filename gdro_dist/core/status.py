@@ -16,10 +16,13 @@ class Status(enum.StrEnum):
     CONVERGED = "converged"
     BUDGET_EXHAUSTED = "budget_exhausted"  # still improving when the steps ran out
     STALLED = "stalled"  # the search could get no further, and its stopping test did not pass
-    UNCHECKED = "unchecked"  # no stopping test was run, as by a user's method or by W2 without its proof
+    UNCHECKED = "unchecked"  # no stopping test was run, as by a user's method or with prove=False
     INFEASIBLE = "infeasible"  # no decision meets the constraints, or the family never got inside the ball
     UNBOUNDED = "unbounded"  # the loss falls without limit as the decision grows, or the worst case is infinite
     NON_FINITE = "non_finite"  # the loss or the adversary gave NaN or infinity
+
+
+_BY_RANK = list(Status)
 
 
 def weakest(*statuses: Status) -> Status:
@@ -34,7 +37,7 @@ def flagged(statuses: tuple[Status, ...], rows: Tensor, status: Status) -> tuple
 
 def rank(status: Status) -> int:
     """A status as a number, which rises as it claims less."""
-    return list(Status).index(status)
+    return _BY_RANK.index(status)
 
 
 def ranks(statuses: tuple[Status, ...]) -> Tensor:
@@ -42,7 +45,20 @@ def ranks(statuses: tuple[Status, ...]) -> Tensor:
 
 
 def of_ranks(numbers: Tensor) -> tuple[Status, ...]:
-    return tuple(list(Status)[number] for number in numbers.tolist())
+    return tuple(_BY_RANK[number] for number in numbers.tolist())
+
+
+def verdict(
+    passed: Tensor,
+    is_spent: Tensor | bool = False,
+    is_finite: Tensor | bool = True,
+    is_unbounded: Tensor | bool = False,
+) -> Tensor:
+    """The status [B] of a search, as `rank` numbers it, from its stopping test and why else it ended."""
+    status = torch.where(passed, rank(Status.CONVERGED), rank(Status.STALLED))
+    status = status.masked_fill(~passed & is_spent, rank(Status.BUDGET_EXHAUSTED))
+    status = status.masked_fill(torch.zeros_like(passed) | is_unbounded, rank(Status.UNBOUNDED))
+    return status.masked_fill(~(torch.ones_like(passed) & is_finite), rank(Status.NON_FINITE))
 
 
 REMEDIES = {

@@ -111,10 +111,10 @@ def join_rows(records: list[Record]) -> Record:
 
 def with_rows_replaced(record: Record, rows: Tensor, other: Record) -> Record:
     """A dataclass with the contexts `rows` taken from `other`, which has those alone."""
-    joined = join_rows([record, other])
+    joined: Any = join_rows([record, other])
     count = len(next(value for value in vars(record).values() if isinstance(value, Tensor)))
     order = torch.arange(count, device=rows.device)
-    return take_rows(joined, order.index_put((rows,), count + order[: len(rows)]))
+    return joined.take(order.index_put((rows,), count + order[: len(rows)]))
 
 
 def row_by_row(solve: Callable[[slice], Record], count: int) -> Record:

@@ -72,7 +72,7 @@ class Actors:
         self.seats = seats(with_free_gpus(nodes, self.settings, held), self.settings, chunks)
         for seat in [seat for seat in self._seated if seat not in self.seats]:
             if seat.node not in alive:
-                self._tell(f"The cluster lost a {'GPU ' * bool(seat.gpus)}node, so its generators were moved.")
+                self._tell(f"The cluster lost a {'GPU ' if seat.gpus else ''}node, so its generators were moved.")
             if seat.node not in alive or seat not in busy or seat in stuck:
                 self.drop(seat, self._seated[seat].actor)
         asked = self.settings.generator_gpus

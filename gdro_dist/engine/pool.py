@@ -89,7 +89,9 @@ class Pool:
         self.cpus = int(sum(node.cpus for node in nodes))
         self.capacity = window(self.cpus, self.settings, self.can_grow)
         asks_for_gpus = self.settings.generator_gpus or self.settings.solver_gpus
-        lacking = ["CPUs"] * (not self.cpus) + ["a GPU"] * bool(asks_for_gpus and not any(n.gpus for n in nodes))
+        lacking = [] if self.cpus else ["CPUs"]
+        if asks_for_gpus and not any(node.gpus for node in nodes):
+            lacking.append("a GPU")
         if lacking:
             self._say_waiting(
                 f"The run waits for {' and '.join(lacking)}: the cluster has none until an autoscaler adds a machine."

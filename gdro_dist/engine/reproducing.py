@@ -73,7 +73,7 @@ def reproduce(
     names = studies or list(_FILES)[: None if data else 1]
     configs = {name: _config(name, data, seeds, is_quick, overrides) for name in names}
     check_outlasts_job(out)
-    root, mark, options = (out or f"runs/paper{'-quick' * is_quick}").partition("?")
+    root, mark, options = (out or ("runs/paper-quick" if is_quick else "runs/paper")).partition("?")
     _check_folder(store := Store.at(root + mark + options))
     with Session(address, next(iter(configs.values())).ray.num_cpus) as session:
         session.connect()  # once for all the studies

@@ -28,7 +28,8 @@ class _ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             if getattr(sys.modules.get(name), "__loader__", None) is self:
                 del sys.modules[name]
         self.sources |= sources
-        sys.meta_path += [self] * (self not in sys.meta_path)
+        if self not in sys.meta_path:
+            sys.meta_path.append(self)
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
         is_package = any(other.startswith(f"{name}.") for other in self.sources)

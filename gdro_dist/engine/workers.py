@@ -269,7 +269,8 @@ def solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskR
             if drawn:
                 chunk = whole.part(drawn)
                 value, rows = _isolating(functools.partial(solved, chunk, draws), number, chunk.ids, patience, result)
-                answers += [((number, work.is_whole and len(rows) == len(whole.ids)), value)] * bool(rows)
+                if rows:
+                    answers.append(((number, work.is_whole and len(rows) == len(whole.ids)), value))
                 result.solved += len(rows)
         result.value = (answers if terms.pack is None else terms.pack(answers)) if answers else None
     return result

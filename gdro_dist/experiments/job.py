@@ -24,12 +24,11 @@ from gdro_dist.generators.sampler import draw
 from gdro_dist.generators.seeds import Stream, stream
 from gdro_dist.methods.base import Method
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.protocols import KnownStepSizes, Sequential, Step, offers
+from gdro_dist.problems.protocols import Sequential, Step, offers, solves_itself
 from gdro_dist.problems.support import within
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.minimise import EXACT
 from gdro_dist.solver.solution import Solution, merge
+from gdro_dist.solver.tolerance import EXACT, Tolerance
 
 
 @dataclass(frozen=True)
@@ -80,10 +79,10 @@ class Job:
 
     def solve(self, chunk: Chunk, draws: dict[Sampling, Draws]) -> pa.Table:
         @functools.cache
-        def batch_for(sampling: Sampling, track: bool, goal: Goal, confining: str | None = None) -> Batch:
+        def batch_for(sampling: Sampling, track: bool, tolerance: Tolerance, confining: str | None = None) -> Batch:
             """`confining` is the label of a method whose own support holds the tracked draws."""
             rows = Rows(torch.zeros(len(chunk.ids)), tracking=chunk.tracking if track else None)
-            return batch_of(self._problem_of(confining), rows, draws[sampling], goal)
+            return batch_of(self._problem_of(confining), rows, draws[sampling], tolerance)
 
         solved, scores = [], np.full(len(chunk.ids), math.nan)
         if sampling := self.risk_sampling():
@@ -101,9 +100,9 @@ class Job:
                     if method.sees_truth:
                         batch = self._oracle(chunk, method.samples, getattr(method, "hindsight", False))
                     else:
-                        goal = EXACT if offers(self.problem, KnownStepSizes) else method.nominal_goal
+                        tolerance = EXACT if solves_itself(self.problem) else method.nominal_tolerance
                         is_confined = track and getattr(method, "support", None) is not None
-                        batch = batch_for(sampling, track, goal, label if is_confined else None)
+                        batch = batch_for(sampling, track, tolerance, label if is_confined else None)
                     solved.append((label, *self._solve_one(label, batch, radius, scores)))
         return self._rows(chunk, solved, scores, next((part.outcome_shape for part in draws.values()), None))
 
@@ -123,7 +122,7 @@ class Job:
                 assert first.generator is not None
                 needs = method.needs(False)
                 draws = draw(first.generator, step.contexts, ids, seed, method.samples, method.sampling, needs)
-            batch = batch_of(step.problem, Rows(torch.zeros(len(ids))), draws, method.nominal_goal)
+            batch = batch_of(step.problem, Rows(torch.zeros(len(ids))), draws, method.nominal_tolerance)
             radii[rows], solution = self._solve_one(label, batch, radius, scores[rows])
             return solution
 

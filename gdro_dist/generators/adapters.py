@@ -49,7 +49,8 @@ def _conditioned(call: Callable[[Any], Any], function: Any, context: Any, count:
     like = next(owner.parameters(), torch.empty(0))
     batch, errors = torch.atleast_2d(numeric).to(like), []
     forms = [batch, numeric[0].to(like), batch.repeat_interleave(count, 0)]
-    forms += [batch.long().flatten().repeat(count)] * bool(batch.numel() == 1 and batch == batch.round())
+    if batch.numel() == 1 and batch == batch.round():
+        forms.append(batch.long().flatten().repeat(count))
     for form in [context, *forms[1::-1], *forms[2:]] if as_given_first else [*forms, context]:
         try:
             cloud = _samples(call(form), context, count)

@@ -41,7 +41,9 @@ class ReverseChain(nn.Module):
         taken = context_among(parameters_of(denoiser)[2:])
         self.keyword, takes_one = taken.name if taken else "", taken is not None
         is_required = taken is not None and taken.default is taken.empty
-        self.conditions = ["rows", "labels"] * takes_one + ["none"] * (not is_required)  # the first that works is kept
+        self.conditions = ["rows", "labels"] if takes_one else []  # the first that works is kept
+        if not is_required:
+            self.conditions.append("none")
 
     @property
     def latent_dim(self) -> int:

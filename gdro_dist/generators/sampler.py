@@ -157,8 +157,9 @@ def _encoded(model: TorchGenerator, latents: Tensor, contexts: Tensor) -> tuple[
             encodings = model.encode(contexts)
         outcomes = model.inspect(latents[0], encodings[0])
     except Exception as error:
-        is_index = "indices" in str(error) and contexts.is_floating_point() and (contexts == contexts.round()).all()
-        if is_index:  # whole numbers go in as floats unless the module looks them up
+        is_whole = contexts.is_floating_point() and (contexts == contexts.round()).all()
+        is_lookup = isinstance(error, RuntimeError | IndexError) and "indices" in str(error)
+        if is_whole and is_lookup:  # whole numbers go in as floats unless the module looks them up
             return _encoded(model, latents, contexts.long())
         given = f"latent {list(latents.shape[1:])} and context {list(contexts.shape[1:])}"
         is_mismatch = any(word in str(error) for word in ("shape", "ize", "dimension", "argument"))

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.balls import Constraint
-from gdro_dist.adversaries.base import Adversary
+from gdro_dist.adversaries.balls import AmbiguitySet
+from gdro_dist.adversaries.base import Oracle
 from gdro_dist.adversaries.families import Family, LatentShift, Weights
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.gradient_ascent import GradientAscent, fitted_to_nominal
@@ -20,16 +20,16 @@ from gdro_dist.core.status import Status, of_ranks, rank
 from gdro_dist.core.tensors import as_floats, choose
 from gdro_dist.generators.draws import Needs
 from gdro_dist.methods.base import RobustMethod, per_context
-from gdro_dist.problems.protocols import WarmStarted, offers
-from gdro_dist.solver.algorithm1 import Algorithm1
+from gdro_dist.problems.protocols import OwnSearch, offers
+from gdro_dist.solver.algorithm1 import Algorithm1, Algorithm1Ascent, Algorithm1Steps
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.checks import mixes_scenarios
-from gdro_dist.solver.exchange import DECIDING, STRESS_TEST, Contest, solve_game
-from gdro_dist.solver.form import Form
 from gdro_dist.solver.game import Game, Played
-from gdro_dist.solver.loop import play
+from gdro_dist.solver.loop import iterate
 from gdro_dist.solver.mobility import leaves_an_output
+from gdro_dist.solver.paths import solve_game
+from gdro_dist.solver.probes import mixes_scenarios
 from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.structure import Structure
 from gdro_dist.solver.wasserstein import lower_bound, upper_bounds
 from gdro_dist.transport.divergence import Divergence
 
@@ -106,11 +106,11 @@ class GameMethod(RobustMethod):
         is_quick = self.prove is None and self.schedule is None and is_head(family) and batch.can_settle
         return not (is_quick or self.prove is False or batch.decisions_only)
 
-    def adversary(self, batch: Batch) -> Adversary:
+    def adversary(self, batch: Batch) -> Oracle:
         """What the first decision under chance constraints is made against. The generators' clouds then replace it."""
         return batch.nominal_law()
 
-    def attack(self, batch: Batch, family: BoundFamily, ball: Constraint, epsilon: Tensor | None = None) -> Attack:
+    def attack(self, batch: Batch, family: BoundFamily, ball: AmbiguitySet, epsilon: Tensor | None = None) -> Attack:
         """The game inside `ball`."""
         if self.schedule is not None and batch.draws.weights is not None:
             raise InputError("Algorithm1 takes equally likely scenarios. Leave out the schedule, or the weights.")
@@ -121,14 +121,16 @@ class GameMethod(RobustMethod):
         first_anchor, feasible = family.anchor, torch.ones_like(batch.radius, dtype=torch.bool)
         if not is_head(family.family):
             family, feasible = fitted_to_nominal(batch.problem, family, ball)
-        game = Game(batch, family, ball, Form.of(batch.problem, batch.nominal), self.tolerance)
-        contest, problem = DECIDING if batch.fixed is None else STRESS_TEST, batch.problem
-        earlier = problem.resumed(batch.nominal) if contest.resumes and offers(problem, WarmStarted) else None
-        start = batch.first_decision if earlier is None else earlier
+        game = Game(batch, family, ball, Structure.of(batch.problem, batch.nominal), self.tolerance)
+        start = batch.first_decision
+        if offers(batch.problem, OwnSearch):
+            game = replace(game, negligible=batch.problem.negligible_share())
+            start = batch.problem.game_start(start) if batch.fixed is None else start
         if self.schedule is None:
-            end = self._by_default_steps(game, contest, start)
+            end = self._by_default_steps(game, start)
         else:
-            end = play(contest.algorithm1.begin(game, self.schedule, epsilon))
+            steps = Algorithm1Steps if batch.fixed is None else Algorithm1Ascent
+            end = iterate(steps.begin(game, self.schedule, epsilon))
         decision = choose(feasible, end.decision, start)
         theta, cloud = game.inside(end.theta, decision) if end.scenarios is None else (end.theta, end.scenarios)
         harmless = ~feasible | (game.harm(decision, cloud) < game.harm(decision, batch.draws.scenarios))
@@ -154,8 +156,8 @@ class GameMethod(RobustMethod):
         end = replace(end, decision=decision, theta=theta, status=status)
         return Attack(family, end, cloud, ball.certify(family, theta, cloud), family.anchor is first_anchor)
 
-    def _by_default_steps(self, game: Game, contest: Contest, start: Tensor) -> Played:
+    def _by_default_steps(self, game: Game, start: Tensor) -> Played:
         budget = per_context("budget", self.budget, len(start)) if game.batch.budget is None else game.batch.budget
         kind = RegressionAscent if is_head(game.family.family) else GradientAscent
         ascent = kind.begin(game.batch.problem, game.family, game.ball)
-        return solve_game(game, contest, ascent, start, budget.to(game.batch.radius), self.prove)
+        return solve_game(game, ascent, start, budget.to(game.batch.radius), self.prove)

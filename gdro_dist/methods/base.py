@@ -19,9 +19,8 @@ from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.chance import unconstrained
 from gdro_dist.solver.audit import audited
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.minimise import EXACT, ROUGH
 from gdro_dist.solver.solution import Solution, joined, merge, reorder
+from gdro_dist.solver.tolerance import EXACT, ROUGH, Tolerance
 from gdro_dist.transport.divergence import MAX_POINTS
 
 _FEWEST_SETS = 4  # of fresh draws. They halve the standard error of a mean over the solve's own
@@ -77,7 +76,7 @@ class Method(ABC):
         return hasattr(type(self).solve, "holds_constraints")
 
     @property
-    def nominal_goal(self) -> Goal:
+    def nominal_tolerance(self) -> Tolerance:
         """A user's subclass may read `batch.nominal` in a `solve` of its own, so it gets the optimum."""
         return ROUGH if self.starts_rough and self._is_built_in else EXACT
 
@@ -133,7 +132,7 @@ class Method(ABC):
         with torch.no_grad():
             if batch.problem.constraints:
                 return self._solve_constrained(batch)
-            batch = batch.finished() if self.nominal_goal.proves else batch
+            batch = batch if self.nominal_tolerance.is_rough else batch.finished()
             if robust.all():
                 return self._solve_each_basin(batch)
             if not robust.any():

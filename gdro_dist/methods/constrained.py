@@ -3,22 +3,23 @@
 import copy
 import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary
+from gdro_dist.adversaries.base import Oracle
 from gdro_dist.adversaries.fixed_points import FixedPoints
-from gdro_dist.core.status import Status, flagged, rank, ranks, weakest
-from gdro_dist.core.tensors import row_by_row
+from gdro_dist.core.status import Status, flagged, of_ranks, ranks, weakest
+from gdro_dist.core.tensors import PerContext, row_by_row
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.chance import Tail, unconstrained
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch, make_batch
-from gdro_dist.solver.checks import ignores_outcomes
+from gdro_dist.solver.exchange import Attacked, Separator, exchange
 from gdro_dist.solver.penalty import solve_constrained
+from gdro_dist.solver.probes import ignores_outcomes
 from gdro_dist.solver.solution import Solution, joined, reorder
 
 _EXACT, _SEARCHED = 1e-5, 1e-3  # tolerances, for an adversary that answers exactly and for one that searches
@@ -48,13 +49,13 @@ def _decided(method: Any, batch: Batch) -> BestResponse:
     """One context, against adversaries that answer at once."""
     draws, is_certain = batch.draws, ignores_outcomes(batch.problem, batch.draws.scenarios, batch.nominal)
 
-    def adversary_for(number: int, problem: DecisionProblem) -> Adversary:
+    def oracle_for(number: int, problem: DecisionProblem) -> Oracle:
         if not batch.radius > 0 or (is_certain and not number):
             return FixedPoints.nominal(problem, draws.scenarios, draws.weights)
         return method.adversary(replace(batch, problem=problem))
 
-    tolerance = _EXACT if adversary_for(1, batch.problem).exact else _SEARCHED
-    return solve_constrained(batch.problem, draws, batch.nominal, adversary_for, tolerance)
+    tolerance = _EXACT if oracle_for(1, batch.problem).exact else _SEARCHED
+    return solve_constrained(batch.problem, draws, batch.nominal, oracle_for, tolerance)
 
 
 def _with_response(solution: Solution, reply: BestResponse) -> Solution:
@@ -64,46 +65,68 @@ def _with_response(solution: Solution, reply: BestResponse) -> Solution:
     return replace(solution, status=status, certificate=certificate)
 
 
-def _against_clouds(batch: Batch, clouds: Tensor, start: Tensor, spare: Tensor, row: slice) -> BestResponse:
-    """One context. clouds: [B, 1 + J, G, M, D], those found so far against the objective and each constraint."""
-    problem, draws = batch.problem.take(row), batch.draws.take(row)
+@dataclass(frozen=True)
+class _Report(PerContext):
+    solutions: tuple[Solution, ...]  # one for each context
 
-    def adversary_for(number: int, derived: DecisionProblem) -> Adversary:
-        return FixedPoints.worst_of(derived, clouds[row, number], draws.weights)
-
-    return solve_constrained(problem, draws, start[row], adversary_for, _EXACT, spare[row][0].tolist())
+    def take(self, index: Any) -> "_Report":
+        return _Report(tuple(self.solutions[row] for row in index.tolist()))
 
 
-def _is_settled(batch: Batch, solution: Solution, clouds: Tensor, tolerance: float) -> Tensor:
-    """[B]: the attack broke no constraint, and did hardly more harm than the objective's clouds [B, G, M, D]."""
-    harms = [batch.problem.expected_loss(solution.decision, cloud, batch.draws.weights) for cloud in clouds.unbind(1)]
-    gain = (solution.worst_case_loss - solution.nominal_loss).abs()
-    missed = solution.worst_case_loss - torch.stack(harms).amax(0) > _ALLOWED_GAP * tolerance * gain
-    return ~missed & (solution.slack >= 0).all(1)  # type: ignore[operator, union-attr]
+@dataclass
+class _ConstraintSeparator(Separator):
+    """The method's own generators attack the objective and each constraint. The last attack is always the incumbent."""
+
+    method: Any
+    batch: Batch
+    clouds: Tensor  # [B, 1 + J, G, M, D], those found so far against the objective and each constraint
+    spare: Tensor | None = None  # [B, J], by which the master is to meet each constraint
+    latest: _Report | None = None
+
+    def attack(self, candidate: Tensor, incumbent: Tensor) -> Attacked:
+        solution, gains = _assessed(self.method, self.batch, candidate)
+        assert solution.slack is not None and solution.constraint_scenarios is not None
+        found = torch.cat([solution.scenarios[:, None], solution.constraint_scenarios], 1)
+        self.clouds = torch.cat([self.clouds, found[:, :, None]], 2)
+        spare = _SPARE * self.method.tolerance * gains.clamp(min=0)
+        if self.spare is not None:  # an attack's threshold is not quite the best, so it asks more than its cloud
+            spare = spare.maximum(self.spare + (-solution.slack).clamp(0 * spare, 4 * spare))
+        self.spare = spare
+        rows = torch.arange(len(candidate), device=candidate.device)
+        self.latest = _Report(tuple(reorder(solution, row) for row in rows.split(1)))
+
+        value, gain = solution.worst_case_loss, (solution.worst_case_loss - solution.nominal_loss).abs()
+        return Attacked(
+            is_candidate=torch.ones_like(rows, dtype=torch.bool),
+            value=value.masked_fill(~(solution.slack >= 0).all(1), torch.inf),
+            allowed_gap=(_ALLOWED_GAP * self.method.tolerance * gain).maximum(_EXACT * value.abs()),
+            status=ranks(solution.status).to(rows),
+            is_spent=torch.full_like(rows, self.clouds.shape[2] >= _ROUNDS, dtype=torch.bool),
+        )
+
+    def master(self, start: Tensor, good_enough: Tensor) -> BestResponse:
+        def solved(row: slice) -> BestResponse:
+            assert self.spare is not None
+            problem, draws = self.batch.problem.take(row), self.batch.draws.take(row)
+
+            def oracle_for(number: int, derived: DecisionProblem) -> Oracle:
+                return FixedPoints.worst_of(derived, self.clouds[row, number], draws.weights)
+
+            return solve_constrained(problem, draws, start[row], oracle_for, _EXACT, self.spare[row][0].tolist())
+
+        return row_by_row(solved, len(start))
+
+    def report(self, decision: Tensor, status: Tensor, lower: Tensor) -> _Report:
+        assert self.latest is not None
+        reply = replace(BestResponse.of(decision, lower=lower), status=of_ranks(status))
+        parts = enumerate(self.latest.solutions)
+        return _Report(tuple(_with_response(part, reply.take(slice(row, row + 1))) for row, part in parts))
 
 
-def _by_exchange(method: Any, batch: Batch, reply: BestResponse) -> Solution:
-    """For generators: attack the decision, decide against all the clouds so far, and so on until no attack tells."""
-    rows, finished, clouds = torch.arange(len(batch.radius), device=batch.radius.device), [], None
-    for turn in range(_ROUNDS):
-        solution, gains = _assessed(method, batch, reply.decision)
-        if clouds is not None:
-            ended = ranks(reply.status).to(rows.device) > rank(Status.CONVERGED)
-            done = ended | _is_settled(batch, solution, clouds[:, 0], method.tolerance)
-            solution = _with_response(solution, reply)
-            solution = replace(solution, status=flagged(solution.status, ~done, Status.BUDGET_EXHAUSTED))
-            done = done | (turn == _ROUNDS - 1)
-            finished.append((rows[done], reorder(solution, done.nonzero()[:, 0])))
-            if not len(going := (~done).nonzero()[:, 0]):
-                break
-            rows, clouds, gains = rows[going], clouds[going], gains[going]
-            batch, solution = batch.take(going), reorder(solution, going)
-        new = torch.cat([solution.scenarios[:, None], solution.constraint_scenarios], 1)[:, :, None]  # type: ignore[list-item]
-        clouds = new if clouds is None else torch.cat([clouds, new], 2)
-        spare = _SPARE * method.tolerance * gains.clamp(min=0)
-        reply = row_by_row(functools.partial(_against_clouds, batch, clouds, solution.decision, spare), len(rows))
-    places, solutions = zip(*finished)
-    return reorder(joined(list(solutions)), torch.cat(places).argsort())
+def _by_exchange(method: Any, batch: Batch, start: Tensor) -> Solution:
+    count, *cloud = batch.draws.scenarios.shape
+    no_clouds = batch.draws.scenarios.new_zeros(count, 1 + len(batch.problem.constraints), 0, *cloud)
+    return joined(list(exchange(_ConstraintSeparator(method, batch, no_clouds), start, can_blend=False).solutions))
 
 
 def judged(solution: Solution, batch: Batch) -> Solution:
@@ -132,7 +155,7 @@ def holds_constraints(solve: Callable[[Any, Batch], Solution]) -> Callable[[Any,
             return _assessed(plain, batch, batch.fixed)[0]
         reply = row_by_row(lambda row: _decided(plain, batch.take(row)), len(batch.radius))
         if plain.trains_a_generator and (batch.radius > 0).any():
-            return _by_exchange(plain, batch, reply)
+            return _by_exchange(plain, batch, reply.decision)
         return _with_response(_assessed(plain, batch, reply.decision)[0], reply)
 
     constrained.holds_constraints = True  # type: ignore[attr-defined]

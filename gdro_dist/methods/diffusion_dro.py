@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.balls import AmbiguitySet
 from gdro_dist.adversaries.families import Weights
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.core.errors import Count, InputError
@@ -28,7 +28,7 @@ _MOVE_PER_SLACK = 0.25  # of the cloud's variance. The ascent sizes its steps by
 
 
 @dataclass
-class _Denoising(Constraint):
+class _Denoising(AmbiguitySet):
     """(J / J₀ − 1) · unit, with the draws of the noise held fixed."""
 
     clean: Tensor  # [B, N, D]

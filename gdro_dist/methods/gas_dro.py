@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.balls import Constraint
+from gdro_dist.adversaries.balls import AmbiguitySet
 from gdro_dist.adversaries.families import Weights
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.core.errors import Count, InputError
@@ -21,7 +21,7 @@ from gdro_dist.solver.solution import Solution
 
 
 @dataclass
-class _Reconstruction(Constraint):
+class _Reconstruction(AmbiguitySet):
     """J(θ) − J₀, where J is the mean squared reconstruction error with the posterior latents frozen."""
 
     pairs: tuple[Tensor, ...]  # latents [N, 1, L], encodings, outcomes [N, D], and each coordinate's weight [D]

@@ -17,11 +17,10 @@ from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.methods.shapes import OutcomeSet, Scale, check_slopes, shaped
 from gdro_dist.methods.splitting import FEWEST_WHOLE, solved_in_copies
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.checks import mixes_scenarios
-from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.form import Form
-from gdro_dist.solver.minimise import BATCHED
+from gdro_dist.solver.probes import mixes_scenarios
 from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.structure import Structure
+from gdro_dist.solver.tolerance import BATCHED, Tolerance
 from gdro_dist.transport.divergence import default_epsilon
 
 
@@ -66,9 +65,9 @@ class GDRO(GameMethod):
         return Needs(weights=not self._has_head, support=True)
 
     @property
-    def nominal_goal(self) -> Goal:
+    def nominal_tolerance(self) -> Tolerance:
         stays_batched = self._is_built_in and self._has_head and self.schedule is None and not self.prove
-        return BATCHED if stays_batched else super().nominal_goal
+        return BATCHED if stays_batched else super().nominal_tolerance
 
     def _epsilon(self, batch: Batch) -> Tensor:
         nominal = batch.draws.measured(batch.draws.scenarios)
@@ -91,7 +90,8 @@ class GDRO(GameMethod):
         if not draws.is_table or draws.scenarios.shape[1] >= FEWEST_WHOLE or problem.constraints:
             return False
         return not (
-            Form.of(problem, batch.nominal).is_local or mixes_scenarios(problem, draws.scenarios, batch.nominal)
+            Structure.of(problem, batch.nominal).has_own_search
+            or mixes_scenarios(problem, draws.scenarios, batch.nominal)
         )
 
     def _audited_solution(self, batch: Batch) -> Solution:

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gdro_dist.adversaries.base import Adversary
+from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.methods.base import Method
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.minimise import BATCHED, EXACT
 from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.tolerance import BATCHED, EXACT, Tolerance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,10 +28,10 @@ class Nominal(Method):
     has_adversary: ClassVar[bool] = False
 
     @property
-    def nominal_goal(self) -> Goal:
+    def nominal_tolerance(self) -> Tolerance:
         return BATCHED if self._is_built_in and not self.prove else EXACT
 
-    def adversary(self, batch: Batch) -> Adversary:
+    def adversary(self, batch: Batch) -> FixedPoints:
         return batch.nominal_law()
 
     @holds_constraints

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary, Effort, Harm, probabilities
+from gdro_dist.adversaries.base import Cut, Oracle, probabilities
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
 from gdro_dist.core.errors import Count, InputError
 from gdro_dist.core.gradients import adam_direction, value_and_gradient
@@ -17,12 +17,12 @@ from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
 from gdro_dist.solver.batch import Batch, exactly
 from gdro_dist.solver.checks import check_scenarios_apart
-from gdro_dist.solver.cutting_plane.finish import Goal
 from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.tolerance import Tolerance
 
-_REFITS = {Effort.QUICK: 1, Effort.NORMAL: 3, Effort.THOROUGH: 8}
+_REFITS, _THOROUGH_REFITS = 3, 8
 _RIDGE, _LAYER_STEPS, _LAYER_RATE = 1e-6, 40, 0.03
-_GOAL = Goal(tolerance=2e-3)
+_TOLERANCE = Tolerance(2e-3)
 
 
 def _centred(values: Tensor, weights: Tensor) -> Tensor:
@@ -38,7 +38,7 @@ def _slopes(features: Tensor, losses: Tensor, weights: Tensor) -> Tensor:
 
 
 @dataclass
-class _LearnedRatio(Adversary):
+class _LearnedRatio(Oracle):
     """Probabilities ∝ nominal · exp(θ · features), on the ball's edge.
 
     The loss is stationary in θ where θ is a multiple of the least-squares slopes of the loss on the features, weighted
@@ -54,10 +54,10 @@ class _LearnedRatio(Adversary):
         law = batch.nominal_law()
         return cls(law.problem, law.points, law.weights, features(law.points), batch.radius)
 
-    def worst(self, losses: Tensor, effort: Effort) -> Tensor:
+    def worst(self, losses: Tensor, refits: int) -> Tensor:
         features, values, nominal, radius = map(wide, (self.features, losses, self.weights, self.radius))
         best = nominal = nominal / nominal.sum(1, keepdim=True)
-        for _ in range(_REFITS[effort]):
+        for _ in range(refits):
             scores = (features @ _slopes(features, values, 0.95 * best + 0.05 * nominal))[..., 0]
             tried = TiltBall().worst(scores, nominal, radius)
             if not (gains := ((tried - best) * values).sum(1) > 1e-6 * values.std(1, correction=0)).any():
@@ -65,8 +65,11 @@ class _LearnedRatio(Adversary):
             best = choose(gains, tried, best)
         return best.to(losses)
 
-    def respond(self, decision: Tensor, effort: Effort = Effort.NORMAL) -> Harm:
-        return self.against(decision, self.points, self.weights, lambda losses: self.worst(losses, effort))
+    def respond(self, decision: Tensor) -> Cut:
+        return self.against(decision, self.points, self.weights, lambda losses: self.worst(losses, _REFITS))
+
+    def search(self, decision: Tensor) -> Cut:
+        return self.against(decision, self.points, self.weights, lambda losses: self.worst(losses, _THOROUGH_REFITS))
 
 
 @dataclass(frozen=True)
@@ -125,7 +128,7 @@ class ParametricDRO(RobustMethod):
             layers = layers - _LAYER_RATE * adam_direction(gradient, gradient.square(), mean, power, step, (0.9, 0.95))
         return lambda outcomes: torch.cat([standard(outcomes), hidden(layers, outcomes)], 2)
 
-    def adversary(self, batch: Batch) -> Adversary:
+    def adversary(self, batch: Batch) -> Oracle:
         if self.family == "network":  # the decision and its check would meet differently trained layers
             raise InputError("Under chance constraints, ParametricDRO needs family='gaussian'.")
         return _LearnedRatio.on(batch, self._features(batch, batch.nominal))
@@ -136,8 +139,8 @@ class ParametricDRO(RobustMethod):
         check_scenarios_apart(problem, draws.scenarios, start)
         features = self._features(batch, start)
         adversary = _LearnedRatio.on(batch, features)
-        reply = batch.best_against(adversary, _GOAL)
-        weights = adversary.worst(problem.loss(reply.decision, draws.scenarios), Effort.THOROUGH)
+        reply = batch.best_against(adversary, _TOLERANCE)
+        weights = adversary.worst(problem.loss(reply.decision, draws.scenarios), _THOROUGH_REFITS)
         measured = kl_divergence(wide(weights), wide(adversary.weights)).to(weights)
         divergence = torch.where(measured <= batch.radius + 1e-5, measured.minimum(batch.radius), measured)
         checks = exactly(divergence) | {"lower_bound": reply.lower}

@@ -10,9 +10,19 @@ from torch import Tensor
 from gdro_dist.adversaries.fixed_points import FixedPoints, WeightBall
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
+from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch, exactly
-from gdro_dist.solver.reweighting import decide
+from gdro_dist.solver.checks import check_scenarios_apart
 from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.tolerance import Aim, Tolerance
+
+
+def decide(batch: Batch, law: FixedPoints) -> tuple[BestResponse, Tensor]:
+    """The robust decision, and the worst probabilities [B, N] of the law's points."""
+    check_scenarios_apart(batch.problem, batch.draws.scenarios, batch.nominal)
+    response = batch.best_against(law, Tolerance(aim=Aim.DECISION if batch.decisions_only else Aim.PROOF))
+    losses = batch.problem.loss(response.decision, law.points)
+    return response, law.precise().worst(losses.double()).to(losses)
 
 
 @dataclass(frozen=True)

@@ -26,15 +26,10 @@ def check_slopes(batch: Batch) -> None:
     check_outcome_slopes(batch.problem, draws.scenarios, batch.nominal, reach)
 
 
-def has_slopes(batch: Batch) -> bool:
+def check_slopes_unless_few(batch: Batch) -> None:
     """For a method that can search outcomes of one or two numbers without slopes, and needs them for longer ones."""
-    try:
+    if batch.draws.scenarios.shape[2] > 2:
         check_slopes(batch)
-    except InputError:
-        if batch.draws.scenarios.shape[2] > 2:
-            raise
-        return False
-    return True
 
 
 def _check_scale(name: str, scale: Any) -> None:

@@ -7,17 +7,17 @@ from typing import Annotated, ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary
+from gdro_dist.adversaries.base import Oracle
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
 from gdro_dist.core.errors import require_count, require_positive
 from gdro_dist.generators.draws import Needs
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
+from gdro_dist.methods.reweighting import decide
 from gdro_dist.methods.shapes import Scale, shaped
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.reweighting import decide
 from gdro_dist.solver.solution import Solution
 
 _INSIDE = 1 - 1e-5  # of the radius, so that the weights are still in the ball after rounding
@@ -66,7 +66,7 @@ class SinkhornDRO(RobustMethod):
         budget = _INSIDE * batch.radius / epsilon
         return FixedPoints(batch.problem, points.flatten(1, 2), nominal, TiltBall(points.shape[1]), budget)
 
-    def adversary(self, batch: Batch) -> Adversary:
+    def adversary(self, batch: Batch) -> Oracle:
         return self._reweighting(batch, *self.smoothed(shaped(batch, self.scale)))
 
     @holds_constraints

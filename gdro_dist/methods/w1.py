@@ -4,16 +4,17 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
-from gdro_dist.adversaries.atoms import Atoms
+from gdro_dist.adversaries.wasserstein import WassersteinOracle
 from gdro_dist.core.errors import InputError, Positive
 from gdro_dist.generators.draws import Needs
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.constrained import holds_constraints
-from gdro_dist.methods.shapes import OutcomeSet, Scale, has_slopes, shaped
+from gdro_dist.methods.shapes import OutcomeSet, Scale, check_slopes_unless_few, shaped
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.solution import Solution
-from gdro_dist.solver.wasserstein import over_atoms
+from gdro_dist.solver.tolerance import BATCHED, Tolerance
+from gdro_dist.solver.wasserstein import over_all_laws
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class W1(RobustMethod):
     support: a Box, Simplex or Polytope of the outcomes that are possible.
     scale: the unit of each coordinate's moves, as in W2. A 0 holds a coordinate fixed.
     tolerance: the gap to stop at, as a share of the adversary's gain.
+    prove: as for `GDRO`.
 
     >>> robust = gd.solve(gd.Newsvendor(9, 1), torch.full((1, 8, 1), 20.0), method=gd.W1(2.0, support=gd.Box(0, 30)))
     >>> robust.decision.round(decimals=1), robust.worst_case_loss.round(decimals=1)
@@ -37,6 +39,7 @@ class W1(RobustMethod):
     support: OutcomeSet = None
     scale: Scale = None
     tolerance: Positive = 2e-4
+    prove: bool | None = None
 
     kind: ClassVar[str] = "w1"
     squared_radius: ClassVar[bool] = False
@@ -49,16 +52,22 @@ class W1(RobustMethod):
         if self.norm not in (1, 2, math.inf, "inf"):
             raise InputError(f"norm must be 1, 2 or inf, got {self.norm!r}.")
 
+    @property
+    def nominal_tolerance(self) -> Tolerance:
+        return BATCHED if self._is_built_in and not self.prove else super().nominal_tolerance
+
     def largest_radius(self, problem: DecisionProblem, error: float, variance: float) -> float:
         return max(error, variance) ** 0.5
 
-    def adversary(self, batch: Batch) -> Atoms:
+    def adversary(self, batch: Batch) -> WassersteinOracle:
         batch = shaped(batch, self.scale, self.support)
-        return Atoms.around(batch.problem, batch.draws, batch.radius, float(self.norm), power=1)
+        return WassersteinOracle.around(batch.problem, batch.draws, batch.radius, float(self.norm), power=1)
 
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
-        has_slopes(shaped(batch, self.scale, self.support))
-        worst, room = over_atoms(batch, self.adversary, self.tolerance), self.adversary(batch).room
-        cost = batch.draws.mean(room.costs(room.units.measured(worst.scenarios - room.points))).minimum(batch.radius)
-        return worst.solution(batch, worst.scenarios, cost, {})
+        batch = shaped(batch, self.scale, self.support)
+        check_slopes_unless_few(batch)
+        oracle = WassersteinOracle.around(batch.problem, batch.draws, batch.radius, float(self.norm), power=1)
+        worst = over_all_laws(batch, oracle, self.tolerance, self.prove)
+        costs = oracle.bounds.costs(batch.draws.measured(worst.scenarios - batch.draws.scenarios))
+        return worst.solution(batch, worst.scenarios, batch.draws.mean(costs).minimum(batch.radius), {})

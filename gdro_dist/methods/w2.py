@@ -6,21 +6,21 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.atoms import Atoms
 from gdro_dist.adversaries.balls import sinkhorn_ball
-from gdro_dist.adversaries.base import Adversary
+from gdro_dist.adversaries.base import Oracle
 from gdro_dist.adversaries.families import FreeMoves
-from gdro_dist.adversaries.free_points import FreePoints
+from gdro_dist.adversaries.wasserstein import WassersteinOracle
 from gdro_dist.core.errors import Positive
 from gdro_dist.core.status import Status
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.constrained import holds_constraints
-from gdro_dist.methods.shapes import OutcomeSet, Scale, has_slopes, shaped
+from gdro_dist.methods.shapes import OutcomeSet, Scale, check_slopes_unless_few, shaped
 from gdro_dist.solver import wasserstein
 from gdro_dist.solver.batch import Batch
-from gdro_dist.solver.form import Form
 from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.structure import Structure
+from gdro_dist.solver.tolerance import BATCHED, Tolerance
 
 _SEARCH_SHARE = 0.2  # of the tolerance, which the search aims for
 
@@ -43,21 +43,25 @@ class W2(GameMethod):
 
     _: KW_ONLY
     tolerance: Positive = 0.005
-    prove: bool = True
     scale: Scale = None
     support: OutcomeSet = None
     complexity: ClassVar[int] = 3
     trains_a_generator: ClassVar[bool] = False
     kind: ClassVar[str] = "w2"
 
-    def adversary(self, batch: Batch) -> Adversary:
+    @property
+    def nominal_tolerance(self) -> Tolerance:
+        return BATCHED if self._is_built_in and self.schedule is None and not self.prove else super().nominal_tolerance
+
+    def adversary(self, batch: Batch) -> Oracle:
         batch = shaped(batch, self.scale, self.support)
-        return (Atoms if wasserstein.has_rows(batch) else FreePoints).around(batch.problem, batch.draws, batch.radius)
+        return WassersteinOracle.around(batch.problem, batch.draws, batch.radius)
 
     @holds_constraints
     def solve(self, batch: Batch) -> Solution:
         batch = shaped(batch, self.scale, self.support)
-        draws, is_smooth = batch.draws, has_slopes(batch)
+        check_slopes_unless_few(batch)
+        draws = batch.draws
         exact = None if self.schedule else wasserstein.closed_form(batch, batch.radius, batch.fixed)
         if exact is not None:
             scenarios, cost = _inside(exact.scenarios, draws, batch.radius)
@@ -67,14 +71,12 @@ class W2(GameMethod):
                 checks["lower_bound"] = wasserstein.lower_bound(batch, scenarios)
             status = (Status.CONVERGED,) * len(cost)
             return batch.solution(exact.decision, scenarios, cost, checks, worst_case_loss=exact.value, status=status)
-        if self.schedule or Form.of(batch.problem, batch.nominal).is_local:
+        if self.schedule or Structure.of(batch.problem, batch.nominal).has_own_search:
             ball = sinkhorn_ball(draws, batch.radius, torch.zeros_like(batch.radius))
             attack = self.attack(batch, batch.bound(FreeMoves()), ball)
             return attack.solution(batch, attack.bounds(batch, batch.radius))
-        if is_smooth and not wasserstein.has_rows(batch):
-            worst = wasserstein.over_all_laws(batch, _SEARCH_SHARE * self.tolerance, self.prove)
-        else:
-            worst = wasserstein.over_atoms(batch, wasserstein.squared_atoms, _SEARCH_SHARE * self.tolerance)
+        oracle = WassersteinOracle.around(batch.problem, draws, batch.radius)
+        worst = wasserstein.over_all_laws(batch, oracle, _SEARCH_SHARE * self.tolerance, self.prove)
         bounds = wasserstein.upper_bounds(batch, worst.response.decision, batch.radius)
         return worst.solution(batch, *_inside(worst.scenarios, draws, batch.radius), bounds)
 

@@ -107,6 +107,13 @@ class DecisionProblem(ABC):
         losses = self.loss(decision, outcomes)
         return losses.mean(1) if weights is None else (losses * weights).sum(1)
 
+    def best_response(self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None) -> Tensor:
+        """The decisions [B, ...] with the least expected loss on outcomes [B, M, D], with probabilities [B, M]."""
+        from gdro_dist.solver.minimise import best_responses  # the one import that points up
+
+        with torch.no_grad():
+            return best_responses(self, outcomes, weights, start)[0].decision
+
     @classmethod
     def pictures(cls, examples: Any) -> Any:
         """The report's pictures, as {heading: matplotlib figures}, of a few solved contexts (`pictures.Examples`)."""

@@ -117,7 +117,8 @@ class Program:
         for least, most in ((value, value), (region.lower[column], value - step), (value + step, region.upper[column])):
             lower, upper = region.lower.copy(), region.upper.copy()
             lower[column], upper[column] = least, most
-            branches += [replace(self, region=replace(region, lower=lower, upper=upper))] * bool(least <= most)
+            if least <= most:
+                branches.append(replace(self, region=replace(region, lower=lower, upper=upper)))
         return branches
 
     def solve(self, seconds: float, gap: float) -> Answer:

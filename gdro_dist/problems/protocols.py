@@ -24,7 +24,7 @@ class DeclaredSet(Protocol):
 
 
 class ExactResponse(Protocol):
-    def best_response(self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None) -> Tensor:
+    def exact_response(self, outcomes: Tensor, weights: Tensor | None = None) -> Tensor:
         """argmin_w Σ_i weights_i f(w, y_i) in closed form, at about the cost of one gradient."""
 
     def least_loss(self, best: Tensor, outcomes: Tensor, weights: Tensor | None) -> Tensor:
@@ -58,8 +58,6 @@ class Lipschitz(Protocol):
 class KnownStepSizes(Protocol):
     """The problem knows its decision's units, so descent need not discover them."""
 
-    negligible: float  # a share of the loss that is never progress, however little the adversary has gained
-
     def decision_scale(self, outcomes: Tensor) -> Tensor:
         """How far a coordinate may have to move from a start."""
 
@@ -67,9 +65,17 @@ class KnownStepSizes(Protocol):
         """Average over the coordinates that `project` couples, which must share one step size."""
 
 
-class WarmStarted(Protocol):
-    def resumed(self, nominal: Tensor) -> Tensor | None:
-        """What this method decided on a nearly equal problem, if it did, in the basin of `nominal` [B, ...]."""
+class OwnSearch(Protocol):
+    """The problem is solved locally, by a search of its own. Nothing is proved of it."""
+
+    def local_minimum(self, law: Any, start: Tensor, is_warm: bool) -> BestResponse:
+        """Against a `FixedPoints` law. A warm start was the answer against a law much like it."""
+
+    def game_start(self, nominal: Tensor) -> Tensor:
+        """The decisions that an adversary meets first, in the basins of `nominal` [B, ...]."""
+
+    def negligible_share(self) -> float:
+        """Of the loss: a change that is never progress, however little the adversary has gained."""
 
 
 class SafetyMargin(Protocol):
@@ -119,16 +125,14 @@ _DEPENDS_ON: dict[Any, tuple[str, ...]] = {
     WassersteinDual: ("loss", "project"),
     Lipschitz: ("loss", "project"),
     KnownStepSizes: ("loss", "project"),
+    OwnSearch: ("loss", "project"),
 }
 
 
 @functools.lru_cache(maxsize=4096)
 def _depth(kind: type, name: str) -> float:
     """How far up its bases a class finds this name."""
-    owners = ((depth, base) for depth, base in enumerate(kind.__mro__) if name in vars(base))
-    depth, base = next(owners, (np.inf, None))
-    is_default = base is DecisionProblem and isinstance(vars(base)[name], functools.partialmethod)
-    return np.inf if is_default else depth
+    return next((depth for depth, base in enumerate(kind.__mro__) if name in vars(base)), np.inf)
 
 
 def _still_holds(problem: DecisionProblem, names: Sequence[str], premises: Sequence[str]) -> bool:
@@ -143,6 +147,11 @@ def offers(problem: Any, protocol: Callable[..., Offer]) -> "TypeIs[Offer]":
     names = [name for name in vars(protocol) if not name.startswith("_")]
     holds = _still_holds(problem, names, _DEPENDS_ON.get(protocol, ()))
     return holds and all(callable(getattr(problem, name)) for name in names)
+
+
+def solves_itself(problem: DecisionProblem) -> bool:
+    """Whether it brings its own way to the nominal optimum, which is then quick enough to be the start of any solve."""
+    return offers(problem, ExactResponse) or offers(problem, OwnSearch)
 
 
 def is_convex(problem: DecisionProblem) -> bool:

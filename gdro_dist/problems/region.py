@@ -1,6 +1,5 @@
 """What is known of a feasible set: linear constraints, and a projection for whatever they leave out."""
 
-import enum
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -43,13 +42,6 @@ def shortest(rows: np.ndarray, limits: np.ndarray) -> np.ndarray | None:
     return residual[:-1] / size**2 * unit
 
 
-class Shape(enum.Enum):
-    CONVEX = enum.auto()
-    RETRACTED = enum.auto()  # convex, but the projection does not give the nearest point
-    LATTICE = enum.auto()  # some coordinates are whole multiples of a step
-    IRREGULAR = enum.auto()
-
-
 @dataclass(frozen=True)
 class Region:
     """lower ≤ x ≤ upper, rows @ x ≤ limits, sums @ x = totals, and x = projection(x) if there is one."""
@@ -61,10 +53,8 @@ class Region:
     sums: np.ndarray
     totals: np.ndarray
     projection: Projection | None = None
-    shape: Shape = Shape.CONVEX
-    steps: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of a lattice; 0 for a continuous coordinate
+    steps: np.ndarray = field(default_factory=lambda: np.zeros(0))  # 1 for a whole number, and 0 for any other
     has_formula: bool = True  # its projection is quick for a whole batch
-    is_probed: bool = False  # all this was inferred from a projection, so no proof may rest on it
 
     @property
     def is_box(self) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.core.precision import wide
-from gdro_dist.core.status import Status
+from gdro_dist.core.status import Status, of_ranks, verdict
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,7 @@ class BestResponse:
     @classmethod
     def of(cls, decision: Tensor, converged: Tensor | None = None, lower: Tensor | None = None) -> "BestResponse":
         """From a batched method; without `converged`, an exact one."""
-        passed = [True] * len(decision) if converged is None else converged.tolist()
-        status = tuple(Status.CONVERGED if flag else Status.BUDGET_EXHAUSTED for flag in passed)
+        status = (Status.CONVERGED,) * len(decision) if converged is None else of_ranks(verdict(converged, True))
         unknown = torch.full((len(decision),), torch.nan, dtype=torch.float64)
         return cls(decision, status, unknown if lower is None else wide(lower), unknown, unknown.isnan())
 

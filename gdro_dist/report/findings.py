@@ -190,7 +190,7 @@ def _sentence(best: pd.Series, settings: list[str], others: list[str], baseline:
     opening = f"At {described(best, settings)}, " if settings else ""
     varied = [key for key in others if not key.startswith("methods.") or key.split(".")[1] == best["method"]]
     text = f"{opening}{best['method']}{f' with {described(best, varied)}' if varied else ''} had the lowest mean cost, "
-    text += f"{number(best['mean'])} over {best['seeds']} seed{'s' * (best['seeds'] != 1)}"
+    text += f"{number(best['mean'])} over {best['seeds']} seed{'' if best['seeds'] == 1 else 's'}"
     if best["method"] == baseline or np.isnan(best["change"]):
         return f"{text}."
     text += f". That is {_side(best['change'])} {baseline}"

@@ -44,7 +44,8 @@ def _metrics(store: Store, is_sweep: bool) -> Iterator[tuple[str, float, int]]:
     numbers = summary.iloc[:, summary.columns.get_loc("method") + 1 :]
     steps = summary.groupby(["slice", "method"]).cumcount()
     for (_, row), step, part, method in zip(numbers.iterrows(), steps, summary["slice"], summary["method"]):
-        yield from ((_name(method, *[part] * (part != "all"), column), value, step) for column, value in row.items())
+        path = [method] if part == "all" else [method, part]
+        yield from ((_name(*path, column), value, step) for column, value in row.items())
     if not is_sweep and store.open("trials.parquet"):
         for trial in store.read_table("trials.parquet").to_pandas().itertuples():
             for column in ("objective", "radius_low", "radius_high"):

@@ -20,7 +20,8 @@ _EXPECTED = "No outcomes were given, so costs are expectations under the scenari
 def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> tuple[list[str], list[Chapter]]:
     """The sentences that the page opens with, and its chapters."""
     summary, column = reading.csv(store, "summary.csv", ["slice", "method"]), notes.get("judged_by") or ""
-    results, has_outcomes = reading.results(store, _COLUMNS + ["cost_draws"] * bool(column)), notes["has_outcomes"]
+    results = reading.results(store, [*_COLUMNS, "cost_draws"] if column else _COLUMNS)
+    has_outcomes = notes["has_outcomes"]
     design = Design.of(store.manifest() or {})
     note = _REALIZED if has_outcomes else _EXPECTED
     chapters = [Chapter("Results", f"{note} Lower is better.", summary_tables(summary, notes["hidden_columns"]))]

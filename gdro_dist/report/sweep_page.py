@@ -69,7 +69,8 @@ def _comparisons(
         for name, part in slices(results).items():
             table = findings.paired(part, keys, baseline, design, column)
             rows = findings.as_percentages(table[table["method"] != baseline], baseline)
-            tables += [as_table(f"{column.capitalize()} on {name} contexts", rows)] * bool(len(rows))
+            if len(rows):
+                tables.append(as_table(f"{column.capitalize()} on {name} contexts", rows))
     text = f"Each method is compared with {baseline} on the same problem, data and seed."
     text += f" A negative change is a saving. {_SHARED_DATA if design.is_crossed else _OWN_DATA}"
     return _chapter(f"Changes from {baseline}", text, tables)
@@ -98,7 +99,7 @@ def _recommendations(
 
 def _cells(store: Store, cells: pd.DataFrame, failed: int) -> Chapter:
     reports = [f"cells/{folder}/report.html" if folder.isdigit() else "" for folder in cells["folder"]]
-    table = as_table("All cells", cells.drop(columns=["folder"] + ["error"] * (not failed)))
+    table = as_table("All cells", cells.drop(columns=["folder"] if failed else ["folder", "error"]))
     table = replace(table, links=[path if path and store.open(path) else "" for path in reports])
     text = f"{failed} of {len(cells)} cells failed." if failed else f"All {len(cells)} cells finished."
     return _chapter("Cells", f"{text} A cell's number links to its own report.", [table])

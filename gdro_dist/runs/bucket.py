@@ -6,6 +6,7 @@ from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 _CHANGED = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
+_DENIED = (400, 401, 403)
 
 
 def _place(path: str) -> dict[str, str]:
@@ -41,7 +42,7 @@ class Bucket:
     @contextlib.contextmanager
     def _unless(self, *codes: str) -> Iterator[list[str]]:
         """An answer with one of these codes ends the block, and is listed in place of an error."""
-        from botocore.exceptions import BotoCoreError, ClientError
+        from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
 
         refusals: list[str] = []
         try:
@@ -49,7 +50,10 @@ class Bucket:
         except ClientError as error:
             refusals.append(error.response["Error"].get("Code"))
             if refusals[0] not in codes:
-                raise OSError(f"status {error.response['ResponseMetadata']['HTTPStatusCode']}: {error}") from None
+                status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+                raise (PermissionError if status in _DENIED else OSError)(f"status {status}: {error}") from None
+        except NoCredentialsError as error:
+            raise PermissionError(str(error)) from None
         except BotoCoreError as error:
             raise OSError(str(error)) from None
 

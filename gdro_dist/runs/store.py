@@ -34,7 +34,7 @@ _AWAY = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDO
 _UNREACHED = "check that the store exists and can be reached"
 Result = TypeVar("Result")
 _PART_BYTES = 16 * 2**20
-_DENIED = re.compile(
+_DENIED = re.compile(  # pyarrow gives a refusal no code, only words
     r"status 40[013]|ACCESS_DENIED|AccessDenied|Forbidden|INVALID_ACCESS_KEY|SIGNATURE|ExpiredToken|credentials"
 )
 
@@ -58,7 +58,7 @@ def before_any_work() -> Iterator[None]:
 def _remedy(error: OSError) -> str:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return "make room"
-    if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS) or _DENIED.search(str(error)):
+    if isinstance(error, PermissionError) or error.errno == errno.EROFS or _DENIED.search(str(error)):
         return "check the credentials, which may have expired, and their permissions"
     return _UNREACHED
 

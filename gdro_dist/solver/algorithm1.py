@@ -16,12 +16,13 @@ from torch import Tensor
 
 from gdro_dist.core.errors import Count, InputError, Positive, check_settings, notice, require_positive
 from gdro_dist.core.gradients import adam_direction, value_and_gradient
-from gdro_dist.core.status import Status, rank
+from gdro_dist.core.status import verdict
 from gdro_dist.core.tensors import choose, flat
 from gdro_dist.problems.feasible import onto_ball
 from gdro_dist.solver.game import Game, Played
-from gdro_dist.solver.loop import Player, record
+from gdro_dist.solver.loop import IterativeSolver, record
 from gdro_dist.transport.annealed import annealed_divergence
+from gdro_dist.transport.geomloss import geomloss_divergence
 
 _BLOWN_UP = 10  # radii: an adversary so far out for a whole round says nothing of the ball
 _ADAM_BETAS = (0.9, 0.999)
@@ -33,7 +34,8 @@ class Algorithm1:
 
     The rest covers the paper's navigation settings. optimizer: "sgd", as printed, or "adam".
     decision_steps: steps of w per round. loss_scale: divides the loss in the ascent. clip: the largest
-    gradient norm of an ascent step.
+    gradient norm of an ascent step. backend: "geomloss" measures the divergence with that library, one context at a
+    time, as the paper does. "batched" follows the same schedule for all contexts at once, and is several times as fast.
 
     >>> counts = {"outer_steps": 2, "dual_steps": 3, "ascent_steps": 4}
     >>> schedule = gd.Algorithm1(**counts, ascent_rate=0.01, dual_rate=0.1, decision_rate=0.1)
@@ -52,15 +54,18 @@ class Algorithm1:
     decision_steps: Count = 1
     loss_scale: Positive = 1.0
     clip: Annotated[float | None, require_positive] = None
+    backend: str = "batched"
 
     def __post_init__(self) -> None:
         check_settings(self)
         if self.optimizer not in ("sgd", "adam"):
             raise InputError(f"optimizer must be 'sgd' or 'adam', got {self.optimizer!r}.")
+        if self.backend not in ("batched", "geomloss"):
+            raise InputError(f"backend must be 'batched' or 'geomloss', got {self.backend!r}.")
 
 
 @dataclass
-class Algorithm1Ascent(Player[Played]):
+class Algorithm1Ascent(IterativeSolver[Played]):
     """The adversary's steps alone, against a decision that stands."""
 
     game: Game
@@ -98,7 +103,10 @@ class Algorithm1Ascent(Player[Played]):
         if self.epsilon is None:
             return self.game.ball.measure(self.game.family, theta, outputs)
         draws = self.game.family.draws
-        return annealed_divergence(draws.measured(outputs), draws.measured(draws.scenarios), self.epsilon)
+        moved, nominal = draws.measured(outputs), draws.measured(draws.scenarios)
+        if self.schedule.backend == "geomloss":
+            return torch.stack(list(map(geomloss_divergence, moved, nominal, self.epsilon.tolist())))
+        return annealed_divergence(moved, nominal, self.epsilon)
 
     def _lagrangian(self, theta: Tensor) -> Tensor:
         outputs = self.game.family.generate(theta)
@@ -140,10 +148,10 @@ class Algorithm1Ascent(Player[Played]):
 
     def outcome(self) -> Played:
         """It has no stopping test, so it never claims to have converged."""
-        status = torch.where(self.finite, rank(Status.BUDGET_EXHAUSTED), rank(Status.NON_FINITE))
-        if (blew_up := self.finite & ~(self.nearest <= _BLOWN_UP * self.game.batch.radius)).any():
+        blew_up = self.finite & ~(self.nearest <= _BLOWN_UP * self.game.batch.radius)
+        if blew_up.any():
             notice("Algorithm 1's ascent left its ball far behind, and ends `stalled`. Lower its ascent_rate.")
-            status = status.masked_fill(blew_up, rank(Status.STALLED))
+        status = verdict(torch.zeros_like(blew_up), is_spent=~blew_up, is_finite=self.finite)
         return Played(self.decision, self.theta, status, torch.full_like(status, self.step))
 
 

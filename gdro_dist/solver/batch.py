@@ -3,39 +3,34 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary
+from gdro_dist.adversaries.base import Oracle
 from gdro_dist.adversaries.families import Family
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.worst_generator import worst_generators
 from gdro_dist.core.errors import notice
 from gdro_dist.core.status import Status, flagged, rank, ranks
-from gdro_dist.core.tensors import PerContext, flat, row_by_row
+from gdro_dist.core.tensors import PerContext, flat, row_by_row, with_rows_replaced
 from gdro_dist.generators.draws import Draws
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, offers
+from gdro_dist.problems.protocols import solves_itself
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.problems.support import support_of
-from gdro_dist.solver.checks import (
-    check_constraints,
-    check_decision_slopes,
-    check_scenarios_apart,
-    may_be_convex,
-    mixes_scenarios,
-)
-from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.form import Form
-from gdro_dist.solver.minimise import EXACT, ROUGH, Solver, best_responses, minimise
+from gdro_dist.solver.checks import check_constraints, check_decision_slopes, check_scenarios_apart
+from gdro_dist.solver.minimise import best_responses, minimise
 from gdro_dist.solver.penalty import solve_constrained
-from gdro_dist.solver.settling import rough_start, settled_response
+from gdro_dist.solver.probes import may_be_convex, mixes_scenarios
+from gdro_dist.solver.settling import rough_start, settle
 from gdro_dist.solver.solution import Certificate, Solution
+from gdro_dist.solver.structure import Structure
+from gdro_dist.solver.tolerance import EXACT, ROUGH, Aim, Tolerance
 
 _ROUGH_DRAWS = 128  # of a sampler's, which are enough to find a start
+_SETTLED = 3e-4  # of the loss's spread: what a step must promise for the nominal descent to go on
 
 
 @dataclass(frozen=True)
@@ -59,7 +54,6 @@ class Batch(PerContext):
     fixed: Tensor | None = None  # [B, ...], a decision to attack and leave unchanged
     scale: Tensor | None = None  # [B, D], these contexts' rows of the method's scale
     decisions_only: bool = False  # nothing will read the certificates
-    trail: Any = dataclasses.field(default_factory=dict)  # unused: every solve starts from the nominal model
     start: Tensor | None = None  # [B, ...], the decisions that the user asked to search from
     is_rough: bool = False  # `nominal` is only near the nominal optimum
     stays_batched: bool = False  # and batched descent may finish it, in place of the exact path
@@ -76,8 +70,8 @@ class Batch(PerContext):
     @property
     def can_settle(self) -> bool:
         """Whether these are a sampler's draws, and the problem needs nothing that only the exact path can do."""
-        form = Form.of(self.problem, self.nominal)
-        is_simple = not form.is_local if self.fixed is not None else form.can_settle
+        structure = Structure.of(self.problem, self.nominal)
+        is_simple = not structure.has_own_search if self.fixed is not None else structure.can_settle
         return is_simple and not self.draws.is_table and self.problem.cloud_size is None
 
     def bound(self, family: Family) -> BoundFamily:
@@ -87,9 +81,9 @@ class Batch(PerContext):
     def nominal_law(self) -> FixedPoints:
         return FixedPoints.nominal(self.problem, self.draws.scenarios, self.draws.weights)
 
-    def best_against(self, adversary: Adversary, goal: Goal = EXACT, *first: Solver) -> BestResponse:
+    def best_against(self, oracle: Oracle, tolerance: Tolerance = EXACT) -> BestResponse:
         """A stress test keeps its decisions."""
-        return minimise(adversary, self.nominal, goal, *first) if self.fixed is None else BestResponse.of(self.fixed)
+        return minimise(oracle, self.nominal, tolerance) if self.fixed is None else BestResponse.of(self.fixed)
 
     def solution(
         self,
@@ -172,7 +166,10 @@ class Batch(PerContext):
             return self
         if self.basins.shape[1] > 1 or mixes_scenarios(self.problem, self.draws.scenarios, self.nominal):
             return self.finished()
-        reply = settled_response(self.nominal_law(), self.nominal)
+        law = self.nominal_law()
+        reply = settle(law, self.nominal, _SETTLED)
+        if len(rows := (ranks(reply.status) > rank(Status.CONVERGED)).nonzero()[:, 0].to(self.radius.device)):
+            reply = with_rows_replaced(reply, rows, minimise(law.take(rows), reply.decision[rows]))
         return dataclasses.replace(self, reply=reply, basins=reply.decision[:, None], is_rough=False)
 
     def _within_constraints(self, row: slice) -> BestResponse:
@@ -181,7 +178,7 @@ class Batch(PerContext):
         def nominal(_: int, derived: DecisionProblem) -> FixedPoints:
             return FixedPoints.nominal(derived, draws.scenarios, draws.weights)
 
-        return solve_constrained(problem, draws, self.nominal[row], nominal, EXACT.tolerance)
+        return solve_constrained(problem, draws, self.nominal[row], nominal, EXACT.gap)
 
     def finished(self) -> "Batch":
         """With the nominal problem solved in full, where so far it was only a place to start from."""
@@ -207,9 +204,9 @@ def make_batch(
     radius: Tensor,
     budget: Tensor | None = None,
     start: Tensor | None = None,
-    goal: Goal = EXACT,
+    tolerance: Tolerance = EXACT,
 ) -> Batch:
-    """A batch with its nominal problem solved as far as the `goal` asks, from `start` [B, ...] if given."""
+    """A batch with its nominal problem solved as far as the `tolerance` asks, from `start` [B, ...] if given."""
     problem, radius = bound_to(problem, draws), radius.to(draws.scenarios)
     problem.check(draws.scenarios)
     with torch.no_grad():
@@ -218,23 +215,30 @@ def make_batch(
             reply = BestResponse.of(problem.project(problem.starts(draws.scenarios)[0]) if start is None else start)
             check_constraints(problem, draws.scenarios, reply.decision)
             batch = Batch(problem, draws, radius, reply, reply.decision[:, None], budget, is_rough=True)
-            return batch.finished() if goal.proves else batch
-        is_rough = not (goal.proves or offers(problem, ExactResponse) or offers(problem, KnownStepSizes))
-        points = draws.scenarios[:, :_ROUGH_DRAWS] if is_rough and not draws.is_table else draws.scenarios
-        stays_batched = is_rough and goal.stays_batched and not draws.is_table
-        stays_batched = stays_batched and Form.of(problem, problem.starts(points)[0]).can_settle
+            return batch if tolerance.is_rough else batch.finished()
+
+        is_rough = tolerance.is_rough and not solves_itself(problem)
+        points, stays_batched = draws.scenarios, False
+        if is_rough and not draws.is_table:
+            points = points[:, :_ROUGH_DRAWS]
+            can_settle = Structure.of(problem, problem.starts(points)[0]).can_settle
+            stays_batched = can_settle and tolerance.aim is Aim.BATCHED_START
         if stays_batched:
             reply, basins = rough_start(problem, points, start)
         else:
-            reply, basins = best_responses(problem, points, draws.weights, start, ROUGH if goal.stays_batched else goal)
+            reply, basins = best_responses(
+                problem, points, draws.weights, start, ROUGH if tolerance.is_rough else tolerance
+            )
         check_decision_slopes(problem, draws.scenarios, reply.decision)
         if draws.weights is not None:
             check_scenarios_apart(problem, draws.scenarios, reply.decision)
+
         batch = Batch(problem, draws, radius, reply, basins, budget, start=start, is_rough=is_rough)
         if stays_batched:
             return dataclasses.replace(batch, stays_batched=True)
-        # Where there are several valleys, a rough start may lie in a worse one than the nominal optimum does.
-        return batch.finished() if is_rough and not may_be_convex(problem, draws.scenarios, reply.decision) else batch
+        if is_rough and not may_be_convex(problem, draws.scenarios, reply.decision):
+            return batch.finished()  # a rough start may lie in a worse valley than the nominal optimum does
+        return batch
 
 
 def exactly(divergence: Tensor) -> dict[str, Tensor]:

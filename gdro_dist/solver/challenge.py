@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.fixed_points import FixedPoints
-from gdro_dist.adversaries.room import Room
+from gdro_dist.adversaries.move_bounds import MoveBounds
 from gdro_dist.core.tensors import per_row, tiny
 from gdro_dist.solver.game import Game
 
@@ -30,7 +30,7 @@ def far_harm(game: Game, decision: Tensor) -> Tensor:
     """[B]: how much those moves add to the loss of each decision."""
     draws, limit = game.batch.draws, game.ball.limit.to(decision)
     law = FixedPoints.nominal(game.batch.problem, draws.scenarios[:, :_DRAWS], None)
-    room = Room.around(law.points, draws.units, game.family.support, limit, norm=2, power=2)
+    room = MoveBounds.around(law.points, draws.units, game.family.support, limit, norm=2, power=2)
     lengths = [per_row((limit / share).sqrt(), room.lowest) for share in _SHARES]
 
     # Pooled demands and portfolios turn on all the coordinates moving together. Other losses get a random way.

@@ -1,28 +1,23 @@
 """Refusing a user's loss that would be solved wrongly. Each check looks at the first context of a batch."""
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary
-from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.core.errors import InputError, prefixed
 from gdro_dist.core.precision import wide
 from gdro_dist.core.vectorize import Vectorized
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.custom import REMEDY, Problem
-from gdro_dist.problems.protocols import KnownStepSizes, declared_region, is_convex, offers
+from gdro_dist.problems.protocols import declared_region
 from gdro_dist.problems.region import Region
-from gdro_dist.solver.cutting_plane.frame import scales_at
 from gdro_dist.solver.cutting_plane.objective import Objective
-from gdro_dist.solver.form import MAX_DENSE
+from gdro_dist.solver.cutting_plane.scaling import scales_at
+from gdro_dist.solver.probes import first_context, mixes_scenarios
+from gdro_dist.solver.structure import MAX_DENSE
 
-_CHECKED_SCENARIOS, _CHECKED_VALUES = 32, 200_000
-_CHORDS = (1, 0.3, 0.1)  # in units of the decision's size
-_ROUNDING = 1e-6  # a loss may compute in single precision
 _POINTS = 17
 _FEWEST_ZOOMS, _MOST_ZOOMS = 2, 5
 _UNEXPLAINED = 2e-3
@@ -55,18 +50,11 @@ def hides_slope(losses: Callable[[Tensor], Tensor]) -> bool:
     return True
 
 
-def _first(problem: DecisionProblem, outcomes: Tensor) -> Adversary:
-    """The first context on the host, with a few of its scenarios."""
-    wanted = min(_CHECKED_SCENARIOS, 2 + _CHECKED_VALUES // outcomes.shape[2])
-    cloud = outcomes[:1, :: -(-outcomes.shape[1] // wanted)]
-    return FixedPoints.nominal(problem.take(slice(0, 1)), cloud, None).precise("cpu")
-
-
 def check_decision_slopes(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> None:
     """Raise InputError if, around these decisions, part of the loss is hidden from its gradient."""
     if not isinstance(problem, Problem):
         return
-    one, point = _first(problem, outcomes), wide(decision[0])
+    one, point = first_context(problem, outcomes), wide(decision[0])
     middle, losses = point.flatten().numpy(), one.losses(point[None], one.points)
     region = declared_region(one.problem, point) or Region.box(middle - np.inf, middle + np.inf)
     if len(middle) > MAX_DENSE:
@@ -92,7 +80,7 @@ def check_outcome_slopes(problem: DecisionProblem, outcomes: Tensor, decision: T
     """Raise InputError if an adversary that moves the outcomes by `reach` [B, 1, D] would have no gradient."""
     if not isinstance(problem, Problem):
         return
-    one, point = _first(problem, outcomes), wide(decision[:1])
+    one, point = first_context(problem, outcomes), wide(decision[:1])
     move = wide(reach[0]) * torch.from_numpy(np.random.default_rng(0).normal(size=one.points.shape))
     with torch.enable_grad():
         missing = one.problem.first_gradients(point[0], one.points[0])[1] is None  # type: ignore[attr-defined]
@@ -101,39 +89,6 @@ def check_outcome_slopes(problem: DecisionProblem, outcomes: Tensor, decision: T
             f"The loss, or part of it, has no gradient in the outcomes, and this method moves them. {REMEDY} "
             "Hold a label fixed with a `scale` of 0. KL and the other reweighting methods need no such gradient."
         )
-
-
-def _nearby(problem: DecisionProblem, point: Tensor, moves: np.ndarray) -> Tensor:
-    """A feasible decision, after `moves` in units of the point's own size."""
-    return problem.project(point + torch.from_numpy(moves) * (point.abs() + (point.abs().mean() or 1.0)))
-
-
-def may_be_convex(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> bool:
-    """Whether it was declared so, or else no scenario's loss bulges above some chords near these decisions."""
-    one, point, rng = _first(problem, outcomes), wide(decision[:1]), np.random.default_rng(0)
-    for length in () if is_convex(problem) else _CHORDS:
-        ends = [_nearby(one.problem, point, length * rng.normal(size=point.shape)) for _ in range(2)]
-        first, last, middle = (one.losses(at, one.points) for at in (*ends, (ends[0] + ends[1]) / 2))
-        if (2 * middle - first - last > _ROUNDING * (first.abs() + last.abs())).any():
-            return False
-    return True
-
-
-def mixes_scenarios(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> bool:
-    """Whether one scenario's loss depends on the other scenarios."""
-    if offers(problem, KnownStepSizes) or outcomes.shape[1] < 2:
-        return False
-    one, point = _first(problem, outcomes), wide(decision[:1])
-    nearby = _nearby(one.problem, point, np.random.default_rng(0).uniform(0.05, 0.1, point.shape))
-    half = one.points.shape[1] // 2
-    for cloud, kept in itertools.product((one.points, one.points.flip(1)), (slice(half), slice(half, None))):
-        altered = cloud[:, kept][:, :1].expand_as(cloud).clone()
-        altered[:, kept] = cloud[:, kept]
-        for at in (point, nearby):
-            before, after = (one.losses(at, points)[0] for points in (cloud, altered))
-            if ((before - after)[kept].abs() > _ROUNDING * before.std(correction=0) + 1e-9 * before.abs().max()).any():
-                return True
-    return False
 
 
 def check_scenarios_apart(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> None:
@@ -156,11 +111,3 @@ def check_constraints(problem: DecisionProblem, outcomes: Tensor, decision: Tens
             check_decision_slopes(excess, outcomes, decision)
             check_scenarios_apart(excess, outcomes, decision)
     check_scenarios_apart(problem, outcomes, decision)
-
-
-def ignores_outcomes(problem: DecisionProblem, outcomes: Tensor, decision: Tensor) -> bool:
-    """Whether the loss has no gradient in the outcomes, and is the same in every scenario."""
-    with torch.enable_grad():
-        points = outcomes.detach().requires_grad_()
-        losses = problem.loss(decision.detach(), points)
-    return not losses.requires_grad and bool((losses == losses[:, :1]).all())

@@ -13,30 +13,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.base import Adversary, Effort
+from gdro_dist.adversaries.base import Cut, Oracle
 from gdro_dist.core.gradients import adam_direction, value_and_gradient
 from gdro_dist.core.tensors import PerContext, choose, flat, per_row, tiny
 from gdro_dist.problems.region import Region
-from gdro_dist.solver.loop import Player
+from gdro_dist.solver.loop import IterativeSolver
 
 _ROUND = 6  # steps between stopping tests, each of which waits for the device
 _FIRST_CHANGE = 0.1  # of the loss's spread
 _SHORTEST_FIRST = 1e-4  # of the decision's size
 _GROWTH = 1.25  # a step doubles until its coordinate first turns round, and then grows by this
 _DYING = 0.6  # a slope that falls below this share of its last value shows a minimum or a plateau ahead
-_NUDGE = 1e-12  # of the way to an inner point, which takes a decision off a kink
+NUDGE = 1e-12  # of the way to an inner point, which takes a decision off a kink
 _ROUNDING = 1e-9  # a spread under this share of the loss is no unit
 _RUNAWAY = 1e9  # times its start: a decision that has found no floor
 
 
 @dataclass(frozen=True)
-class Descended(PerContext):
-    """Where descent ended. The cuts are those of each step, [B, N, ...], with NaN after a context's last."""
-
+class Lowest(PerContext):
     decision: Tensor
-    origins: Tensor
-    values: Tensor
-    gradients: Tensor
+    value: Tensor
+
+
+def unit_of(cut: Cut) -> Tensor:
+    """The loss's unit [B]: its spread, or else its size."""
+    return torch.where(cut.spread > _ROUNDING * cut.value.abs(), cut.spread, cut.value.abs())
 
 
 def shared_mean(values: Tensor) -> Tensor:
@@ -44,12 +45,12 @@ def shared_mean(values: Tensor) -> Tensor:
     return per_row(flat(values).mean(1), values).expand_as(values)
 
 
-def _interior(adversary: Adversary, start: Tensor, region: Region) -> Tensor:
+def inner_point(oracle: Oracle, start: Tensor, region: Region) -> Tensor:
     """A feasible point near `start` that lies on no bound in particular."""
     lower, upper = (torch.from_numpy(end).view(start.shape[1:]).to(start) for end in (region.lower, region.upper))
     jitter = torch.rand(start.shape[1:], generator=torch.Generator().manual_seed(0)).to(start) / lower.numel()
     inwards = ((lower + upper) / 2).nan_to_num(1.0, math.inf, -math.inf) - start
-    return adversary.problem.project(start + inwards.clamp(-1 - start.abs(), 1 + start.abs()) * (1 - 0.1 * jitter))
+    return oracle.problem.project(start + inwards.clamp(-1 - start.abs(), 1 + start.abs()) * (1 - 0.1 * jitter))
 
 
 def unless_runaway(decision: Tensor, start: Tensor) -> Tensor:
@@ -105,61 +106,63 @@ class Rprop(PerContext):
 
 
 @dataclass
-class Descent(Player[Descended]):
-    adversary: Adversary
+class Descent(IterativeSolver[Lowest]):
+    oracle: Oracle
     region: Region | None  # without one, the set is known by its projection alone
     decision: Tensor
     interior: Tensor  # exactly on a kink, autograd's answer may be no subgradient, so each point is nudged towards this
     best: Tensor
     lowest: Tensor
-    origins: Tensor
-    values: Tensor
-    gradients: Tensor
-    tolerance: float
+    unit: Tensor  # [B], of the loss
+    gap: float  # of that unit: what a step must promise for descent to go on
     budget: int
     rprop: Rprop | None = None
     count: int = 0
 
     @classmethod
-    def begin(
-        cls, adversary: Adversary, start: Tensor, region: Region | None, tolerance: float, budget: int, keeps_cuts: bool
-    ) -> "Descent":
-        room = -(-budget // _ROUND) * _ROUND * keeps_cuts
-        origins = start.new_full((len(start), room, start[0].numel()), math.nan)
-        interior = start if region is None else _interior(adversary, start, region)
-        lowest, cuts = start.new_full((len(start),), math.inf), (origins, origins[..., 0].clone(), origins.clone())
-        return cls(adversary, region, start, interior, start, lowest, *cuts, tolerance, budget)
+    def begin(cls, oracle: Oracle, start: Tensor, region: Region | None, gap: float, budget: int) -> "Descent":
+        unknown = start.new_full((len(start),), math.inf)
+        return cls(
+            oracle,
+            region,
+            decision=start,
+            interior=start if region is None else inner_point(oracle, start, region),
+            best=start,
+            lowest=unknown,
+            unit=unknown,
+            gap=gap,
+            budget=budget,
+        )
 
     def _advance(self) -> tuple[Tensor, Tensor]:
         """One step. Returns [B] whether it promised a gain worth having, and [B, ...] whose step grew."""
-        before, origin = self.decision, torch.lerp(self.decision, self.interior, _NUDGE)
-        harm = self.adversary.respond(origin, Effort.QUICK)
-        defined = (harm.value + flat(harm.gradient).sum(1)).isfinite()
-        if self.values.shape[1]:
-            self.origins[:, self.count], self.gradients[:, self.count] = flat(origin), flat(harm.gradient)
-            self.values[:, self.count] = harm.value
-        # An adversary that searches falls behind, so its lowest value may only be its greatest miss.
-        is_best = defined & ((harm.value < self.lowest) | (not self.adversary.exact))
-        self.best, self.lowest = choose(is_best, before, self.best), choose(is_best, harm.value, self.lowest)
-        unit = torch.where(harm.spread > _ROUNDING * harm.value.abs(), harm.spread, harm.value.abs())
-        self.rprop = self.rprop or Rprop.begin(before, harm.gradient, _FIRST_CHANGE * unit, self.region)
-        moved, grows = self.rprop.advance(before, harm.gradient, defined, self.adversary.problem.project)
+        before, origin = self.decision, torch.lerp(self.decision, self.interior, NUDGE)
+        cut = self.oracle.respond(origin)
+        defined = (cut.value + flat(cut.gradient).sum(1)).isfinite()
+        # An oracle that searches falls behind, so its lowest value may only be its greatest miss.
+        is_best = defined & (cut.value < self.lowest) if self.oracle.exact else defined
+        self.best, self.lowest = choose(is_best, before, self.best), choose(is_best, cut.value, self.lowest)
+
+        self.unit = unit_of(cut)
+        self.rprop = self.rprop or Rprop.begin(before, cut.gradient, _FIRST_CHANGE * self.unit, self.region)
+        moved, grows = self.rprop.advance(before, cut.gradient, defined, self.oracle.problem.project)
         self.decision = choose(defined, moved, self.best)
         self.count += 1
-        return defined & (flat(harm.gradient * (moved - before)).abs().sum(1) > self.tolerance * unit), grows
+        promise = flat(cut.gradient * (moved - before)).abs().sum(1)
+        return defined & (promise > self.gap * self.unit), grows
 
     def round(self) -> Tensor:
-        promising, growing = self._advance()
-        for _ in range(_ROUND - 1):
-            gains, grows = self._advance()
-            promising, growing = promising | gains, growing & grows | (self.count == 2) & grows
-        return ~(promising | flat(growing).any(1)) | (self.count >= self.budget)
+        """A context goes on if any step was promising, or if some entry's step grew all through the round."""
+        is_first = self.count == 0
+        promises, growths = zip(*(self._advance() for _ in range(_ROUND)))
+        is_growing = torch.stack(growths[1:] if is_first else growths).all(0)  # a first step has nothing to grow from
+        return ~(torch.stack(promises).any(0) | flat(is_growing).any(1)) | (self.count >= self.budget)
 
-    def outcome(self) -> Descended:
-        return Descended(self.best, self.origins, self.values, self.gradients)
+    def outcome(self) -> Lowest:
+        return Lowest(self.best, self.lowest)
 
 
-def anneal(
+def projected_adam(
     objective: Callable[[Tensor], Tensor],
     start: Tensor,
     project: Callable[[Tensor], Tensor],
@@ -181,13 +184,3 @@ def anneal(
         rate = 0.1 * 1e-4 ** ((step / steps) ** 2.5)
         decision = project(decision - rate * scale * direction)
     return best
-
-
-def is_stationary(
-    objective: Callable[[Tensor], Tensor], decision: Tensor, project: Callable[[Tensor], Tensor], scale: Tensor
-) -> Tensor:
-    """[B]: no projected gradient step, long or short, gains a thousandth of the loss."""
-    value, gradient = value_and_gradient(objective, decision)
-    direction = scale * gradient / per_row(flat(gradient).norm(dim=1).clamp(min=tiny(value)), gradient)
-    tried = [objective(project(decision - share * direction)) for share in (0.3, 0.1, 0.03, 0.01, 0.003)]
-    return value - torch.stack(tried).amin(0) <= 1e-3 * value.abs()

@@ -1,8 +1,8 @@
 """A decision against a family of generators: the rounds in which both sides take their steps.
 
-In each step the generator answers the decision, and the decision moves in the first way in `DECISION_STEPS` that its
-problem allows. A context stops when a round's last step has changed its value by less than a share of the
-adversary's gain, and its decision is stationary.
+This is alternating ascent and descent on min_w max_θ mean_i f(w, G_θ(z_i)). In each step the generator climbs against
+the decision, and the decision then moves as its problem allows. A context stops when a round's last step has changed
+its value by less than a share of the adversary's gain, and its decision is stationary.
 """
 
 from dataclasses import dataclass, replace
@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.ascent import Ascent, onto_edge
-from gdro_dist.adversaries.balls import Constraint
-from gdro_dist.adversaries.base import Harm
+from gdro_dist.adversaries.balls import AmbiguitySet
+from gdro_dist.adversaries.base import Cut
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.adversaries.generative import BoundFamily
-from gdro_dist.core.status import Status, rank
+from gdro_dist.core.status import verdict
 from gdro_dist.core.tensors import PerContext, choose, flat
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.descent import Rprop, unless_runaway
-from gdro_dist.solver.form import Form
-from gdro_dist.solver.loop import Player, record
+from gdro_dist.solver.loop import IterativeSolver, record
 from gdro_dist.solver.stationarity import is_settled
+from gdro_dist.solver.structure import Structure
 
 STEPS_PER_ROUND = 4
 _GROWTH = 1.15  # of a step, so that those against one cloud gain less than a turn against the next takes away
@@ -35,9 +35,10 @@ class Game(PerContext):
 
     batch: Batch
     family: BoundFamily
-    ball: Constraint
-    form: Form
-    tolerance: float
+    ball: AmbiguitySet
+    structure: Structure
+    tolerance: float  # a change of the value is progress if it is this share of the adversary's gain
+    negligible: float = 0.0  # and this share of the value
     stands_alone: bool = False  # a context that settles in the first rounds is done, so their stopping test must hold
 
     def harm(self, decision: Tensor, cloud: Tensor) -> Tensor:
@@ -51,8 +52,7 @@ class Game(PerContext):
     def enough(self, value: Tensor, gain: Tensor) -> Tensor:
         """The least change [B] of the value that is progress."""
         rounding = STEPS_PER_ROUND * torch.finfo(value.dtype).eps
-        negligible = self.batch.problem.negligible if self.form.has_step_sizes else 0  # type: ignore[attr-defined]
-        return (self.tolerance * gain.abs()).maximum(max(rounding, negligible) * value.abs())
+        return (self.tolerance * gain.abs()).maximum(max(rounding, self.negligible) * value.abs())
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Played(PerContext):
 
 
 @dataclass
-class Climb(Player[Played]):
+class Climb(IterativeSolver[Played]):
     """The decision stands still."""
 
     game: Game
@@ -77,15 +77,11 @@ class Climb(Player[Played]):
     steps: int = 0
     name: ClassVar[str] = "ascent"
 
-    @classmethod
-    def accepts(cls, form: Form) -> bool:
-        return True
-
     @property
     def round_length(self) -> int:
         return STEPS_PER_ROUND
 
-    def _step(self) -> tuple[Harm, Tensor]:
+    def _step(self) -> tuple[Cut, Tensor]:
         """The harm before the step, and what the decision's own move promises to gain [B]."""
         harm = self.ascent.respond(self.decision)
         return harm, torch.zeros_like(harm.value)
@@ -102,8 +98,7 @@ class Climb(Player[Played]):
         enough = self.game.enough(values[-1], values[-1] - nominal)
         settled = self._confirmed(((values[-1] - values[-2]).abs() <= enough) & (promises[-1] <= enough), enough)
         finite = values.isfinite().all(0) & flat(self.decision).isfinite().all(1)
-        status = torch.where(settled, rank(Status.CONVERGED), rank(Status.BUDGET_EXHAUSTED))
-        self.status = status.masked_fill(~finite, rank(Status.NON_FINITE))
+        self.status = verdict(settled, is_spent=True, is_finite=finite)
         record(ascent.problem, self.name, values[-1], ascent.spent)
         return settled | ~finite | (self.steps >= self.budget)
 
@@ -118,14 +113,10 @@ class BestReplies(Climb):
 
     name: ClassVar[str] = "best replies"
 
-    @classmethod
-    def accepts(cls, form: Form) -> bool:
-        return form.has_exact_response
-
-    def _step(self) -> tuple[Harm, Tensor]:
+    def _step(self) -> tuple[Cut, Tensor]:
         stepped, ascent = super()._step(), self.ascent
         cloud = ascent.cloud.nan_to_num()
-        self.decision = ascent.problem.best_response(cloud, ascent.family.draws.weights)  # type: ignore[attr-defined]
+        self.decision = ascent.problem.exact_response(cloud, ascent.family.draws.weights)  # type: ignore[attr-defined]
         return stepped
 
 
@@ -140,24 +131,19 @@ class JointDescent(Climb):
     rprop: Rprop | None = None
     name: ClassVar[str] = "joint descent"
 
-    @classmethod
-    def accepts(cls, form: Form) -> bool:
-        return form.has_convex_set and not form.is_local
-
     @property
     def round_length(self) -> int:
         """On the host a look costs less than a step, so the later rounds are short. A device would wait for it."""
         return STEPS_PER_ROUND // 2 if self.steps and self.decision.is_cpu else STEPS_PER_ROUND
 
-    def _first_steps(self, law: FixedPoints, harm: Harm) -> Rprop:
+    def _first_steps(self, law: FixedPoints, harm: Cut) -> Rprop:
         """Near an optimum the mean slope is about 0. So the steps are sized by a sum of slopes with random signs."""
         gain = harm.value - law.problem.expected_loss(self.decision, self.ascent.points, law.weights)
-        signs = torch.randn(law.points.shape[1], generator=torch.Generator().manual_seed(0)).to(gain)
-        slopes = law.against(self.decision, law.points, signs * law.weights.sqrt(), None).gradient.abs()
-        rprop = Rprop.begin(self.decision, slopes + harm.gradient.abs(), gain.abs(), self.game.form.region)
+        slopes = law.typical_slopes(self.decision, sums=1) + harm.gradient.abs()
+        rprop = Rprop.begin(self.decision, slopes, gain.abs(), self.game.structure.region)
         return replace(rprop, later_growth=_GROWTH)
 
-    def _step(self) -> tuple[Harm, Tensor]:
+    def _step(self) -> tuple[Cut, Tensor]:
         ascent, start = self.ascent, self.decision
         ascent.respond(start)
         law = FixedPoints.nominal(ascent.problem, ascent.cloud, ascent.family.draws.weights)
@@ -178,6 +164,3 @@ class JointDescent(Climb):
         assert self.rprop is not None
         law = FixedPoints.nominal(self.ascent.problem, self.ascent.cloud, None)
         return is_settled(law, self.decision, self.rprop, enough, settled)
-
-
-DECISION_STEPS = (BestReplies, JointDescent, Climb)  # the first that accepts a problem plays its first rounds

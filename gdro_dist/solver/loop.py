@@ -11,41 +11,41 @@ import torch
 from torch import Tensor
 
 from gdro_dist.core.progress import assigned
-from gdro_dist.core.tensors import PerContext, join_rows, take_rows
+from gdro_dist.core.tensors import PerContext, join_rows
 from gdro_dist.problems.base import DecisionProblem
 
-Result = TypeVar("Result")
+Result = TypeVar("Result", bound=PerContext)
 Entry = tuple[int, str, float, float]  # the context's row, the solver, the objective and the divergence
 _entries = contextvars.ContextVar[list[Entry] | None]("history", default=None)
 
 
 @dataclass
-class Player(PerContext, ABC, Generic[Result]):
+class IterativeSolver(PerContext, ABC, Generic[Result]):
     """The iterates of the contexts that are still running. Every tensor's first axis is the context."""
 
     @abstractmethod
     def round(self) -> Tensor:
-        """Play one round, and say which contexts [B] are done."""
+        """Take one round of steps, and say which contexts [B] are done."""
 
     @abstractmethod
     def outcome(self) -> Result:
         """A dataclass with a row per context."""
 
 
-def play(player: Player[Result]) -> Result:
+def iterate(solver: IterativeSolver[Result]) -> Result:
     """Run every context to its own stopping test. Finished contexts leave the batch and cost nothing more."""
-    done = player.round()
+    done = solver.round()
     finished, order, rows = [], [], torch.arange(len(done), device=done.device)
     while (count := int(done.sum())) < len(done):
         if count:
             ended, running = (~done).long().argsort(stable=True).split([count, len(done) - count])
             order.append(rows[ended])
-            finished.append(take_rows(player.outcome(), ended))
-            player, rows = player.take(running), rows[running]
-        done = player.round()
+            finished.append(solver.outcome().take(ended))
+            solver, rows = solver.take(running), rows[running]
+        done = solver.round()
     if not finished:
-        return player.outcome()
-    return take_rows(join_rows([*finished, player.outcome()]), torch.cat([*order, rows]).argsort())
+        return solver.outcome()
+    return join_rows([*finished, solver.outcome()]).take(torch.cat([*order, rows]).argsort())
 
 
 def recording() -> contextlib.AbstractContextManager[list[Entry]]:

@@ -1,25 +1,30 @@
-"""The nominal decision for a sampler's draws, batched from its start to its stopping test."""
+"""The best decision against an oracle on a sampler's draws, batched from its start to its stopping test.
 
-from dataclasses import dataclass
+Rprop descends until no step promises a gain, and the test of `stationarity` passes. That proves no bound. It says that
+the decision is the best to within the noise of the draws.
+"""
+
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.fixed_points import FixedPoints
-from gdro_dist.core.tensors import PerContext, choose, join_rows
+from gdro_dist.adversaries.base import Oracle
+from gdro_dist.core.precision import wide
+from gdro_dist.core.tensors import PerContext, choose
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.custom import Problem
 from gdro_dist.problems.protocols import is_convex
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.descent import Descent, unless_runaway
-from gdro_dist.solver.form import Form
-from gdro_dist.solver.loop import Player, play, record
-from gdro_dist.solver.minimise import BATCHED, best_responses, minimise
+from gdro_dist.solver.loop import IterativeSolver, iterate, record
+from gdro_dist.solver.minimise import best_responses
 from gdro_dist.solver.stationarity import is_settled
+from gdro_dist.solver.structure import Structure
+from gdro_dist.solver.tolerance import BATCHED
 
-_TOLERANCE = 3e-4  # of the loss's spread: what a step must promise for descent to go on
-_GAIN = 3e-3  # of the same: what may be left to gain along a valley
 _MOST_STEPS = 96
+_VALLEY = 10  # times the gap: what may be left to gain along a valley
 
 
 def rough_start(problem: DecisionProblem, points: Tensor, start: Tensor | None) -> tuple[BestResponse, Tensor]:
@@ -41,41 +46,32 @@ def rough_start(problem: DecisionProblem, points: Tensor, start: Tensor | None) 
 @dataclass(frozen=True)
 class _Settled(PerContext):
     decision: Tensor
+    value: Tensor
     passed: Tensor
 
 
 @dataclass
-class _Settling(Player[_Settled]):
-    """Descent until no step promises a gain, and the score test passes."""
-
-    law: FixedPoints
+class _Settling(IterativeSolver[_Settled]):
     descent: Descent
     passed: Tensor
 
     def round(self) -> Tensor:
         descent = self.descent
-        self.passed = descent.round()
-        record(self.law.problem, "descent", descent.lowest)
+        self.passed = descent.round() & descent.lowest.isfinite()
+        record(descent.oracle.problem, "descent", descent.lowest)
         if self.passed.any():
             assert descent.rprop is not None
-            rested = self.passed & descent.lowest.isfinite()
-            self.passed = is_settled(
-                self.law, descent.best, descent.rprop, _GAIN * self.law.respond(descent.best).spread, rested
-            )
+            enough = _VALLEY * descent.gap * descent.unit
+            self.passed = is_settled(descent.oracle, descent.best, descent.rprop, enough, self.passed)
         return self.passed | (descent.count >= descent.budget)
 
     def outcome(self) -> _Settled:
-        return _Settled(self.descent.best, self.passed)
+        return _Settled(self.descent.best, self.descent.lowest, self.passed)
 
 
-def settled_response(law: FixedPoints, start: Tensor) -> BestResponse:
-    """The best response to a law of equally likely draws. A context that does not settle takes the exact path."""
-    region, steps = Form.of(law.problem, start).region, min(law.problem.descent_steps, _MOST_STEPS)
-    descent = Descent.begin(law, start, region, _TOLERANCE, steps, keeps_cuts=False)
-    end = play(_Settling(law, descent, torch.zeros_like(descent.lowest, dtype=torch.bool)))
-    reply = BestResponse.of(end.decision)
-    if not len(rows := (~end.passed).nonzero()[:, 0]):
-        return reply
-    exact = minimise(law.take(rows), unless_runaway(end.decision, start)[rows])
-    places = torch.arange(len(start)).index_put((rows.cpu(),), len(start) + torch.arange(len(rows)))
-    return join_rows([reply, exact]).take(places.to(start.device))
+def settle(oracle: Oracle, start: Tensor, gap: float) -> BestResponse:
+    """A context that does not settle is `budget_exhausted`. `gap` is the share of the cuts' spread to stop at."""
+    region, steps = Structure.of(oracle.problem, start).region, min(oracle.problem.descent_steps, _MOST_STEPS)
+    descent = Descent.begin(oracle, start, region, gap, steps)
+    end = iterate(_Settling(descent, torch.zeros_like(descent.lowest, dtype=torch.bool)))
+    return replace(BestResponse.of(unless_runaway(end.decision, start), end.passed), value=wide(end.value))

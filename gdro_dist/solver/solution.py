@@ -97,7 +97,7 @@ class Solution(Summarised):
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in Counter(self.status).most_common())
-        worst = f"{'at least ' * bool(self.is_lower_bound.any())}{self.worst_case_loss.mean():.4g}"
+        worst = f"{'at least ' if self.is_lower_bound.any() else ''}{self.worst_case_loss.mean():.4g}"
         ceiling = "" if self.ceiling is None else f" The mean ceiling is {self.ceiling.mean():.4g}."
         return (
             f"Solution for {len(self.status)} context(s): {counts}. The mean loss is {self.nominal_loss.mean():.4g} if "

@@ -10,14 +10,16 @@ of a small box around the decision, on those slopes alone that still lead away f
 fails that, and is left to the exact path.
 """
 
+import copy
 import functools
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.base import Oracle
 from gdro_dist.adversaries.fixed_points import FixedPoints
-from gdro_dist.core.tensors import flat, tiny
+from gdro_dist.core.tensors import PerContext, flat, tiny
 from gdro_dist.solver.descent import Rprop
 
 _FEWEST_GROUPS, _GROUPS_PER_ENTRY = 64, 3  # of draws, whose gradients estimate Σ
@@ -34,20 +36,20 @@ def _shuffled(samples: int, device: torch.device) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Noise:
+class _Noise(PerContext):
     """Of the mean gradient."""
 
     errors: Tensor  # [B, K], each entry's standard error
     factor: Tensor  # [B, K, K], Cholesky's, of their correlations
 
     @classmethod
-    def at(cls, law: FixedPoints, decision: Tensor, least: Tensor) -> "_Noise":
-        (count, samples, _), size = law.points.shape, decision[0].numel()
+    def at(cls, oracle: Oracle, decision: Tensor, least: Tensor) -> "_Noise":
+        (count, samples, _), size = oracle.points.shape, decision[0].numel()
         groups = max(min(max(_FEWEST_GROUPS, _GROUPS_PER_ENTRY * size), samples // 2), 1)
         order = _shuffled(samples, decision.device)[: samples - samples % groups]
-        points = law.points.index_select(1, order).view(count * groups, samples // groups, -1)
+        points = oracle.cloud.index_select(1, order).view(count * groups, samples // groups, -1)
         rows = torch.arange(count * groups, device=decision.device) // groups
-        each = FixedPoints.nominal(law.problem.take(rows), points, None).respond(decision[rows]).gradient
+        each = FixedPoints.nominal(oracle.problem.take(rows), points, None).respond(decision[rows]).gradient
 
         each = each.reshape(count, groups, size).nan_to_num(0.0, 0.0, 0.0)
         each = each - each.mean(1, keepdim=True)
@@ -73,11 +75,11 @@ class _Noise:
         return torch.linalg.solve_triangular(self.factor.mT, whitened, upper=True)[..., 0] * weights
 
 
-def _feasible_slope(law: FixedPoints, decision: Tensor, gradient: Tensor, steps: Tensor, coupled: Tensor) -> Tensor:
+def _feasible_slope(oracle: Oracle, decision: Tensor, gradient: Tensor, steps: Tensor, coupled: Tensor) -> Tensor:
     """[B, K]: the part of the gradient that a step can follow without leaving the set."""
     steepest = flat(gradient.abs() * coupled).amax(1).view(-1, *[1] * (gradient.ndim - 1))
     rate = steps / torch.where(coupled, steepest, gradient.abs()).clamp(min=tiny(gradient) ** 0.5)
-    return flat((decision - law.problem.project(decision - rate * gradient)) / rate)
+    return flat((decision - oracle.problem.project(decision - rate * gradient)) / rate)
 
 
 def _corners(size: int, like: Tensor) -> Tensor:
@@ -88,29 +90,37 @@ def _corners(size: int, like: Tensor) -> Tensor:
     return torch.cat([signs, -signs])
 
 
-def is_settled(law: FixedPoints, decision: Tensor, rprop: Rprop, enough: Tensor, tested: Tensor) -> Tensor:
-    """[B]: whether each of the `tested` decisions [B, ...] is stationary against a law of equally likely draws.
+def _is_bracketed(oracle: Oracle, decision: Tensor, steps: Tensor, coupled: Tensor, noise: _Noise) -> Tensor:
+    """[B]: at each corner, the slopes that lead away from the decision are only noise."""
+    is_bracketed = torch.ones(len(decision), dtype=torch.bool, device=decision.device)
+    for signs in _corners(decision[0].numel(), decision):
+        signs = signs.view(decision.shape[1:]) * ~coupled
+        corner = oracle.problem.project(decision + _CORNER * steps * signs)
+        slope = _feasible_slope(oracle, corner, oracle.respond(corner).gradient, steps, coupled)
+        is_bracketed &= noise.explains_entries(torch.where(slope * signs.flatten(1) > 0, 0.0, slope))
+        if decision.is_cpu and not is_bracketed.any():  # a device would wait for the answer
+            break
+    return is_bracketed
+
+
+def is_settled(oracle: Oracle, decision: Tensor, rprop: Rprop, enough: Tensor, tested: Tensor) -> Tensor:
+    """[B]: whether each of the `tested` decisions [B, ...] is stationary against an oracle on equally likely draws.
 
     rprop: the descent that led there. enough: the least gain [B] that is progress.
     """
     coupled = torch.zeros_like(decision, dtype=torch.bool) if rprop.coupled is None else rprop.coupled
     steps = rprop.step.maximum(torch.finfo(decision.dtype).eps ** 0.75 * decision.abs())
-    noise, harm = _Noise.at(law, decision, _SLIGHT * flat(rprop.steepest)), law.respond(decision)
-    slope = _feasible_slope(law, decision, harm.gradient, steps, coupled)
+    cut = oracle.respond(decision)
+    noise = _Noise.at(oracle, decision, _SLIGHT * flat(rprop.steepest))
+    slope = _feasible_slope(oracle, decision, cut.gradient, steps, coupled)
 
     # Along a parabola, a step that promises twice some gain keeps half of it just if the minimum lies that far down.
     way = noise.natural(slope) * (slope != 0)
     score = (way * slope).sum(1)
-    tried = law.problem.project(decision - (way * (2 * enough / score)[:, None]).nan_to_num().view_as(decision))
-    has_valley = (score > slope.shape[1]) & (harm.value - law.value(tried) > enough)
-    tested, is_flat = tested & ~has_valley, noise.explains_entries(slope)
-    if (is_flat | ~tested).all():
-        return tested
-
-    is_bracketed = tested
-    for signs in _corners(decision[0].numel(), decision):
-        signs = signs.view(decision.shape[1:]) * ~coupled
-        corner = law.problem.project(decision + _CORNER * steps * signs)
-        slope = _feasible_slope(law, corner, law.respond(corner).gradient, steps, coupled)
-        is_bracketed = is_bracketed & noise.explains_entries(torch.where(slope * signs.flatten(1) > 0, 0.0, slope))
-    return tested & (is_flat | is_bracketed)
+    tested, is_flat = tested.clone(), noise.explains_entries(slope)
+    tried = oracle.problem.project(decision - (way * (2 * enough / score)[:, None]).nan_to_num().view_as(decision))
+    if oracle.exact or (tested & (score > slope.shape[1])).any():  # an oracle that searches is worth the wait
+        tested &= ~((score > slope.shape[1]) & (cut.value - copy.copy(oracle).value(tried) > enough))
+    if len(rows := (tested & ~is_flat).nonzero()[:, 0]):
+        tested[rows] = _is_bracketed(oracle.take(rows), decision[rows], steps[rows], coupled[rows], noise.take(rows))
+    return tested

@@ -1,31 +1,35 @@
-"""The decision and the worst case over a Wasserstein ball, and the bounds that such a ball gives a solution."""
+"""The decision and the worst case over a Wasserstein ball, and the bounds that such a ball gives a solution.
 
-import contextlib
-import functools
-from collections.abc import Callable
+The oracle's quick answers lead the decision: by batched descent on a sampler's draws, and otherwise by cutting planes.
+Its thorough search then attacks that decision. A context stands if the attack finds hardly more than was known.
+"""
+
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.atoms import FEW_COORDINATES, Atoms, is_infinite
-from gdro_dist.adversaries.base import Effort
-from gdro_dist.adversaries.free_points import FreePoints
+from gdro_dist.adversaries.growth import is_infinite
+from gdro_dist.adversaries.lipschitz import LipschitzOracle
+from gdro_dist.adversaries.wasserstein import WassersteinOracle
 from gdro_dist.core.errors import notice
 from gdro_dist.core.precision import wide
-from gdro_dist.core.status import Status, flagged
-from gdro_dist.core.tensors import per_row, with_rows_replaced
+from gdro_dist.core.status import Status, flagged, of_ranks, rank, ranks, verdict
+from gdro_dist.core.tensors import PerContext, per_row, with_rows_replaced
 from gdro_dist.problems.protocols import ExactResponse, Lipschitz, WassersteinAnswer, WassersteinDual, offers
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.checks import check_scenarios_apart
-from gdro_dist.solver.cutting_plane.finish import Goal
-from gdro_dist.solver.minimise import best_responses
+from gdro_dist.solver.minimise import best_responses, minimise
+from gdro_dist.solver.settling import settle
 from gdro_dist.solver.solution import Solution
+from gdro_dist.solver.structure import Structure
+from gdro_dist.solver.tolerance import Aim, Tolerance
 
-_MISSED = 5  # in tolerances: what the check must gain for the solve to be done again
+_PROVED_MISS = 2  # in gaps: what the last attack may add to the value that the cutting planes ended on
+_SETTLING_GAPS = 10  # batched descent stops once no step promises so many gaps
+_SETTLED_MISS = 0.05  # of the adversary's gain: what it may add after batched descent
 _PARTING = 0.1  # of √radius
 
 
@@ -41,10 +45,10 @@ def closed_form(batch: Batch, radius: Tensor, decision: Tensor | None) -> Wasser
 
 
 @dataclass(frozen=True)
-class WorstLaw:
+class WorstLaw(PerContext):
     response: BestResponse  # its `value` is the loss under the worst law found
     scenarios: Tensor  # [B, M, D], whole scenarios that do most of that harm
-    steps: Tensor
+    steps: Tensor  # [B], the oracle's rounds
 
     def solution(self, batch: Batch, scenarios: Tensor, cost: Tensor, checks: dict[str, Tensor]) -> Solution:
         best = self.response
@@ -53,83 +57,77 @@ class WorstLaw:
                 "The loss outgrows the cost of moving, or has a pole, so its worst case over the ball is infinite and "
                 "the result is only a lower bound. Give a support, or use GDRO or KL."
             )
-        checks = checks | {"divergence_upper": cost, "lower_bound": best.lower}
-        ends: dict[str, Any] = {"worst_case_loss": best.value.to(cost), "status": best.status, "steps": self.steps}
-        return batch.solution(best.decision, scenarios, cost, checks, **ends)
+        return batch.solution(
+            best.decision,
+            scenarios,
+            cost,
+            checks | {"divergence_upper": cost, "lower_bound": best.lower},
+            worst_case_loss=best.value.to(cost),
+            status=best.status,
+            steps=self.steps,
+        )
 
 
-def has_rows(batch: Batch) -> bool:
-    """Whether the support is more than a box in the ball's own axes."""
-    support = support_of(batch.problem, batch.draws.scenarios)
-    is_boxed = support.floor is not None or support.ceiling is not None
-    return not support.is_box or (is_boxed and batch.draws.roots is not None)
+def _attacked(oracle: WassersteinOracle, reply: BestResponse, miss: float) -> WorstLaw:
+    """After a thorough search. It is `stalled` where that adds over the share `miss` of the gain to a known value."""
+    cut = oracle.search(reply.decision.to(oracle.points))
+    value, known = wide(cut.value), reply.value.where(reply.seems_convex, torch.nan)
+    # At a decision of about 0, where the loss vanishes, the gain is no unit. The proved gap then is.
+    allowed = torch.fmax(miss * wide(cut.spread), known - reply.lower) + 1e-10 * known.abs()
+    status = ranks(reply.status).maximum(verdict(~(value - known > allowed), is_finite=value.isfinite()))
+    reply = replace(reply, status=of_ranks(status), value=torch.fmax(value, known))
+    steps = torch.full_like(oracle.radius, oracle.rounds, dtype=torch.long)
+    return WorstLaw(reply, oracle.whole_scenarios(reply.decision).to(reply.decision), steps)
 
 
-def squared_atoms(batch: Batch) -> Atoms:
-    return Atoms.around(batch.problem, batch.draws, batch.radius)
+def _by_cutting_planes(oracle: WassersteinOracle, start: Tensor, tolerance: Tolerance) -> WorstLaw:
+    return _attacked(oracle.precise(), minimise(oracle, start, tolerance), _PROVED_MISS * tolerance.gap)
 
 
-def over_atoms(batch: Batch, atoms: Callable[[Batch], Atoms], tolerance: float) -> WorstLaw:
-    """For a ball of any norm and a loss of any shape. `tolerance` is the gap to stop at, as a share of the gain."""
-    start = batch.first_decision
-    check_scenarios_apart(batch.problem, batch.draws.scenarios, start)
-    endless = is_infinite(atoms(batch).precise(), start.double())
-    worst = _attempt(batch, lambda: atoms(batch), Goal(tolerance, proves=not endless.all()))[0]
-    if len(rows := (endless & ~worst.response.value.to(start).isfinite()).nonzero()[:, 0]):  # the search overflowed
-        part = batch.take(rows)
-        nominal = wide(part.problem.expected_loss(start[rows], part.draws.scenarios, part.draws.weights))
-        response = replace(BestResponse.of(start[rows]), value=nominal)
-        worst = with_rows_replaced(worst, rows, WorstLaw(response, part.draws.scenarios, worst.steps[rows]))
-    return _unbounded_where(is_infinite(atoms(batch).precise(), worst.response.decision.double()) | endless, worst)
+def _solved(batch: Batch, oracle: WassersteinOracle, gap: float, prove: bool | None) -> WorstLaw:
+    """By the quickest way that suits the batch. The contexts that it leaves in doubt go on to the cutting planes."""
+    is_batched = batch.can_settle and not prove
+    if is_batched:
+        oracle = replace(oracle, precision=_SETTLING_GAPS * gap)
+    if batch.fixed is not None:
+        return _attacked(oracle if is_batched else oracle.precise(), BestResponse.of(batch.fixed), 0.0)
+
+    structure = Structure.of(batch.problem, batch.nominal)
+    if is_batched:
+        worst = _attacked(oracle, settle(oracle, batch.nominal, _SETTLING_GAPS * gap), _SETTLED_MISS)
+    elif prove is False and structure.projects_cheaply:
+        worst = _by_cutting_planes(oracle, batch.nominal, Tolerance(gap, Aim.START))
+    elif LipschitzOracle.suits(oracle) and structure.is_convex and structure.has_convex_set:
+        reply = minimise(LipschitzOracle.like(oracle), batch.nominal, Tolerance(gap, is_quiet=True))
+        reply = replace(reply, status=flagged(reply.status, ~reply.seems_convex, Status.STALLED))
+        worst, prove = _attacked(oracle.precise(), reply, _PROVED_MISS * gap), True
+    else:
+        return _by_cutting_planes(oracle, batch.nominal, Tolerance(gap))
+
+    rows = (ranks(worst.response.status) > rank(Status.CONVERGED)).nonzero()[:, 0].to(batch.radius.device)
+    if prove is False or not len(rows):
+        return worst
+    rest = _by_cutting_planes(oracle.take(rows), worst.response.decision[rows], Tolerance(gap))
+    return with_rows_replaced(worst, rows, rest)
 
 
-def over_all_laws(batch: Batch, tolerance: float, proves: bool) -> WorstLaw:
-    """For W2's ball. The quick adversary that follows slopes decides, and one that also leaps checks its answer."""
-    start, checker = batch.first_decision, squared_atoms(batch).precise()
-    check_scenarios_apart(batch.problem, batch.draws.scenarios, start)
-    whole = is_infinite(checker, start.double())
+def over_all_laws(batch: Batch, oracle: WassersteinOracle, gap: float, prove: bool | None) -> WorstLaw:
+    """`gap` is a share of the adversary's gain, and `prove` is as for `solve_game`.
 
-    def attempt(rows: Any, goal: Goal) -> tuple[WorstLaw, Tensor]:
-        part, limited = batch.take(rows), whole[rows] if whole[rows].any() else None
-        adversary = functools.partial(FreePoints.around, part.problem, part.draws, part.radius, limited)
-        return _attempt(part, adversary, goal)
-
-    worst, again = attempt(slice(None), Goal(tolerance, proves=proves, rechecks=False))
+    Where the worst case is infinite, the status is `unbounded` and the answer is that for whole scenarios.
+    """
+    check_scenarios_apart(batch.problem, batch.draws.scenarios, batch.first_decision)
+    is_endless = is_infinite(oracle, batch.first_decision)
+    oracle.keep_scenarios_whole(is_endless)
+    worst = _solved(batch, replace(oracle), gap, prove)
     if batch.fixed is None:  # how fast the loss grows depends on the decision: at 0 it may not grow at all
-        endless = is_infinite(checker, worst.response.decision.double())
-        again, whole = again | (endless & ~whole), whole | endless
-    if len(rows := again.nonzero()[:, 0]):
-        worst = with_rows_replaced(worst, rows, attempt(rows, Goal(tolerance))[0])
-    if proves:
-        with contextlib.suppress(RuntimeError, IndexError, ValueError):  # the loss may refuse outcomes far out
-            decision = worst.response.decision.double()
-            leaps = batch.draws.scenarios.shape[2] <= FEW_COORDINATES or checker.bends_down(decision)
-            harm = checker.respond(decision, Effort.THOROUGH if leaps else Effort.NORMAL)
-            missed = wide(harm.value) - worst.response.value > _MISSED * tolerance * wide(harm.spread)
-            if len(rows := (missed.to(whole.device) & ~whole).nonzero()[:, 0]):
-                worst = with_rows_replaced(worst, rows, over_atoms(batch.take(rows), squared_atoms, tolerance))
-    return _unbounded_where(whole, worst)
-
-
-def _unbounded_where(endless: Tensor, worst: WorstLaw) -> WorstLaw:
-    status = tuple(Status.UNBOUNDED if flag else old for old, flag in zip(worst.response.status, endless.tolist()))
-    return replace(worst, response=replace(worst.response, status=status))
-
-
-def _attempt(batch: Batch, adversary: Callable[[], FreePoints | Atoms], goal: Goal) -> tuple[WorstLaw, Tensor]:
-    """A solve and a thorough attack on its answer. Also in which contexts [B] the attack found more."""
-    reply = batch.best_against(adversary(), goal)
-    last, decision = adversary().precise(), reply.decision.double()
-    harm = last.respond(decision, Effort.THOROUGH)
-    value, known = wide(harm.value), reply.value.where(reply.seems_convex, torch.nan)
-    # At a decision of about 0, where the loss vanishes, the spread is no unit. The proved gap then is.
-    allowed = torch.fmax(2 * goal.tolerance * wide(harm.spread), known - reply.lower) + 1e-10 * known.abs()
-    missed = value - known > allowed
-    status = flagged(flagged(reply.status, missed, Status.STALLED), ~last.finite, Status.NON_FINITE)
-    scenarios = last.whole_scenarios(decision).to(batch.draws.scenarios)
-    steps = torch.full_like(batch.radius, last.climbs, dtype=torch.long)
-    worst = WorstLaw(replace(reply, status=status, value=torch.fmax(value, known)), scenarios, steps)
-    return worst, missed.to(steps.device)
+        is_endless_here = is_infinite(oracle, worst.response.decision) & ~is_endless
+        if len(rows := is_endless_here.nonzero()[:, 0]):
+            oracle.keep_scenarios_whole(is_endless_here)
+            worst = with_rows_replaced(worst, rows, _solved(batch.take(rows), oracle.take(rows), gap, prove))
+        is_endless = is_endless | is_endless_here
+    status = ranks(worst.response.status).masked_fill(is_endless.cpu(), rank(Status.UNBOUNDED))
+    return replace(worst, response=replace(worst.response, status=of_ranks(status)))
 
 
 def free_moves(batch: Batch, radius: Tensor, decision: Tensor, order: Tensor | None = None) -> Tensor:
@@ -143,14 +141,12 @@ def free_moves(batch: Batch, radius: Tensor, decision: Tensor, order: Tensor | N
         batch = replace(batch, draws=replace(draws, scenarios=draws.scenarios + noise * draws.is_point))
     if (exact := closed_form(batch, radius, decision)) is not None:
         return exact.scenarios - batch.draws.scenarios
-    with contextlib.suppress(RuntimeError, IndexError, ValueError):  # the loss may refuse outcomes far out
-        atoms = Atoms.around(batch.problem, batch.draws, radius)
-        if batch.problem.cloud_size is None and atoms.bends_down(decision):
-            atoms.respond(decision, Effort.THOROUGH)
-            return atoms.whole_scenarios(decision) - atoms.points
-    adversary = FreePoints.around(batch.problem, batch.draws, radius, torch.ones_like(radius, dtype=torch.bool))
-    adversary.respond(decision)
-    return draws.units.displacement(adversary.whole_moves(decision))
+    oracle = WassersteinOracle.around(batch.problem, batch.draws, radius.to(draws.scenarios))
+    oracle.keep_scenarios_whole(torch.ones_like(radius, dtype=torch.bool))
+    oracle.respond(decision)
+    if oracle.is_irregular:
+        oracle.search(decision)
+    return draws.units.displacement(oracle.whole_moves(decision))
 
 
 def upper_bounds(batch: Batch, decision: Tensor, transport: Tensor, exact: Tensor | None = None) -> dict[str, Tensor]:

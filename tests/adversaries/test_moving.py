@@ -9,11 +9,10 @@ import torch
 import gdro_dist as gd
 from gdro_dist.adversaries import balls
 from gdro_dist.adversaries.ascent import onto_edge
-from gdro_dist.adversaries.atoms import Atoms, is_infinite
-from gdro_dist.adversaries.base import Effort
-from gdro_dist.adversaries.free_points import FreePoints
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.gradient_ascent import GradientAscent
+from gdro_dist.adversaries.growth import is_infinite
+from gdro_dist.adversaries.wasserstein import WassersteinOracle
 from gdro_dist.core.support import Support
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.generators.sampler import draw
@@ -36,12 +35,11 @@ CLOSED_FORMS = {
 
 
 @pytest.mark.parametrize("name", CLOSED_FORMS)
-@pytest.mark.parametrize("kind", [FreePoints, Atoms])
-def test_a_free_adversary_finds_the_known_worst_case_from_inside_the_ball(kind, name):
+def test_a_free_adversary_finds_the_known_worst_case_from_inside_the_ball(name):
     loss, draws, worst = CLOSED_FORMS[name]
-    adversary = kind.around(gd.Problem(loss), draws, RADIUS)
+    adversary = WassersteinOracle.around(gd.Problem(loss), draws, RADIUS)
     nominal = float(loss(DECISION[0], draws.scenarios[0]).mean())
-    harm = adversary.respond(DECISION, Effort.THOROUGH)
+    harm = adversary.search(DECISION)
     assert 0.995 <= (float(harm.value) - nominal) / (worst - nominal) <= 1 + 1e-9
     assert float(harm.spread) == pytest.approx(worst - nominal, rel=0.01)
     whole = adversary.whole_scenarios(DECISION)
@@ -49,9 +47,8 @@ def test_a_free_adversary_finds_the_known_worst_case_from_inside_the_ball(kind, 
     assert name == "hinge" or float(loss(DECISION[0], whole[0]).mean()) == pytest.approx(worst, rel=0.01)
 
 
-@pytest.mark.parametrize("kind", [FreePoints, Atoms])
-def test_the_gradient_is_that_of_the_worst_case(kind):
-    harm = kind.around(gd.Problem(lambda w, y: y @ w), DRAWS, RADIUS).respond(DECISION, Effort.THOROUGH)
+def test_the_gradient_is_that_of_the_worst_case():
+    harm = WassersteinOracle.around(gd.Problem(lambda w, y: y @ w), DRAWS, RADIUS).search(DECISION)
     assert harm.gradient.numpy() == pytest.approx((CLOUD.mean(1) + 0.5 * DECISION / 5).numpy(), abs=5e-3)
 
 
@@ -73,20 +70,24 @@ def test_the_gradient_is_that_of_the_worst_case(kind):
 )
 def test_a_worst_case_is_infinite_only_if_the_loss_outgrows_the_cost_or_has_a_pole(loss, power, expected):
     problem = gd.Problem(lambda w, y: loss(y[:, 0]) + w.sum())
-    assert bool(is_infinite(Atoms.around(problem, DRAWS, RADIUS, power=power), DECISION)) == expected
+    assert bool(is_infinite(WassersteinOracle.around(problem, DRAWS, RADIUS, power=power), DECISION)) == expected
 
 
-def test_only_a_loss_that_is_not_convex_in_the_outcomes_bends_down():
-    def bends(loss):
-        return Atoms.around(gd.Problem(lambda w, y: loss(y @ w)), DRAWS, RADIUS).bends_down(DECISION)
-
-    assert list(map(bends, [torch.abs, torch.square, torch.neg, torch.tanh, lambda x: x.clamp(max=90)])) == [
-        0,
-        0,
-        0,
-        1,
-        1,
-    ]
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize(
+    ("shape", "is_convex"),
+    [
+        (torch.abs, True),
+        (torch.square, True),
+        (torch.neg, True),
+        (torch.tanh, False),
+        (lambda x: x.clamp(max=90), False),
+    ],
+)
+def test_only_a_loss_that_is_not_convex_in_the_outcomes_is_irregular(shape, is_convex, unit):
+    oracle = WassersteinOracle.around(gd.Problem(lambda w, y: unit * shape(y @ w)), DRAWS, RADIUS)
+    oracle.probe_convexity(DECISION)
+    assert oracle.is_irregular != is_convex
 
 
 class Decoder(torch.nn.Module):

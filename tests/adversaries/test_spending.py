@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from gdro_dist.adversaries.fixed_points import WorstGroup
 from gdro_dist.adversaries.knapsack import best_choice, step_length
-from gdro_dist.adversaries.room import Room
+from gdro_dist.adversaries.move_bounds import MoveBounds
 from gdro_dist.adversaries.tilt import TiltBall, kl_divergence
 from gdro_dist.generators.draws import Units
 from gdro_dist.problems.support import Support
@@ -26,7 +26,7 @@ def test_the_knapsack_reaches_the_linear_programs_gain(budget):
     for row in range(2):
         shares = torch.nn.functional.one_hot(choice.options[row], 4).T.double()
         shares[:, choice.split[row]] *= 1 - choice.share[row]
-        shares[choice.costlier[row], choice.split[row]] += choice.share[row]
+        shares[choice.upgrades[row, choice.split[row]], choice.split[row]] += choice.share[row]
         gain, cost = ((table[row] * weights[row]).flatten().numpy() for table in (gains, costs))
         best = linprog(-gain, cost[None], [budget], np.tile(np.eye(6), 4), np.ones(6))
         assert gain @ shares.flatten().numpy() == pytest.approx(-best.fun)
@@ -48,7 +48,7 @@ def room_of(norm, power, has_rows, units):
     points = uniform(6, 1, 3, 3)
     rows = (torch.tensor([[[1.0, 2.0, 0.5]]]).double(), torch.full((1, 1, 1), 4.0).double()) if has_rows else ()
     support = Support(torch.full((1, 1, 3), -1.0).double(), torch.full((1, 1, 3), 2.0).double(), *rows)
-    return Room.around(points, units, support, torch.tensor([0.5]).double(), norm, power)
+    return MoveBounds.around(points, units, support, torch.tensor([0.5]).double(), norm, power)
 
 
 TURN = torch.tensor([[[1.0, 0.3, 0.0], [0.3, 1.0, 0.0], [0.0, 0.0, 1.0]]]).double()
@@ -74,7 +74,7 @@ def test_the_best_move_for_a_linear_loss_is_cvxpys(norm, power, has_rows, units)
 @pytest.mark.parametrize(("norm", "dual"), [(1, np.inf), (2, 2), (np.inf, 1)])
 def test_the_steepest_move_gains_the_dual_norm_where_it_is_not_blocked(norm, dual):
     points, support = torch.tensor([[[0.0, 1.0, 1.0]]]), Support(torch.zeros(1, 1, 3), None)
-    room = Room.around(points, Units(), support, torch.tensor([4.0]), norm, 2)
+    room = MoveBounds.around(points, Units(), support, torch.tensor([4.0]), norm, 2)
     slopes = torch.tensor([[[[-9.0, 3.0, -4.0]]]])
     assert float((room.steepest(slopes) * slopes).sum()) == pytest.approx(np.linalg.norm([3, 4], dual))
     assert float(room.size) == 2

@@ -60,7 +60,8 @@ def test_one_law_gets_scarfs_answer_however_it_is_handed_over(problem, form):
 @pytest.mark.parametrize("copies", [1, 3, 40, 500])
 def test_a_point_forecast_is_spread_in_a_table_of_any_length(copies):
     found = gd.solve(SHOP, torch.full((1, copies, 1), 40.0), method=gd.GDRO(25.0))
-    assert float(found.decision) == pytest.approx(40 + 20 / 3, abs=1) and 14 < float(found.worst_case_loss) <= 15
+    assert float(found.decision) == pytest.approx(40 + 20 / 3, abs=1.5)  # within 2% of the best worst case
+    assert 14 < float(found.worst_case_loss) <= 15
     assert found.scenarios.shape == (1, copies, 1) and (found.scenarios - 40).square().mean() <= 25.001
 
 

@@ -8,9 +8,9 @@ import torch
 from scipy.optimize import minimize_scalar
 
 import gdro_dist as gd
-from benchmarks.geomloss_peer import geomloss_divergence
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.solver.batch import make_batch
+from gdro_dist.transport.geomloss import geomloss_divergence
 
 UNDER, OVER = np.array([20.0, 9.0, 4.0]), np.array([2.0, 1.0, 3.0])
 NEWSVENDOR = gd.Newsvendor(UNDER, OVER)

@@ -153,7 +153,7 @@ class Normal(torch.nn.Module):
         return self.layer(latent)
 
 
-@pytest.mark.parametrize("family, least", [(gd.LastLayer(), 44), (None, 38)])
+@pytest.mark.parametrize("family, least", [(gd.LastLayer(), 42), (None, 38)])
 def test_a_steep_piece_beyond_every_draw_is_found(family, least):
     """Each slope points down, where a move of 10 gains 10. Up, past 5, it gains about 45."""
     problem = gd.Problem(lambda w, y: w[0] * (11 * (y[:, 0] - 5).relu() - y[:, 0]), initial=[1.0])

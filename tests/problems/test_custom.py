@@ -102,9 +102,10 @@ def test_an_unbounded_problem_says_so():
 
 @pytest.mark.parametrize("pack", [1, 6])
 def test_whole_packs_match_enumeration(pack):
-    found = nominal(gd.Problem(shortfall, lambda w: (w / pack).round().clamp(0, 90) * pack))
+    with pytest.warns(gd.Notice, match="integer="):
+        found = nominal(gd.Problem(shortfall, lambda w: (w / pack).round().clamp(0, 90) * pack))
     gaps = DEMAND[0] - pack * np.arange(91)[:, None, None]
-    assert found.status == ("converged",)
+    assert found.status == ("stalled",)
     assert found.decision[0].tolist() == (pack * np.maximum(9 * gaps, -gaps).mean(1).argmin(0)).tolist()
 
 

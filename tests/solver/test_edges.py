@@ -9,9 +9,9 @@ import torch
 import gdro_dist as gd
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.generators.draws import from_scenarios
-from gdro_dist.solver import checks, descent
+from gdro_dist.solver import descent, probes
 from gdro_dist.solver.batch import make_batch
-from gdro_dist.solver.form import Form
+from gdro_dist.solver.structure import Structure
 
 CLOUD = torch.tensor(10 + 2 * np.random.default_rng(0).normal(size=(1, 20, 2)))
 
@@ -73,7 +73,7 @@ def test_a_decision_has_run_away_once_any_entry_is_a_billion_times_its_start():
 def test_a_slight_dependence_on_other_scenarios_is_seen_in_any_unit(offset, unit):
     for share, is_mixed in ((1e-4, True), (1e-9, False)):
         problem = gd.Problem(lambda w, y, share=share: offset + unit * ((y + share * y.mean(0)) @ w)).bind(None)
-        assert checks.mixes_scenarios(problem, CLOUD, torch.ones(1, 2).double()) == is_mixed
+        assert probes.mixes_scenarios(problem, CLOUD, torch.ones(1, 2).double()) == is_mixed
 
 
 def test_where_the_loss_is_undefined_an_adversary_gains_nothing_and_has_no_slope():
@@ -103,7 +103,7 @@ def test_a_lower_bound_may_pass_the_loss_by_rounding_alone(worst):
 def test_the_point_that_descent_leans_towards_is_inside_and_no_farther_than_the_starts_size():
     box, start = gd.Box(-100, [-2.0, 900.0]), torch.tensor([[-2.0, 3.0]]).double()
     adversary = FixedPoints.nominal(gd.Problem(square, box).bind(None), CLOUD, None)
-    inside = descent._interior(adversary, start, Form.of(adversary.problem, start).region)
+    inside = descent.inner_point(adversary, start, Structure.of(adversary.problem, start).region)
     assert (inside - start)[0].tolist() == pytest.approx([-3, 4], rel=0.05)
 
 

@@ -11,15 +11,14 @@ from scipy.optimize import linprog
 import gdro_dist as gd
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.generators.draws import from_scenarios
-from gdro_dist.problems.region import Region, Shape
-from gdro_dist.solver import checks
+from gdro_dist.problems.region import Region
+from gdro_dist.solver import checks, probes
 from gdro_dist.solver.batch import make_batch
-from gdro_dist.solver.cutting_plane import survey
 from gdro_dist.solver.cutting_plane.cuts import Cuts, OutOfCalls
-from gdro_dist.solver.cutting_plane.frame import frame_at, frame_of_slopes
 from gdro_dist.solver.cutting_plane.objective import Objective, Unbounded
-from gdro_dist.solver.descent import Rprop, anneal, is_stationary, shared_mean, unless_runaway
-from gdro_dist.solver.loop import Player, play
+from gdro_dist.solver.cutting_plane.scaling import scaling_at
+from gdro_dist.solver.descent import Rprop, projected_adam, shared_mean, unless_runaway
+from gdro_dist.solver.loop import IterativeSolver, iterate
 
 CLOUD = torch.tensor(np.random.default_rng(0).normal(size=(1, 40, 2)))
 PLANE = Region.box(np.full(2, -np.inf), np.full(2, np.inf))
@@ -31,7 +30,7 @@ def objective_of(loss, region=PLANE, start=(0.0, 0.0)):
 
 def test_each_context_plays_until_its_own_end_and_keeps_its_place():
     @dataclasses.dataclass
-    class Countdown(Player):
+    class Countdown(IterativeSolver):
         left: torch.Tensor
         played: torch.Tensor
 
@@ -42,7 +41,7 @@ def test_each_context_plays_until_its_own_end_and_keeps_its_place():
         def outcome(self):
             return self
 
-    assert play(Countdown(torch.tensor([3, 1, 4, 1, 2]), torch.zeros(5))).played.tolist() == [3, 1, 4, 1, 2]
+    assert iterate(Countdown(torch.tensor([3, 1, 4, 1, 2]), torch.zeros(5))).played.tolist() == [3, 1, 4, 1, 2]
 
 
 def test_a_step_doubles_until_it_turns_round_and_then_grows_slowly():
@@ -55,7 +54,7 @@ def test_a_step_doubles_until_it_turns_round_and_then_grows_slowly():
     assert unless_runaway(torch.tensor([[1e8], [1e10]]), torch.ones(2, 1)).tolist() == [[1e8], [1]]
 
 
-def test_annealing_settles_on_a_kink_and_only_there_is_the_decision_stationary():
+def test_projected_adam_settles_on_a_kink():
     def loss(decision):
         return 1 + (decision - torch.tensor([0.3, -2.0])).abs().sum(1)
 
@@ -63,13 +62,12 @@ def test_annealing_settles_on_a_kink_and_only_there_is_the_decision_stationary()
         return decision.clamp(min=-1)
 
     start, scale = torch.zeros(1, 2), torch.ones(1, 1)
-    best = anneal(loss, start, project, shared_mean, scale, 200)
+    best = projected_adam(loss, start, project, shared_mean, scale, 200)
     assert best.tolist() == [pytest.approx([0.3, -1], abs=1e-4)]
-    assert is_stationary(loss, torch.cat([best, best + 0.02, start]), project, scale).tolist() == [True, False, False]
 
 
 def test_cuts_lie_below_a_convex_loss_and_touch_it():
-    cuts = Cuts(objective_of(lambda w, y: (y - w).square().sum(1)), PLANE, calls=3, convex=True)
+    cuts = Cuts(objective_of(lambda w, y: (y - w).square().sum(1)), PLANE, calls=3)
     points = np.array([[2.0, 0.0], [0.5, 0.5], [-1.0, 3.0]])
     values = [cuts.add(point).value for point in points]
     assert values == pytest.approx([float((CLOUD - torch.tensor(point)).square().sum(2).mean()) for point in points])
@@ -85,10 +83,10 @@ def test_cuts_lie_below_a_convex_loss_and_touch_it():
 
 def test_a_projected_point_teaches_a_face_that_holds_the_whole_set():
     disc = dataclasses.replace(PLANE, projection=lambda point: point / max(1, np.linalg.norm(point)))
-    cuts = Cuts(objective_of(lambda w, y: y @ w), disc, 3, True)
-    assert not cuts.admit(np.array([0.3, 0.4]))[1] and not cuts.left_the_set
+    cuts = Cuts(objective_of(lambda w, y: y @ w), disc, 3)
+    assert not cuts.admit(np.array([0.3, 0.4]))[1]
     point, has_moved = cuts.admit(np.array([3.0, 4.0]))
-    assert has_moved and cuts.left_the_set and point == pytest.approx([0.6, 0.8])
+    assert has_moved and point == pytest.approx([0.6, 0.8])
     assert cuts.region.rows[0] / cuts.region.limits[0] == pytest.approx([0.6, 0.8])
 
 
@@ -98,7 +96,7 @@ def test_each_direction_of_a_frame_changes_the_loss_by_about_its_spread(units, p
     mixing = torch.tensor([[1.0, 0.9], [0.9, 1.0]]).double() * torch.tensor(units).double()
     objective, point = objective_of(lambda w, y: (y - mixing @ w).abs().pow(power).sum(1)), np.zeros(2)
     with np.errstate(all="ignore"):
-        frame = frame_at(objective, PLANE, point, at := objective.sample(point))
+        frame = scaling_at(objective, PLANE, point, at := objective.sample(point))
     assert frame.unit == at.spread
     for directions in (np.diag(frame.scales), frame.basis.T):
         changes = objective.responses(np.vstack([directions, -directions])) - objective.responses(point[None])
@@ -106,14 +104,9 @@ def test_each_direction_of_a_frame_changes_the_loss_by_about_its_spread(units, p
         assert (sizes > 1 / 3).all() and (sizes < 3).all()
 
 
-def test_a_frame_from_slopes_needs_a_slope_in_every_coordinate():
-    box = Region.box(np.zeros(2), np.array([9.0, 1.0]))
-    assert frame_of_slopes(box, np.array([[1.0, 0.5], [-4.0, 0.0]]), 2.0).scales.tolist() == [0.5, 1]
-    assert frame_of_slopes(box, np.array([[1.0, 0.0]]), 2.0) is frame_of_slopes(box, np.ones((1, 2)), 0.0) is None
-
-
 def test_typical_slopes_are_the_scenarios_root_mean_square():
-    slopes = objective_of(lambda w, y: y @ (w * torch.tensor([1.0, 50.0]))).typical_slopes(np.zeros(2), sums=400)
+    oracle = objective_of(lambda w, y: y @ (w * torch.tensor([1.0, 50.0]))).oracle
+    slopes = oracle.typical_slopes(torch.zeros(1, 2).double(), sums=400)[0].numpy()
     assert slopes == pytest.approx(CLOUD[0].square().mean(0).sqrt().numpy() * [1, 50], rel=0.1)
 
 
@@ -127,38 +120,6 @@ def test_a_loss_is_unbounded_only_if_its_fall_never_slackens(fall, upper, is_end
     objective = objective_of(lambda w, y: fall(w[0]) + y[:, 0], region)
     with pytest.raises(Unbounded) if is_endless else warnings.catch_warnings():
         assert objective.check_bounded(np.array([1.0, 0.0])) is None
-
-
-def onto_simplex(point):
-    return gd.Simplex(2.0)(torch.tensor(point)).numpy()
-
-
-SETS = {
-    "box": (lambda x: x.clip([-1, 0, -np.inf], [2, np.inf, 5]), [-1, 0, -np.inf], [2, np.inf, 5], 0, Shape.CONVEX),
-    "simplex": (onto_simplex, [0, 0, 0], [2, 2, 2], 1, Shape.CONVEX),
-    "grid": (lambda x: (2 * x).round().clip(0, 8) / 2, [0, 0, 0], [4, 4, 4], 0, Shape.LATTICE),
-    "rescaled": (lambda x: x / max(1, np.abs(x).max()), [-1, -1, -1], [1, 1, 1], 0, Shape.RETRACTED),
-    "shell": (lambda x: np.where(x < 0, x.clip(-2, -1), x.clip(1, 2)), [-2, -2, -2], [2, 2, 2], 0, Shape.IRREGULAR),
-}
-
-
-@pytest.mark.parametrize("name", SETS)
-def test_a_survey_learns_a_set_from_its_projection(name):
-    project, lower, upper, equalities, shape = SETS[name]
-    region = survey.survey(project, start := project(np.array([0.5, 0.7, 1.0])))
-    assert (region.lower, region.upper) == (pytest.approx(lower, abs=1e-6), pytest.approx(upper, abs=1e-6))
-    assert (len(region.sums), region.shape, region.is_probed, region.has_formula) == (equalities, shape, True, False)
-    assert region.steps.tolist() == [0.5] * 3 if name == "grid" else not region.steps.any()
-    points, scales = survey.further_points(region, start, np.ones(3)), np.ones(3)
-    assert not survey.contradicts(region, points, scales)
-    wrong = [{"upper": start}, {"lower": start}, {"rows": np.ones((1, 3)) * [1, 0, 0], "limits": start[:1]}]
-    wrong += [{"sums": np.eye(3)[:1], "totals": start[:1]}, {"steps": np.full(3, 0.7)}]
-    assert all(survey.contradicts(dataclasses.replace(region, **change), points, scales) for change in wrong)
-
-
-def test_a_projection_that_describes_no_set_is_refused():
-    with pytest.raises(gd.InputError, match="does not describe a set"):
-        survey.survey(lambda x: torch.tensor(x).softmax(0).numpy(), np.ones(3) / 3)
 
 
 @pytest.mark.parametrize(("size", "is_open"), [(70, False), (410, False), (410, True)])
@@ -199,7 +160,7 @@ def test_a_jump_or_a_hidden_term_is_told_from_a_kink(loss, hides):
 )
 def test_a_loss_is_probed_for_convexity_and_for_mixing_scenarios(loss, may_be_convex, mixes):
     arguments = gd.Problem(loss), CLOUD, torch.zeros(1, 2).double()
-    assert (checks.may_be_convex(*arguments), checks.mixes_scenarios(*arguments)) == (may_be_convex, mixes)
+    assert (probes.may_be_convex(*arguments), probes.mixes_scenarios(*arguments)) == (may_be_convex, mixes)
 
 
 def test_a_solution_is_audited():

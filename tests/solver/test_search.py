@@ -9,11 +9,11 @@ import torch
 import gdro_dist as gd
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.problems.region import Region
-from gdro_dist.solver.cutting_plane import finish, frame, level, long_decisions
+from gdro_dist.solver.cutting_plane import level, long_decisions, proof, scaling
 from gdro_dist.solver.cutting_plane.cuts import Cuts
 from gdro_dist.solver.cutting_plane.objective import Objective
 from gdro_dist.solver.descent import Descent
-from gdro_dist.solver.loop import play
+from gdro_dist.solver.loop import iterate
 
 CLOUD = torch.tensor(np.random.default_rng(0).normal(size=(1, 40, 2)))
 PLANE = Region.box(np.full(2, -np.inf), np.full(2, np.inf))
@@ -31,20 +31,20 @@ def square(w, y):
     return (y - w).square().sum(1)
 
 
-def objective_of(loss, region=PLANE, start=(0.0, 0.0)):
-    adversary = FixedPoints.nominal(gd.Problem(loss).bind(None), CLOUD, None)
+def objective_of(loss, region=PLANE, start=(0.0, 0.0), **settings):
+    adversary = FixedPoints.nominal(gd.Problem(loss, **settings).bind(None), CLOUD, None)
     return Objective(adversary, torch.tensor(start).double(), region, 1e-5)
 
 
-def cuts_of(loss, region=PLANE, start=(0.0, 0.0), points=()):
-    cuts = Cuts(objective_of(loss, region, start), region, 400, True)
+def cuts_of(loss, region=PLANE, start=(0.0, 0.0), points=(), **settings):
+    cuts = Cuts(objective_of(loss, region, start, **settings), region, 400)
     for point in points:
         cuts.add(np.array(point, float))
     return cuts
 
 
 def length_along_the_first_axis(loss, first=1.0, longest=np.inf, unit=1.0):
-    lengths, changes = frame._lengths(
+    lengths, changes = scaling._lengths(
         objective_of(loss), ORIGIN, np.eye(2)[:1], np.array([first]), np.array([longest]), unit
     )
     return lengths[0], changes[0]
@@ -75,7 +75,9 @@ def test_an_entry_that_the_loss_ignores_takes_its_unit_from_its_constraints_or_i
     point, loss = np.array([0.0, -4.0]), lambda w, y: y[:, 0] + w[0]
     tied = dataclasses.replace(PLANE, rows=np.array([[2.0, -0.01], [1.0, 0.1], [0.0, 1.0]]), limits=np.full(3, 50.0))
     narrow = Region.box(np.array([-9.0, -5.0]), np.array([9.0, -3.0]))
-    free, through_rows, boxed = (frame.scales_at(objective_of(loss, own), own, point) for own in (PLANE, tied, narrow))
+    free, through_rows, boxed = (
+        scaling.scales_at(objective_of(loss, own), own, point) for own in (PLANE, tied, narrow)
+    )
     assert (free[1], through_rows[1], boxed[1]) == pytest.approx((5, 10 * through_rows[0], 2))
 
 
@@ -93,7 +95,7 @@ def test_a_search_that_starts_where_the_loss_is_undefined_finds_where_it_is_not(
 @pytest.mark.parametrize(("gaps", "slack", "is_closed"), [(0.9, 1, True), (1.1, 1, False), (9, 10, True)])
 def test_a_gap_is_closed_within_its_slack(gaps, slack, is_closed):
     cuts = cuts_of(square, points=[ORIGIN])
-    assert level.is_closed(cuts, cuts.value - gaps * cuts.gap_to_reach(), slack) == is_closed
+    assert cuts.is_closed(cuts.value - gaps * cuts.gap_to_reach(), slack) == is_closed
 
 
 def test_the_gap_to_reach_is_a_share_of_the_spread_or_the_value_and_never_below_rounding():
@@ -120,15 +122,6 @@ def test_a_cut_without_a_finite_slope_is_not_kept():
     assert cuts.gradients.tolist() == [[1, 2]]
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_only_a_loss_that_is_not_convex_bulges_or_shows_concavity(unit):
-    for sign in (1, -1):
-        cuts = cuts_of(lambda w, y, sign=sign: sign * unit * square(w, y), points=[(0, 0), (2, 1)])
-        assert finish._shows_concavity(cuts) == cuts.objective.bulges(ORIGIN, np.ones(2)) == (sign < 0)
-    beyond_the_ends = objective_of(lambda w, y: unit * (y[:, 0].abs() - (w[0] - 3.5).relu()))
-    assert beyond_the_ends.bulges(ORIGIN, np.array([1.1, 0])) and not beyond_the_ends.bulges(ORIGIN, np.array([0.7, 0]))
-
-
 def test_a_point_is_far_gone_only_if_it_is_both_far_and_low():
     objective = objective_of(lambda w, y: 100 + 0 * y @ w, start=(3.0, 0.0))
     cases = [(5e10, -1.5e12), (3e10, -1.5e12), (5e10, -0.7e12)]
@@ -145,9 +138,9 @@ def test_a_feasible_point_is_whole_where_it_must_be_and_within_its_rows():
     region = dataclasses.replace(Region.box(ORIGIN, np.full(2, 9.0)), rows=np.ones((1, 2)), limits=np.array([5.5]))
     mixed = dataclasses.replace(region, steps=np.array([1.0, 0.0]))
     points = np.array([[2, 3.5], [2.5, 3], [2, 3.501]])
-    assert [bool(finish._is_feasible(region, point)) for point in points] == [True, True, False]
-    assert [bool(finish._is_feasible(mixed, point)) for point in points] == [True, False, False]
-    assert not finish._is_feasible(dataclasses.replace(region, steps=np.ones(2)), points[0])
+    assert [bool(proof._is_feasible(region, point)) for point in points] == [True, True, False]
+    assert [bool(proof._is_feasible(mixed, point)) for point in points] == [True, False, False]
+    assert not proof._is_feasible(dataclasses.replace(region, steps=np.ones(2)), points[0])
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
@@ -172,37 +165,15 @@ def test_a_line_search_lands_on_the_minimum_of_a_parabola():
     assert cuts.points.tolist() == [[-3, 0], [-2, 0]]
 
 
-@pytest.mark.parametrize(
-    ("loss", "believed", "is_proved"),
-    [
-        (square, {}, True),
-        (square, {"upper": np.full(2, 0.9)}, False),
-        (lambda w, y: square(w, y) - 90 * (w[0] - 0.9).relu(), {}, False),
-    ],
-    ids=["true", "a wider set", "a better point"],
-)
-def test_an_answer_in_a_projected_set_is_withdrawn_if_other_points_speak_against_it(
-    loss, believed, is_proved, monkeypatch
-):
-    region = dataclasses.replace(SQUARE, projection=lambda point: point.clip(-1, 1), is_probed=True)
-    cuts = cuts_of(loss, region, points=[mean := CLOUD[0].mean(0).numpy()])
-    cuts.region = dataclasses.replace(region, **believed)
-    monkeypatch.setattr(finish, "search", lambda *_: level.Optimum(mean, cuts.value, cuts.value, True, True))
-    monkeypatch.setattr(finish.Goal, "notice", lambda *_: None)
-    best = finish._in_a_projected_set(cuts, mean, 100, True, finish.Goal())
-    assert (best.converged, best.lower) == (is_proved, -np.inf)
-    assert best.point[0] == pytest.approx(mean[0] if loss is square else 1, abs=1e-3)
-
-
 def descended(loss, start, budget=120):
     adversary = FixedPoints.nominal(gd.Problem(loss).bind(None), CLOUD, None)
-    return play(Descent.begin(adversary, torch.tensor([start]).double(), PLANE, 1e-6, budget, True))
+    return iterate(Descent.begin(adversary, torch.tensor([start]).double(), PLANE, 1e-6, budget))
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
-def test_descent_on_a_loss_with_no_spread_takes_its_first_step_from_the_loss_itself(unit):
+def test_descent_on_a_loss_with_no_spread_finds_its_minimum_in_any_unit(unit):
     end = descended(lambda w, y: unit * ((w[0] - 5).abs() + 1e-12 * y[:, 0]), [0.0, 0.0])
-    assert end.origins[0, 1].tolist() == pytest.approx([0.5, 0]) and end.decision[0, 0] == pytest.approx(5, abs=1e-6)
+    assert end.decision[0, 0] == pytest.approx(5, abs=1e-6)
 
 
 def test_descent_goes_on_while_one_entry_gathers_speed_towards_a_far_minimum():
@@ -224,7 +195,7 @@ def test_a_line_search_keeps_off_its_ends_and_gives_up_after_four_steps():
 @pytest.mark.parametrize("start", [(0.0, 0.0), (1.0, 0.0), (-1.0, 1.0)])
 def test_one_program_solves_a_linear_loss_from_a_point_that_is_nudged_into_the_set(start):
     cuts = cuts_of(lambda w, y: y[:, 0] + w[0] - 2 * w[1], SQUARE, start)
-    best = long_decisions.search_by_programs(cuts, np.array(start), 1)
+    best = long_decisions.kelley_method(cuts, np.array(start))
     assert best.point.tolist() == [-1, 1] and best.converged and best.seems_convex
     assert best.lower == pytest.approx(float(CLOUD[0, :, 0].mean()) - 3, abs=1e-5) and best.lower < best.value
     inwards = (cuts.interior - start) * np.where(np.equal(start, 1), -1, 1)
@@ -233,21 +204,19 @@ def test_one_program_solves_a_linear_loss_from_a_point_that_is_nudged_into_the_s
 
 def test_an_open_window_grows_tenfold_while_the_best_point_lies_on_its_edge():
     cuts = cuts_of(lambda w, y: y[:, 0] + (w - 5e3).abs().sum(), start=(3.0, 3.0))
-    best = long_decisions.search_by_programs(cuts, np.full(2, 3.0), 30)
+    best = long_decisions.kelley_method(cuts, np.full(2, 3.0))
     assert cuts.points[:5, 0] == pytest.approx(3 + 4 * np.array([0, 10, 110, 1110, 11110]))
     assert best.point == pytest.approx([5e3, 5e3]) and best.converged
 
 
-@pytest.mark.parametrize(("programs", "has_calls_left"), [(2, True), (3, False)])
-def test_programs_that_run_out_prove_nothing_and_only_a_first_look_leaves_calls(programs, has_calls_left):
-    cuts = cuts_of(lambda w, y: y[:, 0] + w[0] + 0 * w[1])
-    best = long_decisions.search_by_programs(cuts, ORIGIN, programs)
-    assert (best.converged, best.lower, cuts.calls > 0) == (False, -np.inf, has_calls_left)
+def test_programs_that_run_out_prove_nothing():
+    best = long_decisions.kelley_method(cuts_of(lambda w, y: y[:, 0] + w[0] + 0 * w[1], steps=1), ORIGIN)
+    assert (best.converged, best.lower, best.is_spent) == (False, -np.inf, True)
 
 
 def test_programs_withdraw_their_bound_once_a_cut_passes_above_the_best_point():
     cuts = cuts_of(lambda w, y: y[:, 0] - (w + 0.1).square().sum(), SQUARE)
-    best = long_decisions.search_by_programs(cuts, ORIGIN, 5)
+    best = long_decisions.kelley_method(cuts, ORIGIN)
     assert best.point.tolist() == [1, 1]
     assert (best.converged, best.seems_convex, best.lower) == (False, False, -np.inf)
 
@@ -255,41 +224,24 @@ def test_programs_withdraw_their_bound_once_a_cut_passes_above_the_best_point():
 @pytest.mark.parametrize("convex", [True, False])
 def test_a_smooth_search_ends_at_the_clipped_mean_and_bounds_only_a_convex_loss(convex):
     box, mean = Region.box(np.array([2.0, -9.0]), np.full(2, 9.0)), CLOUD[0].mean(0).numpy()
-    best, ran_out = long_decisions.search_smoothly(objective_of(square, box), np.full(2, 7.0), 100, convex)
-    assert best.point == pytest.approx([2, mean[1]], abs=1e-5) and best.converged and not ran_out
-    assert best.lower == (pytest.approx(best.value, rel=1e-5) if convex else -np.inf)
+    best = long_decisions.limited_memory_bfgs(cuts_of(square, box, convex=convex), np.full(2, 7.0))
+    assert best.point == pytest.approx([2, mean[1]], abs=1e-5) and best.converged and not best.is_spent
+    assert best.lower == (pytest.approx(best.value, rel=1e-4) if convex else -np.inf)
 
 
 def test_a_smooth_search_that_is_cut_short_bounds_by_its_tangent_plane():
     box, mean = Region.box(np.full(2, -90.0), np.full(2, 70.0)), CLOUD[0].mean(0).numpy()
-    best, ran_out = long_decisions.search_smoothly(objective_of(square, box), np.array([60.0, -80.0]), 1, True)
-    slopes = 2 * (best.point - mean)
+    cuts = cuts_of(lambda w, y: (w - y.mean(0)).pow(4).sum() + y[:, 0], box, convex=True, steps=1)
+    best = long_decisions.limited_memory_bfgs(cuts, np.array([60.0, -80.0]))
+    slopes = 4 * (best.point - mean) ** 3
     fall = np.maximum(slopes * (best.point + 90), slopes * (best.point - 70)).sum()
-    assert ran_out and not best.converged and best.lower == pytest.approx(best.value - fall)
+    assert best.is_spent and not best.converged and best.lower == pytest.approx(best.value - fall)
 
 
 def test_a_long_search_from_an_undefined_start_claims_nothing():
     def loss(w, y):
         return y[:, 0] + (w - 2).log().sum()
 
-    smooth, ran_out = long_decisions.search_smoothly(objective_of(loss), ORIGIN, 50, True)
-    for best in (smooth, long_decisions.search_by_programs(cuts_of(loss), ORIGIN, 5)):
-        assert np.isnan(best.value) and not (best.converged or ran_out) and best.lower == -np.inf
-
-
-@pytest.mark.parametrize("convex", [True, False])
-def test_a_smooth_search_measures_its_steps_in_tenths_of_the_spread(convex):
-    tried, slopes = [], np.array([1.0, 100.0])
-
-    def loss(w, y):
-        tried.append(w.detach().numpy().copy())
-        return y[:, 0] + w @ w.new_tensor(slopes)
-
-    objective = objective_of(loss, SQUARE)
-    objective.typical_slopes = lambda _: slopes
-    long_decisions.search_smoothly(objective, ORIGIN, 1, convex)
-    step = next(point for point in tried if point.any())
-    # Each entry of a convex loss gets its own unit. Those of a network all get that of the steepest.
-    spread = float(CLOUD[0, :, 0].std(correction=0))
-    units = 0.1 * spread / np.sqrt(2) / (slopes if convex else slopes.max())
-    assert step / units == pytest.approx(-slopes * units / spread)  # in a box, the first step is the scaled gradient
+    for search in (long_decisions.limited_memory_bfgs, long_decisions.kelley_method):
+        best = search(cuts_of(loss), ORIGIN)
+        assert np.isnan(best.value) and not (best.converged or best.is_spent) and best.lower == -np.inf

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.special import xlogy
 
 import gdro_dist as gd
-from benchmarks.geomloss_peer import geomloss_divergence
 from gdro_dist.transport.annealed import annealed_divergence
+from gdro_dist.transport.geomloss import geomloss_divergence
 
 
 def clouds(rows, columns, size, seed=0):

@@ -38,7 +38,7 @@ class Newsvendor(DecisionProblem):
 
     convex = ignores_contexts = True
     outcome_floor = 0.0
-    descent_steps, negligible = 200, 0.0
+    descent_steps = 200
     wasserstein = solve_ball
     _pictured_decision: str | None = "order"
 
@@ -119,7 +119,7 @@ class Newsvendor(DecisionProblem):
         return squares if self.capacity is None else shared_mean(squares)
 
     def starts(self, outcomes: Tensor) -> list[Tensor]:
-        return [Newsvendor.best_response(self, self.uncovered(outcomes))]
+        return [Newsvendor.exact_response(self, self.uncovered(outcomes))]
 
     def least_loss(self, best: Tensor, outcomes: Tensor, weights: Tensor | None) -> Tensor:
         """The loss [B] at the exact best response, less what rounding could have added to it."""
@@ -130,7 +130,7 @@ class Newsvendor(DecisionProblem):
         spread = self.uncovered(outcomes).std(1, correction=0)
         return spread if self.capacity is None else spread.mean(1, keepdim=True)
 
-    def best_response(self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None) -> Tensor:
+    def exact_response(self, outcomes: Tensor, weights: Tensor | None = None) -> Tensor:
         """Each product's weighted quantile at underage / (underage + overage), cut to fit the capacity."""
         count, (underage, overage) = outcomes.shape[1], self.costs(outcomes[:0].double())
         ratio = underage / (underage + overage) - 1e-9

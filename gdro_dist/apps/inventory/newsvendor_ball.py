@@ -34,7 +34,7 @@ def solve_ball(
     floor = support.bounds(outcomes)[0]
     squares = torch.ones_like(outcomes[:, :1]) if scale is None else scale.square()  # [B, 1, D]
     headroom = outcomes - floor
-    quantile = problem.best_response(outcomes, weights)[:, None] if separable and decision is None else None
+    quantile = problem.exact_response(outcomes, weights)[:, None] if separable and decision is None else None
     if quantile is not None and ((quantile == 0) & (floor < 0)).any():  # cut off by w ≥ 0
         quantile = None
 
@@ -50,7 +50,7 @@ def solve_ball(
         demands = outcomes if quantile is None else quantile
         _, _, gain_up, gain_down = moves(reach, demands - support.bounds(demands)[0])
         thresholds = demands + (gain_up - gain_down) / (underage + overage)
-        return problem.best_response(thresholds, weights) if quantile is None else problem.project(thresholds[:, 0])
+        return problem.exact_response(thresholds, weights) if quantile is None else problem.project(thresholds[:, 0])
 
     def payoffs(reach: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
         _, _, gain_up, gain_down = moves(reach, headroom)

@@ -94,8 +94,8 @@ class Replenishment(Newsvendor):
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
         return super().loss(decision, self.uncovered(outcomes))
 
-    def best_response(self, outcomes: Tensor, weights: Tensor | None = None, start: Tensor | None = None) -> Tensor:
-        return super().best_response(self.uncovered(outcomes), weights)
+    def exact_response(self, outcomes: Tensor, weights: Tensor | None = None) -> Tensor:
+        return super().exact_response(self.uncovered(outcomes), weights)
 
     # These still hold for this loss.
     convex = ignores_contexts = True
@@ -106,4 +106,4 @@ class Replenishment(Newsvendor):
         """The margin is in standard deviations of what is uncovered, so a full shelf still gets no order."""
         uncovered = self.uncovered(outcomes)
         padded = uncovered + margin[:, None, None] * uncovered.std(1, correction=0, keepdim=True)
-        return BestResponse.of(super().best_response(padded))
+        return BestResponse.of(super().exact_response(padded))

@@ -12,6 +12,8 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
+from gdro_dist.adversaries.fixed_points import FixedPoints
+from gdro_dist.apps.navigation import search
 from gdro_dist.apps.navigation.loss import FAR, HORIZON, Barrier, travel_rows
 from gdro_dist.apps.navigation.plans import arriving, retimed, then_still, under_way, walk
 from gdro_dist.core.estimates import TAILS
@@ -74,7 +76,6 @@ def distances(path: Tensor, outcomes: Tensor) -> Tensor:
 class Navigation(DecisionProblem):
     """Progress, arrival, tracking, effort and smoothness, plus a soft barrier around each pedestrian."""
 
-    negligible = 1e-3
     metrics = dict.fromkeys(("collisions", "near_misses", "arrivals"), Metric("sum", headline=True))
     hidden_columns = TAILS
 
@@ -143,14 +144,18 @@ class Navigation(DecisionProblem):
         last_resort = torch.where(gave_up, fewest.clamp(min=in_time), torch.where(moves <= _DELAY, self.moves, moves))
         return [other for other in (delayed, last_resort) if (other != moves).any()]
 
-    def resumed(self, nominal: Tensor) -> Tensor | None:
+    def game_start(self, nominal: Tensor) -> Tensor:
+        """A replan goes on from the rest of its last robust plan."""
         if self.warm_start is None:
-            return None
+            return nominal
         plan = self.warm_start.to(nominal)
         return self.project(retimed(plan, under_way(nominal).sum((1, 2))) if self.may_wait else plan)
 
-    def decision_scale(self, outcomes: Tensor) -> Tensor:
-        return outcomes.new_full((len(outcomes), 1, 1), SPEED_LIMIT)
+    def local_minimum(self, law: FixedPoints, start: Tensor, is_warm: bool) -> BestResponse:
+        return search.local_minimum(law, start, self.pool, start.new_full((len(start), 1, 1), SPEED_LIMIT), is_warm)
+
+    def negligible_share(self) -> float:
+        return search.NEGLIGIBLE
 
     def take(self, index: Any) -> Self:
         taken = super().take(index)

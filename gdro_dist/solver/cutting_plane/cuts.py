@@ -1,17 +1,41 @@
-"""Every point that a search has tried. For a convex function each gives a plane that lies below it."""
+"""Every point that a search has tried, with its cut.
 
-from dataclasses import replace
+The cut at x_k is the plane F(x_k) + g_k · (x − x_k). For a convex F each lies below F, so their maximum is a model from
+which a search takes both its next point and its lower bound (Kelley, 1960). A cut that passes above the best point
+disproves convexity.
+
+An oracle that searches may return too low a value. Its cuts are still valid, so they raise each other's values. And a
+gap counts as closed only once that oracle has tried its hardest at the best point.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gdro_dist.adversaries.base import Effort
-from gdro_dist.problems.protocols import is_convex
 from gdro_dist.problems.region import Region, has_moved
 from gdro_dist.solver.cutting_plane.objective import Objective, Sample
+from gdro_dist.solver.cutting_plane.scaling import Scaling
 
-_NUDGE = 1e-7
+ACCEPTED = 10  # gaps: how far a search that can get no further, or a cut, may be off
+_NUDGE = 1e-7  # of the way to an inner point
+_RECHECKS = 3
 _COLUMNS = ("points", "origins", "gradients", "heights", "values", "spreads")  # each has a row per cut
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """How a search ended."""
+
+    point: np.ndarray
+    value: float = np.nan
+    lower: float = -np.inf  # true if the function is convex, and −∞ where nothing was proved
+    converged: bool = False
+    seems_convex: bool = False
+    is_spent: bool = False  # its calls or its time ran out
+    is_finite: bool = True
+    is_unbounded: bool = False
+    caveat: str | None = None  # for the user
 
 
 class OutOfCalls(Exception):
@@ -19,18 +43,25 @@ class OutOfCalls(Exception):
 
 
 class Cuts:
-    def __init__(self, objective: Objective, region: Region, calls: int, convex: bool) -> None:
-        self.objective, self.region, self.calls, self.convex = objective, region, calls, convex
+    def __init__(self, objective: Objective, region: Region, calls: int) -> None:
+        self.objective, self.region, self.calls = objective, region, calls
         size = len(region.lower)
-        self.points, self.origins, self.gradients = (np.zeros((0, size)) for _ in range(3))
-        self.values, self.heights, self.spreads = (np.zeros(0) for _ in range(3))
+        self.points = np.zeros((0, size))  # as they were asked for
+        self.origins = np.zeros((0, size))  # as they were evaluated, after a nudge
+        self.gradients = np.zeros((0, size))
+        self.heights = np.zeros(0)  # of each plane at its origin
+        self.values = np.zeros(0)  # the best known value of each point; infinite for an adopted cut
+        self.spreads = np.zeros(0)
+
+        self.convex = True  # until a cut shows otherwise
+        self.pools_planes = True
+        self.rechecks = not objective.exact
         self.interior: np.ndarray | None = None
-        self.left_the_set = False
+        self.adopted_scaling: Scaling | None = None  # of the descent whose cuts were adopted
+        self._checked = np.full(size, np.nan)  # the last point at which the oracle tried its hardest
         # Where the loss vanishes at the optimum, it has no size to be accurate to. The decision's then takes its place.
-        self.resolution = 1e-14 * np.maximum(np.abs(objective.start), 1.0)
-        self.least_gap = 0.0
-        self.rechecks, self.bulges = not objective.exact, False
-        self.checked = np.full(size, np.nan)  # the last point at which the adversary tried its hardest
+        self._resolution = 1e-14 * np.maximum(np.abs(objective.start), 1.0)
+        self._least_gap = 0.0
 
     @property
     def best(self) -> int:
@@ -44,36 +75,45 @@ class Cuts:
     def value(self) -> float:
         return float(self.values.min(initial=np.inf))
 
+    @property
+    def is_empty(self) -> bool:
+        return not np.isfinite(self.value)
+
     def best_sample(self) -> Sample:
-        spread, value = self.spreads[self.best], self.value
-        spread = spread if spread > 1e-12 * abs(value) else 0.01 * abs(value)
-        return Sample(value, self.gradients[self.best], max(spread, self.least_gap / self.objective.tolerance))
+        best = self.best
+        value, spread = float(self.values[best]), self.spreads[best]
+        if not spread > 1e-12 * abs(value):  # all scenarios have one loss
+            spread = 0.01 * abs(value)
+        return Sample(value, self.gradients[best], max(spread, self._least_gap / self.objective.tolerance))
 
     def gap_to_reach(self) -> float:
         """The objective's tolerance, of the spread or of the value if that is smaller; never below rounding."""
-        at, point = self.best_sample(), self.point
+        at = self.best_sample()
         slopes = np.abs(at.gradient)
         wanted = self.objective.tolerance * min(at.spread, max(abs(at.value), 0.01 * at.spread))
-        if (blur := 100 * slopes @ self.resolution) > 1e-2 * max(self.spreads[self.best], abs(at.value)):
-            self.least_gap = max(self.least_gap, blur)
-        return max(wanted, self.least_gap, 1e-11 * abs(at.value), 1e-12 * (slopes @ np.abs(point)))
-
-    def adopt(self, origins: np.ndarray, heights: np.ndarray, gradients: np.ndarray) -> None:
-        """Take over the cuts of another search. They bound the loss, but none is a candidate for the best point."""
-        usable = np.isfinite(heights) & np.isfinite(gradients).all(1)
-        unscored = np.full(len(heights), np.inf), np.zeros(len(heights))
-        self._append(*(rows[usable] for rows in (origins, origins, gradients, heights, *unscored)))
+        blur = 100 * slopes @ self._resolution
+        if blur > 1e-2 * max(self.spreads[self.best], abs(at.value)):
+            self._least_gap = max(self._least_gap, blur)
+        rounding = max(1e-11 * abs(at.value), 1e-12 * (slopes @ np.abs(self.point)))
+        return max(wanted, self._least_gap, rounding)
 
     def _append(self, *columns: Any) -> None:
         for name, rows in zip(_COLUMNS, columns):
             setattr(self, name, np.concatenate([getattr(self, name), rows]))
 
-    @property
-    def is_empty(self) -> bool:
-        return not np.isfinite(self.value)
+    def adopt(self, origins: np.ndarray, heights: np.ndarray, gradients: np.ndarray) -> None:
+        """Take over the cuts of another search. They bound the loss, but none is a candidate for the best point."""
+        usable = np.isfinite(heights) & np.isfinite(gradients).all(1)
+        origins, count = origins[usable], usable.sum()
+        self._append(origins, origins, gradients[usable], heights[usable], np.full(count, np.inf), np.zeros(count))
+
+    def keep_only_the_best(self) -> None:
+        best = [self.best]
+        for name in _COLUMNS:
+            setattr(self, name, getattr(self, name)[best])
 
     def admit(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The point made feasible, and whether that moved it. A move teaches a face of the set."""
+        """The point made feasible, and whether the projection moved it. Such a move is the normal of a face."""
         region = self.region
         point = point.clip(region.lower, region.upper)
         inside = point if region.projection is None else region.projection(point)
@@ -82,59 +122,67 @@ class Cuts:
         normal = point - inside
         limit = max(normal @ inside, (self.points @ normal).max(initial=-np.inf))
         self.region = replace(region, rows=np.vstack([region.rows, normal]), limits=np.append(region.limits, limit))
-        self.left_the_set = True
         return inside, True
 
     def nudged(self, point: np.ndarray) -> np.ndarray:
-        most = self.resolution + 1e-13 * np.abs(point)
-        return point if self.interior is None else point + (_NUDGE * (self.interior - point)).clip(-most, most)
+        """Moved inwards in its last digits.
+
+        Exactly on a kink or a bound, autograd's answer may be NaN, or no subgradient at all: relu(x) − relu(−x) gets
+        the slope 0 at 0.
+        """
+        if self.interior is None:
+            return point
+        most = self._resolution + 1e-13 * np.abs(point)
+        return point + (_NUDGE * (self.interior - point)).clip(-most, most)
 
     def planes_at(self, point: np.ndarray) -> np.ndarray:
         return self.heights + np.einsum("ij,ij->i", point - self.origins, self.gradients)
 
     def _pooled(self, origin: np.ndarray, sample: Sample) -> float:
-        """A search may miss harm that it found at another decision. So this value and the others raise each other.
+        """Raise the other points' values by this cut, and return its own value as theirs raise it.
 
         A convex loss stays above each plane. Another stays only above a cone, and a plane would hide its minimum.
         """
-        objective, moves = self.objective, self.origins - origin
-        new_plane, others = sample.value + moves @ sample.gradient, self.planes_at(origin)
-        rises = np.maximum(new_plane - self.values, others - sample.value)
-        if rises.max() > objective.tolerance * sample.spread and not is_convex(objective.adversary.problem):
-            self.bulges = self.bulges or objective.bulges(origin, self.origins[rises.argmax()])
-        if self.bulges or not self.convex:
+        moves = self.origins - origin
+        if self.pools_planes and self.convex:
+            at_others, here = sample.value + moves @ sample.gradient, self.planes_at(origin)
+        else:
             falls = 2 * np.abs(moves) @ np.abs([sample.gradient, *self.gradients]).max(0)
-            new_plane, others = sample.value - falls, self.heights - falls
-        self.values = np.maximum(self.values, new_plane)
-        return max(sample.value, others.max())
+            at_others, here = sample.value - falls, self.heights - falls
+        self.values = np.maximum(self.values, at_others)
+        return max(sample.value, here.max())
 
     def add(self, point: np.ndarray, thorough: bool = False) -> Sample:
-        """Try a feasible point.
-
-        It is nudged inwards first. Exactly on a kink or a bound, autograd's answer may be NaN, or no
-        subgradient at all: relu(x) − relu(−x) gets slope 0 at 0.
-        """
+        """Try a feasible point. Where the loss or its slope is undefined, no cut is kept and the value is infinite."""
         if self.calls <= 0 and not (thorough or self.is_empty):
             raise OutOfCalls
         self.calls -= 1
         origin = self.nudged(point)
-        sample = self.objective.sample(origin, Effort.THOROUGH if thorough else Effort.NORMAL)
+        sample = self.objective.sample(origin, thorough)
         if not (np.isfinite(sample.value) and np.isfinite(sample.gradient).all()):
             return Sample(np.inf, np.zeros_like(point), 0.0)
-        value = sample.value if self.objective.exact or not len(self.values) else self._pooled(origin, sample)
+
+        value = sample.value
+        if not self.objective.exact and len(self.values):
+            value = self._pooled(origin, sample)
         if thorough:
-            same = (self.points == point).all(1)
-            self.values = np.where(same, np.maximum(self.values, value), self.values)
+            is_same = (self.points == point).all(1)
+            self.values = np.where(is_same, np.maximum(self.values, value), self.values)
         self._append([point], [origin], [sample.gradient], [sample.value], [value], [sample.spread])
-        return replace(sample, value=value)
+        return Sample(value, sample.gradient, sample.spread)
 
     def clearances(self) -> np.ndarray:
         """How far below the best value each plane passes at the best point. Convexity keeps them at 0 or more."""
-        moves = self.origins[self.best] - self.origins
         rounding = 1e-14 * (np.abs(self.heights) + np.einsum("ij,ij->i", np.abs(self.origins), np.abs(self.gradients)))
-        return self.value - self.heights - np.einsum("ij,ij->i", moves, self.gradients) + rounding
+        return self.value - self.planes_at(self.origins[self.best]) + rounding
 
-    def keep_only_the_best(self) -> None:
-        best = [self.best]
-        for name in _COLUMNS:
-            setattr(self, name, getattr(self, name)[best])
+    def is_closed(self, lower: float, gaps: float = 1.0) -> bool:
+        """Whether the best value is within so many gaps of this bound, also after a thorough search at its point."""
+        if not self.rechecks:
+            return self.value - lower <= gaps * self.gap_to_reach()
+        for _ in range(_RECHECKS):
+            if self.value - lower > gaps * self.gap_to_reach() or (self.point == self._checked).all():
+                break
+            self._checked = self.point
+            self.add(self._checked, thorough=True)
+        return bool((self.point == self._checked).all()) and self.value - lower <= gaps * self.gap_to_reach()

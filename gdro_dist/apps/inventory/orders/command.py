@@ -268,7 +268,7 @@ def _table(
     nominal, orders = rule.path(draws, [0.0, chosen.radius])
     policy, draws = chosen.policy, scaled(draws, chosen.policy.scale)
     if moment is not None and isinstance(rule.problem, Replenishment):
-        modelled = policy.adjusted(rule).problem.best_response(draws.scenarios)[0]
+        modelled = policy.adjusted(rule).problem.exact_response(draws.scenarios)[0]
         orders = rule.placeable(rule.problem.project(policy.blend(modelled, rule.problem.supply[0], moment)[None]))
     terms = supply.packs[series], supply.least[series]
     if any(term.any() for term in terms):

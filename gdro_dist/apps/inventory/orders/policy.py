@@ -99,7 +99,7 @@ def play(
         assert moment.demand is not None
         stocked = problem.with_supply(supply[None]) if isinstance(problem, Replenishment) else problem
         uses_model = policy.cover_share + policy.recent_share < 1
-        model = stocked.best_response(policy.scale * moment.cloud[None])[0] if uses_model else 0 * supply[0]
+        model = stocked.exact_response(policy.scale * moment.cloud[None])[0] if uses_model else 0 * supply[0]
         order = policy.blend(model + (0 if extras is None else extras[row]), supply, moment)
         order = rule.placeable(rule.problem.project(order[None]))[0]
         demand = moment.demand.view_as(supply)

@@ -34,7 +34,7 @@ class Account:
         return self if abs(lost) <= 1e-7 * abs(self.kept) else replace(self, left_out=self.left_out | {why: lost})
 
     def lines(self) -> list[str]:
-        lines = [f"Units in the file: {self.in_file:,.10g}"] * bool(self.left_out)
+        lines = [f"Units in the file: {self.in_file:,.10g}"] if self.left_out else []
         lines += [
             f"  {'less' if units > 0 else 'plus'} {abs(units):,.10g} {why}" for why, units in self.left_out.items()
         ]

@@ -91,5 +91,7 @@ def without_voids(table: Table, chosen: set[int]) -> Table:
             rows = table.where(column, lambda cell: _VOID_CELL.fullmatch(str(cell)))
         else:
             continue
-        voided, named = voided | rows, named + [table.names[column]] * bool(rows.any())
+        voided = voided | rows
+        if rows.any():
+            named.append(table.names[column])
     return left_out(table, voided, f"are voided or cancelled according to '{', '.join(named)}'")

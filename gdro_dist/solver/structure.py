@@ -1,28 +1,33 @@
-"""What is known of a problem before it is solved. The solvers are chosen by this alone."""
+"""What is known of a problem before it is solved. Its solvers are chosen by this."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.problems.protocols import ExactResponse, KnownStepSizes, declared_region, is_convex, offers
+from gdro_dist.problems.protocols import ExactResponse, OwnSearch, declared_region, is_convex, offers
 from gdro_dist.problems.region import Region
 
 MAX_DENSE = 400  # entries of a decision; past it the level method's dense algebra is too slow
 
 
 @dataclass(frozen=True)
-class Form:
-    convex: bool
+class Structure:
+    is_convex: bool  # as declared, in the decision
     has_exact_response: bool
-    has_step_sizes: bool
+    has_own_search: bool
     region: Region | None  # None for a set that is known by its projection alone
     size: int
 
     @classmethod
-    def of(cls, problem: DecisionProblem, decisions: Tensor) -> "Form":
-        closed_forms = offers(problem, ExactResponse), offers(problem, KnownStepSizes)
-        return cls(is_convex(problem), *closed_forms, declared_region(problem, decisions[0]), decisions[0].numel())
+    def of(cls, problem: DecisionProblem, decisions: Tensor) -> "Structure":
+        return cls(
+            is_convex=is_convex(problem),
+            has_exact_response=offers(problem, ExactResponse),
+            has_own_search=offers(problem, OwnSearch),
+            region=declared_region(problem, decisions[0]),
+            size=decisions[0].numel(),
+        )
 
     @property
     def is_long(self) -> bool:
@@ -44,9 +49,4 @@ class Form:
     @property
     def can_settle(self) -> bool:
         """Whether batched steps can find the decision, and a batched test can confirm it."""
-        return self.has_convex_set and not self.is_local and (self.has_exact_response or not self.is_long)
-
-    @property
-    def is_local(self) -> bool:
-        """Whether the problem asks for a local search in its own units, in place of a proof."""
-        return self.has_step_sizes and not self.convex
+        return self.has_convex_set and (self.has_exact_response or not self.is_long)

@@ -22,7 +22,7 @@ _LENGTH_STEPS = 6  # of the fixed point for a move's length, which only has to c
 
 
 @dataclass(frozen=True)
-class Room(PerContext):
+class MoveBounds(PerContext):
     """A move δ costs ‖δ‖^power. It must keep lowest ≤ δ ≤ highest and rows @ δ ≤ slack."""
 
     points: Tensor  # [B, M, D]
@@ -30,14 +30,17 @@ class Room(PerContext):
     support: Support
     norm: float
     power: int
-    size: Tensor  # [B], the larger of the radius's length and the cloud's own
+    reach: Tensor  # [B], the length of a move that costs the radius
+    size: Tensor  # [B], the larger of that and the cloud's own
     lowest: Tensor  # [B, M, 1, D]
     highest: Tensor
     rows: Tensor | None  # [B, R, D], of unit length
     slack: Tensor | None  # [B, M, 1, R]
 
     @classmethod
-    def around(cls, points: Tensor, units: Units, support: Support, radius: Tensor, norm: float, power: int) -> Room:
+    def around(
+        cls, points: Tensor, units: Units, support: Support, radius: Tensor, norm: float, power: int
+    ) -> MoveBounds:
         free, (floor, ceiling) = torch.full_like(points, torch.inf), support.bounds(points)
         below, above = points - floor, ceiling - points
         spread = units.measured(points - points.mean(1, keepdim=True)).square().mean((1, 2)).sqrt()
@@ -52,7 +55,8 @@ class Room(PerContext):
             rows, slack, below, above = [*rows, -eye, eye], [*slack, below, above], free, free
         if units.scale is not None:
             below, above = (torch.where(units.scale > 0, side / units.scale, 0.0) for side in (below, above))
-        parts = points, units, support, norm, power, spread.maximum(radius ** (1 / power))
+        reach = radius ** (1 / power)
+        parts = points, units, support, norm, power, reach, spread.maximum(reach)
         if not rows:
             return cls(*parts, -below[:, :, None], above[:, :, None], None, None)
         turned = torch.cat(rows, 1) * (1 if units.scale is None else units.scale)
@@ -72,7 +76,8 @@ class Room(PerContext):
         if self.rows is None:
             return moves.clamp(self.lowest, self.highest)
         origins = self.points[:, :, None].expand_as(moves).flatten(1, 2)
-        kept = self.support.hold(self.outcomes(moves).flatten(1, 2), origins)
+        near = self.support.hold(self.outcomes(moves).flatten(1, 2), origins)
+        kept = self.support.hold(near, origins)  # from far off a projection loses digits, which a search would exploit
         return self.units.measured(kept - origins).view_as(moves)
 
     def nearest(self, moves: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ _LONGEST_TURNED, _LONGEST_CONSTRAINED = 1e9, 1e3
 
 
 @dataclass(frozen=True)
-class Frame:
+class Scaling:
     basis: np.ndarray  # [K, r]: x = point + basis @ z
     scales: np.ndarray  # [K], each coordinate's own length
     unit: float  # of the loss
@@ -71,12 +71,12 @@ def coordinate_scales(objective: Objective, region: Region, point: np.ndarray, a
     return scales, unit
 
 
-def frame_at(objective: Objective, region: Region, point: np.ndarray, at: Sample) -> Frame:
+def scaling_at(objective: Objective, region: Region, point: np.ndarray, at: Sample) -> Scaling:
     """Scale each coordinate, turn onto the principal axes of the scenarios' responses, and scale those."""
     scales, unit = coordinate_scales(objective, region, point, at)
     basis = region.directions(scales)
     if basis.shape[1] < 2:
-        return Frame(basis, scales, unit)
+        return Scaling(basis, scales, unit)
     both = objective.responses(np.vstack([point + 0.1 * basis.T, point - 0.1 * basis.T]))
     slopes = np.nan_to_num(np.subtract(*np.split(both, 2)), posinf=0, neginf=0) / (0.2 * unit * both.shape[1] ** 0.5)
     axes, strengths, _ = np.linalg.svd(slopes)
@@ -87,16 +87,7 @@ def frame_at(objective: Objective, region: Region, point: np.ndarray, at: Sample
     first = 1 / np.pad(strengths, (0, len(axes) - len(strengths))).clip(1e-2)
     lengths = _lengths(objective, point, turned.T, first, longest, unit)[0]
     # Along a direction that only rounding responds to, there is nothing to gain by long steps.
-    return Frame(turned * np.where(np.isnan(lengths) | (lengths >= _LONGEST_TURNED), 1.0, lengths), scales, unit)
-
-
-def frame_of_slopes(region: Region, gradients: np.ndarray, unit: float) -> Frame | None:
-    """Each coordinate scaled by the steepest of its slopes [N, K], which needs no probe. None if one has had none."""
-    steepest = np.abs(gradients).max(0)
-    if not (unit > 0 and (steepest > 0).all()):
-        return None
-    scales = np.minimum(unit / steepest, region.upper - region.lower)
-    return Frame(region.directions(scales), scales, unit)
+    return Scaling(turned * np.where(np.isnan(lengths) | (lengths >= _LONGEST_TURNED), 1.0, lengths), scales, unit)
 
 
 def scales_at(objective: Objective, region: Region, point: np.ndarray) -> np.ndarray:
