@@ -15,6 +15,7 @@ from gdro_dist.core.tensors import per_row
 
 _SHARED = 256  # the most planes or targets that each scenario chooses among
 _DECADES = 3.0  # over which random lengths range
+_HALVINGS = 9
 _CHANGES = 4  # of each move, in a round
 
 
@@ -78,6 +79,23 @@ def small_changes(moves: Tensor, noise: Noise) -> Tensor:
     return moves + (stretch + turn) / noise.factors(samples, options, 1)
 
 
+def _shortened(moves: Tensor, losses: Callable[[Tensor], Tensor]) -> Tensor:
+    """Each move cut back, by bisection, to the edge of the plateau on which it ends."""
+    heights = losses(moves)
+    enough = torch.ones_like(heights)
+    for halving in range(1, _HALVINGS + 1):
+        tried = enough - 0.5**halving
+        enough = torch.where(losses(tried[..., None] * moves) >= heights, tried, enough)
+    return enough[..., None] * moves
+
+
+def along_the_edge(bounds: MoveBounds, moves: Tensor, losses: Callable[[Tensor], Tensor], noise: Noise) -> Tensor:
+    """The moves turned, sent further, and cut back. So they slide along a step towards its nearest point."""
+    samples, options, size = moves.shape[1:]
+    turn = moves.norm(dim=3, keepdim=True) * noise.normal(samples, options, size) / size**0.5
+    return _shortened(bounds.held(1.3 * (moves + turn / noise.factors(samples, options, 1) ** 0.5)), losses)
+
+
 def leaps(
     bounds: MoveBounds, moves: Tensor, losses: Callable[[Tensor], Tensor], price: Tensor, noise: Noise
 ) -> list[Tensor]:
@@ -91,4 +109,4 @@ def leaps(
     targets, heights = (places[:, :, None] + known)[:, some].flatten(1, 2), losses(known)[:, some].flatten(1)
     costs = per_row(price, places) * torch.cdist(places, targets, bounds.norm) ** bounds.power
     chosen = torch.stack([(heights[:, None] - share * costs).argmax(2) for share in (1, 0.1)], 2)
-    return [random, _rows(targets, chosen) - places[:, :, None]]
+    return [random, _shortened(_rows(targets, chosen) - places[:, :, None], losses)]

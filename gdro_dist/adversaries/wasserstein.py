@@ -14,6 +14,7 @@ to nothing to the gain. Moves and slopes are [B, M, C, D], for C options of each
 """
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Self
@@ -152,6 +153,19 @@ class WassersteinOracle(Oracle):
             proposals.append(self._best_moves(slopes))
         return proposals
 
+    def _without_slopes(
+        self, losses: Callable[[Tensor], Tensor], price: Tensor, noise: leaps.Noise, is_bold: bool
+    ) -> list[Tensor]:
+        """Proposals for a loss whose slopes may mislead."""
+        proposals = []
+        with contextlib.suppress(*REFUSALS):
+            if is_bold or self.points.shape[2] <= _FEW_COORDINATES:
+                proposals.append(leaps.small_changes(self.moves, noise))
+                proposals += leaps.leaps(self.bounds, self.moves, losses, price, noise)
+            if is_bold:
+                proposals.append(leaps.along_the_edge(self.bounds, self.moves, losses, noise))
+        return proposals
+
     def _spend(self, moves: Tensor, losses: Tensor) -> Allocation:
         nominal, costs = losses[:, :, _STAY, None], self.bounds.costs(moves)
         gains = (losses - nominal).nan_to_num(0.0, 0.0, 0.0)
@@ -192,9 +206,7 @@ class WassersteinOracle(Oracle):
             proposals.append(self._best_moves(shared))
         if self.is_irregular:
             proposals.append(leaps.up_to_the_cap(self.bounds, moves, losses, slopes))
-            if is_bold or self.points.shape[2] <= _FEW_COORDINATES:
-                proposals.append(leaps.small_changes(self.moves, noise))
-                proposals += leaps.leaps(self.bounds, self.moves, partial(self._losses, decision), spent_at, noise)
+            proposals += self._without_slopes(partial(self._losses, decision), spent_at, noise, is_bold)
         proposed = self.bounds.held(torch.cat(proposals, 2))
         with contextlib.suppress(*REFUSALS):
             losses, moves = torch.cat([losses, self._losses(decision, proposed)], 2), torch.cat([moves, proposed], 2)
