@@ -1,7 +1,9 @@
 """A policy on BART: a year of days, with a new process each month, against the backtest; and its alarm in 2020."""
 
 import multiprocessing
+import os
 import tempfile
+import time
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 
@@ -33,13 +35,36 @@ def month(data: str, saved: str, name: str) -> np.ndarray:
     for day in contexts.loc[name].index:
         decisions.append(policy.decide(contexts.loc[[day]]).decision)
         policy.observe(contexts.loc[[day]], exits.loc[[day]])
-        if policy._alarm.since == 0:
-            print(f"Alarm on {day.date()}: outcomes {policy.health().cause}.", flush=True)
+        if policy._kept.learnt.alarm.since == 0:
+            print(f"Alarm on {day.date()}: {policy.health().cause}, in {policy.health().coordinate}.", flush=True)
     policy.save(saved)
     return torch.cat(decisions).numpy()
 
 
+def a_late_day(days: int = 3000, timed: int = 30) -> None:
+    """The processor time of deciding and observing one day, and of saving, after so many."""
+    rng = np.random.default_rng(0)
+    contexts = rng.uniform(20, 40, (days + timed, 10))
+    outcomes, seconds = contexts * rng.lognormal(0, 0.08, contexts.shape), np.zeros(2)
+    policy = gd.Policy(PROBLEM, model, gd.W2(1.0), track=True)
+    policy.observe(contexts[:days], outcomes[:days], keys=range(days))
+    with tempfile.TemporaryDirectory() as folder:
+        policy.save(path := f"{folder}/policy.safetensors")
+        for day in range(days, days + timed):
+            started = time.process_time()
+            policy.decide(contexts[[day]], keys=[day])
+            policy.observe(contexts[[day]], outcomes[[day]], keys=[day])
+            learnt = time.process_time()
+            policy.save(path)
+            seconds += learnt - started, time.process_time() - learnt
+        size = os.path.getsize(path) / 1e6
+    day, saving = 1e3 * seconds / timed
+    print(f"After {days:,} days of ten products, a day takes {day:.1f} ms, and saving {size:.1f} MB {saving:.1f} ms.")
+
+
 def main(arguments: Namespace) -> None:
+    torch.set_num_threads(1)
+    a_late_day()
     (contexts, exits), year = days_of(arguments.bart), slice("2019-05", "2020-04")
     before = slice("2018-05", "2019-04")
     policy = gd.calibrate(PROBLEM, model, contexts[before], exits[before], method=gd.W2(), track=True, block=7).policy()

@@ -9,6 +9,7 @@ NAMES = [
     "solver",
     "balls",
     "truth",
+    "levels",
     "intervals",
     "policy",
     "search",

@@ -81,7 +81,27 @@ def test_a_saved_policy_goes_on_where_it_was():
     policy = gd.Policy.load(VERSIONS[0].with_name("v4") / "policy.safetensors", gd.Newsvendor(9, 1), gaussian)
     today = policy.decide([[0.0]], keys=["today"])
     assert policy.tracks and policy.health().outcomes == 3
-    assert [*today.decision[0].tolist(), float(today.ceiling)] == pytest.approx([28.858, 27.737, 17.88], rel=1e-3)
+    assert [*today.decision[0].tolist(), float(today.ceiling)] == pytest.approx([28.858, 27.737, 18.544], rel=1e-3)
+
+
+def test_a_saved_policy_takes_the_outcome_that_it_was_waiting_for(tmp_path):
+    path = shutil.copy(VERSIONS[0].with_name("v4") / "waiting_policy.safetensors", tmp_path)
+    policy = gd.Policy.load(path, gd.Newsvendor(9, 1), gaussian)
+    assert policy.observe([[0.0]] * 2, [[21.0, 19.0], [0.0, 0.0]], keys=["closed", "open"]) == (1, 1, 0)
+    policy.save(path)
+    policy = gd.Policy.load(path, gd.Newsvendor(9, 1), gaussian)
+    assert policy.has_observed("closed") and policy.has_observed("open") and policy.health().outcomes == 2
+    assert policy.health().cost == pytest.approx(26.857, rel=1e-3) and policy.health().drift < -4
+
+
+def test_a_directory_goes_on_deciding(gdro, tmp_path):
+    folder = VERSIONS[0].with_name("v4")
+    run = shutil.copytree(folder / "tune", tmp_path / "tune")
+    shutil.copytree(folder / "decided", run, dirs_exist_ok=True)
+    files = [run / "next.csv", "--outcomes", run / "seen.csv", "--out", tmp_path / "decisions.csv"]
+    for counts in ("1 new, 0 repeated", "0 new, 1 repeated"):
+        status, output = gdro("decide", run, *files)
+        assert status == 0 and counts in output and "observed 1 outcomes, and waits for 1" in output
 
 
 @pytest.mark.parametrize("family", ["last_layer", "affine", "residual"])

@@ -14,25 +14,36 @@ from gdro_dist.core.tensors import PerContext, sorted_coordinates, tiny
 
 _BEYOND = 5  # draws that lie past each outer knot
 _RIDGE = 0.01  # of one draw's weight
+_LIGHTEST = 1e-3  # of the mean weight
+
+
+def _draw_weight(weights: Tensor) -> Tensor:
+    """[B, 1]: the probability of one of the lighter draws. A tail that was sampled more densely has those."""
+    light = weights.kthvalue(weights.shape[1] // 10 + 1, keepdim=True).values
+    return light.clamp(_LIGHTEST / weights.shape[1], 1 / weights.shape[1])
+
+
+def _levels(count: int, draw_weight: Tensor) -> Tensor:
+    """[..., count]: evenly spaced normal scores, so that the knots lie closer in probability towards the tails."""
+    furthest = torch.special.ndtri((_BEYOND * draw_weight).clamp(max=0.1))
+    return torch.special.ndtr(furthest * torch.linspace(1, -1, count, device=furthest.device))
 
 
 @functools.cache
-def _levels(count: int, samples: int, device: torch.device) -> Tensor:
-    """Evenly spaced normal scores, so that the knots lie closer in probability towards the tails."""
-    furthest = torch.special.ndtri(torch.tensor(min(_BEYOND / samples, 0.1)))
+def _ranks(count: int, samples: int, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
-        return torch.special.ndtr(furthest * torch.linspace(1, -1, count)).to(device)
+        return (_levels(count, torch.tensor(1 / samples)) * samples).long().to(device)
 
 
 def quantile_knots(values: Tensor, weights: Tensor | None, count: int) -> Tensor:
     """Knots [B, count, C] for each column of values [B, M, C], whose rows have the probabilities `weights` [B, M]."""
     samples = values.shape[1]
-    levels = _levels(count, samples, values.device)
     if weights is None:
-        return sorted_coordinates(values).index_select(2, (levels * samples).long()).mT.contiguous()
+        return sorted_coordinates(values).index_select(2, _ranks(count, samples, values.device)).mT.contiguous()
     ordered, order = values.mT.contiguous().sort(2)
     reached = weights[:, None].expand_as(ordered).gather(2, order).cumsum(2)
-    ranks = torch.searchsorted(reached, levels.to(reached).expand(*reached.shape[:2], -1).contiguous())
+    levels = _levels(count, _draw_weight(weights))[:, None].to(reached)
+    ranks = torch.searchsorted(reached, levels.expand(*reached.shape[:2], -1).contiguous())
     return ordered.gather(2, ranks.clamp(max=samples - 1)).mT.contiguous()
 
 

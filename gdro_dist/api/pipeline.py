@@ -16,6 +16,7 @@ from gdro_dist.core.tensors import mapped
 from gdro_dist.generators.contexts import Records, numeric_contexts
 from gdro_dist.generators.draws import Draws, Needs, from_scenarios
 from gdro_dist.generators.sampler import draw
+from gdro_dist.generators.source import Source
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch, bound_to, make_batch
@@ -62,16 +63,19 @@ class DrawPlan:
             samplings[sampling] = samplings.get(sampling, needs) | needs
         return cls(seed, samplings, columns)
 
+    def _drawn(self, model: Any, contexts: Any, ids: list[int], sampling: Sampling) -> Draws:
+        draws = draw(model, contexts, ids, self.seed, *sampling, self.samplings[sampling], self.columns)
+        if draws.is_table or not self.samplings[sampling].source:
+            return draws
+        return replace(draws, source=Source(model, contexts, ids, self.seed, sampling[0], self.columns))
+
     def fill(self, model: Any, rows: Rows | Tensor, ids: list[int]) -> dict[Sampling, Draws]:
         """A config gives a bare tensor: the contexts, or without a model the scenarios."""
         if isinstance(rows, Tensor):
             rows = Rows(torch.zeros(len(ids)), *((None, rows) if model is None else (rows, None)))
         ids = rows.ids or ids
         if rows.scenarios is None:
-            return {
-                sampling: draw(model, rows.contexts, ids, self.seed, *sampling, needs, self.columns)
-                for sampling, needs in self.samplings.items()
-            }
+            return {sampling: self._drawn(model, rows.contexts, ids, sampling) for sampling in self.samplings}
         if rows.scenarios.ndim < 3:
             raise InputError(f"Ready scenarios must be [contexts, samples, D], got {list(rows.scenarios.shape)}.")
         numeric = numeric_contexts(rows.contexts)
@@ -81,7 +85,11 @@ class DrawPlan:
     @property
     def needs_weights(self) -> bool:
         """Whether a solve on these draws must call the generator itself."""
-        return any(needs.weights for needs in self.samplings.values())
+        return self.needs_source or any(needs.weights for needs in self.samplings.values())
+
+    @property
+    def needs_source(self) -> bool:
+        return any(needs.source for needs in self.samplings.values())
 
 
 def tracked(draws: Draws, states: Tensor, problem: DecisionProblem) -> Draws:

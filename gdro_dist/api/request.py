@@ -96,7 +96,7 @@ class Request:
 
     def draw_plan(self, needs: Needs) -> DrawPlan:
         sampling = self.setup.method.samples, self.setup.method.sampling
-        needs |= Needs(support=self.rows.tracking is not None)
+        needs |= Needs(support=self.rows.tracking is not None, source=bool(self.setup.problem.constraints))
         return DrawPlan(self.seed, {sampling: needs}, self.labels.columns)
 
     def first_draws(self) -> Draws:

@@ -1,6 +1,5 @@
 """`backtest`: a method played over past contexts, in time order."""
 
-import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,10 +8,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gdro_dist.calibration.clock import times_of
-from gdro_dist.calibration.history import in_time_order, with_outcomes
+from gdro_dist.api.request import Request
+from gdro_dist.calibration import entries
+from gdro_dist.calibration.ceilings import AdaptiveCeiling, check_level
+from gdro_dist.calibration.clock import Clock, times_of
+from gdro_dist.calibration.history import errors_of, in_time_order, with_outcomes
 from gdro_dist.calibration.keys import keyed, keys_of
+from gdro_dist.calibration.learning import Learnt, replayed, tracking_along
+from gdro_dist.calibration.ledger import blank_rows
 from gdro_dist.calibration.policy import Policy
+from gdro_dist.calibration.tracking import Tracker
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.estimates import mean_interval
 from gdro_dist.core.printing import Summarised
@@ -70,6 +75,38 @@ class Backtest(Summarised):
         return costs_over_time(np.arange(len(self.cost)) if times is None else times, self.cost.numpy(), ceilings)
 
 
+_Played = tuple[Solution, dict[str, Tensor], Tensor | None]  # with the realized metrics, and the tracker's states
+
+
+def _with_ceilings(solution: Solution, ceilings: Any) -> Solution:
+    return replace(solution, ceiling=torch.tensor(ceilings, dtype=torch.float64).to(solution.nominal_loss))
+
+
+def _of_a_method(request: Request, clock: Clock, track: bool, level: float | None) -> _Played:
+    """Tracking reads no decision, so it comes first, and the solves then run side by side."""
+    states = Tracker().replay(*errors_of(request), clock) if track else None
+    solution, metrics = entries.solved(request.with_rows(tracking=states), "Backtest")
+    if level is not None:
+        costs = metrics["cost"].double().numpy()
+        ceilings = AdaptiveCeiling(level, clock.lag).replay(costs, *solution.loss_moments(), clock)
+        solution = _with_ceilings(solution, ceilings)
+    return solution, metrics, states
+
+
+def _of_a_policy(request: Request, clock: Clock, policy: Policy) -> _Played:
+    """Likewise, on the rows that its ledger would get."""
+    start, known = policy._kept.learnt, policy._kept.state.context_range
+    rows = blank_rows(request.count, request.outcomes.shape[1], ())
+    rows["outcome"] = request.outcomes.numpy()
+    if known is not None and request.rows.contexts is not None:
+        rows["stray"] = list(map(known.stray, request.rows.contexts))
+    entries.read_again(rows, slice(None), request)
+    states = tracking_along(start, rows, clock)
+    solution, metrics = entries.solved(request.with_rows(tracking=states), "Backtest")
+    rows["moments"], rows["scored_cost"] = np.stack(solution.loss_moments(), 1), metrics["cost"].numpy()
+    return _with_ceilings(solution, replayed(start, rows, clock, Learnt.ceiling_of)), metrics, states
+
+
 def backtest(
     problem: DecisionProblem,
     nominal: Any,
@@ -90,7 +127,8 @@ def backtest(
     track: correct each cloud from the errors of earlier contexts, which must be in time order.
     delay: how many more contexts pass before an outcome is known. At 0 it is known by the next decision. A
         problem's own delay, such as a lead time, holds if it is longer.
-    ceiling: a level such as 0.9, to give each decision a cost that it stays under that often. It adapts to drift.
+    ceiling: a level such as 0.9, to give each decision a cost that it stays under that often. It is infinite until
+        there are enough outcomes for that, and adapts to drift.
     policy: a `Policy` to play in place of `method`, `track`, `seed` and `ceiling`. The decisions are those that its
         `decide` and `observe` would give. The policy itself is left unchanged.
     decided, known: when each row's decision was made and its outcome known, as dates, numbers or a column of the
@@ -110,21 +148,19 @@ def backtest(
     """
     if (method is None) == (policy is None):
         raise InputError("A backtest plays either a method or a policy. Give one of method= and policy=.")
-    settings: dict[str, Any] = {"method": method, "track": track, "level": 0.9 if ceiling is None else ceiling}
-    tested = policy or Policy(problem, nominal, seed=seed, **settings)
-    request = with_outcomes(problem, nominal, contexts, outcomes, tested.method, tested.seed)
+    played, seed = (method, seed) if policy is None else (policy.method, policy.seed)
+    request = with_outcomes(problem, nominal, contexts, outcomes, played, seed)
     request, clock = in_time_order(request, outcomes, delay, decided, known)
     if policy is None:
-        tested._ceiling.lag = clock.lag
+        level = None if ceiling is None else check_level(ceiling)
+        solution, metrics, states = _of_a_method(request, clock, track, level)
     else:
-        tested, request = copy.copy(policy), replace(keyed(request, keys_of(request)), chunk_size=1)
-        tested._tracker, tested._ceiling = copy.deepcopy((policy._tracker, policy._ceiling))
-    solution, metrics, states = tested._play(request, clock)
-    solution = replace(solution, ceiling=None) if policy is None and ceiling is None else solution
+        solution, metrics, states = _of_a_policy(replace(keyed(request, keys_of(request)), chunk_size=1), clock, policy)
+    tracks = states is not None
     if states is None:
         states = torch.stack([torch.zeros_like(request.outcomes), torch.ones_like(request.outcomes)], 1)
     excesses = [values for name, values in metrics.items() if name.startswith("excess") and problem.constraints]
     limits = None if solution.ceiling is None else solution.ceiling.cpu()
     excess = torch.stack(excesses, 1) if excesses else None
     cost, (shift, stretch) = metrics["cost"], states.unbind(1)
-    return Backtest(solution.decision, cost, solution, shift, stretch, limits, excess, tested.tracks, clock.period)
+    return Backtest(solution.decision, cost, solution, shift, stretch, limits, excess, tracks, clock.period)

@@ -14,10 +14,12 @@ from torch import Tensor
 
 from gdro_dist.api.pipeline import Rows
 from gdro_dist.api.request import Request, Setup
-from gdro_dist.calibration.ceilings import AdaptiveCeiling, Scores, check_level
+from gdro_dist.calibration.ceilings import Scores, check_level
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
+from gdro_dist.calibration.context_records import ContextRange
 from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
 from gdro_dist.calibration.history import errors_of, in_time_order, realized, with_outcomes
+from gdro_dist.calibration.keys import names_in_calibration
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.calibration.risk import SCORES, AdaptiveRadius, Score, TrackedRadius, Undercoverage, risk_of
 from gdro_dist.calibration.routine import (
@@ -70,7 +72,7 @@ class Calibration(Summarised):
             raise InputError("A policy needs a calibration that gd.calibrate made. Call that.")
         shared = {id(part): part for part in (self._policy.problem, self._policy.model, self._policy.method)}
         policy = copy.deepcopy(self._policy, shared)
-        policy._ceiling = AdaptiveCeiling.after(self.scores, check_level(level), policy._ceiling.lag)
+        policy._start_ceiling(self.scores, level)
         return policy
 
     def plot(self) -> Any:
@@ -185,7 +187,9 @@ def calibrate(
     model = None if request.model is None else nominal
     policy = Policy(problem, model, method, track=track, delay=clock.lag, seed=seed)
     policy._adopt(request)
-    request = request.with_rows(tracking=policy._learn_from(*errors_of(request), clock))
+    policy._kept.state.context_range = ContextRange.of(request.rows.contexts)
+    policy._kept.calibrated_on = names_in_calibration(request)
+    request = request.with_rows(tracking=policy._start_after(*errors_of(request), clock))
     blocks = clock.period // max(block, int(np.median(clock.known - clock.period)) if problem.delay or not delay else 1)
     score = (SCORES[risk] if isinstance(risk, str) else risk) if adaptive or rule else None
     if isinstance(score, Undercoverage):

@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from gdro_dist.calibration.clock import Clock
 from gdro_dist.core.errors import InputError, notice
 
 _LEAST_SPREAD = 0.05  # of the typical one, since a model may be sure and wrong
 _LEAST_GROUP, _MOST_GROUPS = 15, 4
-_WINDOW, _WARM_UP = 120, 10
+_WINDOW, _WINDOW_MISSES, _WARM_UP = 120, 4, 10  # scores: a window has at least so many, and so many above its quantile
+_CREDIT = 3  # misses, that a run of hits may pay for in advance
 _RATE = 0.15  # of the scores' spread, by which a miss raises the ceiling
 
 
@@ -82,12 +82,20 @@ class Promise(NamedTuple):
         return self.mean + self.threshold * self.unit
 
 
+def _conformal_quantile(scores: list[float], level: float) -> float:
+    """A new score that is exchangeable with these is at most this with probability `level`."""
+    rank = math.ceil((len(scores) + 1) * level - 1e-9)
+    return sorted(scores)[rank - 1] if rank <= len(scores) else math.inf
+
+
 @dataclass
 class AdaptiveCeiling:
-    """For contexts in time order: a quantile of the latest scores, plus a term that rises with each miss.
+    """For contexts in time order: the conformal quantile of the latest scores, plus a term that rises with each miss.
 
-    That term falls a little with each hit, so the share of misses tends to 1 − level however the world drifts
-    (quantile tracking, as in Angelopoulos, Candès and Tibshirani, 2023). `lag` decisions pass before a cost is known.
+    The quantile holds from the first day in a steady world, and is infinite until there are enough scores. The term
+    falls a little with each hit, so the share of misses tends to at most 1 − level however the world drifts (quantile
+    tracking, as in Angelopoulos, Candès and Tibshirani, 2023). It never lowers the ceiling, which would void the first
+    promise. `lag` decisions pass before a cost is known. No list is changed in place.
     """
 
     level: float
@@ -100,24 +108,33 @@ class AdaptiveCeiling:
     @classmethod
     def after(cls, past: Scores, level: float, lag: int) -> "AdaptiveCeiling":
         edges, groups = past.groups(level)
-        latest = [scores[-_WINDOW:].tolist() for scores in groups]
+        latest = [scores[-cls(level).window :].tolist() for scores in groups]
         return cls(level, lag, past.least_spread, edges, latest, [0.0] * len(groups))
 
+    @property
+    def window(self) -> int:
+        return max(_WINDOW, round(_WINDOW_MISSES / (1 - self.level)))
+
+    def thresholds(self) -> list[float]:
+        """Of each group."""
+        pairs = zip(self.scores, self.corrections)
+        return [_conformal_quantile(scores, self.level) + max(correction, 0.0) for scores, correction in pairs]
+
     def promise(self, mean: float, spread: float, radius: float) -> Promise:
-        self.least_spread = self.least_spread or _LEAST_SPREAD * float(np.nan_to_num(spread))
-        scores = self.scores[group := int(np.searchsorted(self.edges, radius))]
-        # Until there are enough scores, the model is taken at its word.
-        usual = np.quantile(scores, self.level) if len(scores) >= _WARM_UP else max([ndtri(self.level), *scores])
-        unit = float(max(spread, self.least_spread)) or 1.0
-        return Promise(float(mean), unit, float(usual) + self.corrections[group], group)
+        group = int(np.searchsorted(self.edges, radius))
+        return Promise(float(mean), float(max(spread, self.least_spread)) or 1.0, self.thresholds()[group], group)
 
     def learn(self, promise: Promise, cost: float) -> None:
         if not np.isfinite(score := float(cost - promise.mean) / promise.unit):
             return
-        scores = self.scores[promise.group] = [*self.scores[promise.group][1 - _WINDOW :], score]
-        width = float(np.subtract(*np.quantile(scores, [0.9, 0.1]))) if len(scores) >= _WARM_UP else 0.0
-        miss = (score > promise.threshold) - (1 - self.level)
-        self.corrections[promise.group] += _RATE * width * miss / (1 + self.lag)
+        group, self.least_spread = promise.group, self.least_spread or _LEAST_SPREAD * promise.unit
+        self.scores, self.corrections = list(self.scores), list(self.corrections)
+        scores = self.scores[group] = [*self.scores[group][1 - self.window :], score]
+        if len(scores) >= _WARM_UP and math.isfinite(promise.threshold):
+            ordered = sorted(scores)
+            step = _RATE * (ordered[-1 - len(scores) // 10] - ordered[len(scores) // 10]) / (1 + self.lag)
+            miss = (score > promise.threshold) - (1 - self.level)
+            self.corrections[group] = max(self.corrections[group] + step * miss, -_CREDIT * step)
 
     def replay(
         self, cost: np.ndarray, mean: np.ndarray, spread: np.ndarray, radii: np.ndarray, clock: Clock

@@ -43,7 +43,8 @@ class Clock:
         for row, period in enumerate([*self.period, np.inf]):
             while arrivals and self.known[arrivals[-1]] <= period:
                 learn(arrival := arrivals.pop(), made[arrival])
-            made += [forecast(row)] if row < len(self.period) else []
+            if row < len(self.period):
+                made.append(forecast(row))
         return made
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.api.request import Request
-from gdro_dist.calibration.policy_file import decoded, encoded
+from gdro_dist.calibration.method_file import decoded, encoded
 from gdro_dist.core import datasets
 from gdro_dist.generators.contexts import Records, as_rows, numeric_contexts
 from gdro_dist.generators.draws import Draws, from_scenarios

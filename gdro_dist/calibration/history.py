@@ -87,7 +87,9 @@ def in_time_order(request: Request, outcomes: Any, delay: int, decided: Any, kno
     return request, Clock.of(times[order], None if ends is None else ends[order], delay)
 
 
-def with_outcomes(problem: Any, nominal: Any, contexts: Any, outcomes: Any, method: Any, seed: int) -> Request:
+def with_outcomes(
+    problem: Any, nominal: Any, contexts: Any, outcomes: Any, method: Any, seed: int, may_be_unknown: bool = False
+) -> Request:
     """The request, with `rows.outcomes` [B, D]. NaN is an outcome that was not recorded."""
     outcomes = _as_table(outcomes)
     if not hasattr(outcomes, "__len__") or not len(outcomes):
@@ -99,7 +101,8 @@ def with_outcomes(problem: Any, nominal: Any, contexts: Any, outcomes: Any, meth
             request = replace(request, labels=replace(request.labels, contexts=rows))
         outcomes = request.table(outcomes, "outcomes")
     values = as_floats(outcomes, "outcomes").detach().cpu()
-    if values.ndim == 0 or len(values) != request.count or values.isinf().any() or values.isnan().all():
+    is_empty = values.isnan().all() and not may_be_unknown
+    if values.ndim == 0 or len(values) != request.count or values.isinf().any() or is_empty:
         raise InputError(
             f"outcomes must be finite or NaN, with a row for each of {request.count} contexts; "
             f"got {list(values.shape)}."

@@ -1,120 +1,34 @@
-"""A policy's file: its method, its state, and a fingerprint of the model and the problem that it is for.
+"""A policy's file: its method, its ledger, what it has learnt from that, and a fingerprint of its model and problem.
 
-It is one safetensors file. Only this package's own classes are made again from it, so nothing is executed.
+It is one safetensors file with a revision and a checksum. Nothing in it is executed.
 """
 
-import contextlib
-import dataclasses
-import functools
 import json
-from collections.abc import Iterator, Mapping
+import zlib
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.catalogue import NAMED_FAMILIES
-from gdro_dist.adversaries.families import LastLayer
-from gdro_dist.calibration.risk import SCORES, AdaptiveRadius, TrackedRadius, Undercoverage
-from gdro_dist.calibration.rules import OwnRule, Rule
+from gdro_dist.calibration.ceilings import AdaptiveCeiling
+from gdro_dist.calibration.context_records import ContextRange
+from gdro_dist.calibration.fingerprint import Fingerprint
+from gdro_dist.calibration.health import DriftAlarm
+from gdro_dist.calibration.learning import Learning, Learnt
+from gdro_dist.calibration.ledger import Ledger, blank_rows
+from gdro_dist.calibration.tracking import Tracker
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.files import opened_tensor_file, tensor_file
-from gdro_dist.core.schema import Section
-from gdro_dist.generators.layers import immobile_outputs, last_weights
-from gdro_dist.generators.module import TorchGenerator
-from gdro_dist.generators.sampler import draw
-from gdro_dist.methods.base import Method
-from gdro_dist.methods.catalogue import built_in_methods
-from gdro_dist.methods.gdro import GDRO
-from gdro_dist.problems.feasible import Box, FeasibleSet, Polytope, Simplex
-from gdro_dist.solver.algorithm1 import Algorithm1
-from gdro_dist.tables.labels import by_name
 
 POLICY_FORMAT = 2
 _HEADER = "gdro_dist_policy"
 _DAMAGED = "is damaged, or not a saved Policy. Check the path."
-_DRAWS = 16
-_KEYWORDS = {"score": "risk", "function": "rule"}  # the argument that gives back a user's own value of a field
 
 
-@functools.cache
-def _classes() -> dict[str, Any]:
-    parts = AdaptiveRadius, Undercoverage, Rule, OwnRule, Box, Simplex, Polytope, Algorithm1
-    return {kind.__name__: kind for kind in (*built_in_methods().values(), *NAMED_FAMILIES.values(), *parts)}
-
-
-def encoded(value: Any, name: str) -> Any:
-    if isinstance(value, TrackedRadius | np.generic):
-        return float(value) if isinstance(value, float) else value.item()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, list | tuple):
-        return [encoded(part, name) for part in value]
-    if isinstance(value, Mapping) or by_name(value)[0]:
-        return {"named": {str(key): encoded(part, name) for key, part in zip(*by_name(value))}}  # type: ignore[arg-type]
-    if isinstance(value, torch.Tensor):
-        return {"tensor": value.tolist(), "double": value.dtype == torch.float64}
-    if hasattr(value, "__array__"):
-        return np.asarray(value).tolist()
-    if score := next((key for key, known in SCORES.items() if known is value), None):
-        return {"score": score}
-    if _classes().get(type(value).__name__) is not type(value):
-        return {"own": getattr(value, "__name__", type(value).__name__), "keyword": _KEYWORDS.get(name, name)}
-    fields = type(value).model_fields if isinstance(value, Section) else [key.name for key in dataclasses.fields(value)]
-    saved = {"class": type(value).__name__, "fields": {key: encoded(getattr(value, key), key) for key in fields}}
-    return saved | ({"names": list(map(str, value.names))} if isinstance(value, FeasibleSet) and value.names else {})
-
-
-def decoded(saved: Any, given: dict[str, Any]) -> Any:
-    """`given` holds the user's own functions and objects, by keyword."""
-    if not isinstance(saved, dict):
-        return [decoded(part, given) for part in saved] if isinstance(saved, list) else saved
-    if "named" in saved:
-        return {key: decoded(part, given) for key, part in saved["named"].items()}
-    if "tensor" in saved:
-        return torch.tensor(saved["tensor"], dtype=torch.float64 if saved["double"] else torch.float32)
-    if "score" in saved:
-        return SCORES[saved["score"]]
-    if saved.get("class") == "OwnRule" and isinstance(path := saved["fields"]["function"], str):
-        saved = saved | {"fields": saved["fields"] | {"function": {"own": path, "keyword": "rule"}}}  # import nothing
-    if "own" in saved:
-        if given.get(saved["keyword"]) is None:
-            raise InputError(f"A saved policy holds no code. Pass its {saved['own']} again, as {saved['keyword']}=.")
-        return given[saved["keyword"]]
-    made = _classes()[saved["class"]](**{key: decoded(part, given) for key, part in saved["fields"].items()})
-    if "names" in saved:
-        object.__setattr__(made, "names", saved["names"])
-    return made
-
-
-def with_family_of_format_1(method: Method, model: Any, contexts: Any) -> Method:
-    """There, GDRO with no family meant a module's last layer, if that could move every output that varies."""
-    if not (type(method) is GDRO and method.family is None and method.schedule is None):
-        return method
-    if not (isinstance(model, TorchGenerator) and model.movable_weights()):
-        return method
-    if contexts is not None:
-        draws = draw(model, contexts, [0], 0, _DRAWS)
-        assert draws.latents is not None and draws.encodings is not None and draws.is_point is not None
-        layers = last_weights(model, draws.latents[0], draws.encodings[0])
-        if not layers or draws.is_point.all() or immobile_outputs(model, layers, draws.latents[0], draws.encodings[0]):
-            return method
-    return dataclasses.replace(method, family=LastLayer())
-
-
-def method_state(method: Method) -> dict[str, Any]:
-    """The radius stands apart, since a method of the user's own is given again without it."""
-    return {"method": encoded(method, "method"), "radius": encoded(getattr(method, "radius", None), "radius")}
-
-
-def saved_method(state: dict[str, Any], given: dict[str, Any]) -> Method:
-    method = decoded(state["method"], given)
-    return method if state["radius"] is None else dataclasses.replace(method, radius=decoded(state["radius"], given))
-
-
-def policy_bytes(state: dict[str, Any]) -> bytes:
-    """Of nested dicts and lists, whose tensors and arrays are stored exactly and whose other values are JSON."""
+def _parts(state: dict[str, Any]) -> tuple[str, dict[str, Tensor]]:
+    """Of nested dicts and lists: JSON, and the tensors and arrays that it refers to."""
     tensors: dict[str, Tensor] = {}
 
     def stored(value: Any) -> Any:
@@ -123,16 +37,81 @@ def policy_bytes(state: dict[str, Any]) -> bytes:
         tensors[name := str(len(tensors))] = torch.as_tensor(value)
         return {"$tensor" if isinstance(value, Tensor) else "$array": name}
 
-    header = json.dumps({"format_version": POLICY_FORMAT, **state}, default=stored)
-    return tensor_file(tensors, _HEADER, header)
+    return json.dumps(state, default=stored), tensors
 
 
-@contextlib.contextmanager
-def policy_state(content: bytes, source: str) -> Iterator[dict[str, Any]]:
-    def restored(value: dict[str, Any]) -> Any:
-        if "$array" in value:
-            return tensors[value["$array"]].numpy()
-        return tensors[value["$tensor"]] if "$tensor" in value else value
+def _checksum(text: str, tensors: dict[str, Tensor]) -> int:
+    checksum = zlib.crc32(text.encode())
+    for name in sorted(tensors):
+        checksum = zlib.crc32(tensors[name].contiguous().flatten().view(torch.uint8).numpy().data, checksum)
+    return checksum
 
-    with opened_tensor_file(content, source, _HEADER, POLICY_FORMAT, _DAMAGED) as (header, tensors):
-        yield json.loads(json.dumps(header), object_hook=restored)
+
+@dataclass
+class PolicyState:
+    """All of a policy but its code."""
+
+    method: dict[str, Any]  # as `method_state` gives it
+    seed: int
+    has_model: bool
+    learning: Learning
+    ledger: Ledger
+    fingerprint: Fingerprint | None = None
+    context_range: ContextRange | None = None
+    earlier_health: list[list[float]] | None = None  # of the ledger's `earlier` outcomes, as `health` reads them
+    models_before: int = 0  # how often the ledger has been replayed for another model or calibration
+    revision: int = 0
+    format_version: int = POLICY_FORMAT
+
+    def calibration(self) -> int:
+        """A number that two policies share just if they would learn the same from the same ledger."""
+        settings = {"method": self.method, "seed": self.seed, "start": self.learning.start.state()}
+        return _checksum(*_parts(settings))
+
+    def to_bytes(self) -> bytes:
+        state = vars(self) | {"format_version": POLICY_FORMAT, "ledger": self.ledger.state()}
+        state["learning"] = {name: learnt.state() for name, learnt in vars(self.learning).items()}
+        state |= {name: state[name] and vars(state[name]) for name in ("fingerprint", "context_range")}
+        text, tensors = _parts(state)
+        header = {"format_version": POLICY_FORMAT, "revision": self.revision, "checksum": _checksum(text, tensors)}
+        return tensor_file(tensors, _HEADER, json.dumps(header | {"state": text}))
+
+    @classmethod
+    def from_bytes(cls, content: bytes, source: str) -> "PolicyState":
+        def restored(value: dict[str, Any]) -> Any:
+            if "$array" in value:
+                return tensors[value["$array"]].numpy()
+            return tensors[value["$tensor"]] if "$tensor" in value else value
+
+        with opened_tensor_file(content, source, _HEADER, POLICY_FORMAT, _DAMAGED) as (header, tensors):
+            if header["format_version"] == 1:
+                return _of_format_1(json.loads(json.dumps(header), object_hook=restored))
+            if _checksum(header["state"], tensors) != header["checksum"]:
+                raise InputError(f"{source} is damaged: it does not match its checksum. Restore it from a copy.")
+            state = json.loads(header["state"], object_hook=restored)
+            state["learning"] = Learning(**{name: Learnt.of(part) for name, part in state["learning"].items()})
+            state["fingerprint"] = state["fingerprint"] and Fingerprint(**state["fingerprint"])
+            state["context_range"] = state["context_range"] and ContextRange(**state["context_range"])
+            return cls(**state | {"ledger": Ledger.of(state["ledger"])})
+
+
+def _of_format_1(saved: dict[str, Any]) -> PolicyState:
+    """It kept what it had learnt, but not from what. So the ledger starts there, with the decisions that were open."""
+    old = saved["alarm"]
+    past = np.array(old["errors"], np.float32).reshape(-1, 3)
+    alarm = DriftAlarm(past, old["sums"], old["cause"], since=old["since"])
+    start = Learnt(saved["tracker"] and Tracker(**saved["tracker"]), AdaptiveCeiling(**saved["ceiling"]), alarm)
+    fingerprint = saved["fingerprint"] and Fingerprint.of_format_1(**saved["fingerprint"])
+
+    ledger = Ledger(earlier=list(saved["closed"]))
+    for key, waiting in saved["open"].items():
+        (mean, unit, threshold, group), decisions = waiting["promise"], waiting["decisions"]
+        row = blank_rows(1, len(waiting["outcome"]), decisions.shape[1:])[0]
+        row["decisions"], row["outcome"], row["ceiling"] = decisions, waiting["outcome"], mean + threshold * unit
+        row["moments"] = mean, unit, [*start.ceiling.edges, np.finfo(np.float32).max][group]
+        ledger.put(key, "", row)
+        ledger.is_double = decisions.dtype == torch.float64
+        ledger.outcome_shape = list(fingerprint.probes["first"]["model"].shape[2:]) if fingerprint else [-1]
+    method = {"method": saved["method"], "radius": saved["radius"]}
+    parts = Learning.after(start), ledger, fingerprint, None, saved["recent"]
+    return PolicyState(method, saved["seed"], saved["has_model"], *parts, format_version=1)

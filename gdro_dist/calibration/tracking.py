@@ -18,7 +18,8 @@ _HALF_LIVES = (3.0, 10.0, 40.0)  # in periods; a variance's is twice as long
 _SCORE_HALF_LIFE = 20.0
 _CLIP = 6.0
 _LEAD = 0.02  # the share by which a correction must beat the model as it is
-_LEVELS = (torch.arange(32, dtype=torch.float64) + 0.5) / 32  # of the quantiles that stand for a cloud in the CRPS
+QUANTILES = 32  # that stand for a cloud in the CRPS
+_LEVELS = (torch.arange(QUANTILES, dtype=torch.float64) + 0.5) / QUANTILES
 
 
 def _quantiles(cloud: Tensor, weights: Tensor | None) -> Tensor:

@@ -31,7 +31,7 @@ for _module in application_modules("commands"):
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit status 0 is success, 2 is bad input, and 1 is anything else."""
+    """Exit status 0 is success, 2 is bad input, 3 is an alarm of `decide`, and 1 is anything else."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a product's name may not fit the terminal's encoding
     usual = warnings.formatwarning

@@ -17,8 +17,17 @@ def decide(
     ] = None,
     address: Address = None,
     trust: Annotated[bool, option("Call the code that the run names, though another user made it.", "--trust")] = False,
+    revise: Annotated[
+        bool, option("Replace decisions that have no outcome, for their new contexts.", "--revise")
+    ] = False,
 ) -> None:
-    """Decide for new contexts with the policy that `gdro tune` recommended, and keep what it learns."""
+    """Decide for new contexts with the policy that `gdro tune` recommended, and keep what it learns.
+
+    The exit status is 3 if the decisions were written, but the policy's alarm is raised.
+    """
     from gdro_dist.engine.deciding import decide
 
-    print(decide(directory, contexts, out, outcomes, address, trust))
+    text, has_alarm = decide(directory, contexts, out, outcomes, address, trust, revise)
+    print(text)
+    if has_alarm:
+        raise typer.Exit(3)

@@ -126,6 +126,7 @@ class Dataset:
     in_time_order: bool = False  # test follows validation, and each outcome is known by the next decision
     problem_defaults: dict[str, Any] = field(default_factory=dict)  # settings that come with the data, such as costs
     context_columns: list[str] | None = None
+    keys: Any = None  # the `KeyColumns` by which later tables name their contexts
 
 
 def digest(*tensors: Tensor) -> str:

@@ -1,36 +1,31 @@
 """`gdro decide`: a tuned run's policy on new contexts."""
 
 import contextlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors.torch
-import torch
+import pandas as pd
 
+from gdro_dist.api.request import checked
+from gdro_dist.calibration.book import another_context
+from gdro_dist.calibration.context_records import digest_of
+from gdro_dist.calibration.keys import label_keys
+from gdro_dist.calibration.ledger import Observed, is_same
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.core.files import check_outlasts_job, csv_bytes, save_file
 from gdro_dist.engine.cluster import cluster
-from gdro_dist.experiments.deployment import labelled_rows, new_contexts
+from gdro_dist.experiments.deployment import Outline
 from gdro_dist.runs import layout
 from gdro_dist.runs.lock import exclusive
-from gdro_dist.runs.opening import POLICY, Run
+from gdro_dist.runs.opening import OPEN_CONTEXTS, OUTLINE, POLICY, Run
 from gdro_dist.runs.store import Store
+from gdro_dist.tables.labelled import labelled_numbers
 
 _MANY = 500  # contexts, from which starting Ray pays
-_OPEN = "open_contexts.safetensors"  # those that wait for outcomes, so that a file of outcomes need not repeat them
-
-
-def _observe(policy: Policy, known: dict[str, Any], outcomes: np.ndarray, labels: list[str] | None, path: str) -> None:
-    if labels is None:
-        raise InputError(f"{path} needs a column of dates or ids, to say which context each outcome is for. Add one.")
-    rows = [row for row, label in enumerate(labels) if label in known and np.isfinite(outcomes[row]).any()]
-    if unknown := [label for label in labels if label not in known and not policy.has_observed(label)]:
-        notice(f"{len(unknown)} outcomes of {path}, such as {unknown[0]}, are for no known context, and were left out.")
-    if rows:
-        keys = [labels[row] for row in rows]
-        policy.observe(torch.stack([known[key] for key in keys]), outcomes[rows], keys=keys)
+_OWN_LABELS = "Name the columns that tell contexts apart with data.key_columns, and tune again."
 
 
 def _check_places(store: Store, out: str, inputs: list[str | None]) -> None:
@@ -42,28 +37,87 @@ def _check_places(store: Store, out: str, inputs: list[str | None]) -> None:
         raise InputError(f"--out {out} would overwrite an input. Choose another file.")
 
 
-def decide(directory: str, path: str, out: str, outcomes: str | None, address: str | None, trust: bool) -> str:
-    """Returns what to tell the user."""
+def _check_labels(policy: Policy, contexts: Any, labels: list[str], path: str, revise: bool) -> None:
+    if len(repeated := pd.Index(labels)[pd.Index(labels).duplicated()]):
+        raise InputError(f"{path} has two rows for {repeated[0]!r}. Leave one out. {_OWN_LABELS}")
+    request = checked(policy.problem, *policy._inputs(contexts, None), policy.method, policy.seed, 1, None)
+    ledger = policy._kept.ledger
+    for row, key in enumerate(label_keys(labels)):
+        if ledger.has_other_context(key, digest_of(request, row)) and (not revise or ledger.has_outcome(key)):
+            raise another_context(key, f"To replace a decision that has no outcome, pass --revise. {_OWN_LABELS}")
+
+
+def _read_outcomes(path: str, outline: Outline) -> dict[str, np.ndarray]:
+    """By label. A row that comes twice counts once."""
+    values, labels, _ = labelled_numbers(path, outline.columns, outline.keys, may_lack_some=True)
+    if labels is None:
+        wanted = "a column of dates or ids" if outline.keys is None else f"the column {outline.keys.names[0]!r}"
+        raise InputError(f"{path} needs {wanted}, to say which context each outcome is for. Add it.")
+    if values.shape[1] != outline.outcome_size or np.isinf(values).any():
+        raise InputError(
+            f"{path} must have {outline.outcome_size} columns of finite numbers, but has {values.shape[1]}."
+        )
+    outcomes: dict[str, np.ndarray] = {}
+    for label, row in zip(labels, values):
+        known = outcomes.setdefault(label, row)
+        if not (is_same(known, row) | np.isnan(known + row)).all():
+            raise InputError(f"{path} has two different outcomes for {label!r}. Leave one out. {_OWN_LABELS}")
+        outcomes[label] = np.where(np.isnan(row), known, row)
+    return outcomes
+
+
+def _observe(policy: Policy, outcomes: dict[str, np.ndarray], contexts: Any, labels: list[str], path: str) -> Observed:
+    """An outcome is for a decision in the ledger, or else for one of today's contexts."""
+    book, keys = policy._book, {label: label_keys([label])[0] for label in outcomes}
+    undecided = {label for label, key in keys.items() if not (key in book.ledger.places or book.ledger.is_earlier(key))}
+    if rows := [row for row, label in enumerate(labels) if label in undecided]:
+        policy.decide(contexts[rows], keys=[labels[row] for row in rows])
+    if unknown := sorted(undecided - set(labels)):
+        notice(
+            f"{len(unknown)} outcomes of {path}, such as {unknown[0]}, are for no known context, and were left out. "
+            "To learn from them, add their rows to the file of contexts."
+        )
+    known = [label for label in outcomes if label not in unknown]
+    return book.record([keys[label] for label in known], np.array([outcomes[label] for label in known]))
+
+
+def _decisions(policy: Policy, contexts: Any, labels: list[str] | None, outline: Outline, revise: bool) -> pd.DataFrame:
+    """For the contexts whose outcomes are not yet known."""
+    rows = [row for row in range(len(contexts)) if labels is None or not policy.has_observed(labels[row])]
+    if not rows:
+        return pd.DataFrame(columns=["context"])
+    keys = labels and [labels[row] for row in rows]
+    frame = policy.decide(contexts[rows], keys=keys, revise=revise).to_frame()
+    names = {f"decision_{j}": f"decision_{name}" for j, name in enumerate(outline.columns or [])}
+    if frame.columns.str.startswith("decision_").sum() == len(names):
+        frame = frame.rename(columns=names)
+    return (frame.set_axis(keys) if keys else frame).reset_index(names="context")
+
+
+def decide(
+    directory: str, path: str, out: str, outcomes: str | None, address: str | None, trust: bool, revise: bool
+) -> tuple[str, bool]:
+    """Returns what to tell the user, and whether there is an alarm."""
     run = Run(directory, trust)
-    _check_places(run._store, out, [path, outcomes])
-    store, experiment = run._store, run._experiment
-    contexts, labels = new_contexts(experiment, path)
-    with exclusive(store), cluster(address) if address or len(contexts) >= _MANY else contextlib.nullcontext():
-        policy, known = run.policy(), safetensors.torch.load(store.read(_OPEN) or safetensors.torch.save({}))
-        known |= {label: context.clone() for label, context in zip(labels or (), contexts)}
-        if outcomes is not None:
-            _observe(policy, known, *labelled_rows(experiment, outcomes, experiment.dataset.columns), outcomes)
-        rows = [row for row in range(len(contexts)) if labels is None or not policy.has_observed(labels[row])]
-        wrote = "Every context has its outcome, so nothing was decided."
-        if rows:
-            keys = labels and [labels[row] for row in rows]
-            frame = policy.decide(contexts[rows], keys=keys).to_frame()
-            names = {f"decision_{j}": f"decision_{name}" for j, name in enumerate(experiment.dataset.columns or [])}
-            if frame.columns.str.startswith("decision_").sum() == len(names):
-                frame = frame.rename(columns=names)
-            save_file(out, csv_bytes((frame.set_axis(keys) if keys else frame).reset_index(names="context")))
-            wrote = f"Wrote {len(rows)} decision(s) to {out}."
-        waiting = {key: context for key, context in known.items() if not policy.has_observed(key)}
-        store.write(_OPEN, safetensors.torch.save(waiting))
+    _check_places(store := run._store, out, [path, outcomes])
+    with exclusive(store):
+        policy, outline, lines = run.policy(), run._outline, []
+        contexts, labels, keys = outline.read_contexts(path, policy.model is not None)
+        outline = replace(outline, keys=outline.keys or keys)
+        if labels is not None:
+            _check_labels(policy, contexts, labels, path, revise)
+        with cluster(address) if address or len(contexts) >= _MANY else contextlib.nullcontext():
+            if outcomes is not None:
+                seen = _observe(policy, _read_outcomes(outcomes, outline), contexts, labels or [], outcomes)
+                lines.append(f"Outcomes: {seen.new} new, {seen.repeated} repeated and {seen.corrected} corrected.")
+            frame = _decisions(policy, contexts, labels, outline, revise)
+
+        # The ledger comes first, so that no decision is given out that it does not have.
+        store.write_json(OUTLINE, outline.plain())
+        policy._kept.state.revision += 1
         store.write(POLICY, policy.to_bytes())
-    return f"{policy}\n{policy.health()}\n{wrote}"
+        store.delete(OPEN_CONTEXTS)
+        save_file(out, csv_bytes(frame))
+    wrote = f"Wrote {len(frame)} decision(s) to {out}."
+    health, reason = policy.health(), "" if len(frame) else " Every context has its outcome already."
+    return "\n".join([*lines, repr(policy), repr(health), wrote + reason]), health.alarm

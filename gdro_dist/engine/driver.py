@@ -272,12 +272,13 @@ class Driver(contextlib.ExitStack):
     def source(
         self, tag: Any, job: Any, model: Any, split: Split, plan: list[Any], indices: Iterable[int], **more: Any
     ) -> "Source":
-        """A job needs `solve` and `draw_plan`. A plain sampler may load anything, so only the actors hold one."""
+        """A job needs `solve` and `draw_plan`. A plain sampler may load anything, so tasks rarely hold one."""
         from gdro_dist.engine.requests import Source
 
         is_small = isinstance(model, TorchGenerator) and model.size_in_bytes() <= _SMALL_MODEL_BYTES
         in_tasks = is_small if self.settings.sample_in_tasks is None else self.settings.sample_in_tasks
-        called = [self.reference(model)] if isinstance(model, TorchGenerator) else []  # by the solves
+        is_called = isinstance(model, TorchGenerator) or (model is not None and job.draw_plan.needs_source)
+        called = [self.reference(model)] if is_called else []  # by the solves
         shared = self.reference(model), [self.put(job), *called], job.draw_plan
         return Source(tag, *shared, split, plan, collections.deque(indices), not (in_tasks or model is None), **more)
 

@@ -16,14 +16,14 @@ from gdro_dist.engine.calibrating import Tuning, choose_rules
 from gdro_dist.engine.driver import Driver, Pass
 from gdro_dist.engine.run import Finished, run_directory, score
 from gdro_dist.engine.verifying import verify
-from gdro_dist.experiments.deployment import policy_of
+from gdro_dist.experiments.deployment import Outline, policy_of
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.validation import as_tuned, with_radius
 from gdro_dist.experiments.variants import contenders, variants
 from gdro_dist.runs import trust
 from gdro_dist.runs.ceilings import save_scores, saved_scores
 from gdro_dist.runs.manifest import reserve, warn
-from gdro_dist.runs.opening import POLICY
+from gdro_dist.runs.opening import OUTLINE, POLICY, RETUNED
 from gdro_dist.runs.store import Store
 
 
@@ -100,7 +100,8 @@ def _save(tuning: Tuning, more: Tuning | None) -> None:
         tuning.store.write_json("importance.json", tuning.importance)
     if tuning.config.tune.recommend is not False:
         _recommend(tuning, tuning.config, more)
-    tuning.store.delete(POLICY)
+    if tuning.store.open(POLICY) is not None:
+        tuning.store.write_json(RETUNED, {})
     trust.write_config(tuning.store, "calibrated.yaml", tuning.config)
 
 
@@ -130,14 +131,20 @@ def variant_pass(driver: Driver, experiment: Experiment, store: Store) -> Pass |
 
 
 def _write_policy(driver: Driver, experiment: Experiment, store: Store) -> None:
-    """One that has since learnt from new outcomes is kept."""
-    saved = _saved(store, "recommended.yaml", experiment.config)
-    if saved is None or store.open(POLICY) is not None:
+    """An earlier calibration's policy hands its ledger on to this one's."""
+    saved, earlier = _saved(store, "recommended.yaml", experiment.config), store.read(POLICY)
+    if saved is None or (earlier is not None and store.read(RETUNED) is None):
         return
     recommended, label = experiment.with_methods(saved.plain()["methods"]), next(iter(saved.methods))
     anchor(driver, recommended, store)
     if (policy := policy_of(recommended, label, saved_scores(store).get(label))) is not None:
+        policy._join(earlier, f"{store.location}/{POLICY}")
+        outline = Outline.of(experiment.dataset)
+        if outline.keys is None and (known := store.read_json(OUTLINE)):  # which the first day's file has fixed
+            outline = Outline.parse(known)
+        store.write_json(OUTLINE, outline.plain())
         store.write(POLICY, policy.to_bytes())
+    store.delete(RETUNED)
 
 
 def load_for_tuning(config: Config, **shared: Any) -> Experiment:

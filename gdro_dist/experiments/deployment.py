@@ -1,6 +1,7 @@
-"""A tuned experiment's recommended method as a `Policy`, and new contexts for it from a file."""
+"""A tuned experiment's recommended method as a `Policy`, and what that needs to know of the data afterwards."""
 
-from dataclasses import replace
+import dataclasses
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,17 @@ import pandas as pd
 import torch
 
 from gdro_dist.api.request import checked
-from gdro_dist.calibration.ceilings import AdaptiveCeiling, Scores
+from gdro_dist.calibration.ceilings import Scores
+from gdro_dist.calibration.context_records import ContextRange
 from gdro_dist.calibration.fingerprint import spread_over
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.calibration.risk import AdaptiveRadius
 from gdro_dist.calibration.rules import AnyRule, Rule
 from gdro_dist.config.schema import DEFAULT_CEILING
+from gdro_dist.core.datasets import Dataset, Split
 from gdro_dist.core.errors import InputError
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.tables.columns import labelled_numbers
+from gdro_dist.tables.labelled import KeyColumns, labelled_numbers
 from gdro_dist.tables.labels import aligned
 from gdro_dist.tables.scenarios import read_scenarios
 
@@ -40,32 +43,61 @@ def policy_of(experiment: Experiment, label: str, scores: Scores | None) -> Poli
     policy = Policy(job.problem, experiment.model, method, track=track, level=level, delay=clock.lag, seed=config.seed)
     probed = data.validation.contexts[spread_over(len(data.validation))]
     nominal, contexts = (probed, None) if experiment.model is None else (experiment.model, probed)
-    policy._adopt(checked(job.problem, nominal, contexts, method, config.seed, 1, None))
-    policy._learn_from(*experiment.errors(splits), clock)
+    request = checked(job.problem, nominal, contexts, method, config.seed, 1, None)
+    policy._adopt(replace(request, labels=replace(request.labels, columns=request.labels.columns or data.columns)))
+    policy._start_after(*experiment.errors(splits), clock)
     if scores is not None:
-        policy._ceiling = AdaptiveCeiling.after(scores, level, clock.lag)
+        policy._start_ceiling(scores, level)
+    if experiment.model is not None:
+        seen = torch.cat([split.contexts for split in (data.train, data.validation, data.test) if len(split)])
+        policy._kept.state.context_range = ContextRange.of(torch.stack(seen.aminmax(dim=0)), data.context_columns)
     return policy
 
 
-def labelled_rows(experiment: Experiment, path: str, names: list[str] | None) -> tuple[np.ndarray, list[str] | None]:
-    """These columns of a file, and its rows' labels. Its dates are read as those of the run's own table were."""
-    date_column, day_first = (getattr(experiment.config.data, key, None) for key in ("date_column", "day_first"))
-    frame = labelled_numbers(path, names, date_column, day_first)
-    return frame.to_numpy(), None if isinstance(frame.index, pd.RangeIndex) else list(frame.index)
+@dataclass(frozen=True)
+class Outline:
+    """The names and the shapes of a run's data. They stand in for it, so that deciding needs no training file."""
 
+    columns: list[str] | None
+    context_columns: list[str] | None
+    context_shape: list[int]
+    context_type: str
+    outcome_size: int
+    in_time_order: bool
+    problem_defaults: dict[str, Any]
+    keys: KeyColumns | None
 
-def new_contexts(experiment: Experiment, path: str) -> tuple[Any, list[str] | None]:
-    """The contexts of a file as the experiment's model takes them, and their labels."""
-    data = experiment.dataset
-    if experiment.model is None:
-        table = read_scenarios(path)
-        frames = (pd.DataFrame(cloud, columns=table.columns) for cloud in table.values)
-        values = np.stack([aligned(frame, data.columns, path, "the run's outcomes") for frame in frames])
-        return torch.from_numpy(values), table.contexts
-    (values, labels), like = labelled_rows(experiment, path, data.context_columns), data.validation.contexts[0]
-    if values.shape[1] != like.numel() or np.isnan(values).any():
-        raise InputError(
-            f"{path} must have a row for each context, with {like.numel()} numbers and no empty cell; it has "
-            f"{values.shape[1]} columns of numbers. For orders from a sales file, use `gdro order`."
-        )
-    return torch.tensor(values).to(like).view(len(values), *like.shape), labels
+    @classmethod
+    def of(cls, data: Dataset) -> "Outline":
+        context = data.validation.contexts[0].numpy()
+        shapes = list(context.shape), context.dtype.name, data.validation.outcomes.shape[-1]
+        return cls(data.columns, data.context_columns, *shapes, data.in_time_order, data.problem_defaults, data.keys)
+
+    def plain(self) -> dict[str, Any]:
+        defaults = {name: np.asarray(value).tolist() for name, value in self.problem_defaults.items()}
+        return dataclasses.asdict(self) | {"problem_defaults": defaults}
+
+    @classmethod
+    def parse(cls, saved: dict[str, Any]) -> "Outline":
+        return replace(cls(**saved), keys=saved["keys"] and KeyColumns(**saved["keys"]))
+
+    def blank_data(self) -> Dataset:
+        contexts = torch.from_numpy(np.ones((2, *self.context_shape), self.context_type))
+        split = Split([0, 1], contexts, torch.ones(2, self.outcome_size), ["all"] * 2)
+        named = {name: getattr(self, name) for name in ("columns", "context_columns", "problem_defaults", "keys")}
+        return Dataset(split, split, split, in_time_order=self.in_time_order, **named)
+
+    def read_contexts(self, path: str, has_model: bool) -> tuple[Any, list[str] | None, KeyColumns | None]:
+        """The contexts of a file as the run's model takes them, their labels, and the columns that gave those."""
+        if not has_model:
+            table = read_scenarios(path)
+            frames = (pd.DataFrame(cloud, columns=table.columns) for cloud in table.values)
+            values = np.stack([aligned(frame, self.columns, path, "the run's outcomes") for frame in frames])
+            return torch.from_numpy(values), table.contexts, None
+        values, labels, keys = labelled_numbers(path, self.context_columns, self.keys)
+        if values.shape[1] != (size := int(np.prod(self.context_shape))) or np.isnan(values).any():
+            raise InputError(
+                f"{path} must have a row for each context, with {size} numbers and no empty cell; it has "
+                f"{values.shape[1]} columns of numbers. For orders from a sales file, use `gdro order`."
+            )
+        return torch.from_numpy(values.astype(self.context_type)).view(len(values), *self.context_shape), labels, keys

@@ -70,6 +70,7 @@ class Job:
         wanted = [(risk, Needs())] if (risk := self.risk_sampling()) else []
         for label, (method, _) in self.methods.items():
             own = Needs(weights=self.problem.plays_out, support=bool(self.config.methods[label].track))
+            own |= Needs(source=bool(self.problem.constraints))
             if not method.sees_truth:
                 wanted.append(((method.samples, method.sampling), own | method.needs(not self.decisions_only)))
         return DrawPlan.of(self.config.seed, wanted, self.columns)

@@ -20,14 +20,16 @@ _EVEN_DRAWS = 2048
 
 @dataclass(frozen=True)
 class Needs:
-    """What a solve needs of the model, beyond one set of draws. An actor serves all but the weights."""
+    """What a solve needs of the model, beyond one set of draws. An actor serves all but the model itself."""
 
     weights: bool = False
     support: bool = False
     fresh: int = 0  # further sets of as many draws, which the audit is made on
+    source: bool = False  # the model itself, to draw more from
 
     def __or__(self, other: "Needs") -> "Needs":
-        return Needs(self.weights or other.weights, self.support or other.support, max(self.fresh, other.fresh))
+        flags = {name: getattr(self, name) or getattr(other, name) for name in ("weights", "support", "source")}
+        return Needs(**flags, fresh=max(self.fresh, other.fresh))
 
 
 def sets_needed(wanted: int, samples: int, has_even_latents: bool) -> int:
@@ -102,6 +104,7 @@ class Draws(PerContext):
     witness: Tensor | None = None  # [B, 8, D], a generator's outcomes for fixed latents, which it is known by
     has_even_latents: bool = False  # the model's only noise is a few latents, which Sobol's sequence covers evenly
     is_table: bool = True  # these scenarios are the whole law, and no more can be drawn
+    source: Any = None  # a `Source` of more draws, for a problem with chance constraints
 
     @property
     def fresh_sets(self) -> list["Draws"]:
@@ -176,10 +179,13 @@ class Draws(PerContext):
         unit = self.ball_unit[:, None, None]
         return unit if self.scale is None else unit * self.scale
 
-    def moved(self, device: str, generator: TorchGenerator | None) -> "Draws":
+    def moved(self, device: str, model: Any) -> "Draws":
+        """To another process, which has the model or has none."""
+        generator = model if isinstance(model, TorchGenerator) else None
         tensors: dict[str, Any] = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor | Support)}
         if generator is not None and generator.is_noisy is None and self.latents is not None:
             generator.inspect(tensors["latents"][0], tensors["encodings"][0])  # another process made these draws
+        tensors["source"] = self.source and replace(self.source, model=model)
         return replace(self, **tensors, generator=generator, fresh=self.fresh and self.fresh.moved(device, generator))
 
     def size_in_bytes(self) -> int:

@@ -192,6 +192,17 @@ def _call_sampler(
     return cloud, names
 
 
+def sampled(
+    sampler: Callable[..., Any], context: Any, samples: int, count: int, seed: int, columns: list[Any] | None
+) -> Tensor:
+    """`count` draws, of which it is asked for `samples` at a time."""
+    seeds = np.random.default_rng(seed).integers(2**62, size=-(-count // samples)).tolist()
+    scenarios = torch.cat([_call_sampler(sampler, context, samples, own, columns)[0] for own in seeds])[:count]
+    if not scenarios.isfinite().all():
+        raise InputError("The nominal model gave NaN or infinity in one of many draws. Check its tails.")
+    return scenarios
+
+
 def columns_of(sampler: Callable[..., Any], context: Any, samples: int, seed: int) -> list[Any] | None:
     """The names that a sampler gives the coordinates, from the draws of the first context."""
     return _call_sampler(sampler, context, samples, int(seeds_of([0], seed, Stream.NOMINAL)))[1]

@@ -26,6 +26,7 @@ class Stream(enum.IntEnum):
     ORACLE = 4
     TASKS = 5
     SAMPLE = 6
+    LEVELS = 7
 
 
 def stream(seed: int, context_id: int, purpose: Stream) -> np.random.Generator:

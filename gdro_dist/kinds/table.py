@@ -12,6 +12,7 @@ from gdro_dist.core.datasets import EMPTY, Dataset, Split, file_digest, split_id
 from gdro_dist.core.errors import InputError
 from gdro_dist.kinds.base import DataKind, DataRequest, GeneratorKind
 from gdro_dist.tables.columns import read_rows, times_in
+from gdro_dist.tables.labelled import KeyColumns
 from gdro_dist.tables.scenarios import read_scenarios
 from gdro_dist.tables.values import filled_numbers
 
@@ -24,6 +25,7 @@ class TableData(DataKind):
     context_columns: list[str] = []  # the names of what is known when deciding
     outcome_columns: Annotated[list[str], Field(min_length=1)]  # the names of what happens afterwards
     date_column: str | None = None  # puts the rows in time order
+    key_columns: list[str] | None = None  # with the date, what tells `gdro decide` one context from another
     slice_column: str | None = None  # groups the report's rows
     day_first: bool | None = None  # for dates that read both ways
     validation: Start = 0.2  # the validation split's share, or its first date
@@ -64,7 +66,12 @@ class TableData(DataKind):
         names = [[table.names[column] for column in columns] for columns in (contexts, outcomes)]
         inputs = {"data": file_digest(path)}
         train, validation, test = splits
-        return Dataset(train, validation, test, inputs, names[1], None, times is not None, context_columns=names[0])
+        keys = KeyColumns.of_study(table, dated[0] if dated else None, contexts + outcomes, self.day_first)
+        if self.key_columns is not None:
+            keys = KeyColumns.chosen(table, self.key_columns, keys)
+        return Dataset(
+            train, validation, test, inputs, names[1], None, times is not None, context_columns=names[0], keys=keys
+        )
 
 
 class ScenarioData(DataKind):

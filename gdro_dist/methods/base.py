@@ -54,6 +54,7 @@ class Method(ABC):
     sees_truth: ClassVar[bool] = False
     has_adversary: ClassVar[bool] = True
     trains_a_generator: ClassVar[bool] = False
+    reads_training_pairs: ClassVar[bool] = False
     starts_rough: ClassVar[bool] = False  # `batch.nominal` is only a start to it, and need not be the optimum
     _needs: ClassVar[Needs] = Needs()
     _working_clouds: ClassVar[int] = 64  # about the most memory that a solve holds, in clouds of single precision
@@ -88,6 +89,11 @@ class Method(ABC):
         """A `solve` of the user's own may read `draws.generator`, so it gets the weights."""
         needs = self._needs if self._is_built_in else Needs(weights=True, support=True)
         return needs | Needs(fresh=self._audit_sets * is_audited)
+
+    @property
+    def takes_thinned_draws(self) -> bool:
+        """Whether it can solve on weighted scenarios that have no latents."""
+        return not self._needs.weights and getattr(self, "schedule", None) is None
 
     def radii(self, count: int) -> Tensor:
         return torch.zeros(count)

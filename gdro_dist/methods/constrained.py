@@ -13,34 +13,45 @@ from gdro_dist.adversaries.base import Oracle
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.core.status import Status, flagged, of_ranks, ranks, weakest
 from gdro_dist.core.tensors import PerContext, row_by_row
+from gdro_dist.methods.levels import checked_on_new_draws, solved_on_a_sampler
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.chance import Tail, unconstrained
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.batch import Batch, make_batch
 from gdro_dist.solver.exchange import Attacked, Separator, exchange
+from gdro_dist.solver.levels import flagged_if_too_small
 from gdro_dist.solver.penalty import solve_constrained
 from gdro_dist.solver.probes import ignores_outcomes
 from gdro_dist.solver.solution import Solution, joined, reorder
 
-_EXACT, _SEARCHED = 1e-5, 1e-3  # tolerances, for an adversary that answers exactly and for one that searches
-_ROUNDS = 8
+_EXACT, _SEARCHED = 1e-5, 1e-3  # tolerances, for an exact adversary on a table, and for a search or a sample
+_ROUNDS = 16
 _ALLOWED_GAP, _SPARE = 2.5, 0.5  # in the method's tolerances, of what its adversary gains
+
+
+def _objective_at(method: Any | None, batch: Batch, decision: Tensor) -> Solution:
+    """The objective's worst case at decisions that stand."""
+    plain = replace(batch, problem=unconstrained(batch.problem), fixed=decision, is_rough=False)
+    plain = replace(plain, basins=decision[:, None], reply=BestResponse.of(decision))
+    is_certain = ignores_outcomes(plain.problem, batch.draws.scenarios, decision)
+    return plain.nominal_solution() if is_certain or method is None else method.solve_batch(plain)
 
 
 def _assessed(method: Any | None, batch: Batch, decision: Tensor) -> tuple[Solution, Tensor]:
     """The worst cases of decisions that stand, with each constraint's slack; and what its adversary took of that."""
-    plain = replace(batch, problem=unconstrained(batch.problem), fixed=decision, is_rough=False)
-    plain = replace(plain, basins=decision[:, None], reply=BestResponse.of(decision))
-    is_certain = ignores_outcomes(plain.problem, batch.draws.scenarios, decision)
-    worst = plain.nominal_solution() if is_certain or method is None else method.solve_batch(plain)
+    worst = _objective_at(method, batch, decision)
     tails, gains = [], []
     for chance in batch.problem.constraints:
-        tail = make_batch(Tail(batch.problem, chance, decision), batch.draws, batch.radius, batch.budget)
+        problem = Tail(batch.problem, chance, decision)
+        start = problem.quantile(batch.draws.scenarios, batch.draws.weights)
+        tail = make_batch(problem, batch.draws, batch.radius, batch.budget, start)
         tail = replace(tail, scale=batch.scale, decisions_only=batch.decisions_only)
         tails.append(method.solve_batch(tail) if method is not None else tail.nominal_solution())
         gains.append(tails[-1].worst_case_loss - tail.nominal_solution().worst_case_loss)
     parts = {"slack": "worst_case_loss", "constraint_scenarios": "scenarios", "constraint_weights": "weights"}
     stacked: Any = {name: torch.stack([getattr(tail, part) for tail in tails], 1) for name, part in parts.items()}
+    laws = (tail.worst_generators or (None,) * len(decision) for tail in tails)
+    stacked["constraint_generators"] = tuple(zip(*laws))
     status = tuple(map(weakest, worst.status, *(tail.status for tail in tails)))
     return replace(worst, **stacked | {"slack": -stacked["slack"]}, status=status), torch.stack(gains, 1)
 
@@ -54,7 +65,7 @@ def _decided(method: Any, batch: Batch) -> BestResponse:
             return FixedPoints.nominal(problem, draws.scenarios, draws.weights)
         return method.adversary(replace(batch, problem=problem))
 
-    tolerance = _EXACT if oracle_for(1, batch.problem).exact else _SEARCHED
+    tolerance = _EXACT if draws.is_table and oracle_for(1, batch.problem).exact else _SEARCHED
     return solve_constrained(batch.problem, draws, batch.nominal, oracle_for, tolerance)
 
 
@@ -112,7 +123,8 @@ class _ConstraintSeparator(Separator):
             def oracle_for(number: int, derived: DecisionProblem) -> Oracle:
                 return FixedPoints.worst_of(derived, self.clouds[row, number], draws.weights)
 
-            return solve_constrained(problem, draws, start[row], oracle_for, _EXACT, self.spare[row][0].tolist())
+            gap = _EXACT if draws.is_table else _SEARCHED
+            return solve_constrained(problem, draws, start[row], oracle_for, gap, self.spare[row][0].tolist())
 
         return row_by_row(solved, len(start))
 
@@ -136,8 +148,28 @@ def judged(solution: Solution, batch: Batch) -> Solution:
     rounding = 1e-4 * batch.draws.spread.mean((1, 2))[:, None]
     broken = (assessed.slack < -rounding).any(1) & (batch.fixed is None)
     status = flagged(solution.status, broken, Status.INFEASIBLE)
-    parts = {name: getattr(assessed, name) for name in ("slack", "constraint_scenarios", "constraint_weights")}
-    return replace(solution, **parts, status=status)
+    names = "slack", "constraint_scenarios", "constraint_weights", "constraint_generators"
+    solution = replace(solution, **{name: getattr(assessed, name) for name in names}, status=status)
+    if batch.draws.source is None:
+        return flagged_if_too_small(batch, solution)
+    if batch.decisions_only:
+        return solution
+    rows = torch.arange(len(status), device=batch.radius.device).split(1)
+    return joined([checked_on_new_draws(batch.take(row), reorder(solution, row)) for row in rows])
+
+
+def _on_its_scenarios(method: Any, batch: Batch) -> Solution:
+    if batch.fixed is not None:
+        return _assessed(method, batch, batch.fixed)[0]
+    reply = row_by_row(lambda row: _decided(method, batch.take(row)), len(batch.radius))
+    if method.trains_a_generator and (batch.radius > 0).any():
+        return _by_exchange(method, batch, reply.decision)
+    return _with_response(_assessed(method, batch, reply.decision)[0], reply)
+
+
+def _on_a_sampler(method: Any, batch: Batch) -> Solution:
+    solve, objective_at = functools.partial(_on_its_scenarios, method), functools.partial(_objective_at, method, batch)
+    return solved_on_a_sampler(method, batch, solve, objective_at)
 
 
 def holds_constraints(solve: Callable[[Any, Batch], Solution]) -> Callable[[Any, Batch], Solution]:
@@ -151,12 +183,9 @@ def holds_constraints(solve: Callable[[Any, Batch], Solution]) -> Callable[[Any,
         object.__setattr__(plain, "solve", functools.partial(solve, plain))
         if getattr(plain, "prove", False) is None:  # a constraint's worst case must be exact
             object.__setattr__(plain, "prove", True)
-        if batch.fixed is not None:
-            return _assessed(plain, batch, batch.fixed)[0]
-        reply = row_by_row(lambda row: _decided(plain, batch.take(row)), len(batch.radius))
-        if plain.trains_a_generator and (batch.radius > 0).any():
-            return _by_exchange(plain, batch, reply.decision)
-        return _with_response(_assessed(plain, batch, reply.decision)[0], reply)
+        if batch.draws.source is None:
+            return flagged_if_too_small(batch, _on_its_scenarios(plain, batch))
+        return joined([_on_a_sampler(plain, batch.take(slice(row, row + 1))) for row in range(len(batch.radius))])
 
     constrained.holds_constraints = True  # type: ignore[attr-defined]
     return constrained

@@ -81,6 +81,7 @@ class DiffusionDRO(GameMethod):
     layers: Sequence[str] | None = None
     budget: Any = 96
     kind: ClassVar[str] = "diffusion_dro"
+    reads_training_pairs: ClassVar[bool] = True
     _search_limit: ClassVar[float] = 1.0
     _needs: ClassVar[Needs] = Needs(weights=True, support=True)
 

@@ -56,6 +56,7 @@ class GASDRO(GameMethod):
     pairs: Count = 256
     budget: Any = 48
     kind: ClassVar[str] = "gas_dro"
+    reads_training_pairs: ClassVar[bool] = True
     _search_limit: ClassVar[float] = 4.0
     _needs: ClassVar[Needs] = Needs(weights=True, support=True)
 

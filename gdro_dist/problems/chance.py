@@ -91,9 +91,15 @@ class Tail(_Derived):
     def loss(self, decision: Tensor, outcomes: Tensor) -> Tensor:
         return self.chance.tail(self, self.at.to(outcomes), decision, outcomes)
 
+    def quantile(self, outcomes: Tensor, weights: Tensor | None) -> Tensor:
+        """[B, 1]: the threshold that is best under these probabilities [B, M]."""
+        ranked, order = self.chance.excess_of(self).loss(self.at.to(outcomes), outcomes).sort(1)
+        below = (torch.ones_like(ranked) if weights is None else weights.gather(1, order)).double().cumsum(1)
+        place = (below <= self.chance.level * below[:, -1:]).sum(1, keepdim=True)
+        return ranked.gather(1, place.clamp(max=ranked.shape[1] - 1))
+
     def starts(self, outcomes: Tensor) -> list[Tensor]:
-        excess = self.chance.excess_of(self).loss(self.at.to(outcomes), outcomes)
-        return [excess.sort(1).values[:, int(self.chance.level * excess.shape[1]), None]]
+        return [self.quantile(outcomes, None)]
 
 
 class Augmented(_Derived):

@@ -114,8 +114,7 @@ class Region:
             rows=np.pad(self.rows, pad),
             sums=np.pad(self.sums, pad),
             projection=inner and (lambda point: np.append(inner(point[:-count]), point[-count:])),
-            steps=np.pad(self.steps, (0, count * bool(len(self.steps)))),
-            has_formula=False,
+            steps=np.pad(self.steps, (0, count if len(self.steps) else 0)),
         )
 
     def pinned(self, point: np.ndarray) -> "Region":

@@ -7,12 +7,17 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+import safetensors.torch
 import torch
 
+from gdro_dist.api.request import checked
+from gdro_dist.calibration.keys import label_keys
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.config.loading import load_text
 from gdro_dist.config.schema import Config
+from gdro_dist.core.datasets import Dataset
 from gdro_dist.core.errors import InputError, prefixed, suggestion
+from gdro_dist.experiments.deployment import Outline
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.metrics import Design, paired_difference
 from gdro_dist.runs import checkpoints
@@ -21,8 +26,17 @@ from gdro_dist.runs.trust import is_own, refusal
 from gdro_dist.solver.solution import Solution, joined, with_parameters
 from gdro_dist.tables.labels import Labels
 
-POLICY = "policy.safetensors"
+POLICY, OUTLINE = "policy.safetensors", "outline.json"
+RETUNED = "retuned.json"  # there while the policy is still that of an earlier calibration
+OPEN_CONTEXTS = "open_contexts.safetensors"  # where format 4 kept the contexts that waited for their outcomes
 _CLOUDS = ("scenarios", "nominal_scenarios")
+
+
+def fill_in_open_contexts(policy: Policy, store: Store) -> None:
+    """Move them into the ledger."""
+    for label, context in safetensors.torch.load(store.read(OPEN_CONTEXTS) or safetensors.torch.save({})).items():
+        request = checked(policy.problem, *policy._inputs(context[None], None), policy.method, policy.seed, 1, None)
+        policy._fill_in(request, label_keys([label]))
 
 
 class Run:
@@ -56,12 +70,21 @@ class Run:
             raise InputError(f"{self._store.location} has lost its config.yaml. Run its command again.")
         return configs
 
-    @functools.cached_property
-    def _experiment(self) -> Experiment:
-        experiment = Experiment.load(self._configs.get("calibrated.yaml") or self._configs["config.yaml"])
+    def _loaded(self, config: Config, dataset: Dataset | None) -> Experiment:
+        experiment = Experiment.load(config, dataset=dataset)
         if experiment.recipe is not None:
             experiment.model = experiment.recipe.restore(self._store.read(checkpoints.NAME) or b"", checkpoints.NAME)
         return experiment
+
+    @functools.cached_property
+    def _experiment(self) -> Experiment:
+        return self._loaded(self._configs.get("calibrated.yaml") or self._configs["config.yaml"], None)
+
+    @functools.cached_property
+    def _outline(self) -> Outline:
+        """A directory of format 4 has none, and needs its data once more."""
+        saved = self._store.read_json(OUTLINE)
+        return Outline.parse(saved) if saved else Outline.of(self._experiment.dataset)
 
     @property
     def model(self) -> Any:
@@ -70,14 +93,21 @@ class Run:
 
     def policy(self) -> Policy:
         """The policy that `gdro tune` recommended, with all that `gdro decide` has taught it since."""
-        content = self._store.read(POLICY)
+        content, where = self._store.read(POLICY), self._store.location
         if content is None or "recommended.yaml" not in self._configs:
-            raise InputError(f"{self._store.location} holds no policy. Run `gdro tune` on it, with tune.recommend on.")
-        job = self._experiment.with_methods(self._configs["recommended.yaml"].plain()["methods"]).job
-        label, (method, _) = next(iter(job.methods.items()))
+            raise InputError(f"{where} holds no policy. Run `gdro tune` on it, with tune.recommend on.")
+        if self._store.read(RETUNED) is not None:
+            raise InputError(f"{where} is being tuned again. Run that `gdro tune` command to its end.")
+        config = self._configs["recommended.yaml"]
+        label, entry = next(iter(config.methods.items()))
+        reads_training_pairs = entry.build(label).reads_training_pairs
+        experiment = self._loaded(config, None if reads_training_pairs else self._outline.blank_data())
+        job, method = experiment.job, experiment.job.methods[label][0]
         parts = {"method": method, "family": getattr(method, "family", None), "risk": job.score}
-        parts["rule"] = getattr(job.config.radius_of(label), "function", None)
-        return Policy._restored(content, f"{self._store.location}/{POLICY}", job.problem, self.model, True, parts)
+        parts["rule"] = getattr(config.radius_of(label), "function", None)
+        policy = Policy._restored(content, f"{where}/{POLICY}", job.problem, experiment.model, True, parts)
+        fill_in_open_contexts(policy, self._store)
+        return policy
 
     def compare(self, method: str, other: str, column: str = "cost") -> tuple[float, float, float]:
         """The mean of `method`'s column less `other`'s on the test contexts, and the ends of its 95% interval.

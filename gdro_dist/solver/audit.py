@@ -129,6 +129,15 @@ class _GeneratorAudit:
         return replace(solution, scenarios=choose(is_kept, scenarios, solution.scenarios), certificate=certificate)
 
 
+def within_radius(batch: Batch, law: WorstGenerator, fresh: Draws) -> WorstGenerator:
+    """One context's worst generator, with its move as long as the radius allows on these draws."""
+    scenarios = law.bound_to(batch.draws).generate(law.tensors["theta"].to(batch.radius))
+    own = batch.solution(batch.first_decision, scenarios, batch.draws.distance(scenarios, batch.draws.scenarios))
+    audit = _GeneratorAudit(batch, own, [fresh], [law])
+    audit.set_length(torch.zeros_like(batch.radius))
+    return replace(law, tensors=law.tensors | {"theta": audit.families[0].towards(audit.theta, audit.share).cpu()})
+
+
 def _of_generators(batch: Batch, solution: Solution, sets: list[Draws], laws: list[WorstGenerator]) -> Solution:
     audit, divergence = _GeneratorAudit(batch, solution, sets, laws), None
     if (epsilon := audit.law.tensors.get("epsilon")) is not None:

@@ -28,7 +28,7 @@ from gdro_dist.solver.structure import Structure
 from gdro_dist.solver.tolerance import Tolerance
 
 OracleFor = Callable[[int, DecisionProblem], Oracle]  # of the objective (0) or a constraint (from 1)
-_FIRST_PRICE, _RAISE, _RAISES = 4.0, 8.0, 10
+_FIRST_PRICE, _RAISE, _RAISES = 2.0, 4.0, 15
 _MARGIN = 3.0  # in gaps of a constraint's spread
 _DEAR, _DEAREST = 100, 0.01  # what a margin may cost: in gaps of the value, and as a share of it
 
@@ -38,6 +38,7 @@ class _Penalised(Oracle):
     parts: list[Oracle]
     prices: list[float]  # of the objective, which is 1 or 0, and of each constraint
     margins: list[float]
+    unit: float  # of the priced constraints. Their own spreads would vanish wherever no scenario passes a threshold
 
     @property
     def exact(self) -> bool:  # type: ignore[override]
@@ -51,8 +52,7 @@ class _Penalised(Oracle):
         for cut, price, margin in zip(constraints, self.prices[1:], self.margins):
             if not cut.value + margin <= 0:
                 value, gradient = value + price * (cut.value + margin), gradient + price * cut.gradient
-            spread = spread + price * cut.spread / (_FIRST_PRICE * _RAISE)
-        return Cut(value, gradient, spread)
+        return Cut(value, gradient, spread + self.unit)
 
     def respond(self, decision: Tensor) -> Cut:
         return self._joined(*(part.respond(decision) for part in self.parts))
@@ -71,7 +71,7 @@ class _PenaltyMethod:
         chances, points = problem.constraints, draws.scenarios
         alone = [Augmented(problem, start.shape[1:], weights) for weights in np.eye(1 + len(chances)).tolist()]
         self.parts = [oracle_for(number, derived).precise("cpu") for number, derived in enumerate(alone)]
-        thresholds = [Tail(problem, chance, start).starts(points)[0] for chance in chances]
+        thresholds = [Tail(problem, chance, start).quantile(points, draws.weights) for chance in chances]
         self.first = torch.cat([start.reshape(1, -1), *thresholds], 1).to("cpu", torch.float64)
         self.spare = np.broadcast_to(spare, len(chances)).astype(float)
 
@@ -87,9 +87,9 @@ class _PenaltyMethod:
     def _minimised(self, prices: list[float], margins: np.ndarray, start: Tensor) -> tuple[BestResponse, np.ndarray]:
         """Also each constraint's worst case there."""
         points, joined = self.draws.scenarios, Augmented(self.problem, self.start.shape[1:], prices)
-        oracle = _Penalised(
-            joined, points, probabilities(points, self.draws.weights), self.parts, prices, list(margins)
-        )
+        unit = float(np.minimum(prices[1:], self.first_prices if prices[0] else np.inf) @ self.units) / _FIRST_PRICE
+        weights = probabilities(points, self.draws.weights)
+        oracle = _Penalised(joined, points, weights, self.parts, prices, list(margins), unit)
         reply = minimise(oracle.precise("cpu"), start, Tolerance(self.gap, is_quiet=True))
         return reply, np.array([float(part.search(reply.decision).value) for part in self.parts[1:]])
 
@@ -112,7 +112,7 @@ class _PenaltyMethod:
             if not is_endless:
                 start = reply.decision
 
-            if turn == 1:  # a higher price is no use if nothing meets the constraints
+            if turn == 2:  # a higher price is no use if nothing meets the constraints
                 least, values = self._minimised([0.0, *(1 / self.units).tolist()], margins, start)
                 if (values > rounding).any():
                     is_proved = least.status[0] is Status.CONVERGED

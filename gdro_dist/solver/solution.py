@@ -94,6 +94,10 @@ class Solution(Summarised):
     radius: Tensor | None = None  # [B], each context's own
     ceiling: Tensor | None = None  # [B], from a Policy: a cost that the realized one stays under at the policy's level
     audited: Audit | None = field(default=None, repr=False)  # None if there were no new draws
+    constraint_generators: tuple[tuple[WorstGenerator | None, ...], ...] | None = field(default=None, repr=False)
+    violation: Tensor | None = None  # [B, J], the share of new draws of the model that break each chance constraint
+    allowance: Tensor | None = None  # [B, J], the share that may
+    violation_draws: Tensor | None = None  # [B]
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in Counter(self.status).most_common())
@@ -111,7 +115,8 @@ class Solution(Summarised):
     @property
     def audit(self) -> "pd.DataFrame":
         """A row for each context and claim, with what the solve `claimed`, its `value` on so many new `draws`, and the
-        `standard_error` of that. The value is NaN where nothing was measured again, as for a fixed table.
+        `standard_error` of that. The value is NaN where nothing was measured again, as for a fixed table. Each chance
+        constraint on a sampler adds the claim `violation_j`, which is the share of draws that may break it.
 
         >>> found = gd.solve(problem, generator, contexts[:1], method=gd.GDRO(1.0))
         >>> list(found.audit.claim), bool(found.audit.value.iloc[2] <= 1.0)
@@ -128,8 +133,14 @@ class Solution(Summarised):
             "standard_error": audit.errors,
             "draws": audit.draws[:, None] * is_measured,
         }
+        claims = list(Audit.CLAIMS)
+        if self.violation is not None and self.allowance is not None and self.violation_draws is not None:
+            claims += [f"violation_{number}" for number in range(self.violation.shape[1])]
+            draws = self.violation_draws[:, None].expand_as(self.violation)
+            more = self.allowance, self.violation, (self.violation * (1 - self.violation) / draws).sqrt(), draws
+            columns = {name: torch.cat([column, part], 1) for (name, column), part in zip(columns.items(), more)}
         names = self.labels.contexts if self.labels and self.labels.contexts else range(len(self.status))
-        rows = pd.DataFrame([(name, claim) for name in names for claim in Audit.CLAIMS], columns=["context", "claim"])
+        rows = pd.DataFrame([(name, claim) for name in names for claim in claims], columns=["context", "claim"])
         return rows.assign(**{name: column.flatten().cpu().numpy() for name, column in columns.items()})
 
     def plot(self, row: int = 0, coordinate: int | str | None = None) -> Any:
@@ -169,20 +180,40 @@ class Solution(Summarised):
         is_nominal = (self.divergence == 0) & (self.steps == 0)
         return ~(is_nominal | (self.certificate.upper_bound <= torch.maximum(worst + slack, self.worst_case_loss)))
 
-    def _worst_generator(self, row: int) -> WorstGenerator:
-        if not (worst := self.worst_generators and self.worst_generators[row]):
+    def _worst_generator(self, row: int, constraint: int | None) -> WorstGenerator:
+        worst = self.worst_generators[row] if self.worst_generators else None
+        limits = self.constraint_generators[row] if self.constraint_generators else ()
+        if constraint is not None:
+            require_count("constraint", constraint, 0)
+            if constraint >= len(limits):
+                raise InputError(f"There is no constraint {constraint}. This solution has {len(limits)}, from 0 on.")
+            worst = limits[constraint]
+        elif limits and worst is not None and worst.family is None:  # the loss ignores the outcomes
+            worst = limits[0]
+        if worst is None:
             raise InputError(
                 "This method's worst case is no generator: it moves or reweights its own scenarios, which are in "
                 ".scenarios and .weights. GDRO, FlowDRO, GASDRO, DiffusionDRO and Nominal can be sampled."
             )
         return worst
 
-    def sample(self, model: Any, contexts: Any = None, n: int = 1000, seed: int = 0, *, family: Any = None) -> Tensor:
+    def sample(
+        self,
+        model: Any,
+        contexts: Any = None,
+        n: int = 1000,
+        seed: int = 0,
+        *,
+        family: Any = None,
+        constraint: int | None = None,
+    ) -> Tensor:
         """New draws [B, n, ...] of each context's worst case, given the `model` and `contexts` that were solved for.
 
         Other contexts are refused, and so is a model whose draws show it to be another.
         The same seed gives the same latents under every method, so a worst case can be paired with `Nominal`'s draws.
         family: a Family of your own, which a loaded solution needs again.
+        constraint: the number of a chance constraint, from 0, for its own worst case. The default is the loss's, or
+            the first constraint's if the loss ignores the outcomes.
 
         >>> found = gd.solve(problem, generator, contexts[:2], method=gd.GDRO(1.0))
         >>> found.sample(generator, contexts[:2], 500).shape
@@ -197,13 +228,15 @@ class Solution(Summarised):
             )
         options = {"family": family, "columns": self.labels and self.labels.columns}
         rows = [None if contexts is None else contexts[row : row + 1] for row in range(count)]
-        worst = map(self._worst_generator, range(count))
+        worst = (self._worst_generator(row, constraint) for row in range(count))
         return torch.stack([law.sample(model, rows[row], row, n, seed, **options) for row, law in enumerate(worst)])
 
-    def generator(self, model: Any, row: int = 0, *, family: Any = None) -> Callable[[Any, int], Tensor]:
-        """One context's worst case as a sampler(context, n), which `solve` takes as a model."""
+    def generator(
+        self, model: Any, row: int = 0, *, family: Any = None, constraint: int | None = None
+    ) -> Callable[[Any, int], Tensor]:
+        """One context's worst case as a sampler(context, n), which `solve` takes as a model. See also `sample`."""
         options = {"family": family, "columns": self.labels and self.labels.columns}
-        return functools.partial(_sampler, self._worst_generator(row), as_model(model), options)
+        return functools.partial(_sampler, self._worst_generator(row, constraint), as_model(model), options)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per context: the decision's entries, the status, the losses and the certificate.
@@ -232,11 +265,16 @@ class Solution(Summarised):
         """The content of the file that `save` writes."""
         worst, parts = self.worst_generators or (), vars(self) | vars(self.certificate) | {"parameters": None}
         parts |= {f"{row}/{name}": part for row, net in enumerate(worst) if net for name, part in net.tensors.items()}
+        limits = self.constraint_generators or ()
+        for row, laws in enumerate(limits):
+            for number, law in enumerate(laws):
+                parts |= {f"{row}:{number}:{name}": part for name, part in law.tensors.items()} if law else {}
         parts |= {f"audit.{name}": part for name, part in vars(self.audited).items()} if self.audited else {}
         tensors = {name: part for name, part in parts.items() if isinstance(part, Tensor)}
         labels = self.labels and {name: names and list(map(str, names)) for name, names in vars(self.labels).items()}
         header = {"format_version": SOLUTION_FORMAT, "status": self.status, "labels": labels}
         header["generators"] = [model and model.description() for model in worst]
+        header["constraint_generators"] = [[law and law.description() for law in laws] for laws in limits]
         return tensor_file(tensors, _HEADER, json.dumps(header))
 
     def save(self, path: str | os.PathLike) -> None:
@@ -248,6 +286,7 @@ class Solution(Summarised):
         with opened_tensor_file(content, source, _HEADER, SOLUTION_FORMAT, _DAMAGED) as (header, tensors):
             certificate = Certificate(**{entry.name: tensors.pop(entry.name) for entry in fields(Certificate)})
             worst = _saved_generators(header, tensors)
+            tensors["constraint_generators"] = _saved_constraint_generators(header, tensors)
             if "audit.draws" in tensors:
                 tensors["audited"] = Audit(*(tensors.pop(f"audit.{entry.name}") for entry in fields(Audit)))
             status, labels = tuple(map(Status, header["status"])), header.get("labels") and Labels(**header["labels"])
@@ -278,6 +317,22 @@ def _saved_generators(header: dict[str, Any], tensors: dict[str, Tensor]) -> tup
     saved = enumerate(header.get("generators", ()))
     version = header["format_version"]
     return tuple(text and WorstGenerator.described(text, rows[row], version) for row, text in saved) or None
+
+
+def _saved_constraint_generators(header: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
+    """Their tensors are taken out of `tensors`."""
+    own = defaultdict[tuple[int, int], dict[str, Tensor]](dict)
+    for key in [key for key in tensors if ":" in key]:
+        row, number, name = key.split(":")
+        own[int(row), int(number)][name] = tensors.pop(key)
+    laws = [
+        tuple(
+            text and WorstGenerator.described(text, own[row, number], SOLUTION_FORMAT)
+            for number, text in enumerate(texts)
+        )
+        for row, texts in enumerate(header.get("constraint_generators", ()))
+    ]
+    return tuple(laws) or None
 
 
 def with_parameters(solution: Solution) -> Solution:
@@ -312,7 +367,8 @@ def reorder(solution: Solution, order: Tensor) -> Solution:
     rows, worst = order.tolist(), solution.worst_generators
     status = tuple(solution.status[row] for row in rows)
     worst = worst and tuple(worst[row] for row in rows)
-    return replace(take_rows(solution, order), status=status, worst_generators=worst)
+    limits = solution.constraint_generators and tuple(solution.constraint_generators[row] for row in rows)
+    return replace(take_rows(solution, order), status=status, worst_generators=worst, constraint_generators=limits)
 
 
 def merge(mask: Tensor, where_true: Solution, where_false: Solution) -> Solution:

@@ -1,6 +1,5 @@
 """A table with a row per context: its named columns as numbers, and its dates."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,8 @@ import pandas as pd
 
 from gdro_dist.core.errors import InputError
 from gdro_dist.tables.dates import looks_like_date, read_dates
-from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions
-from gdro_dist.tables.table import Table, as_text, column_key, is_total, read_table
-from gdro_dist.tables.values import read_numbers
-
-_LABEL_NAMES = ["date", "ds", "day", "timestamp", "datetime", "period", "context", "contextid", "id"]
+from gdro_dist.tables.table import Table, is_total, read_table
 
 
 def dates_in(table: Table, column: int, day_first: bool | None, timezone: str | None = None) -> np.ndarray:
@@ -44,25 +39,3 @@ def read_rows(source: Any) -> Table:
     """Without its rows of totals."""
     table = read_table(source)
     return table.without_footers(~table.where(0, is_total), 0)
-
-
-def labelled_numbers(
-    source: Any, names: Sequence[str] | None, date_column: str | None, day_first: bool | None
-) -> pd.DataFrame:
-    """These columns, or all that hold numbers, indexed by the date or id and by any text that tells rows apart."""
-    table = read_rows(source)
-    chosen = [table.find([], name)[0] for name in names or ()]
-    labelled = table.find([column_key(date_column or "date"), *_LABEL_NAMES])
-    keys = [column for column in labelled if column not in chosen][:1]
-    others = [col for col in table.columns if col not in keys + chosen]
-    columns = chosen or [col for col in others if table.share(col, looks_numeric) > 0]
-    frame = pd.DataFrame(read_numbers(table, columns), columns=list(names or (table.names[col] for col in columns)))
-    parts: list[Any] = []
-    for col in keys + [col for col in others if table.share(col, looks_numeric) == 0]:
-        if table.share(col, looks_like_date) == 1:
-            parts.append(pd.DatetimeIndex(times_in(table, col, day_first)).astype(str))
-        else:
-            parts.append(list(map(as_text, table.cells(col))))
-        if (index := pd.Index(map("/".join, zip(*parts)))).is_unique:
-            break
-    return frame.set_axis(index) if parts else frame

@@ -79,9 +79,8 @@ def test_outcomes_may_name_their_context_in_a_column(name, labels):
 def test_a_decision_that_is_made_again_is_the_one_that_is_costed_until_its_outcome_begins_to_come():
     policy = gd.Policy(PROBLEM, None, gd.Nominal())
     policy.decide(CLOUDS[:1], keys=["day"])
-    orders = policy.decide(CLOUDS[1:2], keys=["day"]).decision
+    orders = policy.decide(CLOUDS[1:2], keys=["day"], revise=True).decision
     policy.observe(CLOUDS[1:2], [[0.0, np.nan]], keys=["day"])
-    policy.decide(CLOUDS[2:3] + 50, keys=["day"])
     policy.observe(CLOUDS[1:2], [[np.nan, 0.0]], keys=["day"])
     policy.decide(CLOUDS[1:2], keys=["day"])
     assert policy.health().cost == pytest.approx(orders.sum().item())

@@ -64,29 +64,32 @@ def test_an_adaptive_ceiling_rises_with_a_miss_and_falls_with_a_hit(lag):
     past = np.linspace(0, 10, 200)
     ceiling = AdaptiveCeiling.after(Scores(past, 0.5), 0.8, lag)
     window, correction = list(past[-120:]), 0.0
-    for cost in (100.0, 0.0, np.nan, 3.0):
+    for cost in (100.0, 0.0, np.nan, 3.0, *[0.0] * 25, *[100.0] * 6):
         promise = ceiling.promise(2.0, 0.1, 0.0)
-        assert promise.ceiling == pytest.approx(2 + 0.5 * (np.quantile(window, 0.8) + correction))
+        assert promise.ceiling == pytest.approx(2 + 0.5 * (sorted(window)[96] + max(correction, 0)), rel=0.01)
         ceiling.learn(promise, cost)
         if cost == cost:
             window = [*window[1:], (cost - 2) / 0.5]
-            correction += 0.15 * stats.iqr(window, rng=(10, 90)) * ((cost > promise.ceiling) - 0.2) / (1 + lag)
+            step = 0.15 * stats.iqr(window, rng=(10, 90)) / (1 + lag)
+            correction = max(correction + step * ((cost > promise.ceiling) - 0.2), -3 * step)
 
 
-def test_a_new_ceiling_takes_the_model_at_its_word_until_it_has_ten_scores():
+def test_a_ceiling_keeps_its_long_run_rate_while_the_costs_keep_rising():
+    costs, ones = np.random.default_rng(0).normal(size=3000) + np.arange(3000) / 30, np.ones(3000)
+    ceilings = AdaptiveCeiling(0.9).replay(costs, ones, ones, ones, Clock.in_turn(3000))
+    assert (costs <= ceilings).mean() == pytest.approx(0.9, abs=0.01)
+
+
+def test_a_model_that_is_suddenly_sure_keeps_a_twentieth_of_its_first_spread():
     ceiling = AdaptiveCeiling(0.9)
-    assert ceiling.promise(5.0, 2.0, 0.0).ceiling == pytest.approx(stats.norm(5, 2).ppf(0.9))
+    ceiling.learn(ceiling.promise(5.0, 2.0, 0.0), 6.0)
     assert ceiling.promise(0.0, 0.0, 0.0).unit == pytest.approx(0.1)
-    for score in range(9):
-        ceiling.learn(ceiling.promise(0.0, 1.0, 0.0), score)
-    assert ceiling.promise(0.0, 1.0, 0.0).ceiling == 8
 
 
 @pytest.mark.parametrize(("error", "cause"), [([4, 4], "above"), ([-4, -4], "below"), ([4, -4], "further from")])
 def test_the_alarm_names_its_cause_and_ends_after_sixty_outcomes(error, cause):
     rng, alarm = np.random.default_rng(0), DriftAlarm()
-    for _ in range(99):
-        alarm.remember(rng.normal(size=2))
+    alarm.remember(rng.normal(size=(99, 2)))
     alarm.watch(np.array(error, float))
     assert alarm.sums[:, 0] == pytest.approx([0.2 * 0.01**-0.8, 0.5 * 0.01**-0.5]) and not alarm.is_raised
     while not alarm.is_raised and alarm.since < 10:

@@ -60,12 +60,12 @@ def test_outcomes_count_once_however_they_come(chosen):
     plain.observe(days, SALES[80:86])
     messy.observe(days, SALES[84:86])
     messy.observe(days, SALES[80:84][["jam"]])
-    assert messy.health().outcomes == 2
+    assert [messy.has_observed(day) for day in DAYS[80:86]] == [False] * 4 + [True] * 2
     messy.observe(days[::-1], SALES[80:86][["jam", "tea"]])
     before = messy.to_bytes()
-    messy.observe(days, SALES[80:86] + 1)
+    assert messy.observe(days, SALES[80:86]) == (0, 6, 0)
     assert messy.to_bytes() == before and messy.health().outcomes == 6
-    assert messy.health().cost == pytest.approx(plain.health().cost)
+    assert messy.health() == plain.health()
 
 
 def test_another_model_or_problem_is_named(chosen, tmp_path):
@@ -140,7 +140,7 @@ def test_an_own_rule_is_tuned_and_its_ceiling_holds_at_each_risk(tmp_path):
 def test_the_alarm_keeps_its_rate_and_notices_a_shift():
     random, alarm, raised = np.random.default_rng(0), DriftAlarm(), 0
     for error in random.standard_t(3, (3 * OUTCOMES_PER_FALSE_ALARM, 2)):
-        alarm.errors = alarm.errors[-200:]
+        alarm.past = alarm.past[-200:]
         alarm.watch(error)
         raised += alarm.since == 0
     assert raised <= 3

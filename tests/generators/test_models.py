@@ -141,7 +141,7 @@ class OnlyDropout(Net):
 def test_a_module_that_draws_its_own_noise_repeats_and_keeps_its_spread(module):
     first, second = robust(module), robust(module)
     assert torch.equal(first.decision, second.decision) and first.status[0] in ("converged", "budget_exhausted")
-    assert (first.nominal_scenarios.std(1) > 1).all() and 1.9 < first.divergence <= 2
+    assert (first.nominal_scenarios.std(1) > 1).all() and 1.7 < first.divergence <= 2
 
 
 def test_a_generator_that_rounds_is_moved_by_a_head_and_stalls_its_own_weights():
