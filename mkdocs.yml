@@ -35,7 +35,7 @@ plugins:
             separate_signature: true
 nav:
   - Home: index.md
-  - Tutorials: [tutorial-model.md, tutorial-study.md, tutorial-shop.md, tutorial-cluster.md]
+  - Tutorials: [tutorial-model.md, tutorial-study.md, tutorial-shop.md, tutorial-cluster.md, tutorial-tune.md]
   - How-to guides: [own-model.md, radius.md, constraints.md, cluster.md, runs.md, own-data.md, navigation.md]
   - Gallery:
       - gallery/portfolio.md

@@ -13,7 +13,7 @@ import gdro_dist as gd
 from benchmarks.common import show
 from gdro_dist.calibration.choice import ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
-from gdro_dist.calibration.routine import radius_path
+from gdro_dist.calibration.ladder import first_rungs
 from gdro_dist.calibration.trials import search
 
 UNDERAGE, OVERAGE, PRODUCTS, SHARED = 9.0, 1.0, 10, 0.5
@@ -31,7 +31,7 @@ def true_cost(above_the_mean: np.ndarray) -> float:
 
 
 def compare(name: str, steady: float, rising: float) -> list[dict]:
-    radii = np.array(radius_path(gd.W2(), gd.Newsvendor(1, 1), (0.0, 0.0), 7, largest=10.0))
+    radii = np.array(first_rungs(gd.W2(), gd.Newsvendor(1, 1), (0.0, 0.0), 7, largest=10.0))
     found: dict[str, list[tuple[float, float]]] = {}
     for seed in range(SETS):
         rng = np.random.default_rng(seed)

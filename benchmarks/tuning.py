@@ -5,10 +5,11 @@ from argparse import Namespace
 
 from benchmarks.common import show, timed, trained
 from gdro_dist.config.schema import Ray
-from gdro_dist.engine.calibrating import Tuning
-from gdro_dist.engine.driver import Driver, Pass
+from gdro_dist.engine.driver import Driver
 from gdro_dist.engine.tune import calibrate
+from gdro_dist.runs.passes import Pass
 from gdro_dist.runs.store import Store
+from gdro_dist.runs.tunings import Tuning
 
 
 def real_solves(workers: int, scratch: Store) -> dict:
@@ -19,8 +20,8 @@ def real_solves(workers: int, scratch: Store) -> dict:
             [Pass(experiment.job, experiment.model, experiment.dataset.test, scratch.child("w"))], "Warm-up"
         )
         calibration = Tuning(experiment, scratch)
-        seconds = timed(lambda: calibrate(driver, [calibration]))[1]
-    return {"workers": workers, "seconds": seconds, "rules": str(calibration.winners)}
+        seconds = timed(lambda: calibrate(driver, [calibration], scratch))[1]
+    return {"workers": workers, "seconds": seconds, "rules": str(calibration.checks())}
 
 
 def main(arguments: Namespace) -> None:

@@ -28,6 +28,7 @@ NAMES = [
     "replenishment",
     "features",
     "choice",
+    "claims",
     "navigation",
     "plausibility",
     "promises",

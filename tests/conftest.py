@@ -75,7 +75,7 @@ def local_ray(shared_ray):
 
 def shares_ray(item):
     return "local_ray" in item.fixturenames or item.name.endswith(
-        ("[tutorial-cluster]", "[tutorial-study]", "holds[cluster]")
+        ("[tutorial-cluster]", "[tutorial-study]", "[tutorial-tune]", "holds[cluster]")
     )
 
 

@@ -62,7 +62,8 @@ def test_the_readmes_example_prints_what_it_shows(capsys):
 def test_a_tutorial_does_what_it_says(page, gdro, capsys, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     names, printed = {}, ""
-    if "gdro sweep" in page.read_text():
+    monkeypatch.setenv("HOME", str(tmp_path))  # Tune keeps its results there
+    if re.search("gdro sweep|Tuner", page.read_text()):
         request.getfixturevalue("local_ray")  # stands in for the reader's cluster
     for language, text in blocks(page):
         if language == "python":

@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,19 +20,13 @@ from gdro_dist.calibration.context_records import ContextRange
 from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
 from gdro_dist.calibration.history import errors_of, in_time_order, realized, with_outcomes
 from gdro_dist.calibration.keys import names_in_calibration
+from gdro_dist.calibration.ladder import first_rungs
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.calibration.risk import SCORES, AdaptiveRadius, Score, TrackedRadius, Undercoverage, risk_of
-from gdro_dist.calibration.routine import (
-    choose_rule,
-    cross_validated_gain,
-    error_and_variance,
-    filled_in,
-    radius_path,
-    shortfall,
-)
+from gdro_dist.calibration.routine import Calibrator, cross_validated_gain, error_and_variance, filled_in, shortfall
 from gdro_dist.calibration.rules import AnyRule, OwnRule
-from gdro_dist.calibration.trials import search
-from gdro_dist.core.errors import InputError, require_count, suggestion
+from gdro_dist.calibration.trials import Trial
+from gdro_dist.core.errors import InputError, notice, require_count, suggestion
 from gdro_dist.core.printing import Summarised
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import RobustMethod
@@ -57,12 +51,15 @@ class Calibration(Summarised):
     scores: Scores | None = None  # how far realized costs lay from expected ones on validation, for `ceiling`
     gain: float = math.nan  # what the choice saves on radius 0, estimated by cross-validation
     _policy: Policy | None = None
+    trials: pd.DataFrame | None = None  # each radius or rule that was tried, with its objective
 
     def __repr__(self) -> str:
         tracks, saving = self._policy is not None and self._policy.tracks, ""
         if math.isfinite(self.gain) and self.radius:
             nominal = self.curve["objective"][0]
             saving = f" By cross-validation, it saves {self.gain:.3g} on the {nominal:.4g} of radius 0."
+        if self.trials is not None and (self.trials["rule"] != "fixed").any() and isinstance(self.radius, float):
+            saving += " No rule beat a fixed radius by enough, so none is used."
         name = type(self.method).__name__
         return f"Calibration: {name} at radius {self.radius}, {'with' if tracks else 'without'} tracking.{saving}"
 
@@ -132,6 +129,62 @@ def _solved(request: Request, radii: list[float] | None, score: Score | None, ti
     return tables | {"place": known.nonzero()[0]}
 
 
+@dataclass
+class _Ladder:
+    """The tables [N, R] that have been solved so far."""
+
+    request: Request
+    blocks: np.ndarray
+    criterion: Criterion
+    score: Score | None
+    own_rule: OwnRule | None
+    radii: list[float] = field(default_factory=list)
+    path: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def judged(self) -> str:
+        return "cost" if self.criterion.judged_by in OF_THE_COST else self.criterion.judged_by
+
+    def _first(self, path: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Without the contexts whose cost is not finite at radius 0. Their outcomes then count as unknown."""
+        if self.judged not in path:
+            raise InputError(f"There is no objective '{self.judged}'. {suggestion(self.judged, [*OF_THE_COST, *path])}")
+        is_finite = np.isfinite(path[self.judged][:, 0])
+        if is_finite.all():
+            return path
+        places, labels = path["place"][~is_finite], self.request.labels.contexts
+        names = ", ".join(str(labels[place] if labels else place) for place in places[:10])
+        if is_finite.sum() < 2:
+            raise InputError(f"The cost is not finite for the context(s) {names}. Keep the loss defined.")
+        notice(f"The cost is not finite for {len(places)} context(s), which are left out: {names}.")
+        self.request = self.request.with_rows(
+            outcomes=self.request.outcomes.index_fill(0, torch.tensor(places), np.nan)
+        )
+        return {name: values[is_finite] for name, values in path.items()}
+
+    def solve(self, radii: list[float]) -> ValidationCosts:
+        solved = _solved(self.request, radii, None if self.path else self.score, "Radius path")
+        if self.path:
+            self.path |= {name: np.hstack([self.path[name], part]) for name, part in solved.items() if part.ndim == 2}
+        else:
+            self.path = self._first(solved)
+        order = np.argsort([*self.radii, *radii])
+        self.radii = sorted([*self.radii, *radii])
+        path = self.path = {name: part[:, order] if part.ndim == 2 else part for name, part in self.path.items()}
+        levels = tuple(chance.level for chance in self.request.setup.problem.constraints)
+        excess = np.stack([values for name, values in path.items() if name.startswith("excess")]) if levels else None
+        tables = np.array(self.radii), path[self.judged], path["risk"], self.blocks[path["place"]]
+        return ValidationCosts(*tables, self.criterion, False, path["worst_case_loss"], excess, levels, self.own_rule)
+
+
+def _listed(trials: list[Trial]) -> pd.DataFrame:
+    rules = [trial.candidate.radius for trial in trials]
+    kinds = [
+        "own" if isinstance(rule, OwnRule) else "linear" if isinstance(rule, AnyRule) else "fixed" for rule in rules
+    ]
+    return pd.DataFrame({"rule": kinds, "radius": rules, "objective": [trial.objective for trial in trials]})
+
+
 def calibrate(
     problem: DecisionProblem,
     nominal: Any,
@@ -182,6 +235,8 @@ def calibrate(
     judging = {"objective": objective, "cvar_level": cvar_level, "confidence": confidence}
     criterion = Criterion.parse(judging | {"adaptive": adaptive})
     own_rule = None if rule is None else OwnRule.parse({"function": rule, "ranges": ranges or {}})
+    if own_rule is not None:
+        own_rule.check_early()
     request = with_outcomes(problem, nominal, contexts, outcomes, replace(method, radius=0.0), seed)
     request, clock = in_time_order(request, outcomes, delay, decided, known)
     model = None if request.model is None else nominal
@@ -200,14 +255,10 @@ def calibrate(
         raise InputError("Calibrating needs at least 2 contexts with their outcomes.")
     errors, variances, sizes = zip(*request.each_chunk(_scale_of_chunk, "Measuring the model"))
     scale = float(np.average(errors, weights=sizes)), float(np.average(variances, weights=sizes))
-    radii = radius_path(method, problem, scale, criterion.path_points, max_radius)
-    path, levels = _solved(request, radii, score, "Radius path"), tuple(chance.level for chance in problem.constraints)
-    if (judged := "cost" if criterion.judged_by in OF_THE_COST else criterion.judged_by) not in path:
-        raise InputError(f"There is no objective '{judged}'. {suggestion(judged, [*OF_THE_COST, *path])}")
-    excess = np.stack([values for name, values in path.items() if name.startswith("excess")]) if levels else None
-    tables = path[judged], path["risk"], blocks[path["place"]]
-    requirements = path["worst_case_loss"], excess, levels
-    validation = ValidationCosts(np.array(radii), *tables, criterion, False, *requirements, own_rule)
+    rungs = first_rungs(method, problem, scale, criterion.path_points, max_radius)
+    ladder = _Ladder(request, blocks, criterion, score, own_rule)
+    calibrator = Calibrator(type(method).__name__, method, rungs, seed, max_radius is None).climbed(ladder.solve)
+    validation, path, request = calibrator.table, ladder.path, ladder.request
     cold = {repr(0.0): path}
 
     def with_radius(base: Any, radius: float | AnyRule) -> RobustMethod:
@@ -220,15 +271,15 @@ def calibrate(
             chosen = with_radius(request.setup.method, candidate.radius)
             again = replace(request, setup=replace(request.setup, method=chosen))
             cold[key] = _solved(again.with_rows(radius=chosen.radii(request.count)), None, None, "Checking the choice")
-        return cold[key][judged][:, 0]
+        return cold[key][ladder.judged][:, 0]
 
-    trials = search(validation, seed)
     if validation.wants_smallest and validation.covering() is None:
         raise InputError(f"{shortfall(validation, type(method).__name__)} Raise max_radius, or take another ball.")
-    radius = choose_rule(validation, trials, type(method).__name__, solve).candidate.radius
-    objectives = list(map(validation.objective, validation.costs.T))
-    curve = pd.DataFrame({"radius": radii, "objective": objectives, "worst_case_loss": path["worst_case_loss"].mean(0)})
-    curve = curve if excess is None else curve.assign(violation=(excess > 0).mean(1).max(0))
+    radius, trials = calibrator.choice(solve(calibrator.winner)).candidate.radius, calibrator.trials
+    curve = pd.DataFrame({"radius": validation.radii, "objective": list(map(validation.objective, validation.costs.T))})
+    curve["worst_case_loss"] = path["worst_case_loss"].mean(0)
+    if validation.excess is not None:
+        curve["violation"] = (validation.excess > 0).mean(1).max(0)
     scores = Scores.of(*(cold[repr(radius)][name][:, 0] for name in ("cost", "nominal_loss", "loss_spread", "radius")))
     policy.method = with_radius(method, radius)
-    return Calibration(policy.method, curve, scores, cross_validated_gain(validation, trials), policy)
+    return Calibration(policy.method, curve, scores, cross_validated_gain(validation, trials), policy, _listed(trials))

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import stdtrit
 
-from gdro_dist.calibration.criterion import Criterion
+from gdro_dist.calibration.criterion import Criterion, Range
 from gdro_dist.calibration.rules import AnyRule, Budget, OwnRule, Rule, riskiness
 from gdro_dist.core.estimates import block_numbers, cvar_terms, standard_error
 
 DEFAULT_CONFIDENCE = 0.9
+_UNIT = Range(low=0, high=1)
 _RESAMPLES, _FIT_POINTS = 400, 500
 _ANCHOR_QUANTILES = (*np.linspace(0, 0.9, 19), 0.93, 0.96, 0.98, 0.99, 1.0)
 
@@ -52,18 +53,25 @@ class ValidationCosts:
     def adaptive(self) -> bool:
         return (self.settings.adaptive or self.own_rule is not None) and bool(np.ptp(self.risk) > 0)
 
+    def _rule_ranges(self) -> dict[str, Range]:
+        if self.own_rule is not None:
+            return {f"rule.{name}": Range(low=low, high=high) for name, (low, high) in self.own_rule.ranges.items()}
+        return dict.fromkeys(("rise", "anchor", "width"), _UNIT)
+
+    def ranges(self) -> dict[str, Range | list[Any]]:
+        """The search space. Radii are places along the path, and anchors are quantiles of the risk."""
+        ranges: dict[str, Range | list[Any]] = {"low": _UNIT, "rule": ["fixed"]}
+        if self.adaptive:
+            ranges |= {"rule": ["fixed", "own" if self.own_rule else "linear"], **self._rule_ranges()}
+        return ranges | dict.fromkeys(("budget_low", "budget_rise") if self.search_budget else (), _UNIT)
+
     def suggest(self, trial: Any) -> Candidate:
-        """The Optuna search space. Radii are places along the path, and anchors are quantiles of the risk."""
-        trial.suggest_float("low", 0, 1)
-        rule = trial.suggest_categorical("rule", ["fixed", "own" if self.own_rule else "linear"][: 1 + self.adaptive])
-        for name, (low, high) in self.own_rule.ranges.items() if self.own_rule and rule == "own" else ():
-            trial.suggest_float(f"rule.{name}", low, high)
-        if rule == "linear":
-            for name in ("rise", "anchor", "width"):
-                trial.suggest_float(name, 0, 1)
-        if self.search_budget:
-            for name in ("budget_low", "budget_rise"):
-                trial.suggest_float(name, 0, 1)
+        """From an Optuna trial. A fixed radius leaves out the parameters of the rule."""
+        for name, span in self.ranges().items():
+            if isinstance(span, list):
+                trial.suggest_categorical(name, span)
+            elif name not in self._rule_ranges() or trial.params["rule"] != "fixed":
+                trial.suggest_float(name, span.low, span.high)
         return self.candidate(trial.params)
 
     def first_trials(self) -> list[dict[str, Any]]:

@@ -34,7 +34,7 @@ def _parts(state: dict[str, Any]) -> tuple[str, dict[str, Tensor]]:
     def stored(value: Any) -> Any:
         if not isinstance(value, Tensor | np.ndarray):
             return value.item()
-        tensors[name := str(len(tensors))] = torch.as_tensor(value)
+        tensors[name := str(len(tensors))] = value if isinstance(value, Tensor) else torch.tensor(value)
         return {"$tensor" if isinstance(value, Tensor) else "$array": name}
 
     return json.dumps(state, default=stored), tensors

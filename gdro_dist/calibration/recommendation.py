@@ -18,6 +18,7 @@ class Contender:
     complexity: tuple[int, ...]  # lower is simpler
     costs: pd.Series  # realized on validation, indexed by block, context and draw
     tracks: bool = False
+    trials: int = 1  # among which its setting was the best
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,20 @@ class Recommendation:
 
 def _share(gap: float, size: float) -> str:
     return f"{gap / abs(size):.1%}" if size else f"{gap:.3g}"
+
+
+def across_seeds(tables: list[pd.DataFrame], criterion: Criterion) -> Recommendation:
+    """From each seed's table of a `Recommendation`, among the methods that all seeds calibrated.
+
+    A method that a seed left out had radius 0 there, and so costs what its simplest does.
+    """
+    objectives = pd.DataFrame([table.set_index("method")["objective"] for table in tables]).reset_index(drop=True)
+    objectives = objectives.apply(lambda row: row.fillna(row.dropna().iloc[0]), axis=1)
+    if len(objectives) == 1:  # one seed shows no noise between seeds
+        objectives = pd.concat([objectives] * 2, ignore_index=True)
+    places = pd.concat([table.reset_index()[["method", "index"]] for table in tables]).groupby("method")["index"].max()
+    listed = [Contender(str(label), (places[label],), costs) for label, costs in objectives.items()]
+    return recommend(listed, criterion.model_copy(update={"objective": "objective over the seeds"}))
 
 
 def recommend(contenders: list[Contender], criterion: Criterion, is_ordered: bool = False) -> Recommendation:
@@ -54,9 +69,13 @@ def recommend(contenders: list[Contender], criterion: Criterion, is_ordered: boo
         why += f", at {_share(above[label], objective[best])} above {best}'s"
     elif len(simpler):
         gap, rival = _share(simpler.min() - objective[label], simpler.min()), simpler.idxmin()
-        low, _ = mean_interval((terms[rival] - terms[label]).to_numpy(), blocks, is_ordered=is_ordered)
+        gains = (terms[rival] - terms[label]).to_numpy()
+        low = mean_interval(gains, blocks, is_ordered=is_ordered, tries=sum(entry.trials for entry in ranked) - 1)[0]
         why = f"its {measure} on validation was {gap} below that of {rival}, the best simpler method"
-        why += ", which is more than noise" if low > 0 else ", which is enough to choose by, though within noise"
+        if low > 0:
+            why += ", which is more than noise, even for the best of so many trials"
+        else:
+            why += ", which is enough to choose by, though within noise"
     else:
         why = f"it is the simplest method, and none had a lower {measure} on validation"
     if tracked and label not in tracked:

@@ -1,11 +1,12 @@
 """The one way in which a radius is chosen, for `gd.calibrate`, `gdro order` and `gdro tune`.
 
-Each caller solves the radius path in its own way, and gives the costs. From there on all have the same safeguards:
-seeded trials, the average of many winners, a margin against noise, and a check of the winner by cold solves.
+A `Calibrator` says which radii it wants solved, and its caller solves them in its own way. From there on all have the
+same safeguards: a ladder that grows, seeded trials, the average of many winners, a margin against noise,
+cross-validation, and a check of the winner by fresh solves.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,16 @@ import torch
 from torch import Tensor
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
-from gdro_dist.calibration.trials import Trial
+from gdro_dist.calibration.ladder import finer_rungs, further_rungs, is_still_falling
+from gdro_dist.calibration.trials import Trial, search
 from gdro_dist.core.errors import notice
 from gdro_dist.core.estimates import block_numbers
 from gdro_dist.core.tensors import as_floats
 from gdro_dist.generators.draws import Draws, moments
 from gdro_dist.methods.base import RobustMethod
-from gdro_dist.problems.base import DecisionProblem
 
 _FOLDS = 5
-ColdSolve = Callable[[Candidate], np.ndarray]  # the realized costs of the first, or all, of the contexts
-_PATH_RANGE = 1000.0  # the largest radius on the path over the smallest that is not 0
+_MOST_GROWTHS = 10
 
 
 def error_and_variance(pairs: Iterable[tuple[Draws, Any]], scale: Any = None) -> tuple[float, float]:
@@ -41,15 +41,6 @@ def error_and_variance(pairs: Iterable[tuple[Draws, Any]], scale: Any = None) ->
         errors += misses.square().sum(2).mean(1).tolist()
         variances += (spread / unit).square().sum((1, 2)).tolist()
     return float(np.nanmean(errors)), float(np.mean(variances))
-
-
-def radius_path(
-    method: RobustMethod, problem: DecisionProblem, scale: tuple[float, float], points: int, largest: Any = None
-) -> list[float]:
-    """0, then a geometric ladder. A radius that is a length, not its square, needs less range."""
-    largest = largest or method.largest_radius(problem, *scale) or 1.0
-    span = _PATH_RANGE if method.squared_radius else _PATH_RANGE**0.4
-    return [0.0, *(float(f"{radius:.3g}") for radius in np.geomspace(largest / span, largest, points))]
 
 
 def filled_in(outcomes: Any, draws: Draws) -> Tensor:
@@ -95,15 +86,63 @@ def shortfall(validation: ValidationCosts, name: str) -> str:
     return f"No radius of {name} up to {validation.radii[-1]:g} {wanted}."
 
 
-def choose_rule(validation: ValidationCosts, trials: list[Trial], name: str, solve: ColdSolve) -> Choice:
-    chosen, nominal = winner(validation, trials), validation.costs[:, 0]
-    costs, cold = _costs_of(chosen, validation, trials), solve(chosen)
-    costs[: len(cold)] = cold
-    if validation.wants_smallest:
-        if not (is_met := validation.covering() is not None):
-            notice(f"{shortfall(validation, name)} It is scored at that one. Raise max_radius.")
-        return Choice(chosen, costs, is_met)
-    if chosen.complexity and not chosen.settings and validation.objective(costs) >= validation.objective(nominal):
-        notice(f"Solved exactly, {name}'s best rule is no better than radius 0, so it gets 0.")
-        return Choice(Candidate(0.0), nominal)
-    return Choice(chosen, costs)
+@dataclass
+class Calibrator:
+    """One method's calibration. `wanted` are the radii to solve next, and none once the ladder is long enough."""
+
+    name: str
+    method: RobustMethod
+    wanted: list[float]
+    seed: int
+    can_grow: bool = True
+    trials: list[Trial] = field(default_factory=list)
+    table: ValidationCosts = field(init=False)
+    _growths: int = 0
+
+    def climb(self, table: ValidationCosts, second: ValidationCosts | None = None) -> None:
+        """With the costs at all the rungs so far; and those of a second objective, if there is one."""
+        self.table, self.wanted = table, []
+        if self._growths < _MOST_GROWTHS:
+            further = further_rungs(table, self.method) if self.can_grow else []
+            self.wanted, self._growths = further or finer_rungs(table), self._growths + 1
+        if self.wanted:
+            return
+        if table.own_rule is not None:
+            table.own_rule.check(table.risk)
+        self.trials = search(table, self.seed)
+        if second is not None:
+            read = [second.objective(second.read(trial.candidate.radius)) for trial in self.trials]
+            self.trials = [replace(trial, second=value) for trial, value in zip(self.trials, read)]
+
+    @property
+    def winner(self) -> Candidate:
+        return winner(self.table, self.trials)
+
+    def costs_of(self, candidate: Candidate) -> np.ndarray:
+        return _costs_of(candidate, self.table, self.trials)
+
+    def choice(self, fresh: np.ndarray) -> Choice:
+        """The winner, if its `fresh` costs [N] bear it out. Those are NaN where it was not solved again."""
+        table, chosen, nominal = self.table, self.winner, self.table.costs[:, 0]
+        costs = np.where(np.isnan(fresh), self.costs_of(chosen), fresh)
+        if table.wants_smallest:
+            if not (is_met := table.covering() is not None):
+                notice(f"{shortfall(table, self.name)} It is scored at that one. Raise max_radius.")
+            return Choice(chosen, costs, is_met)
+        if not (chosen.complexity or chosen.settings):
+            return Choice(chosen, costs)
+        if table.objective(costs) >= table.objective(nominal):
+            notice(f"Solved exactly, {self.name}'s best setting is no better than radius 0, so it gets 0.")
+            return Choice(Candidate(0.0), nominal)
+        if cross_validated_gain(table, self.trials) < 0:
+            notice(f"By cross-validation, choosing a radius for {self.name} costs more than it saves, so it gets 0.")
+            return Choice(Candidate(0.0), nominal)
+        if is_still_falling(table):
+            notice(f"The cost of {self.name} still falls at its last radius, {table.radii[-1]:g}. Raise max_radius.")
+        return Choice(chosen, costs)
+
+    def climbed(self, solve: Callable[[list[float]], ValidationCosts]) -> "Calibrator":
+        """For a caller with one calibration. solve(radii) gives the costs at those and at all earlier ones."""
+        while self.wanted:
+            self.climb(solve(self.wanted))
+        return self

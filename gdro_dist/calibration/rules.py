@@ -9,6 +9,9 @@ from gdro_dist.core import imports
 from gdro_dist.core.errors import InputError
 from gdro_dist.core.schema import Section
 
+_CHECKED = 16
+_TRIED_SCORES = np.geomspace(0.1, 100, 20)
+
 
 def riskiness(scores: np.ndarray, anchors: tuple[float, float]) -> np.ndarray:
     """0 at or below the first anchor, 1 at or above the second, and linear between."""
@@ -70,6 +73,33 @@ class OwnRule(Section):
         if radii.shape not in ((), scores.shape) or np.isnan(radii).any():
             raise InputError("A radius rule must give one number for each risk score. Check its function.")
         return np.broadcast_to(radii, scores.shape).clip(0, self.largest)
+
+    def check_early(self) -> None:
+        """On made-up scores, which it need not be defined for."""
+        with np.errstate(all="ignore"):
+            try:
+                self.radii(_TRIED_SCORES)
+            except InputError:
+                return
+            self.check(_TRIED_SCORES)
+
+    def check(self, scores: np.ndarray) -> None:
+        """Refuse a rule that reads other contexts' scores. It is calibrated on many, and then called with one."""
+        tops = {name: high for name, (_, high) in self.ranges.items()}
+        some = np.argsort(scores)[np.linspace(0, len(scores) - 1, _CHECKED).astype(int)]
+        for parameters in (self.parameters, tops | self.parameters):
+            rule = self.model_copy(update={"parameters": parameters, "largest": None})
+            together = rule.radii(scores)[some]
+            try:
+                with np.errstate(all="ignore"):
+                    is_same = np.allclose([rule.radii(scores[[row]])[0] for row in some], together, rtol=1e-6, atol=0)
+            except InputError:
+                is_same = False
+            if not is_same:
+                raise InputError(
+                    "The radius rule gives a context another radius alone than among others, so it reads their risks. "
+                    "Write it for each risk by itself, with parameters in place of a minimum, a mean or a rank."
+                )
 
 
 AnyRule = Rule | OwnRule

@@ -1,20 +1,18 @@
-"""One method's search: Optuna's trials in seeded batches, so that any number of workers gives the same choice."""
+"""Trials of a calibration, and Optuna's search among those that can be read off the ladder."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import optuna
-from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from optuna.trial import TrialState
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import Range
 
-BATCH = 8
-STAGE_ENDS = (1 / 8, 1 / 4, 1 / 2, 1.0)  # the shares of the validation blocks after which a trial reports
-Space = dict[str, Range | list[Any]]
+_BATCH = 8  # trials that are asked for before any is told
 
 
 @dataclass(frozen=True)
@@ -25,81 +23,65 @@ class Trial:
     second: float = np.nan  # objective, where there are two
     error: str | None = None
     share: float = 1.0  # of the validation contexts, which it has solved
-
-
-class Search:
-    """Over the radius rule; or with a `space`, over those keys of a config, from the ladder's choice `start`."""
-
-    def __init__(
-        self, validation: ValidationCosts, seed: int, space: Space | None = None, start: Candidate | None = None
-    ) -> None:
-        optuna.logging.set_verbosity(optuna.logging.ERROR)
-        self.validation, self.space, self.start = validation, space, start or Candidate(0.0)
-        directions: list[Any] = ["minimize"] * (len(validation.settings.objectives) if space else 1)
-        self.study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed), directions=directions)
-        for point in validation.first_trials() if space is None else [self._seed(space)]:
-            self.study.enqueue_trial(point)
-        self.trials: list[Trial] = []
-        self._by_stage: list[list[float]] = [[] for _ in STAGE_ENDS]
-
-    def _seed(self, space: Space) -> dict[str, Any]:
-        radius = float(self.validation.radii_under(self.start.radius).mean())
-        ranges = {key: span for key, span in space.items() if key.endswith(".radius") and isinstance(span, Range)}
-        return {key: float(np.clip(radius, span.low, span.high)) for key, span in ranges.items()}
-
-    @property
-    def is_done(self) -> bool:
-        return len(self.trials) >= self.validation.settings.trials
-
-    def ask(self) -> list[tuple[optuna.Trial, Candidate]]:
-        asked = [self.study.ask() for _ in range(min(BATCH, self.validation.settings.trials - len(self.trials)))]
-        if self.space is None:
-            return [(trial, self.validation.suggest(trial)) for trial in asked]
-        settings = [tuple((key, _suggest(trial, key, span)) for key, span in self.space.items()) for trial in asked]
-        return [(trial, replace(self.start, settings=values)) for trial, values in zip(asked, settings)]
-
-    def cutoff(self, stage: int, objectives: list[float]) -> float:
-        """A trial goes on only if it is in the better half of all that have reached this stage, these included."""
-        self._by_stage[stage] += objectives
-        return float(np.median(self._by_stage[stage])) if self._by_stage[stage] else np.inf
-
-    def tell(self, asked: optuna.Trial, result: Trial) -> None:
-        if result.error is not None:
-            asked.set_user_attr("error", result.error)
-            self.study.tell(asked, state=TrialState.FAIL)
-        elif result.costs is None:
-            self.study.tell(asked, state=TrialState.PRUNED)
-        else:
-            self.study.tell(asked, [result.objective, result.second][: len(self.study.directions)])
-        self.trials.append(result)
-
-    def importance(self) -> dict[str, float]:
-        """Each setting's share of the objective's variation among the better trials; empty if too few ended."""
-        try:
-            with warnings.catch_warnings(action="ignore"):  # Optuna asks whether a lower target is better, as it is
-                evaluator = PedAnovaImportanceEvaluator()
-                shares = get_param_importances(self.study, evaluator=evaluator, target=lambda trial: trial.values[0])
-        except (ValueError, RuntimeError, AssertionError):
-            return {}
-        return {name: float(share) for name, share in shares.items()}
-
-
-def _suggest(trial: optuna.Trial, key: str, values: Range | list[Any]) -> Any:
-    if isinstance(values, list):  # Optuna stores only plain values, so others go by their text
-        plain = [value if value is None or isinstance(value, int | float | str) else str(value) for value in values]
-        return values[plain.index(trial.suggest_categorical(key, plain))]
-    suggest: Any = trial.suggest_int if values.integer else trial.suggest_float
-    return suggest(key, *values.ends, log=values.log)
+    point: dict[str, Any] | None = None  # its parameters
 
 
 def search(validation: ValidationCosts, seed: int) -> list[Trial]:
-    """All of a search along the ladder. The smallest radius that will do needs none: that reads the rungs."""
+    """Along the ladder. The smallest radius that will do needs no search: that reads the rungs."""
     if validation.wants_smallest:
         pairs = zip(validation.radii.tolist(), validation.costs.T)
         return [Trial(Candidate(radius), validation.objective(costs), costs) for radius, costs in pairs]
-    running = Search(validation, seed)
-    while not running.is_done:
-        for asked, candidate in running.ask():
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    study, trials = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed)), list[Trial]()
+    for point in validation.first_trials():
+        study.enqueue_trial(point)
+    while (left := validation.settings.trials - len(trials)) > 0:
+        batch = [study.ask() for _ in range(min(_BATCH, left))]
+        for asked, candidate in [(asked, validation.suggest(asked)) for asked in batch]:
             costs = validation.read(candidate.radius)
-            running.tell(asked, Trial(candidate, validation.objective(costs), costs))
-    return running.trials
+            trials.append(Trial(candidate, validation.objective(costs), costs, point=dict(asked.params)))
+            study.tell(asked, trials[-1].objective)
+    return trials
+
+
+def _distribution(span: Range | list[Any]) -> BaseDistribution:
+    if isinstance(span, list):
+        return CategoricalDistribution(span)
+    if span.integer:
+        return IntDistribution(int(span.low), int(span.high), log=span.log)
+    return FloatDistribution(span.low, span.high, log=span.log)
+
+
+def as_study(trials: list[Trial], ranges: dict[str, Range | list[Any]], names: list[str]) -> optuna.Study:
+    """With these names for its objectives. A trial that was stopped early is pruned, and has no value."""
+    study = optuna.create_study(directions=["minimize"] * len(names))
+    with warnings.catch_warnings(action="ignore", category=optuna.exceptions.ExperimentalWarning):
+        study.set_metric_names(names)
+    for trial in trials:
+        point, values = trial.point or {}, [trial.objective, trial.second][: len(names)]
+        state = TrialState.FAIL if trial.error or np.isnan(values).any() else TrialState.COMPLETE
+        state = TrialState.PRUNED if trial.costs is None and not trial.error else state
+        notes = {"radius": str(trial.candidate.radius)} | ({"error": trial.error} if trial.error else {})
+        made = optuna.trial.create_trial(
+            state=state,
+            values=values if state is TrialState.COMPLETE else None,
+            params=point,
+            distributions={key: _distribution(ranges[key]) for key in point},
+            user_attrs=notes,
+        )
+        study.add_trial(made)
+    return study
+
+
+def importance_of(study: optuna.Study) -> dict[str, float]:
+    """Each setting's share of the objective's variation among the better trials; empty if too few ended."""
+    from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances  # slow to import
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Optuna asks whether a lower target is better, as it is
+            evaluator = PedAnovaImportanceEvaluator()
+            shares = get_param_importances(study, evaluator=evaluator, target=lambda trial: trial.values[0])
+    except (ValueError, RuntimeError, AssertionError):
+        return {}
+    return {name: float(share) for name, share in shares.items()}

@@ -34,11 +34,34 @@ class Risk(Section):
         return self
 
 
+class Made(Section):
+    """An object of Ray Tune's, or of your own. Its import path alone will do."""
+
+    factory: str  # the import path of its class
+    options: dict[str, Any] = {}  # its arguments
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _from_a_path(cls, value: Any) -> Any:
+        return {"factory": value} if isinstance(value, str) else value
+
+    def build(self) -> Any:
+        return imports.call(self.factory, self.options)
+
+    def check(self) -> None:
+        imports.resolve(self.factory)
+
+
 class Tune(Criterion):
     solves: Literal["path", "real"] = "path"  # read trials off the ladder, or solve them
     method_settings: MethodConfig = MethodConfig()  # keys for every robust method that takes them
     space: dict[str, Range | Annotated[list[Any], Field(min_length=1)]] | None = None  # the keys to search
     stop_early: bool | None = None  # unless false, poor trials are stopped
+    searcher: Made | None = None  # a Ray Tune searcher, in place of OptunaSearch
+    scheduler: Made | None = None  # a Ray Tune scheduler, in place of ASHA
+    callbacks: list[Made] | None = None  # Ray Tune callbacks
+    concurrency: PositiveInt | None = None  # trials at a time; 1 unless set, which repeats exactly
+    seconds: PositiveFloat | None = None  # the most time for each search by real solves
     track: bool | None = None  # track every robust method, and add a tracked nominal one
     path_contexts: PositiveInt | None = None  # how many are solved at every radius
     training_outcomes: bool | None = None  # also score the training contexts
@@ -119,6 +142,9 @@ class Config(Section):
         parts: list[Any] = [*self.sections().values(), *self.methods.values()]
         searched = [item for values in (self.tune.space or {}).values() if isinstance(values, list) for item in values]
         named = [name for name in (self.risk.score, *self.tune.objectives, *searched) if isinstance(name, str)]
+        named += [
+            part.factory for part in (self.tune.searcher, self.tune.scheduler, *(self.tune.callbacks or ())) if part
+        ]
         return [path for part in parts for path in part.import_paths()] + list(filter(imports.is_path, named))
 
     def radius_of(self, label: str) -> float | AnyRule:

@@ -36,13 +36,20 @@ def mean_interval(
     *,
     is_ordered: bool = False,
     is_crossed: bool = True,
+    tries: int = 1,
 ) -> tuple[float, float]:
     """A 95% interval for the mean of `values` [N]: the one meaning of "noise" in every comparison.
 
     Blocks are resampled whole. If they are ordered in time, neighbours are joined into about √n runs, and at least 4.
     Seeds with data of their own are independent repeats, so their means alone give the interval. Seeds that are crossed
-    with the same contexts add their variation to that of the contexts.
+    with the same contexts add their variation to that of the contexts. For the best of several `tries`, the interval is
+    widened as by Bonferroni's correction.
     """
+    if tries > 1:
+        low, high = mean_interval(values, blocks, seeds, is_ordered=is_ordered, is_crossed=is_crossed)
+        freedom, mean = max(len(np.unique(blocks)) - 1, 1), float(values.mean())
+        factor = stdtrit(freedom, 1 - 0.025 / tries) / stdtrit(freedom, 0.975)
+        return mean + factor * (low - mean), mean + factor * (high - mean)
     index = np.unique(blocks, return_inverse=True)[1]
     if is_ordered and len(values):
         index = index * min(index.max() + 1, max(_LEAST_RUNS, int(0.7 * (index.max() + 1) ** 0.5))) // (index.max() + 1)

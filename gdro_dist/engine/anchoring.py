@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gdro_dist.core.datasets import fingerprint
-from gdro_dist.engine.driver import Driver, Pass
+from gdro_dist.engine.driver import Driver
 from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.runs.passes import Pass
 from gdro_dist.runs.store import Store
 
 

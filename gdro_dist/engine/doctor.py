@@ -25,16 +25,15 @@ class Finding:
 
 def _examine() -> dict[str, Any]:
     """On one node: its versions, and a small solve on the CPU and on its GPU."""
-    import ray
     import torch
 
-    from gdro_dist.engine.devices import accelerator, device_name
+    from gdro_dist.engine.devices import accelerator, device_name, has_reserved_gpu
 
     torch.set_num_threads(1)
     report: dict[str, Any] = {"versions": _versions(), "losses": {}}
     demand = 30 + 5 * torch.randn(2, 64, 3, generator=torch.Generator().manual_seed(0))
     problem = gd.Problem(lambda w, y: (9 * (y - w).relu() + (w - y).relu()).sum(1), gd.Box(0), convex=True)
-    device = accelerator() if ray.get_gpu_ids() else None
+    device = accelerator() if has_reserved_gpu() else None
     for place in filter(None, ("cpu", device)):
         solution = gd.solve(problem, demand.to(place), method=gd.GDRO(2.0))
         report["losses"][device_name(place)] = float(solution.worst_case_loss.mean())

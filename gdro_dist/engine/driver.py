@@ -5,121 +5,40 @@ import contextlib
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import pyarrow as pa
 
 from gdro_dist.calibration.fingerprint import Probes
-from gdro_dist.config.schema import DEFAULT_CEILING, Ray
+from gdro_dist.config.schema import Ray
 from gdro_dist.core.code import local_sources
 from gdro_dist.core.datasets import Split
 from gdro_dist.core.errors import InputError, RunError, notice
 from gdro_dist.core.imports import is_local
-from gdro_dist.core.masking import masked
 from gdro_dist.core.progress import announced, progress, say
 from gdro_dist.engine.session import Session
-from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.experiments.job import Job
 from gdro_dist.experiments.probing import ProbingJob
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.runs import checkpoints
-from gdro_dist.runs.ceilings import Ceilings
 from gdro_dist.runs.fingerprint_file import FingerprintFile
 from gdro_dist.runs.manifest import warn_of_other_versions
+from gdro_dist.runs.passes import OpenRun, Pass
 from gdro_dist.runs.progress import RunStatus
-from gdro_dist.runs.results import assemble
 from gdro_dist.runs.shard_files import Entry, Shard, encode
-from gdro_dist.runs.shards import Shards, Writer
+from gdro_dist.runs.shards import Writer
 from gdro_dist.runs.store import Store
 
 if TYPE_CHECKING:
     from gdro_dist.engine.pool import Pool
     from gdro_dist.engine.requests import Source
     from gdro_dist.engine.shipping import Parcel
-    from gdro_dist.engine.workers import Failure, TaskResult
+    from gdro_dist.engine.workers import TaskResult
 
 _TRAINING_GPU_SHARE = 0.25  # the models are small
 _TRAINING_RETRIES = 5
 _SMALL_MODEL_BYTES = 32 * 2**20  # every worker may hold a module of this size
 _HOPELESS = 64  # this many failed contexts and no good one: stop asking
-
-
-@dataclass(eq=False)
-class OpenRun:
-    """An experiment in its directory. Several share a driver, and one's failure stops no other."""
-
-    experiment: Experiment
-    store: Store
-    error: Exception | None = None
-
-    @contextlib.contextmanager
-    def keeping_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self.error = error
-
-    def raise_any_error(self) -> None:
-        if self.error is not None:
-            raise self.error
-
-
-class Pass:
-    """One job over one split, and the shards that it has so far."""
-
-    def __init__(self, job: Job, model: Any, split: Split, store: Store) -> None:
-        self.job, self.model, self.split, self.shards = job, model, split, Shards(store)
-        self.plan, self.methods = split.plan(job.config.ray.chunk_size), list(job.methods)
-        self.failures: list[Failure] = []
-        self.solved = 0  # contexts solved by this driver
-        self.method_seconds = collections.Counter[str]()
-        self.method_solves = collections.Counter[str]()
-
-    def missing(self) -> dict[tuple[str, ...], list[int]]:
-        """The chunks that are left, by the methods that they lack."""
-        missing = collections.defaultdict(list)
-        for index in range(len(self.plan)):
-            if methods := self.shards.lacking(index, self.methods):
-                missing[methods].append(index)
-        return dict(missing)
-
-    def read(self, columns: list[str] | None = None) -> pd.DataFrame:
-        return pa.concat_tables(self.shards.tables(self.methods, columns)).to_pandas()
-
-    def assemble(self, store: Store) -> pd.DataFrame | None:
-        config, problem = self.job.config, self.job.problem
-        is_in_time_order = config.data.has_dates or self.split.tracking is not None or self.split.times is not None
-        ceilings = Ceilings(store, config.tune.ceiling or DEFAULT_CEILING, problem.delay if is_in_time_order else None)
-        return assemble(self.shards, self.methods, store, problem.metrics, len(self.split), ceilings)
-
-    def record_times(self, store: Store) -> None:
-        """Add each method's milliseconds a context to the manifest."""
-        solves = +self.method_solves
-        times = {label: round(1e3 * self.method_seconds[label] / count, 2) for label, count in solves.items()}
-        if times:
-            store.update_manifest({"milliseconds": (store.manifest() or {}).get("milliseconds", {}) | times})
-
-    def keep_tracebacks(self) -> None:
-        if self.failures:
-            traces = (f"Context {failure.context_id}:\n{failure.trace}" for failure in self.failures[:100])
-            self.shards.store.write("failures.txt", masked("\n".join(traces)).encode())
-
-    def error(self) -> Exception | None:
-        if not self.failures:
-            return None
-        by_context = {failure.context_id or 0: failure for failure in self.failures}
-        failures = [by_context[number] for number in sorted(by_context)]
-        ids = ", ".join(str(failure.context_id) for failure in failures[:10]) + ", ..." * (len(failures) > 10)
-        kept = "The other rows are kept, and the same command retries what is missing."
-        if all(failure.is_bad_input for failure in failures):
-            return InputError(f"{failures[0].message} Failed context ids: {ids}. {kept}")
-        first = next(failure for failure in failures if not failure.is_bad_input)
-        return RunError(
-            f"Context {first.context_id} failed with {first.message}\nFailed context ids: {ids}. {kept} "
-            f"Tracebacks are in {self.shards.store.location}/failures.txt."
-        )
 
 
 def _packed(answers: list[tuple[Entry, tuple[pa.Table, Probes]]]) -> tuple[Shard, bytes, Probes]:
@@ -138,6 +57,7 @@ class Driver(contextlib.ExitStack):
         self._pool: Pool | None = None
         self.devices: set[tuple[str, str]] = set()  # each role, and what it has run on
         self.fingerprints: dict[str | None, FingerprintFile] = {}  # by directory
+        self.needed_later: list[str] = []  # modules that are slow to import
         self._told: set[str] = set()
         self._busy = collections.Counter[str]()  # the workers' seconds, by role
         self._served = collections.Counter[str]()  # the contexts and bytes that went from actors to tasks
@@ -167,14 +87,19 @@ class Driver(contextlib.ExitStack):
             self._models[id(model)] = model, self.put(model)
         return self._models[id(model)][1]
 
-    def forget_models(self) -> None:
-        self._models.clear()
+    def forget_models(self, but: Any = None) -> None:
+        self._models = {key: kept for key, kept in self._models.items() if kept[0] is but}
         self._told.clear()
 
-    def heed(self, result: "TaskResult") -> None:
-        for message in result.notices - self._told:
+    def tell(self, message: str) -> None:
+        """A notice from another process, once."""
+        if message not in self._told:
+            self._told.add(message)
             notice(message)
-        self._told |= result.notices
+
+    def heed(self, result: "TaskResult") -> None:
+        for message in result.notices:
+            self.tell(message)
         self.devices |= result.devices | ({("generator", result.sampled_in)} if result.sampled_in else set())
         self._busy.update(result.seconds)
         if result.sampled_in == "actors":
@@ -244,18 +169,20 @@ class Driver(contextlib.ExitStack):
         self.pool.actors.release()  # training may need the GPUs that actors hold
         import ray
 
-        from gdro_dist.engine.actors import live_nodes, with_free_gpus
-        from gdro_dist.engine.workers import as_task, cancel, train
+        from gdro_dist.engine.actors import live_nodes, usable_gpus
+        from gdro_dist.engine.workers import as_task, cancel, load_modules, train
 
-        def start(keys: Iterable[str], nodes: list[Any]) -> tuple[dict[Any, str], bool]:
-            on_gpu = any(node.gpus for node in nodes) if asked is None else asked > 0  # if asked, it waits for one
+        def start(keys: Iterable[str], gpus: int) -> tuple[dict[Any, str], bool]:
+            on_gpu = gpus > 0 if asked is None else asked > 0  # if asked, it waits for one
             task = as_task(train, _TRAINING_GPU_SHARE * on_gpu, _TRAINING_RETRIES, num_cpus=0 if on_gpu else 1)
             return {task.remote(self.parcel(recipes[key])): key for key in keys}, on_gpu
 
         say(f"Training {len(recipes)} generator(s).")
         asked = self.settings.generator_gpus
-        tasks, on_gpu = start(recipes, with_free_gpus(live_nodes(), self.settings, {}))
+        tasks, on_gpu = start(recipes, usable_gpus(live_nodes(), self.settings))
         self.pool.survey(len(recipes))  # this says so if there is no machine to train on yet
+        as_task(load_modules, 0).remote(self.needed_later)  # an idle CPU may as well get ready
+        load_modules(self.needed_later)
         while tasks:
             for ready in ray.wait(list(tasks), timeout=3)[0]:
                 try:
@@ -267,7 +194,7 @@ class Driver(contextlib.ExitStack):
                 yield tasks.pop(ready), ending
             if on_gpu and asked is None and not any(node.gpus for node in live_nodes()):
                 cancel(tasks)
-                tasks, on_gpu = start(tasks.values(), [])
+                tasks, on_gpu = start(tasks.values(), 0)
 
     def source(
         self, tag: Any, job: Any, model: Any, split: Split, plan: list[Any], indices: Iterable[int], **more: Any
@@ -280,7 +207,8 @@ class Driver(contextlib.ExitStack):
         is_called = isinstance(model, TorchGenerator) or (model is not None and job.draw_plan.needs_source)
         called = [self.reference(model)] if is_called else []  # by the solves
         shared = self.reference(model), [self.put(job), *called], job.draw_plan
-        return Source(tag, *shared, split, plan, collections.deque(indices), not (in_tasks or model is None), **more)
+        placing = not (in_tasks or model is None), isinstance(model, TorchGenerator)
+        return Source(tag, *shared, split, plan, collections.deque(indices), *placing, **more)
 
     def _sources(self, current: Pass, missing: dict[tuple[str, ...], list[int]]) -> "Iterator[Source]":
         for methods, indices in missing.items():

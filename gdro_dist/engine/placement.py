@@ -20,28 +20,32 @@ class Node:
 
 @dataclass(frozen=True)
 class Seat:
-    node: str
+    node: str | None  # None leaves it to Ray
     gpus: float  # the actor's share of one
     number: int  # among those of its node
 
 
-def seats(nodes: list[Node], settings: Ray, chunks: int) -> list[Seat]:
-    """For this many chunks of work. A node with neither CPUs nor GPUs, such as a head, gets none."""
-    wanted = settings.generator_actors or 1 + min(int(sum(node.cpus for node in nodes)), chunks) // _CPUS_PER_ACTOR
-    places = [node.id for node in nodes for _ in range(int(node.gpus))]
-    room = 1 - settings.solver_gpus  # of each GPU, which leaves a solve its share
+def _wanted(nodes: list[Node], settings: Ray, chunks: int) -> int:
+    return settings.generator_actors or 1 + min(int(sum(node.cpus for node in nodes)), chunks) // _CPUS_PER_ACTOR
+
+
+def cpu_seats(nodes: list[Node], settings: Ray, chunks: int) -> list[Seat]:
+    """For this many chunks of work. A node without CPUs, such as a head, gets none."""
+    places = [node.id for node in sorted(nodes, key=lambda node: -node.cpus) if node.cpus]
+    chosen = list(itertools.islice(itertools.cycle(places), _wanted(nodes, settings, chunks)))
+    return [Seat(node, 0.0, chosen[:index].count(node)) for index, node in enumerate(chosen)]
+
+
+def gpu_seats(gpus: int, nodes: list[Node], settings: Ray, chunks: int) -> list[Seat]:
+    """On so many GPUs, of which the solves keep their share."""
+    room = 1 - settings.solver_gpus
     if settings.generator_gpus and not room:  # solves take whole GPUs, so they are left one
-        places, room = places[:-1] or places, float(len(places) > 1)
-    share = 0.0
-    if places and room and settings.generator_gpus != 0:
-        wanted = settings.generator_actors or min(wanted, len(places))
-        share = min(settings.generator_gpus or 1.0, math.floor(1e3 * room / math.ceil(wanted / len(places))) / 1e3)
-    elif settings.generator_gpus and not places:  # it waits for the GPU that it was told to use
+        gpus, room = gpus - 1, 1.0
+    if gpus <= 0 or not room or settings.generator_gpus == 0:
         return []
-    else:
-        places = [node.id for node in sorted(nodes, key=lambda node: -node.cpus) if node.cpus]
-    chosen = list(itertools.islice(itertools.cycle(places), wanted))
-    return [Seat(node, share, chosen[:index].count(node)) for index, node in enumerate(chosen)]
+    count = settings.generator_actors or min(_wanted(nodes, settings, chunks), gpus)
+    share = min(settings.generator_gpus or 1.0, math.floor(1e3 * room / math.ceil(count / gpus)) / 1e3)
+    return [Seat(None, share, number) for number in range(count)]
 
 
 def window(cpus: int, settings: Ray, can_grow: bool) -> int:

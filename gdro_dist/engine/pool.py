@@ -1,31 +1,29 @@
 """A bounded stream of work through the generator actors and the solve tasks.
 
 It asks the autoscaler for nothing. Its waiting tasks are the demand, so that ends with the driver and adds up with
-other jobs' demand.
+other jobs' demand. Ray retries a task or an actor's call that is lost. What still fails goes to the `quarantine`.
 """
 
 import collections
-import itertools
 import time
-import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import ray
-from ray.experimental import internal_kv
 
 from gdro_dist.config.schema import Ray
-from gdro_dist.core.errors import InputError, RunError, notice
+from gdro_dist.core.errors import InputError, notice
 from gdro_dist.engine.actors import Actors, live_nodes
 from gdro_dist.engine.placement import Seat, window
-from gdro_dist.engine.quarantine import Outcome, Quarantine
+from gdro_dist.engine.quarantine import Outcome, died, survived
 from gdro_dist.engine.requests import Source, Submission
+from gdro_dist.engine.session import has_bounded_retries
 from gdro_dist.engine.watchdog import Patience
 from gdro_dist.engine.workers import TaskResult, Terms, Work, as_task, cancel, solve
 
 _SURVEY_SECONDS, _QUIET_SECONDS, _UNCOMPARED_SECONDS = 1.0, 15.0, 60.0
-_MOST_LOSSES = 8
+_RETRIES = 1
 _SHARE_PER_WAIT = 16  # each wait costs in proportion to the window, so it takes this share of the window at once
 
 
@@ -35,7 +33,6 @@ class _Flight:
     terms: Terms
     seat: Seat | None
     actor: Any
-    running_since: float | None = None
 
 
 def _placeholder() -> None:
@@ -49,17 +46,17 @@ def _cause(error: Exception) -> str:
 
 
 class Pool:
-    """It lives on the driver alone: nothing else may start or end its actors."""
+    """It lives on a driver or in a Tune trial, and cannot be sent."""
 
     def __init__(self, settings: Ray, can_grow: bool, on_wait: Callable[[str | None], None] = lambda _: None) -> None:
         self.settings, self.can_grow, self._on_wait = settings, can_grow, on_wait
         self.actors, self._told = Actors(settings, self._tell), set[str]()
         self.cpus, self.capacity, self._placeholders = 0, 0, list[Any]()
-        self._prefix, self._numbers = f"gdro/{uuid.uuid4().hex}/".encode(), itertools.count()
-        self._solve = as_task(solve, settings.solver_gpus, memory=settings.task_memory or None)
+        retries = _RETRIES if has_bounded_retries() else 0
+        self._solve = as_task(solve, settings.solver_gpus, retries, memory=settings.task_memory or None)
         self._flying: dict[Any, _Flight] = {}
         self._again, self._alone = collections.deque[Submission](), collections.deque[Submission]()
-        self._quarantine, self._last_result = Quarantine(), time.monotonic()
+        self._last_result, self._taken = time.monotonic(), list[str]()
         self._slow: str | None = None  # what was last said of a context that is waited for
         nodes = [] if can_grow else live_nodes()
         if nodes and (settings.generator_gpus or settings.solver_gpus) and not any(node.gpus for node in nodes):
@@ -80,7 +77,6 @@ class Pool:
     def close(self) -> None:
         if ray.is_initialized():
             self.actors.release()
-            internal_kv._internal_kv_del(self._prefix, del_by_prefix=True)
 
     def survey(self, chunks: int) -> None:
         """Fit the actors and the window of tasks to the cluster."""
@@ -102,7 +98,7 @@ class Pool:
         self._on_wait(message)
 
     def _hold_places(self, chunks: int) -> None:
-        if self.actors.seats or not chunks:
+        if not chunks:
             cancel(self._placeholders)
             self._placeholders = []
         elif not self._placeholders:
@@ -116,19 +112,21 @@ class Pool:
         if self.settings.sample_in_tasks:
             return False
         is_asked = bool(self.settings.generator_actors or self.settings.generator_gpus)
-        return source.needs_actors or is_asked or self.actors.on_gpus
+        return source.needs_actors or is_asked or any(seat.gpus for seat in self.actors.seats(source.can_use_gpu))
 
     def _submit(self, request: Submission) -> None:
         source, work, seat, actor = request.source, request.work, None, None
         usual = (source.seconds.get(role) for role in ("sampling", "solving"))
         patience = (Patience(self.settings.timeout, seconds, request.is_endless) for seconds in usual)
-        terms = Terms(self._prefix + b"%d" % next(self._numbers), next(patience), next(patience), source.pack)
+        terms = Terms(next(patience), next(patience), source.pack)
         last: Any = source.model, source.draw_plan
         if self._uses_actors(source):
-            seat, actor = self.actors.next()
+            seat, actor = self.actors.next(source.can_use_gpu)
             to_draw = replace(work, contexts=replace(work.contexts, outcomes=None, tracking=None))
-            last = actor.serve.remote([source.model], source.draw_plan, to_draw, terms)
-        last = self._solve.remote(source.references, work, terms, last)
+            serve = actor.serve.options(max_task_retries=0 if request.is_suspect else _RETRIES)
+            last = serve.remote([source.model], source.draw_plan, to_draw, terms)
+        task = self._solve.options(max_retries=0) if request.is_suspect else self._solve
+        last = task.remote(source.references, work, terms, last)
         self._flying[last] = _Flight(request, terms, seat, actor)
 
     def _fill(self, sources: Iterator[Source], current: list[Source], chunks: int) -> int:
@@ -141,7 +139,7 @@ class Pool:
             if not queue and not has_new:
                 break
             source = queue[0].source if queue else current[0]
-            if self._uses_actors(source) and not self.actors.seats:
+            if self._uses_actors(source) and not self.actors.seats(source.can_use_gpu):
                 self._hold_places(max(chunks, 1))
                 return chunks
             if queue:
@@ -156,7 +154,7 @@ class Pool:
     def stream(self, sources: Iterable[Source], chunks: int) -> Generator[tuple[Submission, TaskResult], None, None]:
         """Results for sources of about `chunks` chunks in all, as they finish. Work is cut only as room opens."""
         waiting, current, surveyed = iter(sources), list[Source](), -_SURVEY_SECONDS
-        self._last_result, self._slow = time.monotonic(), None
+        self._last_result, self._slow, self._taken = time.monotonic(), None, self._what_is_taken()
         try:
             while True:
                 if time.monotonic() - surveyed >= _SURVEY_SECONDS:
@@ -186,7 +184,7 @@ class Pool:
 
     def _landed(self, reference: Any) -> tuple[Submission, TaskResult] | None:
         flight = self._flying.pop(reference)
-        request, self._last_result = flight.request, time.monotonic()
+        request, self._last_result, self._taken = flight.request, time.monotonic(), []
         try:
             result = ray.get(reference)
         except ray.exceptions.RayError as error:
@@ -194,7 +192,7 @@ class Pool:
             return (request, TaskResult(failures=outcome.failures)) if outcome.failures else None
         self._on_wait(None if request.is_endless else self._slow)
         if request.inquiry is not None:  # its rows will come with its chunk's
-            self._follow(request, self._quarantine.survived(request))
+            self._follow(request, survived(request))
             return None
         request.source.learn(result, len(request.work.chunks))
         later = []
@@ -214,64 +212,49 @@ class Pool:
         self._say_waiting(self._slow)
 
     def _lost(self, flight: _Flight, error: Exception) -> Outcome:
-        """A task leaves its key behind only if its process died while it ran."""
-        request, keys = flight.request, (flight.terms.key, flight.terms.key + b"/sampling")
-        was_solving, was_sampling = (bool(internal_kv._internal_kv_del(key)) for key in keys)
-        is_actors = isinstance(error, ray.exceptions.RayActorError)
-        is_actors = is_actors or "Actor" in type(getattr(error, "cause", None)).__name__
-        if flight.seat is not None and (was_sampling or is_actors):
-            self.actors.drop(flight.seat, flight.actor)
         self.survey(max(len(self._flying), 1))
-        lost_its_seat = was_sampling and flight.seat not in self.actors.seats
-        is_machine = lost_its_seat or isinstance(error, ray.exceptions.NodeDiedError)
-        if (was_solving or was_sampling) and not is_machine:
-            return self._quarantine.died(request, _cause(error))
-        # One that only queued behind a guilty context is lost each time that kills the actor, through no fault.
-        losses = request.losses + 1
-        if losses > _MOST_LOSSES + self._quarantine.deaths:
-            raise RunError(
-                f"The work on {request.names()} was lost again and again: {error} "
-                "Finished chunks are kept; the same command resumes."
-            ) from None
-        return Outcome([replace(request, losses=losses)])
+        if flight.seat is not None and not self.actors.has(flight.seat, flight.actor):  # this pool took it away
+            return Outcome([flight.request])
+        if flight.seat is not None:
+            self.actors.await_restart(flight.seat)
+        if isinstance(error, ray.exceptions.NodeDiedError):
+            return Outcome([flight.request])
+        return died(flight.request, _cause(error))
 
     def _look_into_silence(self) -> None:
         """When nothing has come back for a while, say whether the work waits for resources or is slow."""
-        now = time.monotonic()
-        if not self._flying or now - self._last_result < _QUIET_SECONDS:
+        spent = time.monotonic() - self._last_result
+        if not self._flying or spent < _QUIET_SECONDS or not self.cpus:
             return
-        keys = {key.removesuffix(b"/sampling") for key in internal_kv._internal_kv_list(self._prefix)}
-        running = {reference: flight for reference, flight in self._flying.items() if flight.terms.key in keys}
-        if not running and self.cpus:
-            self._say_what_is_taken()
-        for reference, flight in running.items():
-            flight.running_since = flight.running_since or now
-            request, spent = flight.request, now - flight.running_since
+        if self._taken:
+            return self._say_waiting(
+                f"The run waits for {' and '.join(self._taken)}. Other jobs hold the cluster's, or it has too little."
+            )
+        for reference, flight in list(self._flying.items()) if self.settings.timeout is None else ():
+            request = flight.request
             usual = sum(request.source.seconds.values()) * len(request.work.chunks)
-            limit = Patience(None, usual).for_one() if usual else _UNCOMPARED_SECONDS
-            if self.settings.timeout is not None or limit is None or spent < limit:
+            if spent < (Patience(None, usual or None).for_one() or _UNCOMPARED_SECONDS):
                 continue
             if not usual:
-                self._say_waiting(
-                    f"The work on {request.names()} has run for a minute, and none of its kind has finished. "
+                return self._say_waiting(
+                    f"The work on {request.names()} has taken a minute, and none of its kind has finished. "
                     "If it hangs, set ray.timeout."
                 )
-            elif request.inquiry is not None:
+            if request.inquiry is not None:
                 self._name_as_slow(request.names())
             elif flight.terms.solving.usual is None and not request.is_endless:
                 # It set out before any chunk's time was known. Told that now, a worker can find the slow context.
-                if flight.seat is not None and internal_kv._internal_kv_del(flight.terms.key + b"/sampling"):
-                    self.actors.drop(flight.seat, flight.actor)
+                if flight.seat is not None and self.actors.has(flight.seat, flight.actor):
+                    self.actors.drop(flight.seat)
                 cancel([reference], force=True)
                 self._again.append(self._flying.pop(reference).request)
-                self._last_result = now
+                self._last_result = time.monotonic()
 
-    def _say_what_is_taken(self) -> None:
+    def _what_is_taken(self) -> list[str]:
+        """While none of this pool's work is out, whatever is not free is another's."""
         free, settings = ray.available_resources(), self.settings
-        gpus = max(settings.solver_gpus, settings.generator_gpus or 0)
+        has_own = bool(settings.generator_gpus) and self.actors.holds_gpus
+        gpus = max(settings.solver_gpus, 0 if has_own else settings.generator_gpus or 0)
         needs = {"a free CPU": ("CPU", 1), "a free GPU": ("GPU", gpus)}
         needs[f"{(settings.task_memory or 0) / 1e9:.3g} GB of free memory"] = "memory", settings.task_memory or 0
-        if lacking := [words for words, (name, amount) in needs.items() if free.get(name, 0) < amount]:
-            self._say_waiting(
-                f"The run waits for {' and '.join(lacking)}. Other jobs hold the cluster's, or it has too little."
-            )
+        return [words for words, (name, amount) in needs.items() if self.can_grow and free.get(name, 0) < amount]

@@ -27,6 +27,7 @@ class Source:
     plan: list[Sequence[int]]
     waiting: collections.deque[int]
     needs_actors: bool  # else a task may sample for itself, unless the actors have GPUs
+    can_use_gpu: bool = False
     pack: Callable[..., Any] | None = None
     drawn_bytes: float = 0.0  # of one context's draws, which a task holds for all its chunks
     seconds: dict[str, float] = field(default_factory=dict)  # of one chunk, by role
@@ -59,9 +60,9 @@ class Source:
 class Submission:
     source: Source
     work: Work
-    deaths: int = 0  # of the process that ran it
-    losses: int = 0  # before it began, or with its machine
     inquiry: Any = None  # it is one context, run alone to see whether it is the one that kills its process
+    is_suspect: bool = False  # it is a part of work that died, so Ray need not retry it
+    is_alone: bool = False  # nothing else runs meanwhile
     is_endless: bool = False  # it is waited for, however slow
     is_cleared: bool = False  # each of its contexts has finished alone
 

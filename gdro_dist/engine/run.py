@@ -13,12 +13,13 @@ from gdro_dist.config.schema import Config
 from gdro_dist.core.datasets import fingerprint
 from gdro_dist.core.files import check_outlasts_job
 from gdro_dist.engine.anchoring import anchor
-from gdro_dist.engine.driver import Driver, OpenRun, Pass
+from gdro_dist.engine.driver import Driver
 from gdro_dist.engine.verifying import verify
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.runs.lock import exclusive
 from gdro_dist.runs.manifest import check_claim, claim
+from gdro_dist.runs.passes import OpenRun, Pass
 from gdro_dist.runs.store import Store, before_any_work
 from gdro_dist.runs.trust import write_config
 

@@ -1,108 +1,139 @@
-"""Trials that really solve: each is a pass over a stage of the validation contexts, with shards of its own."""
+"""The trials of `gdro tune`, under Ray Tune's own searchers and schedulers.
 
-import shutil
-import tempfile
-from dataclasses import dataclass, replace
-from pathlib import Path
+The shards are a search's memory. With one trial at a time it repeats exactly, so one that was killed replays its
+trials for nothing, and goes on.
+"""
 
-import numpy as np
+import logging
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
 import optuna
-import pandas as pd
 
-from gdro_dist.calibration.choice import Candidate, ValidationCosts
-from gdro_dist.calibration.trials import STAGE_ENDS, Search, Trial
-from gdro_dist.core.datasets import Split, fingerprint
-from gdro_dist.core.errors import RunError
-from gdro_dist.core.masking import masked
+from gdro_dist.calibration.criterion import Range
+from gdro_dist.config.schema import Config
+from gdro_dist.core.errors import notice
 from gdro_dist.core.progress import progress
-from gdro_dist.engine.anchoring import anchor
-from gdro_dist.engine.driver import Driver, Pass
-from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.experiments.validation import judged_rows, validation_job, with_choices
-from gdro_dist.runs.store import Store
+from gdro_dist.engine.driver import Driver
+from gdro_dist.engine.trial import CHECK, STUDY, as_trainable
+from gdro_dist.experiments.objectives import objective_names
+from gdro_dist.experiments.spaces import Searched
+from gdro_dist.experiments.studies import Changes, Study
+from gdro_dist.runs.trial_files import TrialFiles
 
-STUDY = "study.db"
-
-
-def stages_of(split: Split, seed: int) -> list[Split]:
-    """Whole blocks in a seeded order, so that every trial meets the same contexts at each stage."""
-    blocks = np.arange(len(split)) // split.run_length if split.run_length else split.blocks
-    index = np.unique(np.arange(len(split)) if blocks is None else blocks, return_inverse=True)[1]
-    places = (np.random.default_rng(seed).permutation(index.max() + 1)[index] + 1) / (index.max() + 1)
-    stage = np.searchsorted(STAGE_ENDS, places)
-    return [split.part(np.flatnonzero(stage == number).tolist()) for number in np.unique(stage)]
+Report = dict[str, Any]  # a trial's last metrics, with its parameters as `config`
+_CPUS_PER_CHECK = 8
+_RESTARTS = 3  # of a trial whose process dies
 
 
-@dataclass
-class RealSearch:
-    driver: Driver
-    experiment: Experiment
-    store: Store
-    label: str
-    stages: list[Split]
-    tables: list[ValidationCosts]  # for each objective
+def _domain(span: Range | list[Any]) -> Any:
+    from ray import tune
 
-    def _passes(self, candidate: Candidate, stage: int) -> list[Pass]:
-        trial = self.experiment.with_config(with_choices(self.experiment.config, {self.label: candidate}))
-        anchor(self.driver, trial, self.store)
-        job = validation_job(trial.job, trial.config, [self.label])
-        folder = self.store.child(f"validation/search/{fingerprint([self.label, repr(candidate)])[:16]}")
-        stages = enumerate(self.stages[: stage + 1])
-        return [Pass(job, trial.model, split, folder.child(str(number))) for number, split in stages]
+    if isinstance(span, list):
+        return tune.choice(span)
+    if span.integer:
+        return (tune.lograndint if span.log else tune.randint)(int(span.low), int(span.high) + 1)
+    return (tune.loguniform if span.log else tune.uniform)(span.low, span.high)
 
-    def _result(self, candidate: Candidate, passes: list[Pass]) -> Trial:
-        if (error := passes[-1].error()) is not None:
-            return Trial(candidate, np.nan, None, error=masked(str(error)).splitlines()[0], share=0.0)
-        rows = judged_rows(pd.concat([work.read() for work in passes], ignore_index=True), self.tables[0].settings)
-        rows = rows.sort_values(["context_id", "draw"])
-        columns = [rows[f"judged_{number}"].to_numpy(float) for number in range(len(self.tables))]
-        first, *second = (table.objective(costs) for table, costs in zip(self.tables, columns))
-        share = len(columns[0]) / len(self.tables[0].risk)
-        return Trial(candidate, first, columns[0], second[0] if second else np.nan, share=share)
 
-    def solve(self, candidates: list[Candidate], stage: int) -> list[Trial]:
-        results, work = dict[str, Trial](), dict[str, list[Pass]]()
-        for key, candidate in {repr(candidate): candidate for candidate in candidates}.items():
-            try:
-                work[key] = self._passes(candidate, stage)
-            except Exception as error:  # a setting that its method refuses
-                results[key] = Trial(candidate, np.nan, None, error=masked(str(error)).splitlines()[0], share=0.0)
-        self.driver.complete([passes[-1] for passes in work.values()], "Search", is_quiet=True)
-        return [results.get(repr(asked)) or self._result(asked, work[repr(asked)]) for asked in candidates]
+def _watcher(on_end: Callable[[], None]) -> Any:
+    from ray import tune
 
-    def run(self, search: Search) -> list[Trial]:
-        self.driver.pool  # noqa: B018 - Ray must be started before it is imported
-        from gdro_dist.engine.tune_trials import run_search
+    class Watcher(tune.Callback):
+        hook: Callable[[], None]
 
-        settings, name = self.experiment.config.tune, f"search-{fingerprint(self.label)[:8]}"
-        stops_early = settings.stop_early is not False and len(settings.objectives) == 1
-        with (
-            tempfile.TemporaryDirectory(prefix="gdro-tune-") as scratch,
-            progress(f"Searching {self.label}", settings.trials, "trials") as tick,
-        ):
+        def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+            self.hook()
 
-            def solve(candidates: list[Candidate], stage: int) -> list[Trial]:
-                tick(len(candidates) * (stage == 0))
-                return self.solve(candidates, stage)
+        def __reduce__(self) -> tuple[Any, ...]:
+            return tune.Callback, ()  # Tune pickles its callbacks beside its logs, and the hook holds the driver
 
-            folder = self.store.path("tune") if self.store.is_local else scratch
-            shutil.rmtree(Path(folder, name), ignore_errors=True)  # a replay writes all of it again
-            run_search(search, solve, len(self.stages), stops_early, folder, name)
-            if not search.is_done:
-                raise RunError("The search did not finish. The same command resumes it.")
-            self._keep_study(search, Path(scratch, STUDY))
-        if all(trial.costs is None for trial in search.trials):
-            raise RunError(f"Every trial of {self.label} failed. The first said: {search.trials[0].error}")
-        return [replace(trial, costs=None) if trial.error else trial for trial in search.trials]
+    watcher = Watcher()
+    watcher.hook = on_end
+    return watcher
 
-    def _keep_study(self, search: Search, path: Path) -> None:
-        """One SQLite file, with a study named after each method. It is built apart, since SQLite needs a local disk."""
-        if (known := self.store.read(STUDY)) is not None:
-            path.write_bytes(known)
-        storage = optuna.storages.RDBStorage(f"sqlite:///{path}")
-        if self.label in optuna.get_all_study_names(storage):
-            optuna.delete_study(study_name=self.label, storage=storage)
-        study = optuna.create_study(storage=storage, study_name=self.label, directions=search.study.directions)
-        study.add_trials(search.study.trials)
-        storage.engine.dispose()
-        self.store.write(STUDY, path.read_bytes())
+
+def _fit(
+    driver: Driver, studies: list[Study], files: TrialFiles, title: str, count: int, space: Any, **tuning: Any
+) -> list[Report]:
+    """Each trial's report, in the order that they were asked for."""
+    settings = studies[0].experiment.config.tune
+    failed = dict.fromkeys(["objective", *objective_names(settings)], math.nan) | {"eighths": 0, "share_solved": 0.0}
+    trainable = as_trainable(driver, studies, failed)
+    from ray import tune
+
+    os.environ.update(TUNE_DISABLE_SIGINT_HANDLER="1", RAY_AIR_NEW_OUTPUT="0")
+    logging.getLogger("ray.tune").setLevel(logging.CRITICAL)  # failed trials are counted by the caller
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    driver.begin(title, 0, count)
+    with progress(title, count, "trials") as tick, files.logs() as (storage, name):
+
+        def on_end() -> None:
+            files.keep()
+            tick(1)
+            if driver.status:
+                driver.status.advance(1)
+
+        callbacks = [_watcher(on_end), *(callback.build() for callback in settings.callbacks or ())]
+        restarts = tune.FailureConfig(max_failures=_RESTARTS)
+        running = tune.RunConfig(name, storage, verbose=0, callbacks=callbacks, failure_config=restarts)
+        searching = tune.TuneConfig(reuse_actors=True, trial_dirname_creator=lambda trial: trial.trial_id, **tuning)
+        results = tune.Tuner(trainable, param_space=space, tune_config=searching, run_config=running).fit()
+
+    reports = []
+    for result in (results[number] for number in range(len(results))):
+        if result.error is not None:
+            died = {"failure": "Its process died again and again.", "failure_type": "RunError"}
+            reports.append(failed | died | {"config": result.config})
+        elif result.config:  # else the time ran out before it began
+            reports.append(failed | (result.metrics or {}) | {"config": result.config})
+    for message in dict.fromkeys(line for report in reports for line in report.get("notices", "").splitlines()):
+        driver.tell(message)
+    return reports
+
+
+def run_checks(
+    driver: Driver, studies: list[Study], files: TrialFiles, checks: list[tuple[int, Changes]]
+) -> list[Report]:
+    """A trial for each study's number and changes. None depends on another, so a large cluster runs several at once."""
+    driver.pool.survey(1)
+    from ray import tune
+
+    space = {CHECK: tune.grid_search([{STUDY: number, **changes} for number, changes in checks])}
+    at_once = max(studies[0].experiment.config.tune.concurrency or 1, driver.pool.cpus // _CPUS_PER_CHECK)
+    return _fit(driver, studies, files, "Checking the choices", len(checks), space, max_concurrent_trials=at_once)
+
+
+def _methods_of_search(config: Config, searched: Searched) -> dict[str, Any]:
+    from ray.tune.schedulers import ASHAScheduler
+    from ray.tune.search.optuna import OptunaSearch
+
+    settings, names = config.tune, objective_names(config.tune)
+    goal: dict[str, Any] = {"metric": names[0], "mode": "min"}
+    if settings.searcher is not None:
+        searcher = settings.searcher.build()
+    else:
+        goals = goal if len(names) == 1 else {"metric": names, "mode": ["min", "min"]}
+        searcher = OptunaSearch(**goals, points_to_evaluate=searched.first_points(), seed=config.seed)
+    scheduler = None if settings.scheduler is None else settings.scheduler.build()
+    if scheduler is None and settings.stop_early is not False and len(names) == 1:
+        scheduler = ASHAScheduler("eighths", **goal, max_t=8, reduction_factor=2)
+    # Tune refuses a goal that the searcher or the scheduler has been given already.
+    lacking = [part for part in (searcher, scheduler) if part is not None and not getattr(part, "metric", None)]
+    for part in lacking:
+        part.set_search_properties(*goal.values(), *([{}] if part is searcher else []))
+    return {"search_alg": searcher, "scheduler": scheduler}
+
+
+def run_search(driver: Driver, study: Study, files: TrialFiles, searched: Searched) -> list[Report]:
+    driver.session.connect()
+    settings, space = study.experiment.config.tune, {key: _domain(span) for key, span in searched.ranges.items()}
+    limits = {"num_samples": settings.trials, "time_budget_s": settings.seconds}
+    tuning = limits | {"max_concurrent_trials": settings.concurrency or 1}
+    tuning |= _methods_of_search(study.experiment.config, searched)
+    reports = _fit(driver, [study], files, f"Searching {searched.label}", settings.trials, space, **tuning)
+    if failures := [report["failure"].splitlines()[0] for report in reports if "failure" in report]:
+        notice(f"{len(failures)} of {len(reports)} trials of {searched.label} failed. The first said: {failures[0]}")
+    return reports

@@ -18,6 +18,7 @@ from gdro_dist.core.files import in_ray_job
 from gdro_dist.core.imports import local_modules
 
 USER_HOME = "GDRO_USER_HOME"
+_MEMORY_RETRIES = "RAY_task_oom_retries"
 
 
 def embedded_environment(home: Path) -> dict[str, str]:
@@ -37,33 +38,41 @@ def embedded_environment(home: Path) -> dict[str, str]:
     }
 
 
+def has_bounded_retries() -> bool:
+    """Ray retries a task that was killed for memory without limit, unless this was set before it started."""
+    return os.environ.get(_MEMORY_RETRIES) == "0"
+
+
+def _set_as_if_at_import(name: str, value: bool) -> None:
+    """Ray reads some settings only when it is imported, and has no public way to change them afterwards.
+
+    Nothing here imports its private module, so a release without it only loses this courtesy to an early import.
+    """
+    if (constants := sys.modules.get("ray._private.ray_constants")) is not None:
+        setattr(constants, name, value)
+
+
 def _keep_the_folder_local() -> None:
     """Under `uv run`, Ray would upload the whole working directory. Workers get all they need without that."""
-    name = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
-    if name not in os.environ:
-        os.environ[name] = "0"
-        if "ray._private.ray_constants" in sys.modules:
-            setattr(sys.modules["ray._private.ray_constants"], name, False)
+    os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
+    _set_as_if_at_import("RAY_ENABLE_UV_RUN_RUNTIME_ENV", os.environ["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] != "0")
 
 
 def _forget_the_token() -> None:
     """Ray reads its token once in a process, and has no public way to read it again."""
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
-
-    AuthenticationTokenLoader.instance().reset_cache()
+    if (loader := getattr(sys.modules.get("ray._raylet"), "AuthenticationTokenLoader", None)) is not None:
+        loader.instance().reset_cache()
 
 
 def _restore(environment: dict[str, str | None]) -> None:
     """After the private Ray, this process must be able to join a cluster as if there had been none."""
-    from ray._private import ray_constants
-
     for name, value in environment.items():
         if value is None:
             os.environ.pop(name, None)
         else:
             os.environ[name] = value
-    may_join = ray_constants.env_bool(ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR, not ray_constants.IS_WINDOWS_OR_OSX)
-    ray_constants.ENABLE_RAY_CLUSTER = may_join
+    may_join = os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0" if sys.platform == "darwin" else "1")
+    _set_as_if_at_import("ENABLE_RAY_CLUSTER", may_join.lower() in ("1", "true"))
     _forget_the_token()
 
 
@@ -84,6 +93,7 @@ class Session(contextlib.ExitStack):
     def connect(self) -> None:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
             _keep_the_folder_local()
+            os.environ.setdefault(_MEMORY_RETRIES, "0")
             handler = signal.getsignal(signal.SIGTERM)
             (self._join if self.is_joined else self._start_embedded)()
             with contextlib.suppress(ValueError):  # only the main thread takes signals
@@ -117,9 +127,8 @@ class Session(contextlib.ExitStack):
         os.environ.update(settings)
         try:
             import ray
-            from ray._private import ray_constants
 
-            ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller imported Ray before we could
+            _set_as_if_at_import("ENABLE_RAY_CLUSTER", False)  # in case the caller imported Ray before we could
             _forget_the_token()
             ray.init("local", num_cpus=self.num_cpus, include_dashboard=False, logging_level=logging.ERROR)
         finally:

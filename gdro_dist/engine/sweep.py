@@ -8,26 +8,30 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from gdro_dist.calibration import recommendation
 from gdro_dist.config.grid import Cell, expand, swept_columns
 from gdro_dist.config.schema import Config
 from gdro_dist.core.datasets import Dataset, fingerprint
 from gdro_dist.core.errors import RunError
 from gdro_dist.core.files import csv_bytes
 from gdro_dist.core.masking import masked
-from gdro_dist.engine.calibrating import Tuning
-from gdro_dist.engine.driver import Driver, Pass
+from gdro_dist.core.progress import say
+from gdro_dist.engine.driver import Driver
 from gdro_dist.engine.run import Finished, run_directory, scoring_pass
-from gdro_dist.engine.tune import calibrate, load_for_tuning, variant_pass
+from gdro_dist.engine.tune import calibrate, load_for_tuning, variant_pass, with_shared_settings, write_policy
 from gdro_dist.engine.verifying import verify
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.metrics import across_seeds
 from gdro_dist.report.page import write_report
 from gdro_dist.runs.manifest import cell_folders, claim
+from gdro_dist.runs.passes import Pass
 from gdro_dist.runs.results import table_file
 from gdro_dist.runs.store import Store
 from gdro_dist.runs.trust import write_config
+from gdro_dist.runs.tunings import Tuning
 
 _ILLUSTRATED_CELLS = 24  # figures take a second or two a cell; `gdro report` on a cell's folder adds them
+_SAID = 8  # recommendations on the console
 _GROUP_ROWS = 5000  # of a Parquet row group: thousands of tiny ones would be slow to read
 
 
@@ -106,6 +110,25 @@ def _record(store: Store, runs: Collection[Tuning]) -> None:
     store.update_manifest(facts | ({"warnings": list(dict.fromkeys(said))} if said else {}))
 
 
+def _recommend(store: Store, runs: dict[int, Tuning], swept: pd.DataFrame, config: Config) -> None:
+    """One method for each set of cells that differ in their seed alone."""
+    groups = collections.defaultdict[str, list[pd.DataFrame]](list)
+    for cell in swept.drop(columns="seed").to_dict("records"):
+        run = runs.get(cell.pop("cell"))
+        if saved := run and run.store.read_json("recommendation.json"):
+            groups[", ".join(f"{key}={value}" for key, value in cell.items())].append(pd.DataFrame(saved["validation"]))
+    choices = {name: recommendation.across_seeds(tables, config.tune) for name, tables in groups.items()}
+    listed = [
+        {"cells": name, "seeds": len(groups[name]), "label": choice.label, "why": choice.why}
+        | {"validation": choice.table.to_dict("records")}
+        for name, choice in choices.items()
+    ]
+    if listed:
+        store.write_json("recommendation.json", listed[0] if len(listed) == 1 else {"groups": listed})
+    for entry in listed[:_SAID]:
+        say(f"{entry['cells'] or 'All cells'}, over {entry['seeds']} seed(s). {entry['why']}")
+
+
 def sweep(config: Config, out: str | None = None, address: str | None = None) -> Finished:
     cells, command = expand(config), config.sweep.command or "run"
     experiments, errors = _load(cells, command)
@@ -120,10 +143,18 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
         for number, run in runs.items():
             claim(run.store, command, identities.pop(number), run.experiment.notes())
             write_config(run.store, "config.yaml", run.experiment.config)
+        tuned = list(runs.values()) if command == "tune" else []
+        for run in tuned:
+            with run.keeping_errors():
+                with_shared_settings(driver, run)
         driver.prepare(runs.values())
         verify(driver, runs.values())
-        calibrate(driver, list(runs.values()) if command == "tune" else [])
+        calibrate(driver, tuned, store)
         summaries = _score(driver, runs)
+        for run in [run for run in tuned if run.error is None]:
+            with run.keeping_errors():
+                write_policy(driver, run.experiment, run.store)
+            run.error = run.error or run.omission()
         driver.record_devices(store)
         driver.begin("Summary")
         _record(store, runs.values())
@@ -132,6 +163,8 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
         swept_folders = [folders.get(cell.number, "") for cell in cells]
         causes = [masked(str(errors.get(cell.number, ""))) for cell in cells]
         store.write("cells.csv", csv_bytes(swept.assign(folder=swept_folders, error=causes)))
+        if tuned:
+            _recommend(store, runs, swept, config)
         headlines = [name for name, metric in first.job.problem.metrics.items() if metric.headline]
         summary = _combine(store, runs, swept, summaries, headlines) if summaries else None
     lines = [f"{len(errors)} cell(s) failed; the rest are finished. See cells.csv."]

@@ -1,6 +1,7 @@
 """`gdro tune`: calibrate each method on validation contexts, recommend one, and then score them once on test."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -12,19 +13,23 @@ from gdro_dist.config.loading import changed, load_text
 from gdro_dist.config.schema import Config
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.engine.anchoring import anchor
-from gdro_dist.engine.calibrating import Tuning, choose_rules
-from gdro_dist.engine.driver import Driver, Pass
+from gdro_dist.engine.calibrating import check_winners, find_winners, search_shared_settings
+from gdro_dist.engine.driver import Driver
 from gdro_dist.engine.run import Finished, run_directory, score
 from gdro_dist.engine.verifying import verify
 from gdro_dist.experiments.deployment import Outline, policy_of
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.experiments.validation import as_tuned, with_radius
+from gdro_dist.experiments.studies import configured
+from gdro_dist.experiments.validation import load_for_trials, with_radius
 from gdro_dist.experiments.variants import contenders, variants
 from gdro_dist.runs import trust
 from gdro_dist.runs.ceilings import save_scores, saved_scores
 from gdro_dist.runs.manifest import reserve, warn
 from gdro_dist.runs.opening import OUTLINE, POLICY, RETUNED
+from gdro_dist.runs.passes import Pass
 from gdro_dist.runs.store import Store
+from gdro_dist.runs.trial_files import keep_studies
+from gdro_dist.runs.tunings import Tuning
 
 
 def _saved(store: Store, name: str, wanted: Config) -> Config | None:
@@ -62,7 +67,7 @@ def _resume(tuning: Tuning) -> None:
 
 def _variants_of(tuning: Tuning) -> Tuning | None:
     settings = tuning.experiment.config.tune
-    wanted = {} if settings.recommend is False or settings.space else variants(tuning.experiment, tuning.realized)
+    wanted = {} if settings.recommend is False or settings.space else variants(tuning.experiment, tuning.estimated())
     methods = {label: wanted[label] for label in reserve(tuning.store, wanted)}
     return Tuning(tuning.experiment.with_methods(methods), tuning.store) if methods else None
 
@@ -74,7 +79,7 @@ def _recommend(tuning: Tuning, config: Config, more: Tuning | None) -> None:
         realized, unmet = realized | more.realized, unmet | more.unmet
     elif more is not None:
         notice(f"The variants {', '.join(more.experiment.config.methods)} were left out: {more.error}")
-    has_requirement = any(table.wants_smallest for table in tuning.costs.values())
+    has_requirement = any(calibrator.table.wants_smallest for calibrator in tuning.calibrators.values())
     standing = contenders(changed(config, {"methods": methods}), realized, has_requirement)
     eligible = [contender for contender in standing if contender.label not in unmet]
     choice = recommend(eligible or standing, config.tune, tuning.experiment.is_dated)
@@ -96,6 +101,7 @@ def _save(tuning: Tuning, more: Tuning | None) -> None:
     tuning.store.write_table("curve.parquet", pa.Table.from_pylist(tuning.curve_rows))
     tuning.store.write_table("trials.parquet", pa.Table.from_pylist(tuning.trial_rows))
     save_scores(tuning.store, (more.scores if more else {}) | tuning.scores)
+    keep_studies(tuning.store, tuning.studies | (more.studies if more else {}))
     if tuning.importance:
         tuning.store.write_json("importance.json", tuning.importance)
     if tuning.config.tune.recommend is not False:
@@ -105,17 +111,20 @@ def _save(tuning: Tuning, more: Tuning | None) -> None:
     trust.write_config(tuning.store, "calibrated.yaml", tuning.config)
 
 
-def calibrate(driver: Driver, calibrations: list[Tuning]) -> None:
+def calibrate(driver: Driver, calibrations: list[Tuning], home: Store) -> None:
     """Give each its calibrated `config` and `experiment`, or its `error`. Nothing here reads a test context."""
     calibrations = [tuning for tuning in calibrations if tuning.error is None]
     for tuning in calibrations:
         _resume(tuning)
     running = [tuning for tuning in calibrations if tuning.config is None]
-    choose_rules(driver, running)
+    find_winners(driver, running)
     further = {tuning: _variants_of(tuning) for tuning in running if tuning.error is None}
-    choose_rules(driver, list(filter(None, further.values())), "Variants of the best method")
-    for tuning, more in further.items():
-        _save(tuning, more)
+    more = list(filter(None, further.values()))
+    find_winners(driver, more, "Variants of the best method")
+    check_winners(driver, running + more, home)
+    for tuning, own in further.items():
+        if tuning.error is None:
+            _save(tuning, own)
     for tuning in calibrations:
         tuning.experiment = tuning.experiment.with_config(tuning.config or tuning.experiment.config)
 
@@ -130,7 +139,7 @@ def variant_pass(driver: Driver, experiment: Experiment, store: Store) -> Pass |
     return Pass(variant.job, variant.model, variant.tracked_split("test"), store.child("recommended/shards"))
 
 
-def _write_policy(driver: Driver, experiment: Experiment, store: Store) -> None:
+def write_policy(driver: Driver, experiment: Experiment, store: Store) -> None:
     """An earlier calibration's policy hands its ledger on to this one's."""
     saved, earlier = _saved(store, "recommended.yaml", experiment.config), store.read(POLICY)
     if saved is None or (earlier is not None and store.read(RETUNED) is None):
@@ -148,27 +157,32 @@ def _write_policy(driver: Driver, experiment: Experiment, store: Store) -> None:
 
 
 def load_for_tuning(config: Config, **shared: Any) -> Experiment:
-    experiment = Experiment.load(as_tuned(config), calibrating=True, **shared)
-    validation = experiment.dataset.validation
-    if len(validation) < 2 or validation.outcomes is None:
-        raise InputError("Tuning needs at least 2 validation contexts with their outcomes. Add them to the data.")
+    experiment = load_for_trials(config, **shared)
     if not with_radius(experiment):
         raise InputError("No method of this config has a radius to tune. Add one, such as methods.gdro.radius=1.")
     return experiment
+
+
+def with_shared_settings(driver: Driver, tuning: Tuning) -> None:
+    """Where the generator, the data or the problem is searched, all else is calibrated for the best of those."""
+    if changes := search_shared_settings(driver, tuning.experiment, tuning.store):
+        tuning.experiment = Experiment.load(configured(tuning.experiment.config, changes), calibrating=True)
 
 
 def tune(config: Config, out: str | None = None, address: str | None = None) -> Finished:
     experiment = load_for_tuning(config)
     directory = run_directory("tune", experiment.config, experiment.identity(), out, experiment.notes())
     with directory as store, Driver(config.ray, address, store) as driver:
-        driver.prepare([calibration := Tuning(experiment, store)])
+        driver.needed_later = ["ray.tune", "tensorboardX", "gdro_dist.engine.trial"]
+        with_shared_settings(driver, calibration := Tuning(experiment, store))
+        driver.prepare([calibration])
         verify(driver, [calibration])
-        calibrate(driver, [calibration])
+        calibrate(driver, [calibration], store)
         calibration.raise_any_error()
         experiment = calibration.experiment
         if variant := variant_pass(driver, experiment, store):
             driver.complete([variant], "Test contexts, for the recommended variant")
             variant.assemble(store.child("recommended"))
         finished = score(driver, experiment, store)
-        _write_policy(driver, experiment, store)
-        return finished
+        write_policy(driver, experiment, store)
+        return replace(finished, error=finished.error or calibration.omission())

@@ -11,9 +11,10 @@ from typing import Any
 from gdro_dist.calibration.fingerprint import Probe, Probes, changed_part, spread_over
 from gdro_dist.core.datasets import Split
 from gdro_dist.core.errors import InputError
-from gdro_dist.engine.driver import Driver, OpenRun
+from gdro_dist.engine.driver import Driver
 from gdro_dist.experiments.probing import ProbingAgain
 from gdro_dist.runs.fingerprint_file import FingerprintFile
+from gdro_dist.runs.passes import OpenRun
 
 _NOUNS = {"model": "generator", "problem": "problem", "truth": "true law"}
 

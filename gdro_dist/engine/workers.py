@@ -6,9 +6,9 @@ driver does, so that it can tell a context that kills its process from a machine
 
 import contextlib
 import functools
+import importlib
 import os
 import time
-import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,11 +16,10 @@ from typing import Any
 
 import ray
 import torch
-from ray.experimental import internal_kv
 
 from gdro_dist.api.pipeline import DrawPlan, Sampling
 from gdro_dist.core.datasets import Chunk
-from gdro_dist.core.errors import InputError, Notice, RunError, notice
+from gdro_dist.core.errors import Notice, notice
 from gdro_dist.core.progress import stopwatch
 from gdro_dist.core.tensors import keep_freed_memory
 from gdro_dist.engine.devices import device_name, worker_device
@@ -30,8 +29,10 @@ from gdro_dist.engine.watchdog import Overrun, Patience, alarm
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.recipe import Recipe
+from gdro_dist.runs.passes import Failure
 
 _CANCEL_SECONDS = 5.0
+_ANYWHERE = "DEFAULT"  # or a Tune trial's tasks would stay in its placement group, and starve
 
 
 def served_draws(plan: DrawPlan, drawn: dict[Sampling, Draws]) -> dict[Sampling, Draws]:
@@ -59,27 +60,9 @@ class Work:
 class Terms:
     """How a task is to run."""
 
-    key: bytes  # in the cluster's key-value store while it runs, and so left behind if its process dies
     sampling: Patience
     solving: Patience
     pack: Callable[[list[tuple[tuple[int, bool], Any]]], Any] | None = None  # turns the chunks' results into one value
-
-
-@dataclass(frozen=True)
-class Failure:
-    context_id: int | None
-    message: str
-    trace: str
-    is_bad_input: bool
-
-    @classmethod
-    def of(cls, context_id: int | None, error: Exception) -> "Failure":
-        bad_input = isinstance(error, InputError)
-        message = str(error) if bad_input else f"{type(error).__name__}: {error}"
-        return cls(context_id, message, "".join(traceback.format_exception(error)), bad_input)
-
-    def as_error(self) -> Exception:
-        return InputError(self.message) if self.is_bad_input else RunError(self.message)
 
 
 @dataclass
@@ -101,21 +84,17 @@ class TaskResult:
 
 
 @contextlib.contextmanager
-def _working(result: TaskResult, role: str, key: bytes | None = None) -> Iterator[None]:
+def _working(result: TaskResult, role: str) -> Iterator[None]:
     torch.set_num_threads(1)
     keep_freed_memory()
     if USER_HOME in os.environ:  # a user's model may keep files there
         os.environ["HOME"] = os.environ[USER_HOME]
-    if key:
-        internal_kv._internal_kv_put(key, b"1")
     started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught, stopwatch() as result.method_seconds:
         warnings.simplefilter("always", Notice)
         yield
     result.notices |= {str(warning.message) for warning in caught if warning.category is Notice}
     result.seconds[role] = time.perf_counter() - started
-    if key:
-        internal_kv._internal_kv_del(key)
 
 
 def _isolating(
@@ -169,10 +148,12 @@ def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, result:
             value = work(device)
         except Exception as error:
             device, cause = "cpu", f"{type(error).__name__}: {str(error).splitlines()[0][:200]}"
+            may_pass = isinstance(error, torch.OutOfMemoryError)  # another job may free its memory
     if device == "cpu":
         value = work(device)
     if cause is not None:
-        _fallen_back.add(subject)
+        if not may_pass:
+            _fallen_back.add(subject)
         notice(f"{role.capitalize()} failed on the GPU ({cause}), so it runs on the CPU.")
     result.devices.add((role, device_name(device)))
     return value
@@ -219,24 +200,25 @@ def _drawn(
     return _isolating(work, number, chunk.ids, patience, result)
 
 
-def _serve(model: Any, plan: DrawPlan, work: Work, terms: Terms, key: bytes | None) -> TaskResult:
-    result = TaskResult(sampled_in="actors" if key else "tasks")
-    with _working(result, "sampling", key), _informed(terms.sampling, "sampling", model) as patience:
+def _serve(model: Any, plan: DrawPlan, work: Work, terms: Terms, place: str) -> TaskResult:
+    result = TaskResult(sampled_in=place)
+    with _working(result, "sampling"), _informed(terms.sampling, "sampling", model) as patience:
         result.value = [_drawn(model, plan, number, chunk, patience, result) for number, chunk in work.parts()]
     result.drawn_bytes = sum(part.size_in_bytes() for draws, _ in result.value if draws for part in draws.values())
     return result
 
 
-@ray.remote(num_cpus=0)
+@ray.remote(num_cpus=0, max_restarts=-1)
 class GeneratorActor:
     """Holds frozen generators. It reserves no CPU, which on a small machine would starve the solves."""
 
     def serve(self, model: list[Any], plan: DrawPlan, work: Work, terms: Terms) -> TaskResult:
-        return _serve(model[0], plan, work, terms, terms.key + b"/sampling")
+        return _serve(model[0], plan, work, terms, "actors")
 
     def forget(self) -> None:
         fetch.cache_clear()
 
+    @ray.method(max_task_retries=-1)
     def ready(self) -> None:
         """Returns once the actor has its resources and has started."""
 
@@ -244,8 +226,7 @@ class GeneratorActor:
 def solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskResult:
     """`references` are the job, and the model if solves may call it. The value lists each chunk's entry and results."""
     if not isinstance(served, TaskResult):  # a model and a plan, so the task samples for itself
-        internal_kv._internal_kv_put(terms.key, b"1")
-        served = _serve(served[0], served[1], work, terms, None)
+        served = _serve(served[0], served[1], work, terms, "tasks")
     result = replace(served, failures=list(served.failures), slow=dict(served.slow), seconds=dict(served.seconds))
     answers = []
 
@@ -262,7 +243,7 @@ def solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskR
         job = [fetch(reference) for reference in needed()][0]
         return _on_best_device(on, references[0], "solving", result)
 
-    with _working(result, "solving", terms.key), _informed(terms.solving, "solving", references[0]) as patience:
+    with _working(result, "solving"), _informed(terms.solving, "solving", references[0]) as patience:
         with contextlib.suppress(Exception):  # as in `_drawn`
             list(map(fetch, needed()))
         for (number, whole), (draws, drawn) in zip(work.parts(), served.value):
@@ -287,9 +268,16 @@ def train(parcel: Parcel) -> TaskResult:
     return result
 
 
+def load_modules(names: list[str]) -> None:
+    for name in names:
+        importlib.import_module(name)
+
+
 def as_task(function: Callable[..., Any], gpus: float, retries: int = 0, **options: Any) -> Any:
     """An idle worker keeps its GPU's memory, so a GPU task ends its process. Only the decorator can set that."""
-    options = {"num_cpus": 1, "num_gpus": gpus, "max_retries": retries} | options | ({"max_calls": 1} if gpus else {})
+    options = {"num_cpus": 1, "num_gpus": gpus, "max_retries": retries, "scheduling_strategy": _ANYWHERE} | options
+    if gpus:
+        options["max_calls"] = 1
     return ray.remote(**options)(function)
 
 
@@ -301,4 +289,4 @@ def cancel(tasks: Iterable[Any], force: bool = False) -> None:
             ray.cancel(reference, force=force)  # noqa: TID251
 
     if references := list(tasks):
-        ray.wait([ray.remote(num_cpus=0)(from_afar).remote(references)], timeout=_CANCEL_SECONDS)
+        ray.wait([as_task(from_afar, 0, num_cpus=0).remote(references)], timeout=_CANCEL_SECONDS)

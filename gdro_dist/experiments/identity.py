@@ -12,6 +12,8 @@ from gdro_dist.core.code import code_digests
 from gdro_dist.core.datasets import Dataset, fingerprint, named_file_digest
 from gdro_dist.core.nested import dotted, leaves
 
+_OF_NO_RESULT = ("callbacks", "concurrency", "seconds")  # of `tune`: a resumed search may have more time or machines
+
 
 def _option_files(config: Config) -> dict[str, str]:
     """The digest of each file that is named to the user's code, by the option's key."""
@@ -35,6 +37,7 @@ def identity_of(config: Config, dataset: Dataset, inputs: dict[str, str]) -> dic
     for name, section in config.sections().items():
         ignored = (*section.locations, "require_checkpoint", "assume_unseen")
         settings[name] = {key: value for key, value in settings[name].items() if key not in ignored}
+    settings["tune"] = {key: value for key, value in settings["tune"].items() if key not in _OF_NO_RESULT}
     if config.tune.space:  # such a search can go on
         settings["tune"]["trials"] = None
     modules = {imports.module_and_name(path)[0] for path in config.import_paths()}

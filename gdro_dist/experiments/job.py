@@ -31,6 +31,10 @@ from gdro_dist.solver.solution import Solution, merge
 from gdro_dist.solver.tolerance import EXACT, Tolerance
 
 
+class NotFinite(InputError):
+    """A context's cost is NaN or infinite, so no method can be scored on it."""
+
+
 @dataclass(frozen=True)
 class Job:
     config: Config
@@ -182,6 +186,9 @@ class Job:
                     f"the data has {outcomes.shape[2]}. Make them agree."
                 )
             metrics = problem.evaluate(solution.decision.cpu().to(outcomes.dtype), outcomes)
+            is_broken = ~metrics["cost"].isfinite().all(1) & outcomes.isfinite().flatten(1).all(1)
+            if is_broken.any() and not (self.paths and radii.any()):  # on a ladder, a large radius may fail alone
+                raise NotFinite(f"The cost of {label} is not finite, so its context is left out for all methods.")
             if best is not None:
                 metrics["regret"] = metrics["cost"] - best
             wanted = [self.config.save_scenarios or context in self.examples for context in chunk.ids]

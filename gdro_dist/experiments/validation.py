@@ -8,18 +8,19 @@ import pandas as pd
 import torch
 
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
-from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
-from gdro_dist.calibration.routine import cross_validated_gain, error_and_variance, radius_path
+from gdro_dist.calibration.ladder import first_rungs
+from gdro_dist.calibration.routine import Calibrator, cross_validated_gain, error_and_variance
 from gdro_dist.calibration.rules import OwnRule, Rule
-from gdro_dist.calibration.trials import Space, Trial
-from gdro_dist.config.loading import changed, parse_config
+from gdro_dist.calibration.trials import Trial
+from gdro_dist.config.loading import parse_config
 from gdro_dist.config.schema import Config
-from gdro_dist.core import imports
 from gdro_dist.core.datasets import EMPTY, Split
-from gdro_dist.core.errors import InputError, suggestion
+from gdro_dist.core.errors import InputError
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.experiments.job import Job
-from gdro_dist.experiments.rows import BOOKKEEPING
+from gdro_dist.experiments.objectives import check_objectives
+from gdro_dist.experiments.spaces import changes_of, check_space
+from gdro_dist.experiments.studies import configured
 from gdro_dist.methods.adversarial import GameMethod
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.problems.base import DecisionProblem
@@ -42,36 +43,23 @@ def as_tuned(config: Config) -> Config:
         elif config.tune.track and (entry.method or label) == "nominal" and not entry.track:
             values["methods"].setdefault(f"{label}_tracked", settings | {"method": "nominal", "track": True})
     values["tune"]["method_settings"] = {}
-    return _checked_space(parse_config(values, config))
+    return parse_config(values, config)
 
 
-def _checked_space(config: Config) -> Config:
-    """Every end and value of tune.space is tried on the config, so that a slip is refused before any work."""
-    tuned = [label for label, entry in config.methods.items() if entry.radius is not None]
-    for key, values in (config.tune.space or {}).items():
-        section, name, *_ = [*key.split("."), ""]
-        if not (section == "methods" and name in tuned and key.count(".") > 1 or section == "risk" and len(tuned) == 1):
-            raise InputError(
-                f"tune.space: '{key}' must be a key of a method with a radius ({', '.join(tuned)}), such as "
-                f"methods.{[*tuned, 'gdro'][0]}.samples; or of `risk`, if there is only one such method."
-            )
-        ends = values if isinstance(values, list) else values.ends
-        label, errors = name if section == "methods" else tuned[0], []
-        for value in ends:
-            try:
-                changed(config, {key: value}).methods[label].build(label)
-            except InputError as error:
-                errors.append(error)
-        if len(errors) == len(ends):
-            raise InputError(f"tune.space: {key}: {errors[0]}")
-    if config.tune.space and config.tune.judged_by == "coverage":
-        raise InputError("tune.space needs an objective to minimise, and coverage is a requirement. Use mean or cvar.")
-    return config
-
-
-def space_of(config: Config, label: str) -> Space:
-    keys = (f"methods.{label}.", "risk.")
-    return {key: values for key, values in (config.tune.space or {}).items() if key.startswith(keys)}
+def load_for_trials(config: Config, **shared: Any) -> Experiment:
+    """With all checked that can be before the first solve."""
+    check_space(config := as_tuned(config))
+    for entry in config.methods.values():
+        if isinstance(entry.radius, OwnRule):
+            entry.radius.check_early()
+    for part in filter(None, [config.tune.searcher, config.tune.scheduler, *(config.tune.callbacks or ())]):
+        part.check()
+    experiment = Experiment.load(config, calibrating=True, **shared)
+    validation = experiment.dataset.validation
+    if len(validation) < 2 or validation.outcomes is None:
+        raise InputError("Tuning needs at least 2 validation contexts with their outcomes. Add them to the data.")
+    check_objectives(experiment)
+    return experiment
 
 
 def with_radius(experiment: Experiment) -> list[str]:
@@ -83,44 +71,18 @@ def validation_job(job: Job, config: Config, labels: list[str]) -> Job:
     return replace(job, config=config, methods={label: job.methods[label] for label in labels}, decisions_only=True)
 
 
-def path_job(experiment: Experiment, labels: list[str]) -> Job:
-    """Each method along its ladder of radii, every solve starting from the last."""
-    config, job, paths = experiment.config, experiment.job, {}
+def calibrators_of(experiment: Experiment) -> dict[str, Calibrator]:
+    """For each method that has a radius to choose."""
+    config, job, calibrators = experiment.config, experiment.job, {}
     drawn = experiment.nominal_draws(experiment.dataset.validation, _SCALE_CONTEXTS)
-    pairs = [(draws, chunk.outcomes) for chunk, draws in drawn]
-    for label in labels:
-        method = job.methods[label][0]
+    pairs = [(draws, chunk.outcomes) for chunk, draws in drawn] if with_radius(experiment) else []
+    for label in with_radius(experiment):
+        method, largest = job.methods[label][0], config.methods[label].max_radius
         assert isinstance(method, RobustMethod)
         scale = error_and_variance(pairs, getattr(method, "scale", None))
-        paths[label] = radius_path(
-            method, job.problem, scale, config.tune.path_points, config.methods[label].max_radius
-        )
-    return replace(validation_job(job, config, labels), paths=paths)
-
-
-def cost_rows(results: pd.DataFrame) -> pd.DataFrame:
-    """A row per realized cost: several per context, where each has several outcomes."""
-    if "cost_draws" not in results:
-        return results if "draw" in results else results.assign(draw=0)
-    rows = results.drop(columns="cost").explode("cost_draws").rename(columns={"cost_draws": "cost"})
-    return rows.assign(draw=rows.groupby(level=0).cumcount(), cost=rows["cost"].astype(float))
-
-
-def judged_rows(results: pd.DataFrame, criterion: Criterion) -> pd.DataFrame:
-    """`cost_rows`, with the values whose mean or CVaR is each objective as `judged_0` and `judged_1`."""
-    rows = cost_rows(results)
-    for number, name in enumerate(criterion.objectives):
-        if imports.is_path(name):
-            values = np.asarray(imports.resolve(name)(rows.copy()), float)
-            if values.shape != (len(rows),):
-                raise InputError(f"{name} must give one number for each row of the results that it is given.")
-        elif name in OF_THE_COST or (name in rows and rows[name].dtype.kind in "fiu"):
-            values = rows["cost" if name in OF_THE_COST else name].to_numpy(float)
-        else:
-            known = [*OF_THE_COST, *(column for column in rows if column not in {*BOOKKEEPING, "draw"})]
-            raise InputError(f"tune.objective: the problem has no metric '{name}'. {suggestion(name, known)}")
-        rows = rows.assign(**{f"judged_{number}": values})
-    return rows
+        rungs = first_rungs(method, job.problem, scale, config.tune.path_points, largest)
+        calibrators[label] = Calibrator(label, method, rungs, config.seed, can_grow=largest is None)
+    return calibrators
 
 
 def validation_costs(experiment: Experiment, label: str, path: pd.DataFrame, objective: int = 0) -> ValidationCosts:
@@ -133,6 +95,8 @@ def validation_costs(experiment: Experiment, label: str, path: pd.DataFrame, obj
     contexts = rows.drop_duplicates(["context_id", "draw"]).sort_values(["context_id", "draw"])
     has_budget = settings.budgets is not None and isinstance(method, GameMethod) and method.schedule is None
     risk, blocks = contexts["risk"].fillna(0).to_numpy(), contexts["block"].to_numpy()
+    if "is_pooled" in rows:  # a function of all the rows gives no cost of each context's own, which a rule needs
+        risk = 0 * risk
     criterion = settings.model_copy(update={"objective": settings.objectives[1]}) if objective else settings
     levels = tuple(chance.level for chance in experiment.job.problem.constraints)
     excess = [table(f"excess_{number + 1}" if number else "excess") for number in range(len(levels))]
@@ -142,16 +106,8 @@ def validation_costs(experiment: Experiment, label: str, path: pd.DataFrame, obj
 
 
 def with_choices(config: Config, choices: dict[str, Candidate]) -> Config:
-    methods, settings = dict(config.methods), dict[str, Any]()
-    for label, choice in choices.items():
-        radius, settings = choice.radius, settings | dict(choice.settings)
-        if isinstance(radius, Rule) and any(key.startswith("risk.") for key in settings):
-            # Its anchors were another score's.
-            radius = radius.model_copy(update={"anchors": None})
-        budget = choice.budget or methods[label].budget
-        methods[label] = methods[label].model_copy(update={"radius": radius, "budget": budget})
-    config = config.model_copy(update={"methods": methods})
-    return changed(config, settings) if settings else config
+    changes = {key: value for label, choice in choices.items() for key, value in changes_of(label, choice).items()}
+    return configured(config, changes)
 
 
 def trial_rows(
@@ -224,6 +180,7 @@ def solved_and_borrowing(experiment: Experiment, validation: Split) -> tuple[Spl
 
 def borrowed_path(problem: DecisionProblem, path: pd.DataFrame, rest: pd.DataFrame, split: Split) -> pd.DataFrame:
     """Rows like `path`'s for the contexts of `split`, from their rows `rest` at radius 0."""
+    split = split.part(np.flatnonzero(np.isin(list(split.ids), rest["context_id"])).tolist())
     bound, tables = problem.bind(split.contexts), []
     for label, solved in path.groupby("method", sort=False):
         means = {radius: np.mean(rows["decision"].tolist(), 0) for radius, rows in solved.groupby("radius")}

@@ -33,7 +33,8 @@ def contenders(config: Config, costs: dict[str, pd.Series], has_requirement: boo
         extras = bool(entry.track) + isinstance(entry.radius, AnyRule) + (entry.scale is not None)
         tier = 0 if entry.radius == 0 else entry.method_type(label).complexity
         complexity = tier, extras, (entry.method or label) != "nominal"
-        listed.append(Contender(label, complexity, costs[label], bool(entry.track)))
+        trials = 1 if entry.radius is None else config.tune.trials
+        listed.append(Contender(label, complexity, costs[label], bool(entry.track), trials))
     return listed
 
 

@@ -76,6 +76,11 @@ class MethodConfig(Section):
     def takes(self, label: str) -> set[str]:
         return {field.name for field in dataclasses.fields(self.method_type(label))}
 
+    def unused_keys(self, label: str) -> set[str]:
+        """Those that are set, and that its method does not take."""
+        unused = self.model_dump(exclude_none=True).keys() - _NOT_THE_METHODS_OWN - self.takes(label)
+        return unused if "radius" in self.takes(label) else unused | {"radius_of", "max_radius"}
+
     def import_paths(self) -> list[str]:
         family = self.family.get("kind") if isinstance(self.family, dict) else self.family
         names = self.method, family, getattr(self.radius, "function", None)

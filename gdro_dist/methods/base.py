@@ -182,6 +182,7 @@ class RobustMethod(Method):
 
     radius: Any = None
     squared_radius: ClassVar[bool] = True  # the decision moves about as its root
+    greatest_radius: ClassVar[float] = math.inf  # that a calibration may try
     _search_limit: ClassVar[float | None] = None  # of a radius without units
 
     def __post_init__(self) -> None:

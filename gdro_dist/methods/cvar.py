@@ -36,6 +36,7 @@ class CVaR(Reweighting):
     """
 
     kind: ClassVar[str] = "cvar"
+    greatest_radius: ClassVar[float] = 0.99
     _search_limit: ClassVar[float] = 0.9
     ball: ClassVar[type[WeightBall]] = _CVaRBall
     squared_radius: ClassVar[bool] = False

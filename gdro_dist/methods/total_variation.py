@@ -32,6 +32,7 @@ class TotalVariation(Reweighting):
     """
 
     kind: ClassVar[str] = "total_variation"
+    greatest_radius: ClassVar[float] = 1.0
     _search_limit: ClassVar[float] = 0.5
     ball: ClassVar[type[WeightBall]] = _TotalVariationBall
     squared_radius: ClassVar[bool] = False

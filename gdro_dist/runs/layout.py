@@ -6,7 +6,7 @@ _SHARD = r"\d{7,}(-[0-9a-f]{16}|\.incomplete)?\.parquet"
 _PASS = r"((recommended/)?shards|anchors/[0-9a-f]{16}|validation/\w+|validation/search/[0-9a-f]{16}/\d+)"
 _NAMES = (
     r"(config|calibrated|recommended)\.yaml",
-    r"(manifest|status|pictures|recommendation|importance|outline|retuned|validation/scores)\.json",
+    r"(manifest|status|pictures|recommendation|importance|outline|retuned|validation/scores|validation/shared)\.json",
     r"(generator|policy|fingerprint|open_contexts)\.safetensors",
     r"(curve|trials|drift)\.parquet",
     r"(recommended/)?(results\.parquet|scenarios\.parquet|summary\.csv)",

@@ -184,7 +184,7 @@ class Store:
         self.write(name, content)
         return True
 
-    def _files(self, folder: str) -> list[str]:
+    def files(self, folder: str) -> list[str]:
         """All that lie below one of its folders, by their paths within the directory."""
         selector = fs.FileSelector(self.path(folder).rstrip("/"), allow_not_found=True, recursive=True)
         infos = self._patiently("list the files", self.filesystem.get_file_info, selector)
@@ -221,7 +221,7 @@ class Store:
 
     def empty_folder(self, folder: str) -> None:
         """Delete the files that a run wrote there."""
-        for name in filter(layout.is_own, self._files(folder)):
+        for name in filter(layout.is_own, self.files(folder)):
             self._patiently(f"delete {name}", self.filesystem.delete_file, self.path(name))
 
     def _upload(self, name: str, source: IO[bytes]) -> None:

@@ -67,6 +67,13 @@ def _rough_descent(oracle: Oracle, start: Tensor, tolerance: Tolerance) -> BestR
     return _unchanged(oracle, unless_runaway(_descended(oracle, start, tolerance), start), tolerance)
 
 
+def _dilation_alone(oracle: Oracle, start: Tensor, tolerance: Tolerance) -> BestResponse:
+    region = Structure.of(oracle.problem, start).region
+    assert region is not None
+    end = iterate(SpaceDilation.begin(oracle.precise(), start.double(), region, tolerance.gap)).decision
+    return _unchanged(oracle, unless_runaway(end.to(start), start), tolerance)
+
+
 def _cutting_planes(search: Search, oracle: Oracle, start: Tensor, tolerance: Tolerance) -> BestResponse:
     """Each context's own search, from the end of a batched descent where the set allows one."""
     structure, led = Structure.of(oracle.problem, start), oracle.precise() if oracle.exact else oracle
@@ -105,6 +112,8 @@ def choose_minimiser(oracle: Oracle, start: Tensor, tolerance: Tolerance) -> tup
         return "rough descent", _rough_descent
 
     region, search = structure.region, level_method
+    if tolerance.aim is Aim.PILOT and region is not None and structure.projects_cheaply and not structure.is_long:
+        return "space dilation", _dilation_alone
     if region is None or (structure.is_long and region.projection is not None):
         search = in_a_projected_set
     elif structure.has_integers:

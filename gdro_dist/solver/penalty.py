@@ -25,7 +25,7 @@ from gdro_dist.problems.chance import Augmented, Tail
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.minimise import minimise
 from gdro_dist.solver.structure import Structure
-from gdro_dist.solver.tolerance import Tolerance
+from gdro_dist.solver.tolerance import Aim, Tolerance
 
 OracleFor = Callable[[int, DecisionProblem], Oracle]  # of the objective (0) or a constraint (from 1)
 _FIRST_PRICE, _RAISE, _RAISES = 2.0, 4.0, 15
@@ -65,9 +65,15 @@ class _PenaltyMethod:
     """`spare` [J] is what each constraint is to be met by, beyond the margin."""
 
     def __init__(
-        self, problem: DecisionProblem, draws: Draws, start: Tensor, oracle_for: OracleFor, gap: float, spare: Any
+        self,
+        problem: DecisionProblem,
+        draws: Draws,
+        start: Tensor,
+        oracle_for: OracleFor,
+        tolerance: Tolerance,
+        spare: Any,
     ) -> None:
-        self.problem, self.draws, self.start, self.gap = problem, draws, start, gap
+        self.problem, self.draws, self.start, self.tolerance = problem, draws, start, tolerance
         chances, points = problem.constraints, draws.scenarios
         alone = [Augmented(problem, start.shape[1:], weights) for weights in np.eye(1 + len(chances)).tolist()]
         self.parts = [oracle_for(number, derived).precise("cpu") for number, derived in enumerate(alone)]
@@ -90,7 +96,7 @@ class _PenaltyMethod:
         unit = float(np.minimum(prices[1:], self.first_prices if prices[0] else np.inf) @ self.units) / _FIRST_PRICE
         weights = probabilities(points, self.draws.weights)
         oracle = _Penalised(joined, points, weights, self.parts, prices, list(margins), unit)
-        reply = minimise(oracle.precise("cpu"), start, Tolerance(self.gap, is_quiet=True))
+        reply = minimise(oracle.precise("cpu"), start, self.tolerance)
         return reply, np.array([float(part.search(reply.decision).value) for part in self.parts[1:]])
 
     def _answer(self, reply: BestResponse, lower: Any, status: Status | None = None) -> BestResponse:
@@ -99,7 +105,7 @@ class _PenaltyMethod:
 
     def solve(self, has_margin: bool) -> tuple[BestResponse, float]:
         """Also returns the largest gap that counts as closed."""
-        rounding, spare, prices = _MARGIN * self.gap * self.units, self.spare, self.first_prices
+        rounding, spare, prices = _MARGIN * self.tolerance.gap * self.units, self.spare, self.first_prices
         margins, allowed = (spare + rounding, 0 * rounding) if has_margin else (spare, rounding)
         start = self.first
         for turn in range(_RAISES):
@@ -107,7 +113,8 @@ class _PenaltyMethod:
             is_endless = reply.status[0] is Status.UNBOUNDED
             is_broken = is_endless | (values > np.maximum(allowed, -margins) - spare / 2)
             if not is_broken.any() or reply.status[0] is Status.NON_FINITE:
-                dear = min(_DEAR * self.gap, _DEAREST) * max(abs(float(reply.value)), self.spread) + prices @ spare
+                share = min(_DEAR * self.tolerance.gap, _DEAREST)
+                dear = share * max(abs(float(reply.value)), self.spread) + prices @ spare
                 return self._answer(reply, reply.lower - prices @ margins.clip(0)), dear
             if not is_endless:
                 start = reply.decision
@@ -124,13 +131,19 @@ class _PenaltyMethod:
 
 
 def solve_constrained(
-    problem: DecisionProblem, draws: Draws, start: Tensor, oracle_for: OracleFor, gap: float, spare: Any = 0.0
+    problem: DecisionProblem,
+    draws: Draws,
+    start: Tensor,
+    oracle_for: OracleFor,
+    gap: float,
+    spare: Any = 0.0,
+    aim: Aim = Aim.PROOF,
 ) -> BestResponse:
     """The decision [1, ...] of one context. Each constraint is met with `spare` to spare, if it can be.
 
     The margin is dropped where it is dear: at a closed site the excess is exactly 0, and any margin would open it.
     """
-    method = _PenaltyMethod(problem, draws, start, oracle_for, gap, spare)
+    method = _PenaltyMethod(problem, draws, start, oracle_for, Tolerance(gap, aim, is_quiet=True), spare)
     if Structure.of(problem, start).has_integers:
         return method.solve(has_margin=False)[0]
     safe, dear = method.solve(has_margin=True)

@@ -7,16 +7,17 @@ import torch
 from scipy import stats
 
 import gdro_dist as gd
-from gdro_dist.calibration import keys, routine
+from gdro_dist.calibration import keys, ladder, routine
 from gdro_dist.calibration.ceilings import AdaptiveCeiling, Scores
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.clock import Clock, given_times, overlap_of
 from gdro_dist.calibration.criterion import Criterion, Range
+from gdro_dist.calibration.fingerprint import changed_part
 from gdro_dist.calibration.health import DriftAlarm
 from gdro_dist.calibration.risk import SCORES, Undercoverage, risk_of
 from gdro_dist.calibration.rules import Budget, OwnRule, Rule
 from gdro_dist.calibration.tracking import Tracker, standardised
-from gdro_dist.calibration.trials import Search, Trial
+from gdro_dist.calibration.trials import Trial
 from gdro_dist.generators.draws import from_scenarios
 from gdro_dist.solver.batch import make_batch
 
@@ -220,10 +221,12 @@ def test_coverage_takes_the_smallest_radius_whose_margin_passes_students_test():
 def test_a_winner_that_cold_solves_do_not_bear_out_gives_way_to_zero():
     table = table_of(np.tile([5, 3, 9.0], (20, 1)))
     trials = [Trial(Candidate(1.0), 3, table.read(1.0))]
-    kept = routine.choose_rule(table, trials, "KL", lambda _: np.full(10, 4.0))
+    calibrator = routine.Calibrator("KL", gd.KL(), [], 0, trials=trials)
+    calibrator.table = table
+    kept = calibrator.choice(np.repeat([4.0, np.nan], 10))
     assert (kept.candidate.radius, kept.costs.mean(), kept.is_met) == (1, 3.5, True)
     with pytest.warns(gd.Notice, match="no better than radius 0"):
-        lost = routine.choose_rule(table, trials, "KL", lambda _: np.full(20, 5.0))
+        lost = calibrator.choice(np.full(20, 5.0))
     assert (lost.candidate.radius, lost.costs.mean()) == (0, 5) and routine.cross_validated_gain(table, trials) == 2
     assert np.isnan(routine.cross_validated_gain(table.take(np.arange(5)), trials))
 
@@ -232,28 +235,8 @@ def test_the_ladder_is_scaled_by_the_models_error_in_the_balls_units():
     draws, outcomes = from_scenarios(torch.tensor([[[0.0, 5], [4, 5]]]), [0], 0), torch.tensor([[8.0, 8]])
     measured = [routine.error_and_variance([(draws, outcomes)], scale) for scale in (None, "spread", [4, 1], [[4, 0]])]
     assert measured == [(45, 4), (9, 1), (11.25, 0.25), (2.25, 0.25)]
-    assert routine.radius_path(gd.W2(), None, (45, 4), 4) == [0, 0.0225, 0.225, 2.25, 22.5]
-    assert routine.radius_path(gd.W1(), None, (4, 100), 2) == [0, 0.631, 10]
-
-
-def test_a_search_asks_in_batches_and_records_how_each_trial_ended():
-    space = {"a.radius": Range(low=2, high=8), "a.n": Range(low=1, high=4, integer=True), "a.kind": [[1], None]}
-    search = Search(table_of(np.ones((4, 3)), Criterion(trials=10)), 0, space, Candidate(20.0))
-    asked = search.ask()
-    settings = [dict(candidate.settings) for _, candidate in asked]
-    assert len(asked) == 8 and settings[0]["a.radius"] == 8
-    assert all(type(chosen["a.n"]) is int and chosen["a.kind"] in space["a.kind"] for chosen in settings)
-    for number, (trial, candidate) in enumerate(asked):
-        search.tell(trial, Trial(candidate, number, np.ones(4) if number > 1 else None, error=None if number else "no"))
-    assert [trial.state.name for trial in search.study.trials[:3]] == ["FAIL", "PRUNED", "COMPLETE"]
-    assert search.study.best_value == 2 and len(search.ask()) == 2 and not search.is_done
-    assert [search.cutoff(0, []), search.cutoff(0, [1, 9]), search.cutoff(0, [2]), search.cutoff(1, [7])] == [
-        np.inf,
-        5,
-        2,
-        7,
-    ]
-    assert sum(search.importance().values()) == pytest.approx(1)
+    assert ladder.first_rungs(gd.W2(), None, (45, 4), 4, None) == [0, 0.0225, 0.225, 2.25, 22.5]
+    assert ladder.first_rungs(gd.W1(), None, (4, 100), 2, None) == [0, 0.631, 10]
 
 
 def test_a_key_is_the_same_however_it_is_written():
@@ -297,3 +280,11 @@ def test_a_coordinate_that_the_model_holds_constant_has_no_error_in_spreads():
     outcomes = torch.tensor([[[4.0, 9.0], [0.0, 1.0]]])  # two of them, for the one context
     assert routine.error_and_variance([(draws, outcomes)], "spread") == pytest.approx((2, 1))
     assert routine.error_and_variance([(draws, outcomes)]) == pytest.approx((24, 4))
+
+
+def test_a_model_that_repeats_itself_in_one_context_alone_is_compared_by_its_law():
+    def measure():
+        return {"steady": {"model": torch.ones(1, 64, 1)}, "noisy": {"model": torch.randn(1, 64, 1)}}
+
+    torch.manual_seed(0)
+    assert changed_part(measure(), measure) is None

@@ -8,11 +8,12 @@ import gdro_dist as gd
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.criterion import Criterion, Range
 from gdro_dist.calibration.recommendation import Contender, recommend
-from gdro_dist.calibration.routine import choose_rule, cross_validated_gain, winner
+from gdro_dist.calibration.routine import Calibrator, cross_validated_gain, winner
 from gdro_dist.calibration.rules import OwnRule, Rule
-from gdro_dist.calibration.trials import Search, Trial, search
+from gdro_dist.calibration.trials import Trial, as_study, importance_of, search
 from gdro_dist.core.datasets import Split
-from gdro_dist.engine.searching import stages_of
+from gdro_dist.experiments.spaces import Searched
+from gdro_dist.experiments.studies import stages_of
 
 COUNT = 40
 NOISE = np.random.default_rng(0).normal(size=(3, COUNT))
@@ -29,12 +30,15 @@ def tried(setting, costs):
     return Trial(Candidate(1.0, settings=(("key", setting),)), np.mean(costs), np.asarray(costs, float))
 
 
+@pytest.mark.filterwarnings("ignore:The cost of W2 still falls")
 def test_a_setting_that_wins_on_one_fold_alone_gains_nothing_there():
     steady, lucky = tried("steady", [8] * COUNT), tried("lucky", [0] * 8 + [9] * 32)
     trials = [Trial(steady.candidate, 0.0, None), Trial(Candidate(9.0), 9.5, np.full(COUNT, 9.5)), steady, lucky]
     assert winner(table(), trials) == lucky.candidate
     assert cross_validated_gain(table(), trials) == pytest.approx(10 - (8 + 4 * 9) / 5)
-    choice = choose_rule(table(), trials, "W2", lambda _: np.array([3.0]))
+    calibrator = Calibrator("W2", gd.W2(), [], 0, trials=trials)
+    calibrator.table = table()
+    choice = calibrator.choice(np.append(3.0, np.full(COUNT - 1, np.nan)))
     assert choice.costs.tolist() == [3] + [0] * 7 + [9] * 32 and lucky.costs[0] == 0
 
 
@@ -50,11 +54,19 @@ def test_a_search_keeps_to_its_ranges_and_starts_from_the_ladders_radius():
         "methods.kl.radius": [0.1, 0.2],
         "methods.w2.scale": [None, [1, 2]],
     }
-    asked = [dict(candidate.settings) for _, candidate in Search(table(), 0, space, Candidate(9.0)).ask()]
-    assert asked[0]["methods.w2.radius"] == 4 and asked[0]["methods.w2.samples"] != 9
-    for settings in asked:
-        assert 0.5 <= settings["methods.w2.radius"] <= 4 and settings["methods.w2.samples"] in range(8, 65)
-        assert settings["methods.kl.radius"] in (0.1, 0.2) and settings["methods.w2.scale"] in (None, [1, 2])
+    searched = Searched("w2", space, Candidate(9.0), table())
+    asked = [dict(searched.candidate(point).settings) for point in searched.first_points()]
+    assert [list(settings.values()) for settings in asked] == [[4, 36, 0.1, None], [4, 36, 0.2, [1, 2]]]
+
+
+def test_a_study_records_how_each_trial_ended_and_which_setting_mattered():
+    points = np.random.default_rng(0).random((40, 2))
+    trials = [Trial(Candidate(1.0), a, np.ones(4), point={"a": a, "b": b}) for a, b in points]
+    trials += [Trial(Candidate(1.0), -1, None, error=error, point={"a": 0.5, "b": 0.5}) for error in ("no", None)]
+    study = as_study(trials, dict.fromkeys("ab", Range(low=0, high=1)), ["mean_cost"])
+    assert [trial.state.name for trial in study.trials[-3:]] == ["COMPLETE", "FAIL", "PRUNED"]
+    assert (study.best_value, study.metric_names) == (points[:, 0].min(), ["mean_cost"])
+    assert importance_of(study)["a"] > 0.8
 
 
 @pytest.mark.parametrize("ends", [(2, 2), (0, 1), (-1, 1)])
@@ -69,10 +81,6 @@ def test_only_what_was_asked_for_is_searched():
     rule = OwnRule(function=lambda risk, slope: slope * risk, ranges={"slope": (0, 1)})
     for validation, kind in ((table(trials=16), Rule), (table(own_rule=rule, adaptive=False, trials=16), OwnRule)):
         assert {type(trial.candidate.radius) for trial in search(validation, 0)} == {float, kind}
-    running = Search(table(True, budgets=(20, 100)), 0)
-    running.ask()
-    spans = [span for trial in running.study.trials for name, span in trial.distributions.items() if name != "rule"]
-    assert {(span.low, span.high) for span in spans} == {(0, 1)}
 
 
 def test_a_rule_that_gives_one_context_no_radius_is_refused():
@@ -101,6 +109,6 @@ def test_a_method_with_a_broken_cost_is_not_recommended():
 
 def test_a_trial_reports_after_an_eighth_a_quarter_and_a_half_of_the_blocks():
     split = Split(range(48), None, None, blocks=[row // 3 for row in range(48)])
-    stages = stages_of(split, 0)
+    stages = stages_of(split, 0).values()
     assert [len(set(stage.blocks)) for stage in stages] == [2, 2, 4, 8] == [len(stage) // 3 for stage in stages]
     assert sorted(row for stage in stages for row in stage.ids) == list(range(48))

@@ -10,7 +10,6 @@ import torch
 import gdro_dist as gd
 from gdro_dist.config.schema import Ray
 from gdro_dist.core.datasets import Split
-from gdro_dist.core.errors import RunError
 from gdro_dist.engine.placement import Seat
 from gdro_dist.engine.watchdog import Patience
 
@@ -18,7 +17,6 @@ from gdro_dist.engine.watchdog import Patience
 @pytest.fixture
 def bench(local_ray):
     import ray
-    from ray.experimental import internal_kv
 
     from gdro_dist.engine import pool, requests, workers
 
@@ -29,14 +27,12 @@ def bench(local_ray):
         pools[-1].survey(1)
         return pools[-1]
 
-    def flight(owner, running=None, seat=None, chunk_seconds=None, **history):
+    def flight(seat=None, chunk_seconds=None, **history):
         split, seconds = Split(range(2), torch.zeros(2, 1), None), {"solving": chunk_seconds} if chunk_seconds else {}
         source = requests.Source(
             None, None, [], None, split, [range(2)], collections.deque([0]), False, seconds=seconds
         )
-        terms = workers.Terms(owner._prefix + b"0", Patience(), Patience())
-        if running is not None:
-            internal_kv._internal_kv_put(terms.key + running, b"1")
+        terms = workers.Terms(Patience(), Patience())
         return pool._Flight(requests.Submission(source, source.cut(1, 1, False), **history), terms, seat, None)
 
     yield SimpleNamespace(pool=make, flight=flight, said=said, ray=ray)
@@ -60,41 +56,37 @@ def test_a_private_ray_refuses_what_it_can_never_give_and_a_cluster_waits(bench)
         assert len(waiting._placeholders) == places
 
 
-def test_only_work_that_was_running_on_a_live_machine_is_suspected(bench):
+def test_work_is_suspected_unless_its_machine_or_its_actor_was_taken_away(bench):
     pool, errors = bench.pool(), bench.ray.exceptions
     crash, gone = errors.WorkerCrashedError(), Seat("gone", 0, 0)
-    assert [part.work.contexts.ids for part in pool._lost(bench.flight(pool, b""), crash).now] == [[0], [1]]
-    assert len(pool._lost(bench.flight(pool, b"/sampling", pool.actors.seats[0]), crash).now) == 2
-    for place, error in (((), crash), ((b"",), errors.NodeDiedError("")), ((b"/sampling", gone), crash)):
-        assert [again.losses for again in pool._lost(bench.flight(pool, *place), error).now] == [1]
-    assert pool._lost(bench.flight(pool, losses=9), crash).now[0].losses == 10  # eight, and one for each death
-    with pytest.raises(RunError, match="contexts 0 to 1 was lost again and again"):
-        pool._lost(bench.flight(pool, losses=10), crash)
+    assert [part.work.contexts.ids for part in pool._lost(bench.flight(), crash).now] == [[0], [1]]
+    for flight, error in ((bench.flight(), errors.NodeDiedError("")), (bench.flight(gone), crash)):
+        assert pool._lost(flight, error).now == [flight.request]
 
 
 @pytest.mark.parametrize(
-    ("quiet", "spent", "history", "timeout", "words"),
+    ("spent", "history", "timeout", "words"),
     [
-        (20, 70, {}, None, "has run for a minute"),
-        (20, 50, {}, None, None),
-        (10, 70, {}, None, None),
-        (20, 70, {}, 500, None),
-        (20, 70, {"chunk_seconds": 2, "inquiry": True}, None, "may hang"),
-        (20, 50, {"chunk_seconds": 2, "inquiry": True}, None, None),
+        (70, {}, None, "has taken a minute"),
+        (50, {}, None, None),
+        (70, {}, 500, None),
+        (70, {"chunk_seconds": 2, "inquiry": True}, None, "may hang"),
+        (50, {"chunk_seconds": 2, "inquiry": True}, None, None),
     ],
 )
 @pytest.mark.filterwarnings("ignore::gdro_dist.Notice")
-def test_silence_is_explained_once_it_has_lasted(bench, quiet, spent, history, timeout, words):
+def test_silence_is_explained_once_it_has_lasted(bench, spent, history, timeout, words):
     pool = bench.pool(timeout=timeout)
-    pool._flying["task"] = flight = bench.flight(pool, b"", **history)
-    pool._last_result, flight.running_since = time.monotonic() - quiet, time.monotonic() - spent
+    pool._flying["task"] = bench.flight(**history)
+    pool._last_result = time.monotonic() - spent
     pool._look_into_silence()
     assert [words in message for message in bench.said] == [True] if words else bench.said == []
 
 
 def test_work_that_has_not_begun_says_what_it_waits_for(bench):
     pool = bench.pool(True, task_memory="9TB")
-    pool._flying["task"], pool._last_result = bench.flight(pool), time.monotonic() - 20
+    pool._flying["task"], pool._last_result = bench.flight(), time.monotonic() - 20
+    pool._taken = pool._what_is_taken()
     with pytest.warns(gd.Notice, match=r" 9e\+03 GB of free memory\. Other jobs"):
         pool._look_into_silence()
 
@@ -116,14 +108,14 @@ def test_a_death_is_put_down_to_memory_only_if_ray_says_so(bench):
     ],
 )
 def test_tasks_sample_for_themselves_unless_actors_are_needed_or_asked_for(bench, settings, needs_actors, uses):
-    assert bench.pool(**settings)._uses_actors(SimpleNamespace(needs_actors=needs_actors)) == uses
+    assert bench.pool(**settings)._uses_actors(SimpleNamespace(needs_actors=needs_actors, can_use_gpu=True)) == uses
 
 
 def test_a_chunk_with_a_slow_context_is_named_and_waited_for_alone(bench):
     from gdro_dist.engine.workers import TaskResult
 
     pool, reference = bench.pool(), bench.ray.put(TaskResult(slow={0: [1]}))
-    pool._flying[reference] = flight = bench.flight(pool)
+    pool._flying[reference] = flight = bench.flight()
     with pytest.warns(gd.Notice, match="The work on context 1 takes far longer"):
         pool._landed(reference)
     assert [(own.work.chunks, own.is_endless) for own in pool._alone] == [([(0, 2)], True)]
@@ -135,8 +127,8 @@ def test_work_that_set_out_before_any_time_was_known_starts_again_unless_it_is_w
     from gdro_dist.engine.workers import cancel
 
     pool, reference = bench.pool(), bench.ray.remote(num_cpus=0, max_retries=0)(lambda: time.sleep(600)).remote()
-    pool._flying[reference] = flight = bench.flight(pool, b"", chunk_seconds=2, is_endless=is_endless)
-    pool._last_result, flight.running_since = time.monotonic() - 20, time.monotonic() - 70
+    pool._flying[reference] = flight = bench.flight(chunk_seconds=2, is_endless=is_endless)
+    pool._last_result = time.monotonic() - 70
     pool._look_into_silence()
     assert (list(pool._again), len(pool._flying)) == (([], 1) if is_endless else ([flight.request], 0))
     has_ended = bench.ray.wait([reference], timeout=1 if is_endless else 60)[0] == [reference]
@@ -167,27 +159,26 @@ def test_the_window_is_filled_and_the_rest_is_counted(bench, monkeypatch):
 @pytest.mark.filterwarnings("ignore::gdro_dist.Notice")
 def test_work_that_has_no_actor_yet_shows_the_autoscaler_what_it_needs(bench):
     pool = bench.pool(True, generator_gpus=1)
-    source = bench.flight(pool).request.source
+    source = bench.flight().request.source
     source.waiting.append(0)
     assert pool._fill(iter([source]), [], 0) == 0 and (len(pool._placeholders), pool._flying) == (2, {})
     pool._hold_places(0)
 
 
-@pytest.mark.parametrize(("running", "is_dropped"), [(b"/sampling", True), (b"", False)])
-def test_an_actor_is_replaced_only_if_the_slow_work_is_in_it(bench, monkeypatch, running, is_dropped):
-    pool, dropped = bench.pool(), []
-    monkeypatch.setattr(pool.actors, "drop", lambda seat, actor: dropped.append(seat))
+def test_an_actor_whose_work_starts_again_is_replaced(bench):
+    pool = bench.pool()
+    seat, actor = pool.actors.next(can_use_gpu=False)
     reference = bench.ray.remote(num_cpus=0)(lambda: None).remote()
-    pool._flying[reference] = flight = bench.flight(pool, running, pool.actors.seats[0], chunk_seconds=2)
-    pool._last_result, flight.running_since = time.monotonic() - 20, time.monotonic() - 70
+    pool._flying[reference] = flight = bench.flight(seat, chunk_seconds=2)
+    flight.actor, pool._last_result = actor, time.monotonic() - 70
     pool._look_into_silence()
-    assert (list(pool._again), dropped) == ([flight.request], [flight.seat] * is_dropped)
+    assert list(pool._again) == [flight.request] and pool.actors.next(can_use_gpu=False)[1] is not actor
 
 
 def test_a_stream_looks_into_silence_while_it_waits(bench, monkeypatch):
     pool = bench.pool(True, task_memory="9TB")
     monkeypatch.setattr("gdro_dist.engine.pool._QUIET_SECONDS", 0)
     monkeypatch.setattr(pool, "_fill", lambda *_: pool._flying.clear())
-    pool._flying["task"] = bench.flight(pool)
+    pool._flying["task"] = bench.flight()
     with pytest.warns(gd.Notice, match="Other jobs"):
         assert list(pool.stream([], 0)) == []

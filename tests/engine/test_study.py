@@ -111,9 +111,8 @@ def test_from_a_table_to_a_daily_decision(local_ray, gdro, study, tmp_path):
         )
         assert status == 0 and "observed 3 outcomes" in output, output
     later = pd.read_csv(tmp_path / "b.csv")
-    assert (
-        later["context"].tolist() == first["context"][3:].tolist() and not later["ceiling"].isin(first["ceiling"]).any()
-    )
+    assert later["context"].tolist() == first["context"][3:].tolist()
+    assert gd.Run(run).policy().health().outcomes == 3
     kept = (opened := gd.Run(run)).solution("nominal")
     assert kept.sample(opened.model, n=400).mean() == pytest.approx(float(kept.nominal_scenarios.mean()), abs=1)
 

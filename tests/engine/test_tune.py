@@ -65,7 +65,7 @@ def test_a_search_stops_poor_trials_outlives_bad_ones_and_goes_on(gdro, tmp_path
     assert solves and solves == {path: path.stat().st_mtime_ns for path in solves}
     assert pd.read_parquet(run / "trials.parquet")["settings"][:8].equals(first["settings"])
     study = optuna.load_study(study_name="own", storage=f"sqlite:///{run}/study.db")
-    assert len(study.trials) == 10 == len(list(run.glob("tune/*/*/params.json")))
+    assert len(study.trials) == 10 == len(list(run.glob("tune/search-*/*/params.json")))
     assert study.best_params["methods.own.radius"] == calibrated(run)["own"]["radius"]
 
 

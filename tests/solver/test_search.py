@@ -245,3 +245,17 @@ def test_a_long_search_from_an_undefined_start_claims_nothing():
     for search in (long_decisions.limited_memory_bfgs, long_decisions.kelley_method):
         best = search(cuts_of(loss), ORIGIN)
         assert np.isnan(best.value) and not (best.converged or best.is_spent) and best.lower == -np.inf
+
+
+def test_a_bound_is_lowered_by_as_much_as_a_cut_has_passed_above_the_best_point():
+    method = level._LevelMethod(cuts := cuts_of(square, points=[ORIGIN]))
+    method.lower, method.violation = cuts.value - 1e-9, cuts.gap_to_reach()
+    assert method.optimum().lower == pytest.approx(cuts.value - cuts.gap_to_reach(), abs=1e-8)
+
+
+def test_a_best_point_that_shares_an_entry_with_the_last_is_still_searched_thoroughly():
+    cuts = cuts_of(square, points=[(5, 0)])
+    cuts.rechecks = True
+    assert cuts.is_closed(cuts.value)
+    cuts.add(ORIGIN)
+    assert cuts.is_closed(cuts.value)

@@ -8,6 +8,7 @@ from scipy.special import xlogy
 
 import gdro_dist as gd
 from gdro_dist.transport.annealed import annealed_divergence
+from gdro_dist.transport.entropic import cross_transport
 from gdro_dist.transport.geomloss import geomloss_divergence
 
 
@@ -124,3 +125,10 @@ def test_the_annealed_divergence_of_two_points_is_their_squared_distance(unit):
     x = unit * torch.tensor([[[3.0, 4.0]], [[0.0, 0.0]]])
     values = annealed_divergence(x, 0 * x, torch.full((2,), 0.01 * unit**2))
     assert (values / unit**2).tolist() == pytest.approx([25, 0], abs=1e-3)
+
+
+def test_a_warm_start_that_leads_nowhere_is_dropped():
+    cost = torch.tensor(ot.dist(*clouds(40, 40, 2)))
+    cold = cross_transport(cost, 1e-3)
+    warm = cross_transport(cost, 1e-3, torch.tensor(np.random.default_rng(0).normal(0, 1e4, 40)))
+    assert cold.converged and warm.converged and warm.upper == pytest.approx(cold.upper, rel=1e-3)

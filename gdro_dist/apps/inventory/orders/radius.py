@@ -1,5 +1,6 @@
 """Calibrating `gdro order`: its radius or policy is chosen on the latest periods, and checked on those before them."""
 
+import warnings
 from dataclasses import asdict, astuple, dataclass, replace
 from typing import Any
 
@@ -14,9 +15,9 @@ from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
 from gdro_dist.apps.inventory.replenishment import Replenishment
 from gdro_dist.calibration.choice import ValidationCosts
 from gdro_dist.calibration.criterion import Criterion
-from gdro_dist.calibration.routine import choose_rule, error_and_variance, filled_in, radius_path
-from gdro_dist.calibration.trials import search
-from gdro_dist.core.errors import InputError
+from gdro_dist.calibration.ladder import first_rungs
+from gdro_dist.calibration.routine import Calibrator, error_and_variance, filled_in
+from gdro_dist.core.errors import InputError, Notice
 from gdro_dist.core.estimates import mean_interval
 from gdro_dist.core.progress import progress
 from gdro_dist.generators.draws import Draws, from_scenarios
@@ -109,14 +110,16 @@ def _radius(span: _Span, policy: OrderBlend) -> float:
     pairs = zip(span.draws, demands.split([len(part.seeds) for part in span.draws]))
     scale = error_and_variance((draws, filled_in(y, draws)) for draws, y in pairs)
     # The model is fitted to this very loss, so the top of the usual range is never the best.
-    radii = radius_path(order_method(rule.method, 0.0), rule.problem, scale, _PATH_POINTS + 1)[: _PATH_POINTS + 1]
-    costs, criterion = span.costs(policy, radii), Criterion(adaptive=False, trials=16, caution=2)
-    validation = ValidationCosts(np.array(radii), costs, np.zeros(len(costs)), span.blocks(), criterion)
+    method, criterion = order_method(rule.method, 0.0), Criterion(adaptive=False, trials=16, caution=2)
+    rungs = first_rungs(method, rule.problem, scale, _PATH_POINTS + 1, None)[: _PATH_POINTS + 1]
 
-    def solve(candidate: Any) -> np.ndarray:
-        return span.costs(policy, [0.0, candidate.radius])[:, 1]
+    def solve(radii: list[float]) -> ValidationCosts:
+        costs = span.costs(policy, radii)
+        return ValidationCosts(np.array(radii), costs, np.zeros(len(costs)), span.blocks(), criterion)
 
-    radius = choose_rule(validation, search(validation, rule.seed), rule.method, solve).candidate.radius
+    calibrator = Calibrator(rule.method, method, rungs, rule.seed, can_grow=False).climbed(solve)
+    with warnings.catch_warnings(action="ignore", category=Notice):  # the command says itself what was chosen
+        radius = calibrator.choice(span.costs(policy, [0.0, calibrator.winner.radius])[:, 1]).candidate.radius  # type: ignore[list-item]
     assert isinstance(radius, float)
     return radius
 
