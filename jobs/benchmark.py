@@ -25,6 +25,7 @@ NAMES = [
     "demand",
     "orders",
     "portfolio",
+    "hedging",
     "replenishment",
     "features",
     "choice",

@@ -35,9 +35,12 @@ def test_an_interrupted_tuning_directory_is_finished(local_ray, gdro, folder, tm
     for path in [run / "calibrated.yaml", *run.glob("shards/*"), max(run.glob("validation/path/*.*"))]:
         path.unlink()
     assert gdro("tune", folder / "tune/config.yaml", "--out", run)[0] == 0
-    for name, columns in (("curve.parquet", ["radius", "objective"]), ("results.parquet", ["context_id"])):
-        now, then = (pd.read_parquet(each / name)[columns] for each in (run, folder / "tune"))
-        pd.testing.assert_frame_equal(now, then, rtol=1e-3)
+    now, then = (
+        pd.read_parquet(each / "curve.parquet").set_index(["method", "radius"]) for each in (run, folder / "tune")
+    )
+    pd.testing.assert_frame_equal(now.loc[then.index], then, rtol=1e-3)  # the ladders may have grown since
+    now, then = (pd.read_parquet(each / "results.parquet")["context_id"] for each in (run, folder / "tune"))
+    pd.testing.assert_series_equal(now, then)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gdro_dist.adversaries.catalogue import SAVED_FAMILIES
+from gdro_dist.adversaries.context_shift import ContextShift
 from gdro_dist.adversaries.families import Family, FreeMoves
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.velocity_field import VelocityField
@@ -71,6 +72,13 @@ class WorstGenerator:
             return draws.scenarios
         bound = self.bound_to(draws, family)
         return bound.generate(self.tensors["theta"].to(bound.anchor))
+
+    def moved_context(self) -> Tensor:
+        """[1, ...]: what the model reads in the worst case. At radius 0 that is the context itself."""
+        if "context" not in self.tensors or not isinstance(self.family, ContextShift | None):
+            raise InputError("This worst case moves no context. Solve with gd.GDRO(radius, family=gd.ContextShift()).")
+        context = self.tensors["context"]
+        return context if self.family is None else self.family.moved(context, self.tensors["theta"].to(context.device))
 
     def _check_context(self, contexts: Any, row: int) -> None:
         kept, given = self.tensors.get("context"), numeric_contexts(contexts)

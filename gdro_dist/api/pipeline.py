@@ -22,7 +22,11 @@ from gdro_dist.problems.support import support_of
 from gdro_dist.solver.batch import Batch, bound_to, make_batch
 from gdro_dist.solver.tolerance import EXACT, Tolerance
 
-Sampling = tuple[int, str]  # how many samples, and of which kind
+Sampling = tuple[int, str] | tuple[int, str, int]  # how many samples, of which kind, and of which member of a mixture
+
+
+def model_for(sampling: Sampling, model: Any) -> Any:
+    return model.models[sampling[2]] if len(sampling) == 3 and model is not None else model
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,8 @@ class DrawPlan:
         return cls(seed, samplings, columns)
 
     def _drawn(self, model: Any, contexts: Any, ids: list[int], sampling: Sampling) -> Draws:
-        draws = draw(model, contexts, ids, self.seed, *sampling, self.samplings[sampling], self.columns)
+        model = model_for(sampling, model)
+        draws = draw(model, contexts, ids, self.seed, sampling[0], sampling[1], self.samplings[sampling], self.columns)
         if draws.is_table or not self.samplings[sampling].source:
             return draws
         return replace(draws, source=Source(model, contexts, ids, self.seed, sampling[0], self.columns))

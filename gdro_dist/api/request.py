@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gdro_dist.adversaries.context_shift import ContextShift, with_columns_placed
 from gdro_dist.api.pipeline import DrawPlan, Rows, batch_of, first_start
 from gdro_dist.core.errors import InputError, notice, require_count
 from gdro_dist.core.memory import contexts_that_fit
@@ -186,6 +187,9 @@ def checked(
         )
     elif getattr(model, "module", None) is not None and responds_to_context(model, contexts) is False:
         notice("The model gave the same draws for different contexts. gd.inspect_model shows how it is called.")
+    if isinstance(getattr(method, "family", None), ContextShift) and contexts is not None:
+        labels = replace(labels, fields=list(contexts[0].keys()) if hasattr(contexts[0], "keys") else None)
+        method = with_columns_placed(method, labels.fields)
     problem, labels = in_order(problem, labels)
     method, rows = _settings(method, labels, count or 1)
     rows = replace(rows, contexts=contexts, scenarios=scenarios, weights=weights)

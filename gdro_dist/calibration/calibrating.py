@@ -1,102 +1,38 @@
-"""`calibrate`: one method's radius, chosen on past outcomes."""
+"""`calibrate`: a method and its radius, chosen on past outcomes."""
 
-import copy
 import functools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
+from gdro_dist.adversaries.heads import Residual
 from gdro_dist.api.pipeline import Rows
 from gdro_dist.api.request import Request, Setup
-from gdro_dist.calibration.ceilings import Scores, check_level
+from gdro_dist.calibration.ceilings import Scores
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
 from gdro_dist.calibration.context_records import ContextRange
 from gdro_dist.calibration.criterion import OF_THE_COST, Criterion
 from gdro_dist.calibration.history import errors_of, in_time_order, realized, with_outcomes
 from gdro_dist.calibration.keys import names_in_calibration
 from gdro_dist.calibration.ladder import first_rungs
+from gdro_dist.calibration.outcome import Calibration
 from gdro_dist.calibration.policy import Policy
+from gdro_dist.calibration.recommendation import Contender, recommend
 from gdro_dist.calibration.risk import SCORES, AdaptiveRadius, Score, TrackedRadius, Undercoverage, risk_of
 from gdro_dist.calibration.routine import Calibrator, cross_validated_gain, error_and_variance, filled_in, shortfall
 from gdro_dist.calibration.rules import AnyRule, OwnRule
 from gdro_dist.calibration.trials import Trial
 from gdro_dist.core.errors import InputError, notice, require_count, suggestion
-from gdro_dist.core.printing import Summarised
 from gdro_dist.generators.draws import Draws
 from gdro_dist.methods.base import RobustMethod
 from gdro_dist.methods.gdro import GDRO
 from gdro_dist.problems.base import DecisionProblem
-from gdro_dist.solver.solution import Solution
 
 _KEPT = ("worst_case_loss", "nominal_loss", "loss_spread", "radius")  # of each solution along the path
-
-
-@dataclass(frozen=True, repr=False)
-class Calibration(Summarised):
-    """What `calibrate` chose.
-
-    >>> chosen = gd.calibrate(problem, model, contexts, outcomes, method=gd.W2())
-    >>> list(chosen.curve)
-    ['radius', 'objective', 'worst_case_loss']
-    """
-
-    method: RobustMethod  # with its radius
-    curve: pd.DataFrame  # the objective and the mean worst-case loss at each radius that was solved
-    scores: Scores | None = None  # how far realized costs lay from expected ones on validation, for `ceiling`
-    gain: float = math.nan  # what the choice saves on radius 0, estimated by cross-validation
-    _policy: Policy | None = None
-    trials: pd.DataFrame | None = None  # each radius or rule that was tried, with its objective
-
-    def __repr__(self) -> str:
-        tracks, saving = self._policy is not None and self._policy.tracks, ""
-        if math.isfinite(self.gain) and self.radius:
-            nominal = self.curve["objective"][0]
-            saving = f" By cross-validation, it saves {self.gain:.3g} on the {nominal:.4g} of radius 0."
-        if self.trials is not None and (self.trials["rule"] != "fixed").any() and isinstance(self.radius, float):
-            saving += " No rule beat a fixed radius by enough, so none is used."
-        name = type(self.method).__name__
-        return f"Calibration: {name} at radius {self.radius}, {'with' if tracks else 'without'} tracking.{saving}"
-
-    def policy(self, level: float = 0.9) -> Policy:
-        """A new `Policy` that goes on from the end of the calibration, with a ceiling at this `level`."""
-        if self._policy is None or self.scores is None:
-            raise InputError("A policy needs a calibration that gd.calibrate made. Call that.")
-        shared = {id(part): part for part in (self._policy.problem, self._policy.model, self._policy.method)}
-        policy = copy.deepcopy(self._policy, shared)
-        policy._start_ceiling(self.scores, level)
-        return policy
-
-    def plot(self) -> Any:
-        """Matplotlib axes with the objective against the radius, and the choice."""
-        from gdro_dist.core.figures import radius_curve
-
-        radii = self.scores.radii if self.scores and self.scores.radii is not None else np.array([self.radius])
-        chosen = radii.min(), radii.max()
-        return radius_curve(type(self.method).__name__, self.curve["radius"], self.curve["objective"], chosen)
-
-    @property
-    def radius(self) -> Any:
-        """A number; or with `adaptive`, perhaps a rule that gives each context its own."""
-        return self.method.radius
-
-    def ceiling(self, solution: Solution, level: float = 0.9) -> Tensor:
-        """[B]: a cost that each decision's realized cost stays under with probability `level`.
-
-        `solution` comes from `self.method`, on new contexts like those of the calibration. Under drift or tracking,
-        use the ceiling of `policy()`, which adapts.
-        """
-        if self.scores is None:
-            raise InputError("A ceiling needs a calibration that gd.calibrate made. Call that.")
-        if self._policy is not None and self._policy.tracks:
-            raise InputError("This ceiling is for a tracked model, and solve does not track. Decide with policy().")
-        mean, spread, radii = solution.loss_moments()
-        return torch.from_numpy(self.scores.ceiling(mean, spread, check_level(level), radii)).to(solution.nominal_loss)
 
 
 def _scale_of_chunk(setup: Setup, rows: Rows, draws: Draws) -> tuple[float, float, int]:
@@ -185,68 +121,42 @@ def _listed(trials: list[Trial]) -> pd.DataFrame:
     return pd.DataFrame({"rule": kinds, "radius": rules, "objective": [trial.objective for trial in trials]})
 
 
-def calibrate(
-    problem: DecisionProblem,
-    nominal: Any,
-    contexts: Any,
-    outcomes: Any,
-    *,
-    method: RobustMethod | None = None,
-    objective: str = "mean",
-    cvar_level: float = 0.9,
-    confidence: float = 0.9,
-    track: bool = False,
-    delay: int = 0,
-    block: int = 1,
-    max_radius: float | None = None,
-    seed: int = 0,
-    adaptive: bool = False,
-    risk: str | Score = "nominal_cost",
-    rule: Callable[..., Any] | None = None,
-    ranges: dict[str, tuple[float, float]] | None = None,
-    decided: Any = None,
-    known: Any = None,
-) -> Calibration:
-    """Choose `method`'s radius (GDRO's by default) on contexts and outcomes that the model was not trained on.
+@dataclass(frozen=True)
+class _History:
+    """The arguments of `calibrate` that say what happened, and when it was known."""
 
-    objective: "mean" or "cvar" of the realized cost; or "coverage", the smallest radius whose worst-case loss
-        covers the mean realized cost with this `confidence`; or the name of another metric of the problem.
-    track, delay, decided, known: choose the radius for a model that is tracked, as in `backtest`.
-    block: how many consecutive contexts depend on each other, such as 7 for the days of a week.
-    adaptive: also try rules under which the radius rises with a context's `risk`. That is "nominal_cost", "spread",
-        "undercoverage", or a function (problem, contexts, scenarios, decision) -> [B]. The undercoverage score is
-        fitted on the first third of the outcomes, and the radius is then chosen on the rest.
-    rule, ranges: your own function(risk [N], **parameters) -> radii [N], and each parameter's (low, high) to search.
+    problem: DecisionProblem
+    nominal: Any
+    contexts: Any
+    outcomes: Any
+    seed: int
+    track: bool
+    delay: int
+    block: int
+    decided: Any
+    known: Any
 
-    For a problem with chance constraints, the choice is the smallest radius that keeps their levels on these outcomes.
 
-    Returns a `Calibration`. Raises `InputError` for bad input, or with fewer than two known outcomes.
-
-    >>> chosen = gd.calibrate(problem, model, contexts, outcomes, method=gd.W2())
-    >>> chosen.radius > 0  # the outcomes are more spread than the model believes
-    True
-    """
-    method = GDRO() if method is None else method
-    if not isinstance(method, RobustMethod):
-        raise InputError(f"method must have a radius to choose, such as gd.GDRO(); got {method!r}.")
-    if isinstance(risk, str) and risk not in SCORES:
-        raise InputError(f"There is no risk score '{risk}'. {suggestion(risk, SCORES)}")
-    require_count("block", block)
-    judging = {"objective": objective, "cvar_level": cvar_level, "confidence": confidence}
-    criterion = Criterion.parse(judging | {"adaptive": adaptive})
-    own_rule = None if rule is None else OwnRule.parse({"function": rule, "ranges": ranges or {}})
-    if own_rule is not None:
-        own_rule.check_early()
-    request = with_outcomes(problem, nominal, contexts, outcomes, replace(method, radius=0.0), seed)
-    request, clock = in_time_order(request, outcomes, delay, decided, known)
+def _calibrated(
+    method: RobustMethod,
+    past: _History,
+    criterion: Criterion,
+    score: Score | None,
+    own_rule: OwnRule | None,
+    max_radius: float | None,
+) -> tuple[Calibration, pd.Series]:
+    """With the realized costs of its choice, by block and context."""
+    problem, nominal, seed, track, delay = past.problem, past.nominal, past.seed, past.track, past.delay
+    request = with_outcomes(problem, nominal, past.contexts, past.outcomes, replace(method, radius=0.0), seed)
+    request, clock = in_time_order(request, past.outcomes, delay, past.decided, past.known)
     model = None if request.model is None else nominal
     policy = Policy(problem, model, method, track=track, delay=clock.lag, seed=seed)
     policy._adopt(request)
     policy._kept.state.context_range = ContextRange.of(request.rows.contexts)
     policy._kept.calibrated_on = names_in_calibration(request)
     request = request.with_rows(tracking=policy._start_after(*errors_of(request), clock))
-    blocks = clock.period // max(block, int(np.median(clock.known - clock.period)) if problem.delay or not delay else 1)
-    score = (SCORES[risk] if isinstance(risk, str) else risk) if adaptive or rule else None
+    waiting = int(np.median(clock.known - clock.period)) if problem.delay or not delay else 1
+    blocks = clock.period // max(past.block, waiting)
     if isinstance(score, Undercoverage):
         first = max(request.count // 3, 1)  # these contexts are used up by the fit
         score = score.fitted(request.reordered(range(first)).each_outcome(score.example, "Fitting the risk"))
@@ -275,11 +185,95 @@ def calibrate(
 
     if validation.wants_smallest and validation.covering() is None:
         raise InputError(f"{shortfall(validation, type(method).__name__)} Raise max_radius, or take another ball.")
-    radius, trials = calibrator.choice(solve(calibrator.winner)).candidate.radius, calibrator.trials
+    choice, trials = calibrator.choice(solve(calibrator.winner)), calibrator.trials
+    radius = choice.candidate.radius
     curve = pd.DataFrame({"radius": validation.radii, "objective": list(map(validation.objective, validation.costs.T))})
     curve["worst_case_loss"] = path["worst_case_loss"].mean(0)
     if validation.excess is not None:
         curve["violation"] = (validation.excess > 0).mean(1).max(0)
     scores = Scores.of(*(cold[repr(radius)][name][:, 0] for name in ("cost", "nominal_loss", "loss_spread", "radius")))
     policy.method = with_radius(method, radius)
-    return Calibration(policy.method, curve, scores, cross_validated_gain(validation, trials), policy, _listed(trials))
+    gain, costs = cross_validated_gain(validation, trials), pd.Series(choice.costs, [validation.blocks, path["place"]])
+    return Calibration(policy.method, curve, scores, gain, policy, _listed(trials)), costs
+
+
+def _recommended(found: list[tuple[Calibration, pd.Series]], criterion: Criterion) -> Calibration:
+    contenders, by_label = [], {}
+    for number, (calibration, costs) in enumerate(found):
+        method = calibration.method
+        family, scale = getattr(method, "family", None), getattr(method, "scale", None)
+        traits = [] if family is None or type(family) is Residual else [type(family).__name__]
+        traits += [] if scale is None else [scale if isinstance(scale, str) else "scaled"]
+        label = f"{type(method).__name__} ({', '.join(traits)})" if traits else type(method).__name__
+        label = f"{label}, number {number + 1}" if label in by_label else label
+        is_rule = isinstance(method.radius, AdaptiveRadius)
+        complexity = (method.complexity, len(traits) + is_rule) if is_rule or method.radius else (0, len(traits))
+        contenders.append(Contender(label, complexity, costs, trials=criterion.trials))
+        by_label[label] = calibration
+    choice = recommend(contenders, criterion)
+    table = choice.table.assign(radius=[by_label[label].radius for label in choice.table["method"]])
+    return replace(by_label[choice.label], comparison=table, why=choice.why)
+
+
+def calibrate(
+    problem: DecisionProblem,
+    nominal: Any,
+    contexts: Any,
+    outcomes: Any,
+    *,
+    method: RobustMethod | Sequence[RobustMethod] | None = None,
+    objective: str = "mean",
+    cvar_level: float = 0.9,
+    confidence: float = 0.9,
+    track: bool = False,
+    delay: int = 0,
+    block: int = 1,
+    max_radius: float | None = None,
+    seed: int = 0,
+    adaptive: bool = False,
+    risk: str | Score = "nominal_cost",
+    rule: Callable[..., Any] | None = None,
+    ranges: dict[str, tuple[float, float]] | None = None,
+    decided: Any = None,
+    known: Any = None,
+) -> Calibration:
+    """Choose `method`'s radius (GDRO's by default) on contexts and outcomes that the model was not trained on.
+
+    problem, nominal, contexts, seed: as for `solve`.
+    outcomes: [N, D], what really happened in each context. A row of NaN is an outcome that is not yet known.
+    method: one whose radius is to be chosen, or a list of them, such as W2 in each shape and GDRO in each family. Each
+        gets the same search, and the choice is the simplest that is within a standard error of the best.
+    objective: "mean" or "cvar" of the realized cost; or "coverage", the smallest radius whose worst-case loss
+        covers the mean realized cost with this `confidence`; or the name of another metric of the problem.
+    cvar_level: the level of "cvar". At 0.9 it is the mean of the worst tenth of the costs.
+    max_radius: where the ladder of radii ends. By default it grows until the cost turns.
+    track, delay, decided, known: choose the radius for a model that is tracked, as in `backtest`.
+    block: how many consecutive contexts depend on each other, such as 7 for the days of a week.
+    adaptive: also try rules under which the radius rises with a context's `risk`. That is "nominal_cost", "spread",
+        "undercoverage", or a function (problem, contexts, scenarios, decision) -> [B]. The undercoverage score is
+        fitted on the first third of the outcomes, and the radius is then chosen on the rest.
+    rule, ranges: your own function(risk [N], **parameters) -> radii [N], and each parameter's (low, high) to search.
+
+    For a problem with chance constraints, the choice is the smallest radius that keeps their levels on these outcomes.
+
+    Returns a `Calibration`. Raises `InputError` for bad input, or with fewer than two known outcomes.
+
+    >>> chosen = gd.calibrate(problem, model, contexts, outcomes, method=gd.W2())
+    >>> chosen.radius > 0  # the outcomes are more spread than the model believes
+    True
+    """
+    methods = list(method) if isinstance(method, list | tuple) else [GDRO() if method is None else method]
+    if not methods or not all(isinstance(each, RobustMethod) for each in methods):
+        raise InputError(f"method must have a radius to choose, such as gd.GDRO(); got {method!r}.")
+    if isinstance(risk, str) and risk not in SCORES:
+        raise InputError(f"There is no risk score '{risk}'. {suggestion(risk, SCORES)}")
+    require_count("block", block)
+    judging = {"objective": objective, "cvar_level": cvar_level, "confidence": confidence}
+    criterion = Criterion.parse(judging | {"adaptive": adaptive})
+    own_rule = None if rule is None else OwnRule.parse({"function": rule, "ranges": ranges or {}})
+    if own_rule is not None:
+        own_rule.check_early()
+    score = (SCORES[risk] if isinstance(risk, str) else risk) if adaptive or rule else None
+    history = _History(problem, nominal, contexts, outcomes, seed, track, delay, block, decided, known)
+    found = [_calibrated(each, history, criterion, score, own_rule, max_radius) for each in methods]
+    return found[0][0] if len(found) == 1 else _recommended(found, criterion)

@@ -67,6 +67,10 @@ class Tune(Criterion):
     training_outcomes: bool | None = None  # also score the training contexts
     ceiling: Annotated[float, Field(gt=0, lt=1)] | None = None  # the ceilings' level; 0.9 unless set
     recommend: bool | None = None  # unless false, try variants and recommend a method
+    variants: list[Literal["families", "shapes", "tracking"]] | None = None  # which to try; all unless set
+
+    def tries(self, variant: str) -> bool:
+        return self.variants is None or variant in self.variants
 
     @pydantic.model_validator(mode="after")
     def _known_method_settings(self) -> Self:
@@ -117,10 +121,13 @@ class Config(Section):
     @pydantic.model_validator(mode="after")
     def _consistent(self) -> Self:
         for name, section in self.sections().items():
-            for other, needed in section.partners.items():
-                if self.sections()[other].kind != needed:
-                    raise ValueError(f"{name}.kind={section.kind} needs {other}.kind={needed}. Set that.")
+            for part in section.parts():
+                for other, needed in part.partners.items():
+                    if needed not in (partner.kind for partner in self.sections()[other].parts()):
+                        raise ValueError(f"{name}.kind={part.kind} needs {other}.kind={needed}. Set that.")
         for label, method in self.methods.items():
+            if method.member is not None:
+                self._check_member(label, method.member)
             leader = self.methods.get(method.radius_of or label)
             if leader is None:
                 advice = suggestion(method.radius_of or "", self.methods)
@@ -128,6 +135,16 @@ class Config(Section):
             if method.radius_of and (leader.radius is None or method.radius is not None):
                 raise ValueError(f"methods.{label}: radius_of replaces radius, and must name a method that has one.")
         return self
+
+    def _check_member(self, label: str, member: int) -> None:
+        size, method = getattr(self.generator, "size", 0), self.methods[label]
+        if not -size <= member < size:
+            raise ValueError(f"methods.{label}.member needs generator.kind=mixture, with a member {member}.")
+        if method.track or isinstance(method.radius, AnyRule):
+            raise ValueError(
+                f"methods.{label}: tracking and radius rules read the whole mixture, so one member cannot have them. "
+                "Make that member the generator of a run of its own."
+            )
 
     @property
     def may_track(self) -> bool:

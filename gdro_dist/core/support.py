@@ -39,6 +39,13 @@ class Support(PerContext):
             _both(self.groups, other.groups, lambda own, _: own),
         )
 
+    def __or__(self, other: "Support") -> "Support":
+        """The least box that holds both. Sums are kept where both keep the same ones."""
+        floor = None if self.floor is None or other.floor is None else torch.minimum(self.floor, other.floor)
+        ceiling = None if self.ceiling is None or other.ceiling is None else torch.maximum(self.ceiling, other.ceiling)
+        are_alike = self.groups is not None and other.groups is not None and torch.equal(self.groups, other.groups)
+        return Support(floor, ceiling, groups=self.groups if are_alike else None)
+
     @property
     def is_box(self) -> bool:
         return self.rows is None and self.groups is None

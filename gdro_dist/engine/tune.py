@@ -120,7 +120,7 @@ def calibrate(driver: Driver, calibrations: list[Tuning], home: Store) -> None:
     find_winners(driver, running)
     further = {tuning: _variants_of(tuning) for tuning in running if tuning.error is None}
     more = list(filter(None, further.values()))
-    find_winners(driver, more, "Variants of the best method")
+    find_winners(driver, more, "Variants")
     check_winners(driver, running + more, home)
     for tuning, own in further.items():
         if tuning.error is None:

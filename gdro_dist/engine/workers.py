@@ -17,7 +17,7 @@ from typing import Any
 import ray
 import torch
 
-from gdro_dist.api.pipeline import DrawPlan, Sampling
+from gdro_dist.api.pipeline import DrawPlan, Sampling, model_for
 from gdro_dist.core.datasets import Chunk
 from gdro_dist.core.errors import Notice, notice
 from gdro_dist.core.progress import stopwatch
@@ -27,6 +27,7 @@ from gdro_dist.engine.session import USER_HOME
 from gdro_dist.engine.shipping import Parcel
 from gdro_dist.engine.watchdog import Overrun, Patience, alarm
 from gdro_dist.generators.draws import Draws
+from gdro_dist.generators.mixture import Mixture
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.recipe import Recipe
 from gdro_dist.runs.passes import Failure
@@ -189,7 +190,12 @@ def _drawn(
     def work(rows: Sequence[int]) -> dict[Any, Draws]:
         def on(device: str) -> dict[Any, Draws]:
             part, local = chunk.part(rows), fetch(model, device)
-            if callable(local) and patience.for_one() is None and not patience.is_endless:
+            if (
+                callable(local)
+                and not isinstance(local, Mixture)
+                and patience.for_one() is None
+                and not patience.is_endless
+            ):
                 local = _watched(local, patience, len(chunk.ids))
             return served_draws(plan, plan.fill(local, part.contexts, part.ids))
 
@@ -238,7 +244,8 @@ def solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskR
         def on(device: str) -> Any:
             generator = fetch(references[1], device) if needed()[1:] else None
             kept = draws if len(rows) == len(chunk.ids) else {key: part.take(list(rows)) for key, part in draws.items()}
-            return job.solve(chunk.part(rows), {key: part.moved(device, generator) for key, part in kept.items()})
+            moved = {key: part.moved(device, model_for(key, generator)) for key, part in kept.items()}
+            return job.solve(chunk.part(rows), moved)
 
         job = [fetch(reference) for reference in needed()][0]
         return _on_best_device(on, references[0], "solving", result)

@@ -40,12 +40,13 @@ def policy_of(experiment: Experiment, label: str, scores: Scores | None) -> Poli
     splits = [data.validation, data.test][: 1 + (data.in_time_order and data.test.outcomes is not None)]
     clock, level = experiment.clock(splits), config.tune.ceiling or DEFAULT_CEILING
     track = bool(config.methods[label].track)
-    policy = Policy(job.problem, experiment.model, method, track=track, level=level, delay=clock.lag, seed=config.seed)
+    model = experiment.model_of(label)
+    policy = Policy(job.problem, model, method, track=track, level=level, delay=clock.lag, seed=config.seed)
     probed = data.validation.contexts[spread_over(len(data.validation))]
-    nominal, contexts = (probed, None) if experiment.model is None else (experiment.model, probed)
+    nominal, contexts = (probed, None) if model is None else (model, probed)
     request = checked(job.problem, nominal, contexts, method, config.seed, 1, None)
     policy._adopt(replace(request, labels=replace(request.labels, columns=request.labels.columns or data.columns)))
-    policy._start_after(*experiment.errors(splits), clock)
+    policy._start_after(*replace(experiment, model=model).errors(splits), clock)
     if scores is not None:
         policy._start_ceiling(scores, level)
     if experiment.model is not None:

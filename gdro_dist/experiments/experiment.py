@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.api.pipeline import DrawPlan
+from gdro_dist.adversaries.context_shift import with_columns_placed
+from gdro_dist.api.pipeline import DrawPlan, model_for
 from gdro_dist.api.request import in_order
 from gdro_dist.calibration.clock import Clock
 from gdro_dist.calibration.risk import SCORES, Score, Undercoverage
@@ -24,7 +25,7 @@ from gdro_dist.experiments.job import Job
 from gdro_dist.generators.draws import Draws, Needs
 from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.base import DataRequest
-from gdro_dist.kinds.recipe import Recipe, TrainedGenerator
+from gdro_dist.kinds.recipe import Recipe
 from gdro_dist.methods.base import Method
 from gdro_dist.tables.labels import Labels
 
@@ -51,6 +52,7 @@ class Experiment:
         needs_validation = calibrating or config.risk.anchors is None
         request = DataRequest(config.seed, needs_validation, lambda: config.generator.build(config.seed))
         dataset = dataset or config.data.build(request)
+        methods = _placed(methods, dataset.context_columns)
         for label, (method, _) in methods.items():
             if getattr(method, "hindsight", False):
                 if dataset.test.outcomes is None:
@@ -70,13 +72,12 @@ class Experiment:
         job = Job(config, problem, methods, score, dataset.truth, config.risk.anchors)
         oracle_samples = next((method.samples for method, _ in methods.values() if method.sees_truth), None)
         job = replace(job, examples=examples, columns=dataset.columns, oracle_samples=oracle_samples)
-        if isinstance(config.generator, TrainedGenerator):
-            recipe = Recipe.of(config.generator, config.seed, dataset)
+        if (trained := config.generator.trained()) is not None:
+            recipe = Recipe.of(trained, config.seed, dataset)
             return cls(config, dataset, job, dataset.inputs, recipe, None, calibrating)
         model, inputs = config.generator.build(config.seed) if model is None else model, dict(dataset.inputs)
-        checkpoint = getattr(config.generator, "checkpoint", None)
-        if checkpoint and Path(checkpoint).expanduser().exists():
-            inputs["checkpoint"] = file_digest(Path(checkpoint).expanduser())
+        for number, file in enumerate(filter(Path.exists, config.generator.files())):
+            inputs[f"checkpoint {number + 1}" if number else "checkpoint"] = file_digest(file)
         for label, (method, _) in methods.items():
             with prefixed(f"methods.{label}"):
                 method.check_model(model if isinstance(model, TorchGenerator) else None)
@@ -84,6 +85,9 @@ class Experiment:
 
     def identity(self) -> dict[str, Any]:
         return identity_of(self.config, self.dataset, self.inputs)
+
+    def model_of(self, label: str) -> Any:
+        return model_for(self.job.sampling_of(label), self.model)
 
     @property
     def is_dated(self) -> bool:
@@ -95,6 +99,7 @@ class Experiment:
             "block_name": self.config.data.block_name,
             "in_time_order": self.is_dated,
             "columns": self.dataset.columns,
+            "context_columns": self.dataset.context_columns,
             "has_outcomes": self.dataset.test.outcomes is not None or self.dataset.truth is not None,
             "judged_by": self.job.problem.judged_by,
             "hidden_columns": list(self.job.problem.hidden_columns),
@@ -156,7 +161,7 @@ class Experiment:
 
     def with_config(self, config: Config) -> "Experiment":
         """The same data and model under other methods, and perhaps another risk score."""
-        job = replace(self.job, config=config, methods=_methods(config))
+        job = replace(self.job, config=config, methods=_placed(_methods(config), self.dataset.context_columns))
         if config.risk != self.config.risk:
             job = replace(job, score=_risk_score(config), anchors=config.risk.anchors)
         return replace(self, config=config, job=job)
@@ -168,6 +173,14 @@ def _methods(config: Config) -> dict[str, tuple[Method, Method]]:
         with prefixed(f"methods.{label}"):
             methods[label] = entry.build(label), entry.build(label, high_risk=True)
     return methods
+
+
+def _placed(methods: dict[str, tuple[Method, Method]], names: list[str] | None) -> dict[str, tuple[Method, Method]]:
+    placed = {}
+    for label, (calm, risky) in methods.items():
+        with prefixed(f"methods.{label}"):
+            placed[label] = with_columns_placed(calm, names), with_columns_placed(risky, names)
+    return placed
 
 
 def _risk_score(config: Config) -> Score:

@@ -18,7 +18,7 @@ _OF_NO_RESULT = ("callbacks", "concurrency", "seconds")  # of `tune`: a resumed 
 def _option_files(config: Config) -> dict[str, str]:
     """The digest of each file that is named to the user's code, by the option's key."""
     values = config.model_dump(mode="json", exclude_none=True)
-    options = {name: {"options": values[name].get("options")} for name in config.sections()}
+    options = {name: {"options": values[name].get("of", values[name]).get("options")} for name in config.sections()}
     own_methods = [label for label, entry in config.methods.items() if entry.import_paths()]
     options["methods"] = {label: values["methods"][label] for label in own_methods}
     digests = {dotted(place): named_file_digest(value) for place, value in leaves(options)}

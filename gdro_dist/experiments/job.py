@@ -69,6 +69,10 @@ class Job:
         needed = self.scores_risk or searches_rules or any(map(self._is_adaptive, self.methods))
         return (self.config.risk.samples, "random") if needed else None
 
+    def sampling_of(self, label: str) -> Sampling:
+        method, member = self.methods[label][0], self.config.methods[label].member
+        return (method.samples, method.sampling) if member is None else (method.samples, method.sampling, member)
+
     @property
     def draw_plan(self) -> DrawPlan:
         wanted = [(risk, Needs())] if (risk := self.risk_sampling()) else []
@@ -76,7 +80,7 @@ class Job:
             own = Needs(weights=self.problem.plays_out, support=bool(self.config.methods[label].track))
             own |= Needs(source=bool(self.problem.constraints))
             if not method.sees_truth:
-                wanted.append(((method.samples, method.sampling), own | method.needs(not self.decisions_only)))
+                wanted.append((self.sampling_of(label), own | method.needs(not self.decisions_only)))
         return DrawPlan.of(self.config.seed, wanted, self.columns)
 
     def _problem_of(self, label: str | None) -> DecisionProblem:
@@ -93,7 +97,7 @@ class Job:
         if sampling := self.risk_sampling():
             scores = risk_of(self.score, batch_for(sampling, False, EXACT))
         for label, (method, _) in self.methods.items():
-            sampling, track = (method.samples, method.sampling), bool(self.config.methods[label].track)
+            sampling, track = self.sampling_of(label), bool(self.config.methods[label].track)
             for radius in self.paths.get(label, [self.config.radius_of(label)]):
                 with timed(label):
                     if self.problem.plays_out:

@@ -141,8 +141,9 @@ class Study:
         if not self.changes_everything(changes):
             return base.with_config(config)
         sections = {key.partition(".")[0] for key in changes}
-        if getattr(config.generator, "checkpoint", None) and base.recipe is not None and sections != {"problem"}:
-            config = changed(config, {"generator.checkpoint": None})  # that file is another model's
+        if base.recipe is not None and base.recipe.settings.checkpoint and sections != {"problem"}:
+            key = "generator.of.checkpoint" if config.generator.parts()[1:] else "generator.checkpoint"
+            config = changed(config, {key: None})  # that file is another model's
         has_same_data = not sections & {"data", "seed"}
         experiment = Experiment.load(config, True, base.dataset if has_same_data else None)
         if has_same_data and "generator" not in sections and base.model is not None:

@@ -97,6 +97,8 @@ def validation_costs(experiment: Experiment, label: str, path: pd.DataFrame, obj
     risk, blocks = contexts["risk"].fillna(0).to_numpy(), contexts["block"].to_numpy()
     if "is_pooled" in rows:  # a function of all the rows gives no cost of each context's own, which a rule needs
         risk = 0 * risk
+    if experiment.config.methods[label].member is not None:  # the risk is the whole mixture's
+        risk = 0 * risk
     criterion = settings.model_copy(update={"objective": settings.objectives[1]}) if objective else settings
     levels = tuple(chance.level for chance in experiment.job.problem.constraints)
     excess = [table(f"excess_{number + 1}" if number else "excess") for number in range(len(levels))]

@@ -17,6 +17,10 @@ from gdro_dist.core.support import Support
 _laws = contextvars.ContextVar[list[Any] | None]("laws", default=None)
 
 
+class Either(list[Any]):
+    """The laws of a mixture's members, with None for one that declares nothing."""
+
+
 def laws_drawn() -> contextlib.AbstractContextManager[list[Any]]:
     """The distributions whose samples a model gave as its outcomes inside the block."""
     return assigned(_laws, [])
@@ -61,6 +65,9 @@ def _laid_out(bound: Any, law: Any, like: Tensor, endless: float) -> Tensor:
 
 def _declared(law: Any, like: Tensor) -> tuple[Tensor, Tensor, int]:
     """The floor and the ceiling, each like one outcome [D], and the length of the runs that have a fixed sum, or 0."""
+    if isinstance(law, Either):
+        floors, ceilings, runs = zip(*(_declared(member, like) for member in law))
+        return torch.stack(floors).amin(0), torch.stack(ceilings).amax(0), runs[0] if len(set(runs)) == 1 else 0
     lower, upper, run = -np.inf, np.inf, 0
     if isinstance(law, Distribution):
         lower, upper, run = _of_torch(law)

@@ -151,6 +151,10 @@ class TorchGenerator:
         """The generator whose range is this one's. Usually it is all of it."""
         return self
 
+    def parts(self, latents: Tensor, encodings: Tensor) -> list[tuple["TorchGenerator", Tensor, Tensor]]:
+        """The generators that it mixes, each with its own latents and encodings. Usually there is just itself."""
+        return [(self, latents, encodings)]
+
     def encode(self, contexts: Tensor) -> Tensor:
         contexts = contexts.to(self.like) if contexts.is_floating_point() else contexts.to(self.like.device)
         return contexts if self.encoder is None else self.encoder(contexts.clone())

@@ -8,6 +8,7 @@ two probes reach. Nothing is inferred from where ordinary draws happen to lie, e
 import contextlib
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -135,6 +136,14 @@ def measured_range(generator: TorchGenerator, encodings: Tensor, spread: Tensor)
 
 
 def range_of(
+    generator: TorchGenerator, latents: Tensor, encodings: Tensor, scenarios: Tensor, spread: Tensor
+) -> Support:
+    """A mixture's is the least box that holds all its members'."""
+    ranges = (_range_of_one(*part, scenarios, spread) for part in generator.parts(latents, encodings))
+    return functools.reduce(operator.or_, ranges)
+
+
+def _range_of_one(
     generator: TorchGenerator, latents: Tensor, encodings: Tensor, scenarios: Tensor, spread: Tensor
 ) -> Support:
     """The measured range, within the support of any distribution that the module returns."""

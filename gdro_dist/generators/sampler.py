@@ -86,7 +86,7 @@ def _of_sampler(
         drawn = []
         for row, own_seed in enumerate(seeds.tolist()):
             with laws_drawn() as used:
-                drawn.append(_call_sampler(sampler, rows[row], samples, own_seed, columns)[0])
+                drawn.append(call_sampler(sampler, rows[row], samples, own_seed, columns)[0])
             laws.append(used[-1] if used else None)
             shapes.add(drawn[-1].shape)
         if len(shapes) > 1:
@@ -174,7 +174,7 @@ def _encoded(model: TorchGenerator, latents: Tensor, contexts: Tensor) -> tuple[
     return encodings, outcomes.shape
 
 
-def _call_sampler(
+def call_sampler(
     sampler: Callable[..., Any], context: Any, samples: int, seed: int, columns: list[Any] | None = None
 ) -> tuple[Tensor, list[Any] | None]:
     """The cloud, in the order of `columns` if it has names; and those names."""
@@ -197,7 +197,7 @@ def sampled(
 ) -> Tensor:
     """`count` draws, of which it is asked for `samples` at a time."""
     seeds = np.random.default_rng(seed).integers(2**62, size=-(-count // samples)).tolist()
-    scenarios = torch.cat([_call_sampler(sampler, context, samples, own, columns)[0] for own in seeds])[:count]
+    scenarios = torch.cat([call_sampler(sampler, context, samples, own, columns)[0] for own in seeds])[:count]
     if not scenarios.isfinite().all():
         raise InputError("The nominal model gave NaN or infinity in one of many draws. Check its tails.")
     return scenarios
@@ -205,7 +205,7 @@ def sampled(
 
 def columns_of(sampler: Callable[..., Any], context: Any, samples: int, seed: int) -> list[Any] | None:
     """The names that a sampler gives the coordinates, from the draws of the first context."""
-    return _call_sampler(sampler, context, samples, int(seeds_of([0], seed, Stream.NOMINAL)))[1]
+    return call_sampler(sampler, context, samples, int(seeds_of([0], seed, Stream.NOMINAL)))[1]
 
 
 def responds_to_context(model: Any, contexts: Any) -> bool | None:

@@ -29,6 +29,10 @@ class Kind(Section):
         """The user's code that it names."""
         return []
 
+    def parts(self) -> list["Kind"]:
+        """Itself, and any kind that it is made of."""
+        return [self]
+
 
 @dataclass(frozen=True)
 class DataRequest:
@@ -53,6 +57,14 @@ class DataKind(Kind):
 class GeneratorKind(Kind):
     def build(self, seed: int) -> Any:
         """The nominal model. There is none if a Recipe trains it, or if each context is its own scenarios."""
+
+    def trained(self) -> Any:
+        """The `TrainedGenerator` that a Recipe trains for it, if it is trained."""
+
+    def files(self) -> list[Path]:
+        """The checkpoints that `build` loads."""
+        checkpoint = getattr(self, "checkpoint", None)
+        return [Path(checkpoint).expanduser()] if checkpoint else []
 
 
 class ProblemKind(Kind):

@@ -17,7 +17,16 @@ from gdro_dist.methods.base import Method, RobustMethod
 from gdro_dist.problems.feasible import Box, Polytope, Simplex
 from gdro_dist.solver.algorithm1 import Algorithm1
 
-_NOT_THE_METHODS_OWN = {"method", "radius_of", "max_radius", "high_risk_schedule", "options", "track", "tuned"}
+_NOT_THE_METHODS_OWN = {
+    "method",
+    "radius_of",
+    "max_radius",
+    "high_risk_schedule",
+    "options",
+    "track",
+    "tuned",
+    "member",
+}
 
 
 def _construct(kind: Any, settings: dict[str, Any]) -> Any:
@@ -65,6 +74,7 @@ class MethodConfig(Section):
     support: dict[str, Any] | None = None  # the fields of a Box, Simplex or Polytope of possible outcomes
     tuned: bool | None = None  # false keeps the radius as it is given
     track: bool | None = None  # correct the model from its earlier errors
+    member: int | None = None  # decide from this member of a mixture alone; -1 is the last
     options: dict[str, Any] | None = None  # more arguments for your own method
 
     def method_type(self, label: str) -> type[Method]:

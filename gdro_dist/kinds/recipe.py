@@ -32,6 +32,9 @@ class TrainedGenerator(GeneratorKind):
     weight_decay: NonNegativeFloat = 0.0  # the optimizer's weight decay
     kept_epoch: Literal["best", "last"] | None = None  # whose weights are kept; the best unless set
 
+    def trained(self) -> "TrainedGenerator":
+        return self
+
     @abstractmethod
     def untrained(self, train: Pairs) -> TrainableModel: ...
 
@@ -69,7 +72,8 @@ class Recipe:
         """The key, and the code that does the training: other code may train the same settings into another model."""
         with global_seed(0):
             model = self.settings.untrained(self.train)
-        modules = [type(self.settings).__module__, type(model).__module__, __name__, Training.__module__]
+        models = sorted({type(part).__module__ for part in model.modules() if isinstance(part, TrainableModel)})
+        modules = [type(self.settings).__module__, *models, __name__, Training.__module__]
         digests = code_digests(modules)
         users = code_digests(module_and_name(path)[0] for path in self.settings.import_paths())
         return fingerprint([self.key(), torch.__version__, [digests[name] for name in modules], *users.values()])
@@ -81,7 +85,7 @@ class Recipe:
             model = self.settings.untrained(self.train).to(device)
             train, validation = ((pairs[0].to(device), pairs[1].to(device)) for pairs in (self.train, self.validation))
             model.fit(train, validation, training)
-        settings = {name: value for name, value in self._settings().items() if name != "options"}
+        settings = {name: value for name, value in self._settings().items() if name not in ("options", "mixture")}
         rows = {name: seen_rows.as_text(seen_rows.row_hashes(*getattr(self, name))) for name in ("train", "validation")}
         origin = {"settings": settings, "columns": self.columns, "key": self.key(), "rows": rows}
         return to_checkpoint(model, origin | description)

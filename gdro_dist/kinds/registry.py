@@ -13,7 +13,7 @@ from gdro_dist.methods.base import Method
 from gdro_dist.methods.catalogue import built_in_methods
 
 _BASES: dict[str, type[Kind]] = {"data": DataKind, "generator": GeneratorKind, "problem": ProblemKind}
-_GENERAL = [f"gdro_dist.kinds.{name}" for name in ("custom", "table", "trained")]
+_GENERAL = [f"gdro_dist.kinds.{name}" for name in ("custom", "mixture", "table", "trained")]
 
 
 @functools.cache

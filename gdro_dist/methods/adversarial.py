@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gdro_dist.adversaries.balls import AmbiguitySet
 from gdro_dist.adversaries.base import Oracle
+from gdro_dist.adversaries.context_shift import ContextShift
 from gdro_dist.adversaries.families import Family, LatentShift, Weights
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.gradient_ascent import GradientAscent, fitted_to_nominal
@@ -145,7 +146,10 @@ class GameMethod(RobustMethod):
                 "the worst case is understated and the status is `stalled`. Use gd.Residual(), which needs none."
             )
             status = torch.where(is_stuck, status.clamp(min=rank(Status.STALLED)), status)
-        if isinstance(family.family, Affine | Weights | LatentShift) and batch.draws.is_point is not None:
+        if (
+            isinstance(family.family, Affine | Weights | LatentShift | ContextShift)
+            and batch.draws.is_point is not None
+        ):
             is_rigid = batch.draws.is_point.all(2).flatten() & (batch.radius > 0)
             if is_rigid.any():
                 notice(

@@ -65,8 +65,11 @@ def nominal_first(labels: Iterable[str], kinds: dict[str, str]) -> list[str]:
     return sorted(labels, key=lambda label: kinds.get(label) != "nominal")
 
 
-def answer(results: pd.DataFrame, kinds: dict[str, str], design: Design) -> str:
-    """`kinds` maps each label to its method. The oracle knows the truth, so it does not compete."""
+def answer(results: pd.DataFrame, kinds: dict[str, str], design: Design, leading: str | None = None) -> str:
+    """`kinds` maps each label to its method. The oracle knows the truth, so it does not compete.
+
+    GDRO is set against the best of the other methods. Of several GDRO rows that is the `leading` one, or the first.
+    """
     means = results.groupby("method", sort=False, observed=True)["cost"].mean().dropna()
     means = pd.Series({label: mean for label, mean in means.items() if kinds[label] != "oracle"}, dtype=float)
     if means.empty:
@@ -78,9 +81,10 @@ def answer(results: pd.DataFrame, kinds: dict[str, str], design: Design) -> str:
     rival = first_of.get("nominal", best)
     rival = rival if rival != best or len(means) == 1 else means.index[1]
     text += "." if rival == best else f": {_against(results, best, rival, design)}."
-    gdro = first_of.get("gdro", best)
-    if gdro not in (best, rival):
-        text += f" {gdro} was {_against(results, gdro, best, design)}."
+    gdro = leading if leading in means else first_of.get("gdro")
+    baseline = next((label for label in means.index if kinds[label] != "gdro"), None)
+    if gdro is not None and baseline is not None and {gdro, baseline} != {best, rival}:
+        text += f" Against the best baseline, {gdro} was {_against(results, gdro, baseline, design)}."
     return text
 
 

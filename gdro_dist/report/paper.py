@@ -74,7 +74,10 @@ def _claims(results: pd.DataFrame, paper: dict[str, Any], design: Design) -> pd.
 
 
 def write_reproduction(store: Store, studies: list[str], is_quick: bool) -> list[str]:
-    """report.html, tables.tex, claims.csv and a CSV for each study. Returns the sentences that the page opens with."""
+    """report.html, tables.tex, claims.csv and a CSV for each study. Returns the sentences that the page opens with.
+
+    A quick run is too small to support a verdict, so it has none.
+    """
     papers = yaml.safe_load(Path(__file__).with_name("paper.yaml").read_text("utf-8"))
     chapters, claims, answer, choices = [], [], [], [("All", text) for text in papers["everywhere"]]
     for name in studies:
@@ -82,25 +85,28 @@ def write_reproduction(store: Store, studies: list[str], is_quick: bool) -> list
         results, design = sweep.read_table("results.parquet").to_pandas(), Design.of(sweep.manifest() or {})
         figures, times = _figures(results, paper, design), reading.milliseconds(sweep)
         store.write(f"{name}.csv", csv_bytes(figures))
-        claims.append(_claims(results, paper, design))
         choices += [(paper["title"], text) for text in paper["choices"]]
         size = f"{results['context_id'].nunique()} test contexts and {results['seed'].nunique()} seed(s)"
         size += f", in {results['block'].nunique()} scenes" if name == "navigation" else ""
-        counts = ", ".join(f"{count} {verdict}" for verdict, count in claims[-1]["verdict"].value_counts().items())
-        answer.append(f"{paper['title']}, on {size}. Of the paper's claims: {counts}.")
+        answer.append(f"{paper['title']}, on {size}.")
+        if not is_quick:
+            claims.append(_claims(results, paper, design))
+            counts = ", ".join(f"{count} {verdict}" for verdict, count in claims[-1]["verdict"].value_counts().items())
+            answer[-1] += f" Of the paper's claims: {counts}."
         parts = figures.groupby("slice", sort=False)
         tables = [as_table(f"{paper['title']}, {part} contexts", _side_by_side(rows, times)) for part, rows in parts]
         text = f"Each of our figures has its 95% interval, over {size}. The rows that the paper lacks are ours."
         folder = reading.csv(sweep, "cells.csv", ["folder"])["folder"][0]
         scenes = json.loads(reading.text(sweep, f"cells/{folder}/{PICTURES}") or "{}").get("Scenes", [])
         chapters.append(Chapter(paper["title"], text, tables, drawn=scenes))
-    store.write("claims.csv", csv_bytes(pd.concat(claims)))
-    text = "A claim is reproduced if the whole interval of our paired difference lies on its side of 0."
-    chapters.insert(0, Chapter("The paper's claims", text, [as_table("GDRO less its rival", pd.concat(claims))]))
-    table = as_table("Our choices", pd.DataFrame(choices, columns=["study", "choice"]))
-    chapters.append(Chapter("Where the paper is silent", "These are the points on which we had to choose.", [table]))
     if is_quick:
         answer.append("This was a quick run, with smaller models, fewer contexts and fewer steps. It tests no claim.")
+    else:
+        store.write("claims.csv", csv_bytes(pd.concat(claims)))
+        text = "A claim is reproduced if the whole interval of our paired difference lies on its side of 0."
+        chapters.insert(0, Chapter("The paper's claims", text, [as_table("GDRO less its rival", pd.concat(claims))]))
+    table = as_table("Our choices", pd.DataFrame(choices, columns=["study", "choice"]))
+    chapters.append(Chapter("Where the paper is silent", "These are the points on which we had to choose.", [table]))
     manifest = {"command": "reproduce", "versions": (store.child(studies[0]).manifest() or {})["versions"]}
     settings = "\n---\n".join(reading.config_text(store, f"{name}/config.yaml") for name in studies)
     write_page(store, chapters, name="The paper", manifest=manifest, answer=answer, config=settings)

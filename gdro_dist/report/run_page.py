@@ -31,7 +31,11 @@ def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> 
         text = f"Each method's {column} less {subject}'s, with 95% intervals from a paired bootstrap."
         chapters.append(Chapter(f"Differences in {column}", text, [as_table(f"Paired differences in {column}", table)]))
         lead += sentence
-    answer = [lead + findings.answer(results, kinds, design) + ("" if has_outcomes else f" {note}")]
+    answer = [
+        lead
+        + findings.answer(results, kinds, design, _leading_gdro(store, kinds))
+        + ("" if has_outcomes else f" {note}")
+    ]
     baseline = next((label for label, kind in kinds.items() if kind == "nominal"), None)
     if baseline is not None and len(kinds) > 1:
         chapters.append(_differences(results, baseline, notes["block_name"], design))
@@ -68,6 +72,13 @@ def _violations(summary: pd.DataFrame, levels: list[float]) -> str:
         name = "The constraint" if len(levels) == 1 else f"Constraint {place}"
         sentences.append(f"{name} may be broken {1 - level:.1%} of the time. On test it was broken {listed}.")
     return " ".join([*sentences, "A method that breaks it more often can cost less for that reason alone."])
+
+
+def _leading_gdro(store: Store, kinds: dict[str, str]) -> str | None:
+    """The GDRO row that cost least on validation."""
+    rows = (store.read_json("recommendation.json") or {}).get("validation", [])
+    costs = {row["method"]: row["objective"] for row in rows if kinds.get(row["method"]) == "gdro"}
+    return min(costs, key=costs.__getitem__, default=None)
 
 
 def _ceilings(store: Store) -> list[Chapter]:

@@ -12,7 +12,8 @@ from gdro_dist.core.errors import InputError, notice
 from gdro_dist.core.files import in_ray_job, write_atomically
 from gdro_dist.experiments.experiment import Experiment
 from gdro_dist.generators import seen_rows
-from gdro_dist.generators.training import MAX_CHECKPOINT_BYTES, read_checkpoint
+from gdro_dist.generators.training import MAX_CHECKPOINT_BYTES, load_weights, read_checkpoint, to_checkpoint
+from gdro_dist.kinds.mixture import Ensemble
 from gdro_dist.kinds.recipe import Recipe
 from gdro_dist.runs.manifest import warn
 from gdro_dist.runs.store import Store
@@ -84,11 +85,30 @@ def _check_unseen(experiment: Experiment, description: dict[str, Any], source: s
             )
 
 
+def _of_members(experiment: Experiment, settings: Ensemble, has_begun: bool) -> bytes:
+    """One checkpoint, of a mixture whose members each have their own."""
+    recipe = experiment.recipe
+    assert recipe is not None
+    model = settings.untrained(recipe.train)
+    for fit, file in zip(model.fits, settings.mixture.files()):
+        tensors, description = read_checkpoint(checked_file(file, MAX_CHECKPOINT_BYTES).read_bytes(), str(file))
+        if description["columns"] != recipe.columns:
+            raise InputError(f"{file} was trained on other products. Leave it out of generator.checkpoints.")
+        _check_unseen(experiment, description, str(file), has_begun)
+        load_weights(fit, tensors, str(file))
+    return to_checkpoint(model, {"columns": recipe.columns})
+
+
 def find(experiment: Experiment, store: Store) -> tuple[bytes, str] | None:
     """The checkpoint and its source: the file that the config names, the run's own, or the cache's."""
     recipe = experiment.recipe
     assert recipe is not None
     stored, named = _own(store), _named(recipe)
+    if isinstance(recipe.settings, Ensemble) and recipe.settings.mixture.checkpoints:
+        content = _of_members(experiment, recipe.settings, stored is not None)
+        if stored not in (None, content):
+            raise InputError(f"{store.location} was run with other generator.checkpoints. Choose a new --out.")
+        return content, "generator.checkpoints"
     if named is not None and named.exists():
         content = checked_file(named, MAX_CHECKPOINT_BYTES).read_bytes()
         if stored not in (None, content):

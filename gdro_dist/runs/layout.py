@@ -11,6 +11,7 @@ _NAMES = (
     r"(curve|trials|drift)\.parquet",
     r"(recommended/)?(results\.parquet|scenarios\.parquet|summary\.csv)",
     r"cells\.csv|study\.db|report\.html|tables\.tex|\.lease|\.clock-[0-9a-f]{32}",
+    r"tune/(checks|shared|search-[0-9a-f]{8})/.+",
     rf"{_PASS}/({_SHARD}|failures\.txt)",
 )
 _OWN = re.compile(rf"(cells/\d+/)?({'|'.join(_NAMES)})")

@@ -105,7 +105,7 @@ class Run:
         job, method = experiment.job, experiment.job.methods[label][0]
         parts = {"method": method, "family": getattr(method, "family", None), "risk": job.score}
         parts["rule"] = getattr(config.radius_of(label), "function", None)
-        policy = Policy._restored(content, f"{where}/{POLICY}", job.problem, experiment.model, True, parts)
+        policy = Policy._restored(content, f"{where}/{POLICY}", job.problem, experiment.model_of(label), True, parts)
         fill_in_open_contexts(policy, self._store)
         return policy
 
@@ -135,4 +135,6 @@ class Run:
         for row in rows:
             clouds: Any = {name: torch.tensor(row[name]).view(1, row["samples"], -1) for name in _CLOUDS}
             parts.append(replace(Solution.from_bytes(row["solution"], self._store.location), **clouds))
-        return replace(with_parameters(joined(parts)), labels=Labels([row["context_id"] for row in rows]))
+        fields = (self._store.manifest() or {}).get("notes", {}).get("context_columns")
+        labels = Labels([row["context_id"] for row in rows], fields=fields)
+        return replace(with_parameters(joined(parts)), labels=labels)

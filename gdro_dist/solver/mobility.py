@@ -9,6 +9,7 @@ from gdro_dist.problems.support import support_of
 from gdro_dist.solver.game import Game
 
 _MATTERS = 0.05  # of what all the outputs together could add to the loss
+_NUDGE = 1e-3  # of each parameter
 _UNMOVED = 1e-8  # of the mean squared move
 
 
@@ -18,8 +19,13 @@ def leaves_an_output(game: Game, decision: Tensor, cloud: Tensor) -> Tensor:
     An output matters if the loss rises along random moves of it. That also shows the slope beside a kink.
     """
     draws, problem, nominal = game.batch.draws, game.batch.problem, game.batch.draws.scenarios
-    moved = draws.measured(cloud - game.family.generate(game.family.anchor)).square().mean(1)
+    anchored = game.family.generate(game.family.anchor)
+    moved = draws.measured(cloud - anchored).square().mean(1)
     reach = moved.mean(1).sqrt()
+    if not reach.all():  # against a decision that it cannot harm a family stays put, which shows nothing
+        nudge = _NUDGE * draws.normal(1, game.family.anchor.shape[1])[:, 0]
+        nudged = draws.measured(game.family.generate(game.family.anchor + nudge) - anchored).square().mean(1)
+        moved = torch.where(reach[:, None] > 0, moved, nudged)
     reach = torch.where(reach > 0, reach, draws.ball_unit)[:, None, None]
 
     noise = draws.units.displacement(reach * draws.normal(*nominal.shape[1:]))

@@ -143,6 +143,23 @@ class Solution(Summarised):
         rows = pd.DataFrame([(name, claim) for name in names for claim in claims], columns=["context", "claim"])
         return rows.assign(**{name: column.flatten().cpu().numpy() for name, column in columns.items()})
 
+    @property
+    def moved_contexts(self) -> "pd.DataFrame":
+        """Under `ContextShift`, the context that the model reads in each worst case: a row for each, by name.
+
+        >>> named = [{"forecast": 20.0}]
+        >>> found = gd.solve(problem, generator, named, method=gd.GDRO(1.0, family=gd.ContextShift(["forecast"])))
+        >>> list(found.moved_contexts)
+        ['forecast']
+        """
+        import pandas as pd
+
+        rows = [self._worst_generator(row, None).moved_context().flatten() for row in range(len(self.status))]
+        values, labels = torch.stack(rows).cpu().numpy(), self.labels or Labels()
+        index = pd.Index(labels.contexts, tupleize_cols=False) if labels.contexts else None
+        names = labels.fields if len(labels.fields or ()) == values.shape[1] else None
+        return pd.DataFrame(values, index, names).rename_axis("context")
+
     def plot(self, row: int = 0, coordinate: int | str | None = None) -> Any:
         """Matplotlib axes with one context's nominal and worst-case clouds, by default where they differ most.
 

@@ -18,6 +18,7 @@ class Labels:
     contexts: list[Any] | None = None
     columns: list[Any] | None = None
     cutoffs: list[Any] | None = None  # when each context was forecast, where a table says so
+    fields: list[Any] | None = None  # the entries of a context, where an adversary moves them
 
 
 def as_pandas(value: Any) -> Any:

@@ -98,7 +98,7 @@ def test_the_recommendation_follows_the_objective(objective, label):
 @pytest.mark.parametrize(
     ("means", "tracks", "is_ordered", "words"),
     [
-        ([10, 8, 6], "", False, "25.0% below that of b, the best simpler method, which is more than noise."),
+        ([10, 8, 6], "", False, "25.0% below that of b, the best simpler method, which is more than noise, even"),
         ([10, 8, 7.8], "", False, "2.5% below that of b, the best simpler method, which is enough to choose"),
         ([10, 8, 7.96], "", False, "too near the lowest to choose between, at 0.5% above c's."),
         ([6, 8, 10], "c", True, "a: it is the simplest method, and none had a lower mean cost on validation."),

@@ -31,6 +31,7 @@ METHODS = {
     "default": gd.GDRO(0.5, **ROBUST),
     "weights": gd.GDRO(0.5, family=gd.Weights(), **ROBUST),
     "latent": gd.GDRO(0.5, family=gd.LatentShift(), **ROBUST),
+    "context": gd.GDRO(0.5, family=gd.ContextShift([1]), **ROBUST),
     "residual": gd.GDRO(0.5, family=gd.Residual(), enforce_fresh=True, **ROBUST),
     "blurred": gd.GDRO(0.5, family=gd.Affine(), epsilon=20.0, **ROBUST),
     "gas_dro": gd.GASDRO(0.2, pairs=16, **ROBUST),
@@ -52,7 +53,13 @@ PROBLEMS["capacity"][0].descent_steps = 30  # each operation on the second devic
 
 @pytest.mark.parametrize(("problem", "method"), [(name, m) for name, (_, own) in PROBLEMS.items() for m in own])
 def test_a_method_gives_the_cpus_answer(problem, method):
-    same_on_both(PROBLEMS[problem][0], models.generator().to, models.contexts(2), METHODS[method])
+    same_on_both(PROBLEMS[problem][0], models.generator().to, models.contexts(2), METHODS[method], method == "gas_dro")
+
+
+@pytest.mark.parametrize("method", ["default", "latent"])
+def test_a_mixture_gives_the_cpus_answer(method):
+    mixture = gd.Mixture([models.generator(), gd.TorchGenerator(models.Decoder(width=8), 4)])
+    same_on_both(gd.Newsvendor(9, 1), mixture.to, models.contexts(2), METHODS[method])
 
 
 def test_an_independent_family_is_moved_to_the_draws(monkeypatch):

@@ -1,6 +1,9 @@
 import pandas as pd
 import pytest
 
+from gdro_dist.report.paper import write_reproduction
+from gdro_dist.runs.store import Store
+
 SMALL = ["generator.epochs=2", "data.train_contexts=100", "data.validation_contexts=4", "data.test_contexts=24"]
 SMALL += ["tune.trials=2", "tune.path_points=2", "methods.gas_dro.budget=4", "methods.oracle.samples=512"]
 
@@ -14,6 +17,11 @@ def test_without_data_the_synthetic_study_is_set_beside_the_paper(local_ray, gdr
     results = pd.read_parquet(tmp_path / "synthetic/results.parquet").query("slice == 'frequent'")
     regrets = results.groupby("method")["regret"].mean()
     assert figures.loc["frequent", "gdro", "regret"][["ours", "paper"]].tolist() == pytest.approx([regrets.gdro, 6.63])
+    page = (tmp_path / "report.html").read_text()
+    assert not any(word in output + page for word in ("reproduced", "within noise", "too few to tell"))
+    assert not (tmp_path / "claims.csv").exists()
+
+    write_reproduction(Store.at(str(tmp_path)), ["synthetic"], is_quick=False)
     claims = pd.read_csv(tmp_path / "claims.csv")
     assert len(claims) == 8 and claims["ours"][0] == pytest.approx(regrets.gdro - regrets.nominal)
     assert "Where the paper is silent" in (tmp_path / "report.html").read_text()

@@ -13,7 +13,8 @@ from benchmarks.integer_problems import FAMILIES, judged
 @pytest.mark.parametrize("seed", range(len(FAMILIES)))
 def test_whole_numbers_match_a_direct_milp(seed, level):
     status, excess, overclaim = judged(seed, level)
-    assert status == "converged" and abs(excess) < 1e-3 and overclaim < 1e-6
+    too_few = FAMILIES[seed].__name__ == "sites"  # 30 scenarios cannot show its level
+    assert status == ("unchecked" if too_few else "converged") and abs(excess) < 1e-3 and overclaim < 1e-6
 
 
 @pytest.mark.parametrize("method", [gd.W2(4.0), gd.KL(0.2), gd.ChiSquare(0.5), gd.TotalVariation(0.1)], ids=str)

@@ -30,7 +30,7 @@ class Place:
         self.store.bucket._client.create_multipart_upload(Bucket="runs", Key=self.store.path(name).partition("/")[2])
 
     def contents(self):
-        files = {name: self.store.read(name) for name in self.store._files("")}
+        files = {name: self.store.read(name) for name in self.store.files("")}
         if self.store.bucket:
             prefix = self.store.path("").partition("/")[2]
             listed = self.store.bucket._client.list_multipart_uploads(Bucket="runs", Prefix=prefix)

@@ -129,7 +129,7 @@ def test_no_command_writes_or_prints_a_secret(local_ray, gdro, config, tmp_path,
     assert "refused" in (out / "failed/shards/failures.txt").read_text()
     assert [output for output in said if MARKER in output] == [] and holders(out) == []
     in_bucket = Store.at(bucket)
-    assert not any(MARKER.encode() in in_bucket.read(name) for name in in_bucket._files(""))
+    assert not any(MARKER.encode() in in_bucket.read(name) for name in in_bucket.files(""))
     assert "0 of 1 chunks" in gdro("run", config, OVERRIDE)[1]
     assert "0 of 1 chunks" in gdro("tune", config, OVERRIDE, "--out", "tuned")[1]
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from gdro_dist.apps.portfolio.hedging_kinds import FactorFits, FactorModel, HedgeProblem  # noqa: F401
 from gdro_dist.apps.portfolio.prices import read_prices
 from gdro_dist.apps.portfolio.problem import Portfolio, PortfolioSettings
 from gdro_dist.core.datasets import EMPTY, Dataset, Split, file_digest

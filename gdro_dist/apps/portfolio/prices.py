@@ -14,7 +14,7 @@ _ASSETS, _PRICES = ["ticker", "symbol", "asset", "name"], ["adjclose", "adjusted
 _LONGEST_GAP = 5  # rows, such as one exchange's holidays
 
 
-def read_prices(source: Any, options: ReadOptions) -> tuple[list[str], np.ndarray]:
+def read_prices(source: Any, options: ReadOptions, must_be_positive: bool = True) -> tuple[list[str], np.ndarray]:
     """The assets, and their prices [T, D] in time order from the first day on which all have one."""
     table, dated = dated_rows(source, options, "dates")
     dates = dates_in(table, dated[0], options.day_first)
@@ -28,7 +28,7 @@ def read_prices(source: Any, options: ReadOptions) -> tuple[list[str], np.ndarra
     if frame.index.has_duplicates:
         raise InputError(f"{table.source} has {frame.index[frame.index.duplicated()][0]} twice. Keep one row.")
     frame = (frame.iloc[:, 0].unstack() if asset and price else frame).sort_index().dropna(how="all")
-    if frame.shape[1] < 2 or (frame <= 0).any(axis=None):
+    if frame.shape[1] < 2 or (must_be_positive and (frame <= 0).any(axis=None)):
         raise InputError(f"{table.source} must hold prices above 0, not returns, for at least two assets.")
     filled = frame.ffill(limit=_LONGEST_GAP).loc[frame.ffill().dropna().index]
     if filled.isna().any(axis=None):  # a price that stood still would look free of risk

@@ -19,6 +19,7 @@ def test_navigation_with_contexts_on_the_host(kind):
         on,
         task,
         gd.GDRO(0.5, scale="spread", family=gd.Affine(), samples=12, budget=24),
+        is_local=True,
     )
 
 
