@@ -1,5 +1,9 @@
+import contextlib
+
 import numpy as np
 import pandas as pd
+
+import gdro_dist as gd
 
 PRODUCTS = ["007", "Café", "milk 1.5%"]
 
@@ -13,3 +17,21 @@ def history(days=60, start="2024-01-01", frequency="D", seed=0):
 def long(wide, names=("unique_id", "ds", "y")):
     rows = wide.reset_index().melt("date")
     return pd.DataFrame(dict(zip(names, (rows["variable"], rows["date"], rows["value"]))))
+
+
+def readings(source, **options):
+    """What the file is read as; or, if it gets a question, what each answer gives."""
+    try:
+        return [gd.read_sales(source, **options)]
+    except gd.InputError as question:
+        answers = question.readings.values()
+    found = []
+    for answer in answers:
+        with contextlib.suppress(gd.InputError):
+            found.append(gd.read_sales(source, **options | answer))
+    return found
+
+
+def totals(source, **options):
+    """Each reading's units, by product."""
+    return [sales.frame.sum().to_dict() for sales in readings(source, **options)]

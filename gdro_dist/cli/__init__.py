@@ -11,6 +11,7 @@ from typing import Any
 
 import typer
 
+from gdro_dist.cli.questions import asking
 from gdro_dist.core.errors import InputError, Notice, RunError
 from gdro_dist.core.imports import application_modules
 from gdro_dist.core.masking import MaskedStream, remember_secrets
@@ -50,7 +51,7 @@ def _run(arguments: list[str] | None) -> None:
     for argument in sys.argv[1:] if arguments is None else arguments:
         remember_secrets(argument)
     try:
-        app(arguments, prog_name="gdro")
+        asking(lambda words: app(words, prog_name="gdro"), sys.argv[1:] if arguments is None else arguments)
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from gdro_dist.cli.common import Address, Directory
-from gdro_dist.core.flags import option
+from gdro_dist.core.flags import DayFirst, Decimal, Encoding, Sheet, option
 
 
 def decide(
@@ -20,6 +20,10 @@ def decide(
     revise: Annotated[
         bool, option("Replace decisions that have no outcome, for their new contexts.", "--revise")
     ] = False,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
 ) -> None:
     """Decide for new contexts with the policy that `gdro tune` recommended, and keep what it learns.
 
@@ -27,7 +31,8 @@ def decide(
     """
     from gdro_dist.engine.deciding import decide
 
-    text, has_alarm = decide(directory, contexts, out, outcomes, address, trust, revise)
+    reading = {"encoding": encoding, "sheet": sheet, "decimal": decimal, "day_first": day_first}
+    text, has_alarm = decide(directory, contexts, out, outcomes, address, trust, revise, **reading)
     print(text)
     if has_alarm:
         raise typer.Exit(3)

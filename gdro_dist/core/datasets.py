@@ -127,6 +127,7 @@ class Dataset:
     problem_defaults: dict[str, Any] = field(default_factory=dict)  # settings that come with the data, such as costs
     context_columns: list[str] | None = None
     keys: Any = None  # the `KeyColumns` by which later tables name their contexts
+    decimal_mark: str | None = None  # of its table, which settles a later table's number that reads both ways
 
 
 def digest(*tensors: Tensor) -> str:

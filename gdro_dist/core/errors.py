@@ -1,19 +1,23 @@
 """How the package tells a user that something is wrong, or was assumed."""
 
 import contextlib
+import contextvars
 import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Annotated, Any
 
 from gdro_dist.core.masking import masked
 
+# Advice is written with the flags of one command. Another caller puts its own names for them in here.
+rewording = contextvars.ContextVar[Callable[[str], str]]("rewording", default=str)
+
 
 class _Masked(Exception):
     def __init__(self, *parts: Any) -> None:
-        super().__init__(*map(masked, parts))
+        super().__init__(*(masked(rewording.get()(part) if isinstance(part, str) else part) for part in parts))
 
 
 class InputError(_Masked, ValueError):
@@ -42,7 +46,7 @@ class Notice(UserWarning):
 
 
 def notice(message: str) -> None:
-    warnings.warn(masked(message), Notice, stacklevel=2)
+    warnings.warn(masked(rewording.get()(message)), Notice, stacklevel=2)
 
 
 @contextlib.contextmanager

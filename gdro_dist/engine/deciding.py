@@ -22,7 +22,8 @@ from gdro_dist.runs import layout
 from gdro_dist.runs.lock import exclusive
 from gdro_dist.runs.opening import OPEN_CONTEXTS, OUTLINE, POLICY, Run
 from gdro_dist.runs.store import Store
-from gdro_dist.tables.labelled import labelled_numbers
+from gdro_dist.tables.labelled import DailyFormat, labelled_numbers
+from gdro_dist.tables.options import ReadOptions
 
 _MANY = 500  # contexts, from which starting Ray pays
 _OWN_LABELS = "Name the columns that tell contexts apart with data.key_columns, and tune again."
@@ -47,9 +48,9 @@ def _check_labels(policy: Policy, contexts: Any, labels: list[str], path: str, r
             raise another_context(key, f"To replace a decision that has no outcome, pass --revise. {_OWN_LABELS}")
 
 
-def _read_outcomes(path: str, outline: Outline) -> dict[str, np.ndarray]:
+def _read_outcomes(path: str, outline: Outline, form: DailyFormat) -> dict[str, np.ndarray]:
     """By label. A row that comes twice counts once."""
-    values, labels, _ = labelled_numbers(path, outline.columns, outline.keys, may_lack_some=True)
+    values, labels, _ = labelled_numbers(path, outline.columns, outline.keys, form, may_lack_some=True)
     if labels is None:
         wanted = "a column of dates or ids" if outline.keys is None else f"the column {outline.keys.names[0]!r}"
         raise InputError(f"{path} needs {wanted}, to say which context each outcome is for. Add it.")
@@ -95,20 +96,30 @@ def _decisions(policy: Policy, contexts: Any, labels: list[str] | None, outline:
 
 
 def decide(
-    directory: str, path: str, out: str, outcomes: str | None, address: str | None, trust: bool, revise: bool
+    directory: str,
+    path: str,
+    out: str,
+    outcomes: str | None,
+    address: str | None,
+    trust: bool,
+    revise: bool,
+    **reading: Any,
 ) -> tuple[str, bool]:
-    """Returns what to tell the user, and whether there is an alarm."""
+    """`reading` are options in place of the run's own. Returns what to tell the user, and whether there is an alarm."""
     run = Run(directory, trust)
     _check_places(store := run._store, out, [path, outcomes])
     with exclusive(store):
         policy, outline, lines = run.policy(), run._outline, []
-        contexts, labels, keys = outline.read_contexts(path, policy.model is not None)
+        saved = (getattr(run._configs["config.yaml"].data, "read", None) or ReadOptions()).of_the_format()
+        given = {name: value for name, value in reading.items() if value is not None}
+        form = DailyFormat(ReadOptions.parse(saved.model_dump() | given), outline.decimal_mark)
+        contexts, labels, keys = outline.read_contexts(path, policy.model is not None, form)
         outline = replace(outline, keys=outline.keys or keys)
         if labels is not None:
             _check_labels(policy, contexts, labels, path, revise)
         with cluster(address) if address or len(contexts) >= _MANY else contextlib.nullcontext():
             if outcomes is not None:
-                seen = _observe(policy, _read_outcomes(outcomes, outline), contexts, labels or [], outcomes)
+                seen = _observe(policy, _read_outcomes(outcomes, outline, form), contexts, labels or [], outcomes)
                 lines.append(f"Outcomes: {seen.new} new, {seen.repeated} repeated and {seen.corrected} corrected.")
             frame = _decisions(policy, contexts, labels, outline, revise)
 

@@ -19,7 +19,7 @@ from gdro_dist.config.schema import DEFAULT_CEILING
 from gdro_dist.core.datasets import Dataset, Split
 from gdro_dist.core.errors import InputError
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.tables.labelled import KeyColumns, labelled_numbers
+from gdro_dist.tables.labelled import DailyFormat, KeyColumns, labelled_numbers
 from gdro_dist.tables.labels import aligned
 from gdro_dist.tables.scenarios import read_scenarios
 
@@ -67,12 +67,14 @@ class Outline:
     in_time_order: bool
     problem_defaults: dict[str, Any]
     keys: KeyColumns | None
+    decimal_mark: str | None = None
 
     @classmethod
     def of(cls, data: Dataset) -> "Outline":
         context = data.validation.contexts[0].numpy()
         shapes = list(context.shape), context.dtype.name, data.validation.outcomes.shape[-1]
-        return cls(data.columns, data.context_columns, *shapes, data.in_time_order, data.problem_defaults, data.keys)
+        rest = data.in_time_order, data.problem_defaults, data.keys, data.decimal_mark
+        return cls(data.columns, data.context_columns, *shapes, *rest)
 
     def plain(self) -> dict[str, Any]:
         defaults = {name: np.asarray(value).tolist() for name, value in self.problem_defaults.items()}
@@ -88,14 +90,16 @@ class Outline:
         named = {name: getattr(self, name) for name in ("columns", "context_columns", "problem_defaults", "keys")}
         return Dataset(split, split, split, in_time_order=self.in_time_order, **named)
 
-    def read_contexts(self, path: str, has_model: bool) -> tuple[Any, list[str] | None, KeyColumns | None]:
+    def read_contexts(
+        self, path: str, has_model: bool, form: DailyFormat
+    ) -> tuple[Any, list[str] | None, KeyColumns | None]:
         """The contexts of a file as the run's model takes them, their labels, and the columns that gave those."""
         if not has_model:
-            table = read_scenarios(path)
+            table = read_scenarios(path, **form.options.model_dump(exclude_defaults=True))
             frames = (pd.DataFrame(cloud, columns=table.columns) for cloud in table.values)
             values = np.stack([aligned(frame, self.columns, path, "the run's outcomes") for frame in frames])
             return torch.from_numpy(values), table.contexts, None
-        values, labels, keys = labelled_numbers(path, self.context_columns, self.keys)
+        values, labels, keys = labelled_numbers(path, self.context_columns, self.keys, form)
         if values.shape[1] != (size := int(np.prod(self.context_shape))) or np.isnan(values).any():
             raise InputError(
                 f"{path} must have a row for each context, with {size} numbers and no empty cell; it has "

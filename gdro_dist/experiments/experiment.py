@@ -27,6 +27,7 @@ from gdro_dist.generators.module import TorchGenerator
 from gdro_dist.kinds.base import DataRequest
 from gdro_dist.kinds.recipe import Recipe
 from gdro_dist.methods.base import Method
+from gdro_dist.tables.doubt import for_a_config
 from gdro_dist.tables.labels import Labels
 
 _EXAMPLES = 4
@@ -51,7 +52,8 @@ class Experiment:
         methods, score = _methods(config), _risk_score(config)
         needs_validation = calibrating or config.risk.anchors is None
         request = DataRequest(config.seed, needs_validation, lambda: config.generator.build(config.seed))
-        dataset = dataset or config.data.build(request)
+        with for_a_config():
+            dataset = dataset or config.data.build(request)
         methods = _placed(methods, dataset.context_columns)
         for label, (method, _) in methods.items():
             if getattr(method, "hindsight", False):

@@ -1,6 +1,7 @@
 """A table as the data: a row per context with named columns, or ready scenarios with no model."""
 
 import datetime
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -13,9 +14,12 @@ from gdro_dist.core.errors import InputError
 from gdro_dist.kinds.base import DataKind, DataRequest, GeneratorKind
 from gdro_dist.tables.columns import read_rows, times_in
 from gdro_dist.tables.labelled import KeyColumns
+from gdro_dist.tables.numbers import readings
+from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.scenarios import read_scenarios
-from gdro_dist.tables.values import filled_numbers
+from gdro_dist.tables.values import filled_numbers, mark_shown_by
 
+_CELLS_ASKED = 20_000  # for the decimal mark
 Start = Annotated[float, Field(ge=0, lt=1)] | datetime.date
 
 
@@ -31,6 +35,7 @@ class TableData(DataKind):
     validation: Start = 0.2  # the validation split's share, or its first date
     test: Start = 0.2  # the test split's share, or its first date
     test_contexts: PositiveInt | None = None  # the most contexts to score
+    read: ReadOptions | None = None  # how to read the file, and those of `gdro decide`
 
     def _starts(self, count: int, times: np.ndarray | None) -> list[int]:
         """The first row of validation and of test. A date's rows are never parted."""
@@ -48,13 +53,15 @@ class TableData(DataKind):
         return starts[:2]
 
     def build(self, request: DataRequest) -> Dataset:
-        table = read_rows(path := self.file(self.path))
+        options = self.read or ReadOptions()
+        day_first = options.day_first if self.day_first is None else self.day_first
+        table = read_rows(path := self.file(self.path), options)
         contexts, outcomes = table.matching(*self.context_columns), table.matching(*self.outcome_columns)
         if shared := set(contexts) & set(outcomes):
             raise InputError(f"'{table.names[min(shared)]}' is both a context and an outcome. Leave it out of one.")
-        values = filled_numbers(table, contexts + outcomes)
-        dated = table.find([], self.date_column)
-        times = times_in(table, dated[0], self.day_first) if dated else None
+        values = filled_numbers(table, contexts + outcomes, options.decimal)
+        dated = table.find([], self.date_column or options.date_column)
+        times = times_in(table, dated[0], day_first) if dated else None
         order = np.arange(len(values)) if times is None else np.argsort(times, kind="stable")
         labels, slices = table.labels(table.find([], self.slice_column)) if self.slice_column else (["all"], 0 * order)
         splits, starts = [], self._starts(len(order), None if times is None else times[order])
@@ -66,12 +73,13 @@ class TableData(DataKind):
         names = [[table.names[column] for column in columns] for columns in (contexts, outcomes)]
         inputs = {"data": file_digest(path)}
         train, validation, test = splits
-        keys = KeyColumns.of_study(table, dated[0] if dated else None, contexts + outcomes, self.day_first)
+        keys = KeyColumns.of_study(table, dated[0] if dated else None, contexts + outcomes, day_first)
         if self.key_columns is not None:
             keys = KeyColumns.chosen(table, self.key_columns, keys)
-        return Dataset(
-            train, validation, test, inputs, names[1], None, times is not None, context_columns=names[0], keys=keys
-        )
+        cells = np.unique(table.codes[:, contexts + outcomes])[:_CELLS_ASKED]
+        mark = options.decimal or mark_shown_by(readings(table.vocabulary[code]) for code in cells)
+        data = Dataset(train, validation, test, inputs, names[1], in_time_order=times is not None)
+        return replace(data, context_columns=names[0], keys=keys, decimal_mark=mark)
 
 
 class ScenarioData(DataKind):
@@ -80,16 +88,18 @@ class ScenarioData(DataKind):
     outcomes: str | None = None  # a table with a row per context; without it, costs are expectations
     validation_contexts: NonNegativeInt = 0  # how many of the first contexts are for tuning
     test_contexts: PositiveInt | None = None  # the most contexts to score
+    read: ReadOptions | None = None  # how to read both files, and those of `gdro decide`
     partners = {"generator": "scenarios"}
 
     def build(self, request: DataRequest) -> Dataset:
         path = self.file(self.path)
-        table, inputs = read_scenarios(path), {"data": file_digest(path)}
+        options = (self.read or ReadOptions()).model_dump(exclude_defaults=True)
+        table, inputs = read_scenarios(path, **options), {"data": file_digest(path)}
         if table.weights is not None:
             raise InputError(f"{path.name} gives probabilities, and a run takes equally likely samples. Use gd.solve.")
         clouds, outcomes, count = torch.from_numpy(table.values), None, len(table.contexts)
         if self.outcomes is not None:
-            realized = read_scenarios(self.outcomes)
+            realized = read_scenarios(self.outcomes, **options)
             if (realized.contexts, realized.columns, realized.values.shape[1]) != (table.contexts, table.columns, 1):
                 raise InputError(
                     "data.outcomes must have one row for each context of data.path, with the same columns."

@@ -67,6 +67,9 @@ def differences(manifest: dict[str, Any], command: str, identity: dict[str, Any]
     asked, known = _resolved(wanted["config"]["methods"]), methods_of(manifest)
     for side, methods in ((wanted, asked), (held, known)):
         side["config"] = side["config"] | {"methods": {label: methods[label] for label in asked if label in known}}
+    if held["config"]["data"].get("read", {}).get("missing") == "zero" and "read" in wanted["config"]["data"]:
+        # That was the default up to format 4. A gap that is now unknown shows among the inputs.
+        wanted["config"]["data"]["read"].setdefault("missing", "zero")
     if "checkpoint" not in held["inputs"] and manifest["format_version"] < 4:  # a folder had no fingerprint then
         wanted["inputs"].pop("checkpoint", None)
     # What only a new method uses, or an earlier format did not record, is held from now on.

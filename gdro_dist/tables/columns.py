@@ -7,8 +7,9 @@ import pandas as pd
 
 from gdro_dist.core.errors import InputError
 from gdro_dist.tables.dates import looks_like_date, read_dates
+from gdro_dist.tables.opening import read_table
 from gdro_dist.tables.options import ReadOptions
-from gdro_dist.tables.table import Table, is_total, read_table
+from gdro_dist.tables.table import Table, is_total
 
 
 def dates_in(table: Table, column: int, day_first: bool | None, timezone: str | None = None) -> np.ndarray:
@@ -35,7 +36,7 @@ def times_in(table: Table, column: int, day_first: bool | None = None) -> np.nda
     return (exact.to_numpy() if has_hours else dates).astype("datetime64[s]")
 
 
-def read_rows(source: Any) -> Table:
+def read_rows(source: Any, options: ReadOptions) -> Table:
     """Without its rows of totals."""
-    table = read_table(source)
+    table = read_table(source, options.encoding, options.sheet)
     return table.without_footers(~table.where(0, is_total), 0)

@@ -11,6 +11,7 @@ import pandas as pd
 from dateutil import parser
 
 from gdro_dist.core.errors import InputError, notice
+from gdro_dist.tables.doubt import Doubt
 
 _TIME = r"(?:[T ,]+\d{1,2}:\d\d.*)?"
 _YEAR_FIRST = re.compile(r"(\d{4})\s*[-/.年]\s*(\d{1,2})(?:\s*[-/.月]\s*(\d{1,2}))?[日月.]?" + _TIME)
@@ -117,6 +118,7 @@ def read_dates(
     monthly = [dates for dates in complete if (np.diff(np.unique(dates)).astype(int) // 4 == 7).all()]
     cell = f"{place(example)}: {cells[example]!r}"
     if len(monthly) != 1 or len(cells) <= 12:
-        raise InputError(f"{cell} can be read two ways. Pass --day-first or --month-first.")
+        readings = {f"it is {dates[example]}": {"day_first": order} for dates, order in zip(complete, orders)}
+        raise Doubt.about(f"{cell} can be read two ways.", readings)
     notice(f"{cell} was read as {monthly[0][example]}; see --day-first and --month-first.")
     return monthly[0]

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import gzip
 import io
 import itertools
@@ -10,14 +11,14 @@ import tempfile
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from gdro_dist.core.errors import InputError, notice, suggestion
-from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.core.errors import InputError
 from gdro_dist.tables.text import read_text
 
 MAX_BYTES = 1 << 30
@@ -121,61 +122,61 @@ def _refuse_uncomputed(page: Any, path: Path) -> None:
         )
 
 
-def sheet_rows(path: Path, sheet: str | None) -> Iterator[Sequence[Any]]:
-    import openpyxl
+@dataclass(frozen=True)
+class Sheet:
+    rows: Callable[[], Iterable[Sequence[Any]]]
+    is_visible: bool
 
+
+@contextlib.contextmanager
+def _as_workbook(path: Path) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            _check_unpacked(sum(entry.file_size for entry in archive.infolist()), path, "Save it as CSV.")
-        with path.open("rb") as file:
-            page, reached = _chosen_sheet(openpyxl.load_workbook(file, read_only=True, data_only=True), sheet, path), 0
-            _refuse_uncomputed(page, path)
-            for number, cells in _filled_rows(page):
-                yield from itertools.repeat([], number - reached - 1)
-                row, reached = [""] * max(cell.column for cell in cells), number
-                for cell in cells:
-                    row[cell.column - 1] = _sheet_value(cell)
-                yield row
+        yield
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it as .xlsx or CSV.") from None
 
 
-def old_sheet_rows(path: Path, sheet: str | None) -> list[list[Any]]:
-    """Of an .xls workbook. Without a `sheet`, the one with the most cells."""
+def _rows_of(page: Any, path: Path) -> Iterator[Sequence[Any]]:
+    reached = 0
+    with _as_workbook(path):
+        _refuse_uncomputed(page, path)
+        for number, cells in _filled_rows(page):
+            yield from itertools.repeat([], number - reached - 1)
+            row, reached = [""] * max(cell.column for cell in cells), number
+            for cell in cells:
+                row[cell.column - 1] = _sheet_value(cell)
+            yield row
+
+
+def sheets(path: Path) -> dict[str, Sheet]:
+    """Of an .xlsx workbook, by title."""
+    import openpyxl
+
+    with _as_workbook(path):
+        with zipfile.ZipFile(path) as archive:
+            _check_unpacked(sum(entry.file_size for entry in archive.infolist()), path, "Save it as CSV.")
+        pages = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True).worksheets
+    return {page.title: Sheet(functools.partial(_rows_of, page, path), page.sheet_state == "visible") for page in pages}
+
+
+def old_sheets(path: Path) -> dict[str, Sheet]:
+    """Of an .xls workbook, by title."""
     import xlrd
 
     try:
         book = xlrd.open_workbook(path, logfile=io.StringIO())
     except Exception:  # xlrd fails in many ways on a damaged file
         raise InputError(f"{path} is a damaged or password-protected Excel file. Save it as .xlsx or CSV.") from None
-    if sheet is not None and sheet not in book.sheet_names():
-        raise InputError(f"{path.name} has no sheet '{sheet}'. {suggestion(sheet, book.sheet_names())}")
-    page = book.sheet_by_name(sheet) if sheet else max(book.sheets(), key=lambda tab: tab.nrows * tab.ncols)
-    if sheet is None and sum(tab.nrows > 0 for tab in book.sheets()) > 1:
-        notice(f"{path.name} has several sheets; '{page.name}' was read. Choose another with --sheet.")
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
 
-    return [list(map(value, row)) for row in page.get_rows()]
+    def rows(page: Any) -> list[list[Any]]:
+        return [list(map(value, row)) for row in page.get_rows()]
 
-
-def _chosen_sheet(book: Any, sheet: str | None, path: Path) -> Any:
-    if sheet is not None:
-        if sheet not in book.sheetnames:
-            raise InputError(f"{path.name} has no sheet '{sheet}'. {suggestion(sheet, book.sheetnames)}")
-        return book[sheet]
-
-    def numbers(page: Any) -> int:
-        return sum(looks_numeric(cell.value) for _, row in itertools.islice(_filled_rows(page), 30) for cell in row)
-
-    visible = [page for page in book.worksheets if page.sheet_state == "visible"] or book.worksheets
-    chosen = next((page for page in visible if numbers(page) >= 10), max(visible, key=numbers))
-    if len(visible) > 1:
-        notice(f"{path.name} has {len(visible)} sheets; '{chosen.title}' was read. Choose another with --sheet.")
-    return chosen
+    return {page.name: Sheet(functools.partial(rows, page), not page.visibility) for page in book.sheets()}
 
 
 def _sheet_value(cell: Any) -> Any:
@@ -190,7 +191,7 @@ def _lines(text: str) -> Iterator[str]:
 
 def text_rows(path: Path, encoding: str | None) -> tuple[str, Iterator[Sequence[str]]]:
     """The delimiter, and the rows."""
-    text = read_text(path, encoding)
+    text = read_text(path, encoding, "Save it as UTF-8, or name its encoding, as in --encoding cp1252.")
     preview = [line for line in itertools.islice(_lines(text), PREVIEW_ROWS) if line.strip()]
 
     def regularity(delimiter: str) -> tuple[int, bool]:

@@ -1,7 +1,7 @@
 """A day's table: each row's numbers, and a label that depends on no other row."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from gdro_dist.core.errors import InputError
 from gdro_dist.tables.columns import dates_in, read_rows
 from gdro_dist.tables.dates import excel_serial, looks_like_date, parse_date
 from gdro_dist.tables.numbers import looks_numeric
-from gdro_dist.tables.table import Table, as_text, column_key
+from gdro_dist.tables.options import ReadOptions
+from gdro_dist.tables.table import Table, as_text
 from gdro_dist.tables.values import read_numbers
 
 _LABEL_NAMES = ["date", "ds", "day", "timestamp", "datetime", "period", "context", "contextid", "id"]
@@ -97,20 +98,33 @@ def _only_order(table: Table, column: int) -> bool | None:
     return orders[0] if len(orders) == 1 else None
 
 
+@dataclass(frozen=True)
+class DailyFormat:
+    """How a study's later files are read. Its own table's decimal mark settles a number that reads both ways."""
+
+    options: ReadOptions = ReadOptions()
+    usual_mark: str | None = None
+
+
 def labelled_numbers(
-    path: str, names: list[str] | None, keys: KeyColumns | None, may_lack_some: bool = False
+    path: str, names: list[str] | None, keys: KeyColumns | None, form: DailyFormat, may_lack_some: bool = False
 ) -> tuple[np.ndarray, list[str] | None, KeyColumns | None]:
     """The columns of these names, or else all that hold numbers; the rows' labels; and the columns that gave those."""
-    table = read_rows(path)
-    present = [name for name in names or () if not may_lack_some or table.find([column_key(name)])]
+    table = replace(read_rows(path, form.options), usual_mark=form.usual_mark)
+    present = [name for name in names or () if not may_lack_some or table.called(name)]
     columns = [table.find([], name)[0] for name in present or names or ()]
+    if len(set(columns)) < len(columns):
+        shared = table.names[max(columns, key=columns.count)]
+        raise InputError(f"{table.source}: '{shared}' fits several of the study's columns. Name it as the study does.")
     keys = keys or KeyColumns.of_header(table, columns)
-    if keys is not None and not any(table.find([column_key(name)]) for name in keys.names):
+    if keys is not None and not any(map(table.called, keys.names)):
         keys = None
+    if keys is not None and form.options.day_first is not None:
+        keys = replace(keys, day_first=form.options.day_first)
     if not names:
         labelled = [table.find([], name)[0] for name in keys.names] if keys else []
         columns = [col for col in table.columns if col not in labelled and table.share(col, looks_numeric) > 0]
-    values = read_numbers(table, columns)
+    values = read_numbers(table, columns, form.options.decimal)
     if names:
         values = pd.DataFrame(values, columns=present).reindex(columns=names).to_numpy()
     return values, None if keys is None else keys.labels(table), keys

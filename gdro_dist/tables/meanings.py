@@ -1,4 +1,4 @@
-"""What a column's name suggests. Its values have the last word, in the reader that asks."""
+"""What a column's name suggests. Only a name that is known as a whole gives a column its role."""
 
 import enum
 import functools
@@ -67,6 +67,9 @@ def _split(word: str) -> list[str]:
 def hint(name: str) -> Hint:
     if qualified := re.fullmatch(r"[^\[]*\w\[([^]]{4,})\]", name):  # Power BI writes Table[Column]
         return hint(qualified[1])
+    table, _, field = name.partition("/")  # and an order's export writes Order Lines/Quantity
+    if field and hint(table).meaning is Meaning.LINE_ID and hint(field).is_plain:
+        return hint(field)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
     text = re.sub(r"[$€£¥]", " usd ", text).casefold()
     text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text)))

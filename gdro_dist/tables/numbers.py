@@ -47,6 +47,11 @@ def as_flag(cell: Any) -> float | None:
     return _FLAGS.get(str(cell).casefold())
 
 
+def is_rounded_id(cell: Any) -> bool:
+    """Excel keeps 15 digits of a long id, and saves it as 3E+17."""
+    return bool(re.fullmatch(r"\d([.,]\d+)?[eE]\+?(1[0-9]|[2-9]\d)", str(cell)))
+
+
 def is_blank(cell: Any) -> bool:
     return isinstance(cell, str) and cell.casefold() in _EMPTY
 

@@ -12,9 +12,10 @@ from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.dates import looks_like_date, read_dates
 from gdro_dist.tables.meanings import Meaning, hint, rank
 from gdro_dist.tables.numbers import looks_numeric
+from gdro_dist.tables.opening import read_table
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.quantiles import quantile_columns, scenarios_from_quantiles
-from gdro_dist.tables.table import Table, is_total, read_table
+from gdro_dist.tables.table import Table, is_total
 from gdro_dist.tables.values import filled_numbers, read_feature
 
 _CONTEXT_NAMES = ["context", "contextid", "date", "ds", "period", "day", "timestamp", "datetime"]

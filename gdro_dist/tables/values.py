@@ -1,16 +1,19 @@
 """A table's columns as numbers, under one decimal mark."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.errors import InputError
+from gdro_dist.tables.doubt import Doubt
 from gdro_dist.tables.numbers import as_flag, looks_numeric, readings
 from gdro_dist.tables.table import Table
 
+_CELLS_ASKED = 20_000  # distinct cells of the other columns, for the decimal mark
 _FAILED_FORMULA = re.compile(r"#[A-ZÄ/0]+[!?]")  # such as #DIV/0!, in any language
 
 
@@ -28,16 +31,16 @@ def read_numbers(
         row, column = np.argwhere(table.codes[:, columns] == code)[0]
         return f"{table.place(row, columns[column])}: {table.vocabulary[code]!r}"
 
-    if decimal is None:
-        votes = {mark: sum(list(option) == [mark] for option in options.values()) for mark in ".,"}
-        decimal = max(votes, key=votes.__getitem__)
-        unclear = [code for code, option in options.items() if len(option) == 2 and abs(option["."] - option[","]) > 0]
-        if unclear and not any(votes.values()):
-            decimal = _likelier_mark(table, columns, options, unclear)
-            notice(
-                f"{cell_at(unclear[0])} could be read two ways, and was read as {options[unclear[0]][decimal]:g}. "
-                "Set the decimal mark with --decimal."
-            )
+    decimal = decimal or mark_shown_by(options.values())
+    unclear = [code for code, option in options.items() if len(option) == 2 and abs(option["."] - option[","]) > 0]
+    if decimal is None and unclear:
+        decimal = mark_shown_by(map(readings, table.vocabulary[:_CELLS_ASKED])) or table.usual_mark
+    # A file with commas between its cells has no other way to write a fraction than 1.234.
+    is_standard = table.has_commas_between and not any("," in table.vocabulary[code] for code in unclear)
+    if decimal is None and unclear and not is_standard:
+        choices = {f"it is {value:.15g}": {"decimal": mark} for mark, value in options[unclear[0]].items()}
+        raise Doubt.about(f"{cell_at(unclear[0])} can be read two ways.", choices)
+    decimal = decimal or "."
     values = np.zeros(len(table.vocabulary), dtype=dtype)
     for code, option in options.items():
         if decimal not in option or abs(option[decimal]) > 1e15:
@@ -51,23 +54,10 @@ def read_numbers(
     return result
 
 
-def _likelier_mark(
-    table: Table, columns: Sequence[int], options: dict[int, dict[str, float]], unclear: list[int]
-) -> str:
-    """For cells like 1,234 alone, going by the other numbers of their own columns and by the file's delimiter."""
-    mark, other = (",", ".") if "," in table.vocabulary[unclear[0]] else (".", ",")
-    doubtful = [column for column in list(columns)[:500] if np.isin(table.codes[:, column], unclear).any()]
-    codes = np.unique(table.codes[:, doubtful]).tolist() if doubtful else options
-    plain = [abs(options[code]["."]) for code in codes if options[code]["."] == options[code][","]]
-    if plain and max(plain) >= 1000:  # thousands are written without a mark
-        return mark
-    if plain and (max(plain) >= 100 or table.usual_mark != "."):
-        return other
-    is_large = not plain and max(options[code][mark] for code in unclear) >= 3
-    if table.usual_mark == "." or (table.usual_mark == mark and is_large):
-        return table.usual_mark
-    has_fractions = mark == "," and any(options[code][mark] % 1 for code in unclear)
-    return other if has_fractions or table.usual_mark == other else mark
+def mark_shown_by(cells: Iterable[dict[str, float]]) -> str | None:
+    """The decimal mark of most of the cells that only one mark explains, given their `readings`."""
+    votes = Counter(next(iter(cell)) for cell in cells if len(cell) == 1)
+    return max(".,", key=votes.__getitem__) if votes else None
 
 
 def read_feature(table: Table, column: int, decimal: str | None) -> np.ndarray:

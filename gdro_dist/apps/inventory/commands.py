@@ -1,7 +1,5 @@
 """`gdro inspect` and `gdro order`. Heavy imports wait until a command runs, so that --help is quick."""
 
-import sys
-from collections.abc import Callable
 from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,14 +8,14 @@ import typer
 
 from gdro_dist.core.errors import InputError, RunError
 from gdro_dist.core.files import check_outlasts_job, csv_bytes, write_atomically
-from gdro_dist.core.flags import option
+from gdro_dist.core.flags import DayFirst, Decimal, Encoding, Sheet, option
 
 SalesFile = Annotated[Path, typer.Argument(help="Sales as CSV, TSV, Excel or Parquet, zipped or not; in any layout.")]
 _READING_FLAGS = {
-    "day_first": Annotated[bool | None, option("How to read 01/02/2024.", "--day-first/--month-first")],
-    "decimal": Annotated[str | None, option("The decimal mark, '.' or ','.")],
-    "encoding": Annotated[str | None, option("The file's encoding, such as cp1251.")],
-    "sheet": Annotated[str | None, option("The sheet of a workbook.")],
+    "day_first": DayFirst,
+    "decimal": Decimal,
+    "encoding": Encoding,
+    "sheet": Sheet,
     "timezone": Annotated[str | None, option("The shop's time zone, such as Europe/Berlin, for times stored in UTC.")],
     "date_column": Annotated[str | None, option("The column of dates.")],
     "product_column": Annotated[str | None, option("The column of products, in a long file.")],
@@ -25,15 +23,19 @@ _READING_FLAGS = {
     "sales_column": Annotated[str | None, option("The column of quantities.")],
     "product_columns": Annotated[str | None, option("The columns that are products, such as 'Bread,Milk' or 'QTY_*'.")],
     "feature_columns": Annotated[str | None, option("Columns that are known ahead, such as 'Price,Promo'.")],
+    "ignore_columns": Annotated[str | None, option("Columns that play no part, such as 'Region,Salesperson'.")],
+    "all_rows": Annotated[bool | None, option("Every row is a sale, whatever a status says.", "--all-rows")],
     "count_rows": Annotated[bool | None, option("Each row is one unit sold.", "--count-rows")],
-    "missing": Annotated[str, typer.Option(help="Empty cells and missing dates: zero, interpolate or error.")],
+    "missing": Annotated[
+        str | None, option("Empty cells and dates: zero, interpolate or error. Default: 0 where plausible.")
+    ],
     "duplicates": Annotated[str, typer.Option(help="Repeated rows: error, sum or last.")],
     "negative": Annotated[str, typer.Option(help="Negative sales: zero or error.")],
     "last_period": Annotated[str | None, option("A last period that may be incomplete: keep or drop.")],
     "where": Annotated[list[str] | None, option("Keep only rows with COLUMN=VALUE, or drop those with COLUMN!=VALUE.")],
     "per": Annotated[str | None, option("Add daily sales up by week or by month.")],
 }
-_READING_DEFAULTS = {"missing": "zero", "duplicates": "error", "negative": "zero"}
+_READING_DEFAULTS = {"duplicates": "error", "negative": "zero"}
 
 
 def _with_reading_flags(command: Any) -> Any:
@@ -45,29 +47,12 @@ def _with_reading_flags(command: Any) -> Any:
     return command
 
 
-def _asking(work: Callable[..., Any], file: Path, settings: dict[str, Any]) -> Any:
-    """At a terminal, a file that can be read in several ways becomes a question."""
-    from gdro_dist.apps.inventory.sales.doubt import Doubt
-
-    while True:
-        try:
-            return work(file, **settings)
-        except Doubt as doubt:
-            if not (sys.stdin.isatty() and sys.stdout.isatty()):
-                raise
-            print(doubt)
-            number = typer.prompt("Which reading is right? 0 is none of them", type=int)
-            if not 0 < number <= len(doubt.readings):
-                raise
-            settings = settings | list(doubt.readings.values())[number - 1]
-
-
 @_with_reading_flags
 def inspect(file: SalesFile, **reading: Any) -> None:
     """Say how a sales file is read: each column's role, the products, the periods and the total."""
     from gdro_dist.apps.inventory.sales.reading import read_sales
 
-    print(_asking(read_sales, file, reading))
+    print(read_sales(file, **reading))
 
 
 @_with_reading_flags
@@ -106,7 +91,7 @@ def order(
     from gdro_dist.apps.inventory.orders.command import order
     from gdro_dist.apps.inventory.orders.text import describe_orders
 
-    orders = _asking(order, file, settings)
+    orders = order(file, **settings)
     print(describe_orders(orders))
     try:
         write_atomically(out, csv_bytes(orders.table))

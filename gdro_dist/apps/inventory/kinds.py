@@ -17,7 +17,7 @@ from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.reading import read_sales
 from gdro_dist.apps.inventory.synthetic import CONTEXT_SIZE, Simulator
 from gdro_dist.apps.inventory.windows import fitted_sizes, largest_series, time_splits
-from gdro_dist.core.datasets import Dataset, Split, TrueLaw, file_digest, split_ids
+from gdro_dist.core.datasets import Dataset, Split, TrueLaw, digest, file_digest, split_ids
 from gdro_dist.core.errors import InputError
 from gdro_dist.generators.training import Pairs, TrainableModel
 from gdro_dist.kinds.base import DataKind, DataRequest, ProblemKind, Share
@@ -54,6 +54,8 @@ class SalesData(DataKind):
         sales = largest_series(sales, training, self.products, self.skip_products, self.min_nonzero)
         train, validation, test = time_splits(sales, window, sizes, calendar)
         inputs = {"data": file_digest(self.file(self.path))}
+        if sales.hides_gaps and sales.interpolated is not None:
+            inputs["unknown sales"] = digest(torch.from_numpy(sales.interpolated))
         return Dataset(train, validation, test, inputs, sales.products, in_time_order=True)
 
 

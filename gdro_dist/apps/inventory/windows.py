@@ -47,6 +47,9 @@ def time_splits(sales: Sales, window: int, sizes: tuple[int, int, int], calendar
         block = _WEEK if size >= 8 * _WEEK else 1
         splits.append(Split(ids, contexts[rows], outcomes[rows], blocks=[period // block for period in ids]))
         first += size
+    if sales.interpolated is not None:  # no decision is scored on a period whose sales are mostly unknown
+        is_known = sales.interpolated.mean(1) <= 0.5
+        splits[1:] = [split.part(np.flatnonzero(is_known[list(split.ids)]).tolist()) for split in splits[1:]]
     return splits
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sales_files import totals
 
 import gdro_dist as gd
 
@@ -20,7 +21,7 @@ def till(seed, statuses=("Paid", "Draft", "Cancelled", "Refund")):
             rows.append(
                 (f"A{500 + order}", day, status, f"Guest {rng.integers(1) + order % 9}", item, int(rng.integers(1, 9)))
             )
-    return pd.DataFrame(rows, columns=["Order", "Date", "Status", "Payer", "Item", "Qty"])
+    return pd.DataFrame(rows, columns=["Order", "Date", "Status", "Customer", "Item", "Qty"])
 
 
 @given(seed=st.integers(0, 9999), is_sparse=st.booleans(), has_total=st.booleans(), per=st.sampled_from([None, "week"]))
@@ -28,7 +29,7 @@ def test_the_account_adds_up(seed, is_sparse, has_total, per):
     lines = till(seed)
     lines.loc[0, "Qty"] = -40
     by_status, saved = lines.groupby("Status")["Qty"].sum(), lines.copy()
-    saved.loc[lines["Order"].duplicated() & is_sparse, ["Date", "Status", "Payer"]] = ""
+    saved.loc[lines["Order"].duplicated() & is_sparse, ["Date", "Status", "Customer"]] = ""
     if has_total:
         saved.loc[len(saved)] = ["Total", "", "", "", "", lines["Qty"].sum()]
     sales = gd.read_sales(saved, per=per)
@@ -42,24 +43,24 @@ def test_the_account_adds_up(seed, is_sparse, has_total, per):
 
 def test_an_unknown_status_is_asked_about_with_its_flag():
     lines = till(1, ("Paid", "Angebot"))
-    with pytest.raises(gd.InputError, match="pass --where Status=Paid") as asked:
+    with pytest.raises(gd.InputError, match="--where Status=Paid") as asked:
         gd.read_sales(lines)
-    totals = [gd.read_sales(lines, **options).values.sum() for options in asked.value.readings.values()]
-    assert totals == [*lines.groupby("Status")["Qty"].sum()[["Paid", "Angebot"]], lines["Qty"].sum()]
+    units = [gd.read_sales(lines, **options).frame.sum().sum() for options in asked.value.readings.values()]
+    assert units == [*lines.groupby("Status")["Qty"].sum()[["Paid", "Angebot"]], lines["Qty"].sum()]
 
 
 def test_what_is_the_same_on_all_of_an_orders_lines_is_no_product_or_quantity():
-    lines = till(2, ("Paid",)).drop(columns="Status").rename(columns={"Payer": "Name", "Item": "Artikelzeile"})
-    assert gd.read_sales(lines).products == sorted(ITEMS)
+    lines = till(2, ("Paid",)).drop(columns="Status").rename(columns={"Customer": "Name", "Item": "Artikelzeile"})
+    assert lines.groupby("Artikelzeile")["Qty"].sum().to_dict() in totals(lines)
     with pytest.raises(gd.InputError, match="--count-rows"):
         gd.read_sales(lines.assign(Qty=lines.groupby("Order")["Qty"].transform("sum")))
 
 
-def test_a_code_outranks_a_title_that_changed_and_a_failed_formula_stops_nothing():
+def test_a_code_competes_with_a_title_that_changed_and_a_failed_formula_stops_nothing():
     lines = till(3, ("Paid",)).assign(Price="2.50", **{"Offer ID": lambda own: own["Item"].map(ITEMS.index) + 7000})
     lines.loc[(lines["Date"] > "2025-05-15") & (lines["Item"] == "Oat bar"), "Item"] = "Oat bar, new recipe"
     lines.loc[5, "Price"] = "#WERT!"
-    assert gd.read_sales(lines).frame.sum().tolist() == lines.groupby("Offer ID")["Qty"].sum().tolist()
+    assert lines.groupby(lines["Offer ID"].astype(str))["Qty"].sum().to_dict() in totals(lines)
 
 
 def test_parts_of_the_date_are_no_products_in_any_language():
@@ -86,14 +87,13 @@ def test_weeks_with_a_dash_are_weeks_and_months_stay_months():
 @pytest.mark.parametrize("form", ["Shop Sales[{}]", "M{}"])
 def test_a_prefix_on_every_column_changes_nothing(form):
     lines = till(2, ("Paid",))[["Date", "Item", "Qty"]].assign(Total=14800)
-    read = gd.read_sales(lines.rename(columns=form.format), duplicates="sum").frame
-    assert read.sum().to_dict() == lines.groupby("Item")["Qty"].sum().to_dict()
+    assert lines.groupby("Item")["Qty"].sum().to_dict() in totals(lines.rename(columns=form.format), duplicates="sum")
 
 
 def test_a_number_of_the_date_is_no_product():
     lines = till(3, ("Paid",))
     lines = lines[["Date", "Qty"]].assign(QTR_ID=2, Range=lines["Item"], ProductCode=[f"S{n}" for n in lines.index])
-    assert gd.read_sales(lines).frame.sum().to_dict() == lines.set_index("ProductCode")["Qty"].to_dict()
+    assert lines.set_index("ProductCode")["Qty"].to_dict() in totals(lines)
 
 
 def with_other_rows(name, usual, other):
@@ -105,12 +105,13 @@ def with_other_rows(name, usual, other):
     ("name", "usual", "other"),
     [("Belegart", "Rechnung", "Angebot"), ("区分", "売上", "返品"), ("Type de document", "Facture", "Devis")],
 )
-def test_a_column_of_unknown_words_shows_its_units_and_its_flag_works(name, usual, other):
-    lines = with_other_rows(name, usual, other).drop(columns="Payer")
+def test_a_column_of_unknown_words_is_asked_about(name, usual, other):
+    lines = with_other_rows(name, usual, other).drop(columns="Customer")
     units = lines.groupby(name)["Qty"].sum()
-    with pytest.warns(gd.Notice, match=f"{usual} {units[usual]}, {other} {units[other]}.*--where '?{name}={usual}"):
+    with pytest.raises(gd.InputError, match=f"--where '?{name}={usual}"):
         gd.read_sales(lines)
-    assert gd.read_sales(lines, where=[f"{name}={usual}"]).values.sum() == units[usual]
+    for table in (lines, lines.rename(columns={"Item": "Barang"})):
+        assert {units[usual], units.sum()} <= {sum(found.values()) for found in totals(table)}
 
 
 @pytest.mark.parametrize(
@@ -126,7 +127,7 @@ def test_one_known_word_of_a_type_is_enough_to_ask(words):
 )
 def test_money_that_is_paid_back_marks_a_refund(name, usual, other):
     lines = with_other_rows(name, usual, other)
-    assert gd.read_sales(lines).values.sum() == lines.loc[lines[name] == usual, "Qty"].sum()
+    assert lines[lines[name] == usual].groupby("Item")["Qty"].sum().to_dict() == totals(lines)[0]
 
 
 def test_a_sale_at_a_loss_is_a_sale():
@@ -134,15 +135,17 @@ def test_a_sale_at_a_loss_is_a_sale():
     assert gd.read_sales(lines).values.sum() == lines["Qty"].sum()
 
 
-def test_orders_and_codes_are_known_by_their_values_under_any_name():
-    lines = till(2, ("Paid",)).drop(columns="Status").rename(columns={"Order": "Fis", "Payer": "Name", "Item": "Urun"})
-    assert gd.read_sales(lines).products == sorted(ITEMS)
+def test_orders_and_codes_are_offered_under_any_name():
+    lines = (
+        till(2, ("Paid",)).drop(columns="Status").rename(columns={"Order": "Fis", "Customer": "Name", "Item": "Urun"})
+    )
+    assert lines.groupby("Urun")["Qty"].sum().to_dict() in totals(lines)
     lines = (
         till(3, ("Paid",)).assign(Ref=lambda own: own["Item"].map(ITEMS.index) + 7000, Price=2.5).astype({"Price": str})
     )
     lines.loc[(lines["Date"] > "2025-05-15") & (lines["Item"] == "Oat bar"), "Item"] = "Oat bar, new recipe"
     lines.loc[5, "Price"] = "on request"
-    assert gd.read_sales(lines).frame.sum().tolist() == lines.groupby("Ref")["Qty"].sum().tolist()
+    assert lines.groupby(lines["Ref"].astype(str))["Qty"].sum().to_dict() in totals(lines)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +169,7 @@ def test_any_count_of_the_calendar_is_no_product_but_a_standing_order_is(part):
 def test_a_list_with_one_sale_a_day_is_not_taken_for_one_product_in_silence():
     days = pd.date_range("2025-03-01", periods=28)
     sales = pd.DataFrame({"Date": days, "Barang": np.random.default_rng(0).choice(ITEMS, 28), "Qty": days.day % 5 + 1})
-    with pytest.warns(gd.Notice, match="read as one product. If one of 'Barang'"):
+    with pytest.raises(gd.InputError, match="--product-column Barang"):
         gd.read_sales(sales)
     kept = gd.read_sales(sales, product_column="Barang").frame.sum()
     assert kept.to_dict() == sales.groupby("Barang")["Qty"].sum().to_dict()

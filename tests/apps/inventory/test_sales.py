@@ -18,11 +18,10 @@ FORMS = {
     "clean": CLEAN,
     "bom": CLEAN.encode("utf-8-sig"),
     "utf16 tsv": WIDE.to_csv(sep="\t").encode("utf-16"),
-    "utf16 unmarked": CLEAN.encode("utf-16-be"),
-    "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "windows": CLEAN.replace("\n", "\r\n"),
     "german": GERMAN.to_csv(sep=";", date_format="%d.%m.%Y"),
     "sep line": "sep=;\n" + WIDE.to_csv(sep=";"),
-    "thousands": WIDE.map("{:,}".format).to_csv(),
+    "thousands": WIDE.map("{:,.1f}".format).to_csv(),
     "space thousands": WIDE.map(lambda value: f"{value:,}".replace(",", "\u00a0")).to_csv(),
     "spaces": CLEAN.replace(",", " , "),
     "title": "Sales report\nExported,2024-03-01\n\n" + CLEAN,
@@ -37,7 +36,6 @@ FORMS = {
     "dates across": WIDE.T.rename_axis("SKU").to_csv(),
     "long": LONG.to_csv(index=False),
     "long shuffled": long(WIDE, (" Item ID", "DATE", "Units Sold")).sample(frac=1).assign(price=2).to_csv(index=False),
-    "long unknown names": long(WIDE, ("what", "when", "how many")).to_csv(index=False),
     "protected codes": LONG.replace({"007": '="007"'}).to_csv(index=False),
     **{
         spelling: WIDE.to_csv(date_format=spelling)
@@ -111,15 +109,13 @@ def test_weekly_and_monthly(tmp_path, code, spelling, frequency, following):
 
 @pytest.mark.parametrize(
     ("name", "page"),
-    [("Молоко", "cp1251"), ("Γάλα", "cp1253"), ("矿泉水", "gbk"), ("사과 주스", "cp949"), ("緑茶と醤油", "cp932")],
+    [("Молоко", "cp1251"), ("Café", "cp1252"), ("Café", "utf-16-be"), ("사과 주스", "cp949"), ("緑茶と醤油", "cp932")],
 )
-def test_one_name_tells_the_code_page(tmp_path, name, page):
-    with pytest.warns(gd.Notice, match=f"read as {page}"):
-        assert name in read(tmp_path, CLEAN.replace("Café", name).encode(page)).products
-
-
-def test_another_code_page(tmp_path):
-    assert "Хлеб" in read(tmp_path, CLEAN.replace("Café", "Хлеб").encode("cp1251"), encoding="cp1251").products
+def test_another_encoding_is_refused_until_it_is_named(tmp_path, name, page):
+    content = CLEAN.replace("Café", name).encode(page)
+    with pytest.raises(gd.InputError, match="not UTF-8.*--encoding cp1252"):
+        read(tmp_path, content)
+    assert name in read(tmp_path, content, encoding=page).products
 
 
 @pytest.mark.parametrize(
@@ -129,10 +125,11 @@ def test_another_code_page(tmp_path):
         ("date,a\n2024-01-01,1\n2024-01-02,2\n2024-01-02,3", "row 4.*--duplicates", {"duplicates": "sum"}, [1, 5]),
         ("sku,ds,y\na,2024-01-01,1\na,2024-01-01,2\na,2024-01-02,3", "row 3.*twice", {"duplicates": "last"}, [2, 3]),
         ("sku,ds,p,q\na,2024-01-01,1,5\na,2024-01-02,2,6", "--sales-column", {"sales_column": "q"}, [5, 6]),
+        ("date;a\n2024-01-01;2\n2024-01-02;1,250", "row 3.*--decimal", {"decimal": ","}, [2, 1.25]),
     ],
 )
 def test_ambiguity_is_refused_until_an_option_settles_it(tmp_path, content, message, option, expected):
-    with pytest.raises(gd.InputError, match=message):
+    with pytest.raises(gd.InputError, match=f"(?s){message}"):
         read(tmp_path, content)
     assert read(tmp_path, content, **option).values[:, 0].tolist() == expected
 
@@ -143,7 +140,6 @@ def test_ambiguity_is_refused_until_an_option_settles_it(tmp_path, content, mess
         ("", "missing dates.*2024-01-02", 0, {"missing": "interpolate"}, 3),
         ("2024-01-02;\n", "empty cells.*'a' on 2024-01-02", 0, {"missing": "error"}, None),
         ("2024-01-02;-2\n", "negative.*--negative", 0, {"negative": "error"}, None),
-        ("2024-01-02;1,250\n", "row 3.*--decimal", 1250, {"decimal": ","}, 1.25),
     ],
 )
 def test_defaults_come_with_a_notice(tmp_path, middle, message, default, option, other):
@@ -163,13 +159,13 @@ def test_defaults_come_with_a_notice(tmp_path, middle, message, default, option,
         ("", "empty"),
         ("date,a\n", "no rows"),
         ("id,d_1,d_2,d_3\n,1,2,3\n,4,5,6", "row 2.*product is missing"),
-        ("sku,ds,y\n,2024-01-01,1\n,2024-01-02,2", "row 2.*product is missing"),
+        ("sku,ds,y\n,2024-01-01,1\n,2024-01-02,2\na,2024-01-02,2", "row 2.*product is missing"),
         ("2024-01-01,1\n2024-01-02,2\n2024-01-03,2", "no header"),
         ("date,a\n2024-01-01,1\n2024-01-02,lots\n2024-01-03,1", "row 3, column 'a': 'lots' is not a number"),
         ("date,a\n2024-01-01,1\n2024-02-31,1\n2024-01-03,1", "row 3.*not a date"),
         ("date,a\n2024-01-01,1\n2024-01-02,1\n2204-01-03,1", "jumps from"),
         (b"PK\x03\x04broken", "not a readable .xlsx"),
-        ("date,é,ü,ö,ä".encode() + b"\n2024-01-01,\xe9", "damaged character on line 2"),
+        ("date,é,ü,ö,ä".encode() + b"\n2024-01-01,\xe9", "line 2, is not UTF-8: '2024-01-01,�'"),
         (b"PAR1broken", "damaged Parquet"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,6 @@ from gdro_dist.apps.inventory.orders.radius import Calibrated, HeldOut, calibrat
 from gdro_dist.apps.inventory.orders.rule import OrderRule, order_method
 from gdro_dist.apps.inventory.orders.supply import MAX_LEAD_TIME, Supply
 from gdro_dist.apps.inventory.replenishment import Replenishment
-from gdro_dist.apps.inventory.sales.doubt import flags
 from gdro_dist.apps.inventory.sales.features import usable_features, with_features
 from gdro_dist.apps.inventory.sales.history import Sales, added_up
 from gdro_dist.apps.inventory.sales.reading import read_sales
@@ -28,6 +28,7 @@ from gdro_dist.core.progress import progress
 from gdro_dist.generators.draws import Draws, from_scenarios
 from gdro_dist.methods.reweighting import Reweighting
 from gdro_dist.tables.dates import parse_date
+from gdro_dist.tables.doubt import flags
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.scenarios import ScenarioTable, read_scenarios
 
@@ -167,13 +168,13 @@ def _read(
         saved = forecasters.saved_answers(file).items()
         if not (answers := {name: json.loads(value) for name, value in saved if name not in _answers(options)}):
             raise
-        notice(f"The file is read as it was for {file}: {flags(answers)}")
+        notice(f"The file is read as it was for {file}: {shlex.join(flags(answers))}")
         return _read(source, options.model_copy(update=answers), has_stock, in_stock, features, None)
     return added_up(history if in_stock is None else with_sold_out(history, in_stock, daily), options.per), options
 
 
 def _answers(options: ReadOptions) -> dict[str, str]:
-    given = options.model_dump(exclude_defaults=True, exclude={"where", "per", "last_period"})
+    given = options.model_dump(exclude_defaults=True, exclude={"per", "last_period"})
     return {name: json.dumps(value) for name, value in given.items()}
 
 

@@ -12,6 +12,7 @@ from gdro_dist.apps.inventory.sales.lines import MOST_LEFT_OUT, left_out
 from gdro_dist.core.errors import InputError
 from gdro_dist.tables.columns import dates_in
 from gdro_dist.tables.dates import excel_serial, looks_like_date, month_number, parse_date
+from gdro_dist.tables.doubt import Doubt
 from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions
@@ -79,6 +80,11 @@ def _single_column(table: Table, options: ReadOptions) -> int | None:
             days = len({str(table.vocabulary[code])[:10] for code in np.unique(table.codes[:5000, column])})
             is_coarse = _part_of(name) in ("month", "week")
             ranks.append((not is_full, days < 2, bool(_LATER & set(hint(name).words)), is_coarse, not is_named, column))
+    rivals = [rank[-1] for rank in ranks if rank[:3] == min(ranks)[:3] and not rank[3]]
+    days_of = {tuple(str(cell)[:10] for cell in table.cells(column)[:500]): column for column in reversed(rivals)}
+    if len(days_of) > 1:
+        readings = {f"'{table.names[c]}' is the day of the sale": {"date_column": table.names[c]} for c in rivals}
+        raise Doubt.about(f"{table.source} has several columns of dates.", readings)
     return min(ranks)[-1] if ranks else None
 
 
@@ -137,7 +143,8 @@ def _restates(table: Table, column: int, dates: np.ndarray) -> bool:
             return True
     name = hint(table.names[column])
     if name.meaning is None:
-        return 2 < len(table.header) < 200 and len(np.unique(dates[:500])) > 7 and _is_a_date_part(table, column, dates)
+        can_tell = 2 < len(table.header) < 200 and len(np.unique(dates[:500])) > 7
+        return can_tell and table.has_numbers(column) and _is_a_date_part(table, column, dates)
     if name.meaning is not Meaning.DATE or not name.is_plain:
         return False
     is_count = table.share(column, lambda cell: as_text(cell).isdigit()) > 0.6

@@ -12,8 +12,8 @@ from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.side_tables import KEYS, match_series
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.meanings import Meaning, hint
+from gdro_dist.tables.opening import read_table
 from gdro_dist.tables.options import ReadOptions
-from gdro_dist.tables.table import read_table
 from gdro_dist.tables.values import read_feature
 
 MAX_FEATURES = 32

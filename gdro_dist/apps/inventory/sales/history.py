@@ -38,6 +38,7 @@ class Sales:
     features: dict[str, np.ndarray] = field(default_factory=dict)  # each [T + more, S or 1], NaN where unknown
     names: dict[str, str] = field(default_factory=dict)  # of products that are known by a code
     account: Account = Account()
+    hides_gaps: bool = False  # `frame` and the totals leave out what was interpolated
 
     @property
     def frequency(self) -> str:
@@ -45,10 +46,20 @@ class Sales:
 
     @property
     def frame(self) -> pd.DataFrame:
-        """A row per period and a column per product. Before a product's launch it is NaN."""
+        """A row per period and a column per product. It is NaN before a launch, and where sales are unknown."""
         values = self.values.astype(float).round(6) if self.values.size < 10**7 else self.values
         dates = pd.DatetimeIndex(self.dates[:-1], name="date")
-        return pd.DataFrame(values, dates, self.products).mask(self.unlaunched())
+        return pd.DataFrame(values, dates, self.products).mask(self.unlaunched() | self.unknown())
+
+    def unknown(self) -> np.ndarray:
+        """[T, S]: where the file has nothing, and 0 is implausible."""
+        return (
+            self.interpolated if self.hides_gaps and self.interpolated is not None else np.zeros_like(self.values, bool)
+        )
+
+    def totals(self) -> np.ndarray:
+        """[S], without the unknown sales."""
+        return self.values.sum(0, dtype=float, where=~self.unknown())
 
     def unlaunched(self) -> np.ndarray:
         """[T, S]."""
@@ -66,7 +77,7 @@ class Sales:
         by_role: dict[str, list[str]] = {}
         for name, role in self.roles.items():
             by_role.setdefault(role, []).append(name)
-        totals = pd.Series(self.values.sum(0, dtype=float), self.products)
+        totals = pd.Series(self.totals(), self.products)
         best = totals.nlargest(_NAMES_SHOWN).items()
         lines = [
             "Columns: " + "; ".join(f"{_some(names)}: {role}" for role, names in by_role.items()),

@@ -1,26 +1,26 @@
 """Sales as a table has them: wide either way round, long, a till's lines, or Kaggle's M5."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from gdro_dist.apps.inventory.sales import roles
 from gdro_dist.apps.inventory.sales.calendars import Calendar
+from gdro_dist.apps.inventory.sales.columns import Columns, Role
 from gdro_dist.apps.inventory.sales.date_columns import dated
-from gdro_dist.apps.inventory.sales.doubt import flags
-from gdro_dist.apps.inventory.sales.lines import HEADING, MOST_LEFT_OUT, left_out
-from gdro_dist.apps.inventory.sales.roles import Columns, Role, quantity_rows
+from gdro_dist.apps.inventory.sales.lines import HEADING, MOST_LEFT_OUT, filtered_columns, left_out
+from gdro_dist.apps.inventory.sales.wide import take_wide
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.tables.dates import looks_like_date, read_dates
+from gdro_dist.tables.doubt import Readings
 from gdro_dist.tables.meanings import Meaning, hint
-from gdro_dist.tables.numbers import looks_numeric
 from gdro_dist.tables.options import ReadOptions
 from gdro_dist.tables.table import Table, as_text, is_total
 from gdro_dist.tables.values import read_feature, read_numbers
 
-_FEW_WORDS = 4
 _UNDATED = np.datetime64("2001-01-01")
 M5_DAY_ZERO = np.datetime64("2011-01-28")
 
@@ -42,11 +42,11 @@ class SaleRecords:
     names: dict[str, str] = field(default_factory=dict)  # of products that are known by a code
 
 
-def find_records(table: Table, options: ReadOptions) -> SaleRecords:
+def find_records(table: Table, options: ReadOptions, is_asking: bool = False) -> SaleRecords:
     days = {column: re.fullmatch(r"[dD]_(\d+)", name) for column, name in enumerate(table.names)}
     numbered = {column: M5_DAY_ZERO + int(match[1]) for column, match in days.items() if match}
     if len(numbered) >= 3:
-        return _products_down(table, list(numbered), np.array(list(numbered.values())), options)
+        return _products_down(table, list(numbered), np.array(list(numbered.values())), options, table.called("id"))
     if counted := _numbered_periods(table):
         return _products_down(table, list(counted), np.array(list(counted.values())), options)
     across = [column for column, cell in enumerate(table.header) if looks_like_date(cell)]
@@ -62,13 +62,16 @@ def find_records(table: Table, options: ReadOptions) -> SaleRecords:
     if across and not named:
         raise InputError(f"{table.source} has no header: row {table.header_line} is data. Add a row of column names.")
     table, date_columns, dates = dated(table, options)
-    table, dates = _quantities_only(table, dates, [c for c in table.columns if c not in date_columns])
     columns = Columns(table, options, date_columns, np.unique(dates, return_inverse=True)[1])
-    columns.take_options()
-    if not options.product_columns and not columns.is_a_receipt_per_row():
-        columns.take_keys()
-    is_till = options.count_rows or (columns.repeats([]) and not any(map(columns.is_numeric, columns.free())))
-    is_long = columns.keys() or (is_till and not columns.named(Role.QUANTITY))
+    _check_measures(columns)
+    if options.product_columns:
+        return _wide(columns, dates)
+    roles.take_store(columns)
+    roles.take_product(columns)
+    has_no_numbers = not any(map(columns.is_numeric, columns.free())) and not columns.named(Role.QUANTITY)
+    is_long = columns.keys() or options.count_rows or (columns.repeats([]) and has_no_numbers)
+    if is_long:
+        roles.check_what_is_added_up(columns, is_asking)
     return (_long if is_long else _wide)(columns, dates)
 
 
@@ -97,13 +100,21 @@ def _names(columns: Columns, products: list[str], product_of: np.ndarray) -> dic
     return {}
 
 
-def _quantities_only(table: Table, per_row: np.ndarray, columns: list[int]) -> tuple[Table, np.ndarray]:
-    for column in columns[:20]:
-        if table.share(column, looks_numeric) == 0 and (rows := quantity_rows(table, column)) is not None:
-            kept = table.cells(column)[int(rows.argmax())]
-            notice(f"{table.source}: only the rows whose '{table.names[column]}' is '{kept}' are quantities.")
-            return table.keep(rows), per_row[rows]
-    return table, per_row
+def _check_measures(columns: Columns) -> None:
+    """A column may say what each row measures, such as Units and Revenue."""
+    filtered = filtered_columns(columns.table, columns.options.where or [])
+    few = [c for c in columns.free()[:20] if c not in filtered and 1 < len(columns.distinct(c)) < 12]
+    for column in [column for column in few if not columns.is_numeric(column)]:
+        name, labels = columns.names[column], sorted(columns.table.texts(column))
+        if all(hint(label).is_plain for label in labels) and not columns.options.all_rows:
+            where = columns.options.where or []
+            sold = [label for label in labels if hint(label).meaning in roles.SOLD]
+            readings: Readings = {
+                f"the '{own}' rows are the units": {"where": [*where, f"{name}={own}"]} for own in sold
+            }
+            if readings:
+                readings["all rows are sales"] = {"all_rows": True}
+                raise roles.doubt(columns, f"'{name}' may say what each row measures.", readings)
 
 
 def _role_names(columns: Columns, among: Iterable[int]) -> dict[str, str]:
@@ -111,25 +122,20 @@ def _role_names(columns: Columns, among: Iterable[int]) -> dict[str, str]:
 
 
 def series_labels(table: Table, keys: list[int]) -> tuple[list[str], np.ndarray]:
-    """The names of the series, and each row's. A store that is written only on a group's first row is carried down."""
+    """The names of the series, and each row's. A row with no store is a series of its own."""
     unnamed = np.flatnonzero(table.codes[:, keys[0]] == 0)
     if len(unnamed):
         raise InputError(f"{table.place(unnamed[0], keys[0])}: the product is missing. Fill it in or remove the row.")
     for key in keys[1:]:
-        if len(blank := np.flatnonzero(table.codes[:, key] == 0)) and not _is_variation(table, keys[0], key):
-            notice(f"{table.place(blank[0], key)} and {len(blank) - 1} more are empty, and take the store above them.")
-            filled = np.where(table.codes[:, key] != 0, np.arange(len(table.codes)), 0)
-            table.codes[:, key] = table.codes[np.maximum.accumulate(filled), key]
+        stores = table.codes[:, key]
+        written = stores[stores != 0]
+        if stores[0] and 1 < len(set(written)) == len(written) <= len(stores) / 2:  # as in a pivot table
+            notice(f"{table.source}: each '{table.names[key]}' is written once, and heads the rows below it.")
+            codes = table.codes.copy()
+            codes[:, key] = stores[np.maximum.accumulate(np.where(stores != 0, np.arange(len(stores)), 0))]
+            table = replace(table, codes=codes)
     labels, label_of = table.labels(keys)
     return [label.removesuffix("/") if keys[1:] else label for label in labels], label_of
-
-
-def _is_variation(table: Table, product: int, column: int) -> bool:
-    """Some products never have it and the others always do, and it is no heading that changes with each group."""
-    has, codes = table.codes[:, column] != 0, table.codes[:, column]
-    is_heading = has[0] and (codes[has][1:] == codes[has][:-1]).sum() <= 0.1 * has.sum()
-    is_mixed = np.isin(table.codes[~has, product], table.codes[has, product]).any()
-    return bool(has.any() and not (has.all() or is_heading or is_mixed))
 
 
 def _missed_key(columns: Columns) -> str | None:
@@ -138,7 +144,11 @@ def _missed_key(columns: Columns) -> str | None:
     if not columns.repeats(keys):
         return None
     before, total = columns.groups(keys, dated=True), len(columns.days)
-    unused = [column for column in columns.named(Role.UNUSED) if columns.could_be_key(column)]
+    unused = [
+        column
+        for column in columns.named(Role.UNUSED)
+        if columns.could_be_key(column) and column not in columns.ignored
+    ]
     explained = {column: columns.groups([*keys, column], dated=True) - before for column in unused}
     return next((columns.names[column] for column, count in explained.items() if count >= 0.9 * (total - before)), None)
 
@@ -148,37 +158,17 @@ def _has_times(columns: Columns) -> bool:
     return columns.groups(stamps, dated=True) > 1.5 * (columns.days.max() + 1)
 
 
-def _name_what_was_added_up(columns: Columns, units: np.ndarray) -> None:
-    """A column of a few words that we do not know may tell sizes apart, or sales from other rows, in any language."""
-    table, keys = columns.table, columns.keys()
-    for column in columns.named(Role.UNUSED):
-        name, words, meaning = table.names[column], set(hint(table.names[column]).words), columns.meaning(column)
-        is_size = words & {"size", "variant", "variation"} or (keys and _is_variation(table, keys[0], column))
-        is_unknown = meaning is None or ("type" in words and meaning is not Meaning.ATTRIBUTE)
-        is_few = len(columns.distinct(column)) <= _FEW_WORDS and not columns.is_numeric(column)
-        may_matter = is_size or (is_unknown and is_few and columns.could_be_key(column))
-        if may_matter and columns.groups([*keys, column]) > columns.groups(keys):
-            totals = pd.Series(units).groupby(list(map(as_text, table.cells(column)))).sum().nlargest(_FEW_WORDS)
-            shown = ", ".join(f"{value or '(empty)'} {total:,.10g}" for value, total in totals.items())
-            apart, only = flags({"store_column": name}), flags({"where": [f"{name}={totals.index[0]}"]})
-            notice(
-                f"{table.source}: the units of each '{name}' were added up: {shown}. If they are sizes or places to "
-                f"order for apart, pass {apart}. If only some are sales, name those, as in {only}."
-            )
-
-
 def _long(columns: Columns, dates: np.ndarray) -> SaleRecords:
     table, options, keys = columns.table, columns.options, columns.keys()
     if keys and 0 < (unnamed := table.codes[:, keys[0]] == 0).sum() <= max(1, MOST_LEFT_OUT * len(dates)):
         table = left_out(table, unnamed, f"name no product in '{table.names[keys[0]]}'")
-        dates, roles = dates[~unnamed], columns.roles
+        dates, taken = dates[~unnamed], columns.roles
         columns = Columns(table, options, (), np.unique(dates, return_inverse=True)[1])
-        columns.roles = roles
-    columns.take_quantity()
-    columns.take_the_rest()
+        columns.roles = taken
+    roles.take_quantity(columns)
+    roles.take_the_rest(columns)
     sold = columns.named(Role.QUANTITY)
     values = read_numbers(table, sold, options.decimal, np.float32)[:, 0] if sold else np.ones(len(dates), np.float32)
-    _name_what_was_added_up(columns, values)
     products, product_of = series_labels(table, keys) if keys else (["all"], np.zeros(len(dates), int))
     missed = _missed_key(columns)
     by_payment = missed is not None and hint(missed).meaning is Meaning.ATTRIBUTE
@@ -197,7 +187,9 @@ def _wide(columns: Columns, dates: np.ndarray) -> SaleRecords:
     adds_up = columns.repeats([]) and (_has_times(columns) or any(columns.free(Meaning.LINE_ID)))
     for column in columns.free(Meaning.LINE_ID) if adds_up else ():
         columns.roles[column] = Role.LINE_ID
-    products, described = columns.take_wide()
+    products, described = take_wide(columns)
+    if not products:  # it has only sums of money, so each row is one unit
+        return _long(columns, dates)
     for column in (column for column in products if not table.names[column]):
         row = table.lines[int(np.argmax(table.codes[:, column] != 0))]
         raise InputError(f"{table.source}, row {row}: column {column + 1} has a value but no name. Name or remove it.")
@@ -206,11 +198,14 @@ def _wide(columns: Columns, dates: np.ndarray) -> SaleRecords:
     for column, (name, product) in described.items():
         its_column = slice(None) if product is None else slice(names.index(product), names.index(product) + 1)
         features.setdefault(name, np.zeros_like(values))[:, its_column] = read_feature(table, column, decimal)[:, None]
-    roles, missed = _role_names(columns, columns.roles), _missed_key(columns)
-    return SaleRecords(names, dates, values, table.lines, roles, list(products), missed, adds_up, features)
+    named, missed = _role_names(columns, columns.roles), _missed_key(columns)
+    return SaleRecords(names, dates, values, table.lines, named, list(products), missed, adds_up, features)
 
 
-def _products_down(table: Table, across: list[int], dates: np.ndarray, options: ReadOptions) -> SaleRecords:
+def _products_down(
+    table: Table, across: list[int], dates: np.ndarray, options: ReadOptions, ids: Sequence[int] = ()
+) -> SaleRecords:
+    """`ids` is M5's column, which names the store too."""
     others = sorted(set(table.columns) - set(across))
     if not others:
         raise InputError(f"{table.source} has dates across the top but no column of product names. Add one.")
@@ -222,21 +217,22 @@ def _products_down(table: Table, across: list[int], dates: np.ndarray, options: 
     is_sum = table.where(others[0], lambda cell: is_total(cell) and len(str(cell).split()) <= 2)
     is_last = np.arange(len(is_row)) >= np.flatnonzero(has_sales).max(initial=0)
     table = table.without_footers(is_row & ~(is_sum & is_last), others[0])
-    table = _quantities_only(table, table.lines, others)[0]
     columns = Columns(table, options, across, np.zeros(len(table.codes), int))
-    columns.take_options()
-    identifier = [column for column in table.find(["id"]) if not table.has_numbers(column)]
-    if identifier and not columns.keys():  # M5's id names the store too
-        columns.roles[identifier[0]] = Role.PRODUCT
+    _check_measures(columns)
+    if not columns.keys() and (ids or len(others) == 1):
+        columns.roles[(ids or others)[0]] = Role.PRODUCT
     else:
-        columns.take_keys()
+        roles.take_store(columns)
+        roles.take_product(columns)
     if not columns.keys():
-        texts = [column for column in others if not columns.is_numeric(column)] or others
-        columns.roles[max(texts, key=lambda column: len(columns.distinct(column)))] = Role.PRODUCT
-    columns.roles |= dict.fromkeys(columns.free(), Role.UNUSED)
+        readings = roles.each_as(
+            columns, columns.free(None, Meaning.LABEL, Meaning.GROUP) or others, "names the product", "product_column"
+        )
+        raise roles.doubt(columns, roles.NO_PRODUCT, readings)
+    columns.roles |= {column: Role.UNUSED for column in others if column not in columns.roles}
     names, row_of = series_labels(table, columns.keys())
-    roles = _role_names(columns, others)
-    roles[f"{table.names[across[0]]} to {table.names[across[-1]]}"] = str(Role.QUANTITY)
+    named = _role_names(columns, others)
+    named[f"{table.names[across[0]]} to {table.names[across[-1]]}"] = str(Role.QUANTITY)
     values, missed = read_numbers(table, across, options.decimal, np.float32).T, _missed_key(columns)
     products, lines = [names[index] for index in row_of], np.full(len(dates), table.header_line)
-    return SaleRecords(products, dates, values, lines, roles, across, missed, names=_names(columns, names, row_of))
+    return SaleRecords(products, dates, values, lines, named, across, missed, names=_names(columns, names, row_of))

@@ -1,34 +1,26 @@
-"""Which rows of an export are sales: not headings, voided lines, or those that the user filters out."""
+"""Rows of an export that are left out: headings, and those that the user filters out."""
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from gdro_dist.core.errors import InputError, notice, suggestion
 from gdro_dist.tables.dates import looks_like_date
-from gdro_dist.tables.meanings import Meaning, hint
-from gdro_dist.tables.numbers import as_flag, looks_numeric
+from gdro_dist.tables.numbers import looks_numeric, readings
 from gdro_dist.tables.table import Table, as_text, is_total
 
 HEADING = "Heading"
 MOST_LEFT_OUT = 0.05  # of the rows. More than that is a fault of the file, and no stray line
-_VOID = r"void(ed)?|cancell?ed|cancel|cancell?ation|storno|storniert|annul[eé]e?|anulad[oa]|cancelad[oa]|deleted"
-_VOID_NAME = re.compile(
-    rf"((is|was|item|line|order)?[\W_]*({_VOID})|is[\W_]*(refund|return)(ed)?)[\W_]*(flag|at|on|date|time|ind)?\W*",
-    re.IGNORECASE,
-)
-_VOID_CELL = re.compile(rf"({_VOID})|.+[(\[*-] ?({_VOID})[)\]*]?|[(\[*]*({_VOID})[)\]*:]+.+", re.IGNORECASE)
+_CONDITION = re.compile(r"(.+?)(!=|>=|=)(.*)")
 
 
-def left_out(table: Table, rows: np.ndarray, why: str) -> Table:
+def left_out(table: Table, rows: np.ndarray, why: str, advice: str = "") -> Table:
     if rows.all():
-        raise InputError(f"{table.source} has only rows that {why}. Export the sales themselves.")
+        raise InputError(f"{table.source} has only rows that {why}. {advice or 'Export the sales themselves.'}")
     if rows.any():
-        notice(
-            f"{table.source}: {rows.sum()} row(s) {why}, and were left out. The first is row {table.lines[rows][0]}."
-        )
+        first = f"The first is row {table.lines[rows][0]}."
+        notice(f"{table.source}: {rows.sum()} row(s) {why}, and were left out. {first} {advice}".strip())
     return table.keep(~rows, why)
 
 
@@ -50,48 +42,30 @@ def with_headings(table: Table) -> Table:
     return replace(table, header=[*table.header, name], codes=codes).keep(is_line)
 
 
+def _parsed(table: Table, condition: str) -> tuple[int, str, str]:
+    if not (match := _CONDITION.fullmatch(condition)) or (match[2] == ">=" and not looks_numeric(match[3].strip())):
+        raise InputError(f"--where takes COLUMN=VALUE, COLUMN!=VALUE or COLUMN>=NUMBER, got '{condition}'.")
+    return table.find([], match[1].strip())[0], match[2], match[3].strip()
+
+
+def filtered_columns(table: Table, conditions: list[str]) -> set[int]:
+    return {_parsed(table, condition)[0] for condition in conditions}
+
+
 def filtered(table: Table, conditions: list[str]) -> Table:
     """COLUMN=VALUE keeps rows, and COLUMN!=VALUE drops them. Several values of one column are alternatives."""
     wanted: dict[tuple[int, bool], set[str]] = {}
-    for condition in conditions:
-        if not (match := re.fullmatch(r"(.+?)(!?)=(.*)", condition)):
-            raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, got '{condition}'.")
-        column, value = table.find([], match[1].strip())[0], match[3].strip()
-        present = table.texts(column)
-        if not match[2] and value.casefold() not in map(str.casefold, present):
-            raise InputError(
-                f"{table.source} has no '{value}' in '{match[1]}'. {suggestion(value, sorted(present)[:30])}"
-            )
-        wanted.setdefault((column, bool(match[2])), set()).add(value.casefold())
     kept = np.ones(len(table.codes), bool)
+    for column, relation, value in (_parsed(table, condition) for condition in conditions):
+        if relation == ">=":
+            kept &= ~(table.rough([column])[:, 0] < next(iter(readings(value).values())))
+            continue
+        if relation == "=" and value.casefold() not in map(str.casefold, present := table.texts(column)):
+            advice = suggestion(value, sorted(present)[:30])
+            raise InputError(f"{table.source} has no '{value}' in '{table.names[column]}'. {advice}")
+        wanted.setdefault((column, relation == "!="), set()).add(value.casefold())
     for (column, drops), values in wanted.items():
         kept &= table.where(column, lambda cell: as_text(cell).casefold() in values) != drops  # noqa: B023
     if not kept.any():
         raise InputError(f"No row of {table.source} meets every --where. Leave one out.")
     return table.keep(kept, "--where leaves out")
-
-
-def _is_set(cell: Any) -> bool:
-    return bool(as_flag(cell) or looks_like_date(cell) or str(cell).lower() == "x" or _VOID_CELL.fullmatch(str(cell)))
-
-
-def _is_a_count(cell: Any) -> bool:
-    return looks_numeric(cell) and as_flag(cell) is None and not looks_like_date(cell)
-
-
-def without_voids(table: Table, chosen: set[int]) -> Table:
-    """By a flag, a status or a mark on the name. The `chosen` columns are the user's to filter."""
-    voided, named = np.zeros(len(table.codes), bool), list[str]()
-    for column in set(range(min(len(table.header), 200))) - chosen:
-        if _VOID_NAME.fullmatch(table.names[column]):
-            if table.where(column, _is_a_count).any():
-                continue  # it counts units, and marks no lines
-            rows = table.where(column, _is_set)
-        elif table.share(column, looks_numeric) < 0.5 and hint(table.names[column]).meaning is not Meaning.DATE:
-            rows = table.where(column, lambda cell: _VOID_CELL.fullmatch(str(cell)))
-        else:
-            continue
-        voided = voided | rows
-        if rows.any():
-            named.append(table.names[column])
-    return left_out(table, voided, f"are voided or cancelled according to '{', '.join(named)}'")

@@ -1,5 +1,6 @@
 """Reading a sales history from any supported file or DataFrame."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -8,25 +9,32 @@ import pandas as pd
 
 from gdro_dist.apps.inventory.sales.account import Account
 from gdro_dist.apps.inventory.sales.calendars import find_calendar, onto_trading_days, weekday
+from gdro_dist.apps.inventory.sales.gaps import described, with_gaps_settled
 from gdro_dist.apps.inventory.sales.history import Sales, added_up
 from gdro_dist.apps.inventory.sales.layouts import SaleRecords, find_records
-from gdro_dist.apps.inventory.sales.lines import filtered, with_headings, without_voids
-from gdro_dist.apps.inventory.sales.receipts import only_sales, with_order_fields
+from gdro_dist.apps.inventory.sales.lines import filtered, with_headings
+from gdro_dist.apps.inventory.sales.questions import TRIED_ROWS, question
+from gdro_dist.apps.inventory.sales.receipts import with_order_fields
+from gdro_dist.apps.inventory.sales.statuses import only_sales
 from gdro_dist.core.errors import InputError, notice
+from gdro_dist.tables.doubt import Doubt, Readings
 from gdro_dist.tables.formats import check_size
+from gdro_dist.tables.opening import read_table
 from gdro_dist.tables.options import ReadOptions
-from gdro_dist.tables.table import is_total, read_table
+from gdro_dist.tables.table import Table, is_total
 
-_UNLIKELY = 1e-3  # a run of blanks this improbable, going by the product's later ones, is a launch
 _PARTIAL = 0.6  # of the least recent total
 
 
 def read_sales(source: Any, options: ReadOptions | None = None, **settings: Any) -> Sales:
     """A sales history from a file or DataFrame: wide, long, or a till's lines.
 
-    settings: encoding, sheet, decimal, day_first, timezone, date_column, product_column, store_column,
-        sales_column, product_columns, feature_columns, count_rows, missing, duplicates, negative, last_period,
-        where (["COLUMN=VALUE", ...]), per ("week" or "month").
+    source: a path, or a DataFrame.
+    options, settings: encoding, sheet, decimal, day_first, timezone, date_column, product_column, store_column,
+        sales_column, product_columns, feature_columns, ignore_columns, count_rows, all_rows, missing, duplicates,
+        negative, last_period, where (["COLUMN=VALUE", ...]), per ("week" or "month").
+
+    Raises `InputError` for a file that can be read in several ways. Its `readings` are the settings for each.
 
     >>> print(gd.read_sales(till))
     Columns: Date: date; Receipt: line id; Item: product; (each row): one unit
@@ -37,24 +45,41 @@ def read_sales(source: Any, options: ReadOptions | None = None, **settings: Any)
     Next period: 2024-04-01
     """
     options = options or ReadOptions.parse(settings)
-    table, conditions = with_headings(read_table(source, options.encoding, options.sheet)), options.where or []
-    table = filtered(with_order_fields(table), conditions)
-    chosen = {table.find([], condition.partition("=")[0])[0] for condition in conditions}
-    table, by_value = only_sales(without_voids(table, chosen), chosen)
-    name, records = table.source, find_records(table, options)
+
+    @functools.cache
+    def opened(sheet: str | None) -> Table:
+        return with_order_fields(with_headings(read_table(source, options.encoding, sheet)))
+
+    def tried(other: ReadOptions) -> Sales:
+        whole = opened(other.sheet)
+        return _read(whole.keep(np.arange(len(whole.codes)) < TRIED_ROWS), other, is_asking=True)
+
+    table = None
+    try:
+        table = opened(options.sheet)
+        return _read(table, options)
+    except Doubt as doubt:
+        raise question(doubt, source, table, tried, options) from None
+
+
+def _read(table: Table, options: ReadOptions, is_asking: bool = False) -> Sales:
+    table = filtered(replace(table, dropped=list(table.dropped)), options.where or [])
+    table, by_value = only_sales(table, options)
+    name, records = table.source, find_records(table, options, is_asking)
     account = Account.of(table, records.sold, float(np.nansum(records.values, dtype=float)), by_value)
-    del table
     sales, adds_up = _laid_out(records, options, name), records.adds_up
     del records
     account = account.after("in repeated rows, or on days outside the calendar", sales.values)
     steps = {
         "in a column of totals": lambda sales: _without_total(sales, name),
-        "for negative sales and empty cells": lambda sales: _settled(sales, options, name, adds_up),
+        "for negative sales": lambda sales: _without_negatives(sales, options, name),
+        "for empty cells": lambda sales: with_gaps_settled(sales, options, name, adds_up),
         "in the last period": lambda sales: _without_partial_period(sales, options, name),
         "in incomplete weeks or months": lambda sales: added_up(sales, options.per),
     }
     for why, step in steps.items():
-        account = account.after(why, (sales := step(sales)).values)
+        sales = step(sales)
+        account = account.after(why, np.where(sales.unknown(), 0, sales.values) if sales.hides_gaps else sales.values)
     return replace(sales, account=account)
 
 
@@ -129,17 +154,12 @@ def _grid(
         twice = f"{source}, row {lines[first]}: '{products[product]}' appears twice for {dates[day]}"
         missed = records.missed_key
         if options.duplicates == "error" and not records.adds_up:
-            if missed is not None:
-                raise InputError(
-                    f"{twice}, and those rows differ in '{missed}'. To order for each, pass --store-column '{missed}'; "
-                    f"if it names the product, --product-column '{missed}'."
-                )
-            raise InputError(
-                f"{twice}. If each row is a sale, pass --duplicates sum; if a later row corrects an earlier one, "
-                "--duplicates last."
-            )
-        if missed is not None:
-            notice(f"{twice}, and rows that differ in '{missed}' were taken together. --store-column keeps them apart.")
+            readings: Readings = {}
+            if missed is not None and options.store_column is None:
+                readings[f"each '{missed}' gets its own order"] = {"store_column": missed}
+            readings["each row is a sale"] = {"duplicates": "sum"}
+            readings["a later row corrects an earlier one"] = {"duplicates": "last"}
+            raise Doubt.about(f"{twice}." if missed is None else f"{twice}, and they differ in '{missed}'.", readings)
         groups = values.groupby(level=0)
         values = groups.last() if options.duplicates == "last" else groups.sum(min_count=1)
     grid.ravel()[values.index] = values.to_numpy()
@@ -158,47 +178,13 @@ def _without_total(sales: Sales, source: str) -> Sales:
     return sales
 
 
-def _launches(missing: np.ndarray) -> np.ndarray:
-    """Each product's first period [S]: 0, unless it starts with more blanks than its later record explains."""
-    leading = np.where(missing.all(0), 0, missing.argmin(0))
-    later = (missing.sum(0) - leading + 0.5) / (len(missing) - leading + 1)
-    return np.where(later**leading < _UNLIKELY, leading, 0)
-
-
-def _settled(sales: Sales, options: ReadOptions, source: str, is_till: bool) -> Sales:
-    values = sales.values
-
-    def describe(mask: np.ndarray, what: str) -> str:
-        day, column = divmod(int(mask.argmax()), mask.shape[1])
-        first = f"'{sales.products[column]}' on {sales.dates[day]}"
-        return f"{source} has {np.count_nonzero(mask)} {what}, the first for {first}"
-
-    if (negative := values < 0).any():
+def _without_negatives(sales: Sales, options: ReadOptions, source: str) -> Sales:
+    if (negative := sales.values < 0).any():
+        found = described(sales, negative, "negative sales", source)
         if options.negative == "error":
-            raise InputError(f"{describe(negative, 'negative sales')}. Correct them, or pass --negative zero.")
-        notice(f"{describe(negative, 'negative sales')}. They count as 0; --negative error refuses them.")
-        values[negative] = 0
-    del negative
-    if not (missing := np.isnan(values)).any():
-        return sales
-    if options.missing == "error":
-        gaps = describe(missing, "empty cells or missing dates")
-        raise InputError(f"{gaps}. Fill them in, or pass --missing zero or --missing interpolate.")
-    ends = {"start late, and the blanks before do not count as 0": missing}
-    ends |= {"end in blanks, which count as 0": missing[::-1]} if options.missing == "zero" else {}
-    for what, blanks in ends.items():
-        if len(named := np.flatnonzero(_launches(blanks))):
-            notice(f"{source}: {len(named)} product(s) {what}: {', '.join(sales.products[n] for n in named[:8])}.")
-    if (launches := _launches(missing)).any():
-        sales = replace(sales, launches=launches)
-        missing &= ~sales.unlaunched()
-    if options.missing == "interpolate":
-        filled = pd.DataFrame(values).interpolate().to_numpy(np.float32, copy=True)
-        sales = replace(sales, values=filled, interpolated=missing)
-    elif missing.any() and not is_till:
-        gaps = describe(missing, "empty cells or missing dates")
-        notice(f"{gaps}. They count as 0 sales; --missing interpolate or --missing error changes that.")
-    np.nan_to_num(sales.values, copy=False)
+            raise InputError(f"{found}. Correct them, or pass --negative zero.")
+        notice(f"{found}. They count as 0; --negative error refuses them.")
+        sales.values[negative] = 0
     return sales
 
 

@@ -10,10 +10,12 @@ import numpy as np
 from gdro_dist.apps.inventory.sales.history import Sales
 from gdro_dist.apps.inventory.sales.layouts import find_records
 from gdro_dist.core.errors import InputError, notice
+from gdro_dist.tables.doubt import Doubt
 from gdro_dist.tables.meanings import Meaning, hint
 from gdro_dist.tables.numbers import as_flag, looks_numeric
+from gdro_dist.tables.opening import read_table
 from gdro_dist.tables.options import ReadOptions
-from gdro_dist.tables.table import Table, column_key, read_table
+from gdro_dist.tables.table import Table, column_key
 from gdro_dist.tables.values import read_numbers
 
 KEYS = (Meaning.PRODUCT, Meaning.STORE, Meaning.LABEL, Meaning.GROUP)
@@ -154,7 +156,11 @@ def with_sold_out(sales: Sales, source: Any, options: ReadOptions) -> Sales:
     table = replace(table, vocabulary=[cell if as_flag(cell) is None else as_flag(cell) for cell in table.vocabulary])
     inverted, named = table.find(_SOLD_OUT), table.find([*_IN_STOCK, *_SOLD_OUT])
     changes = {"sales_column": table.names[named[0]] if named else None, "count_rows": None, "feature_columns": None}
-    records = find_records(table, options.model_copy(update=changes))
+    changes |= {"ignore_columns": None, "where": None, "all_rows": True}  # type: ignore[dict-item]
+    try:
+        records = find_records(table, options.model_copy(update=changes))
+    except Doubt as doubt:  # its options would be the sales' too
+        raise InputError(f"{doubt.why} Give it the sales' key columns, and call its flags in_stock.") from None
     position = {name.casefold(): index for index, name in enumerate(sales.products)}
     position |= {name: index for index, name in enumerate(sales.products)}
     column = np.array([position.get(name, position.get(name.casefold(), -1)) for name in records.products])
