@@ -1,4 +1,5 @@
 import doctest
+import inspect
 import itertools
 import re
 import runpy
@@ -124,3 +125,10 @@ def test_the_site_typesets_and_searches_from_files_alone(tab, tmp_path):
 def test_the_reference_is_that_of_todays_schema():
     page = (ROOT / "docs/reference.md").read_text()
     assert runpy.run_path(str(ROOT / "docs/config_reference.py"))["written"](page) == page, "run `make reference`"
+
+
+@pytest.mark.parametrize("name", sorted(set(gd.__all__) - {"InputError", "Notice", "Status"}))
+def test_every_argument_is_in_its_docstring(name):
+    prose = inspect.getdoc(public := getattr(gd, name)).partition(">>>")[0]
+    arguments = [argument for argument in inspect.signature(public).parameters if not argument.startswith("_")]
+    assert [argument for argument in arguments if not re.search(rf"\b{argument}\b", prose)] == []

@@ -127,6 +127,8 @@ class LastLayer(Weights):
     For a decoder that is its output layer, for a Gaussian head both heads, and for a flow each coupling's last layer.
     Whatever follows them stays, so the worst case keeps to the model's own range.
 
+    layers: their names, as for `Weights`. By default they are found from the module.
+
     >>> found = gd.solve(problem, generator, contexts[:1], method=gd.GDRO(1.0, family=gd.LastLayer()))
     >>> found.sample(generator, contexts[:1], 1000).shape
     torch.Size([1, 1000, 1])

@@ -67,6 +67,8 @@ def _range(support: Support) -> str:
 def inspect_model(model: Any, contexts: Any = None) -> Inspection:
     """Print how a model is called, its shapes, noise and range, and the result of each check.
 
+    contexts: a few to try it on, if it takes any.
+
     Returns the same, as `facts`, `checks` and `notices`.
 
     >>> found = gd.inspect_model(generator, contexts)

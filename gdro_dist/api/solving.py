@@ -81,7 +81,9 @@ def stress_test(
 ) -> Solution:
     """The worst case within `method`'s ball for a decision [B, ...], or one for all contexts, as it stands.
 
-    The other arguments and the errors are those of `solve`. Returns a `Solution` that holds your decision unchanged.
+    problem, nominal, contexts, seed, chunk_size, weights: as for `solve`, whose errors it has too.
+
+    Returns a `Solution` that holds your decision unchanged.
 
     >>> today = gd.stress_test(problem, scenarios, decision=[0.0], method=gd.W2(radius=4.0))
     >>> (today.worst_case_loss - today.nominal_loss).round(decimals=1)

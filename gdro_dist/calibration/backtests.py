@@ -30,20 +30,30 @@ from gdro_dist.solver.solution import Solution
 class Backtest(Summarised):
     """One row per context, in time order.
 
+    decision: [B, ...].
+    cost: [B], realized; NaN where the outcome is missing.
+    solution: the `Solution` of all the contexts.
+    shift: [B, D], by how many nominal standard deviations tracking moved each cloud.
+    stretch: [B, D], by what factor it stretched each.
+    ceiling: [B], the cost that was promised not to be passed, if one was asked for.
+    excess: [B, J], realized, of each chance constraint; above 0 it was broken.
+    tracks: whether the model was tracked.
+    periods: [B]: rows that were decided at one time share a number.
+
     >>> past = gd.backtest(problem, model, contexts, outcomes, method=gd.Nominal())
     >>> past.decision.shape, past.cost.shape
     (torch.Size([60, 1]), torch.Size([60]))
     """
 
-    decision: Tensor  # [B, ...]
-    cost: Tensor  # [B], realized; NaN where the outcome is missing
+    decision: Tensor
+    cost: Tensor
     solution: Solution
-    shift: Tensor  # [B, D], by how many nominal standard deviations tracking moved each cloud
-    stretch: Tensor  # [B, D]
-    ceiling: Tensor | None = None  # [B], the cost that was promised not to be passed, if one was asked for
-    excess: Tensor | None = None  # [B, J], realized, of each chance constraint; above 0 it was broken
+    shift: Tensor
+    stretch: Tensor
+    ceiling: Tensor | None = None
+    excess: Tensor | None = None
     tracks: bool = False
-    periods: np.ndarray | None = None  # [B]: rows that were decided at one time share a number
+    periods: np.ndarray | None = None
 
     def __repr__(self) -> str:
         known, held = self.cost.isfinite(), ""
@@ -59,7 +69,7 @@ class Backtest(Summarised):
         return self.solution.to_frame().assign(cost=self.cost.numpy())
 
     def compare(self, other: "Backtest") -> tuple[float, float, float]:
-        """This mean cost less that of another backtest on the same contexts, and the ends of its 95% interval."""
+        """This mean cost less that of the `other` backtest on the same contexts, and the ends of its 95% interval."""
         if self.cost.shape != other.cost.shape:
             raise InputError("The two backtests have different contexts. Run both on the same ones.")
         gaps = (self.cost - other.cost).double().numpy()
@@ -137,6 +147,8 @@ def backtest(
 
     outcomes has a row per context, with NaN for what was not recorded. Where it and the scenarios or contexts have
     names, they are matched by them, and dated contexts are put in time order.
+
+    nominal: the model, or ready scenarios, as for `solve`.
 
     Returns a `Backtest`. Raises `InputError` for bad input, including names that do not match.
 

@@ -262,7 +262,7 @@ def calibrate(
     >>> chosen.radius > 0  # the outcomes are more spread than the model believes
     True
     """
-    methods = list(method) if isinstance(method, list | tuple) else [GDRO() if method is None else method]
+    methods: list[Any] = list(method) if isinstance(method, list | tuple) else [GDRO() if method is None else method]
     if not methods or not all(isinstance(each, RobustMethod) for each in methods):
         raise InputError(f"method must have a radius to choose, such as gd.GDRO(); got {method!r}.")
     if isinstance(risk, str) and risk not in SCORES:

@@ -75,20 +75,29 @@ class DriftAlarm:
 class Health:
     """A policy's record over its last 60 outcomes. It prints as a few sentences.
 
+    alarm: the world has left what was calibrated.
+    cause: of the alarm, in words.
+    coverage: the share of the costs that stayed under their ceilings.
+    level: the share that should.
+    drift: the frozen model's mean error, in its own standard deviations.
+    cost: the mean realized cost.
+    nominal_cost: of the frozen model's own decisions.
+    coordinate: the outcome's column, or the context's, that the alarm is most about.
+
     >>> policy = gd.Policy(problem, model, gd.Nominal())
     >>> policy.health().alarm
     False
     """
 
     outcomes: int  # those that are known only in part count too, but have no cost
-    alarm: bool  # the world has left what was calibrated
+    alarm: bool
     cause: str | None
-    coverage: float  # the share of the costs that stayed under their ceilings
-    level: float  # the share that should
-    drift: float  # the frozen model's mean error, in its own standard deviations
+    coverage: float
+    level: float
+    drift: float
     cost: float
-    nominal_cost: float  # of the frozen model's own decisions
-    coordinate: str | None = None  # the outcome's column, or the context's, that the alarm is most about
+    nominal_cost: float
+    coordinate: str | None = None
 
     def __repr__(self) -> str:
         if not (self.outcomes or self.alarm):

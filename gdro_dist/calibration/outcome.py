@@ -22,19 +22,27 @@ from gdro_dist.solver.solution import Solution
 class Calibration(Summarised):
     """What `calibrate` chose.
 
+    method: the one that was chosen, with its radius.
+    curve: the objective and the mean worst-case loss at each radius that was solved.
+    scores: how far realized costs lay from expected ones on validation, for `ceiling`.
+    gain: what the choice saves on radius 0, estimated by cross-validation.
+    trials: each radius or rule that was tried, with its objective.
+    comparison: of several methods, a row for each, the simplest first.
+    why: the reason that it was chosen among them.
+
     >>> chosen = gd.calibrate(problem, model, contexts, outcomes, method=gd.W2())
     >>> list(chosen.curve)
     ['radius', 'objective', 'worst_case_loss']
     """
 
-    method: RobustMethod  # with its radius
-    curve: pd.DataFrame  # the objective and the mean worst-case loss at each radius that was solved
-    scores: Scores | None = None  # how far realized costs lay from expected ones on validation, for `ceiling`
-    gain: float = math.nan  # what the choice saves on radius 0, estimated by cross-validation
+    method: RobustMethod
+    curve: pd.DataFrame
+    scores: Scores | None = None
+    gain: float = math.nan
     _policy: Policy | None = None
-    trials: pd.DataFrame | None = None  # each radius or rule that was tried, with its objective
-    comparison: pd.DataFrame | None = None  # of several methods, a row for each, the simplest first
-    why: str = ""  # it was chosen among them
+    trials: pd.DataFrame | None = None
+    comparison: pd.DataFrame | None = None
+    why: str = ""
 
     def __repr__(self) -> str:
         tracks, saving = self._policy is not None and self._policy.tracks, ""

@@ -50,7 +50,7 @@ class Policy:
 
     Its tracker, its ceiling and its alarm are functions of that ledger. `Calibration.policy()` makes a calibrated one.
 
-    model: as `solve` takes it. With ready scenarios it is None, and each call takes the scenarios first.
+    problem, model: as `solve` takes them. With ready scenarios the model is None, and each call takes those first.
     track: correct the model from the outcomes that are observed.
     level: of each decision's cost ceiling.
     delay: how many more decisions are usually made before an outcome is known.
@@ -138,7 +138,7 @@ class Policy:
         self._kept.state.learning = Learning.after(replace(start, ceiling=ceiling))
 
     def has_observed(self, key: Any) -> bool:
-        """Whether the whole outcome of the context with this label has been learnt from."""
+        """Whether the whole outcome of the context with this `key` has been learnt from."""
         return self._kept.ledger.is_whole(label_keys([key])[0])
 
     def decide(
@@ -189,8 +189,10 @@ class Policy:
     def observe(self, contexts: Any, outcomes: Any, *, scenarios: Any = None, keys: Any = None) -> Observed:
         """Learn from outcomes, which may come late, out of order, in part as NaN, or twice. Each counts once.
 
-        Other values for a known outcome correct it. A context that was never decided for is decided for now. The
-        arguments are as for `decide`. Returns how many of the outcomes were `new`, `repeated` and `corrected`.
+        Other values for a known outcome correct it. A context that was never decided for is decided for now.
+        Returns how many of the outcomes were `new`, `repeated` and `corrected`.
+
+        contexts, scenarios, keys: those that `decide` was given for these outcomes.
         """
         book, (contexts, outcomes) = self._book, observed_part(contexts, outcomes, self._kept.columns)
         inputs = *self._inputs(contexts, scenarios), outcomes, self.method, self.seed
@@ -259,7 +261,7 @@ class Policy:
             self._kept = book.joined_with(saved)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write it as one safetensors file, which appears whole or not at all.
+        """Write it to `path` as one safetensors file, which appears whole or not at all.
 
         No outcome in that file is lost. Those that another writer has added are merged into this policy. A new
         calibration takes over the file's ledger, and replays it.
@@ -278,7 +280,7 @@ class Policy:
     def load(
         cls, path: str | os.PathLike, problem: DecisionProblem, model: Any = None, *, strict: bool = True, **own: Any
     ) -> "Policy":
-        """What `save` wrote. Nothing in the file is executed.
+        """What `save` wrote to `path`. Nothing in the file is executed.
 
         strict: refuse another model or problem than the saved one. Otherwise there is a notice, and the policy keeps
             its radius, drops all that it had learnt of the old model, and replays its ledger.

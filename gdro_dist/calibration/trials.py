@@ -72,16 +72,3 @@ def as_study(trials: list[Trial], ranges: dict[str, Range | list[Any]], names: l
         )
         study.add_trial(made)
     return study
-
-
-def importance_of(study: optuna.Study) -> dict[str, float]:
-    """Each setting's share of the objective's variation among the better trials; empty if too few ended."""
-    from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances  # slow to import
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Optuna asks whether a lower target is better, as it is
-            evaluator = PedAnovaImportanceEvaluator()
-            shares = get_param_importances(study, evaluator=evaluator, target=lambda trial: trial.values[0])
-    except (ValueError, RuntimeError, AssertionError):
-        return {}
-    return {name: float(share) for name, share in shares.items()}

@@ -31,10 +31,10 @@ def present(finished: "Finished") -> None:
         raise finished.error
 
 
-def write_report(store: Any, problem: Any = None) -> None:
+def write_report(store: Any, problem: Any = None, as_files: bool = False) -> None:
     from gdro_dist.report import page
 
-    print(f"\n{page.write_report(store, problem)}\nReport: {store.location}/report.html")
+    print(f"\n{page.write_report(store, problem, as_files=as_files)}\nReport: {store.location}/report.html")
 
 
 def existing_run(directory: str) -> Any:

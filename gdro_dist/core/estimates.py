@@ -57,9 +57,14 @@ def mean_interval(
     if not repeats.any():
         return _resampled(values, index)
     means = np.bincount(repeats, values) / np.bincount(repeats)
-    between, mean = half_width(means.std(ddof=1) / len(means) ** 0.5, len(means)), float(values.mean())
-    low, high = np.abs(np.array(_resampled(values, index)) - mean) if is_crossed else (0.0, 0.0)
-    return mean - math.hypot(low, between), mean + math.hypot(high, between)
+    between, mean = means.std(ddof=1) / len(means) ** 0.5, float(values.mean())
+    if not is_crossed:
+        return mean - half_width(between, len(means)), mean + half_width(between, len(means))
+    low, high = np.abs(np.array(_resampled(values, index)) - mean)
+    # Student's factor for a few seeds is large, and is due only as far as the seeds are what is uncertain.
+    share = between**2 / (between**2 + standard_error(values, index) ** 2) if between else 0.0
+    half = share * half_width(between, len(means)) + (1 - share) * ndtri(0.975) * between
+    return mean - math.hypot(low, half), mean + math.hypot(high, half)
 
 
 def _resampled(values: np.ndarray, index: np.ndarray) -> tuple[float, float]:

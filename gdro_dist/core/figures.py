@@ -18,9 +18,11 @@ STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "text.parse_math": False,  # labels are users' text
     "axes.formatter.use_mathtext": False,
+    "legend.fontsize": 8,
+    "pdf.fonttype": 42,  # journals refuse Type 3
     "svg.hashsalt": "gdro",
 }
-_LABEL_WIDTH = 0.16  # of the axis
+_MOST_DECADES = 5  # that get a label
 NOMINAL, WORST = _COLOURS[:2]
 
 
@@ -28,6 +30,7 @@ def canvas(title: str, height: float = 3.0) -> tuple[Figure, Any]:
     figure = Figure(figsize=(4.4, height), layout="constrained")
     axes = figure.subplots()
     axes.set_title(title[:60], loc="left")
+    figure.set_label(title)  # whole, for a caption
     return figure, axes
 
 
@@ -65,9 +68,7 @@ def radius_curve(title: str, radii: Any, objectives: Any, chosen: tuple[float, f
     for radius, label, style in zip(chosen, labels, ("--", ":")):
         axes.axvline(radius, color=WORST, linestyle=style, label=label)
     radius_axis(axes, radii)
-    span = max(objectives[0] - objectives.min(), 0.02 * abs(objectives[0]))
-    if np.isfinite(span) and span > 0:  # large radii cost so much that they would hide the minimum
-        axes.set_ylim(objectives.min() - 0.2 * span, objectives[0] + 2 * span)
+    show_the_minimum(axes, objectives)
     axes.set_ylabel("validation objective")
     axes.legend()
     return axes
@@ -84,20 +85,28 @@ def costs_over_time(times: Any, costs: np.ndarray, ceilings: np.ndarray | None) 
     return axes
 
 
+def show_the_minimum(axes: Any, objectives: np.ndarray) -> None:
+    """Large radii cost so much that they would hide it. The first objective is that of radius 0."""
+    least = np.nanmin(objectives)
+    span = max(objectives[0] - least, 0.02 * abs(objectives[0]))
+    if np.isfinite(span) and span > 0:
+        axes.set_ylim(least - 0.2 * span, objectives[0] + 2 * span)
+
+
 def radius_axis(axes: Any, radii: Any) -> None:
-    """Radii span orders of magnitude and include 0."""
+    """Logarithmic, with a tick at each power of ten and small ones between. 0 stands apart on the left."""
     positive = np.unique([radius for radius in radii if radius > 0])
-    if len(positive):
-        axes.set_xscale("symlog", linthresh=positive[0], linscale=0.4)
-        axes.set_xlim(-0.2 * positive[0], 1.4 * positive[-1])
-        ticks: dict[float, float] = {}
-        places = axes.xaxis.get_transform().transform([*axes.get_xlim(), 0, *positive])
-        shares = (places[2:] - places[0]) / (places[1] - places[0])
-        for radius, share in zip([0, *positive], shares):  # labels that are too close would overlap
-            ticks |= {radius: share} if all(share - other > _LABEL_WIDTH for other in ticks.values()) else {}
-        axes.set_xticks(list(ticks), [f"{tick:.3g}" for tick in ticks])
-        axes.minorticks_off()
-    axes.set_xlabel("radius")
+    if not len(positive):
+        return axes.set_xlabel("radius")
+    powers = np.arange(np.floor(np.log10(positive[0])), np.ceil(np.log10(positive[-1])) + 1)
+    decades, has_zero = 10.0**powers, min(radii) == 0
+    axes.set_xscale("symlog", linthresh=decades[0], linscale=0.8)
+    labelled = [0.0] * int(has_zero) + list(decades[:: -(-len(decades) // _MOST_DECADES)])
+    axes.set_xticks(labelled, [f"{tick:g}" for tick in labelled])
+    axes.set_xticks(np.outer(decades[:-1], np.arange(1, 10)).ravel(), minor=True)
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
+    axes.set_xlim(-0.2 * decades[0] if has_zero else 0.9 * decades[0], 1.15 * decades[-1])
+    axes.set_xlabel("radius (0, then logarithmic)" if has_zero else "radius (logarithmic)")
 
 
 def svg(figure: Figure) -> bytes:

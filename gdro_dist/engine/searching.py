@@ -82,7 +82,7 @@ def _fit(
         searching = tune.TuneConfig(reuse_actors=True, trial_dirname_creator=lambda trial: trial.trial_id, **tuning)
         results = tune.Tuner(trainable, param_space=space, tune_config=searching, run_config=running).fit()
 
-    reports = []
+    reports: list[Report] = []
     for result in (results[number] for number in range(len(results))):
         if result.error is not None:
             died = {"failure": "Its process died again and again.", "failure_type": "RunError"}

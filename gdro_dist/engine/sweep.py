@@ -21,7 +21,9 @@ from gdro_dist.engine.run import Finished, run_directory, scoring_pass
 from gdro_dist.engine.tune import calibrate, load_for_tuning, variant_pass, with_shared_settings, write_policy
 from gdro_dist.engine.verifying import verify
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.experiments.metrics import across_seeds
+from gdro_dist.experiments.metrics import REGRET, Design, across_seeds, with_intervals
+from gdro_dist.problems.base import Metric
+from gdro_dist.report import reading
 from gdro_dist.report.page import write_report
 from gdro_dist.runs.manifest import cell_folders, claim
 from gdro_dist.runs.passes import Pass
@@ -165,7 +167,7 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
         store.write("cells.csv", csv_bytes(swept.assign(folder=swept_folders, error=causes)))
         if tuned:
             _recommend(store, runs, swept, config)
-        headlines = [name for name, metric in first.job.problem.metrics.items() if metric.headline]
+        headlines = {name: metric for name, metric in first.job.problem.metrics.items() if metric.headline}
         summary = _combine(store, runs, swept, summaries, headlines) if summaries else None
     lines = [f"{len(errors)} cell(s) failed; the rest are finished. See cells.csv."]
     lines += [f"Cell {number}: {error}" for number, error in sorted(errors.items())[:5]]
@@ -173,7 +175,11 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
 
 
 def _combine(
-    store: Store, runs: dict[int, Tuning], swept: pd.DataFrame, summaries: dict[int, pd.DataFrame], headlines: list[str]
+    store: Store,
+    runs: dict[int, Tuning],
+    swept: pd.DataFrame,
+    summaries: dict[int, pd.DataFrame],
+    headlines: dict[str, Metric],
 ) -> pd.DataFrame:
     keys = pa.Table.from_pandas(swept, preserve_index=False).replace_schema_metadata()
     schemas = [pq.read_schema(runs[number].store.open("results.parquet")) for number in summaries]
@@ -189,6 +195,11 @@ def _combine(
                 append(pa.concat_tables(group))
                 group = []
     per_cell = swept.merge(pd.concat([summary.assign(cell=number) for number, summary in summaries.items()]), on="cell")
-    summary = across_seeds(per_cell, list(swept.columns[2:]), headlines, (store.manifest() or {})["seeds_share_data"])
+    design, varied = Design.of(store.manifest() or {}), list(swept.columns[2:])
+    metrics = {
+        name: metric for name, metric in ({"cost": Metric()} | REGRET | headlines).items() if name in schema.names
+    }
+    results = reading.results(store, ["seed", *varied, "block", "slice", "method", *metrics])
+    summary = with_intervals(across_seeds(per_cell, varied, design.is_crossed), results, varied, metrics, design)
     store.write("summary.csv", csv_bytes(summary))
     return summary

@@ -285,7 +285,7 @@ def as_task(function: Callable[..., Any], gpus: float, retries: int = 0, **optio
     options = {"num_cpus": 1, "num_gpus": gpus, "max_retries": retries, "scheduling_strategy": _ANYWHERE} | options
     if gpus:
         options["max_calls"] = 1
-    return ray.remote(**options)(function)
+    return ray.remote(**options)(function)  # type: ignore[call-overload]
 
 
 def cancel(tasks: Iterable[Any], force: bool = False) -> None:

@@ -73,8 +73,8 @@ class Outline:
     def of(cls, data: Dataset) -> "Outline":
         context = data.validation.contexts[0].numpy()
         shapes = list(context.shape), context.dtype.name, data.validation.outcomes.shape[-1]
-        rest = data.in_time_order, data.problem_defaults, data.keys, data.decimal_mark
-        return cls(data.columns, data.context_columns, *shapes, *rest)
+        outline = cls(data.columns, data.context_columns, *shapes, data.in_time_order, data.problem_defaults, data.keys)
+        return replace(outline, decimal_mark=data.decimal_mark)
 
     def plain(self) -> dict[str, Any]:
         defaults = {name: np.asarray(value).tolist() for name, value in self.problem_defaults.items()}

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gdro_dist.core.estimates import TAILS, cvar, half_width, mean_interval
+from gdro_dist.core.estimates import TAILS, cvar, mean_interval
 from gdro_dist.experiments.rows import BOOKKEEPING
 from gdro_dist.kinds import registry
 from gdro_dist.problems.base import Metric
@@ -79,17 +79,12 @@ class Summary:
         return pd.DataFrame(table)
 
 
-def across_seeds(summaries: pd.DataFrame, keys: list[str], headlines: list[str], share_data: bool) -> pd.DataFrame:
-    """Each metric's mean over the seeds, and Student's 95% interval for the cost and the `headlines`."""
+def across_seeds(summaries: pd.DataFrame, keys: list[str], share_data: bool) -> pd.DataFrame:
+    """Each column's mean over the seeds."""
     groups = summaries.drop(columns=["cell", "seed"]).groupby([*keys, "slice", "method"], sort=False)
-    table, seeds = groups.mean(), groups.size()
-    table.insert(0, "seeds", seeds)
+    table = groups.mean()
+    table.insert(0, "seeds", groups.size())
     table["contexts"] = groups["contexts"].agg("max" if share_data else "sum")
-    for metric in [name for name in dict.fromkeys(["mean_cost", *REGRET, *headlines]) if name in table]:
-        half = half_width(groups[metric].sem(), seeds)
-        place = table.columns.get_loc(metric)
-        table.insert(place + 1, f"{metric}_low", table[metric] - half)
-        table.insert(place + 2, f"{metric}_high", table[metric] + half)
     return table.reset_index()
 
 
@@ -110,6 +105,47 @@ class Design:
     def interval(self, values: pd.Series, rows: pd.DataFrame) -> tuple[float, float]:
         seeds = rows["seed"].to_numpy() if "seed" in rows else None
         return mean_interval(values.to_numpy(float), rows["block"].to_numpy(), seeds, **vars(self))
+
+    def definition(self, seeds: int, units: str = "contexts") -> str:
+        """What every interval of a report means, for its caption. `units` are the blocks of contexts."""
+        text = "Intervals are 95% confidence intervals for the mean"
+        if seeds > 1 and not self.is_crossed:
+            return f"{text} over new seeds and contexts. Each of the {seeds} seeds had contexts of its own."
+        resampled = f"runs of consecutive {units}" if self.is_ordered else units
+        if seeds > 1:
+            return (
+                f"{text} over new seeds and contexts. They resample {resampled}, and add the spread of {seeds} seeds."
+            )
+        return f"{text} over new contexts, for this one seed. They resample {resampled}."
+
+
+def _interval(rows: pd.DataFrame, name: str, metric: Metric, design: Design) -> tuple[float, float]:
+    """Of a metric's total in one seed. That of a share lies between 0 and 1."""
+    rows = rows.dropna(subset=name)
+    if rows.empty or metric.total not in ("mean", "sum"):
+        return np.nan, np.nan
+    ends = np.array(design.interval(rows[name], rows))
+    if name not in ("cost", *REGRET) and rows[name].between(0, 1).all():
+        ends = ends.clip(0, 1)
+    low, high = ends * (len(rows) / rows["seed"].nunique() if metric.total == "sum" else 1)
+    return low, high
+
+
+def with_intervals(
+    summary: pd.DataFrame, results: pd.DataFrame, keys: list[str], metrics: Mapping[str, Metric], design: Design
+) -> pd.DataFrame:
+    """A sweep's summary, with the ends of each of these metrics' intervals beside it."""
+    groups = results.groupby([*keys, "method"], sort=False, observed=True).indices
+    groups = {group if keys else (group,): rows for group, rows in groups.items()}
+    for name, metric in metrics.items():
+        ends, column = [], "mean_cost" if name == "cost" else name
+        for *group, part in summary[[*keys, "method", "slice"]].itertuples(index=False):
+            rows = results.iloc[groups.get(tuple(group), [])]
+            ends.append(_interval(rows if part == "all" else rows[rows["slice"] == part], name, metric, design))
+        summary = summary.drop(columns=[f"{column}_low", f"{column}_high"], errors="ignore")
+        for offset, (end, values) in enumerate(zip(("low", "high"), zip(*ends)), 1):
+            summary.insert(list(summary).index(column) + offset, f"{column}_{end}", values)
+    return summary
 
 
 def paired_difference(

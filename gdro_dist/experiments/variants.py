@@ -73,7 +73,7 @@ def _allowed_families(experiment: Experiment, label: str) -> list[str]:
 
 def _other_balls(experiment: Experiment, costs: dict[str, pd.Series], entries: dict[str, Entry]) -> dict[str, Entry]:
     """The leading GDRO in each family, and W2 in each shape."""
-    config, problem, tried = experiment.config, experiment.job.problem, {}
+    config, problem, tried = experiment.config, experiment.job.problem, dict[str, Entry]()
     if problem.plays_out or problem.constraints or offers(problem, OwnSearch):  # each ladder would take minutes
         return {}
     balls = [k for k in costs if config.methods[k].radius is not None and "schedule" not in entries[k]]

@@ -73,6 +73,28 @@ class Units(PerContext):
 class Draws(PerContext):
     """The nominal model's samples for a batch of contexts. A Family makes its scenarios from them.
 
+    center: [B, 1, D], the mean of the cloud that the adversary is fitted on.
+    spread: [B, 1, D], its standard deviation, made positive.
+    seeds: [B], for a method's own randomness.
+    latents: [B, M, L], for a TorchGenerator.
+    encodings: [B, ...], the contexts as its encoder gave them.
+    generator: the model, if it is one.
+    fresh: as many independent samples, for the audit. They may have a `fresh` in turn.
+    weights: [B, M], the scenarios' probabilities; None is uniform.
+    scale: [B, 1, D], the unit in which the ball measures each coordinate.
+    correction: [B, 2, D]: tracking turned the model's y into correction[0] + correction[1] · y.
+    outcome_shape: of one outcome, where that is not [D].
+    records: the contexts as the user gave them, where they have names.
+    roots: [B, 2, D, D]: for a ball in the covariance, the correlation's root and its inverse.
+    is_point: [B, 1, D], the coordinates that the model holds constant.
+    features: [B, ...], whatever a Family's `prepare` computes once.
+    knots: [B, K, D], of the Residual family, from the cloud that it is fitted on.
+    support: the model's own.
+    witness: [B, 8, D], a generator's outcomes for fixed latents, which it is known by.
+    has_even_latents: the model's only noise is a few latents, which Sobol's sequence covers evenly.
+    is_table: these scenarios are the whole law, and no more can be drawn.
+    source: a `Source` of more draws, for a problem with chance constraints.
+
     >>> class Shift(gd.Family):
     ...     def initial(self, draws):
     ...         return {"shift": torch.zeros_like(draws.center)}
@@ -83,28 +105,28 @@ class Draws(PerContext):
     """
 
     scenarios: Tensor  # [B, M, D]
-    center: Tensor  # [B, 1, D], the mean of the cloud that the adversary is fitted on
-    spread: Tensor  # [B, 1, D], its standard deviation, made positive
-    seeds: Tensor  # [B], for a method's own randomness
+    center: Tensor
+    spread: Tensor
+    seeds: Tensor
     contexts: Tensor | None = None  # [B, ...]
-    latents: Tensor | None = None  # [B, M, L], for a TorchGenerator
-    encodings: Tensor | None = None  # [B, ...], the contexts as its encoder gave them
-    generator: TorchGenerator | None = None  # the model, if it is one
-    fresh: "Draws | None" = None  # as many independent samples, for the audit. They may have a `fresh` in turn
-    weights: Tensor | None = None  # [B, M], the scenarios' probabilities; None is uniform
-    scale: Tensor | None = None  # [B, 1, D], the unit in which the ball measures each coordinate
-    correction: Tensor | None = None  # [B, 2, D]: tracking turned the model's y into correction[0] + correction[1] · y
-    outcome_shape: tuple[int, ...] | None = None  # of one outcome, where that is not [D]
-    records: Records | None = None  # the contexts as the user gave them, where they have names
-    roots: Tensor | None = None  # [B, 2, D, D]: for a ball in the covariance, the correlation's root and its inverse
-    is_point: Tensor | None = None  # [B, 1, D], the coordinates that the model holds constant
-    features: Any = None  # [B, ...], whatever a Family's `prepare` computes once
-    knots: Tensor | None = None  # [B, K, D], of the Residual family, from the cloud that it is fitted on
-    support: Support = Support()  # the model's own
-    witness: Tensor | None = None  # [B, 8, D], a generator's outcomes for fixed latents, which it is known by
-    has_even_latents: bool = False  # the model's only noise is a few latents, which Sobol's sequence covers evenly
-    is_table: bool = True  # these scenarios are the whole law, and no more can be drawn
-    source: Any = None  # a `Source` of more draws, for a problem with chance constraints
+    latents: Tensor | None = None
+    encodings: Tensor | None = None
+    generator: TorchGenerator | None = None
+    fresh: "Draws | None" = None
+    weights: Tensor | None = None
+    scale: Tensor | None = None
+    correction: Tensor | None = None
+    outcome_shape: tuple[int, ...] | None = None
+    records: Records | None = None
+    roots: Tensor | None = None
+    is_point: Tensor | None = None
+    features: Any = None
+    knots: Tensor | None = None
+    support: Support = Support()
+    witness: Tensor | None = None
+    has_even_latents: bool = False
+    is_table: bool = True
+    source: Any = None
 
     @property
     def fresh_sets(self) -> list["Draws"]:

@@ -56,6 +56,7 @@ class TorchGenerator:
         posterior. Only GAS-DRO needs them.
     dropout: whether dropout stays on. By default it does if you left it on in a module that is otherwise in
         eval mode, or if it is the module's only source of spread.
+    latent_dim: L, the numbers in one latent.
 
     >>> class Demand(torch.nn.Module):
     ...     def forward(self, latent, context):

@@ -5,6 +5,7 @@ import functools
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import torch
 from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, SerializeAsAny, model_validator
 from torch import Tensor, nn
 
@@ -118,7 +119,7 @@ class Fits(TrainableModel):
         """Each member prepares itself as it is fitted."""
 
     def loss(self, contexts: Tensor, outcomes: Tensor) -> Tensor:
-        return sum(fit.loss(contexts, outcomes) for fit in self.fits)
+        return torch.stack([fit.loss(contexts, outcomes) for fit in self.fits]).sum()
 
     def fit(self, train: Pairs, validation: Pairs, settings: Training) -> None:
         """A member with a seed is the model that a run with that seed would train on the same rows."""

@@ -172,6 +172,7 @@ class RobustMethod(Method):
     """A method with a radius, which `gdro tune` can calibrate. At radius 0 it is the nominal method.
 
     radius: one number, or one per context. Only `calibrate` does without.
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
 
     >>> class Padded(gd.RobustMethod):
     ...     def solve(self, batch):

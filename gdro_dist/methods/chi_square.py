@@ -34,6 +34,8 @@ class _ChiSquareBall(WeightBall):
 class ChiSquare(Reweighting):
     """min_w max_p Σ p_i f(w, y_i) subject to Σ (p_i − q_i)² / q_i ≤ radius, where q is nominal.
 
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
+
     >>> two = torch.tensor([[[0.0], [10.0]]])
     >>> found = gd.stress_test(gd.Newsvendor(1, 1), two, decision=[0.0], method=gd.ChiSquare(0.04))
     >>> found.weights.round(decimals=2)

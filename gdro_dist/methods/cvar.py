@@ -29,6 +29,8 @@ class CVaR(Reweighting):
 
     The radius is the CVaR's level, from 0 (the mean) to below 1.
 
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
+
     >>> two = torch.tensor([[[0.0], [10.0]]])
     >>> found = gd.stress_test(gd.Newsvendor(1, 1), two, decision=[0.0], method=gd.CVaR(0.2))
     >>> found.weights.round(decimals=2)

@@ -63,6 +63,10 @@ class DiffusionDRO(GameMethod):
     pairs: how many samples J averages over. Each is given a draw of the noise and its mirror image.
     layers: the denoiser's layers that may move. By default all do, and each context has a copy of them.
     budget: the most ascent steps. The ball is wide, so as for `GASDRO` the usual status is `budget_exhausted`.
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
+    tolerance: the solve ends when neither side can gain this share of the adversary's total gain.
+    schedule: an `Algorithm1`, to take the paper's steps in place of ours.
+    prove: True attacks every decision afresh and proves its bounds, and False none. By default only those in doubt are.
 
     >>> class Offset(torch.nn.Module):
     ...     def __init__(self):

@@ -28,6 +28,11 @@ class FlowDRO(GameMethod):
     steered until the radius is reached. `transport` applies the learned map to new samples.
     hidden: the width of v's one hidden layer.
     scale: the units in which moves are measured, as for `W2`.
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
+    budget: the most ascent steps, as one number or one per context.
+    tolerance: the solve ends when neither side can gain this share of the adversary's total gain.
+    schedule: an `Algorithm1`, to take the paper's steps in place of ours.
+    prove: True attacks every decision afresh and proves its bounds, and False none. By default only those in doubt are.
 
     >>> method = gd.FlowDRO(1.0)
     >>> found = gd.stress_test(problem, scenarios, decision=[0.0], method=method)
@@ -51,7 +56,7 @@ class FlowDRO(GameMethod):
         return attack.solution(batch, checks, epsilon=torch.zeros_like(batch.radius))
 
     def transport(self, problem: DecisionProblem, solution: Solution, samples: Any) -> Tensor:
-        """T(samples) [B, N, ...], with each context's own map from a `solution` that this method found."""
+        """T(samples) [B, N, ...], with each context's own map from this method's `solution` of the `problem`."""
         points, fitted = as_floats(samples, "samples").to(solution.scenarios), solution.scenarios
         if points.ndim != fitted.ndim or (len(points), *points.shape[2:]) != (len(fitted), *fitted.shape[2:]):
             raise InputError(f"samples must be shaped like {list(fitted.shape)}, but for their number on axis 1.")

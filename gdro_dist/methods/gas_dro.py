@@ -45,6 +45,11 @@ class GASDRO(GameMethod):
     J says little about a context that is not among the pairs, so the adversary's gain there keeps growing
     with its steps. The budget is part of the method, and the usual status is `budget_exhausted`.
 
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
+    tolerance: the solve ends when neither side can gain this share of the adversary's total gain.
+    schedule: an `Algorithm1`, to take the paper's steps in place of ours.
+    prove: True attacks every decision afresh and proves its bounds, and False none. By default only those in doubt are.
+
     >>> latents = torch.randn(50, 1)
     >>> pairs = latents, contexts[:50], contexts[:50] + 2 * latents + 0.5 * torch.randn(50, 1)
     >>> trained = gd.TorchGenerator(generator.module, 1, training_pairs=pairs)

@@ -35,6 +35,11 @@ class GDRO(GameMethod):
     enforce_fresh: refuse a model that has no new draws to hold the radius on.
     scale: the units in which moves are measured, as for `W2`.
     support: a Box, Simplex or Polytope of the outcomes that are possible.
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
+    budget: the most ascent steps, as one number or one per context.
+    tolerance: the solve ends when neither side can gain this share of the adversary's total gain.
+    schedule: an `Algorithm1`, to take the paper's steps in place of ours.
+    prove: True attacks every decision afresh and proves its bounds, and False none. By default only those in doubt are.
 
     >>> robust = gd.solve(problem, scenarios, method=gd.GDRO(radius=1.0))
     >>> robust.status[0], bool(robust.certificate.divergence_upper <= 1.0)

@@ -14,6 +14,8 @@ from gdro_dist.methods.reweighting import Reweighting
 class KL(Reweighting):
     """min_w max_p Σ p_i f(w, y_i) subject to KL(p ‖ nominal) ≤ radius, in nats.
 
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
+
     >>> two = torch.tensor([[[0.0], [10.0]]])
     >>> found = gd.stress_test(gd.Newsvendor(1, 1), two, decision=[0.0], method=gd.KL(0.02))
     >>> found.weights.round(decimals=2)

@@ -19,6 +19,8 @@ class Margin(RobustMethod):
     The problem says what that is: for the newsvendor, standard deviations added to the order.
     There is no adversary: the worst case reported is the nominal one.
 
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
+
     >>> gd.solve(problem, torch.tensor([[[18.0], [22.0]]]), method=gd.Margin(0.5)).decision
     tensor([[23.]])
     """

@@ -17,6 +17,7 @@ class Nominal(Method):
 
     prove: solve each context exactly, with a lower bound if the loss is convex. Otherwise a sampler's contexts are
         solved all at once, to within the noise of its draws.
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
 
     >>> gd.solve(problem, torch.arange(100.0).view(1, 100, 1), method=gd.Nominal()).decision
     tensor([[89.]])

@@ -82,6 +82,7 @@ class ParametricDRO(RobustMethod):
         in their means and in the diagonals of their precisions. "network" adds a hidden layer. That layer is trained
         once, on the losses of the decision that the search starts from, and the output layer answers every decision.
     hidden: the width of that layer.
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
 
     >>> found = gd.stress_test(problem, scenarios, decision=[0.0], method=gd.ParametricDRO(0.125, family="gaussian"))
     >>> found.divergence.round(decimals=3), bool(found.worst_case_loss > found.nominal_loss)

@@ -32,6 +32,7 @@ class SinkhornDRO(RobustMethod):
     draws: Monte Carlo points per scenario. `Solution.scenarios` holds one of them per scenario, drawn
         by the worst-case weights, and `worst_case_loss` averages over all of them.
     scale: the units in which moves are measured, as for `W2`.
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
 
     >>> found = gd.solve(problem, scenarios, method=gd.SinkhornDRO(1.0))
     >>> bool(found.worst_case_loss > found.nominal_loss)

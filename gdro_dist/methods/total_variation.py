@@ -25,6 +25,8 @@ class _TotalVariationBall(WeightBall):
 class TotalVariation(Reweighting):
     """min_w max_p Σ p_i f(w, y_i) subject to ½ Σ |p_i − q_i| ≤ radius, where q is nominal.
 
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
+
     >>> two = torch.tensor([[[0.0], [10.0]]])
     >>> found = gd.stress_test(gd.Newsvendor(1, 1), two, decision=[0.0], method=gd.TotalVariation(0.1))
     >>> found.weights.round(decimals=2)

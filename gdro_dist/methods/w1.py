@@ -28,6 +28,7 @@ class W1(RobustMethod):
     scale: the unit of each coordinate's moves, as in W2. A 0 holds a coordinate fixed.
     tolerance: the gap to stop at, as a share of the adversary's gain.
     prove: as for `GDRO`.
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
 
     >>> robust = gd.solve(gd.Newsvendor(9, 1), torch.full((1, 8, 1), 20.0), method=gd.W1(2.0, support=gd.Box(0, 30)))
     >>> robust.decision.round(decimals=1), robust.worst_case_loss.round(decimals=1)

@@ -35,6 +35,11 @@ class W2(GameMethod):
         coordinate's nominal standard deviation, and "covariance" the nominal cloud's covariance; both leave the radius
         without units. An array [D] or [B, D] gives each coordinate's unit, and 0 holds a coordinate fixed.
     support: a Box, Simplex or Polytope of the outcomes that are possible.
+    samples, sampling: how many scenarios each context gets, and whether its latents are "random" or "sobol".
+    budget: the most ascent steps, as one number or one per context.
+    tolerance: the solve ends when neither side can gain this share of the adversary's total gain.
+    schedule: an `Algorithm1`, to take the paper's steps in place of ours.
+    prove: True attacks every decision afresh and proves its bounds, and False none. By default only those in doubt are.
 
     >>> robust = gd.solve(gd.Newsvendor(9, 1), torch.full((1, 8, 1), 20.0), method=gd.W2(radius=9.0))
     >>> robust.decision.round(decimals=2)

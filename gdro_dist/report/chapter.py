@@ -20,11 +20,15 @@ class Chapter:
     figures: Iterable[Figure] = ()
     folded: list[Printed] = field(default_factory=list)
     drawn: Iterable[Image] = ()
+    note: str = ""  # for the captions of its figures
 
     def images(self) -> list[Image]:
         return [*map(image_of, self.figures), *self.drawn]
 
 
+def title_of(figure: Figure) -> str:
+    return str(figure.get_label()) or figure.axes[0].get_title("left") or figure.axes[0].get_title()
+
+
 def image_of(figure: Figure) -> Image:
-    axes = figure.axes[0]
-    return axes.get_title("left") or axes.get_title(), base64.b64encode(svg(figure)).decode()
+    return title_of(figure), base64.b64encode(svg(figure)).decode()

@@ -29,12 +29,15 @@ def _judged(labels: list[str], rows: list[tuple[Any, ...]]) -> pd.DataFrame:
 
 
 def differences(results: pd.DataFrame, baseline: str, design: Design) -> pd.DataFrame:
-    """Each method's cost less the baseline's, per slice."""
+    """Each method's mean cost, and that less the baseline's, per slice. The baseline's own row comes first."""
     rows = []
     for name, part in slices(results).items():
-        others = (method for method in part["method"].unique() if method != baseline)
-        rows += [(name, method, *paired_difference(part, method, baseline, design=design)) for method in others]
-    return _judged(["slice", "method"], rows)
+        means = part.groupby("method", sort=False, observed=True)["cost"].mean()
+        for method in sorted(means.index, key=lambda label: label != baseline):
+            rows.append((name, method, means[method], *paired_difference(part, method, baseline, design=design)))
+    table = _judged(["slice", "method", "mean"], rows)
+    table.loc[table["method"] == baseline, ["95% from", "to", "verdict"]] = np.nan, np.nan, "baseline"
+    return table
 
 
 def pairs(results: pd.DataFrame, kinds: dict[str, str], design: Design) -> pd.DataFrame:
@@ -177,6 +180,7 @@ def paired(results: pd.DataFrame, keys: list[str], baseline: str, design: Design
     table = pd.DataFrame(rows, columns=[*keys, "method", "seeds", "mean", "change", "low", "high"])
     table["verdict"] = list(map(verdict, table["low"], table["high"]))
     table.loc[(table["change"] == 0) & (table["high"] == 0), "verdict"] = "the same"
+    table.loc[table["method"] == baseline, ["low", "high", "verdict"]] = np.nan, np.nan, "baseline"
     return table.astype({"method": str})
 
 

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,12 @@ from gdro_dist.kinds import registry
 from gdro_dist.problems.base import DecisionProblem
 from gdro_dist.problems.pictures import Examples
 from gdro_dist.report import findings, plots, reading
-from gdro_dist.report.chapter import Chapter, Image, image_of
+from gdro_dist.report.chapter import Chapter, Image, image_of, title_of
+from gdro_dist.report.figure_files import write_figures
+from gdro_dist.report.latex import tables_file
 from gdro_dist.report.run_page import run_chapters
 from gdro_dist.report.sweep_page import sweep_chapters
-from gdro_dist.report.tables import as_table, latex
+from gdro_dist.report.tables import as_table
 from gdro_dist.runs.store import Store
 
 _EXAMPLE_ROWS = 256
@@ -32,11 +35,13 @@ def write_page(store: Store, chapters: list[Chapter], with_figures: bool = True,
     """`parts` are the page's name, manifest, answer and config."""
     page = _TEMPLATE.render(sections=chapters, with_figures=with_figures, **parts)
     store.write("report.html", page.encode())
-    store.write("tables.tex", latex([table for chapter in chapters for table in chapter.tables]).encode())
+    store.write("tables.tex", tables_file([table for chapter in chapters for table in chapter.tables]).encode())
 
 
-def write_report(store: Store, problem: DecisionProblem | None = None, with_figures: bool = True) -> str:
-    """Returns the answer that the page opens with."""
+def write_report(
+    store: Store, problem: DecisionProblem | None = None, with_figures: bool = True, as_files: bool = False
+) -> str:
+    """With `as_files`, the figures also get files of their own. Returns the answer that the page opens with."""
     if store.open("summary.csv") is None or store.open("results.parquet") is None:
         raise InputError("This run has no results yet. Run its command again to finish it.")
     manifest: dict[str, Any] = store.manifest() or {}
@@ -51,8 +56,15 @@ def write_report(store: Store, problem: DecisionProblem | None = None, with_figu
         pictures = _pictures(store, config["problem"]["kind"], problem, kinds) if with_figures else {}
         chapters += [Chapter(title, _ABOUT_EXAMPLES, drawn=images) for title, images in pictures.items()]
         chapters.append(_health(store))
+        chapters = [replace(chapter, figures=list(chapter.figures)) for chapter in chapters] if as_files else chapters
         settings = reading.config_text(store, "calibrated.yaml") or reading.config_text(store, "config.yaml")
         write_page(store, chapters, with_figures, name=name, manifest=manifest, answer=answer, config=settings)
+        if as_files:
+            drawn = [(figure, chapter.note) for chapter in chapters for figure in chapter.figures]
+            examples = _drawn(store, config["problem"]["kind"], problem, kinds).values()
+            drawn += [(figure, _ABOUT_EXAMPLES) for figures in examples for figure in figures]
+            captions = [f"{title_of(figure)}. {note}".strip() for figure, note in drawn]
+            write_figures(store, [figure for figure, _ in drawn], captions)
     if with_figures:
         store.write(PICTURES, json.dumps(pictures).encode())
     return "\n".join(answer)
@@ -80,10 +92,14 @@ def _pictures(
     """The problem's own pictures. A run directory keeps them, because a report runs none of a user's code."""
     if problem is None and (kept := reading.text(store, PICTURES)):
         return json.loads(kept)
+    drawn = _drawn(store, kind, problem, kinds)
+    return {title: images for title, figures in drawn.items() if (images := [image_of(figure) for figure in figures])}
+
+
+def _drawn(store: Store, kind: str, problem: DecisionProblem | None, kinds: dict[str, str]) -> dict[str, Any]:
     if store.open("scenarios.parquet") is None:
         return {}
     rows = next(pq.ParquetFile(store.open("scenarios.parquet")).iter_batches(_EXAMPLE_ROWS)).to_pandas()
     columns = (store.manifest() or {}).get("notes", {}).get("columns")
     examples = Examples([group for _, group in rows.groupby("context_id", sort=False)], kinds, columns)
-    drawn = (problem or registry.find("problem", kind).problem_type).pictures(examples)
-    return {title: images for title, figures in drawn.items() if (images := [image_of(figure) for figure in figures])}
+    return (problem or registry.find("problem", kind).problem_type).pictures(examples)

@@ -17,6 +17,7 @@ from gdro_dist.report.page import PICTURES, write_page
 from gdro_dist.report.tables import as_table, number
 from gdro_dist.runs.store import Store
 
+_PAIRED = "Each difference is paired, and has a 95% confidence interval as in its study's own table."
 _LEAST_BLOCKS = 4  # with fewer, blocks that happen to agree give a narrow interval
 
 
@@ -93,8 +94,11 @@ def write_reproduction(store: Store, studies: list[str], is_quick: bool) -> list
             claims.append(_claims(results, paper, design))
             counts = ", ".join(f"{count} {verdict}" for verdict, count in claims[-1]["verdict"].value_counts().items())
             answer[-1] += f" Of the paper's claims: {counts}."
+        defined = design.definition(results["seed"].nunique(), reading.notes_of(sweep.manifest() or {})["block_name"])
         parts = figures.groupby("slice", sort=False)
-        tables = [as_table(f"{paper['title']}, {part} contexts", _side_by_side(rows, times)) for part, rows in parts]
+        tables = [
+            as_table(f"{paper['title']}, {part} contexts", _side_by_side(rows, times), defined) for part, rows in parts
+        ]
         text = f"Each of our figures has its 95% interval, over {size}. The rows that the paper lacks are ours."
         folder = reading.csv(sweep, "cells.csv", ["folder"])["folder"][0]
         scenes = json.loads(reading.text(sweep, f"cells/{folder}/{PICTURES}") or "{}").get("Scenes", [])
@@ -104,7 +108,9 @@ def write_reproduction(store: Store, studies: list[str], is_quick: bool) -> list
     else:
         store.write("claims.csv", csv_bytes(pd.concat(claims)))
         text = "A claim is reproduced if the whole interval of our paired difference lies on its side of 0."
-        chapters.insert(0, Chapter("The paper's claims", text, [as_table("GDRO less its rival", pd.concat(claims))]))
+        chapters.insert(
+            0, Chapter("The paper's claims", text, [as_table("GDRO less its rival", pd.concat(claims), _PAIRED)])
+        )
     table = as_table("Our choices", pd.DataFrame(choices, columns=["study", "choice"]))
     chapters.append(Chapter("Where the paper is silent", "These are the points on which we had to choose.", [table]))
     manifest = {"command": "reproduce", "versions": (store.child(studies[0]).manifest() or {})["versions"]}

@@ -1,4 +1,4 @@
-"""The report's figures, as SVG."""
+"""Figures of a run's or a sweep's results."""
 
 import itertools
 import math
@@ -8,57 +8,29 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gdro_dist.core.figures import NOMINAL, WORST, canvas, radius_axis, radius_curve
+from gdro_dist.core.figures import NOMINAL, canvas, radius_axis
 from gdro_dist.report.findings import described
 
 
 def intervals(rows: pd.DataFrame, title: str, columns: tuple[str, str, str], label: str, zero: bool) -> Figure:
     figure, axes = canvas(title, 1.3 + 0.28 * len(rows))
     places, (middle, low, high) = np.arange(len(rows))[::-1], (rows[name] for name in columns)
-    axes.hlines(places, low, high, color=NOMINAL)
-    axes.plot(middle, places, "o", color=NOMINAL)
+    axes.hlines(places, low, high, color=NOMINAL, label="95% interval")
+    axes.plot(middle, places, "o", color=NOMINAL, label="mean")
     axes.locator_params(axis="x", nbins=4)
     if zero:
-        axes.axvline(0, color="#888888", linewidth=0.8)
-    axes.set_yticks(places, [name[:32] for name in rows["method"]])
+        axes.axvline(0, color="#888888", linewidth=0.8, label="no difference")
+    axes.set_yticks(places, [name[:24] for name in rows["method"]])
     axes.set(xlabel=label, ylim=(-0.6, len(rows) - 0.4))
     return figure
-
-
-def calibration(curve: pd.DataFrame, trials: pd.DataFrame) -> Iterator[Figure]:
-    for row in trials[trials["chosen"]].itertuples():
-        path = curve[curve["method"] == row.method]
-        yield radius_curve(row.method, path["radius"], path["objective"], (row.radius_low, row.radius_high)).figure
-        if row.rule == "linear" and np.isfinite(row.anchor_low):
-            figure, axes = canvas(f"{row.method}: the chosen rule")
-            margin = (row.anchor_high - row.anchor_low) / 2 or 1
-            risks = [row.anchor_low - margin, row.anchor_low, row.anchor_high, row.anchor_high + margin]
-            axes.plot(risks, np.repeat([row.radius_low, row.radius_high], 2), color=WORST)
-            axes.set(xlabel="risk score", ylabel="radius", ylim=(0, None))
-            yield figure
-
-
-def search_progress(trials: pd.DataFrame, importance: dict[str, dict[str, float]]) -> Iterator[Figure]:
-    for method, shares in importance.items():
-        tried = trials[(trials["method"] == method) & ~trials["pruned"]]
-        figure, axes = canvas(f"{method}: the trials that ran to the end")
-        axes.plot(tried["trial"], tried["objective"], "o", markersize=3, label="trial")
-        axes.step(tried["trial"], tried["objective"].cummin(), where="post", label="best so far")
-        axes.set(xlabel="trial", ylabel="validation objective")
-        axes.legend()
-        yield figure
-        if shares:
-            figure, axes = canvas(f"{method}: each setting's importance", 1.3 + 0.28 * len(shares))
-            axes.barh([name[-32:] for name in shares][::-1], list(shares.values())[::-1])
-            yield figure
 
 
 def drift(states: pd.DataFrame) -> Iterator[Figure]:
     for column, title, rest in (("shift", "Shift, in nominal standard deviations", 0), ("stretch", "Stretch", 1)):
         figure, axes = canvas(title, 2.4)
-        axes.axhline(rest, color="#888888", linewidth=0.8)
-        axes.plot(states["context_id"], states[column], linewidth=1)
-        axes.set_xlabel("test context")
+        axes.axhline(rest, color="#888888", linewidth=0.8, label="no correction")
+        axes.plot(states["context_id"], states[column], linewidth=1, label=column)
+        axes.set(xlabel="test context", ylabel=column)
         axes.locator_params(axis="x", nbins=5)
         yield figure
 
@@ -71,22 +43,28 @@ def cost_by_key(summary: pd.DataFrame, keys: list[str], most: int) -> Iterator[F
         others = [other for other in keys if other != key]
         groups = (rows for _, rows in summary.groupby(others, sort=False)) if others else [summary]
         for rows in itertools.islice((group for group in groups if group[key].nunique() > 1), most):
-            figure, axes = canvas(described(rows.iloc[0], others) or f"Cost against {key}")
+            figure, axes = canvas(", at ".join(filter(None, [f"Cost against {key}", described(rows.iloc[0], others)])))
             lines, is_numeric = [], rows[key].dtype.kind in "fiu"
             places = {value: value if is_numeric else place for place, value in enumerate(rows[key].unique())}
-            for _, line in rows.groupby("method", sort=False):
+            for method, line in rows.groupby("method", sort=False):
                 line = line.sort_values(key) if is_numeric else line
                 style = "o" if not is_numeric else "-o" if len(line) < 30 else "-"
-                lines += axes.plot(line[key].map(places), line["mean_cost"], style, markersize=4)
+                lines += axes.plot(line[key].map(places), line["mean_cost"], style, markersize=4, label=method)
                 ends = line["mean_cost_low"], line["mean_cost_high"]
-                axes.vlines(line[key].map(places), *ends, color=lines[-1].get_color(), alpha=0.5)
+                axes.vlines(
+                    line[key].map(places),
+                    *ends,
+                    color=lines[-1].get_color(),
+                    alpha=0.5,
+                    label=f"{method}, 95% interval",
+                )
             if not is_numeric:
                 shown = list(places)[:: math.ceil(len(places) / 8)]
                 labels = [value[-24:] for value in shown]
                 axes.set_xticks([places[value] for value in shown], labels, rotation=30, ha="right")
-            elif key.endswith("radius"):
-                radius_axis(axes, rows[key])
             axes.set(xlabel=key, ylabel="mean test cost")
+            if is_numeric and key.endswith("radius"):
+                radius_axis(axes, rows[key])
             axes.legend(lines, [name[:32] for name in rows["method"].unique()])
             yield figure
 
@@ -96,9 +74,11 @@ def steps_used(results: pd.DataFrame) -> Iterator[Figure]:
     if len(used):
         figure, axes = canvas("Contexts finished, by ascent steps")
         lines = []
-        for _, rows in used.groupby("method", sort=False, observed=True):
+        for method, rows in used.groupby("method", sort=False, observed=True):
             shares = rows["steps"].value_counts(normalize=True).sort_index().cumsum()
-            lines += axes.step([0, *shares.index, 1.05 * used["steps"].max()], [0, *shares, 1], where="post")
+            lines += axes.step(
+                [0, *shares.index, 1.05 * used["steps"].max()], [0, *shares, 1], where="post", label=method
+            )
         axes.legend(lines, list(used["method"].unique()))
         axes.set(xlabel="ascent steps", ylabel="share of contexts", xlim=(0, None))
         yield figure

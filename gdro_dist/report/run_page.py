@@ -7,12 +7,13 @@ import pandas as pd
 
 from gdro_dist.config.schema import DEFAULT_CEILING
 from gdro_dist.experiments.metrics import Design
-from gdro_dist.report import findings, plots, reading
+from gdro_dist.report import findings, plots, reading, search_plots
 from gdro_dist.report.chapter import Chapter
-from gdro_dist.report.tables import as_table, number, summary_tables
+from gdro_dist.report.tables import as_table, number, ranked_table, summary_tables
 from gdro_dist.runs.store import Store
 
 _COLUMNS = ["context_id", "method", "slice", "cost", "block", "worst_case_loss"]
+_PAIRED = "Differences are paired by context, and are not corrected for comparing several methods."
 _REALIZED = "These costs were realized on test contexts."
 _EXPECTED = "No outcomes were given, so costs are expectations under the scenarios."
 
@@ -23,13 +24,23 @@ def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> 
     results = reading.results(store, [*_COLUMNS, "cost_draws"] if column else _COLUMNS)
     has_outcomes = notes["has_outcomes"]
     design = Design.of(store.manifest() or {})
+    units = notes["block_name"] if results["block"].nunique() < results["context_id"].nunique() else "contexts"
+    defined = f"{design.definition(1, units)} {_PAIRED}"
     note = _REALIZED if has_outcomes else _EXPECTED
-    chapters = [Chapter("Results", f"{note} Lower is better.", summary_tables(summary, notes["hidden_columns"]))]
+    chapters = [
+        Chapter("Results", f"{note} Lower is better.", summary_tables(summary, notes["hidden_columns"], kinds, note))
+    ]
     lead = findings.lowest(summary, column) if column else ""
     if column.startswith("cvar") and len(kinds) > 1:
         subject, sentence, table = findings.tail_comparison(results, column, kinds, design)
-        text = f"Each method's {column} less {subject}'s, with 95% intervals from a paired bootstrap."
-        chapters.append(Chapter(f"Differences in {column}", text, [as_table(f"Paired differences in {column}", table)]))
+        text = f"Each method's {column} less {subject}'s."
+        chapters.append(
+            Chapter(
+                f"Differences in {column}",
+                text,
+                [ranked_table(f"Paired differences in {column}", table, defined, kinds)],
+            )
+        )
         lead += sentence
     answer = [
         lead
@@ -38,15 +49,17 @@ def run_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -> 
     ]
     baseline = next((label for label, kind in kinds.items() if kind == "nominal"), None)
     if baseline is not None and len(kinds) > 1:
-        chapters.append(_differences(results, baseline, notes["block_name"], design))
+        chapters.append(_differences(results, baseline, kinds, design, defined))
     if len(pairs := findings.pairs(results, kinds, design)):
-        text = "Each method's cost less another's, with intervals as above. `gd.Run(...).compare` gives any other pair."
-        chapters.append(Chapter("Robust methods against each other", text, [as_table("Pairs of methods", pairs)]))
+        text = "Each method's cost less another's. `gd.Run(...).compare` gives any other pair."
+        chapters.append(
+            Chapter("Robust methods against each other", text, [as_table("Pairs of methods", pairs, defined)])
+        )
     if (choice := recommendation(store, column or "mean_cost", kinds)) is not None:
         answer = [f"{choice['why']} Its config is recommended.yaml.", f"On test, in hindsight: {answer[0]}"]
         chapters.append(_recommendation(choice, column or "mean cost"))
     if is_tuned := store.open("trials.parquet") is not None:
-        chapters.append(_calibration(store))
+        chapters.append(calibration_chapter(store))
     if has_outcomes and not column and (is_tuned or summary["mean_radius"].any()):
         text = (
             "A worst case is a mean loss, and it holds only if the truth lies in the ball. It covers when it is at "
@@ -97,19 +110,15 @@ def _ceilings(store: Store) -> list[Chapter]:
     return [Chapter("Cost ceilings", text, [as_table("Ceilings on test", table.reset_index())])]
 
 
-def _differences(results: pd.DataFrame, baseline: str, block_name: str, design: Design) -> Chapter:
+def _differences(results: pd.DataFrame, baseline: str, kinds: dict[str, str], design: Design, defined: str) -> Chapter:
     table, columns = findings.differences(results, baseline, design), ("difference", "95% from", "to")
-    unit = block_name if results["block"].nunique() < results["context_id"].nunique() else "contexts"
-    unit = f"runs of consecutive {unit}" if design.is_ordered else unit
     figures = (
-        plots.intervals(rows, f"{name} contexts".capitalize(), columns, f"cost less {baseline}'s", zero=True)
+        plots.intervals(rows, f"Differences on {name} contexts", columns, f"cost less {baseline[:24]}'s", zero=True)
         for name, rows in table.groupby("slice", sort=False)
     )
-    text = (
-        f"Each method's cost less {baseline}'s, context by context, so a negative difference is a saving. The 95% "
-        f"intervals resample whole {unit}, and are not corrected for comparing several methods."
-    )
-    return Chapter(f"Differences from {baseline}", text, [as_table("Paired differences in cost", table)], figures)
+    text = f"Each method's cost less {baseline}'s, so a negative difference is a saving."
+    printed = ranked_table(f"Paired differences in cost from {baseline}", table, defined, kinds, ["slice"])
+    return Chapter(f"Differences from {baseline}", text, [printed], figures, note=defined)
 
 
 def recommendation(store: Store, column: str, kinds: dict[str, str]) -> dict[str, Any] | None:
@@ -139,30 +148,37 @@ def _recommendation(choice: dict[str, Any], measure: str) -> Chapter:
         text += f"{number(choice['best_tested'])}."
     else:
         text += ", and no method did better in hindsight."
-    table = as_table("On validation, the simplest first", pd.DataFrame(choice["validation"]))
+    table = ranked_table("On validation, the simplest first", pd.DataFrame(choice["validation"]), "", {})
     return Chapter("Recommendation", text, [table])
 
 
-def _calibration(store: Store) -> Chapter:
+def calibration_chapter(store: Store) -> Chapter:
     trials, curve = (store.read_table(name).to_pandas() for name in ("trials.parquet", "curve.parquet"))
     shown = trials.dropna(axis=1, how="all")
     chosen = shown[shown["chosen"]].drop(columns=["trial", "pruned", "chosen"]).dropna(axis=1, how="all")
     tables = [as_table("Calibrated rules", chosen)]
+    manifest, figures = store.manifest() or {}, list[Any]()
     if "second_objective" in shown:
-        ended = shown[~shown["pruned"]].sort_values(["objective", "second_objective"]).dropna(subset="second_objective")
-        best_before = ended.groupby("method")["second_objective"].cummin().groupby(ended["method"]).shift()
-        front = ended[~(ended["second_objective"] >= best_before)].sort_values("method", kind="stable")
         kept = ["method", "trial", "rule", "radius_low", "radius_high", "settings", "objective", "second_objective"]
-        tables.append(as_table("The front: no other trial is better in both objectives", front.filter(kept)))
-    progress = plots.search_progress(trials, store.read_json("importance.json") or {})
+        tables.append(
+            as_table(
+                "The front: no other trial is better in both objectives", search_plots.front_of(shown).filter(kept)
+            )
+        )
+        figures.append(search_plots.front(shown, manifest["config"]["tune"]["objective"]))
+    importance = store.read_json("importance.json") or {}
+    if manifest["format_version"] < 5:  # those shares were not tested against chance
+        importance = dict.fromkeys(importance, {})
+    progress = search_plots.search_progress(trials, importance)
     listed = shown.drop(columns=["solved_objective", "cross_validated_gain"], errors="ignore")
     return Chapter(
         "Cost against radius, and the calibrated rules",
         "The radii were chosen on validation contexts alone. A rule's radius rises from low to high as the risk score "
         "goes from one anchor to the other. A radius is the average of the winners over many reweightings of the "
         "contexts, so it is seldom the lowest trial. The objective flatters the choice; the cross-validated gain over "
-        "radius 0 does not. Where the share solved is below 1, the other contexts borrowed the solved ones' moves.",
+        "radius 0 does not. Where the share solved is below 1, the other contexts borrowed the solved ones' moves. A "
+        "setting's importance is shown only where its effect on the ranking of the trials is more than chance.",
         tables,
-        itertools.chain(plots.calibration(curve, trials), progress),
+        itertools.chain(search_plots.calibration(curve, trials), figures, progress),
         [as_table(f"All {len(trials)} trials", listed)],
     )

@@ -1,9 +1,8 @@
-"""The summary as text for a terminal, as cells for the page, and as LaTeX."""
+"""Tables as cells of text, for a terminal, the page and LaTeX."""
 
 import math
-import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,8 @@ _HEADINGS = {
     "cvar90": "CVaR90",
     "cvar95": "CVaR95",
 }
+_COSTS = ("mean_cost", "mean", "regret", "objective", "q90", "q95", "cvar90", "cvar95")
 _TERMINAL_ROWS = 200
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,8 @@ class Printed:
     rows: list[list[str]]
     numeric: list[bool]
     links: list[str] = field(default_factory=list)  # of each row's first cell
+    note: str = ""  # the rest of the caption, which defines what the columns do not
+    best: frozenset[tuple[int, int]] = frozenset()  # the rows and columns of the cells in bold
 
 
 def number(value: Any) -> str:
@@ -45,22 +46,39 @@ def _is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "fiu" or bool(column.astype(str).str.fullmatch(r"[-+]?[\d.]+%|-").all())
 
 
-def as_table(caption: str, frame: pd.DataFrame) -> Printed:
+def as_table(caption: str, frame: pd.DataFrame, note: str = "") -> Printed:
     headings = [
         name if "." in name else _HEADINGS.get(name, name[:1].upper() + name[1:].replace("_", " ")) for name in frame
     ]
     rows = [[number(value) for value in row] for row in frame.itertuples(index=False)]
-    return Printed(caption, headings, rows, [_is_numeric(frame[name]) for name in frame])
+    return Printed(caption, headings, rows, [_is_numeric(frame[name]) for name in frame], note=note)
 
 
-def summary_tables(summary: pd.DataFrame, hide: Iterable[str] = ()) -> list[Printed]:
-    """One table per slice. Of the intervals across seeds, only the cost's is shown."""
+def ranked_table(
+    caption: str, frame: pd.DataFrame, note: str, kinds: Mapping[str, str], within: Sequence[str] = ()
+) -> Printed:
+    """With the lowest of each cost in bold, among the rows that agree `within` those columns. No oracle competes."""
+    frame = frame.reset_index(drop=True)
+    rivals = frame[frame["method"].map(kinds) != "oracle"]
+    groups = [rivals[name] for name in within] or np.zeros(len(rivals))
+    best = set()
+    for name in [name for name in _COSTS if name in frame]:
+        is_lowest = rivals[name] == rivals[name].groupby(groups).transform("min")
+        best |= {(row, list(frame).index(name)) for row in rivals.index[is_lowest]}
+    table = as_table(caption, frame, f"{note} The lowest cost is in bold.".strip())
+    return replace(table, best=frozenset(best))
+
+
+def summary_tables(
+    summary: pd.DataFrame, hide: Iterable[str], kinds: Mapping[str, str], note: str = "", within: Sequence[str] = ()
+) -> list[Printed]:
+    """One table per slice. Of a sweep's intervals, only the cost's is shown."""
     ends = [f"{name}_{end}" for name in summary if name != "mean_cost" for end in ("low", "high")]
-    hidden = ["slice", "contexts", "converged", *ends, *hide]
-    return [
-        as_table(f"{name.capitalize()} contexts ({rows['contexts'].max()})", rows.drop(columns=hidden, errors="ignore"))
-        for name, rows in summary.groupby("slice", sort=False)
-    ]
+    hidden, tables = ["slice", "contexts", "converged", *ends, *hide], []
+    for name, rows in summary.groupby("slice", sort=False):
+        caption = f"{name.capitalize()} contexts ({rows['contexts'].max()})"
+        tables.append(ranked_table(caption, rows.drop(columns=hidden, errors="ignore"), note, kinds, within))
+    return tables
 
 
 def aligned(table: Printed) -> str:
@@ -73,30 +91,4 @@ def aligned(table: Printed) -> str:
 def terminal_text(summary: pd.DataFrame, hide: Iterable[str]) -> str:
     if len(summary) > _TERMINAL_ROWS:
         return f"\nThe summary has {len(summary):,} rows, and is in summary.csv."
-    return "\n" + "\n\n".join(map(aligned, summary_tables(summary, hide)))
-
-
-def _escaped(text: str) -> str:
-    return re.sub(
-        r"[\\~^<>&%$#_{}\[\]]", lambda m: _LATEX.get(m[0], f"{{{m[0]}}}" if m[0] in "[]" else "\\" + m[0]), text
-    )
-
-
-def latex(tables: list[Printed]) -> str:
-    """Tables for the booktabs package."""
-    blocks = []
-    for table in tables:
-        head, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in [table.headings, *table.rows])
-        alignment = "".join("r" if right else "l" for right in table.numeric)
-        opening = [
-            r"\begin{table}",
-            r"\centering",
-            rf"\caption{{{_escaped(table.caption)}}}",
-            rf"\begin{{tabular}}{{{alignment}}}",
-        ]
-        blocks.append(
-            "\n".join(
-                [*opening, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", r"\end{table}"]
-            )
-        )
-    return "\n\n".join(blocks) + "\n"
+    return "\n" + "\n\n".join(map(aligned, summary_tables(summary, hide, {})))

@@ -10,7 +10,8 @@ _NAMES = (
     r"(generator|policy|fingerprint|open_contexts)\.safetensors",
     r"(curve|trials|drift)\.parquet",
     r"(recommended/)?(results\.parquet|scenarios\.parquet|summary\.csv)",
-    r"cells\.csv|study\.db|report\.html|tables\.tex|\.lease|\.clock-[0-9a-f]{32}",
+    r"cells\.csv|study\.db|report\.html|(tables|figures)\.tex|\.lease|\.clock-[0-9a-f]{32}",
+    r"figures/\d{2,}-[a-z0-9-]+\.(pdf|csv)",
     r"tune/(checks|shared|search-[0-9a-f]{8})/.+",
     rf"{_PASS}/({_SHARD}|failures\.txt)",
 )

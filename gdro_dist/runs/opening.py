@@ -44,6 +44,7 @@ class Run:
 
     Opening it and reading its results import nothing. `model` and `policy` call the factories that its config names.
     trust: allow that for a run that another user made, or that you made on another machine.
+    location: the path or the URI.
 
     >>> gd.Run("no-such-run")
     Traceback (most recent call last):
@@ -109,16 +110,21 @@ class Run:
         fill_in_open_contexts(policy, self._store)
         return policy
 
-    def compare(self, method: str, other: str, column: str = "cost") -> tuple[float, float, float]:
+    def compare(self, method: str, other: str, column: str = "cost", slice: str = "all") -> tuple[float, float, float]:
         """The mean of `method`'s column less `other`'s on the test contexts, and the ends of its 95% interval.
+
+        slice: the name of some of the contexts, such as "rare".
 
         In a sweep it is over all the cells, so those should differ in their seed alone.
         """
-        columns = ["seed", "context_id", "block", "method", column]
+        columns = ["seed", "context_id", "block", "slice", "method", column]
         results = self._store.read_table("results.parquet", columns).to_pandas()
         for name, known in ((method, set(results["method"])), (other, set(results["method"])), (column, set(results))):
             if name not in known:
                 raise InputError(f"The run's results have no '{name}'. {suggestion(name, known)}")
+        if slice not in (slices := {"all", *results["slice"]}):
+            raise InputError(f"The run has no slice '{slice}'. {suggestion(slice, slices)}")
+        results = results if slice == "all" else results[results["slice"] == slice]
         if results.duplicated([key for key in ("seed", "context_id", "method") if key in results]).any():
             raise InputError("This sweep's cells differ in more than their seed. Open one cell's folder.")
         return paired_difference(results, method, other, column, Design.of(self._store.manifest() or {}))

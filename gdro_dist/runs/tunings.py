@@ -10,8 +10,9 @@ import pandas as pd
 
 from gdro_dist.calibration.ceilings import Scores
 from gdro_dist.calibration.choice import Candidate, ValidationCosts
+from gdro_dist.calibration.importance import importance_of
 from gdro_dist.calibration.routine import Calibrator
-from gdro_dist.calibration.trials import Trial, as_study, importance_of
+from gdro_dist.calibration.trials import Trial, as_study
 from gdro_dist.config.schema import Config
 from gdro_dist.core.datasets import Split
 from gdro_dist.core.errors import InputError, RunError
@@ -165,7 +166,7 @@ class Tuning(OpenRun):
         if any(trial.costs is not None for trial in trials):  # else the time ran out, and the ladder's choice stands
             self.calibrators[searched.label].trials = trials
             self.studies[searched.label] = as_study(trials, searched.ranges, names)
-            self.importance[searched.label] = importance_of(self.studies[searched.label])
+            self.importance[searched.label] = importance_of(trials, searched.ranges)
 
     def estimated(self) -> dict[str, pd.Series]:
         """Each winner's costs as the search saw them."""

@@ -36,6 +36,8 @@ class Algorithm1:
     decision_steps: steps of w per round. loss_scale: divides the loss in the ascent. clip: the largest
     gradient norm of an ascent step. backend: "geomloss" measures the divergence with that library, one context at a
     time, as the paper does. "batched" follows the same schedule for all contexts at once, and is several times as fast.
+    outer_steps, dual_steps, ascent_steps: T, K and J.
+    ascent_rate, dual_rate, decision_rate: η_ψ, η_μ and η_w.
 
     >>> counts = {"outer_steps": 2, "dual_steps": 3, "ascent_steps": 4}
     >>> schedule = gd.Algorithm1(**counts, ascent_rate=0.01, dual_rate=0.1, decision_rate=0.1)

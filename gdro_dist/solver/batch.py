@@ -37,6 +37,16 @@ _SETTLED = 3e-4  # of the loss's spread: what a step must promise for the nomina
 class Batch(PerContext):
     """What a method gets: the `problem`, the model's `draws`, each `radius`, and the `nominal` decisions.
 
+    reply: the best response to the nominal scenarios.
+    basins: [B, K, ...], the local optima against the nominal scenarios, best first.
+    budget: [B], the most ascent steps, in place of the method's own.
+    fixed: [B, ...], a decision to attack and leave unchanged.
+    scale: [B, D], these contexts' rows of the method's scale.
+    decisions_only: nothing will read the certificates.
+    start: [B, ...], the decisions that the user asked to search from.
+    is_rough: `nominal` is only near the nominal optimum.
+    stays_batched: and batched descent may finish it, in place of the exact path.
+
     >>> class Mean(gd.Method):
     ...     def solve(self, batch):
     ...         return batch.solution(batch.draws.scenarios.mean(1))
@@ -48,15 +58,15 @@ class Batch(PerContext):
     problem: DecisionProblem
     draws: Draws
     radius: Tensor  # [B]
-    reply: BestResponse  # the best response to the nominal scenarios
-    basins: Tensor  # [B, K, ...], the local optima against the nominal scenarios, best first
-    budget: Tensor | None = None  # [B], the most ascent steps, in place of the method's own
-    fixed: Tensor | None = None  # [B, ...], a decision to attack and leave unchanged
-    scale: Tensor | None = None  # [B, D], these contexts' rows of the method's scale
-    decisions_only: bool = False  # nothing will read the certificates
-    start: Tensor | None = None  # [B, ...], the decisions that the user asked to search from
-    is_rough: bool = False  # `nominal` is only near the nominal optimum
-    stays_batched: bool = False  # and batched descent may finish it, in place of the exact path
+    reply: BestResponse
+    basins: Tensor
+    budget: Tensor | None = None
+    fixed: Tensor | None = None
+    scale: Tensor | None = None
+    decisions_only: bool = False
+    start: Tensor | None = None
+    is_rough: bool = False
+    stays_batched: bool = False
 
     @property
     def nominal(self) -> Tensor:

@@ -35,18 +35,26 @@ class Certificate(PerContext):
 
     The bounds are proved on the solution's own scenarios. Those on the loss are widened to hold its audited value.
 
+    divergence_lower: a lower bound on the true divergence of `scenarios`.
+    divergence_upper: an upper bound on it, which is within the radius.
+    fresh_divergence: of the same adversary, on draws that it was not fitted to.
+    fresh_loss: the mean loss on those draws.
+    lipschitz_bound: nominal_loss + L √(radius + ε log M).
+    lower_bound: proved: no decision has a lower worst case.
+    upper_bound: no adversary in the ball does worse against `decision`.
+
     >>> checks = gd.solve(problem, scenarios, method=gd.W2(1.0)).certificate
     >>> bool(0 <= checks.gap < 0.02 * checks.upper_bound)
     True
     """
 
-    divergence_lower: Tensor  # a lower bound on the true divergence of `scenarios`
-    divergence_upper: Tensor  # an upper bound on it, which is within the radius
-    fresh_divergence: Tensor  # of the same adversary, on draws that it was not fitted to
-    fresh_loss: Tensor  # the mean loss on those draws
-    lipschitz_bound: Tensor  # nominal_loss + L √(radius + ε log M)
-    lower_bound: Tensor  # proved: no decision has a lower worst case
-    upper_bound: Tensor  # no adversary in the ball does worse against `decision`
+    divergence_lower: Tensor
+    divergence_upper: Tensor
+    fresh_divergence: Tensor
+    fresh_loss: Tensor
+    lipschitz_bound: Tensor
+    lower_bound: Tensor
+    upper_bound: Tensor
 
     @property
     def gap(self) -> Tensor:
@@ -68,36 +76,62 @@ class Audit(PerContext):
 class Solution(Summarised):
     """One row per context. Losses are expectations at `decision`, on draws that the solve never saw if there are any.
 
+    decision: [B, ...].
+    nominal_scenarios: [B, M, D], the model's own samples.
+    scenarios: [B, M, D], the worst case found.
+    weights: [B, M], of `scenarios`; the nominal ones unless the method reweights.
+    worst_case_loss: [B], a mean, which holds only if the truth lies in the ball.
+    nominal_loss: [B], the mean loss if the model is right.
+    divergence: [B], in the units of the method's radius.
+    status: how each solve ended.
+    steps: [B], the ascent steps used.
+    certificate: the bounds and checks.
+    loss_spread: [B], the loss's standard deviation over the nominal scenarios.
+    slack: [B, J], minus each chance constraint's worst CVaR; below 0 it is broken.
+    constraint_scenarios: [B, J, M, D], each constraint's own worst case.
+    constraint_weights: [B, J, M], the probabilities of those.
+    labels: the names of the contexts and columns, if the inputs had any.
+    parameters: [B, P], of the worst generator; zeros where a context has none.
+    worst_generators: what `sample` runs.
+    history: each round, after solve(..., history=True).
+    radius: [B], each context's own.
+    ceiling: [B], from a Policy: a cost that the realized one stays under at the policy's level.
+    audited: what `audit` shows; None if there were no new draws.
+    constraint_generators: what `sample` runs for each chance constraint.
+    violation: [B, J], the share of new draws of the model that break each chance constraint.
+    allowance: [B, J], the share that may.
+    violation_draws: [B], how many draws those shares were counted on.
+
     >>> found = gd.solve(problem, torch.full((2, 4, 1), 20.0), method=gd.Nominal())
     >>> found.to_frame().iloc[0, :2].to_dict()
     {'decision_0': 20.0, 'status': 'converged'}
     """
 
-    decision: Tensor  # [B, ...]
-    nominal_scenarios: Tensor  # [B, M, D], the model's own samples
-    scenarios: Tensor  # [B, M, D], the worst case found
-    weights: Tensor  # [B, M], of `scenarios`; the nominal ones unless the method reweights
-    worst_case_loss: Tensor  # [B], a mean, which holds only if the truth lies in the ball
-    nominal_loss: Tensor  # [B], the mean loss if the model is right
-    divergence: Tensor  # [B], in the units of the method's radius
-    status: tuple[Status, ...]  # how each solve ended
-    steps: Tensor  # [B], the ascent steps used
-    certificate: Certificate  # the bounds and checks
-    loss_spread: Tensor | None = None  # [B], the loss's standard deviation over the nominal scenarios
-    slack: Tensor | None = None  # [B, J], minus each chance constraint's worst CVaR; below 0 it is broken
-    constraint_scenarios: Tensor | None = None  # [B, J, M, D], each constraint's own worst case
-    constraint_weights: Tensor | None = None  # [B, J, M], the probabilities of those
-    labels: Labels | None = None  # the names of the contexts and columns, if the inputs had any
-    parameters: Tensor | None = None  # [B, P], of the worst generator; zeros where a context has none
-    worst_generators: tuple[WorstGenerator | None, ...] | None = field(default=None, repr=False)  # what `sample` runs
-    history: "pd.DataFrame | None" = field(default=None, repr=False)  # each round, after solve(..., history=True)
-    radius: Tensor | None = None  # [B], each context's own
-    ceiling: Tensor | None = None  # [B], from a Policy: a cost that the realized one stays under at the policy's level
-    audited: Audit | None = field(default=None, repr=False)  # None if there were no new draws
+    decision: Tensor
+    nominal_scenarios: Tensor
+    scenarios: Tensor
+    weights: Tensor
+    worst_case_loss: Tensor
+    nominal_loss: Tensor
+    divergence: Tensor
+    status: tuple[Status, ...]
+    steps: Tensor
+    certificate: Certificate
+    loss_spread: Tensor | None = None
+    slack: Tensor | None = None
+    constraint_scenarios: Tensor | None = None
+    constraint_weights: Tensor | None = None
+    labels: Labels | None = None
+    parameters: Tensor | None = None
+    worst_generators: tuple[WorstGenerator | None, ...] | None = field(default=None, repr=False)
+    history: "pd.DataFrame | None" = field(default=None, repr=False)
+    radius: Tensor | None = None
+    ceiling: Tensor | None = None
+    audited: Audit | None = field(default=None, repr=False)
     constraint_generators: tuple[tuple[WorstGenerator | None, ...], ...] | None = field(default=None, repr=False)
-    violation: Tensor | None = None  # [B, J], the share of new draws of the model that break each chance constraint
-    allowance: Tensor | None = None  # [B, J], the share that may
-    violation_draws: Tensor | None = None  # [B]
+    violation: Tensor | None = None
+    allowance: Tensor | None = None
+    violation_draws: Tensor | None = None
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in Counter(self.status).most_common())
@@ -161,9 +195,10 @@ class Solution(Summarised):
         return pd.DataFrame(values, index, names).rename_axis("context")
 
     def plot(self, row: int = 0, coordinate: int | str | None = None) -> Any:
-        """Matplotlib axes with one context's nominal and worst-case clouds, by default where they differ most.
+        """Matplotlib axes with the nominal and worst-case clouds of the context in this `row`.
 
-        The decision is marked if it has an entry for each coordinate and lies near the clouds.
+        The `coordinate` is by default the one where they differ most. The decision is marked if it has an entry for
+        each coordinate and lies near the clouds.
         """
         from gdro_dist.core.figures import clouds
 
@@ -251,7 +286,10 @@ class Solution(Summarised):
     def generator(
         self, model: Any, row: int = 0, *, family: Any = None, constraint: int | None = None
     ) -> Callable[[Any, int], Tensor]:
-        """One context's worst case as a sampler(context, n), which `solve` takes as a model. See also `sample`."""
+        """The worst case of the context in this `row` as a sampler(context, n), which `solve` takes as a model.
+
+        model, family, constraint: as for `sample`.
+        """
         options = {"family": family, "columns": self.labels and self.labels.columns}
         return functools.partial(_sampler, self._worst_generator(row, constraint), as_model(model), options)
 
@@ -295,7 +333,7 @@ class Solution(Summarised):
         return tensor_file(tensors, _HEADER, json.dumps(header))
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write it as one safetensors file, which `Solution.load` reads. The history is left out."""
+        """Write it to `path` as one safetensors file, which `Solution.load` reads. The history is left out."""
         save_file(path, self.to_bytes())
 
     @classmethod
@@ -312,7 +350,7 @@ class Solution(Summarised):
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Solution":
-        """What `save` wrote. Nothing in the file is executed."""
+        """What `save` wrote to `path`. Nothing in the file is executed."""
         return cls.from_bytes(load_file(path), str(path))
 
 

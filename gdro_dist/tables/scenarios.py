@@ -104,6 +104,8 @@ def read_scenarios(source: Any, **options: Any) -> ScenarioTable:
     product, value), as statsforecast writes; or a row per product, with a column per sample or per quantile.
     A column of probabilities weights the samples. `options` are those of `read_sales` that apply.
 
+    source: a path, or a DataFrame.
+
     >>> table = pd.DataFrame({"sample": [0, 1], "bread": [10, 20], "probability": [0.9, 0.1]})
     >>> gd.read_scenarios(table).weights
     array([[0.9, 0.1]])

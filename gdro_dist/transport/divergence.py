@@ -22,6 +22,8 @@ _MAX_HOST_POINTS = 512
 class Divergence:
     """One entry per pair of clouds. `value` is differentiable; lower ≤ the true divergence ≤ upper.
 
+    converged: whether the iterations met their test.
+
     >>> found = gd.sinkhorn_divergence(scenarios[0] + 1, scenarios[0], epsilon=0.5)
     >>> bool(found.lower <= 1 <= found.upper)
     True
@@ -43,7 +45,7 @@ def sinkhorn_divergence(
 ) -> Divergence:
     """S_ε(x, y) = OT_ε(x, y) − ½ OT_ε(x, x) − ½ OT_ε(y, y) between equally weighted clouds.
 
-    x is [M, D] or [B, M, D], and y is [N, D] or [B, N, D]. Unless given, ε is 2.5e-5 of y's variance.
+    x is [M, D] or [B, M, D], and y is [N, D] or [B, N, D]. Unless `epsilon` gives it, ε is 2.5e-5 of y's variance.
     Since |S_ε − W₂²| ≤ ε log M, an exact assignment answers whenever that slack is at most
     `tolerance` · W₂²; otherwise, and always at `tolerance=0`, Sinkhorn runs to a residual test.
     First derivatives follow from the envelope theorem.

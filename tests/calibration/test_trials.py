@@ -10,7 +10,7 @@ from gdro_dist.calibration.criterion import Criterion, Range
 from gdro_dist.calibration.recommendation import Contender, recommend
 from gdro_dist.calibration.routine import Calibrator, cross_validated_gain, winner
 from gdro_dist.calibration.rules import OwnRule, Rule
-from gdro_dist.calibration.trials import Trial, as_study, importance_of, search
+from gdro_dist.calibration.trials import Trial, as_study, search
 from gdro_dist.core.datasets import Split
 from gdro_dist.experiments.spaces import Searched
 from gdro_dist.experiments.studies import stages_of
@@ -59,14 +59,13 @@ def test_a_search_keeps_to_its_ranges_and_starts_from_the_ladders_radius():
     assert [list(settings.values()) for settings in asked] == [[4, 36, 0.1, None], [4, 36, 0.2, [1, 2]]]
 
 
-def test_a_study_records_how_each_trial_ended_and_which_setting_mattered():
+def test_a_study_records_how_each_trial_ended():
     points = np.random.default_rng(0).random((40, 2))
     trials = [Trial(Candidate(1.0), a, np.ones(4), point={"a": a, "b": b}) for a, b in points]
     trials += [Trial(Candidate(1.0), -1, None, error=error, point={"a": 0.5, "b": 0.5}) for error in ("no", None)]
     study = as_study(trials, dict.fromkeys("ab", Range(low=0, high=1)), ["mean_cost"])
     assert [trial.state.name for trial in study.trials[-3:]] == ["COMPLETE", "FAIL", "PRUNED"]
     assert (study.best_value, study.metric_names) == (points[:, 0].min(), ["mean_cost"])
-    assert importance_of(study)["a"] > 0.8
 
 
 @pytest.mark.parametrize("ends", [(2, 2), (0, 1), (-1, 1)])

@@ -36,8 +36,8 @@ def test_a_ranking_by_cvar_says_which_places_are_noise():
         results, "cvar95", {"gdro": "gdro", "twin": "w2", "wide": "nominal"}, Design()
     )
     assert subject == "gdro" and "(20.0%) below wide, which is more than noise" in text
-    assert list(table["difference"]) == pytest.approx([tails[name] - tails["gdro"] for name in ("twin", "wide")])
-    assert list(table["verdict"]) == ["within noise", "worse"]
+    assert list(table["difference"]) == pytest.approx([tail - tails["gdro"] for tail in tails.values()])
+    assert list(table["verdict"]) == ["baseline", "within noise", "worse"]
 
 
 def test_the_page_in_a_browser(local_ray, gdro, tab, tmp_path):

@@ -31,6 +31,8 @@ class Newsvendor(DecisionProblem):
     With a `capacity`, also Σ_j sizes_j w_j ≤ capacity: shelf space, or a budget if `sizes` are prices.
     Costs and sizes are one number, or one per product. A dict or a Series is matched with the scenarios by name.
 
+    underage, overage: the cost of one unit short, and of one left over.
+
     >>> demand = torch.arange(1.0, 11.0).view(1, 10, 1)
     >>> gd.solve(gd.Newsvendor(underage=9, overage=1), demand, method=gd.Nominal()).decision
     tensor([[9.]])

@@ -19,6 +19,8 @@ class Replenishment(Newsvendor):
     An outcome is a path of demand [lead_time + 1, S], from the coming period to that of the arrival.
     on_hand [S]: the stock now. due [up to lead_time + 1, S]: what arrives at the start of each coming period.
 
+    underage, overage, capacity, sizes: as for `Newsvendor`.
+
     >>> paths = torch.full((1, 4, 3, 1), 10.0)  # ten a period, for three periods
     >>> problem = gd.Replenishment(9, 1, lead_time=2, on_hand=[5], due=[[0], [14]])
     >>> gd.solve(problem, paths, method=gd.Nominal()).decision

@@ -39,16 +39,23 @@ _SAMPLES, _VALUES_AT_ONCE, _JOINT_VALUES = 1024, 512, 4_000_000
 class Orders:
     """What `order` returns.
 
+    table: a row per product.
+    radius: the one that was given or calibrated.
+    period: the date that the orders are for, which is when they arrive.
+    backtest: the comparison on the check periods, if there was a calibration.
+    reading: what was read, in a few lines.
+    policy: how the orders were made from the forecast, where stock carries over.
+
     >>> list(gd.order(samples, 9, 1, scenarios=True, radius=0).table)
     ['product', 'order', 'nominal_order', 'expected_cost', 'worst_case_cost', 'stockout_probability']
     """
 
-    table: pd.DataFrame  # a row per product
+    table: pd.DataFrame
     radius: float
-    period: str | None = None  # the date that the orders are for, which is when they arrive
+    period: str | None = None
     backtest: HeldOut | None = None
-    reading: str = ""  # what was read, in a few lines
-    policy: str = ""  # how the orders were made from the forecast, where stock carries over
+    reading: str = ""
+    policy: str = ""
 
 
 def order(
@@ -87,6 +94,8 @@ def order(
     track: correct the model from its latest errors.
     for_date: order for the period that holds this date. Sales that would not be known by then are left out.
     read_options: those of `read_sales`.
+    method: "gdro", "w2", "kl", "margin" or another that has a radius.
+    seed: of the training and the draws.
 
     Returns `Orders`. Raises `InputError` for a file that cannot be read in just one way, or that is too short.
 

@@ -23,22 +23,34 @@ def _some(names: list[str]) -> str:
 class Sales:
     """What `read_sales` read. `frame` has it as a table, `roles` gives each column's role, and print() sums it up.
 
+    products: sorted, so that the order of rows and columns in the file changes nothing.
+    values: [T, S], float32, finite and at least 0.
+    dates: [T + 1]; the last is the period to come.
+    periods: the calendar: days, weeks or months.
+    launches: [S], each product's first period, if some were launched later.
+    interpolated: [T, S], where `values` were filled in.
+    sold_out: [T, S], where demand was at least the sales.
+    features: each [T + more, S or 1], NaN where unknown.
+    names: of products that are known by a code.
+    account: where every unit of the file went.
+    hides_gaps: `frame` and the totals leave out what was interpolated.
+
     >>> gd.read_sales(till).frame.sum().to_dict()
     {'Bun': 56.0, 'Tart': 28.0}
     """
 
-    products: list[str]  # sorted, so that the order of rows and columns in the file changes nothing
-    values: np.ndarray  # [T, S], float32, finite and at least 0
-    dates: np.ndarray  # [T + 1]; the last is the period to come
+    products: list[str]
+    values: np.ndarray
+    dates: np.ndarray
     periods: Calendar
     roles: dict[str, str] = field(default_factory=dict)
-    launches: np.ndarray | None = None  # [S], each product's first period, if some were launched later
-    interpolated: np.ndarray | None = None  # [T, S]
-    sold_out: np.ndarray | None = None  # [T, S]: demand was at least the sales
-    features: dict[str, np.ndarray] = field(default_factory=dict)  # each [T + more, S or 1], NaN where unknown
-    names: dict[str, str] = field(default_factory=dict)  # of products that are known by a code
+    launches: np.ndarray | None = None
+    interpolated: np.ndarray | None = None
+    sold_out: np.ndarray | None = None
+    features: dict[str, np.ndarray] = field(default_factory=dict)
+    names: dict[str, str] = field(default_factory=dict)
     account: Account = Account()
-    hides_gaps: bool = False  # `frame` and the totals leave out what was interpolated
+    hides_gaps: bool = False
 
     @property
     def frequency(self) -> str:

@@ -34,7 +34,7 @@ def _completed(doubt: Doubt, read: Callable[[ReadOptions], Sales], given: ReadOp
     A doubt lists its most usual answer first. Where there are too many readings, those with the fewest others are kept.
     """
     waiting = [(0, [place], *reading) for place, reading in enumerate(doubt.readings.items())]
-    found, seen = [], []
+    found, seen = list[Any](), list[Any]()
     for _ in range(_MOST_TRIES):
         if not waiting or len(found) >= _MOST_READINGS:
             break

@@ -162,7 +162,8 @@ def _has_cents(values: np.ndarray) -> bool:
 
 
 def _are_equal(columns: Columns, first: int, second: int) -> bool:
-    return np.array_equal(*columns.table.rough([first, second]).T, equal_nan=True)
+    values = columns.table.rough([first, second])
+    return np.array_equal(values[:, 0], values[:, 1], equal_nan=True)
 
 
 def _named_quantity(columns: Columns, numeric: list[int]) -> int | None:
