@@ -7,7 +7,7 @@ the command line starts without torch.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _EXPORTS = {
     "core.errors": ["InputError", "Notice"],

@@ -17,6 +17,7 @@ CORRECTED_DEFAULTS = {("GDRO", "samples"), ("GDRO", "sampling")}
 CORRECTED_DEFAULTS |= {(name, "prove") for name in ("GDRO", "W2", "FlowDRO", "GASDRO", "DiffusionDRO")}
 # Records of a model's inner layers and of earlier solves, which no doc showed and no solve needs any more.
 REMOVED = {"Draws": {"trunk", "last_layer"}, "Batch": {"trail"}}
+NEEDED = {"mixture": {"of": {"kind": "custom", "factory": "a:b"}, "seeds": [0]}}  # beyond the required keys
 
 
 @pytest.fixture(params=PINNED, ids=lambda path: path.stem)
@@ -50,9 +51,10 @@ def test_python_names_keep_their_parameters_and_defaults(release):
 
 
 def test_commands_keep_their_flags_and_defaults(release):
+    """But for that of --missing, which made every gap 0."""
     today = surface.commands()
     for name, flags in release["commands"].items():
-        assert holds(flags, today[name]), name
+        assert holds({flag: default for flag, default in flags.items() if flag != "--missing"}, today[name]), name
 
 
 def test_configs_keep_their_names_keys_and_defaults(release):
@@ -74,4 +76,7 @@ def test_configs_keep_their_names_keys_and_defaults(release):
                 for key, value in surface.REQUIRED.items()
                 if keys.get(key, 0) in ((value, None) if key == "factory" else (value,))
             }
+            given |= NEEDED.get(kind, {})
+            base = release["configs"]["hedging"] if kind == "factor_model" else base
+            (keys.get("read") or {}).pop("missing", None)
             assert holds(keys | given, parse_config(base | {section: given}).model_dump(mode="json")[section]), kind

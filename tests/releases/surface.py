@@ -12,7 +12,7 @@ from gdro_dist.cli import app
 from gdro_dist.config.loading import bundled_configs, load_config, parse_config
 from gdro_dist.kinds import registry
 
-REQUIRED = {"factory": "a:b", "underage": 9.0, "overage": 1.0, "outcome_columns": ["y"]}  # keys with no default
+REQUIRED = {"factory": "a:b", "underage": 9.0, "overage": 1.0, "outcome_columns": ["y"], "of": None}  # no default
 
 
 def parameters(function):
