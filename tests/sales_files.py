@@ -6,6 +6,14 @@ import pandas as pd
 import gdro_dist as gd
 
 PRODUCTS = ["007", "Café", "milk 1.5%"]
+_RNG = np.random.default_rng(0)
+DAYS = pd.date_range("2025-03-03", periods=56)
+TILL = pd.DataFrame({"Date": DAYS.repeat(_RNG.integers(6, 14, 56)).strftime("%Y-%m-%d")})
+TILL = TILL.assign(
+    Receipt=[f"R{n}" for n in TILL.index],
+    Item=_RNG.choice(["Bun", "Tart"], len(TILL)),
+    Qty=_RNG.integers(1, 4, len(TILL)),
+)
 
 
 def history(days=60, start="2024-01-01", frequency="D", seed=0):
@@ -35,3 +43,8 @@ def readings(source, **options):
 def totals(source, **options):
     """Each reading's units, by product."""
     return [sales.frame.sum().to_dict() for sales in readings(source, **options)]
+
+
+def plus(**row):
+    """The till, with one more line."""
+    return pd.concat([TILL, TILL.iloc[[9]].assign(**row)], ignore_index=True)

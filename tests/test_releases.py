@@ -77,6 +77,6 @@ def test_configs_keep_their_names_keys_and_defaults(release):
                 if keys.get(key, 0) in ((value, None) if key == "factory" else (value,))
             }
             given |= NEEDED.get(kind, {})
-            base = release["configs"]["hedging"] if kind == "factor_model" else base
+            base = release["configs"]["hedging"] | {"methods": bare["methods"]} if kind == "factor_model" else base
             (keys.get("read") or {}).pop("missing", None)
             assert holds(keys | given, parse_config(base | {section: given}).model_dump(mode="json")[section]), kind

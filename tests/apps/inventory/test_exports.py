@@ -2,26 +2,14 @@
 
 import warnings
 
-import numpy as np
 import pandas as pd
 import pytest
+from sales_files import TILL, plus
 
 import gdro_dist as gd
 
 pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
-RNG = np.random.default_rng(0)
-DAYS = pd.date_range("2025-03-03", periods=56)
-TILL = pd.DataFrame({"Date": DAYS.repeat(RNG.integers(6, 14, 56)).strftime("%Y-%m-%d")})
-TILL = TILL.assign(
-    Receipt=[f"R{n}" for n in TILL.index],
-    Item=RNG.choice(["Bun", "Tart"], len(TILL)),
-    Qty=RNG.integers(1, 4, len(TILL)),
-)
 TOTAL = TILL["Qty"].sum()
-
-
-def plus(**row):
-    return pd.concat([TILL, TILL.iloc[[9]].assign(**row)], ignore_index=True)
 
 
 @pytest.mark.parametrize(

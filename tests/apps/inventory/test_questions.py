@@ -10,19 +10,12 @@ import pytest
 import yaml
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from sales_files import totals
+from sales_files import DAYS, TILL, plus, totals
 
 import gdro_dist as gd
 
 pytestmark = pytest.mark.filterwarnings("ignore::gdro_dist.core.errors.Notice")
-RNG = np.random.default_rng(0)
-DAYS = pd.date_range("2025-03-03", periods=56)
-TILL = pd.DataFrame({"Date": DAYS.repeat(RNG.integers(6, 14, 56)).strftime("%Y-%m-%d")})
-TILL = TILL.assign(
-    Receipt=[f"R{n}" for n in TILL.index],
-    Item=RNG.choice(["Bun", "Tart"], len(TILL)),
-    Qty=RNG.integers(1, 4, len(TILL)),
-)
+RNG = np.random.default_rng(1)
 RIGHT = TILL.groupby("Item")["Qty"].sum().to_dict()
 WIDE = pd.DataFrame({"date": DAYS, "kayaks": RNG.poisson(9, 56)})
 
@@ -37,10 +30,6 @@ def followed(gdro, file):
     outputs = [text for _, text in (gdro(*command) for command in commands_in(output))] if status else [output]
     found = (re.search(r"(?s)Products: (\d+).*Total units: ([\d,.]+)\n", text) for text in outputs)
     return [(int(match[1]), float(match[2].replace(",", ""))) for match in found if match]
-
-
-def plus(**row):
-    return pd.concat([TILL, TILL.iloc[[9]].assign(**row)], ignore_index=True)
 
 
 @pytest.mark.parametrize(
