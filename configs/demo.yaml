@@ -10,4 +10,10 @@ methods:
   kl: {radius: 0.1, samples: 256}
   w2: {radius: 5.0}
   gdro: {radius: 5.0, samples: 256}
-tune: {trials: 20, adaptive: false, path_contexts: 32, training_outcomes: true, method_settings: {samples: 256, family: affine}}
+tune:
+  trials: 20
+  adaptive: false
+  path_contexts: 32
+  training_outcomes: true
+  method_settings: {samples: 256, family: affine}
+  variants: [shapes] # the other families of GDRO would double the time

@@ -44,8 +44,9 @@ methods:
       loss_scale: 25
       clip: 1
       optimizer: adam
+      keep_multiplier: true # reset in each round, it holds this slow adversary within 2% of its radius
     high_risk_schedule: {outer_steps: 500, dual_steps: 5, ascent_steps: 8}
   gdro_default: {method: gdro, radius_of: gdro, samples: 32}
 tune: {adaptive: false, recommend: false, path_points: 4}
 sweep: {command: tune, grid: {seed: [0]}}
-ray: {chunk_size: 8}
+ray: {chunk_size: 50}

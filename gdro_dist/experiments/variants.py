@@ -12,7 +12,7 @@ from gdro_dist.calibration.rules import AnyRule
 from gdro_dist.config.schema import Config
 from gdro_dist.core.errors import InputError
 from gdro_dist.experiments.experiment import Experiment
-from gdro_dist.problems.protocols import OwnSearch, offers
+from gdro_dist.problems.protocols import OwnSearch, WassersteinDual, offers
 
 Entry = dict[str, Any]  # a method's settings, as in a config
 _FAMILIES, _SHAPES = ("residual", "latent", "context"), ("round", "spread", "covariance")
@@ -83,7 +83,9 @@ def _other_balls(experiment: Experiment, costs: dict[str, pd.Series], entries: d
         tried |= {f"gdro_{name}": entries[leader] | {"family": name} for name in _allowed_families(experiment, leader)}
     if (listed := of_kind["w2"] or of_kind["gdro"]) and config.tune.tries("shapes"):
         w2 = {k: v for k, v in entries[_leader(config, costs, listed)].items() if k not in _OF_GDRO_ALONE}
-        shapes = _SHAPES if experiment.dataset.validation.outcomes[0].shape[-1] in _CORRELATED_SIZES else _SHAPES[:2]
+        is_correlated = experiment.dataset.validation.outcomes[0].shape[-1] in _CORRELATED_SIZES
+        has_closed_form = offers(problem, WassersteinDual)  # which a turned ball would lose, for a far slower search
+        shapes = _SHAPES if is_correlated and not has_closed_form else _SHAPES[:2]
         tried |= {f"w2_{shape}": _shaped(w2 | {"method": "w2"}, shape) for shape in shapes}
     return tried
 

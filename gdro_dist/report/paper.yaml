@@ -61,6 +61,7 @@ navigation:
   choices:
     - The paper names no split or checkpoint. We take zara1 and the model without pooling.
     - A query crosses a pedestrian's predicted way, and a task is at high risk from halfway between the anchors.
+    - Algorithm 1 carries its multiplier from round to round. Reset as printed, its adversary ends within 2% of the radius.
     - The scenes that are drawn lie at even steps through the tasks. They were not picked by their outcome.
 everywhere:
   - The paper's GDRO radii are read as GeomLoss values, which halve the cost, so ours are twice as large. Its W2 radii are not doubled.

@@ -38,6 +38,8 @@ class Algorithm1:
     time, as the paper does. "batched" follows the same schedule for all contexts at once, and is several times as fast.
     outer_steps, dual_steps, ascent_steps: T, K and J.
     ascent_rate, dual_rate, decision_rate: η_ψ, η_μ and η_w.
+    keep_multiplier: each round goes on from the last one's μ. As printed it starts again from μ⁽¹⁾, which draws a slow
+        adversary back to the nominal model in every round.
 
     >>> counts = {"outer_steps": 2, "dual_steps": 3, "ascent_steps": 4}
     >>> schedule = gd.Algorithm1(**counts, ascent_rate=0.01, dual_rate=0.1, decision_rate=0.1)
@@ -57,6 +59,7 @@ class Algorithm1:
     loss_scale: Positive = 1.0
     clip: Annotated[float | None, require_positive] = None
     backend: str = "batched"
+    keep_multiplier: bool = False
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -145,7 +148,8 @@ class Algorithm1Ascent(IterativeSolver[Played]):
         record(batch.problem, "algorithm 1", loss(self.decision), divergences[-1])
         self._answer(loss)
         self.rounds += 1
-        self.multiplier = torch.full_like(self.multiplier, schedule.multiplier)
+        if not schedule.keep_multiplier:
+            self.multiplier = torch.full_like(self.multiplier, schedule.multiplier)
         return ~self.finite | (self.rounds >= schedule.outer_steps)
 
     def outcome(self) -> Played:

@@ -85,7 +85,7 @@ class _PenaltyMethod:
         excesses = [chance.excess_of(problem).loss(start, points) for chance in chances]
         self.units = np.array([float(each.std(correction=0)) or float(each.abs().max()) or 1.0 for each in excesses])
         cuts = [part.respond(self.first) for part in self.parts]
-        own_slope, *slopes = (float(cut.gradient[0, : start.numel()].norm()) for cut in cuts)
+        own_slope, *slopes = (float(cut.gradient[0, : start.numel()].abs().sum()) for cut in cuts)
         self.spread = float(cuts[0].spread)
         pull = max(own_slope, 0.1 * self.spread * max(slopes / self.units))
         self.first_prices = np.array([_FIRST_PRICE * (pull / slope if pull and slope else 1.0) for slope in slopes])

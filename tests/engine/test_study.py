@@ -12,6 +12,7 @@ import gdro_dist as gd
 from gdro_dist.config.loading import load_config
 from gdro_dist.experiments.deployment import Outline
 from gdro_dist.experiments.experiment import Experiment
+from gdro_dist.tables.labelled import DailyFormat
 
 OWN = """
 import numpy as np, pandas as pd
@@ -138,6 +139,6 @@ def test_a_closing_total_is_no_context_and_new_dates_are_read_as_the_old(study, 
     (path := tmp_path / "past.csv").write_text(f"Sold on,heat,ice\n{rows}Total,15,150\n")
     columns = {"context_columns": ["heat"], "outcome_columns": ["ice"], "date_column": "Sold on", "day_first": True}
     experiment = Experiment.load(load_config(study({"kind": "table", "path": str(path), **columns})))
-    contexts, labels, _ = Outline.of(experiment.dataset).read_contexts(str(path), has_model=True)
+    contexts, labels, _ = Outline.of(experiment.dataset).read_contexts(str(path), True, DailyFormat())
     assert experiment.dataset.test.outcomes.tolist() == [[50]] and contexts[:, 0].tolist() == [1, 2, 3, 4, 5]
     assert labels == [f"2025-02-0{day}" for day in range(1, 6)]

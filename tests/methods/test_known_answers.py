@@ -142,23 +142,24 @@ def test_a_users_loss_on_each_feasible_set_matches_cvxpy(feasible):
     np.testing.assert_allclose(gd.solve(problem, demand, method=gd.Nominal()).decision[0], point.value, atol=0.02)
 
 
-def test_literal_algorithm_1_follows_the_printed_steps():
+@pytest.mark.parametrize("keep_multiplier", [False, True])
+def test_literal_algorithm_1_follows_the_printed_steps(keep_multiplier):
     """Under translation the divergence is the squared shift, so the steps can be redone in NumPy."""
-    schedule = gd.Algorithm1(
-        outer_steps=4, dual_steps=2, ascent_steps=3, ascent_rate=0.05, dual_rate=0.3, decision_rate=0.1, multiplier=0.5
-    )
+    counts = {"outer_steps": 4, "dual_steps": 2, "ascent_steps": 3}
+    rates = {"ascent_rate": 0.05, "dual_rate": 0.3, "decision_rate": 0.1}
+    schedule = gd.Algorithm1(**counts, **rates, multiplier=0.5, keep_multiplier=keep_multiplier)
     generator, problem = gd.TorchGenerator(models.Translation().double(), 1), gd.Newsvendor(20, 2)
     method = gd.GDRO(0.01, samples=8, epsilon=0.005, schedule=schedule)
     solution = gd.solve(problem, generator, torch.zeros(1, 1), method=method)
     cloud = solution.nominal_scenarios.flatten().numpy()
-    order, shift, orders = cloud.max(), 0.0, []
+    order, shift, orders, multiplier = cloud.max(), 0.0, [], 0.5
 
     def slope():
         return np.where(cloud + shift > order, 20, -2).mean()
 
     for _ in range(4):
         orders.append(order)
-        multiplier, gradients = 0.5, []
+        multiplier, gradients = multiplier if keep_multiplier else 0.5, []
         for _ in range(2):
             for _ in range(3):
                 shift += 0.05 * (slope() - multiplier * 2 * shift)

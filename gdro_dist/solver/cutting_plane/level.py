@@ -23,6 +23,7 @@ _TURNS = 12
 _STALE = 30.0  # a scaling is renewed once the spread has changed by this factor
 _OUTSIDE = 1e-9  # of a scaled step: more than rounding
 _SEARCHED_GAPS = 1.5  # that count as closed for an oracle that searches, whose own error adds to the gap
+_ROWS_PER_ENTRY = 2  # of the decision: the cuts that a step is first sought among
 _FAR_FROM_DONE = 30  # gaps that a descent's end may still gain before its cuts are not worth building on
 
 
@@ -55,6 +56,24 @@ def _quasi_newton(cuts: Cuts, scaling: Scaling) -> None:
         )
 
 
+def _shortest_from(guess: np.ndarray, rows: np.ndarray, limits: np.ndarray) -> np.ndarray | None:
+    """`shortest`, on the rows that are tightest at `guess` and on those that its answers then break.
+
+    Few of the cuts shape a step, and least squares on thousands of them would take nearly all of a search's time.
+    """
+    few, norms = _ROWS_PER_ENTRY * (len(guess) + 1), np.linalg.norm(rows, axis=1).clip(1e-300)
+    if len(rows) <= 2 * few:
+        return shortest(rows, limits)
+    is_used = np.zeros(len(rows), dtype=bool)
+    is_used[np.argsort((limits - rows @ guess) / norms)[:few]] = True
+    while (step := shortest(rows[is_used], limits[is_used])) is not None:
+        room = np.where(is_used, np.inf, (limits - rows @ step) / norms)
+        if not room.min() < 0:
+            break
+        is_used[np.argsort(room)[: few // 2]] = True
+    return step
+
+
 def _level_steps(cuts: Cuts, scaling: Scaling, lower: float, steps: int, give_up: float = -np.inf) -> float:
     """The best lower bound, once the gap closes, the scaling is stale or the value is below `give_up`.
 
@@ -62,7 +81,7 @@ def _level_steps(cuts: Cuts, scaling: Scaling, lower: float, steps: int, give_up
     to a reach, which grows with each gain.
     """
     basis, first_spread = scaling.basis, cuts.best_sample().spread
-    depth, reach = 0.0, 0.0
+    depth, reach, last_step = 0.0, 0.0, np.zeros(basis.shape[1])
     for _ in range(steps):
         point, best, wanted = cuts.point, cuts.best_sample(), cuts.gap_to_reach()
         is_stale = not first_spread / _STALE <= best.spread <= (first_spread or np.inf) * _STALE
@@ -74,11 +93,12 @@ def _level_steps(cuts: Cuts, scaling: Scaling, lower: float, steps: int, give_up
         room = room.clip(0)
         # A plane that passes above the best point disproves convexity. Mirrored, it still describes its vicinity.
         limits = np.append(np.abs(cuts.clearances()) - depth, room)
-        step = shortest(np.vstack([cuts.gradients @ basis, rows]), limits)
+        step = _shortest_from(last_step, np.vstack([cuts.gradients @ basis, rows]), limits)
         if step is None:
             lower, depth = best.value - depth, 0.3 * depth
             continue
 
+        last_step = step
         length, allowed = float(np.linalg.norm(step)), max(reach, (depth / scaling.unit) ** 0.5)
         share = min(1.0, allowed / length) if length else 1.0
         if (rows @ step - room).max(initial=0) * share > _OUTSIDE:  # the level is too nearly empty to be solved well
