@@ -13,8 +13,8 @@ from benchmarks.common import show, timed
 from gdro_dist.api.pipeline import DrawPlan
 from gdro_dist.engine.workers import served_draws
 
-CONTEXTS, TURNS, PRODUCTS = 3200, 3, 20
-METHOD = gd.GDRO(5.0, samples=128, prove=False)
+CONTEXTS, PRODUCTS = 2400, 20
+SAMPLES = (128, 1024)  # for the quickest solves, and for those of about 10 ms
 
 
 class Decoder(nn.Module):
@@ -34,31 +34,32 @@ def generator(megabytes: int = 0) -> gd.TorchGenerator:
     return gd.TorchGenerator(Decoder(megabytes), 4)
 
 
-def solved(count: int, model: gd.TorchGenerator | None = None) -> None:
+def solved(count: int, samples: int, model: gd.TorchGenerator | None = None) -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", gd.Notice)
-    gd.solve(gd.Newsvendor(9, 1), model or generator(), torch.rand(count, 1), method=METHOD)
+    gd.solve(gd.Newsvendor(9, 1), model or generator(), torch.rand(count, 1), method=gd.GDRO(5.0, samples=samples))
 
 
-def beside_bare() -> dict[str, float]:
+def beside_bare(samples: int) -> dict[str, float]:
     """Each is timed once its workers have started. The figures for Ray are shares of the bare processes' speed."""
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        pool.map(solved, [16, 16])
-        bare = timed(lambda: pool.map(solved, [CONTEXTS // 2] * 2))[1]
+        pool.starmap(solved, [(16, samples)] * 2)
+        bare = timed(lambda: pool.starmap(solved, [(CONTEXTS // 2, samples)] * 2))[1]
     row = {"ms a solve": 2e3 * bare / CONTEXTS}
     for name, in_tasks in (("sampled in tasks", True), ("sampled in an actor", False)):
         with gd.cluster(num_cpus=2, sample_in_tasks=in_tasks):
-            solved(128)
-            row[name] = bare / timed(lambda: solved(CONTEXTS))[1]
+            solved(128, samples)
+            row[name] = bare / timed(lambda: solved(CONTEXTS, samples))[1]
     return row
 
 
 def memory(megabytes: int, workers: int) -> dict[str, float]:
     """Each process's own megabytes, without what it maps from the object store."""
-    model, plan = generator(megabytes), DrawPlan(0, {(METHOD.samples, METHOD.sampling): METHOD.needs()})
+    model, method = generator(megabytes), gd.GDRO(5.0, samples=SAMPLES[0])
+    plan = DrawPlan(0, {(method.samples, method.sampling): method.needs()})
     (served,) = served_draws(plan, plan.fill(model, torch.rand(16, 1), list(range(16)))).values()
     with gd.cluster(num_cpus=workers):
-        solved(256 * workers, model)
+        solved(256 * workers, method.samples, model)
         children = psutil.Process().children(recursive=True)
         processes = [own for own in children if own.cmdline()[:1] and own.cmdline()[0].startswith("ray::")]
         tasks = [own.memory_full_info() for own in processes if "Actor" not in own.cmdline()[0]]
@@ -72,5 +73,6 @@ def memory(megabytes: int, workers: int) -> dict[str, float]:
 
 
 def main(arguments: Namespace) -> None:
-    show([beside_bare() for _ in range(TURNS)])  # they take turns, since the machine's speed drifts
+    turns = range(arguments.count or 3)  # they take turns, since the machine's speed drifts
+    show([beside_bare(samples) for samples in SAMPLES for _ in turns])
     show([memory(*case) for case in ((40, 2), (500, 2), (500, 4))])

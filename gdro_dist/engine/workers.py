@@ -8,6 +8,7 @@ import contextlib
 import functools
 import importlib
 import os
+import pickle
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,6 +24,7 @@ from gdro_dist.core.errors import Notice, notice
 from gdro_dist.core.progress import stopwatch
 from gdro_dist.core.tensors import keep_freed_memory
 from gdro_dist.engine.devices import device_name, worker_device
+from gdro_dist.engine.packing import packed
 from gdro_dist.engine.session import USER_HOME
 from gdro_dist.engine.shipping import Parcel
 from gdro_dist.engine.watchdog import Overrun, Patience, alarm
@@ -82,6 +84,13 @@ class TaskResult:
     @property
     def sampling_devices(self) -> set[str]:
         return {device for role, device in self.devices if role == "sampling"}
+
+    def __reduce__(self) -> Any:
+        return _unpacked, packed(vars(self))
+
+
+def _unpacked(content: bytes, buffers: list[Any]) -> TaskResult:
+    return TaskResult(**pickle.loads(content, buffers=buffers))
 
 
 @contextlib.contextmanager

@@ -10,10 +10,10 @@ from torch import Tensor
 from gdro_dist.adversaries.balls import AmbiguitySet
 from gdro_dist.adversaries.base import Oracle
 from gdro_dist.adversaries.context_shift import ContextShift
-from gdro_dist.adversaries.families import Family, LatentShift, Weights
+from gdro_dist.adversaries.families import Family, FreeMoves, LatentShift, Weights
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.gradient_ascent import GradientAscent, fitted_to_nominal
-from gdro_dist.adversaries.heads import Affine, is_head
+from gdro_dist.adversaries.heads import Affine, FreeMoves, is_head
 from gdro_dist.adversaries.regression_ascent import RegressionAscent
 from gdro_dist.adversaries.worst_generator import worst_generators
 from gdro_dist.core.errors import InputError, Positive, notice
@@ -140,7 +140,8 @@ class GameMethod(RobustMethod):
             harmless &= ~feasible | (game.harm(decision, cloud) < game.harm(decision, anchored))
             theta, cloud = choose(harmless, family.anchor, theta), choose(harmless, anchored, cloud)
         status = end.status.masked_fill(~feasible, rank(Status.INFEASIBLE))
-        if not is_head(family.family) and (is_stuck := leaves_an_output(game, decision, cloud) & feasible).any():
+        moves_every_output = is_head(family.family) or isinstance(family.family, FreeMoves)
+        if not moves_every_output and (is_stuck := leaves_an_output(game, decision, cloud) & feasible).any():
             notice(
                 f"The {type(family.family).__name__} family has no gradient in an output that the loss depends on, so "
                 "the worst case is understated and the status is `stalled`. Use gd.Residual(), which needs none."

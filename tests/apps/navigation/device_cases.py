@@ -31,7 +31,9 @@ def test_a_replanning_robot():
     def moves(device):
         def decide(step):
             now = task if step.contexts is None else step.contexts
-            return gd.solve(step.problem, futures.to(device), now, method=method)
+            found = gd.solve(step.problem, futures.to(device), now, method=method)
+            assert found.status[0] != "stalled"  # free moves reach every output, also those that they leave alone
+            return found
 
         return problem.play_out(task, futures[:, 0], decide).decision
 
