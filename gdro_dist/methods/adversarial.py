@@ -10,7 +10,7 @@ from torch import Tensor
 from gdro_dist.adversaries.balls import AmbiguitySet
 from gdro_dist.adversaries.base import Oracle
 from gdro_dist.adversaries.context_shift import ContextShift
-from gdro_dist.adversaries.families import Family, FreeMoves, LatentShift, Weights
+from gdro_dist.adversaries.families import Family, LatentShift, Weights
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.gradient_ascent import GradientAscent, fitted_to_nominal
 from gdro_dist.adversaries.heads import Affine, FreeMoves, is_head
