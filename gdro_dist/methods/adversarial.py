@@ -10,10 +10,10 @@ from torch import Tensor
 from gdro_dist.adversaries.balls import AmbiguitySet
 from gdro_dist.adversaries.base import Oracle
 from gdro_dist.adversaries.context_shift import ContextShift
-from gdro_dist.adversaries.families import Family, LatentShift, Weights
+from gdro_dist.adversaries.families import Family, FreeMoves, LatentShift, Weights
 from gdro_dist.adversaries.generative import BoundFamily
 from gdro_dist.adversaries.gradient_ascent import GradientAscent, fitted_to_nominal
-from gdro_dist.adversaries.heads import Affine, FreeMoves, is_head
+from gdro_dist.adversaries.heads import Affine, is_head
 from gdro_dist.adversaries.regression_ascent import RegressionAscent
 from gdro_dist.adversaries.worst_generator import worst_generators
 from gdro_dist.core.errors import InputError, Positive, notice
