@@ -57,6 +57,23 @@ def sampler(die=None, fail_while=None, nan_at=None, log=None):
     return sample
 
 
+class _Noting(torch.nn.Module):
+    def forward(self, latent, context):
+        import ray
+
+        if ray.is_initialized() and ray.get_runtime_context().get_actor_id():
+            _die_once(self.die)
+            _note_node(self.log)
+        return 30 + 2 * latent
+
+
+def module(die=None, log=None):
+    """Unlike a plain sampler, it is given a GPU where there is one."""
+    made = _Noting()
+    made.die, made.log = die, log
+    return gd.TorchGenerator(made, 3)
+
+
 class _Troubled(gd.Newsvendor):
     def check(self, outcomes):
         _note_node(self.log)

@@ -37,6 +37,7 @@ _BATCHED_STEPS = 18  # of a batched start. The rounds that follow go on lengthen
 _DENSE_STEPS = 120  # of descent, where the cutting planes can take over
 _PAST_THE_GAP = 0.2  # descent goes on until a step promises this share of the gap
 _MOST_DILATED = 2**20  # contexts times the square of the decision's size, which bounds the memory
+_MOST_PILOTED = 24  # entries of a decision, past which space dilation alone runs out of steps far from the optimum
 _MOST_NONCONVEX = 40  # entries of a decision, past which cutting planes are no use on a loss that is not convex
 
 
@@ -112,7 +113,8 @@ def choose_minimiser(oracle: Oracle, start: Tensor, tolerance: Tolerance) -> tup
         return "rough descent", _rough_descent
 
     region, search = structure.region, level_method
-    if tolerance.aim is Aim.PILOT and region is not None and structure.projects_cheaply and not structure.is_long:
+    is_easy = region is not None and structure.projects_cheaply and structure.size <= _MOST_PILOTED
+    if tolerance.aim is Aim.PILOT and is_easy:
         return "space dilation", _dilation_alone
     if region is None or (structure.is_long and region.projection is not None):
         search = in_a_projected_set

@@ -29,14 +29,14 @@ def finish(process):
 
 @pytest.mark.slow
 def test_no_kill_changes_a_decision(cluster, tmp_path):
-    command = ["run", toy.write_config(tmp_path), "--address", cluster.address]
+    command = ["run", toy.write_config(tmp_path), "generator.factory=toy:module", "--address", cluster.address]
     (tmp_path / "nodes").mkdir()
     output = finish(toy.start(*command, f"generator.options.log={tmp_path / 'nodes'}", "--out", tmp_path / "calm"))
     assert [path.name for path in (tmp_path / "nodes").iterdir()] == [cluster.gpu_node.node_id]
     assert "no CUDA device" in output or torch.cuda.is_available()
     undisturbed = toy.decisions(tmp_path / "calm")
 
-    # The actor and a task each kill their own process at context 13.
+    # The actor and a task each kill their own process once.
     deaths = [f"generator.options.die={tmp_path / 'actor'}", f"problem.options.die={tmp_path / 'task'}"]
     finish(toy.start(*command, *deaths, "--out", tmp_path / "workers"))
     assert (tmp_path / "actor").exists() and (tmp_path / "task").exists()

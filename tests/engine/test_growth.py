@@ -71,9 +71,8 @@ def test_the_recommendation_reads_no_test_data_and_its_config_runs(gdro, tmp_pat
         status, output = gdro(*command, f"data.options.test_shift={shift}", "--out", tmp_path / name)
         assert status == 0 and "We recommend margin: " in output, output
     first, second = (json.loads((tmp_path / name / "recommendation.json").read_text()) for name in "ab")
-    assert first == second and {"nominal", "margin", "gdro", "gdro_spread"} == {
-        row["method"] for row in first["validation"]
-    }
+    tried = {row["method"] for row in first["validation"]}
+    assert first == second and tried >= {"nominal", "margin", "gdro", "gdro_spread", "w2_round", "w2_spread"}
     assert "above that of nominal, the best method in hindsight" in (tmp_path / "b/report.html").read_text()
     assert gdro("run", tmp_path / "a/recommended.yaml", "--out", tmp_path / "again")[0] == 0
     assert toy.decisions(tmp_path / "again") == {

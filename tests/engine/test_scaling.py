@@ -68,6 +68,7 @@ def test_work_is_requested_and_spreads_over_new_nodes(cluster, tmp_path):
     (tmp_path / "hold").touch()
     logs = [f"generator.options.log={tmp_path / 'actors'}", f"problem.options.log={tmp_path / 'tasks'}"]
     settings = ["data.options.count=480", "methods=[nominal]", f"problem.options.hold={tmp_path / 'hold'}", *logs]
+    settings += ["generator.factory=toy:module", "ray.sample_in_tasks=false"]
     config = toy.write_config(tmp_path / "project")
     with running("run", config, *settings, "--address", cluster.address, "--out", tmp_path / "run") as driver:
         assert "waits for CPUs" in next(line for line in driver.stdout if "Notice" in line)
@@ -87,7 +88,9 @@ def test_real_solve_tuning_survives_losing_its_gpu_node(cluster, tmp_path):
     cluster.add_node(num_cpus=1)
     gpu_node = cluster.add_node(num_cpus=1, num_gpus=1)
     settings = [
+        "generator.factory=toy:module",
         "tune.solves=real",
+        "tune.variants=[]",
         "tune.trials=8",
         "ray.chunk_size=16",
         "methods.kl.radius=0",
@@ -95,7 +98,7 @@ def test_real_solve_tuning_survives_losing_its_gpu_node(cluster, tmp_path):
     ]
     command = ["tune", toy.write_config(tmp_path), *settings, "--address", cluster.address, "--out"]
     with running(*command, tmp_path / "run") as driver:
-        assert next(line for line in driver.stdout if "side by side" in line)
+        assert next(line for line in driver.stdout if "trials" in line)
         cluster.remove_node(gpu_node, allow_graceful=False)
     costs = pd.read_csv(tmp_path / "run/summary.csv", index_col="method")["mean_cost"]
     assert max(costs["gdro"], costs["kl"]) < costs["nominal"]

@@ -24,6 +24,7 @@ _STALE = 30.0  # a scaling is renewed once the spread has changed by this factor
 _OUTSIDE = 1e-9  # of a scaled step: more than rounding
 _SEARCHED_GAPS = 1.5  # that count as closed for an oracle that searches, whose own error adds to the gap
 _ROWS_PER_ENTRY = 2  # of the decision: the cuts that a step is first sought among
+_QUICK_ROWS = 300  # up to which it is as quick to take them all
 _FAR_FROM_DONE = 30  # gaps that a descent's end may still gain before its cuts are not worth building on
 
 
@@ -62,15 +63,15 @@ def _shortest_from(guess: np.ndarray, rows: np.ndarray, limits: np.ndarray) -> n
     Few of the cuts shape a step, and least squares on thousands of them would take nearly all of a search's time.
     """
     few, norms = _ROWS_PER_ENTRY * (len(guess) + 1), np.linalg.norm(rows, axis=1).clip(1e-300)
-    if len(rows) <= 2 * few:
+    if len(rows) <= max(2 * few, _QUICK_ROWS):
         return shortest(rows, limits)
     is_used = np.zeros(len(rows), dtype=bool)
     is_used[np.argsort((limits - rows @ guess) / norms)[:few]] = True
     while (step := shortest(rows[is_used], limits[is_used])) is not None:
-        room = np.where(is_used, np.inf, (limits - rows @ step) / norms)
-        if not room.min() < 0:
+        room = (limits - rows @ step) / norms
+        if not room[~is_used].min(initial=0) < room[is_used].min(initial=0):  # which is rounding
             break
-        is_used[np.argsort(room)[: few // 2]] = True
+        is_used[np.argsort(np.where(is_used, np.inf, room))[: few // 2]] = True
     return step
 
 
@@ -82,6 +83,7 @@ def _level_steps(cuts: Cuts, scaling: Scaling, lower: float, steps: int, give_up
     """
     basis, first_spread = scaling.basis, cuts.best_sample().spread
     depth, reach, last_step = 0.0, 0.0, np.zeros(basis.shape[1])
+    asked = set[tuple[int, float, float]]()
     for _ in range(steps):
         point, best, wanted = cuts.point, cuts.best_sample(), cuts.gap_to_reach()
         is_stale = not first_spread / _STALE <= best.spread <= (first_spread or np.inf) * _STALE
@@ -89,6 +91,9 @@ def _level_steps(cuts: Cuts, scaling: Scaling, lower: float, steps: int, give_up
             break
 
         depth = max(min(depth, 0.5 * (best.value - lower)), 0.8 * wanted, 1e-300)
+        if (state := (cuts.calls, depth, lower)) in asked:  # no level near this one can be solved well
+            break
+        asked.add(state)
         rows, room = cuts.region.around(point, basis)
         room = room.clip(0)
         # A plane that passes above the best point disproves convexity. Mirrored, it still describes its vicinity.
