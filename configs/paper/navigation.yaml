@@ -1,5 +1,5 @@
 # The paper's navigation study, as `gdro reproduce navigation` runs it. Our GDRO radii are twice GeomLoss's.
-# With up to 20,000 ascent steps a task, all 200 tasks take about 40 minutes on two cores.
+# With up to 20,000 ascent steps a task, all 200 tasks take about 40 minutes of one core.
 name: paper-navigation
 data: {kind: navigation, split: zara1, queries: 4, validation_contexts: 24, test_contexts: 200}
 generator: {kind: socialgan}

@@ -25,4 +25,4 @@ def adam_direction(
     mean.lerp_(gradient, 1 - betas[0])
     power.lerp_(squares, 1 - betas[1])
     correction = math.sqrt(1 - betas[1] ** count) / (1 - betas[0] ** count)
-    return mean * correction / power.sqrt().clamp_(min=tiny(power))
+    return mean * correction / power.clamp(min=tiny(power)).sqrt_()  # a square underflows long before its slope

@@ -225,3 +225,14 @@ def test_algorithm_1_says_when_its_ascent_blew_up():
             method=gd.GDRO(0.1, family=Stretch(), schedule=schedule),
         )
     assert found.status == ("stalled",)
+
+
+@pytest.mark.parametrize("slope", [1e-15, 1e-25, 1e-35])
+def test_adam_takes_no_leap_on_a_slope_whose_square_underflows(slope):
+    counts = {"outer_steps": 1, "dual_steps": 1, "ascent_steps": 1}
+    schedule = gd.Algorithm1(**counts, ascent_rate=0.01, dual_rate=0.1, decision_rate=0.1, optimizer="adam")
+    problem = gd.Problem(lambda w, y: (w - y[:, :1]).square().sum(1) + slope * y[:, 1], gd.Box([-5.0], [5.0]))
+    cloud = torch.randn(1, 8, 2, generator=torch.Generator().manual_seed(0))
+    found = gd.solve(problem, cloud, method=gd.W2(1.0, schedule=schedule))
+    assert found.status[0] == "budget_exhausted"
+    assert (found.scenarios - cloud)[..., 0].abs().min() > 0.5  # the radius goes to the outcome that matters
