@@ -14,7 +14,7 @@ from gdro_dist.api.pipeline import DrawPlan
 from gdro_dist.engine.workers import served_draws
 
 CONTEXTS, PRODUCTS = 2400, 20
-SAMPLES = (128, 1024)  # for the quickest solves, and for those of about 10 ms
+SAMPLES = (128, 512, 1024)  # for solves of about 5, 7 and 10 ms
 
 
 class Decoder(nn.Module):
