@@ -196,7 +196,7 @@ def test_a_sweep_trains_once_per_seed_and_survives_a_failed_cell(gdro, tmp_path)
         0
     ]
     assert row["mean_cost_high"] == pytest.approx(per_seed.mean() + 12.7062 * per_seed.sem(), rel=1e-4)
-    assert "Results: problem.underage=" in (tmp_path / "sweep/report.html").read_text()
+    assert "against methods.w2.radius, at problem.underage=" in (tmp_path / "sweep/report.html").read_text()
 
 
 def test_replenishment(gdro, tmp_path):

@@ -69,7 +69,7 @@ def test_seeds_on_the_same_days_are_not_more_days(local_ray, gdro, study, tmp_pa
     )
     mean, low, high = gd.Run(tmp_path / "s").compare("kl", "nominal")
     tables = (tmp_path / "s/tables.tex").read_text()
-    assert low < mean < 0 < high and "& better" not in tables and "(12)" in tables and "Ms a context" in tables
+    assert low < mean < 0 < high and "& better" not in tables and "(12)" in tables and r"Ms a\\context" in tables
 
 
 def test_a_true_law_gives_regret(local_ray, gdro, study, tmp_path):
