@@ -24,9 +24,9 @@ CPUS, CONTEXTS, SOLVE_SECONDS = 2000, 4_000_000, 0.02
 def _answering_at_once(rows: pa.Table) -> Any:
     from gdro_dist.engine.workers import TaskResult, as_task
 
-    def answer(references: Any, work: Any, terms: Any, served: Any) -> TaskResult:
+    def answer(references: Any, work: Any, options: Any, served: Any) -> TaskResult:
         count = len(work.contexts.ids)
-        shard = terms.pack([((number, True), rows[:size]) for number, size in work.chunks])
+        shard = options.pack([((number, True), rows[:size]) for number, size in work.chunks])
         return TaskResult(shard, count, seconds={"solving": SOLVE_SECONDS * count})
 
     return as_task(answer, 0)

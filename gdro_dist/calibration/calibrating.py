@@ -187,7 +187,7 @@ def _calibrated(
         raise InputError(f"{shortfall(validation, type(method).__name__)} Raise max_radius, or take another ball.")
     choice, trials = calibrator.choice(solve(calibrator.winner)), calibrator.trials
     radius = choice.candidate.radius
-    curve = pd.DataFrame({"radius": validation.radii, "objective": list(map(validation.objective, validation.costs.T))})
+    curve = pd.DataFrame({"radius": validation.radii, "objective": validation.objective_at_rungs()})
     curve["worst_case_loss"] = path["worst_case_loss"].mean(0)
     if validation.excess is not None:
         curve["violation"] = (validation.excess > 0).mean(1).max(0)

@@ -117,6 +117,9 @@ class ValidationCosts:
     def objective(self, costs: np.ndarray) -> float:
         return float(np.nan_to_num(self.contributions(costs).mean(), nan=np.inf, posinf=np.inf))
 
+    def objective_at_rungs(self) -> np.ndarray:
+        return np.array([self.objective(costs) for costs in self.costs.T])
+
     def standard_error(self, values: np.ndarray) -> float:
         return standard_error(values, self.blocks)
 

@@ -29,12 +29,9 @@ def first_rungs(
     return [0.0, *_rounded(np.geomspace(largest / span, largest, points))]
 
 
-def _is_lowest_at_the_end(values: np.ndarray) -> bool:
-    return bool(values[-1] < values[:-1].min() - 1e-6 * abs(values[-1]))
-
-
 def is_still_falling(table: ValidationCosts) -> bool:
-    return _is_lowest_at_the_end(np.array([table.objective(costs) for costs in table.costs.T]))
+    values = table.objective_at_rungs()
+    return bool(values[-1] < values[:-1].min() - 1e-6 * abs(values[-1]))
 
 
 def _is_too_short(table: ValidationCosts) -> bool:
@@ -70,7 +67,7 @@ def further_rungs(table: ValidationCosts, method: RobustMethod) -> list[float]:
 
 def finer_rungs(table: ValidationCosts) -> list[float]:
     """One on each side of the best rung, if a convex cost could be much lower between it and its neighbours."""
-    values = np.array([table.objective(costs) for costs in table.costs.T])
+    values = table.objective_at_rungs()
     best = int(np.nan_to_num(values, nan=np.inf).argmin())
     if table.wants_smallest or not 0 < best < len(values) - 1:
         return []

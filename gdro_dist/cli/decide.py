@@ -1,11 +1,14 @@
 """`gdro decide`."""
 
+import contextlib
 from typing import Annotated
 
 import typer
 
 from gdro_dist.cli.common import Address, Directory
 from gdro_dist.core.flags import DayFirst, Decimal, Encoding, Sheet, option
+
+_MANY = 500  # contexts, from which starting Ray pays
 
 
 def decide(
@@ -29,10 +32,14 @@ def decide(
 
     The exit status is 3 if the decisions were written, but the policy's alarm is raised.
     """
-    from gdro_dist.engine.deciding import decide
+    from gdro_dist.engine.cluster import cluster
+    from gdro_dist.runs.deciding import decide
+
+    def computing(count: int) -> contextlib.AbstractContextManager[None]:
+        return cluster(address) if address or count >= _MANY else contextlib.nullcontext()
 
     reading = {"encoding": encoding, "sheet": sheet, "decimal": decimal, "day_first": day_first}
-    text, has_alarm = decide(directory, contexts, out, outcomes, address, trust, revise, **reading)
+    text, has_alarm = decide(directory, contexts, out, outcomes, computing, trust, revise, **reading)
     print(text)
     if has_alarm:
         raise typer.Exit(3)

@@ -13,7 +13,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from gdro_dist.config.schema import Ray
-from gdro_dist.engine.placement import Node, Seat, cpu_seats, gpu_seats
+from gdro_dist.engine.placement import ActorSlot, Node, cpu_slots, gpu_slots
 from gdro_dist.engine.workers import GeneratorActor
 
 _START_SECONDS = 30.0  # an actor that has not started by then is taken to be waiting for a GPU that another job got
@@ -40,88 +40,88 @@ def usable_gpus(nodes: list[Node], settings: Ray, waiting: float = 0.0) -> int:
     return min(total, math.floor(ray.available_resources().get("GPU", 0) + held - waiting + 0.01))
 
 
-def _name(seat: Seat) -> str:
-    return f"{_NAME}/{seat.gpus}/{seat.node}/{seat.number}"
+def _name(slot: ActorSlot) -> str:
+    return f"{_NAME}/{slot.gpus}/{slot.node}/{slot.number}"
 
 
 @dataclass
-class _Seated:
+class _Started:
     actor: Any
-    started: Any  # a call that returns once it has
+    ready: Any  # a call that returns once it runs
     since: float
 
     @property
     def is_stuck(self) -> bool:
-        return time.monotonic() - self.since > _START_SECONDS and not ray.wait([self.started], timeout=0)[0]
+        return time.monotonic() - self.since > _START_SECONDS and not ray.wait([self.ready], timeout=0)[0]
 
 
 class Actors:
     def __init__(self, settings: Ray, tell: Callable[[str], None]) -> None:
         self.settings, self._tell = settings, tell
-        self._on_cpus: list[Seat] = []
-        self._on_gpus: list[Seat] = []
-        self._seated: dict[Seat, _Seated] = {}
+        self._on_cpus: list[ActorSlot] = []
+        self._on_gpus: list[ActorSlot] = []
+        self._started: dict[ActorSlot, _Started] = {}
         self._turn, self._gpus = 0, 0.0
 
     @property
     def holds_gpus(self) -> bool:
-        return any(seat.gpus for seat in self._seated)
+        return any(slot.gpus for slot in self._started)
 
-    def seats(self, can_use_gpu: bool) -> list[Seat]:
+    def slots(self, can_use_gpu: bool) -> list[ActorSlot]:
         """A model of unknown kind gets a GPU only if the config asks for one."""
         if self.settings.generator_gpus:
             return self._on_gpus or (self._on_cpus if self._gpus else [])  # the solves may have taken them all
         return self._on_gpus if can_use_gpu and self._on_gpus else self._on_cpus
 
-    def survey(self, nodes: list[Node], chunks: int, busy: Iterable[Seat]) -> None:
-        """Fit the seats to the cluster. An actor without one leaves, once its work is done if it has no GPU."""
+    def survey(self, nodes: list[Node], chunks: int, busy: Iterable[ActorSlot]) -> None:
+        """Fit the slots to the cluster. An actor without one leaves, once its work is done if it has no GPU."""
         alive, busy, gpus = {node.id for node in nodes}, set(busy), sum(node.gpus for node in nodes)
-        waiting = sum(seat.gpus for seat, seated in self._seated.items() if seat.gpus and seated.is_stuck)
-        self._on_cpus = cpu_seats(nodes, self.settings, chunks)
-        self._on_gpus = gpu_seats(usable_gpus(nodes, self.settings, waiting), nodes, self.settings, chunks)
-        for seat in self._seated.keys() - {*self._on_cpus, *self._on_gpus}:
-            is_lost = gpus < self._gpus if seat.gpus else seat.node not in alive
+        waiting = sum(slot.gpus for slot, held in self._started.items() if slot.gpus and held.is_stuck)
+        self._on_cpus = cpu_slots(nodes, self.settings, chunks)
+        self._on_gpus = gpu_slots(usable_gpus(nodes, self.settings, waiting), nodes, self.settings, chunks)
+        for slot in self._started.keys() - {*self._on_cpus, *self._on_gpus}:
+            is_lost = gpus < self._gpus if slot.gpus else slot.node not in alive
             if is_lost:
-                self._tell(f"The cluster lost a {'GPU ' if seat.gpus else ''}node, so its generators were moved.")
-            if is_lost or seat.gpus or seat not in busy:
-                self.drop(seat)
+                self._tell(f"The cluster lost a {'GPU ' if slot.gpus else ''}node, so its generators were moved.")
+            if is_lost or slot.gpus or slot not in busy:
+                self.drop(slot)
         self._gpus, asked = gpus, self.settings.generator_gpus
         if asked and self._on_gpus and (share := self._on_gpus[0].gpus) < asked:
             self._tell(f"There are too few GPUs for ray.generator_gpus={asked:g}; each actor gets {share:g}.")
 
-    def next(self, can_use_gpu: bool) -> tuple[Seat, Any]:
-        """Each seat in turn. Its actor is started on first use."""
-        self._turn, seats = self._turn + 1, self.seats(can_use_gpu)
-        seat = seats[self._turn % len(seats)]
-        if seat not in self._seated:
-            place = "DEFAULT" if seat.node is None else NodeAffinitySchedulingStrategy(seat.node, soft=True)
-            options = {"num_gpus": seat.gpus, "name": _name(seat), "get_if_exists": True, "scheduling_strategy": place}
+    def next(self, can_use_gpu: bool) -> tuple[ActorSlot, Any]:
+        """Each slot in turn. Its actor is started on first use."""
+        self._turn, slots = self._turn + 1, self.slots(can_use_gpu)
+        slot = slots[self._turn % len(slots)]
+        if slot not in self._started:
+            place = "DEFAULT" if slot.node is None else NodeAffinitySchedulingStrategy(slot.node, soft=True)
+            options = {"num_gpus": slot.gpus, "name": _name(slot), "get_if_exists": True, "scheduling_strategy": place}
             actor = GeneratorActor.options(**options).remote()  # type: ignore[attr-defined]
-            self._seated[seat] = _Seated(actor, actor.ready.remote(), time.monotonic())
-        return seat, self._seated[seat].actor
+            self._started[slot] = _Started(actor, actor.ready.remote(), time.monotonic())
+        return slot, self._started[slot].actor
 
-    def has(self, seat: Seat, actor: Any) -> bool:
-        return seat in self._seated and self._seated[seat].actor is actor
+    def has(self, slot: ActorSlot, actor: Any) -> bool:
+        return slot in self._started and self._started[slot].actor is actor
 
-    def await_restart(self, seat: Seat) -> None:
+    def await_restart(self, slot: ActorSlot) -> None:
         """Work that Ray does not retry would fail at once on an actor that is restarting."""
         try:
-            ray.get(self._seated[seat].actor.ready.remote(), timeout=_RESTART_SECONDS)
+            ray.get(self._started[slot].actor.ready.remote(), timeout=_RESTART_SECONDS)
         except ray.exceptions.RayError:
-            self.drop(seat)
+            self.drop(slot)
 
-    def drop(self, seat: Seat) -> None:
-        ray.kill(self._seated.pop(seat).actor)
+    def drop(self, slot: ActorSlot) -> None:
+        ray.kill(self._started.pop(slot).actor)
         deadline = time.monotonic() + _LEAVE_SECONDS
-        while _name(seat) in ray.util.list_named_actors() and time.monotonic() < deadline:
+        while _name(slot) in ray.util.list_named_actors() and time.monotonic() < deadline:
             time.sleep(0.02)  # its successor takes its name
 
     def release(self) -> None:
         """Free the actors' GPUs and models. Starting one takes seconds, so a lone one without a GPU stays."""
-        for seat, seated in list(self._seated.items()):
-            is_spare = not seat.gpus and len(self._seated) == 1
-            if is_spare and ray.wait([seated.actor.forget.remote()], timeout=1)[0]:
-                _spare[:] = [seated.actor]
+        for slot, held in list(self._started.items()):
+            is_spare = not slot.gpus and len(self._started) == 1
+            if is_spare and ray.wait([held.actor.forget.remote()], timeout=1)[0]:
+                _spare[:] = [held.actor]
             else:
-                self.drop(seat)
-        self._seated = {}
+                self.drop(slot)
+        self._started = {}

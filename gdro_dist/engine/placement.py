@@ -19,7 +19,7 @@ class Node:
 
 
 @dataclass(frozen=True)
-class Seat:
+class ActorSlot:
     node: str | None  # None leaves it to Ray
     gpus: float  # the actor's share of one
     number: int  # among those of its node
@@ -29,14 +29,14 @@ def _wanted(nodes: list[Node], settings: Ray, chunks: int) -> int:
     return settings.generator_actors or 1 + min(int(sum(node.cpus for node in nodes)), chunks) // _CPUS_PER_ACTOR
 
 
-def cpu_seats(nodes: list[Node], settings: Ray, chunks: int) -> list[Seat]:
+def cpu_slots(nodes: list[Node], settings: Ray, chunks: int) -> list[ActorSlot]:
     """For this many chunks of work. A node without CPUs, such as a head, gets none."""
     places = [node.id for node in sorted(nodes, key=lambda node: -node.cpus) if node.cpus]
     chosen = list(itertools.islice(itertools.cycle(places), _wanted(nodes, settings, chunks)))
-    return [Seat(node, 0.0, chosen[:index].count(node)) for index, node in enumerate(chosen)]
+    return [ActorSlot(node, 0.0, chosen[:index].count(node)) for index, node in enumerate(chosen)]
 
 
-def gpu_seats(gpus: int, nodes: list[Node], settings: Ray, chunks: int) -> list[Seat]:
+def gpu_slots(gpus: int, nodes: list[Node], settings: Ray, chunks: int) -> list[ActorSlot]:
     """On so many GPUs, of which the solves keep their share."""
     room = 1 - settings.solver_gpus
     if settings.generator_gpus and not room:  # solves take whole GPUs, so they are left one
@@ -45,7 +45,7 @@ def gpu_seats(gpus: int, nodes: list[Node], settings: Ray, chunks: int) -> list[
         return []
     count = settings.generator_actors or min(_wanted(nodes, settings, chunks), gpus)
     share = min(settings.generator_gpus or 1.0, math.floor(1e3 * room / math.ceil(count / gpus)) / 1e3)
-    return [Seat(None, share, number) for number in range(count)]
+    return [ActorSlot(None, share, number) for number in range(count)]
 
 
 def window(cpus: int, settings: Ray, can_grow: bool) -> int:

@@ -13,14 +13,14 @@ from typing import Any
 import ray
 
 from gdro_dist.config.schema import Ray
-from gdro_dist.core.errors import InputError, notice
+from gdro_dist.core.errors import InputError, RunError, notice
 from gdro_dist.engine.actors import Actors, live_nodes
-from gdro_dist.engine.placement import Seat, window
+from gdro_dist.engine.placement import ActorSlot, window
 from gdro_dist.engine.quarantine import Outcome, died, survived
 from gdro_dist.engine.requests import Source, Submission
 from gdro_dist.engine.session import has_bounded_retries
-from gdro_dist.engine.watchdog import Patience
-from gdro_dist.engine.workers import TaskResult, Terms, Work, as_task, cancel, solve
+from gdro_dist.engine.watchdog import Timeouts
+from gdro_dist.engine.workers import TaskOptions, TaskResult, Work, as_task, cancel, solve
 
 _SURVEY_SECONDS, _QUIET_SECONDS, _UNCOMPARED_SECONDS = 1.0, 15.0, 60.0
 _RETRIES = 1
@@ -30,8 +30,8 @@ _SHARE_PER_WAIT = 16  # each wait costs in proportion to the window, so it takes
 @dataclass
 class _Flight:
     request: Submission
-    terms: Terms
-    seat: Seat | None
+    options: TaskOptions
+    slot: ActorSlot | None
     actor: Any
 
 
@@ -43,6 +43,15 @@ def _cause(error: Exception) -> str:
     if isinstance(error, ray.exceptions.OutOfMemoryError) or "running low on memory" in str(error):
         return "it used up its machine's memory. Raise ray.task_memory, so that fewer tasks share a machine."
     return "its process ended, as after a fault in a native library, or native code ran past ray.timeout."
+
+
+def _check_installed(error: Exception) -> None:
+    """A worker that cannot import this package would fail on every context, and on every retry."""
+    if "failed to import on the worker" in str(error):
+        raise RunError(
+            f"A worker cannot load gdro-dist: {str(error).strip().splitlines()[-1]}\n"
+            "Install the same release on every node. `gdro doctor` checks each of them."
+        ) from None
 
 
 class Pool:
@@ -81,7 +90,7 @@ class Pool:
     def survey(self, chunks: int) -> None:
         """Fit the actors and the window of tasks to the cluster."""
         nodes = live_nodes()
-        self.actors.survey(nodes, chunks, (flight.seat for flight in self._flying.values() if flight.seat))
+        self.actors.survey(nodes, chunks, (flight.slot for flight in self._flying.values() if flight.slot))
         self.cpus = int(sum(node.cpus for node in nodes))
         self.capacity = window(self.cpus, self.settings, self.can_grow)
         asks_for_gpus = self.settings.generator_gpus or self.settings.solver_gpus
@@ -112,22 +121,22 @@ class Pool:
         if self.settings.sample_in_tasks:
             return False
         is_asked = bool(self.settings.generator_actors or self.settings.generator_gpus)
-        return source.needs_actors or is_asked or any(seat.gpus for seat in self.actors.seats(source.can_use_gpu))
+        return source.needs_actors or is_asked or any(slot.gpus for slot in self.actors.slots(source.can_use_gpu))
 
     def _submit(self, request: Submission) -> None:
-        source, work, seat, actor = request.source, request.work, None, None
+        source, work, slot, actor = request.source, request.work, None, None
         usual = (source.seconds.get(role) for role in ("sampling", "solving"))
-        patience = (Patience(self.settings.timeout, seconds, request.is_endless) for seconds in usual)
-        terms = Terms(next(patience), next(patience), source.pack)
+        timeouts = (Timeouts(self.settings.timeout, seconds, request.is_endless) for seconds in usual)
+        options = TaskOptions(next(timeouts), next(timeouts), source.pack)
         last: Any = source.model, source.draw_plan
         if self._uses_actors(source):
-            seat, actor = self.actors.next(source.can_use_gpu)
+            slot, actor = self.actors.next(source.can_use_gpu)
             to_draw = replace(work, contexts=replace(work.contexts, outcomes=None, tracking=None))
             serve = actor.serve.options(max_task_retries=0 if request.is_suspect else _RETRIES)
-            last = serve.remote([source.model], source.draw_plan, to_draw, terms)
+            last = serve.remote([source.model], source.draw_plan, to_draw, options)
         task = self._solve.options(max_retries=0) if request.is_suspect else self._solve
-        last = task.remote(source.references, work, terms, last)
-        self._flying[last] = _Flight(request, terms, seat, actor)
+        last = task.remote(source.references, work, options, last)
+        self._flying[last] = _Flight(request, options, slot, actor)
 
     def _fill(self, sources: Iterator[Source], current: list[Source], chunks: int) -> int:
         """Submit what there is room for. Returns the number of chunks that are still to be cut."""
@@ -139,7 +148,7 @@ class Pool:
             if not queue and not has_new:
                 break
             source = queue[0].source if queue else current[0]
-            if self._uses_actors(source) and not self.actors.seats(source.can_use_gpu):
+            if self._uses_actors(source) and not self.actors.slots(source.can_use_gpu):
                 self._hold_places(max(chunks, 1))
                 return chunks
             if queue:
@@ -191,7 +200,7 @@ class Pool:
             self._follow(request, outcome := self._lost(flight, error))
             return (request, TaskResult(failures=outcome.failures)) if outcome.failures else None
         self._on_wait(None if request.is_endless else self._slow)
-        if request.inquiry is not None:  # its rows will come with its chunk's
+        if request.bisection is not None:  # its rows will come with its chunk's
             self._follow(request, survived(request))
             return None
         request.source.learn(result, len(request.work.chunks))
@@ -212,11 +221,12 @@ class Pool:
         self._say_waiting(self._slow)
 
     def _lost(self, flight: _Flight, error: Exception) -> Outcome:
+        _check_installed(error)
         self.survey(max(len(self._flying), 1))
-        if flight.seat is not None and not self.actors.has(flight.seat, flight.actor):  # this pool took it away
+        if flight.slot is not None and not self.actors.has(flight.slot, flight.actor):  # this pool took it away
             return Outcome([flight.request])
-        if flight.seat is not None:
-            self.actors.await_restart(flight.seat)
+        if flight.slot is not None:
+            self.actors.await_restart(flight.slot)
         if isinstance(error, ray.exceptions.NodeDiedError):
             return Outcome([flight.request])
         return died(flight.request, _cause(error))
@@ -233,19 +243,19 @@ class Pool:
         for reference, flight in list(self._flying.items()) if self.settings.timeout is None else ():
             request = flight.request
             usual = sum(request.source.seconds.values()) * len(request.work.chunks)
-            if spent < (Patience(None, usual or None).for_one() or _UNCOMPARED_SECONDS):
+            if spent < (Timeouts(None, usual or None).for_one() or _UNCOMPARED_SECONDS):
                 continue
             if not usual:
                 return self._say_waiting(
                     f"The work on {request.names()} has taken a minute, and none of its kind has finished. "
                     "If it hangs, set ray.timeout."
                 )
-            if request.inquiry is not None:
+            if request.bisection is not None:
                 self._name_as_slow(request.names())
-            elif flight.terms.solving.usual is None and not request.is_endless:
+            elif flight.options.solving.usual is None and not request.is_endless:
                 # It set out before any chunk's time was known. Told that now, a worker can find the slow context.
-                if flight.seat is not None and self.actors.has(flight.seat, flight.actor):
-                    self.actors.drop(flight.seat)
+                if flight.slot is not None and self.actors.has(flight.slot, flight.actor):
+                    self.actors.drop(flight.slot)
                 cancel([reference], force=True)
                 self._again.append(self._flying.pop(reference).request)
                 self._last_result = time.monotonic()

@@ -13,7 +13,7 @@ from gdro_dist.runs.passes import Failure
 
 
 @dataclass(eq=False)
-class _Inquiry:
+class _Bisection:
     request: Submission  # the chunk
     open: int
     guilty: list[int] = field(default_factory=list)
@@ -33,10 +33,10 @@ def _failure(context_id: int, cause: str) -> Failure:
 def died(request: Submission, cause: str) -> Outcome:
     """What to run in its place. `cause` says how its process ended."""
     work = request.work
-    if (request.inquiry is not None or request.is_cleared) and not request.is_alone:
+    if (request.bisection is not None or request.is_cleared) and not request.is_alone:
         return Outcome(alone=[replace(request, is_alone=True, is_endless=True)])
-    if request.inquiry is not None:
-        request.inquiry.guilty += work.contexts.ids
+    if request.bisection is not None:
+        request.bisection.guilty += work.contexts.ids
         return replace(survived(request), failures=[_failure(work.contexts.ids[0], cause)])
     if request.is_cleared:
         cause += " Each context of its chunk finishes alone, so lower ray.chunk_size."
@@ -44,18 +44,18 @@ def died(request: Submission, cause: str) -> Outcome:
     if len(work.chunks) > 1:
         parts = (Work(chunk, [(number, len(chunk.ids))]) for number, chunk in work.parts())
         return Outcome([replace(request, work=part, is_suspect=True) for part in parts])
-    inquiry, number = _Inquiry(request, len(work.contexts.ids)), work.chunks[0][0]
-    singles = (Work(work.contexts.part([row]), [(number, 1)], False) for row in range(inquiry.open))
-    return Outcome([Submission(request.source, single, inquiry, is_suspect=True) for single in singles])
+    bisection, number = _Bisection(request, len(work.contexts.ids)), work.chunks[0][0]
+    singles = (Work(work.contexts.part([row]), [(number, 1)], False) for row in range(bisection.open))
+    return Outcome([Submission(request.source, single, bisection, is_suspect=True) for single in singles])
 
 
 def survived(request: Submission) -> Outcome:
-    """One context of an inquiry is settled. After the last, the chunk goes on without the guilty."""
-    inquiry = request.inquiry
-    inquiry.open -= 1
-    work = inquiry.request.work
-    rows = [row for row, context in enumerate(work.contexts.ids) if context not in inquiry.guilty]
-    if inquiry.open or not rows:
+    """One context of a bisection is settled. After the last, the chunk goes on without the guilty."""
+    bisection = request.bisection
+    bisection.open -= 1
+    work = bisection.request.work
+    rows = [row for row, context in enumerate(work.contexts.ids) if context not in bisection.guilty]
+    if bisection.open or not rows:
         return Outcome()
-    rest = Work(work.contexts.part(rows), [(work.chunks[0][0], len(rows))], work.is_whole and not inquiry.guilty)
-    return Outcome([replace(inquiry.request, work=rest, is_suspect=True, is_cleared=True, is_endless=True)])
+    rest = Work(work.contexts.part(rows), [(work.chunks[0][0], len(rows))], work.is_whole and not bisection.guilty)
+    return Outcome([replace(bisection.request, work=rest, is_suspect=True, is_cleared=True, is_endless=True)])

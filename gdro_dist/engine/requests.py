@@ -60,7 +60,7 @@ class Source:
 class Submission:
     source: Source
     work: Work
-    inquiry: Any = None  # it is one context, run alone to see whether it is the one that kills its process
+    bisection: Any = None  # it is one context, run alone to see whether it is the one that kills its process
     is_suspect: bool = False  # it is a part of work that died, so Ray need not retry it
     is_alone: bool = False  # nothing else runs meanwhile
     is_endless: bool = False  # it is waited for, however slow

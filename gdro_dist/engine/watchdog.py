@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-_SLOW, _LEAST_PATIENCE = 30.0, 10.0  # with no timeout: times the usual, and seconds
+_SLOW, _LEAST_WAIT = 30.0, 10.0  # with no timeout: times the usual, and seconds
 _GRACE = 15.0
 
 
@@ -40,7 +40,7 @@ def alarm(seconds: float | None) -> Iterator[None]:
 
 
 @dataclass
-class Patience:
+class Timeouts:
     """How long a chunk, or one context of it, may take before it is set aside.
 
     timeout: the user's limit for one context. Without one, only a comparison with other chunks can show a slow one.
@@ -54,7 +54,7 @@ class Patience:
     def for_one(self) -> float | None:
         if self.timeout is not None or self.usual is None or self.is_endless:
             return self.timeout
-        return max(_LEAST_PATIENCE, _SLOW * self.usual)
+        return max(_LEAST_WAIT, _SLOW * self.usual)
 
     def for_all(self, count: int) -> float | None:
         """For contexts that are each known to finish."""

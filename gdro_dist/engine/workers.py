@@ -1,7 +1,6 @@
 """What runs on the cluster: generator actors, solve tasks and training tasks.
 
-A worker never raises a user's exception. It returns it with the context's id. Ray itself retries nothing here: the
-driver does, so that it can tell a context that kills its process from a machine that went away.
+A worker never raises a user's exception. It returns it with the context's id, so Ray retries only work that was lost.
 """
 
 import contextlib
@@ -27,7 +26,7 @@ from gdro_dist.engine.devices import device_name, worker_device
 from gdro_dist.engine.packing import packed
 from gdro_dist.engine.session import USER_HOME
 from gdro_dist.engine.shipping import Parcel
-from gdro_dist.engine.watchdog import Overrun, Patience, alarm
+from gdro_dist.engine.watchdog import Overrun, Timeouts, alarm
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.mixture import Mixture
 from gdro_dist.generators.module import TorchGenerator
@@ -60,11 +59,9 @@ class Work:
 
 
 @dataclass(frozen=True)
-class Terms:
-    """How a task is to run."""
-
-    sampling: Patience
-    solving: Patience
+class TaskOptions:
+    sampling: Timeouts
+    solving: Timeouts
     pack: Callable[[list[tuple[tuple[int, bool], Any]]], Any] | None = None  # turns the chunks' results into one value
 
 
@@ -108,28 +105,28 @@ def _working(result: TaskResult, role: str) -> Iterator[None]:
 
 
 def _isolating(
-    work: Callable[[Sequence[int]], Any], number: int, ids: list[int], patience: Patience, result: TaskResult
+    work: Callable[[Sequence[int]], Any], number: int, ids: list[int], timeouts: Timeouts, result: TaskResult
 ) -> tuple[Any, Sequence[int]]:
     """work(rows) for all rows, or else for those that succeed alone and in time; and those rows."""
     rows = range(len(ids))
-    with contextlib.suppress(Exception, Overrun), alarm(patience.for_chunk(len(ids))), patience.learning():
+    with contextlib.suppress(Exception, Overrun), alarm(timeouts.for_chunk(len(ids))), timeouts.learning():
         return work(rows), rows
     good = []
     for row in rows:
         try:
-            with alarm(patience.for_one()):
+            with alarm(timeouts.for_one()):
                 work([row])
             good.append(row)
         except Exception as error:
             result.failures.append(Failure.of(ids[row], error))
         except Overrun as overrun:
-            if patience.timeout is None:
+            if timeouts.timeout is None:
                 result.slow.setdefault(number, []).append(ids[row])
             else:
-                late = TimeoutError(f"it took longer than ray.timeout, {patience.timeout:g} s.")
+                late = TimeoutError(f"it took longer than ray.timeout, {timeouts.timeout:g} s.")
                 result.failures.append(Failure.of(ids[row], late.with_traceback(overrun.__traceback__)))
     try:
-        with alarm(patience.for_all(len(good))), patience.learning():
+        with alarm(timeouts.for_all(len(good))), timeouts.learning():
             return work(good) if good else None, good
     except (Exception, Overrun) as error:
         late = TimeoutError("its chunk took longer than ray.timeout allows.")
@@ -173,28 +170,28 @@ _usual: dict[tuple[str, Any], float] = {}  # the longest chunk that this process
 
 
 @contextlib.contextmanager
-def _informed(patience: Patience, role: str, subject: Any) -> Iterator[Patience]:
-    known = [seconds for seconds in (patience.usual, _usual.get((role, subject))) if seconds is not None]
-    yield (informed := replace(patience, usual=max(known, default=None)))
+def _informed(timeouts: Timeouts, role: str, subject: Any) -> Iterator[Timeouts]:
+    known = [seconds for seconds in (timeouts.usual, _usual.get((role, subject))) if seconds is not None]
+    yield (informed := replace(timeouts, usual=max(known, default=None)))
     if informed.usual is not None:
         _usual[role, subject] = informed.usual
 
 
-def _watched(sampler: Callable[..., Any], patience: Patience, count: int) -> Callable[..., Any]:
+def _watched(sampler: Callable[..., Any], timeouts: Timeouts, count: int) -> Callable[..., Any]:
     """Before any chunk has finished, a sampler's own earlier calls show how long one should take."""
-    single = replace(patience)
+    single = replace(timeouts)
 
     def sample(context: Any, samples: int) -> Any:
         with alarm(single.for_one()), single.learning():
             cloud = sampler(context, samples)
-        patience.usual = patience.usual or count * (single.usual or 0.0)
+        timeouts.usual = timeouts.usual or count * (single.usual or 0.0)
         return cloud
 
     return sample
 
 
 def _drawn(
-    model: Any, plan: DrawPlan, number: int, chunk: Chunk, patience: Patience, result: TaskResult
+    model: Any, plan: DrawPlan, number: int, chunk: Chunk, timeouts: Timeouts, result: TaskResult
 ) -> tuple[Any, Sequence[int]]:
     def work(rows: Sequence[int]) -> dict[Any, Draws]:
         def on(device: str) -> dict[Any, Draws]:
@@ -202,23 +199,23 @@ def _drawn(
             if (
                 callable(local)
                 and not isinstance(local, Mixture)
-                and patience.for_one() is None
-                and not patience.is_endless
+                and timeouts.for_one() is None
+                and not timeouts.is_endless
             ):
-                local = _watched(local, patience, len(chunk.ids))
+                local = _watched(local, timeouts, len(chunk.ids))
             return served_draws(plan, plan.fill(local, part.contexts, part.ids))
 
         return _on_best_device(on, model, "sampling", result)
 
     with contextlib.suppress(Exception):  # loading is no context's time; an error is met again below
         fetch(model)  # and it may be what makes the model's device available
-    return _isolating(work, number, chunk.ids, patience, result)
+    return _isolating(work, number, chunk.ids, timeouts, result)
 
 
-def _serve(model: Any, plan: DrawPlan, work: Work, terms: Terms, place: str) -> TaskResult:
+def _serve(model: Any, plan: DrawPlan, work: Work, options: TaskOptions, place: str) -> TaskResult:
     result = TaskResult(sampled_in=place)
-    with _working(result, "sampling"), _informed(terms.sampling, "sampling", model) as patience:
-        result.value = [_drawn(model, plan, number, chunk, patience, result) for number, chunk in work.parts()]
+    with _working(result, "sampling"), _informed(options.sampling, "sampling", model) as timeouts:
+        result.value = [_drawn(model, plan, number, chunk, timeouts, result) for number, chunk in work.parts()]
     result.drawn_bytes = sum(part.size_in_bytes() for draws, _ in result.value if draws for part in draws.values())
     return result
 
@@ -227,8 +224,8 @@ def _serve(model: Any, plan: DrawPlan, work: Work, terms: Terms, place: str) -> 
 class GeneratorActor:
     """Holds frozen generators. It reserves no CPU, which on a small machine would starve the solves."""
 
-    def serve(self, model: list[Any], plan: DrawPlan, work: Work, terms: Terms) -> TaskResult:
-        return _serve(model[0], plan, work, terms, "actors")
+    def serve(self, model: list[Any], plan: DrawPlan, work: Work, options: TaskOptions) -> TaskResult:
+        return _serve(model[0], plan, work, options, "actors")
 
     def forget(self) -> None:
         fetch.cache_clear()
@@ -238,10 +235,10 @@ class GeneratorActor:
         """Returns once the actor has its resources and has started."""
 
 
-def solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskResult:
+def solve(references: list[Any], work: Work, options: TaskOptions, served: Any) -> TaskResult:
     """`references` are the job, and the model if solves may call it. The value lists each chunk's entry and results."""
     if not isinstance(served, TaskResult):  # a model and a plan, so the task samples for itself
-        served = _serve(served[0], served[1], work, terms, "tasks")
+        served = _serve(served[0], served[1], work, options, "tasks")
     result = replace(served, failures=list(served.failures), slow=dict(served.slow), seconds=dict(served.seconds))
     answers = []
 
@@ -259,17 +256,17 @@ def solve(references: list[Any], work: Work, terms: Terms, served: Any) -> TaskR
         job = [fetch(reference) for reference in needed()][0]
         return _on_best_device(on, references[0], "solving", result)
 
-    with _working(result, "solving"), _informed(terms.solving, "solving", references[0]) as patience:
+    with _working(result, "solving"), _informed(options.solving, "solving", references[0]) as timeouts:
         with contextlib.suppress(Exception):  # as in `_drawn`
             list(map(fetch, needed()))
         for (number, whole), (draws, drawn) in zip(work.parts(), served.value):
             if drawn:
                 chunk = whole.part(drawn)
-                value, rows = _isolating(functools.partial(solved, chunk, draws), number, chunk.ids, patience, result)
+                value, rows = _isolating(functools.partial(solved, chunk, draws), number, chunk.ids, timeouts, result)
                 if rows:
                     answers.append(((number, work.is_whole and len(rows) == len(whole.ids)), value))
                 result.solved += len(rows)
-        result.value = (answers if terms.pack is None else terms.pack(answers)) if answers else None
+        result.value = (answers if options.pack is None else options.pack(answers)) if answers else None
     return result
 
 

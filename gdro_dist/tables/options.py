@@ -44,6 +44,10 @@ class ReadOptions(Section):
             return names
         return [name.strip() for name in next(csv.reader([names], skipinitialspace=True), [])]
 
+    def also_where(self, *conditions: str) -> dict[str, list[str]]:
+        """The change of options that adds these conditions."""
+        return {"where": [*(self.where or ()), *conditions]}
+
     def of_the_format(self) -> "ReadOptions":
         """Those that also hold for another file from the same source."""
         return ReadOptions(encoding=self.encoding, decimal=self.decimal, day_first=self.day_first)

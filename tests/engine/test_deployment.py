@@ -167,3 +167,21 @@ print([name for name in ("HOME", "RAY_AUTH_TOKEN", "GDRO_USER_HOME") if os.envir
         [sys.executable, "-c", script], env=environment | {"HOME": str(tmp_path)}, capture_output=True, text=True
     )
     assert done.stdout.strip() == "[]", done.stderr[-2000:]
+
+
+@pytest.mark.parametrize("in_tasks", [False, True])
+def test_workers_that_lack_the_package_end_the_run_with_the_remedy(guarded_ray, tmp_path, in_tasks):
+    script = f"""
+import os, numpy as np, gdro_dist as gd
+os.environ["PYTHONPATH"] = {str(tmp_path / "node")!r}
+with gd.cluster("local", num_cpus=1, sample_in_tasks={in_tasks}):
+    gd.solve(gd.Newsvendor(9, 1), lambda x, n: np.ones((n, 1)), np.zeros((64, 1)), method=gd.Nominal())
+"""
+    (tmp_path / "node").mkdir()
+    (tmp_path / "node/gdro_dist.py").write_text("raise ImportError('an unfinished install')")
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120
+    )
+    assert "RunError: A worker cannot load gdro-dist: ImportError: an unfinished install" in done.stderr
+    assert done.stderr.endswith("`gdro doctor` checks each of them.\n")

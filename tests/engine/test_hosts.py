@@ -22,7 +22,7 @@ def data():
     return {"validation": (table[:8, :1], table[:8, 1:]), "test": (table[16:, :1], table[16:, 1:])}
 def draw(context, n):
     from helper import MEAN
-    time.sleep(0.15)
+    time.sleep(0.015)  # a context calls it 17 times
     return MEAN + float(context[0]) + np.random.normal(size=(n, 2))
 def model():
     return draw

@@ -10,8 +10,8 @@ import torch
 import gdro_dist as gd
 from gdro_dist.config.schema import Ray
 from gdro_dist.core.datasets import Split
-from gdro_dist.engine.placement import Seat
-from gdro_dist.engine.watchdog import Patience
+from gdro_dist.engine.placement import ActorSlot
+from gdro_dist.engine.watchdog import Timeouts
 
 
 @pytest.fixture
@@ -27,13 +27,13 @@ def bench(local_ray):
         pools[-1].survey(1)
         return pools[-1]
 
-    def flight(seat=None, chunk_seconds=None, **history):
+    def flight(slot=None, chunk_seconds=None, **history):
         split, seconds = Split(range(2), torch.zeros(2, 1), None), {"solving": chunk_seconds} if chunk_seconds else {}
         source = requests.Source(
             None, None, [], None, split, [range(2)], collections.deque([0]), False, seconds=seconds
         )
-        terms = workers.Terms(Patience(), Patience())
-        return pool._Flight(requests.Submission(source, source.cut(1, 1, False), **history), terms, seat, None)
+        options = workers.TaskOptions(Timeouts(), Timeouts())
+        return pool._Flight(requests.Submission(source, source.cut(1, 1, False), **history), options, slot, None)
 
     yield SimpleNamespace(pool=make, flight=flight, said=said, ray=ray)
     for made in pools:
@@ -58,7 +58,7 @@ def test_a_private_ray_refuses_what_it_can_never_give_and_a_cluster_waits(bench)
 
 def test_work_is_suspected_unless_its_machine_or_its_actor_was_taken_away(bench):
     pool, errors = bench.pool(), bench.ray.exceptions
-    crash, gone = errors.WorkerCrashedError(), Seat("gone", 0, 0)
+    crash, gone = errors.WorkerCrashedError(), ActorSlot("gone", 0, 0)
     assert [part.work.contexts.ids for part in pool._lost(bench.flight(), crash).now] == [[0], [1]]
     for flight, error in ((bench.flight(), errors.NodeDiedError("")), (bench.flight(gone), crash)):
         assert pool._lost(flight, error).now == [flight.request]
@@ -70,8 +70,8 @@ def test_work_is_suspected_unless_its_machine_or_its_actor_was_taken_away(bench)
         (70, {}, None, "has taken a minute"),
         (50, {}, None, None),
         (70, {}, 500, None),
-        (70, {"chunk_seconds": 2, "inquiry": True}, None, "may hang"),
-        (50, {"chunk_seconds": 2, "inquiry": True}, None, None),
+        (70, {"chunk_seconds": 2, "bisection": True}, None, "may hang"),
+        (50, {"chunk_seconds": 2, "bisection": True}, None, None),
     ],
 )
 @pytest.mark.filterwarnings("ignore::gdro_dist.Notice")
@@ -167,9 +167,9 @@ def test_work_that_has_no_actor_yet_shows_the_autoscaler_what_it_needs(bench):
 
 def test_an_actor_whose_work_starts_again_is_replaced(bench):
     pool = bench.pool()
-    seat, actor = pool.actors.next(can_use_gpu=False)
+    slot, actor = pool.actors.next(can_use_gpu=False)
     reference = bench.ray.remote(num_cpus=0)(lambda: None).remote()
-    pool._flying[reference] = flight = bench.flight(seat, chunk_seconds=2)
+    pool._flying[reference] = flight = bench.flight(slot, chunk_seconds=2)
     flight.actor, pool._last_result = actor, time.monotonic() - 70
     pool._look_into_silence()
     assert list(pool._again) == [flight.request] and pool.actors.next(can_use_gpu=False)[1] is not actor

@@ -14,7 +14,7 @@ import yaml
 
 from gdro_dist.config.schema import Ray
 from gdro_dist.core.datasets import Split
-from gdro_dist.engine.placement import Node, gpu_seats, window
+from gdro_dist.engine.placement import Node, gpu_slots, window
 
 
 @pytest.fixture
@@ -196,9 +196,9 @@ def test_waiting_tasks_ask_for_no_more_than_max_cpus(cpus, most, tasks):
 @pytest.mark.parametrize("solver", [0.0, 0.25, 1.0])
 def test_actors_never_take_more_of_a_gpu_than_solves_leave(actors, asked, solver):
     settings = Ray(generator_actors=actors, generator_gpus=asked, solver_gpus=solver)
-    found = gpu_seats(1, [Node("head", 0, 0), Node("worker", 4, 1)], settings, 100)
+    found = gpu_slots(1, [Node("head", 0, 0), Node("worker", 4, 1)], settings, 100)
     assert len(found) == ((actors or 1) if solver < 1 else 0)
-    assert sum(seat.gpus for seat in found) + solver <= 1
+    assert sum(slot.gpus for slot in found) + solver <= 1
 
 
 @pytest.mark.parametrize(

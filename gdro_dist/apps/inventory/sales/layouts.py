@@ -107,10 +107,9 @@ def _check_measures(columns: Columns) -> None:
     for column in [column for column in few if not columns.is_numeric(column)]:
         name, labels = columns.names[column], sorted(columns.table.texts(column))
         if all(hint(label).is_plain for label in labels) and not columns.options.all_rows:
-            where = columns.options.where or []
             sold = [label for label in labels if hint(label).meaning in roles.SOLD]
             readings: Readings = {
-                f"the '{own}' rows are the units": {"where": [*where, f"{name}={own}"]} for own in sold
+                f"the '{own}' rows are the units": columns.options.also_where(f"{name}={own}") for own in sold
             }
             if readings:
                 readings["all rows are sales"] = {"all_rows": True}

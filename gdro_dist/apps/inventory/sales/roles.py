@@ -152,7 +152,7 @@ def check_what_is_added_up(columns: Columns, is_asking: bool) -> None:
         if not columns.named(Role.STORE):
             readings[f"each '{name}' gets its own order"] = {"store_column": name}
         for value in () if is_size else values:
-            readings[f"only '{value}' rows are sales"] = {"where": [*(options.where or ()), f"{name}={value}"]}
+            readings[f"only '{value}' rows are sales"] = options.also_where(f"{name}={value}")
         raise doubt(columns, f"'{name}' may tell sizes or places apart, or sales from other rows.", readings)
 
 

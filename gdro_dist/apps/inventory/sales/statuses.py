@@ -59,10 +59,6 @@ def _is_a_count(cell: Any) -> bool:
     return looks_numeric(cell) and as_flag(cell) is None and not looks_like_date(cell)
 
 
-def _where(options: ReadOptions, conditions: list[str]) -> dict[str, list[str]]:
-    return {"where": [*(options.where or ()), *conditions]}
-
-
 def _which_rows(table: Table, column: int, totals: pd.Series, options: ReadOptions) -> Doubt:
     name = table.names[column]
     sold, unknown = ([value for value in totals.index if _is_a_sale(value) is kind] for kind in (True, None))
@@ -73,7 +69,7 @@ def _which_rows(table: Table, column: int, totals: pd.Series, options: ReadOptio
     readings: Readings = {}
     for values in choices:
         words = " and ".join(f"'{value}'" for value in values if value)
-        readings[f"only {words} rows are sales"] = _where(options, [f"{name}={value}" for value in values])
+        readings[f"only {words} rows are sales"] = options.also_where(*(f"{name}={value}" for value in values))
     shown = ", ".join(f"{value or '(empty)'} {units:,.10g}" for value, units in totals.items())
     return Doubt.about(
         f"{table.source}: '{name}' may say which rows are sales. Its units are: {shown}.", readings | _ALL
@@ -107,7 +103,7 @@ def _check_marks(table: Table, column: int, options: ReadOptions) -> None:
     """A till may mark a line's name, as in 'Bun (voided)'."""
     if marked := sorted(filter(_VOID_CELL.fullmatch, table.texts(column))):
         name = table.names[column]
-        without = _where(options, [f"{name}!={value}" for value in marked])
+        without = options.also_where(*(f"{name}!={value}" for value in marked))
         why = f"{table.source}: '{name}' has values such as '{marked[0]}', which may be no sales."
         raise Doubt.about(why, {"those rows are no sales": without} | _ALL)
 
@@ -124,7 +120,7 @@ def _check_repayments(table: Table, columns: list[int], options: ReadOptions) ->
             amounts = table.rough([column])[:, 0]
             if (amounts > 0).mean() > 0.5 and (rows := (amounts < 0) & (_units(table) > 0)).any():
                 why = f"{table.source}: {rows.sum()} row(s) have units above 0 and a '{name}' below 0."
-                raise Doubt.about(why, {"those rows are refunds": _where(options, [f"{name}>=0"])} | _ALL)
+                raise Doubt.about(why, {"those rows are refunds": options.also_where(f"{name}>=0")} | _ALL)
 
 
 def only_sales(table: Table, options: ReadOptions) -> tuple[Table, dict[str, dict[str, float]]]:

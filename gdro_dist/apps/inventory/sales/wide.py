@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from gdro_dist.apps.inventory.sales.columns import Columns, Role
-from gdro_dist.apps.inventory.sales.roles import ROLE_OF, SOLD, doubt, each_as, take_quantity
+from gdro_dist.apps.inventory.sales.roles import ROLE_OF, SOLD, doubt, each_as, ignoring, take_quantity
 from gdro_dist.core.errors import InputError
 from gdro_dist.tables.doubt import Readings
 from gdro_dist.tables.meanings import Meaning, hint
@@ -53,9 +53,8 @@ def _as_products(columns: Columns, products: list[int], numeric: list[int]) -> R
         return {}
     options = {"product_columns": [columns.names[column] for column in products]}
     if len(products) > 8:
-        others = [columns.names[column] for column in numeric if column not in products]
-        options = {"product_columns": ["*"]}
-        options |= {"ignore_columns": [*(columns.options.ignore_columns or ()), *others]} if others else {}
+        others = [column for column in numeric if column not in products]
+        options = {"product_columns": ["*"]} | (ignoring(columns, others) if others else {})
     return {f"the products are {columns.listed(products)}": options}
 
 

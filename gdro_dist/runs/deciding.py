@@ -1,6 +1,7 @@
 """`gdro decide`: a tuned run's policy on new contexts."""
 
-import contextlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,6 @@ from gdro_dist.calibration.ledger import Observed, is_same
 from gdro_dist.calibration.policy import Policy
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.core.files import check_outlasts_job, csv_bytes, save_file
-from gdro_dist.engine.cluster import cluster
 from gdro_dist.experiments.deployment import Outline
 from gdro_dist.runs import layout
 from gdro_dist.runs.lock import exclusive
@@ -25,7 +25,6 @@ from gdro_dist.runs.store import Store
 from gdro_dist.tables.labelled import DailyFormat, labelled_numbers
 from gdro_dist.tables.options import ReadOptions
 
-_MANY = 500  # contexts, from which starting Ray pays
 _OWN_LABELS = "Name the columns that tell contexts apart with data.key_columns, and tune again."
 
 
@@ -100,12 +99,15 @@ def decide(
     path: str,
     out: str,
     outcomes: str | None,
-    address: str | None,
+    computing: Callable[[int], AbstractContextManager[None]],
     trust: bool,
     revise: bool,
     **reading: Any,
 ) -> tuple[str, bool]:
-    """`reading` are options in place of the run's own. Returns what to tell the user, and whether there is an alarm."""
+    """Returns what to tell the user, and whether there is an alarm.
+
+    computing: the block in which so many contexts are solved. reading: options in place of the run's own.
+    """
     run = Run(directory, trust)
     _check_places(store := run._store, out, [path, outcomes])
     with exclusive(store):
@@ -117,7 +119,7 @@ def decide(
         outline = replace(outline, keys=outline.keys or keys)
         if labels is not None:
             _check_labels(policy, contexts, labels, path, revise)
-        with cluster(address) if address or len(contexts) >= _MANY else contextlib.nullcontext():
+        with computing(len(contexts)):
             if outcomes is not None:
                 seen = _observe(policy, _read_outcomes(outcomes, outline, form), contexts, labels or [], outcomes)
                 lines.append(f"Outcomes: {seen.new} new, {seen.repeated} repeated and {seen.corrected} corrected.")
