@@ -13,7 +13,7 @@ from torch import Tensor
 from gdro_dist.adversaries.move_bounds import MoveBounds
 from gdro_dist.core.tensors import per_row
 
-_SHARED = 256  # the most planes or targets that each scenario chooses among
+_SHARED = 256  # the most targets that each scenario chooses among
 _DECADES = 3.0  # over which random lengths range
 _HALVINGS = 9
 _CHANGES = 4  # of each move, in a round
@@ -46,19 +46,6 @@ def _places(bounds: MoveBounds) -> Tensor:
 def _rows(values: Tensor, chosen: Tensor) -> Tensor:
     """The rows `chosen` [B, M, K] of values [B, N, D], as [B, M, K, D]."""
     return values[torch.arange(len(chosen), device=chosen.device)[:, None, None], chosen]
-
-
-def shared_slopes(
-    bounds: MoveBounds, moves: Tensor, losses: Tensor, slopes: Tensor, price: Tensor, noise: Noise
-) -> Tensor:
-    """Each scenario's best slope [B, M, 1, D] among the tangent planes of all scenarios, which share one loss."""
-    places = _places(bounds)
-    offsets = losses - (slopes * (places[:, :, None] + moves)).sum(3)
-    if bounds.power == 2:  # what the best move along a plane adds, less its cost
-        offsets = offsets + slopes.square().sum(3) / per_row(4 * price, offsets)
-    some = noise.some_of(offsets[0].numel())
-    offsets, slopes = offsets.flatten(1)[:, some].nan_to_num(-torch.inf), slopes.flatten(1, 2)[:, some]
-    return _rows(slopes, torch.baddbmm(offsets[:, None], places, slopes.mT).argmax(2, keepdim=True))
 
 
 def up_to_the_cap(bounds: MoveBounds, moves: Tensor, losses: Tensor, slopes: Tensor) -> Tensor:

@@ -9,8 +9,10 @@ them proposes its own best move at the price λ. A knapsack then spends ρ on th
 losses. It may split a scenario and send a small part of it far. So every value is the loss under a law in the ball, and
 every cut is valid.
 
-`respond` plays one such round. `search` plays rounds with bolder proposals, until several in a row have added next
-to nothing to the gain. Moves and slopes are [B, M, C, D], for C options of each of M scenarios.
+`respond` plays one such round. `search` plays rounds until several in a row have added next to nothing to the gain.
+Where the loss is not convex in the outcomes, it adds the proposals of `leaps`.
+
+Moves and slopes are [B, M, C, D], for C options of each of M scenarios.
 """
 
 import contextlib
@@ -201,9 +203,6 @@ class WassersteinOracle(Oracle):
 
         spent_at = self.price  # which `_proposals` replaces with the price of the tangent planes
         proposals = self._proposals(moves, losses, slopes)
-        if is_bold:
-            shared = leaps.shared_slopes(self.bounds, moves, losses, slopes, self.price, noise)
-            proposals.append(self._best_moves(shared))
         if self.is_irregular:
             proposals.append(leaps.up_to_the_cap(self.bounds, moves, losses, slopes))
             proposals += self._without_slopes(partial(self._losses, decision), spent_at, noise, is_bold)

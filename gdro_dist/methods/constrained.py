@@ -115,7 +115,7 @@ class _ConstraintSeparator(Separator):
             is_spent=torch.full_like(rows, self.clouds.shape[2] >= _ROUNDS, dtype=torch.bool),
         )
 
-    def master(self, start: Tensor, good_enough: Tensor) -> BestResponse:
+    def master(self, start: Tensor) -> BestResponse:
         def solved(row: slice) -> BestResponse:
             assert self.spare is not None
             problem, draws = self.batch.problem.take(row), self.batch.draws.take(row)

@@ -39,8 +39,8 @@ class Separator(PerContext, ABC):
         """Search for the candidate's worst case, and keep it."""
 
     @abstractmethod
-    def master(self, start: Tensor, good_enough: Tensor) -> BestResponse:
-        """The best decision against the worst cases kept. Any proof that its value is `good_enough` [B] will do."""
+    def master(self, start: Tensor) -> BestResponse:
+        """The best decision against the worst cases kept."""
 
     @abstractmethod
     def report(self, decision: Tensor, status: Tensor, lower: Tensor) -> Any:
@@ -61,8 +61,8 @@ class _Exchange(IterativeSolver[Any]):
     can_blend: bool  # decisions between two feasible ones are feasible
     rounds: int = 0
 
-    def _solve_master(self, rows: Tensor, good_enough: Tensor) -> None:
-        reply = self.separator.take(rows).master(self.decision[rows], good_enough[rows])
+    def _solve_master(self, rows: Tensor) -> None:
+        reply = self.separator.take(rows).master(self.decision[rows])
         self.target = self.target.index_copy(0, rows, reply.decision)
         self.least[rows] = reply.value.to(self.least)
         self.lower[rows] = torch.fmax(self.lower[rows], reply.lower.to(self.lower))
@@ -83,7 +83,7 @@ class _Exchange(IterativeSolver[Any]):
 
         had_failed = self.master_status > rank(Status.UNCHECKED)
         if len(rows := (had_failed | ~self._is_closed(attacked)).nonzero()[:, 0]):
-            self._solve_master(rows, attacked.value - attacked.allowed_gap)
+            self._solve_master(rows)
         has_failed = self.master_status > rank(Status.UNCHECKED)
         self.rounds += 1
 

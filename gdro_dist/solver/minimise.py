@@ -36,6 +36,7 @@ Minimiser = Callable[..., BestResponse]  # (oracle, feasible decisions [B, ...] 
 _BATCHED_STEPS = 18  # of a batched start. The rounds that follow go on lengthening their steps
 _DENSE_STEPS = 120  # of descent, where the cutting planes can take over
 _PAST_THE_GAP = 0.2  # descent goes on until a step promises this share of the gap
+_FEWEST_DILATED = 3  # contexts that share its steps. Fewer reach the same convex optimum sooner by SLSQP
 _MOST_DILATED = 2**20  # contexts times the square of the decision's size, which bounds the memory
 _MOST_PILOTED = 24  # entries of a decision, past which space dilation alone runs out of steps far from the optimum
 _MOST_NONCONVEX = 40  # entries of a decision, past which cutting planes are no use on a loss that is not convex
@@ -83,9 +84,10 @@ def _cutting_planes(search: Search, oracle: Oracle, start: Tensor, tolerance: To
         return join_rows([_cutting_planes(search, oracle.take(rows), start[rows], tolerance) for rows in parts])
 
     nearer, descended = start, None
+    is_quicker_alone = structure.is_convex and oracle.exact and len(start) < _FEWEST_DILATED
     if structure.is_long and structure.projects_cheaply:
         nearer = _descended(led, start.double(), tolerance)
-    elif structure.region is not None and structure.projects_cheaply:
+    elif structure.region is not None and structure.projects_cheaply and not is_quicker_alone:
         descended = iterate(SpaceDilation.begin(led, start.double(), structure.region, tolerance.gap))
         nearer = descended.decision
 

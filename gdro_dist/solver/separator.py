@@ -15,8 +15,8 @@ from gdro_dist.adversaries.ascent import Ascent
 from gdro_dist.adversaries.balls import TransportBall
 from gdro_dist.adversaries.fixed_points import FixedPoints
 from gdro_dist.core.gradients import value_and_gradient
-from gdro_dist.core.status import Status, rank, ranks
-from gdro_dist.core.tensors import choose, with_rows_replaced
+from gdro_dist.core.status import Status, rank
+from gdro_dist.core.tensors import choose
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.exchange import Attacked, Separator
 from gdro_dist.solver.game import STEPS_PER_ROUND, Climb, Game, Played
@@ -101,18 +101,9 @@ class GeneratorSeparator(Separator):
         is_spent = self.budget - self.steps < STEPS_PER_ROUND
         return Attacked(new < old, value, _ALLOWED_GAP * enough, self.status, is_spent)
 
-    def master(self, start: Tensor, good_enough: Tensor) -> BestResponse:
-        batch, structure = self.game.batch, self.game.structure
-        everything = FixedPoints.worst_of(batch.problem, self.clouds, batch.draws.weights)
-        if structure.has_exact_response or (self.attacks == 1 and not structure.has_own_search):
-            # The worst cloud alone is an easier problem, whose value is often high enough already.
-            worst = FixedPoints.nominal(batch.problem, self.clouds[self._worst(start)], batch.draws.weights)
-            reply = minimise(worst, start, _MASTER)
-            will_do = (reply.value >= good_enough.cpu()) & (ranks(reply.status) == rank(Status.CONVERGED))
-            if len(rows := (~will_do).nonzero()[:, 0].to(start.device)):
-                reply = with_rows_replaced(reply, rows, minimise(everything.take(rows), start[rows], _MASTER))
-        else:
-            reply = minimise(everything, start, _MASTER)
+    def master(self, start: Tensor) -> BestResponse:
+        batch = self.game.batch
+        reply = minimise(FixedPoints.worst_of(batch.problem, self.clouds, batch.draws.weights), start, _MASTER)
         # Against a few clouds the loss may have no least value, though against the whole ball it has.
         is_lost = [rank(status) > rank(Status.UNCHECKED) for status in reply.status]
         return replace(

@@ -9,6 +9,8 @@ from benchmarks.truth import EXPECTED, judge
 
 # The later seeds once showed a fault each: ties in the price, an optimum at 0, equal losses, and a flat start.
 SEEDS = [*range(40), 76, 77, 117, 147, 187, 350]
+# These converge only with the nudge off a kink, the pooling of a searching oracle's values, and SLSQP's steps.
+SEEDS += [343, 345, 919]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

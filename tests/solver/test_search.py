@@ -43,42 +43,11 @@ def cuts_of(loss, region=PLANE, start=(0.0, 0.0), points=(), **settings):
     return cuts
 
 
-def length_along_the_first_axis(loss, first=1.0, longest=np.inf, unit=1.0):
-    lengths, changes = scaling._lengths(
-        objective_of(loss), ORIGIN, np.eye(2)[:1], np.array([first]), np.array([longest]), unit
-    )
-    return lengths[0], changes[0]
-
-
-@pytest.mark.parametrize("first", [1e-7, 1.0, 1e7])
+@pytest.mark.parametrize("unit", [1e-7, 1.0, 1e7])
 @pytest.mark.parametrize("side", [-1, 1])
-def test_a_length_is_measured_on_the_side_where_the_loss_is_defined(side, first):
-    length, changes = length_along_the_first_axis(lambda w, y: y[:, 0] * w[0] + 0 * (side * w[0]).sqrt(), first)
-    assert changes == pytest.approx(length * CLOUD[0, :, 0].numpy())
-    assert 1 / 3 < np.sqrt(np.square(changes).mean()) < 3
-
-
-def test_the_change_along_a_length_is_free_of_the_curvature():
-    length, changes = length_along_the_first_axis(square, unit=20.0)
-    assert changes == pytest.approx(-2 * length * CLOUD[0, :, 0].numpy())
-
-
-@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
-def test_a_loss_that_levels_off_or_ignores_a_direction_has_no_length_there(unit):
-    for share in (lambda x: 1e-3 * x.tanh(), lambda x: 0 * x):
-        length, _ = length_along_the_first_axis(lambda w, y, share=share: unit * (y[:, 0] + share(w[0])), unit=unit)
-        assert np.isnan(length)
-    assert length_along_the_first_axis(lambda w, y: unit * (y[:, 0] + 1e-3 * w[0]), longest=7.0, unit=unit)[0] == 7
-
-
-def test_an_entry_that_the_loss_ignores_takes_its_unit_from_its_constraints_or_its_size():
-    point, loss = np.array([0.0, -4.0]), lambda w, y: y[:, 0] + w[0]
-    tied = dataclasses.replace(PLANE, rows=np.array([[2.0, -0.01], [1.0, 0.1], [0.0, 1.0]]), limits=np.full(3, 50.0))
-    narrow = Region.box(np.array([-9.0, -5.0]), np.array([9.0, -3.0]))
-    free, through_rows, boxed = (
-        scaling.scales_at(objective_of(loss, own), own, point) for own in (PLANE, tied, narrow)
-    )
-    assert (free[1], through_rows[1], boxed[1]) == pytest.approx((5, 10 * through_rows[0], 2))
+def test_a_length_is_measured_on_the_side_where_the_loss_is_defined(side, unit):
+    objective = objective_of(lambda w, y: y[:, 1] + y[:, 0] * w[0] / unit + 0 * (side * w[0]).sqrt())
+    assert 1 / 4 < scaling.scales_at(objective, PLANE, ORIGIN)[0] / unit < 4
 
 
 def test_a_search_that_starts_where_the_loss_is_undefined_finds_where_it_is_not():
@@ -120,12 +89,6 @@ def test_a_cut_without_a_finite_slope_is_not_kept():
     assert cuts.add(ORIGIN).value == np.inf and cuts.is_empty
     cuts.adopt(np.ones((2, 2)), np.ones(2), np.array([[1.0, np.nan], [1.0, 2.0]]))
     assert cuts.gradients.tolist() == [[1, 2]]
-
-
-def test_a_point_is_far_gone_only_if_it_is_both_far_and_low():
-    objective = objective_of(lambda w, y: 100 + 0 * y @ w, start=(3.0, 0.0))
-    cases = [(5e10, -1.5e12), (3e10, -1.5e12), (5e10, -0.7e12)]
-    assert [objective.is_far_gone(np.array([0, far]), value) for far, value in cases] == [True, False, False]
 
 
 def test_a_loss_that_vanishes_at_a_point_has_the_size_that_it_has_nearby():

@@ -144,13 +144,9 @@ def outer_approximation(cuts: Cuts, start: np.ndarray) -> Optimum:
     if not incumbent.tried:
         return Optimum(start)
 
-    lower, is_trusted = -np.inf, objective.is_declared_convex and relaxed.seems_convex
-    if not is_trusted:
-        incumbent.improve_locally(deadline)
-    if relaxed.seems_convex:
-        lower = incumbent.raise_the_bound(relaxed.lower, deadline)
+    lower = incumbent.raise_the_bound(relaxed.lower, deadline) if relaxed.seems_convex else -np.inf
     converged = incumbent.is_closed(lower)
-    if not (converged and is_trusted):
+    if not (converged and objective.is_declared_convex):
         incumbent.improve_locally(deadline)
 
     point, value, gap = incumbent.point, incumbent.value, incumbent.gap_to_reach()

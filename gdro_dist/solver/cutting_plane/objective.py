@@ -18,6 +18,7 @@ _PROBED_SCENARIOS, _PROBED_VALUES = 96, 4_000_000
 _SUMS = 16  # with fewer, some of a long decision's slopes come out far too small by chance
 _ALARM = 1e3  # the fall of the loss, over its size at the start, from which the search may be running away
 _ENDLESS_FALL, _ENDLESS_WAY = 1e12, 1e15  # over the loss's size at the start, and the start's own
+_FAR = 1e9  # times the size of the start or the outcomes
 _DECADES = 60
 
 
@@ -93,9 +94,12 @@ class Objective:
         return float(np.abs(losses).max()) or 1.0
 
     def is_far_gone(self, point: np.ndarray, value: float) -> bool:
-        """So far out and so low that double precision can no longer tell a minimum from an endless fall."""
-        way = np.abs(point - self.start).max() / (1 + np.abs(self.start).max())
-        return bool(self._height - value > 1e10 * self._size and way > 1e10)
+        """Downhill, and so far out that double precision can no longer tell a minimum from an endless fall.
+
+        Along a curved valley no ray shows such a fall, and it may be as slow as a logarithm's.
+        """
+        usual = 1 + max(np.abs(self.start).max(), float(self._few.abs().max()))
+        return bool(np.abs(point - self.start).max() > _FAR * usual and self._height - value > self._size)
 
     def _falls_for_ever(self, point: np.ndarray, way: np.ndarray) -> bool:
         """Follow this ray in tenfold steps, for as long as the fall does not slacken."""

@@ -1,6 +1,5 @@
 """One context's search, from its start to what its end allows us to say."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -46,12 +45,9 @@ def _searched(search: Search, cuts: Cuts, point: np.ndarray) -> Optimum:
 
     if not (np.isfinite(best.value) and np.isfinite(best.point).all()):
         return Optimum(objective.start, is_finite=False)
-    if not is_far and _is_feasible(region, best.point):
-        return best
-    if not (is_far or region.steps.any()):
-        with contextlib.suppress(ValueError):  # the constraints could not be met at this size
-            return Optimum(region.feasible(best.point), seems_convex=best.seems_convex)
-    return Optimum(objective.start, seems_convex=best.seems_convex)
+    if is_far or not _is_feasible(region, best.point):
+        return Optimum(objective.start, seems_convex=best.seems_convex)
+    return best
 
 
 def solve_one(
