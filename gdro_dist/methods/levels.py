@@ -19,7 +19,6 @@ from gdro_dist.solver.audit import within_radius
 from gdro_dist.solver.batch import Batch
 from gdro_dist.solver.penalty import solve_constrained
 from gdro_dist.solver.solution import Solution
-from gdro_dist.solver.tolerance import Aim
 
 Solve = Callable[[Batch], Solution]
 _ATTEMPTS, _MORE = 3, 3  # each attempt takes so many times the last one's draws
@@ -39,7 +38,7 @@ def _pilot(batch: Batch, table: Draws, start: Tensor) -> Tensor:
     def nominal(_: int, derived: DecisionProblem) -> FixedPoints:
         return FixedPoints.nominal(derived, table.scenarios, table.weights)
 
-    return solve_constrained(batch.problem, table, start, nominal, _PILOT_GAP, aim=Aim.PILOT).decision
+    return solve_constrained(batch.problem, table, start, nominal, _PILOT_GAP).decision
 
 
 def _on_a_thinned_pool(batch: Batch, solve: Solve, pool: Tensor) -> Solution:

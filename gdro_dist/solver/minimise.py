@@ -36,9 +36,8 @@ Minimiser = Callable[..., BestResponse]  # (oracle, feasible decisions [B, ...] 
 _BATCHED_STEPS = 18  # of a batched start. The rounds that follow go on lengthening their steps
 _DENSE_STEPS = 120  # of descent, where the cutting planes can take over
 _PAST_THE_GAP = 0.2  # descent goes on until a step promises this share of the gap
-_FEWEST_DILATED = 3  # contexts that share its steps. Fewer reach the same convex optimum sooner by SLSQP
+_FEW_ENTRIES = 16  # of all the decisions together. So few reach a convex optimum sooner without space dilation
 _MOST_DILATED = 2**20  # contexts times the square of the decision's size, which bounds the memory
-_MOST_PILOTED = 24  # entries of a decision, past which space dilation alone runs out of steps far from the optimum
 _MOST_NONCONVEX = 40  # entries of a decision, past which cutting planes are no use on a loss that is not convex
 
 
@@ -69,13 +68,6 @@ def _rough_descent(oracle: Oracle, start: Tensor, tolerance: Tolerance) -> BestR
     return _unchanged(oracle, unless_runaway(_descended(oracle, start, tolerance), start), tolerance)
 
 
-def _dilation_alone(oracle: Oracle, start: Tensor, tolerance: Tolerance) -> BestResponse:
-    region = Structure.of(oracle.problem, start).region
-    assert region is not None
-    end = iterate(SpaceDilation.begin(oracle.precise(), start.double(), region, tolerance.gap)).decision
-    return _unchanged(oracle, unless_runaway(end.to(start), start), tolerance)
-
-
 def _cutting_planes(search: Search, oracle: Oracle, start: Tensor, tolerance: Tolerance) -> BestResponse:
     """Each context's own search, from the end of a batched descent where the set allows one."""
     structure, led = Structure.of(oracle.problem, start), oracle.precise() if oracle.exact else oracle
@@ -84,7 +76,7 @@ def _cutting_planes(search: Search, oracle: Oracle, start: Tensor, tolerance: To
         return join_rows([_cutting_planes(search, oracle.take(rows), start[rows], tolerance) for rows in parts])
 
     nearer, descended = start, None
-    is_quicker_alone = structure.is_convex and oracle.exact and len(start) < _FEWEST_DILATED
+    is_quicker_alone = structure.is_convex and oracle.exact and start.numel() <= _FEW_ENTRIES
     if structure.is_long and structure.projects_cheaply:
         nearer = _descended(led, start.double(), tolerance)
     elif structure.region is not None and structure.projects_cheaply and not is_quicker_alone:
@@ -115,9 +107,6 @@ def choose_minimiser(oracle: Oracle, start: Tensor, tolerance: Tolerance) -> tup
         return "rough descent", _rough_descent
 
     region, search = structure.region, level_method
-    is_easy = region is not None and structure.projects_cheaply and structure.size <= _MOST_PILOTED
-    if tolerance.aim is Aim.PILOT and is_easy:
-        return "space dilation", _dilation_alone
     if region is None or (structure.is_long and region.projection is not None):
         search = in_a_projected_set
     elif structure.has_integers:

@@ -25,7 +25,7 @@ from gdro_dist.problems.chance import Augmented, Tail
 from gdro_dist.problems.response import BestResponse
 from gdro_dist.solver.minimise import minimise
 from gdro_dist.solver.structure import Structure
-from gdro_dist.solver.tolerance import Aim, Tolerance
+from gdro_dist.solver.tolerance import Tolerance
 
 OracleFor = Callable[[int, DecisionProblem], Oracle]  # of the objective (0) or a constraint (from 1)
 _FIRST_PRICE, _RAISE, _RAISES = 2.0, 4.0, 15
@@ -137,13 +137,12 @@ def solve_constrained(
     oracle_for: OracleFor,
     gap: float,
     spare: Any = 0.0,
-    aim: Aim = Aim.PROOF,
 ) -> BestResponse:
     """The decision [1, ...] of one context. Each constraint is met with `spare` to spare, if it can be.
 
     The margin is dropped where it is dear: at a closed site the excess is exactly 0, and any margin would open it.
     """
-    method = _PenaltyMethod(problem, draws, start, oracle_for, Tolerance(gap, aim, is_quiet=True), spare)
+    method = _PenaltyMethod(problem, draws, start, oracle_for, Tolerance(gap, is_quiet=True), spare)
     if Structure.of(problem, start).has_integers:
         return method.solve(has_margin=False)[0]
     safe, dear = method.solve(has_margin=True)

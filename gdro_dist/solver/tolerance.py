@@ -11,7 +11,6 @@ class Aim(enum.IntEnum):
 
     BATCHED_START = enum.auto()  # start another search from it, and never handle one context at a time
     START = enum.auto()
-    PILOT = enum.auto()  # see which scenarios matter near the optimum, which needs no status
     DECISION = enum.auto()  # use the decision, but read no bound
     PROOF = enum.auto()
 

@@ -32,13 +32,15 @@ def test_a_projection_that_rescales_ends_near_the_best_direction():
     assert gd.solve(problem, returns[None], method=gd.Nominal()).worst_case_loss < 1.05 * best
 
 
-def test_an_entropy_that_is_undefined_at_zero_gets_a_decision_just_inside():
-    """Returning the nudged point, where the loss fails on the very edge."""
-    costs = np.random.default_rng(1).normal([0, 1, 5, 9], 0.5, (50, 4))
+@pytest.mark.parametrize("method", [gd.Nominal(), gd.KL(1e-12)], ids=["nominal", "kl"])
+@pytest.mark.parametrize("seed", range(6))
+def test_an_entropy_that_is_undefined_at_zero_gets_a_decision_just_inside(seed, method):
+    """Returning the nudged point where the loss fails on the very edge, and taking no length from such an edge."""
+    costs = np.random.default_rng(seed).normal([0, 1, 5, 9], 0.5, (50, 4))
     problem = gd.Problem(lambda w, y: y @ w + 0.1 * w @ w.log(), gd.Simplex(), initial=np.ones(4) / 4, convex=True)
-    found = gd.solve(problem, costs[None], method=gd.KL(1e-12))
+    found, exact = gd.solve(problem, costs[None], method=method), -0.1 * logsumexp(-costs.mean(0) / 0.1)
     assert found.status == ("converged",)
-    assert found.worst_case_loss.item() == pytest.approx(-0.1 * logsumexp(-costs.mean(0) / 0.1), abs=1e-4)
+    assert found.certificate.lower_bound - 1e-6 <= exact == pytest.approx(found.worst_case_loss.item(), abs=1e-5)
 
 
 @pytest.mark.parametrize("size", [5, 8])
@@ -186,3 +188,31 @@ def test_a_capped_shortage_under_w2_gets_the_best_order():
     capped = gd.Problem(lambda w, y: (9 * (y - w).relu()).clamp(max=30).sum(1) + w.sum(), gd.Box(0, 40), initial=[12.0])
     found = gd.solve(capped, demand[None], method=gd.W2(2.0))
     assert worst_case(found.decision.item()) < 1.002 * minimize_scalar(worst_case, bounds=(12, 20)).fun
+
+
+def test_a_loss_with_a_wide_flat_bottom_is_proved():
+    """Lengthening a step of the level method that gains nothing, but whose cut leaves the same step open."""
+    points = np.concatenate([np.zeros(50), np.full(50, 900.0)]) + np.random.default_rng(0).normal(size=100)
+    problem = gd.Problem(lambda w, y: (y - w).abs().sum(1), initial=[0.0], convex=True)
+    found = gd.solve(problem, points[None, :, None], method=gd.Nominal())
+    assert found.status == ("converged",)
+    assert found.certificate.lower_bound.item() == pytest.approx(np.abs(points - 450).mean(), rel=1e-4)
+
+
+FEATURES = {
+    "timestamps": lambda noise: np.c_[2e7 + noise, np.ones(len(noise))],
+    "powers": lambda noise: np.vander(200 + 30 * noise[:, 0], 8),
+}
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_a_regression_on_huge_features_is_least_squares(name):
+    """The principal axes, for an offset. For a huge unit, rounding that is judged by each entry's own size."""
+    rng = np.random.default_rng(21)
+    features = FEATURES[name](rng.normal(size=(200, 4)))
+    basis = np.linalg.qr(features / features.max(0))[0]
+    labels = 20 * basis @ rng.normal(size=basis.shape[1]) + rng.normal(size=200)
+    problem = gd.Problem(lambda w, y: (y[:, :-1] @ w - y[:, -1]).square(), initial=0 * features[0], convex=True)
+    found = gd.solve(problem, np.c_[features, labels][None], method=gd.Nominal())
+    assert found.status == ("converged",)
+    assert found.worst_case_loss.item() == pytest.approx(np.mean((labels - basis @ (basis.T @ labels)) ** 2), rel=1e-4)

@@ -60,7 +60,7 @@ class Cuts:
         self.adopted_scaling: Scaling | None = None  # of the descent whose cuts were adopted
         self._checked = np.full(size, np.nan)  # the last point at which the oracle tried its hardest
         # Where the loss vanishes at the optimum, it has no size to be accurate to. The decision's then takes its place.
-        self._resolution = 1e-14 * np.maximum(np.abs(objective.start), 1.0)
+        self._resolution = 1e-14 * objective.entry_sizes()
         self._least_gap = 0.0
 
     @property

@@ -109,14 +109,17 @@ def _level_steps(cuts: Cuts, scaling: Scaling, lower: float, steps: int, give_up
         if (rows @ step - room).max(initial=0) * share > _OUTSIDE:  # the level is too nearly empty to be solved well
             depth *= 0.5 if depth > wanted else 2.5
             continue
-        # A curved set shows its face at the whole step's end, though a short step would not leave it.
-        tried = cuts.admit(point + basis @ step)[0]
+        end = point + basis @ step
+        tried, was_moved = cuts.admit(end)  # a curved set shows its face there, though a short step would not leave it
         if share < 1:
             tried = cuts.admit(point + share * basis @ step)[0]
-        gain = best.value - cuts.add(tried).value
+        sample = cuts.add(tried)
+        gain = best.value - sample.value
         if gain > 0.5 * share * depth:
             depth *= 2
-        reach = 3 * share * length if gain > 0 else 0.8 * reach
+        at_the_end = sample.value + sample.gradient @ (end - tried)
+        is_too_short = not was_moved and at_the_end < best.value - 0.5 * depth  # its cut leaves the same step open
+        reach = 3 * share * length if gain > 0 or is_too_short else 0.8 * reach
     return lower
 
 
@@ -124,7 +127,7 @@ def _finds_better(cuts: Cuts, scaling: Scaling, rng: np.random.Generator) -> boo
     """Look around a stationary point, which may be a saddle, a plateau or a shallow dip."""
     point, bar, size = cuts.point, cuts.value - cuts.gap_to_reach(), scaling.basis.shape[1]
     mixed = (scaling.basis @ rng.standard_normal((size, 4))).T / size**0.5
-    directions = np.vstack([np.diag(scaling.scales), mixed])
+    directions = np.vstack([scaling.basis.T, np.diag(scaling.scales), mixed])
     tried = point + np.vstack([length * directions for length in (-3, -0.3, 0.3, 3)])
     tried = tried.clip(cuts.region.lower, cuts.region.upper)
     promising = np.argsort(np.nan_to_num(cuts.objective.responses(tried).mean(1), nan=np.inf))[:4]

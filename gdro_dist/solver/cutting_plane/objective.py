@@ -19,6 +19,7 @@ _SUMS = 16  # with fewer, some of a long decision's slopes come out far too smal
 _ALARM = 1e3  # the fall of the loss, over its size at the start, from which the search may be running away
 _ENDLESS_FALL, _ENDLESS_WAY = 1e12, 1e15  # over the loss's size at the start, and the start's own
 _FAR = 1e9  # times the size of the start or the outcomes
+_WIDE = 1e3  # times the length over which an entry changes the loss by its size
 _DECADES = 60
 
 
@@ -85,6 +86,11 @@ class Objective:
 
     def typical_slopes(self, point: np.ndarray) -> np.ndarray:
         return self.oracle.typical_slopes(self.decision(point), _SUMS).numpy().ravel()
+
+    def entry_sizes(self) -> np.ndarray:
+        """[K], at the start. An entry of 0 counts as 1, unless far less already changes the loss by its whole size."""
+        slopes = self.oracle.typical_slopes(self.decision(self.start), sums=1).numpy().ravel()
+        return np.maximum(np.abs(self.start), np.fmin(_WIDE * self._size / slopes, 1.0))
 
     def size_near(self, point: np.ndarray) -> float:
         """The loss's size a little way off, for a point at which it is 0 in every scenario."""

@@ -1,11 +1,14 @@
-"""Coordinates in which every entry of the decision changes the loss about equally.
+"""Coordinates in which every direction changes the loss about equally.
 
-Each entry's length is how far it must move to change the scenarios' losses by their own spread. It is found by
-secant steps on the logarithms of the length and the change, which stop within a factor of three. So no unit or offset
-of the outcomes, the loss or the decision matters.
+A direction's length is how far the decision must move along it to change the scenarios' losses by their own spread. It
+is found by secant steps on the logarithms of the length and the change, which stop within a factor of three. So no unit
+or offset of the outcomes, the loss or the decision matters.
+
+The entries are measured first. Where they act alike, as an intercept and a timestamp do, the loss still has a narrow
+valley. So the basis is then turned onto the principal axes of the scenarios' slopes, and those are measured in turn.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +21,7 @@ _POWERS = (0.5, 6)  # the range of p, for a change that goes as the length to th
 _FACTORS = (1e-6, 1e4)  # the range of a length's change in one probe
 _LEVELLING = 0.3  # a convex loss has p ≥ 1. One with less than this levels off, as tanh does
 _ROUNDING = 1e-9  # of the wanted change
+_LONGEST_AXIS, _LONGEST_CONSTRAINED = 1e9, 1e3  # in the entries' lengths
 _RETREAT = 1e-2  # from a length at which the loss is undefined on both sides
 
 
@@ -39,12 +43,11 @@ def _changes(objective: Objective, point: np.ndarray, base: np.ndarray, moves: n
 
 
 def _lengths(
-    objective: Objective, point: np.ndarray, first: np.ndarray, longest: np.ndarray, unit: float
+    objective: Objective, point: np.ndarray, axes: np.ndarray, first: np.ndarray, longest: np.ndarray, unit: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How far [K] each entry must move for a change of `unit`, and the change [K] that it made, or 0 for none."""
-    base, axes = objective.responses(point[None]), np.eye(len(point))
-    lengths = np.minimum(first, longest)
-    last_lengths, changes = np.full(len(point), np.nan), np.zeros(len(point))
+    """How far [r] to go along axes [r, K] for a change of `unit`, and the change [r] that this made, or 0 for none."""
+    base, lengths = objective.responses(point[None]), np.minimum(first, longest)
+    last_lengths, changes = np.full(len(axes), np.nan), np.zeros(len(axes))
     todo = np.flatnonzero(lengths > 0)
     for attempt in range(_PROBES):
         if not len(todo):
@@ -63,22 +66,44 @@ def _lengths(
             is_off &= change != 0
         todo = todo[is_off]
         lengths[todo] = wanted[is_off]
-    return np.nan_to_num(last_lengths), changes
+
+    # A length that is far too short, as beside an edge where the loss is undefined, would make a level seem empty.
+    is_too_short = (changes < _RETREAT * unit) & (last_lengths < longest)
+    return np.nan_to_num(last_lengths), np.where(is_too_short, 0.0, changes)
 
 
-def scaling_at(objective: Objective, region: Region, point: np.ndarray, at: Sample) -> Scaling:
+def _by_entry(objective: Objective, region: Region, point: np.ndarray, at: Sample) -> Scaling:
     """An entry that the loss ignores, or along which it levels off, has its own size for a length."""
     width, size = region.upper - region.lower, np.abs(point) + 1
     unit = at.spread or abs(at.value) or objective.size_near(point)
     by_slope = np.nan_to_num(unit / np.abs(at.gradient), nan=0.0, posinf=0.0)
     first = np.minimum(np.where(by_slope > 0, by_slope, np.inf), size)
-    lengths, changes = _lengths(objective, point, first, width, unit)
+    lengths, changes = _lengths(objective, point, np.eye(len(point)), first, width, unit)
     if (lengths >= width).all() and changes.max() > 0:  # the whole set changes the loss by less
         unit = min(unit, changes.max())
     scales = np.where(changes == 0, np.minimum(size, width), lengths)
     return Scaling(region.directions(scales), scales, unit)
 
 
+def scaling_at(objective: Objective, region: Region, point: np.ndarray, at: Sample) -> Scaling:
+    scaling = _by_entry(objective, region, point, at)
+    basis, unit = scaling.basis, scaling.unit
+    if basis.shape[1] < 2:
+        return scaling
+    ahead, behind = np.split(objective.responses(np.vstack([point + 0.1 * basis.T, point - 0.1 * basis.T])), 2)
+    slopes = np.nan_to_num(ahead - behind, posinf=0, neginf=0) / (0.2 * unit * ahead.shape[1] ** 0.5)
+    turn, strengths, _ = np.linalg.svd(slopes)
+    axes = basis @ turn
+
+    longest = np.nanmin((region.upper - region.lower)[:, None] / np.abs(axes), 0, initial=_LONGEST_AXIS)
+    if len(region.rows):
+        longest = np.minimum(longest, _LONGEST_CONSTRAINED)
+    first = 1 / np.pad(strengths, (0, len(turn) - len(strengths))).clip(1e-2)
+    lengths, changes = _lengths(objective, point, axes.T, first, longest, unit)
+    is_idle = (changes == 0) | (lengths >= _LONGEST_AXIS)  # only rounding responds, so long steps gain nothing
+    return replace(scaling, basis=axes * np.where(is_idle, 1.0, lengths))
+
+
 def scales_at(objective: Objective, region: Region, point: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return scaling_at(objective, region, point, objective.sample(point)).scales
+        return _by_entry(objective, region, point, objective.sample(point)).scales
