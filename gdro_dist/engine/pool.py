@@ -46,11 +46,12 @@ def _cause(error: Exception) -> str:
 
 
 def _check_installed(error: Exception) -> None:
-    """A worker that cannot import this package would fail on every context, and on every retry."""
-    if "failed to import on the worker" in str(error):
+    """A worker that cannot import its task or unpickle the arguments would fail so on every context and retry."""
+    is_unreadable = isinstance(getattr(error, "cause", None), ray.exceptions.RaySystemError)
+    if is_unreadable or "failed to import on the worker" in str(error):
         raise RunError(
-            f"A worker cannot load gdro-dist: {str(error).strip().splitlines()[-1]}\n"
-            "Install the same release on every node. `gdro doctor` checks each of them."
+            f"A worker cannot load its work: {str(error).strip().splitlines()[-1]}\n"
+            "Install the same packages on every node. `gdro doctor` checks each of them."
         ) from None
 
 

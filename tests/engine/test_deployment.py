@@ -183,5 +183,5 @@ with gd.cluster("local", num_cpus=1, sample_in_tasks={in_tasks}):
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120
     )
-    assert "RunError: A worker cannot load gdro-dist: ImportError: an unfinished install" in done.stderr
+    assert "RunError: A worker cannot load its work: ImportError: an unfinished install" in done.stderr
     assert done.stderr.endswith("`gdro doctor` checks each of them.\n")
