@@ -18,6 +18,7 @@ from benchmarks.random_problems import RandomProblem
 PROBLEMS = 2000
 EXCESS, TRANSPORT_EXCESS = 1e-3, 1e-2  # of the loss's size at the optimum, that `converged` may be off
 EXPECTED = {"optimal": "converged", "unbounded": "unbounded", "infeasible": "refused"}
+SOLVED = ("converged", "unchecked")  # the second is optimal on a table that is too small to show its level
 ROUNDING = 2e-6  # of CVXPY's own answers, in losses of order 1
 
 
@@ -101,6 +102,6 @@ def main(arguments: Namespace) -> None:
     seconds = [each.seconds for each in verdicts]
     print(f"Seconds each: median {np.median(seconds):.2f}, mean {np.mean(seconds):.2f}, most {max(seconds):.1f}.")
     whole = [judged(seed, level) for seed in range(len(verdicts) // 20) for level in (0.0, 0.8)]
-    untrue = sum(bound > ROUNDING or (status == "converged" and excess > EXCESS) for status, excess, bound in whole)
-    converged = sum(status == "converged" for status, *_ in whole)
-    print(f"With whole numbers: {untrue} untrue and {converged} converged, of {len(whole)}.")
+    untrue = sum(bound > ROUNDING or (status in SOLVED and excess > EXCESS) for status, excess, bound in whole)
+    statuses = collections.Counter(str(status) for status, *_ in whole)
+    print(f"With whole numbers: {untrue} untrue of {len(whole)}, with the statuses {dict(statuses)}.")

@@ -76,7 +76,8 @@ def _cutting_planes(search: Search, oracle: Oracle, start: Tensor, tolerance: To
         return join_rows([_cutting_planes(search, oracle.take(rows), start[rows], tolerance) for rows in parts])
 
     nearer, descended = start, None
-    is_quicker_alone = structure.is_convex and oracle.exact and start.numel() <= _FEW_ENTRIES
+    is_small = start.numel() <= _FEW_ENTRIES
+    is_quicker_alone = is_small and structure.is_convex and oracle.exact and not tolerance.is_warm
     if structure.is_long and structure.projects_cheaply:
         nearer = _descended(led, start.double(), tolerance)
     elif structure.region is not None and structure.projects_cheaply and not is_quicker_alone:

@@ -11,6 +11,7 @@ from benchmarks.truth import EXPECTED, judge
 SEEDS = [*range(40), 76, 77, 117, 147, 187, 350]
 # These converge only with the nudge off a kink, the pooling of a searching oracle's values, and SLSQP's steps.
 SEEDS += [343, 345, 919]
+SEEDS += [1200, 1225, 1948]  # a loss and a slope of exactly 0, and the last steps on a ball's edge
 
 
 @pytest.mark.parametrize("seed", SEEDS)

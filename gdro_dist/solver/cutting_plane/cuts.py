@@ -19,7 +19,9 @@ from gdro_dist.solver.cutting_plane.scaling import Scaling
 
 ACCEPTED = 10  # gaps: how far a search that can get no further, or a cut, may be off
 _NUDGE = 1e-7  # of the way to an inner point
+_MAGNIFIED = 1e4
 _RECHECKS = 3
+_TINIEST = 1e-300  # gap, for a loss and a slope of exactly 0
 _COLUMNS = ("points", "origins", "gradients", "heights", "values", "spreads")  # each has a row per cut
 
 
@@ -95,7 +97,7 @@ class Cuts:
         if blur > 1e-2 * max(self.spreads[self.best], abs(at.value)):
             self._least_gap = max(self._least_gap, blur)
         rounding = max(1e-11 * abs(at.value), 1e-12 * (slopes @ np.abs(self.point)))
-        return max(wanted, self._least_gap, rounding)
+        return max(wanted, self._least_gap, rounding, _TINIEST)
 
     def _append(self, *columns: Any) -> None:
         for name, rows in zip(_COLUMNS, columns):
@@ -112,17 +114,27 @@ class Cuts:
         for name in _COLUMNS:
             setattr(self, name, getattr(self, name)[best])
 
-    def admit(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The point made feasible, and whether the projection moved it. Such a move is the normal of a face."""
-        region = self.region
-        point = point.clip(region.lower, region.upper)
-        inside = point if region.projection is None else region.projection(point)
-        if not has_moved(point, inside):
-            return inside, False
-        normal = point - inside
+    def _add_face(self, outside: np.ndarray, inside: np.ndarray) -> None:
+        region, normal = self.region, outside - inside
         limit = max(normal @ inside, (self.points @ normal).max(initial=-np.inf))
         self.region = replace(region, rows=np.vstack([region.rows, normal]), limits=np.append(region.limits, limit))
-        return inside, True
+
+    def admit(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The point made feasible, and whether the projection moved it. Such a move is the normal of a face.
+
+        A move that may be mere rounding is magnified and tried again, since the last steps of a search are that small.
+        """
+        project, point = self.region.projection, point.clip(self.region.lower, self.region.upper)
+        if project is None:
+            return point, False
+        inside = project(point)
+        if has_moved(point, inside):
+            self._add_face(point, inside)
+            return inside, True
+        further = inside + _MAGNIFIED * (point - inside)
+        if has_moved(further, inside) and has_moved(further, foot := project(further)):
+            self._add_face(further, foot)
+        return inside, False
 
     def nudged(self, point: np.ndarray) -> np.ndarray:
         """Moved inwards in its last digits.

@@ -90,7 +90,7 @@ def _level_steps(cuts: Cuts, scaling: Scaling, lower: float, steps: int, give_up
         if best.value - lower <= wanted or is_stale or best.value < give_up:
             break
 
-        depth = max(min(depth, 0.5 * (best.value - lower)), 0.8 * wanted, 1e-300)
+        depth = max(min(depth, 0.5 * (best.value - lower)), 0.8 * wanted)
         if (state := (cuts.calls, depth, lower)) in asked:  # no level near this one can be solved well
             break
         asked.add(state)
