@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 _TRAINING_GPU_SHARE = 0.25  # the models are small
 _TRAINING_RETRIES = 5
 _SMALL_MODEL_BYTES = 32 * 2**20  # every worker may hold a module of this size
+_NEEDED_TO_TUNE = ["ray.tune", "tensorboardX", "gdro_dist.report.page"]  # and slow to import
 _HOPELESS = 64  # this many failed contexts and no good one: stop asking
 
 
@@ -57,7 +58,7 @@ class Driver(contextlib.ExitStack):
         self._pool: Pool | None = None
         self.devices: set[tuple[str, str]] = set()  # each role, and what it has run on
         self.fingerprints: dict[str | None, FingerprintFile] = {}  # by directory
-        self.needed_later: list[str] = []  # modules that are slow to import
+        self.will_tune = False
         self._told: set[str] = set()
         self._busy = collections.Counter[str]()  # the workers' seconds, by role
         self._served = collections.Counter[str]()  # the contexts and bytes that went from actors to tasks
@@ -72,12 +73,20 @@ class Driver(contextlib.ExitStack):
             self.status.note(**changes)
 
     @property
+    def _task_options(self) -> dict[str, Any]:
+        """Ray starts new workers for each runtime environment. With Tune's, the trials' tasks find these ones ready."""
+        return {"runtime_env": {"env_vars": {"PL_DISABLE_FORK": "1"}}} if self.will_tune else {}
+
+    @property
     def pool(self) -> "Pool":
         self.session.connect()
         if self._pool is None:
             from gdro_dist.engine.pool import Pool
 
-            self._pool = Pool(self.settings, self.session.is_joined, lambda message: self.note(waiting=message))
+            def on_wait(message: str | None) -> None:
+                self.note(waiting=message)
+
+            self._pool = Pool(self.settings, self.session.is_joined, on_wait, **self._task_options)
             self.callback(self._pool.close)
         return self._pool
 
@@ -174,15 +183,16 @@ class Driver(contextlib.ExitStack):
 
         def start(keys: Iterable[str], gpus: int) -> tuple[dict[Any, str], bool]:
             on_gpu = gpus > 0 if asked is None else asked > 0  # if asked, it waits for one
-            task = as_task(train, _TRAINING_GPU_SHARE * on_gpu, _TRAINING_RETRIES, num_cpus=0 if on_gpu else 1)
+            options = self._task_options | {"num_cpus": 0 if on_gpu else 1}
+            task = as_task(train, _TRAINING_GPU_SHARE * on_gpu, _TRAINING_RETRIES, **options)
             return {task.remote(self.parcel(recipes[key])): key for key in keys}, on_gpu
 
         say(f"Training {len(recipes)} generator(s).")
         asked = self.settings.generator_gpus
         tasks, on_gpu = start(recipes, usable_gpus(live_nodes(), self.settings))
         self.pool.survey(len(recipes))  # this says so if there is no machine to train on yet
-        as_task(load_modules, 0).remote(self.needed_later)  # an idle CPU may as well get ready
-        load_modules(self.needed_later)
+        as_task(load_modules, 0, **self._task_options).remote([])  # an idle worker may as well import this package
+        load_modules(_NEEDED_TO_TUNE if self.will_tune else [])
         while tasks:
             for ready in ray.wait(list(tasks), timeout=3)[0]:
                 try:

@@ -56,14 +56,16 @@ def _check_installed(error: Exception) -> None:
 
 
 class Pool:
-    """It lives on a driver or in a Tune trial, and cannot be sent."""
+    """It lives on a driver or in a Tune trial, and cannot be sent. `options` are Ray's, for each solve task."""
 
-    def __init__(self, settings: Ray, can_grow: bool, on_wait: Callable[[str | None], None] = lambda _: None) -> None:
+    def __init__(
+        self, settings: Ray, can_grow: bool, on_wait: Callable[[str | None], None] = lambda _: None, **options: Any
+    ) -> None:
         self.settings, self.can_grow, self._on_wait = settings, can_grow, on_wait
         self.actors, self._told = Actors(settings, self._tell), set[str]()
         self.cpus, self.capacity, self._placeholders = 0, 0, list[Any]()
         retries = _RETRIES if has_bounded_retries() else 0
-        self._solve = as_task(solve, settings.solver_gpus, retries, memory=settings.task_memory or None)
+        self._solve = as_task(solve, settings.solver_gpus, retries, memory=settings.task_memory or None, **options)
         self._flying: dict[Any, _Flight] = {}
         self._again, self._alone = collections.deque[Submission](), collections.deque[Submission]()
         self._last_result, self._taken = time.monotonic(), list[str]()

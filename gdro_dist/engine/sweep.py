@@ -139,6 +139,7 @@ def sweep(config: Config, out: str | None = None, address: str | None = None) ->
     directory = run_directory("sweep", config, identity, out, first.notes())
     with directory as store, Driver(config.ray, address, store) as driver:
         driver.note(cells=len(cells))
+        driver.will_tune = command == "tune"
         identities = {number: experiment.identity() for number, experiment in experiments.items()}
         folders = cell_folders(store.child("cells"), command, identities)
         runs = {number: Tuning(experiments[number], store.child(f"cells/{name}")) for number, name in folders.items()}

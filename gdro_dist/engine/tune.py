@@ -173,7 +173,7 @@ def tune(config: Config, out: str | None = None, address: str | None = None) -> 
     experiment = load_for_tuning(config)
     directory = run_directory("tune", experiment.config, experiment.identity(), out, experiment.notes())
     with directory as store, Driver(config.ray, address, store) as driver:
-        driver.needed_later = ["ray.tune", "tensorboardX", "gdro_dist.engine.trial"]
+        driver.will_tune = True
         with_shared_settings(driver, calibration := Tuning(experiment, store))
         driver.prepare([calibration])
         verify(driver, [calibration])
