@@ -132,3 +132,28 @@ def test_a_ceiling_is_made_from_each_contexts_own_radius():
     found = gd.solve(gd.Newsvendor(9, 1), CLOUD.expand(2, -1, -1), method=gd.W2([1.0, 4.0]))
     assert found.loss_moments()[2].tolist() == [1, 4]
     assert dataclasses.replace(found, radius=None).loss_moments()[2].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("unit", [0.01, 100.0])
+def test_w2s_whole_scenarios_lie_inside_the_ball_and_do_most_of_its_harm(unit):
+    demand, radius = unit * np.random.default_rng(0).normal(size=(1, 40, 1)), 0.3 * unit**2
+    problem = gd.Problem(lambda w, y: (y - w).relu().sum(1), gd.Box(0))
+    found = gd.stress_test(problem, demand, decision=[2 * unit], method=gd.W2(radius))
+    assert np.square(found.scenarios.numpy() - demand).mean() <= radius * (1 + 1e-9)
+    assert 0.9 < (found.scenarios - 2 * unit).relu().mean() / found.worst_case_loss <= 1 + 1e-9
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_a_long_smooth_decision_ends_on_both_sides_of_its_box(unit):
+    points = unit * np.random.default_rng(0).normal(np.linspace(-2, 2, 420), 1, (1, 20, 420))
+    problem = gd.Problem(lambda w, y: (y - w).square().sum(1), gd.Box(-unit, unit), convex=True, steps=12)
+    found = gd.solve(problem, points, method=gd.Nominal())
+    assert found.status == ("converged",)
+    assert found.decision[0].numpy() / unit == pytest.approx((points[0].mean(0) / unit).clip(-1, 1), abs=0.01)
+
+
+def test_a_loss_that_mixes_scenarios_is_refused_beside_a_chance_constraint():
+    enough = gd.Chance(lambda w, y: y[:, 0] - w[0], 0.8)
+    problem = gd.Problem(lambda w, y: w[0] * (y[:, 0] - y[:, 0].mean()) ** 2, gd.Box(0), constraints=[enough])
+    with pytest.raises(gd.InputError, match="depends on the others"):
+        gd.solve(problem, np.random.default_rng(0).normal(size=(1, 60, 1)), method=gd.Nominal())
