@@ -25,9 +25,11 @@ def validation(costs):
     ("calm", "risky", "winner"),
     [([0, -0.01, 0], [0, -0.01, 0], 0), ([0, -2, -1], [0, -2, -2.01], 1), ([0, 1, 4], [0, -2, -4], 3)],
 )
-def test_the_simplest_rule_that_wins_by_more_than_noise(calm, risky, winner):
-    noise = np.random.default_rng(0).normal(size=(100, 3))
-    surface = validation(np.repeat([calm, risky], 50, 0) + noise - noise.mean(0))
+@pytest.mark.parametrize("shared", [0, 1000])
+def test_the_simplest_rule_that_wins_by_more_than_noise(calm, risky, winner, shared):
+    """Noise that all radii share in a context is no part of their differences."""
+    noise, days = np.random.default_rng(0).normal(size=(100, 3)), np.random.default_rng(1).normal(size=(100, 1))
+    surface = validation(np.repeat([calm, risky], 50, 0) + noise - noise.mean(0) + shared * days)
     chosen = surface.choose([(each, surface.read(each.radius)) for each in CANDIDATES])
     assert chosen.complexity == CANDIDATES[winner].complexity
     np.testing.assert_allclose(*(surface.radii_under(each.radius) for each in (chosen, CANDIDATES[winner])), atol=1e-3)

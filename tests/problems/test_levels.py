@@ -53,9 +53,10 @@ def test_a_table_that_is_too_small_for_its_level_says_so(count, size, status):
     assert gd.solve(joint(0.99, size), table, method=gd.Nominal()).status == (status,)
 
 
-def test_a_level_past_the_limits_is_refused():
+@pytest.mark.parametrize("allowance", [1e-6, 5e-5], ids=["too many draws to solve on", "too many to check with"])
+def test_a_level_past_the_limits_is_refused(allowance):
     with pytest.raises(gd.InputError, match="Lower the level"):
-        gd.solve(joint(1 - 1e-6, 1), normal(1), method=gd.Nominal())
+        gd.solve(joint(1 - allowance, 1), normal(1), method=gd.Nominal())
 
 
 def test_each_constraints_worst_case_can_be_sampled_also_from_a_file(tmp_path):
