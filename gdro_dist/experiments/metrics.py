@@ -134,14 +134,21 @@ def _interval(rows: pd.DataFrame, name: str, metric: Metric, design: Design) -> 
 def with_intervals(
     summary: pd.DataFrame, results: pd.DataFrame, keys: list[str], metrics: Mapping[str, Metric], design: Design
 ) -> pd.DataFrame:
-    """A sweep's summary, with the ends of each of these metrics' intervals beside it."""
+    """A sweep's summary, with the ends of each of these metrics' intervals beside it.
+
+    A mean is taken again over all the seeds' contexts, as its interval is, since a slice's size may vary by seed.
+    """
     groups = results.groupby([*keys, "method"], sort=False, observed=True).indices
     groups = {group if keys else (group,): rows for group, rows in groups.items()}
     for name, metric in metrics.items():
-        ends, column = [], "mean_cost" if name == "cost" else name
+        ends, means, column = [], [], "mean_cost" if name == "cost" else name
         for *group, part in summary[[*keys, "method", "slice"]].itertuples(index=False):
             rows = results.iloc[groups.get(tuple(group), [])]
-            ends.append(_interval(rows if part == "all" else rows[rows["slice"] == part], name, metric, design))
+            rows = rows if part == "all" else rows[rows["slice"] == part]
+            ends.append(_interval(rows, name, metric, design))
+            means.append(rows[name].astype(float).mean())
+        if metric.total == "mean":
+            summary = summary.assign(**{column: means})
         summary = summary.drop(columns=[f"{column}_low", f"{column}_high"], errors="ignore")
         for offset, (end, values) in enumerate(zip(("low", "high"), zip(*ends)), 1):
             summary.insert(list(summary).index(column) + offset, f"{column}_{end}", values)

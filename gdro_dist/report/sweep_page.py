@@ -51,7 +51,7 @@ def sweep_chapters(store: Store, notes: dict[str, Any], kinds: dict[str, str]) -
         chapters.append(_comparisons(results, keys, kinds, findings.baseline_of(kinds), design, defined))
     if "gdro" in kinds.values() and (rival := next((label for label in kinds if kinds[label] == "w2"), None)):
         chapters.append(_comparisons(results, keys, kinds, rival, design, defined))
-    text = "These are means over the seeds. The plots' bars are their intervals."
+    text = "These are means over the seeds and their contexts. The plots' bars are their intervals."
     most = max(1, _FIGURES // max(len(keys), 1))
     if len(keys) > 1:
         text += f" At most {most} plots are drawn for each swept key."

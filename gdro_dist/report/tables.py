@@ -39,7 +39,7 @@ def number(value: Any) -> str:
     value = float(value)
     if math.isnan(value):
         return "-"
-    return "0" if value == 0 else f"{value:.2f}" if 10 <= abs(value) < 1e9 else f"{value:.3g}"
+    return "0" if value == 0 else f"{value:.2f}" if 1 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def _is_numeric(column: pd.Series) -> bool:

@@ -88,3 +88,11 @@ def test_a_tuned_sweep_with_odd_names_compiles(local_ray, gdro, tmp_path):
     assert any("front" in file.name for file in out.glob("figures/*.pdf"))
     drawn, summary = pd.read_csv(next(out.glob("figures/01-*.csv"))), pd.read_csv(out / "summary.csv")
     assert drawn.query("series == 'mean'")["x"].tolist() == pytest.approx(summary["mean_cost"].tolist())
+
+
+def test_a_slices_mean_counts_every_context_once_however_the_seeds_share_them():
+    results = pd.DataFrame({"seed": [0, 1, 1, 1], "cost": [8.0, 1, 2, 1], "block": range(4)})
+    results = results.assign(method="kl", slice="rare")
+    summary = pd.DataFrame({"method": ["kl"], "slice": ["rare"], "mean_cost": [(8 + 4 / 3) / 2]})
+    row = with_intervals(summary, results, [], {"cost": gd.Metric()}, Design(is_crossed=False)).iloc[0]
+    assert row["mean_cost_low"] < row["mean_cost"] == 3 < row["mean_cost_high"]
