@@ -22,10 +22,11 @@ def data():
     return {"validation": (table[:8, :1], table[:8, 1:]), "test": (table[16:, :1], table[16:, 1:])}
 def draw(context, n):
     from helper import MEAN
-    time.sleep(0.015)  # a context calls it 17 times
     return MEAN + float(context[0]) + np.random.normal(size=(n, 2))
 def model():
     return draw
+def slow_model():
+    return lambda context, n: time.sleep(0.06) or draw(context, n)
 def problem():
     return gd.Problem(lambda w, y: (9 * (y - w).relu() + (w - y).relu()).sum(1), gd.Box(0), convex=True)
 """,
@@ -94,10 +95,11 @@ def test_jobs_decide_as_on_one_host(hosts, study):
 @pytest.mark.parametrize("fault", ["cut", "worker", "actor", "head", "s3"])
 def test_a_fault_ends_in_the_same_results(hosts, study, fault):
     expected, workers, out = on_one_host(study, "run"), hosts.start_ray(), hosts.uri(fault)
-    words = ["run", "study.yaml", "--address", ADDRESS, "--out", out]
+    words = ["run", "study.yaml", "generator.kind=mine:slow_model", "--address", ADDRESS, "--out", out]
     driver = toy.start(*words, cwd=study)
     wait_until(lambda: driver.poll() is not None or Store.at(out).child("shards").names())
     assert driver.poll() is None, driver.stdout.read()
+    assert len(Store.at(out).child("shards").names()) < 12, "the fault must meet unfinished work"
     holder = hosts.holder_of_the_actor()
     (other,) = set(workers) - {holder}
     if fault == "cut":
