@@ -18,6 +18,7 @@ from gdro_dist.engine.workers import GeneratorActor
 
 _START_SECONDS = 30.0  # an actor that has not started by then is taken to be waiting for a GPU that another job got
 _RESTART_SECONDS, _LEAVE_SECONDS = 120.0, 5.0
+_TOKEN_BYTES = 1  # Ray puts an actor that reserves nothing on a random node, the head included, whatever it prefers
 _NAME = "gdro-generator"
 _spare: list[Any] = []  # an idle actor lives only as long as a handle to it
 
@@ -96,7 +97,7 @@ class Actors:
         if slot not in self._started:
             place = "DEFAULT" if slot.node is None else NodeAffinitySchedulingStrategy(slot.node, soft=True)
             options = {"num_gpus": slot.gpus, "name": _name(slot), "get_if_exists": True, "scheduling_strategy": place}
-            actor = GeneratorActor.options(**options).remote()  # type: ignore[attr-defined]
+            actor = GeneratorActor.options(**options, memory=_TOKEN_BYTES).remote()  # type: ignore[attr-defined]
             self._started[slot] = _Started(actor, actor.ready.remote(), time.monotonic())
         return slot, self._started[slot].actor
 

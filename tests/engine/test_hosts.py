@@ -101,6 +101,7 @@ def test_a_fault_ends_in_the_same_results(hosts, study, fault):
     assert driver.poll() is None, driver.stdout.read()
     assert len(Store.at(out).child("shards").names()) < 12, "the fault must meet unfinished work"
     holder = hosts.holder_of_the_actor()
+    assert holder in workers
     (other,) = set(workers) - {holder}
     if fault == "cut":
         ip(f"link set {other} down")
