@@ -149,6 +149,14 @@ def test_a_profit_in_a_tiny_currency_is_not_taken_for_an_endless_fall():
     assert found.status == ("converged",) and found.decision.item() == pytest.approx(np.median(demand), rel=0.005)
 
 
+@pytest.mark.parametrize("budget", [5e9, 1e13])
+def test_a_huge_budget_is_spent_on_the_best_asset(budget):
+    returns = np.random.default_rng(0).normal([0.01, 0.05], 0.01, (1, 50, 2))
+    feasible = gd.Polytope(A=[[1, 1], [-1, 0], [0, -1]], b=[budget, 0, 0])
+    found = gd.solve(gd.Problem(lambda w, y: -y @ w, feasible, initial=[0, 0], convex=True), returns, method=gd.KL(0.1))
+    assert found.status == ("converged",) and found.decision[0].numpy() / budget == pytest.approx([0, 1], abs=1e-4)
+
+
 def test_a_site_that_is_best_closed_buys_no_reserve():
     """Dropping a chance constraint's margin where it is dear."""
     demand = np.random.default_rng(0).uniform(0, 10, (1, 200, 1))

@@ -19,7 +19,7 @@ from gdro_dist.solver.cutting_plane.scaling import Scaling
 
 ACCEPTED = 10  # gaps: how far a search that can get no further, or a cut, may be off
 _NUDGE = 1e-7  # of the way to an inner point
-_MAGNIFIED = 1e4
+_MAGNIFIED = 1e4  # times a projection's move that may be mere rounding
 _RECHECKS = 3
 _TINIEST = 1e-300  # gap, for a loss and a slope of exactly 0
 _COLUMNS = ("points", "origins", "gradients", "heights", "values", "spreads")  # each has a row per cut

@@ -18,7 +18,7 @@ _PROBED_SCENARIOS, _PROBED_VALUES = 96, 4_000_000
 _SUMS = 16  # with fewer, some of a long decision's slopes come out far too small by chance
 _ALARM = 1e3  # the fall of the loss, over its size at the start, from which the search may be running away
 _ENDLESS_FALL, _ENDLESS_WAY = 1e12, 1e15  # over the loss's size at the start, and the start's own
-_FAR = 1e9  # times the size of the start or the outcomes
+_FAR = 1e9  # times the size of the start, the set's limits or the outcomes
 _WIDE = 1e3  # times the length over which an entry changes the loss by its size
 _DECADES = 60
 
@@ -104,7 +104,9 @@ class Objective:
 
         Along a curved valley no ray shows such a fall, and it may be as slow as a logarithm's.
         """
-        usual = 1 + max(np.abs(self.start).max(), float(self._few.abs().max()))
+        region = self.region
+        given = np.concatenate([self.start, region.lower, region.upper, region.limits, region.totals])
+        usual = 1 + max(np.abs(given[np.isfinite(given)]).max(), float(self._few.abs().max()))
         return bool(np.abs(point - self.start).max() > _FAR * usual and self._height - value > self._size)
 
     def _falls_for_ever(self, point: np.ndarray, way: np.ndarray) -> bool:
