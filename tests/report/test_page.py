@@ -14,7 +14,7 @@ def test_the_answer_says_when_a_baseline_wins_and_when_it_is_noise():
     costs = {"nominal": 10.0, "w2": 8.0, "gdro": [12.0, 4.2] * 20, "oracle": 1.0}
     results = pd.concat([rows.assign(method=name, cost=cost) for name, cost in costs.items()])
     text = answer(results, {name: name for name in costs}, Design())
-    assert text.startswith("w2 had the lowest") and "2 (20.0%) below nominal, which is more than noise" in text
+    assert text.startswith("w2 had the lowest") and "2.00 (20.0%) below nominal, which is more than noise" in text
     assert "gdro was 0.1 (1.2%) above w2, which is within noise" in text
 
 
