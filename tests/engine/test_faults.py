@@ -63,9 +63,7 @@ def test_with_no_timeout_a_slow_context_is_named_and_waited_for(local_ray, gdro,
     )
     assert status == 0 and len(toy.decisions(tmp_path / "run")) == 24, output
     assert "Phase: Finished" in gdro("status", tmp_path / "run")[1]
-    assert (
-        json.loads((tmp_path / "run/manifest.json").read_text())["timings"]["Test contexts"] > watchdog._LEAST_PATIENCE
-    )
+    assert json.loads((tmp_path / "run/manifest.json").read_text())["timings"]["Test contexts"] > watchdog._LEAST_WAIT
 
 
 @pytest.mark.slow
