@@ -12,7 +12,8 @@ import torch
 from hypothesis import settings
 
 from gdro_dist.cli import main
-from gdro_dist.engine.session import Session, embedded_environment
+from gdro_dist.engine.head import guard_environment
+from gdro_dist.engine.session import Session
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -55,7 +56,7 @@ def guarded_ray(tmp_path_factory):
     """The product's own loopback settings, for every Ray that a test starts by other means."""
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # Ray reads it once per process
     with pytest.MonkeyPatch.context() as patch:
-        for name, value in embedded_environment(tmp_path_factory.mktemp("home")).items():
+        for name, value in guard_environment(tmp_path_factory.mktemp("home")).items():
             patch.setenv(name, value)
         yield
 

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import importlib
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -179,7 +180,7 @@ class Driver(contextlib.ExitStack):
         import ray
 
         from gdro_dist.engine.actors import live_nodes, usable_gpus
-        from gdro_dist.engine.workers import as_task, cancel, load_modules, train
+        from gdro_dist.engine.workers import as_task, cancel, train, warm_up
 
         def start(keys: Iterable[str], gpus: int) -> tuple[dict[Any, str], bool]:
             on_gpu = gpus > 0 if asked is None else asked > 0  # if asked, it waits for one
@@ -191,8 +192,9 @@ class Driver(contextlib.ExitStack):
         asked = self.settings.generator_gpus
         tasks, on_gpu = start(recipes, usable_gpus(live_nodes(), self.settings))
         self.pool.survey(len(recipes))  # this says so if there is no machine to train on yet
-        as_task(load_modules, 0, **self._task_options).remote([])  # an idle worker may as well import this package
-        load_modules(_NEEDED_TO_TUNE if self.will_tune else [])
+        as_task(warm_up, 0, **self._task_options).remote()
+        for name in _NEEDED_TO_TUNE if self.will_tune else ():
+            importlib.import_module(name)
         while tasks:
             for ready in ray.wait(list(tasks), timeout=3)[0]:
                 try:

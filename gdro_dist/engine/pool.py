@@ -16,11 +16,11 @@ from gdro_dist.config.schema import Ray
 from gdro_dist.core.errors import InputError, RunError, notice
 from gdro_dist.engine.actors import Actors, live_nodes
 from gdro_dist.engine.placement import ActorSlot, window
-from gdro_dist.engine.quarantine import Outcome, died, survived
+from gdro_dist.engine.quarantine import Outcome, died, failed, settled, slow
 from gdro_dist.engine.requests import Source, Submission
 from gdro_dist.engine.session import has_bounded_retries
-from gdro_dist.engine.watchdog import Timeouts
-from gdro_dist.engine.workers import TaskOptions, TaskResult, Work, as_task, cancel, solve
+from gdro_dist.engine.watchdog import Late, patience
+from gdro_dist.engine.workers import TaskOptions, TaskResult, as_task, cancel, solve
 
 _SURVEY_SECONDS, _QUIET_SECONDS, _UNCOMPARED_SECONDS = 1.0, 15.0, 60.0
 _RETRIES = 1
@@ -128,9 +128,8 @@ class Pool:
 
     def _submit(self, request: Submission) -> None:
         source, work, slot, actor = request.source, request.work, None, None
-        usual = (source.seconds.get(role) for role in ("sampling", "solving"))
-        timeouts = (Timeouts(self.settings.timeout, seconds, request.is_endless) for seconds in usual)
-        options = TaskOptions(next(timeouts), next(timeouts), source.pack)
+        limit = request.limit(self.settings.timeout)
+        options = TaskOptions(limit, limit is None and not request.is_endless, source.pack)
         last: Any = source.model, source.draw_plan
         if self._uses_actors(source):
             slot, actor = self.actors.next(source.can_use_gpu)
@@ -202,18 +201,13 @@ class Pool:
         except ray.exceptions.RayError as error:
             self._follow(request, outcome := self._lost(flight, error))
             return (request, TaskResult(failures=outcome.failures)) if outcome.failures else None
-        self._on_wait(None if request.is_endless else self._slow)
+        was_waited_for = request.is_endless and not request.is_cleared
+        self._on_wait(None if was_waited_for else self._slow)
         if request.bisection is not None:  # its rows will come with its chunk's
-            self._follow(request, survived(request))
+            self._follow(request, settled(request))
             return None
         request.source.learn(result, len(request.work.chunks))
-        later = []
-        for number, chunk in request.work.parts() if result.slow else ():
-            if number in result.slow:
-                self._name_as_slow(f"context {', '.join(map(str, result.slow[number]))}")
-                whole = Work(chunk, [(number, len(chunk.ids))], request.work.is_whole)
-                later.append(replace(request, work=whole, is_endless=True))
-        self._follow(request, Outcome(alone=later))
+        self._follow(request, Outcome())
         return request, result
 
     def _name_as_slow(self, names: str) -> None:
@@ -223,7 +217,16 @@ class Pool:
         )
         self._say_waiting(self._slow)
 
+    def _overran(self, request: Submission, trace: str) -> Outcome:
+        if (timeout := self.settings.timeout) is not None:
+            return failed(request, f"TimeoutError: it took longer than ray.timeout, {timeout:g} s.", trace)
+        if request.bisection is not None:
+            self._name_as_slow(request.names())
+        return slow(request)
+
     def _lost(self, flight: _Flight, error: Exception) -> Outcome:
+        if isinstance(late := getattr(error, "cause", None), Late):
+            return self._overran(replace(flight.request, overrun=late.args[0]), str(error))
         _check_installed(error)
         self.survey(max(len(self._flying), 1))
         if flight.slot is not None and not self.actors.has(flight.slot, flight.actor):  # this pool took it away
@@ -245,8 +248,8 @@ class Pool:
             )
         for reference, flight in list(self._flying.items()) if self.settings.timeout is None else ():
             request = flight.request
-            usual = sum(request.source.seconds.values()) * len(request.work.chunks)
-            if spent < (Timeouts(None, usual or None).for_one() or _UNCOMPARED_SECONDS):
+            usual = request.source.usual * len(request.work.chunks)
+            if spent < (patience(usual) or _UNCOMPARED_SECONDS):
                 continue
             if not usual:
                 return self._say_waiting(
@@ -255,8 +258,8 @@ class Pool:
                 )
             if request.bisection is not None:
                 self._name_as_slow(request.names())
-            elif flight.options.solving.usual is None and not request.is_endless:
-                # It set out before any chunk's time was known. Told that now, a worker can find the slow context.
+            elif flight.options.is_blind:
+                # It set out before any chunk's time was known. It starts again, now with a limit.
                 if flight.slot is not None and self.actors.has(flight.slot, flight.actor):
                     self.actors.drop(flight.slot)
                 cancel([reference], force=True)

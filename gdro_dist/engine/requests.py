@@ -7,11 +7,13 @@ from typing import Any
 
 from gdro_dist.api.pipeline import DrawPlan
 from gdro_dist.core.datasets import Split
+from gdro_dist.engine.watchdog import patience
 from gdro_dist.engine.workers import TaskResult, Work
 
 _TASK_SECONDS, _GPU_TASK_SECONDS = 8.0, 40.0  # a GPU task also pays for a new process
 _MOST_CONTEXTS, _MOST_DRAWN_BYTES = 8192, 32 * 2**20
 _TASKS_LEFT_PER_CPU = 3  # towards the end tasks shrink, so that all CPUs finish together
+_CHUNK_SLACK = 4.0  # a chunk may take this many times the usual, even if that is more than ray.timeout
 _DRIVER_SECONDS = 0.002  # for each task: with n CPUs, tasks shorter than n times this leave some of them idle
 
 
@@ -33,8 +35,13 @@ class Source:
     seconds: dict[str, float] = field(default_factory=dict)  # of one chunk, by role
     out: int = 0  # requests that have been made and are not settled
 
+    @property
+    def usual(self) -> float:
+        """The seconds of one chunk, or 0 until one has finished."""
+        return sum(self.seconds.values())
+
     def learn(self, result: TaskResult, chunks: int) -> None:
-        if not (result.failures or result.slow):
+        if not result.failures:
             self.drawn_bytes = result.drawn_bytes / max(result.solved, 1)
             for role, spent in result.seconds.items():
                 self.seconds[role] = (self.seconds.get(role, spent / chunks) + spent / chunks) / 2
@@ -43,7 +50,7 @@ class Source:
         """The next task's chunks: one until their time is known, and then as many in a row as fill a task."""
         size, most = len(self.plan[self.waiting[0]]), 1.0
         if self.seconds and not isinstance(self.split.contexts, list):
-            chunk_seconds = max(sum(self.seconds.values()), 1e-6)
+            chunk_seconds = max(self.usual, 1e-6)
             share_of_rest = chunks_left * chunk_seconds / (_TASKS_LEFT_PER_CPU * max(cpus, 1))
             seconds = max(min(_GPU_TASK_SECONDS if on_gpus else _TASK_SECONDS, share_of_rest), _DRIVER_SECONDS * cpus)
             contexts = min(_MOST_CONTEXTS, _MOST_DRAWN_BYTES / max(self.drawn_bytes, 1))
@@ -60,11 +67,20 @@ class Source:
 class Submission:
     source: Source
     work: Work
-    bisection: Any = None  # it is one context, run alone to see whether it is the one that kills its process
-    is_suspect: bool = False  # it is a part of work that died, so Ray need not retry it
+    bisection: Any = None  # it is one context, run alone to see whether it is the one that dies or hangs
+    is_suspect: bool = False  # it is a part of work that died or hung, so Ray need not retry it
     is_alone: bool = False  # nothing else runs meanwhile
     is_endless: bool = False  # it is waited for, however slow
     is_cleared: bool = False  # each of its contexts has finished alone
+    overrun: float | None = None  # the limit that the work it is a part of ran past
+
+    def limit(self, timeout: float | None) -> float | None:
+        """The seconds that each of its chunks may take. `timeout` is the user's, for one context."""
+        if timeout is None:
+            return None if self.is_endless else patience(self.source.usual) or self.overrun
+        if self.bisection is not None or self.is_cleared:
+            return timeout * len(self.work.contexts.ids)
+        return max(timeout, _CHUNK_SLACK * self.source.usual)
 
     def names(self) -> str:
         ids = self.work.contexts.ids

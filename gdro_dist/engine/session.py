@@ -1,4 +1,4 @@
-"""Joining a Ray cluster, or starting a private one that stays on loopback.
+"""Joining a Ray cluster, or a private head.
 
 Ray reads its settings when it is imported, so this module imports it late.
 """
@@ -8,34 +8,16 @@ import logging
 import os
 import secrets
 import signal
-import site
 import sys
-import tempfile
-from pathlib import Path
+from collections.abc import Iterator
+from typing import Any
 
 from gdro_dist.core.errors import InputError, notice
 from gdro_dist.core.files import in_ray_job
 from gdro_dist.core.imports import local_modules
+from gdro_dist.engine.head import address_of, private_head
 
-USER_HOME = "GDRO_USER_HOME"
-_MEMORY_RETRIES = "RAY_task_oom_retries"
-
-
-def embedded_environment(home: Path) -> dict[str, str]:
-    """The settings under which a Ray head listens and connects on loopback alone.
-
-    A head asks cloud metadata addresses which cloud it is on, even with usage statistics off, unless
-    ray_bootstrap_config.yaml is in its HOME. So it gets a HOME of its own, and the user's stays untouched.
-    """
-    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    return {
-        "HOME": str(home),
-        USER_HOME: str(Path.home()),
-        "PYTHONUSERBASE": os.environ.get("PYTHONUSERBASE") or site.getuserbase(),
-        "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-        "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),
-    }
+_MEMORY_RETRIES, _UV_UPLOAD, _TOKEN = "RAY_task_oom_retries", "RAY_ENABLE_UV_RUN_RUNTIME_ENV", "RAY_AUTH_TOKEN"
 
 
 def has_bounded_retries() -> bool:
@@ -43,19 +25,17 @@ def has_bounded_retries() -> bool:
     return os.environ.get(_MEMORY_RETRIES) == "0"
 
 
-def _set_as_if_at_import(name: str, value: bool) -> None:
-    """Ray reads some settings only when it is imported, and has no public way to change them afterwards.
+def _job_config() -> Any:
+    """Under `uv run`, a Ray that was imported before `_UV_UPLOAD` was set would still upload the working directory."""
+    from ray.job_config import JobConfig
 
-    Nothing here imports its private module, so a release without it only loses this courtesy to an early import.
-    """
-    if (constants := sys.modules.get("ray._private.ray_constants")) is not None:
-        setattr(constants, name, value)
+    class WithoutUpload(JobConfig):
+        def set_runtime_env(self, runtime_env: Any, validate: bool = False) -> None:
+            is_from_uv = "py_executable" in (runtime_env or {}) and not in_ray_job()
+            is_unwanted = is_from_uv and os.environ.get(_UV_UPLOAD) == "0"
+            super().set_runtime_env(None if is_unwanted else runtime_env, validate)
 
-
-def _keep_the_folder_local() -> None:
-    """Under `uv run`, Ray would upload the whole working directory. Workers get all they need without that."""
-    os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
-    _set_as_if_at_import("RAY_ENABLE_UV_RUN_RUNTIME_ENV", os.environ["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] != "0")
+    return WithoutUpload()
 
 
 def _forget_the_token() -> None:
@@ -64,23 +44,26 @@ def _forget_the_token() -> None:
         loader.instance().reset_cache()
 
 
-def _restore(environment: dict[str, str | None]) -> None:
-    """After the private Ray, this process must be able to join a cluster as if there had been none."""
-    for name, value in environment.items():
-        if value is None:
-            os.environ.pop(name, None)
-        else:
-            os.environ[name] = value
-    may_join = os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0" if sys.platform == "darwin" else "1")
-    _set_as_if_at_import("ENABLE_RAY_CLUSTER", may_join.lower() in ("1", "true"))
+@contextlib.contextmanager
+def _private_token() -> Iterator[None]:
+    """Afterwards, this process can join a cluster with that cluster's token."""
+    is_users = bool(os.environ.get(_TOKEN))
+    if not is_users:
+        os.environ[_TOKEN] = secrets.token_hex(32)
     _forget_the_token()
+    try:
+        yield
+    finally:
+        if not is_users:
+            os.environ.pop(_TOKEN, None)
+        _forget_the_token()
 
 
 class Session(contextlib.ExitStack):
     """Connects on first need, so that a run with nothing left to do starts no Ray."""
 
     def __init__(self, address: str | None, num_cpus: int | None) -> None:
-        if sys.platform == "win32":  # Ray finds its home folder otherwise there, which would undo the guard above
+        if sys.platform == "win32":  # Ray finds its home folder otherwise there, which would undo the head's guard
             raise InputError(
                 "Commands that use Ray do not run on Windows itself. Use WSL, which `wsl --install` sets up. "
                 "`gdro order` and the Python functions need no Ray."
@@ -92,7 +75,7 @@ class Session(contextlib.ExitStack):
 
     def connect(self) -> None:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
-            _keep_the_folder_local()
+            os.environ.setdefault(_UV_UPLOAD, "0")
             os.environ.setdefault(_MEMORY_RETRIES, "0")
             handler = signal.getsignal(signal.SIGTERM)
             (self._join if self.is_joined else self._start_embedded)()
@@ -115,22 +98,15 @@ class Session(contextlib.ExitStack):
         if self.num_cpus is not None:
             notice("ray.num_cpus sizes the embedded Ray only, and is ignored on an existing cluster.")
         try:
-            ray.init(self.address, logging_level=logging.ERROR)
+            ray.init(self.address, job_config=_job_config(), logging_level=logging.ERROR)
         except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
             raise InputError(f"Cannot join Ray at {self.address}: {error} Check the address and the token.") from None
         self.callback(ray.shutdown)
 
     def _start_embedded(self) -> None:
-        home = self.enter_context(tempfile.TemporaryDirectory(prefix="gdro-ray-"))
-        settings = embedded_environment(Path(home))
-        self.callback(_restore, {name: os.environ.get(name) for name in (*settings, "RAY_AUTH_MODE")})
-        os.environ.update(settings)
-        try:
-            import ray
+        self.enter_context(_private_token())
+        head = self.enter_context(private_head(self.num_cpus))
+        import ray
 
-            _set_as_if_at_import("ENABLE_RAY_CLUSTER", False)  # in case the caller imported Ray before we could
-            _forget_the_token()
-            ray.init("local", num_cpus=self.num_cpus, include_dashboard=False, logging_level=logging.ERROR)
-        finally:
-            os.environ["HOME"] = settings[USER_HOME]
+        ray.init(address_of(head), job_config=_job_config(), logging_level=logging.ERROR)
         self.callback(ray.shutdown)

@@ -1,4 +1,4 @@
-"""Interrupting work that takes too long, inside the worker that runs it."""
+"""The engine's one timeout. It interrupts work inside the worker, and the `quarantine` finds the context at fault."""
 
 import contextlib
 import faulthandler
@@ -6,15 +6,24 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from typing import Any
 
-_SLOW, _LEAST_WAIT = 30.0, 10.0  # with no timeout: times the usual, and seconds
+_SLOW, _LEAST_WAIT = 30.0, 10.0  # times the usual, and seconds
 _GRACE = 15.0
 
 
 class Overrun(BaseException):
     """No Exception, so that a user's `except Exception` does not swallow it."""
+
+
+class Late(Exception):
+    """An `Overrun` as it leaves the worker. Its argument is the limit that passed, in seconds."""
+
+
+def patience(usual: float) -> float | None:
+    """The limit where the user has set none, for work that usually takes this many seconds. 0 is unknown."""
+    return max(_LEAST_WAIT, _SLOW * usual) if usual else None
 
 
 @contextlib.contextmanager
@@ -39,35 +48,16 @@ def alarm(seconds: float | None) -> Iterator[None]:
             signal.signal(signal.SIGALRM, usual)
 
 
-@dataclass
-class Timeouts:
-    """How long a chunk, or one context of it, may take before it is set aside.
+def paced(sampler: Callable[..., Any]) -> Callable[..., Any]:
+    """A sampler that hangs in its first chunk would block its actor. Its own earlier calls show what is usual."""
+    longest = 0.0
 
-    timeout: the user's limit for one context. Without one, only a comparison with other chunks can show a slow one.
-    usual: the seconds of a whole chunk of this kind, where the driver or this worker has seen one.
-    """
-
-    timeout: float | None = None
-    usual: float | None = None
-    is_endless: bool = False  # it was set aside before, and is now waited for
-
-    def for_one(self) -> float | None:
-        if self.timeout is not None or self.usual is None or self.is_endless:
-            return self.timeout
-        return max(_LEAST_WAIT, _SLOW * self.usual)
-
-    def for_all(self, count: int) -> float | None:
-        """For contexts that are each known to finish."""
-        return None if self.timeout is None else count * self.timeout
-
-    def for_chunk(self, count: int) -> float | None:
-        """The first try is cut short early, since running the contexts one by one tells which is at fault."""
-        if self.timeout is None:
-            return self.for_one()
-        return min(count * self.timeout, max(self.timeout, 4 * (self.usual or 0.0)))
-
-    @contextlib.contextmanager
-    def learning(self) -> Iterator[None]:
+    def sample(context: Any, samples: int) -> Any:
+        nonlocal longest
         started = time.perf_counter()
-        yield
-        self.usual = max(self.usual or 0.0, time.perf_counter() - started)
+        with alarm(patience(longest)):
+            cloud = sampler(context, samples)
+        longest = max(longest, time.perf_counter() - started)
+        return cloud
+
+    return sample

@@ -1,11 +1,11 @@
 """What runs on the cluster: generator actors, solve tasks and training tasks.
 
 A worker never raises a user's exception. It returns it with the context's id, so Ray retries only work that was lost.
+It raises `Late` if a chunk runs past its limit.
 """
 
 import contextlib
 import functools
-import importlib
 import os
 import pickle
 import time
@@ -23,10 +23,10 @@ from gdro_dist.core.errors import Notice, notice
 from gdro_dist.core.progress import stopwatch
 from gdro_dist.core.tensors import keep_freed_memory
 from gdro_dist.engine.devices import device_name, worker_device
+from gdro_dist.engine.head import USER_HOME
 from gdro_dist.engine.packing import packed
-from gdro_dist.engine.session import USER_HOME
 from gdro_dist.engine.shipping import Parcel
-from gdro_dist.engine.watchdog import Overrun, Timeouts, alarm
+from gdro_dist.engine.watchdog import Late, Overrun, alarm, paced
 from gdro_dist.generators.draws import Draws
 from gdro_dist.generators.mixture import Mixture
 from gdro_dist.generators.module import TorchGenerator
@@ -60,8 +60,8 @@ class Work:
 
 @dataclass(frozen=True)
 class TaskOptions:
-    sampling: Timeouts
-    solving: Timeouts
+    limit: float | None  # seconds to draw a chunk, and again to solve it
+    is_blind: bool = False  # it has no limit only because no time is known yet
     pack: Callable[[list[tuple[tuple[int, bool], Any]]], Any] | None = None  # turns the chunks' results into one value
 
 
@@ -70,7 +70,6 @@ class TaskResult:
     value: Any = None
     solved: int = 0  # contexts
     failures: list[Failure] = field(default_factory=list)
-    slow: dict[int, list[int]] = field(default_factory=dict)  # by chunk, the ids that were set aside unfinished
     notices: set[str] = field(default_factory=set)
     devices: set[tuple[str, str]] = field(default_factory=set)  # each role, and what it ran on
     seconds: dict[str, float] = field(default_factory=dict)  # by role
@@ -99,39 +98,34 @@ def _working(result: TaskResult, role: str) -> Iterator[None]:
     started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught, stopwatch() as result.method_seconds:
         warnings.simplefilter("always", Notice)
-        yield
+        try:
+            yield
+        except Overrun as overrun:
+            raise Late(*overrun.args) from overrun
     result.notices |= {str(warning.message) for warning in caught if warning.category is Notice}
     result.seconds[role] = time.perf_counter() - started
 
 
 def _isolating(
-    work: Callable[[Sequence[int]], Any], number: int, ids: list[int], timeouts: Timeouts, result: TaskResult
+    work: Callable[[Sequence[int]], Any], ids: list[int], limit: float | None, result: TaskResult
 ) -> tuple[Any, Sequence[int]]:
-    """work(rows) for all rows, or else for those that succeed alone and in time; and those rows."""
+    """work(rows) for all rows, or else for those that succeed alone; and those rows."""
     rows = range(len(ids))
-    with contextlib.suppress(Exception, Overrun), alarm(timeouts.for_chunk(len(ids))), timeouts.learning():
+    with contextlib.suppress(Exception), alarm(limit):
         return work(rows), rows
     good = []
     for row in rows:
         try:
-            with alarm(timeouts.for_one()):
+            with alarm(limit):
                 work([row])
             good.append(row)
         except Exception as error:
             result.failures.append(Failure.of(ids[row], error))
-        except Overrun as overrun:
-            if timeouts.timeout is None:
-                result.slow.setdefault(number, []).append(ids[row])
-            else:
-                late = TimeoutError(f"it took longer than ray.timeout, {timeouts.timeout:g} s.")
-                result.failures.append(Failure.of(ids[row], late.with_traceback(overrun.__traceback__)))
     try:
-        with alarm(timeouts.for_all(len(good))), timeouts.learning():
+        with alarm(limit):
             return work(good) if good else None, good
-    except (Exception, Overrun) as error:
-        late = TimeoutError("its chunk took longer than ray.timeout allows.")
-        cause = error if isinstance(error, Exception) else late
-        result.failures += [Failure.of(ids[row], cause) for row in good]
+    except Exception as error:
+        result.failures += [Failure.of(ids[row], error) for row in good]
         return None, []
 
 
@@ -166,56 +160,27 @@ def _on_best_device(work: Callable[[str], Any], subject: Any, role: str, result:
     return value
 
 
-_usual: dict[tuple[str, Any], float] = {}  # the longest chunk that this process has finished, by role and subject
-
-
-@contextlib.contextmanager
-def _informed(timeouts: Timeouts, role: str, subject: Any) -> Iterator[Timeouts]:
-    known = [seconds for seconds in (timeouts.usual, _usual.get((role, subject))) if seconds is not None]
-    yield (informed := replace(timeouts, usual=max(known, default=None)))
-    if informed.usual is not None:
-        _usual[role, subject] = informed.usual
-
-
-def _watched(sampler: Callable[..., Any], timeouts: Timeouts, count: int) -> Callable[..., Any]:
-    """Before any chunk has finished, a sampler's own earlier calls show how long one should take."""
-    single = replace(timeouts)
-
-    def sample(context: Any, samples: int) -> Any:
-        with alarm(single.for_one()), single.learning():
-            cloud = sampler(context, samples)
-        timeouts.usual = timeouts.usual or count * (single.usual or 0.0)
-        return cloud
-
-    return sample
-
-
 def _drawn(
-    model: Any, plan: DrawPlan, number: int, chunk: Chunk, timeouts: Timeouts, result: TaskResult
+    model: Any, plan: DrawPlan, chunk: Chunk, options: TaskOptions, result: TaskResult
 ) -> tuple[Any, Sequence[int]]:
     def work(rows: Sequence[int]) -> dict[Any, Draws]:
         def on(device: str) -> dict[Any, Draws]:
             part, local = chunk.part(rows), fetch(model, device)
-            if (
-                callable(local)
-                and not isinstance(local, Mixture)
-                and timeouts.for_one() is None
-                and not timeouts.is_endless
-            ):
-                local = _watched(local, timeouts, len(chunk.ids))
+            if options.is_blind and callable(local) and not isinstance(local, Mixture):
+                local = paced(local)
             return served_draws(plan, plan.fill(local, part.contexts, part.ids))
 
         return _on_best_device(on, model, "sampling", result)
 
     with contextlib.suppress(Exception):  # loading is no context's time; an error is met again below
         fetch(model)  # and it may be what makes the model's device available
-    return _isolating(work, number, chunk.ids, timeouts, result)
+    return _isolating(work, chunk.ids, options.limit, result)
 
 
 def _serve(model: Any, plan: DrawPlan, work: Work, options: TaskOptions, place: str) -> TaskResult:
     result = TaskResult(sampled_in=place)
-    with _working(result, "sampling"), _informed(options.sampling, "sampling", model) as timeouts:
-        result.value = [_drawn(model, plan, number, chunk, timeouts, result) for number, chunk in work.parts()]
+    with _working(result, "sampling"):
+        result.value = [_drawn(model, plan, chunk, options, result) for _, chunk in work.parts()]
     result.drawn_bytes = sum(part.size_in_bytes() for draws, _ in result.value if draws for part in draws.values())
     return result
 
@@ -239,7 +204,7 @@ def solve(references: list[Any], work: Work, options: TaskOptions, served: Any) 
     """`references` are the job, and the model if solves may call it. The value lists each chunk's entry and results."""
     if not isinstance(served, TaskResult):  # a model and a plan, so the task samples for itself
         served = _serve(served[0], served[1], work, options, "tasks")
-    result = replace(served, failures=list(served.failures), slow=dict(served.slow), seconds=dict(served.seconds))
+    result = replace(served, failures=list(served.failures), seconds=dict(served.seconds))
     answers = []
 
     @functools.cache
@@ -256,13 +221,13 @@ def solve(references: list[Any], work: Work, options: TaskOptions, served: Any) 
         job = [fetch(reference) for reference in needed()][0]
         return _on_best_device(on, references[0], "solving", result)
 
-    with _working(result, "solving"), _informed(options.solving, "solving", references[0]) as timeouts:
+    with _working(result, "solving"):
         with contextlib.suppress(Exception):  # as in `_drawn`
             list(map(fetch, needed()))
         for (number, whole), (draws, drawn) in zip(work.parts(), served.value):
             if drawn:
                 chunk = whole.part(drawn)
-                value, rows = _isolating(functools.partial(solved, chunk, draws), number, chunk.ids, timeouts, result)
+                value, rows = _isolating(functools.partial(solved, chunk, draws), chunk.ids, options.limit, result)
                 if rows:
                     answers.append(((number, work.is_whole and len(rows) == len(whole.ids)), value))
                 result.solved += len(rows)
@@ -281,9 +246,8 @@ def train(parcel: Parcel) -> TaskResult:
     return result
 
 
-def load_modules(names: list[str]) -> None:
-    for name in names:
-        importlib.import_module(name)
+def warm_up() -> None:
+    """To run this, an idle worker imports the package, which its first solve would otherwise wait for."""
 
 
 def as_task(function: Callable[..., Any], gpus: float, retries: int = 0, **options: Any) -> Any:

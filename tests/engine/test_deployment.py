@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 import toy
 import yaml
@@ -82,7 +83,7 @@ import json, pathlib, psutil
 from gdro_dist.engine.session import Session
 with Session(None, 1) as session:
     session.connect()
-    heads = [p for p in psutil.Process().children() if p.name() in ("gcs_server", "raylet")]
+    heads = [p for p in psutil.Process().children(True) if p.name() in ("gcs_server", "raylet")]
     marked = [(pathlib.Path(p.environ()["HOME"]) / "ray_bootstrap_config.yaml").exists() for p in heads]
     print(json.dumps([[p.environ(), " ".join(p.cmdline()), mark] for p, mark in zip(heads, marked)]))
 """
@@ -98,14 +99,15 @@ with Session(None, 1) as session:
     assert len(heads) == 2 and os.listdir(tmp_path) == ["ray_bootstrap_config.yaml"]
     for environment, command, marked in heads:
         assert marked and "gdro-ray-" in environment["HOME"] and "ip-address=127.0.0.1" in command.replace("_", "-")
+        assert len(environment["RAY_AUTH_TOKEN"]) >= 32
 
 
 def test_the_guards_settings(tmp_path):
-    from gdro_dist.engine.session import embedded_environment
+    from gdro_dist.engine.head import guard_environment
 
-    settings = embedded_environment(tmp_path)
+    settings = guard_environment(tmp_path)
     assert settings["RAY_USAGE_STATS_ENABLED"] == settings["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
-    assert Path(settings["HOME"], "ray_bootstrap_config.yaml").exists() and len(settings["RAY_AUTH_TOKEN"]) >= 32
+    assert Path(settings["HOME"], "ray_bootstrap_config.yaml").exists()
 
 
 def test_cluster_yaml_fits_rays_schema():
@@ -134,16 +136,29 @@ def test_windows_is_pointed_to_wsl(monkeypatch):
         Session(None, 1)
 
 
-def test_uv_run_uploads_nothing():
+def test_uv_run_uploads_nothing_even_if_ray_was_imported_first(tmp_path):
     script = """
-from ray._private import ray_constants
-from gdro_dist.engine.session import _keep_the_folder_local
-assert ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
-_keep_the_folder_local()
-assert not ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
+import os, ray, gdro_dist as gd
+with gd.cluster(num_cpus=1):
+    print(ray.get(ray.remote(lambda: os.getcwd()).remote()))
 """
+    (tmp_path / "run").write_text(f'"{sys.executable}" main.py; exit $?')  # Ray looks for a parent called `uv run`
+    (tmp_path / "main.py").write_text(script)
     environment = {name: value for name, value in os.environ.items() if "UV_RUN" not in name}
-    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    done = subprocess.run(
+        ["uv", "run"], executable="bash", cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120
+    )
+    assert done.stdout.strip() == str(tmp_path), done.stderr[-2000:]
+
+
+def test_the_private_ray_ends_with_a_driver_that_is_killed():
+    script = "import gdro_dist as gd\nwith gd.cluster(num_cpus=1):\n    input('ready\\n')"
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as driver:
+        assert driver.stdout.readline() == b"ready\n"
+        started = psutil.Process(driver.pid).children(recursive=True)
+        servers = [process for process in started if process.name() in ("gcs_server", "raylet")]
+        driver.kill()
+    assert len(servers) == 2 and not psutil.wait_procs(servers, timeout=60)[1]
 
 
 def test_the_private_ray_leaves_the_environment_and_the_token_as_they_were(tmp_path):

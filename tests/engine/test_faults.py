@@ -28,6 +28,8 @@ def test_a_bad_context_is_named_and_the_others_are_kept(local_ray, gdro, tmp_pat
     config = toy.write_config(tmp_path)
     status, output = gdro("run", config, *faulty(role, fault), "ray.timeout=2", "--out", tmp_path / "run")
     assert status == 1 and "Context 13 failed" in output and cause in output and "ids: 13." in output
+    assert "Unhandled" not in output
+    assert fault != "hang" or "_misbehave" in (tmp_path / "run/shards/failures.txt").read_text()
     assert gdro("run", config, *ONE_METHOD, "--out", tmp_path / "calm")[0] == 0
     calm = toy.decisions(tmp_path / "calm")
     assert toy.decisions(tmp_path / "run") == {key: value for key, value in calm.items() if key[0] != 13}
@@ -35,7 +37,8 @@ def test_a_bad_context_is_named_and_the_others_are_kept(local_ray, gdro, tmp_pat
 
 
 @pytest.mark.slow
-def test_with_no_timeout_a_slow_context_is_named_and_waited_for(local_ray, gdro, tmp_path):
+@pytest.mark.parametrize("role", ["generator", "problem"])
+def test_with_no_timeout_a_slow_context_is_named_and_waited_for(local_ray, gdro, tmp_path, role):
     seen = {}
 
     def watch():
@@ -54,7 +57,7 @@ def test_with_no_timeout_a_slow_context_is_named_and_waited_for(local_ray, gdro,
         (tmp_path / "release").touch()
 
     (watcher := threading.Thread(target=watch)).start()
-    settings = faulty("generator", "hang", at=2, release=str(tmp_path / "release"))
+    settings = faulty(role, "hang", at=2, release=str(tmp_path / "release"))
     status, output = gdro("run", toy.write_config(tmp_path), *settings, "--out", tmp_path / "run")
     watcher.join()
     assert all(

@@ -11,7 +11,7 @@ import gdro_dist as gd
 from gdro_dist.config.schema import Ray
 from gdro_dist.core.datasets import Split
 from gdro_dist.engine.placement import ActorSlot
-from gdro_dist.engine.watchdog import Timeouts
+from gdro_dist.engine.watchdog import Late
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def bench(local_ray):
         source = requests.Source(
             None, None, [], None, split, [range(2)], collections.deque([0]), False, seconds=seconds
         )
-        options = workers.TaskOptions(Timeouts(), Timeouts())
+        options = workers.TaskOptions(None, is_blind=not history.get("is_endless"))
         return pool._Flight(requests.Submission(source, source.cut(1, 1, False), **history), options, slot, None)
 
     yield SimpleNamespace(pool=make, flight=flight, said=said, ray=ray)
@@ -111,15 +111,20 @@ def test_tasks_sample_for_themselves_unless_actors_are_needed_or_asked_for(bench
     assert bench.pool(**settings)._uses_actors(SimpleNamespace(needs_actors=needs_actors, can_use_gpu=True)) == uses
 
 
-def test_a_chunk_with_a_slow_context_is_named_and_waited_for_alone(bench):
-    from gdro_dist.engine.workers import TaskResult
+@pytest.mark.parametrize("timeout", [None, 5])
+@pytest.mark.filterwarnings("ignore::gdro_dist.Notice")
+def test_a_late_context_is_waited_for_after_the_others_unless_there_is_a_timeout(bench, timeout):
+    from gdro_dist.engine.quarantine import settled
 
-    pool, reference = bench.pool(), bench.ray.put(TaskResult(slow={0: [1]}))
-    pool._flying[reference] = flight = bench.flight()
-    with pytest.warns(gd.Notice, match="The work on context 1 takes far longer"):
-        pool._landed(reference)
-    assert [(own.work.chunks, own.is_endless) for own in pool._alone] == [([(0, 2)], True)]
-    assert flight.request.source.out == 0 and not pool._again
+    pool, flight, late = bench.pool(timeout=timeout), bench.flight(), SimpleNamespace(cause=Late(10))
+    quick, flight.request = pool._lost(flight, late).now
+    assert quick.limit(timeout) == (timeout or 10) and settled(quick).now == []
+    outcome = pool._lost(flight, late)
+    assert [(rest.work.contexts.ids, rest.work.is_whole) for rest in outcome.now] == [([0], False)]
+    last = [(own.work.contexts.ids, own.work.is_whole, own.limit(timeout)) for own in outcome.alone]
+    assert last == ([] if timeout else [([0, 1], True, None)])
+    assert [failure.context_id for failure in outcome.failures] == ([1] if timeout else [])
+    assert ["context 1 takes far longer" in message for message in bench.said] == ([] if timeout else [True])
 
 
 @pytest.mark.parametrize("is_endless", [False, True])
