@@ -14,8 +14,9 @@ import gdro_dist as gd
 from benchmarks.common import show
 from gdro_dist.calibration.ceilings import AdaptiveCeiling
 from gdro_dist.calibration.clock import Clock
+from gdro_dist.engine.watchdog import Overrun, alarm
 
-NEW_DRAWS = 200_000
+NEW_DRAWS, MOST_SECONDS = 200_000, 40.0
 LEVELS, SIZES = (0.8, 0.9, 0.95, 0.99, 0.999), (1, 2, 3, 5, 10, 20, 50)
 NOISES: dict[str, Callable[[Any], np.ndarray]] = {
     "normal": lambda shape: np.random.standard_normal(shape),
@@ -43,12 +44,16 @@ def trial(seed: int) -> dict[str, Any]:
     def model(context: Any, count: int) -> np.ndarray:
         return means + spreads * (NOISES[noise]((count, size)) + shared * NOISES[noise]((count, 1)))
 
-    started = time.process_time()
-    found = gd.solve(service_problem(EXCESSES[excess], level, rng.uniform(1, 3, size)), model, method=method, seed=seed)
+    case = {"seed": seed, "method": method.kind, "products": size, "level": level, "noise": noise, "excess": excess}
+    problem, started = service_problem(EXCESSES[excess], level, rng.uniform(1, 3, size)), time.process_time()
+    try:
+        with alarm(MOST_SECONDS):
+            found = gd.solve(problem, model, method=method, seed=seed)
+    except Overrun:
+        return case | {"status": "stopped", "of the allowance": np.nan, "seconds": MOST_SECONDS}
     seconds = time.process_time() - started
     np.random.seed(seed)
     broken = float((EXCESSES[excess](found.decision[0], torch.tensor(model(None, NEW_DRAWS))) > 0).double().mean())
-    case = {"seed": seed, "method": method.kind, "products": size, "level": level, "noise": noise, "excess": excess}
     return case | {"status": str(found.status[0]), "of the allowance": broken / (1 - level), "seconds": seconds}
 
 

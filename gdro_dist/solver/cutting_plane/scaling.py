@@ -23,6 +23,7 @@ _LEVELLING = 0.3  # a convex loss has p ≥ 1. One with less than this levels of
 _ROUNDING = 1e-9  # of the wanted change
 _LONGEST_AXIS, _LONGEST_CONSTRAINED = 1e9, 1e3  # in the entries' lengths
 _RETREAT = 1e-2  # from a length at which the loss is undefined on both sides
+_FAR_SHORT = 1e-2  # of the wanted change
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def _lengths(
         lengths[todo] = wanted[is_off]
 
     # A length that is far too short, as beside an edge where the loss is undefined, would make a level seem empty.
-    is_too_short = (changes < _RETREAT * unit) & (last_lengths < longest)
+    is_too_short = (changes < _FAR_SHORT * unit) & (last_lengths < longest)
     return np.nan_to_num(last_lengths), np.where(is_too_short, 0.0, changes)
 
 
