@@ -9,4 +9,4 @@ methods:
   nominal: {samples: 512, sampling: sobol}
   w2: {radius: 0, samples: 512, sampling: sobol}
   margin: {radius: 0, samples: 512, sampling: sobol}
-  gdro: {radius: 0, samples: 512, sampling: sobol, family: affine}
+  gdro: {radius: 0, samples: 512, sampling: sobol}

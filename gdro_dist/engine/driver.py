@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import importlib
 import pickle
 import sys
@@ -60,7 +61,7 @@ class Driver(contextlib.ExitStack):
         self.devices: set[tuple[str, str]] = set()  # each role, and what it has run on
         self.fingerprints: dict[str | None, FingerprintFile] = {}  # by directory
         self.will_tune = False
-        self._told: set[str] = set()
+        self.tell = functools.cache(notice)  # a notice from another process, once
         self._busy = collections.Counter[str]()  # the workers' seconds, by role
         self._served = collections.Counter[str]()  # the contexts and bytes that went from actors to tasks
         self._models: dict[int, tuple[Any, Any]] = {}
@@ -99,13 +100,7 @@ class Driver(contextlib.ExitStack):
 
     def forget_models(self, but: Any = None) -> None:
         self._models = {key: kept for key, kept in self._models.items() if kept[0] is but}
-        self._told.clear()
-
-    def tell(self, message: str) -> None:
-        """A notice from another process, once."""
-        if message not in self._told:
-            self._told.add(message)
-            notice(message)
+        self.tell.cache_clear()
 
     def heed(self, result: "TaskResult") -> None:
         for message in result.notices:

@@ -5,6 +5,7 @@ other jobs' demand. Ray retries a task or an actor's call that is lost. What sti
 """
 
 import collections
+import functools
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -62,7 +63,8 @@ class Pool:
         self, settings: Ray, can_grow: bool, on_wait: Callable[[str | None], None] = lambda _: None, **options: Any
     ) -> None:
         self.settings, self.can_grow, self._on_wait = settings, can_grow, on_wait
-        self.actors, self._told = Actors(settings, self._tell), set[str]()
+        self._tell = functools.cache(notice)  # each message once
+        self.actors = Actors(settings, self._tell)
         self.cpus, self.capacity, self._placeholders = 0, 0, list[Any]()
         retries = _RETRIES if has_bounded_retries() else 0
         self._solve = as_task(solve, settings.solver_gpus, retries, memory=settings.task_memory or None, **options)
@@ -80,11 +82,6 @@ class Pool:
 
     def __reduce__(self) -> Any:
         raise TypeError("The pool stays on the driver.")
-
-    def _tell(self, message: str) -> None:
-        if message not in self._told:
-            self._told.add(message)
-            notice(message)
 
     def close(self) -> None:
         if ray.is_initialized():

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gdro_dist.adversaries.heads import Affine
 from gdro_dist.apps.inventory.newsvendor import Newsvendor
 from gdro_dist.apps.inventory.orders.promises import OrderRisk
 from gdro_dist.apps.inventory.replenishment import Replenishment
@@ -16,17 +15,16 @@ from gdro_dist.core.errors import InputError
 from gdro_dist.generators.draws import Draws
 from gdro_dist.kinds import registry
 from gdro_dist.methods.base import RobustMethod
-from gdro_dist.methods.gdro import GDRO
 from gdro_dist.solver.batch import make_batch
 from gdro_dist.solver.solution import Solution
 
 
 def order_method(name: str, radius: float) -> RobustMethod:
-    """Any method of the registry that has a radius and needs only samples. GDRO gets its fastest family."""
+    """Any method of the registry that has a radius and needs only samples."""
     kind = registry.find("method", name)
     if not issubclass(kind, RobustMethod):
         raise InputError(f"The method '{name}' has no radius. Use gdro, w2, kl or margin; --radius 0 is nominal.")
-    method = kind(radius, **({"family": Affine()} if issubclass(kind, GDRO) else {}))
+    method = kind(radius)
     method.check_model(None)
     return method
 
