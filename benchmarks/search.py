@@ -14,7 +14,7 @@ from gdro_dist.engine.tune import tune
 SPACE = [
     "tune.space.methods.gdro.radius={low: 0.1, high: 300, log: true}",
     "tune.space.methods.gdro.epsilon={low: 1e-4, high: 1e-2, log: true}",
-    "tune.space.methods.gdro.family=[affine, last_layer, latent_shift]",
+    "tune.space.methods.gdro.family=[affine, last_layer, latent]",
 ]
 SETTINGS = [
     "methods=[nominal,gdro]",
