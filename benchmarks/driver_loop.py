@@ -26,7 +26,7 @@ def _answering_at_once(rows: pa.Table) -> Any:
 
     def answer(references: Any, work: Any, options: Any, served: Any) -> TaskResult:
         count = len(work.contexts.ids)
-        shard = options.pack([((number, True), rows[:size]) for number, size in work.chunks])
+        shard = options.pack([((number, True), (rows[:size], {})) for number, size in work.chunks])
         return TaskResult(shard, count, seconds={"solving": SOLVE_SECONDS * count})
 
     return as_task(answer, 0)

@@ -45,13 +45,14 @@ def main(arguments: Namespace) -> None:
         for stops in ("true", "false"):
             small = ["data.validation_contexts=128", "data.test_contexts=16", "tune.objective=mean"]
             trials = _tuned("synthetic", *SETTINGS, *SPACE, *small, f"tune.stop_early={stops}")[0]
-            best = trials[trials["chosen"]].iloc[0]
+            best = trials.query("share_solved == 1").sort_values("objective").iloc[0]
             rows.append(
                 {
                     "stops early": stops,
                     "cost": best["objective"],
                     "solves": round(128 * trials["share_solved"].sum()),
-                    "choice": best["settings"],
+                    "best trial": best["settings"],
+                    "is chosen": best["chosen"],
                 }
             )
         show(rows)
@@ -70,6 +71,7 @@ def main(arguments: Namespace) -> None:
             }
             rows.append({"seed": seed, "test": costs["nominal"] - costs["w2"]} | gains)
     show(rows)
+    print(pd.DataFrame(rows).drop(columns="seed").mean().round(1).to_dict())
     for name in ("cross-validated", "best trial"):
         miss = np.mean([abs(row[name] - row["test"]) for row in rows])
         print(f"The {name} gain missed the test gain by {miss:.2f} on average.")

@@ -46,12 +46,12 @@ def guard_environment(home: Path) -> dict[str, str]:
 
 @contextlib.contextmanager
 def private_head(num_cpus: int | None) -> Iterator[subprocess.Popen[str]]:
-    """Returns at once, so that the driver can import Ray meanwhile. In its own session, the head hears no Ctrl-C."""
+    """Returns at once, so that the driver can import Ray meanwhile. In its own process group, it hears no Ctrl-C."""
     command = [sys.executable, "-P", "-c", _PROGRAM.format(num_cpus=num_cpus)]
     with tempfile.TemporaryDirectory(prefix="gdro-ray-") as home:
         environment = os.environ | guard_environment(Path(home))
         head = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, text=True, start_new_session=True
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, text=True, process_group=0
         )
         try:
             yield head
