@@ -140,15 +140,15 @@ def with_intervals(
     """
     groups = results.groupby([*keys, "method"], sort=False, observed=True).indices
     groups = {group if keys else (group,): rows for group, rows in groups.items()}
-    parts = []
-    for *group, part in summary[[*keys, "method", "slice"]].itertuples(index=False):
-        rows = results.iloc[groups.get(tuple(group), [])]
-        parts.append(rows if part == "all" else rows[rows["slice"] == part])
     for name, metric in metrics.items():
-        ends = [_interval(rows, name, metric, design) for rows in parts]
-        column = "mean_cost" if name == "cost" else name
+        ends, means, column = [], [], "mean_cost" if name == "cost" else name
+        for *group, part in summary[[*keys, "method", "slice"]].itertuples(index=False):
+            rows = results.iloc[groups.get(tuple(group), [])]
+            rows = rows if part == "all" else rows[rows["slice"] == part]
+            ends.append(_interval(rows, name, metric, design))
+            means.append(rows[name].astype(float).mean())
         if metric.total == "mean":
-            summary = summary.assign(**{column: [rows[name].astype(float).mean() for rows in parts]})
+            summary = summary.assign(**{column: means})
         summary = summary.drop(columns=[f"{column}_low", f"{column}_high"], errors="ignore")
         for offset, (end, values) in enumerate(zip(("low", "high"), zip(*ends)), 1):
             summary.insert(list(summary).index(column) + offset, f"{column}_{end}", values)
