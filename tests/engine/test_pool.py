@@ -114,17 +114,31 @@ def test_tasks_sample_for_themselves_unless_actors_are_needed_or_asked_for(bench
 @pytest.mark.parametrize("timeout", [None, 5])
 @pytest.mark.filterwarnings("ignore::gdro_dist.Notice")
 def test_a_late_context_is_waited_for_after_the_others_unless_there_is_a_timeout(bench, timeout):
-    from gdro_dist.engine.quarantine import settled
+    from gdro_dist.engine.workers import TaskResult
 
-    pool, flight, late = bench.pool(timeout=timeout), bench.flight(), SimpleNamespace(cause=Late(10))
-    quick, flight.request = pool._lost(flight, late).now
-    assert quick.limit(timeout) == (timeout or 10) and settled(quick).now == []
-    outcome = pool._lost(flight, late)
-    assert [(rest.work.contexts.ids, rest.work.is_whole) for rest in outcome.now] == [([0], False)]
-    last = [(own.work.contexts.ids, own.work.is_whole, own.limit(timeout)) for own in outcome.alone]
-    assert last == ([] if timeout else [([0, 1], True, None)])
-    assert [failure.context_id for failure in outcome.failures] == ([1] if timeout else [])
-    assert ["context 1 takes far longer" in message for message in bench.said] == ([] if timeout else [True])
+    def run(is_late):
+        if is_late:
+            raise Late(10)
+        return TaskResult()
+
+    def land(request, is_late):
+        flight.request, reference = request, bench.ray.remote(run).remote(is_late)
+        pool._flying[reference] = flight
+        return pool._landed(reference)
+
+    pool, flight = bench.pool(timeout=timeout), bench.flight()
+    source = flight.request.source
+    source.out = 1
+    assert land(flight.request, True) is None
+    quick, hanging = pool._again.popleft(), pool._again.popleft()
+    assert quick.limit(timeout) == (timeout or 10) and land(quick, False) is None and not pool._again
+    landed = land(hanging, True)
+    assert [failure.context_id for failure in landed[1].failures] == [1] if timeout else landed is None
+    assert [(rest.work.contexts.ids, rest.work.is_whole) for rest in pool._again] == [([0], False)]
+    last = [(own.work.chunks, own.work.is_whole, own.is_endless, own.limit(timeout)) for own in pool._alone]
+    assert last == ([] if timeout else [([(0, 2)], True, True, None)])
+    assert source.out == len(pool._again) + len(pool._alone)
+    assert any("context 1 takes far longer" in message for message in filter(None, bench.said)) == (not timeout)
 
 
 @pytest.mark.parametrize("is_endless", [False, True])
